@@ -1,0 +1,17 @@
+"""Robust inference for accelerated life tests whose units are inspected at fixed times."""
+
+import os
+import sys
+
+import lazy_loader
+
+__version__ = "0.1.0"
+
+# Double precision goes on without importing JAX, so that `cyalt --help` stays instant.
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+# The public names are listed in __init__.pyi and load on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

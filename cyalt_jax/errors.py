@@ -1,0 +1,28 @@
+"""Every error and warning that the package raises on purpose."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+
+class CyaltError(Exception):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class EstimationError(CyaltError):
+    """The input is valid, but it determines no estimate or statistic."""
+
+
+class CyaltWarning(UserWarning):
+    """A result that is valid but needs care, such as an estimate on a bound."""
+
+
+def warn(message: str) -> None:
+    """Issue a `CyaltWarning` that points at the first line outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    depth = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, CyaltWarning, stacklevel=depth)

@@ -1,0 +1,1 @@
+"""What is being modelled: distributions, links, stress profiles, designs, data, hypotheses."""

@@ -1,0 +1,174 @@
+"""Stress-life links: the log of the lifetime's scale at a constant stress."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model import validation
+from cyalt_jax.model.component import Component
+from cyalt_jax.model.distributions import Named
+from cyalt_jax.model.parameters import NONNEGATIVE, NONPOSITIVE, REAL, Domain
+
+KELVIN_PER_EV = 11604.518
+
+# kelvin = (temperature + offset) * factor
+TEMPERATURE_UNITS = {"kelvin": (0.0, 1.0), "celsius": (273.15, 1.0), "fahrenheit": (459.67, 5 / 9)}
+
+
+class Link(Component):
+    """Subclass with `parameters` and `log_scale`.
+
+    `stress` is a scalar, or a vector if `stresses`, the number of stress variables, is above 1.
+    """
+
+    parameters: Mapping[str, Domain] = {}
+    stresses: int | None = 1
+    equation: str = ""
+
+    def log_scale(self, stress: Array, p: Named) -> Array:
+        raise NotImplementedError
+
+    def check(self, levels: np.ndarray, names: tuple[str, ...] | None) -> None:
+        """Raise `CyaltError` if the link cannot take these levels[row, stress variable]."""
+
+
+class NoStress(Link):
+    """One scale for every group; stress is ignored."""
+
+    parameters = {"alpha0": REAL}
+    stresses = None
+    equation = "alpha0"
+
+    def log_scale(self, stress: Array, p: Named) -> Array:
+        return p["alpha0"]
+
+
+class LogLinear(Link):
+    """alpha0 + alpha1·s, with alpha2 and so on for further stresses.
+
+    Each slope lies in `slopes`. The default says that stress never lengthens life.
+    """
+
+    stresses: int
+
+    def __init__(self, *, stresses: int = 1, slopes: Domain = NONPOSITIVE) -> None:
+        self.stresses = validation.whole(stresses, "The number of stresses", 1)
+        validation.instance(slopes, Domain, "slopes")
+        self.parameters = {"alpha0": REAL} | {f"alpha{i + 1}": slopes for i in range(self.stresses)}
+
+    @property
+    def equation(self) -> str:  # type: ignore[override]
+        if self.stresses == 1:
+            return "alpha0 + alpha1 * s"
+        return " + ".join(["alpha0", *(f"alpha{i} * s{i}" for i in range(1, self.stresses + 1))])
+
+    def log_scale(self, stress: Array, p: Named) -> Array:
+        variables = [stress] if self.stresses == 1 else list(stress)
+        return p["alpha0"] + sum(p[f"alpha{i + 1}"] * s for i, s in enumerate(variables))
+
+
+class InversePower(Link):
+    """The scale is proportional to stress^(-exponent)."""
+
+    parameters = {"alpha0": REAL, "exponent": NONNEGATIVE}
+    equation = "alpha0 - exponent * log(s)"
+
+    def log_scale(self, stress: Array, p: Named) -> Array:
+        return p["alpha0"] - p["exponent"] * jnp.log(stress)
+
+    def check(self, levels: np.ndarray, names: tuple[str, ...] | None) -> None:
+        _require_positive(levels, "The inverse power law needs a positive stress")
+
+
+class Arrhenius(Link):
+    """Temperature in the stated `unit`; `activation_energy` is in eV."""
+
+    parameters = {"alpha0": REAL, "activation_energy": NONNEGATIVE}
+    equation = "alpha0 + activation_energy / (k * kelvin)"
+
+    def __init__(self, *, unit: str | None = None) -> None:
+        self.unit = _temperature_unit(unit)
+
+    def log_scale(self, stress: Array, p: Named) -> Array:
+        return p["alpha0"] + p["activation_energy"] * (KELVIN_PER_EV / _kelvin(stress, self.unit))
+
+    def check(self, levels: np.ndarray, names: tuple[str, ...] | None) -> None:
+        for position, name in enumerate(names or ()):
+            if name in TEMPERATURE_UNITS and position > 0:
+                raise CyaltError(f"Temperature must be the first stress, but they are {names}.")
+            if name in TEMPERATURE_UNITS and name != self.unit:
+                raise CyaltError(
+                    f"The temperatures are in {name}, but the link expects {self.unit}. "
+                    f'Pass unit="{name}" to the link.'
+                )
+        _require_positive(_kelvin(levels[:, 0], self.unit), "A temperature must be above 0 kelvin")
+
+
+class Eyring(Arrhenius):
+    """Arrhenius with the scale divided by the absolute temperature."""
+
+    equation = Arrhenius.equation + " - log(kelvin)"
+
+    def log_scale(self, stress: Array, p: Named) -> Array:
+        return super().log_scale(stress, p) - jnp.log(_kelvin(stress, self.unit))
+
+
+class TemperatureHumidity(Arrhenius):
+    """Peck's model. A stress level is the pair (temperature, relative humidity)."""
+
+    parameters = {**Arrhenius.parameters, "exponent": NONNEGATIVE}
+    stresses = 2
+    equation = Arrhenius.equation + " - exponent * log(humidity)"
+
+    def log_scale(self, stress: Array, p: Named) -> Array:
+        return super().log_scale(stress[0], p) - p["exponent"] * jnp.log(stress[1])
+
+    def check(self, levels: np.ndarray, names: tuple[str, ...] | None) -> None:
+        super().check(levels, names)
+        _require_positive(levels[:, 1], "Relative humidity must be positive")
+
+
+def standardize_stress(
+    stress: Any, *, use: float, highest: float, law: str, unit: str | None = None
+) -> Any:
+    """The paper's standardised stress: 0 at the `use` floor and 1 at the `highest` ceiling.
+
+    `law` is "inverse-power", "arrhenius" (which needs the temperature's `unit`) or "linear".
+    """
+    validation.choice(law, ("inverse-power", "arrhenius", "linear"), "law")
+
+    def transformed(values: np.ndarray) -> np.ndarray:
+        if law == "arrhenius":
+            link = Arrhenius(unit=unit)
+            link.check(values.reshape(-1, 1), None)
+            return 1 / _kelvin(values, link.unit)
+        if law == "inverse-power":
+            InversePower().check(values, None)
+            return np.log(values)
+        return values
+
+    low, high = transformed(validation.numbers([use, highest], "use and highest"))
+    if low == high:
+        raise CyaltError("The use and highest stresses are equal. Give two different levels.")
+    result = (transformed(validation.numbers(stress, "stress")) - low) / (high - low)
+    return result if np.ndim(result) else float(result)
+
+
+def _temperature_unit(unit: str | None) -> str:
+    if unit is None:
+        raise CyaltError('State the temperature unit: unit="celsius", "kelvin" or "fahrenheit".')
+    return validation.choice(unit, TEMPERATURE_UNITS, "temperature unit")
+
+
+def _kelvin(temperature: Any, unit: str) -> Any:
+    offset, factor = TEMPERATURE_UNITS[unit]
+    return (temperature + offset) * factor
+
+
+def _require_positive(values: np.ndarray, rule: str) -> None:
+    if (values <= 0).any():
+        raise CyaltError(f"{rule}, but got {values.min():g}. Check the levels and their unit.")

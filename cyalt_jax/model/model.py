@@ -1,0 +1,171 @@
+"""The model: one pure function from parameters to cell probabilities."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model import validation
+from cyalt_jax.model.component import overrides
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.distributions import Distribution, LogNormal
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.links import Link, LogLinear
+from cyalt_jax.model.parameters import Domain, Params
+
+Theta = Float[Array, " parameter"]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Model:
+    """A lifetime distribution and a stress-life link, joined by cumulative exposure."""
+
+    distribution: Distribution = field(default_factory=LogNormal)
+    link: Link = field(default_factory=LogLinear)
+
+    def __post_init__(self) -> None:
+        distribution = validation.instance(self.distribution, Distribution, "distribution")
+        link = validation.instance(self.link, Link, "link")
+        functions = ("cdf", "survival", "cumulative_hazard", "tails")
+        if not any(overrides(distribution, Distribution, name) for name in functions):
+            raise CyaltError(f"{distribution!r} must define one of: {', '.join(functions)}.")
+        if not overrides(link, Link, "log_scale") or not link.parameters:
+            raise CyaltError(f"{link!r} must define `parameters` and log_scale(stress, p).")
+        for part in (link, distribution):
+            domains = part.parameters.values() if isinstance(part.parameters, Mapping) else [None]
+            if not all(isinstance(domain, Domain) for domain in domains):
+                raise CyaltError(
+                    f"The parameters of {part!r} must map names to domains, "
+                    'as in {"sigma": cy.POSITIVE}.'
+                )
+        if shared := sorted(set(link.parameters) & set(distribution.parameters)):
+            raise CyaltError(f"The link and the distribution both use {shared}. Rename one.")
+        # Compiled code is cached by value, so a later change to the originals must not reach it.
+        vars(self).update(distribution=copy.copy(distribution), link=copy.copy(link))
+
+    @cached_property
+    def parameters(self) -> Mapping[str, Domain]:
+        """Each parameter's domain, in the order of every vector and matrix: link, then shape."""
+        return Params({**self.link.parameters, **self.distribution.parameters})
+
+    @property
+    def equation(self) -> str:
+        cdf = self.distribution.equation or f"{type(self.distribution).__name__}(u)"
+        scale = self.link.equation or f"{type(self.link).__name__}(s)"
+        return f"F(t) = {cdf},  u = integral of dt / scale,  log(scale) = {scale}"
+
+    def __str__(self) -> str:
+        return f"{type(self.distribution).__name__} lifetimes, {type(self.link).__name__} link"
+
+    def cell_probabilities(
+        self, params: Mapping[str, Any], design: Design
+    ) -> Float[Array, "group cell"]:
+        """The probability of each cell. It works under `jit`, `grad` and `vmap`."""
+        validation.require_x64()
+        validation.instance(design, Design, "design")
+        if "stresses" in vars(design):
+            check_stresses(self, design)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
+            _require_all(self, params, "params")
+            theta = jnp.stack([jnp.asarray(params[name], float) for name in self.parameters])
+        else:
+            theta = jnp.asarray(parameter_vector(self, params))
+        return cell_probabilities(self, theta, design.layout)
+
+
+def named(model: Model, theta: Any) -> Params:
+    return Params((name, theta[i]) for i, name in enumerate(model.parameters))
+
+
+def log_exposure(model: Model, theta: Theta, layout: Layout) -> Float[Array, "group inspection"]:
+    """z: the log of the cumulative exposure at each inspection."""
+    params = named(model, theta)
+
+    def log_rate(stress: Array) -> Array:
+        return -model.link.log_scale(stress[0] if model.link.stresses == 1 else stress, params)
+
+    log_rates = _over_axes(log_rate, 3)(layout.levels)
+    if log_rates.shape[-1] == 1:
+        return layout.log_times + log_rates[..., 0]
+    log_rates = jnp.where(layout.shares > 0, log_rates, -jnp.inf)
+    largest = jax.lax.stop_gradient(log_rates).max(-1, keepdims=True)
+    mean_rate = jnp.sum(layout.shares * jnp.exp(log_rates - largest), -1)
+    return layout.log_times + (largest[..., 0] + jnp.log(mean_rate))
+
+
+def tails(model: Model, theta: Theta, z: Array) -> tuple[Array, Array]:
+    """The probabilities of having failed and of still working, at each log exposure."""
+    params = named(model, theta)
+    return _over_axes(lambda value: model.distribution.tails(value, params), z.ndim)(z)
+
+
+@jax.jit
+def cell_probabilities(model: Model, theta: Theta, layout: Layout) -> Float[Array, "group cell"]:
+    """p(theta), with `theta` in the order of `model.parameters`."""
+    failed, surviving = tails(model, theta, log_exposure(model, theta, layout))
+    # F = step + offset, with the offset from the nearer tail, so that tiny cells keep their digits.
+    upper = (failed > surviving) | ~layout.inspected
+    offset = jnp.where(upper, -surviving, failed)
+    offset = jnp.where(layout.inspected & (offset != 0), offset, 0.0)
+    step = upper.astype(float)
+    zero = jnp.zeros_like(offset[:, :1])
+    cells = jnp.diff(offset, prepend=zero, append=zero) + jnp.diff(
+        step, prepend=zero, append=zero + 1
+    )
+    if layout.retained is None:
+        return cells
+    return layout.retained * jnp.concatenate([cells, ((1 - step) - offset)[:, :-1]], axis=1)
+
+
+def _over_axes(function: Callable[[Array], Any], axes: int) -> Callable[[Array], Any]:
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return function
+
+
+def checked_values(model: Model, params: Any, what: str) -> dict[str, float]:
+    """Values for some of the model's parameters, each inside its domain."""
+    if not isinstance(params, Mapping):
+        raise CyaltError(f"{what} must map parameter names to values, but got {params!r:.80}.")
+    values = {}
+    for name, value in params.items():
+        domain = model.parameters[validation.choice(name, model.parameters, "parameter")]
+        values[name] = validation.number(value, f"{name} in {what}")
+        if values[name] not in domain:
+            raise CyaltError(
+                f"{name} = {values[name]:g} in {what} is outside the parameter space. "
+                f"Choose a value in {domain}."
+            )
+    return values
+
+
+def parameter_vector(model: Model, params: Any, what: str = "params") -> np.ndarray:
+    """Values for all of the model's parameters, in its order."""
+    values = checked_values(model, params, what)
+    _require_all(model, values, what)
+    return np.array([values[name] for name in model.parameters])
+
+
+def _require_all(model: Model, params: Mapping[str, Any], what: str) -> None:
+    for name in params:
+        validation.choice(name, model.parameters, "parameter")
+    if missing := [name for name in model.parameters if name not in params]:
+        raise CyaltError(f"{what} lacks {', '.join(missing)}. Give a value for every parameter.")
+
+
+def check_stresses(model: Model, design: Design) -> None:
+    variables = design.layout.levels.shape[-1]
+    if model.link.stresses not in (None, variables):
+        raise CyaltError(
+            f"{model.link!r} takes {model.link.stresses} stress variable(s), but the stresses have "
+            f"{variables}. Use a link that matches, such as LogLinear(stresses={variables})."
+        )
+    model.link.check(np.reshape(design.layout.levels, (-1, variables)), design.stress_names)

@@ -1,0 +1,93 @@
+"""Parameter domains, and the read-only mapping in which parameters travel."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from cyalt_jax.errors import CyaltError
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values a parameter may take. An estimate can sit on a bound only if it is `closed`."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    _: KW_ONLY
+    closed: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.lower < self.upper:
+            raise CyaltError(f"A domain needs lower < upper, but got {self.lower}, {self.upper}.")
+
+    def __contains__(self, value: float) -> bool:
+        return self.lower <= value <= self.upper if self.closed else self.lower < value < self.upper
+
+    def __str__(self) -> str:
+        left = "[" if self.closed and self.lower > -math.inf else "("
+        right = "]" if self.closed and self.upper < math.inf else ")"
+        return f"{left}{self.lower:g}, {self.upper:g}{right}"
+
+
+REAL = Domain()
+POSITIVE = Domain(0.0)
+NONNEGATIVE = Domain(0.0, closed=True)
+NONPOSITIVE = Domain(upper=0.0, closed=True)
+
+
+def _open_ends(domain: Domain) -> tuple[bool, bool]:
+    return (
+        not domain.closed and domain.lower > -math.inf,
+        not domain.closed and domain.upper < math.inf,
+    )
+
+
+def is_stretched(domain: Domain) -> bool:
+    return any(_open_ends(domain))
+
+
+def stretch(domain: Domain, value: ArrayLike) -> Array:
+    """Send open bounds to infinity, by a log or a logit. Closed bounds stay where they are."""
+    value = jnp.asarray(value)
+    below, above = _open_ends(domain)
+    if below and above:
+        return jnp.log(value - domain.lower) - jnp.log(domain.upper - value)
+    if below:
+        return jnp.log(value - domain.lower)
+    return -jnp.log(domain.upper - value) if above else value
+
+
+def unstretch(domain: Domain, value: ArrayLike) -> Array:
+    """The inverse of `stretch`."""
+    value = jnp.asarray(value)
+    below, above = _open_ends(domain)
+    if below and above:
+        return domain.lower + (domain.upper - domain.lower) * jax.nn.sigmoid(value)
+    if below:
+        return domain.lower + jnp.exp(value)
+    return domain.upper - jnp.exp(-value) if above else value
+
+
+class Params(dict[str, Any]):
+    """A dict that cannot be changed. `dict(params)` gives one that can."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("This mapping is read-only. Copy it with dict(...) first.")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Params, (dict(self),)
+
+
+jax.tree_util.register_pytree_node(
+    Params,
+    lambda params: (tuple(params.values()), tuple(params)),
+    lambda names, values: Params(zip(names, values, strict=True)),
+)
