@@ -1,0 +1,154 @@
+"""The minimum divergence estimate: a descent from one start, and a search from many."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from cyalt_jax.kernels.coordinates import to_point, to_theta
+from cyalt_jax.kernels.divergence import (
+    Matrix,
+    PerCell,
+    Sample,
+    cells_of,
+    divergence,
+    loss_scale,
+    sample_of,
+    score,
+    sensitivity,
+)
+from cyalt_jax.kernels.lanes import vmap_lanes
+from cyalt_jax.kernels.linalg import SINGULAR
+from cyalt_jax.kernels.solver import Box, Constraint, Point, Quadratic, ScoringSolver, project
+from cyalt_jax.kernels.starts import metric_at, starting_points
+from cyalt_jax.kernels.status import Status, succeeded
+from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import Model, Theta, cell_probabilities
+
+SEARCH_TOLERANCE = 1e-9
+_SEARCH_STEPS = 150
+
+
+class Estimate(NamedTuple):
+    theta: Theta
+    divergence: Array
+    status: Array
+
+
+class Descent(NamedTuple):
+    estimate: Estimate
+    scale: Array
+    steps: Array
+
+
+@jax.jit
+def estimate(
+    model: Model,
+    layout: Layout,
+    counts: PerCell,
+    beta: ArrayLike,
+    region: Region,
+    start: Theta | None = None,
+) -> Estimate:
+    """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN."""
+    sample = sample_of(layout, counts, beta)
+    points, metrics = starts_in(model, sample, region, start)
+
+    def run(x: Point, metric: Matrix) -> Descent:
+        return descend(model, sample, region, x, metric, SEARCH_TOLERANCE, _SEARCH_STEPS)
+
+    return lowest(vmap_lanes(run)(points, metrics))
+
+
+def starts_in(
+    model: Model, sample: Sample, region: Region, start: Theta | None
+) -> tuple[Array, Array]:
+    lower, upper = to_point(model, region.lower), to_point(model, region.upper)
+    points, metrics = starting_points(model, sample, lower, upper)
+    if start is None:
+        return points, metrics
+    given = jnp.clip(to_point(model, start), lower, upper)
+    use = jnp.isfinite(given).all() & (jnp.arange(len(points)) == len(points) - 1)
+    return (
+        jnp.where(use[:, None], given, points),
+        jnp.where(use[:, None, None], metric_at(model, given, sample.layout), metrics),
+    )
+
+
+def quadratic_at(model: Model, sample: Sample, x: Point) -> Quadratic:
+    cells = cells_of(
+        lambda y: cell_probabilities(model, to_theta(model, y), sample.layout), x, sample.beta
+    )
+    return Quadratic(
+        divergence(cells, sample) / (1 + sample.beta),
+        score(cells, sample),
+        sensitivity(cells, sample),
+        loss_scale(cells, sample),
+    )
+
+
+def descend(
+    model: Model,
+    sample: Sample,
+    region: Region,
+    start: Point,
+    metric: Matrix,
+    tolerance: float,
+    steps: int,
+) -> Descent:
+    """The local minimum that the solver reaches from one start."""
+    box = _box(model, region, metric)
+    constraint = _constraint(model, region)
+    solver = ScoringSolver(lambda x: quadratic_at(model, sample, x), constraint, tolerance, steps)
+    x, state = solver.run(start, box)
+    at_lower, at_upper = x <= box.lower, x >= box.upper
+    theta = jnp.where(at_lower, region.lower, jnp.where(at_upper, region.upper, to_theta(model, x)))
+
+    status = jnp.where(
+        (region.free & (at_lower | at_upper)).any(), Status.ON_BOUND, Status.CONVERGED
+    )
+    status = jnp.where(state.error <= tolerance, status, Status.NOT_CONVERGED)
+    status = jnp.where(state.flatness > SINGULAR, status, Status.NO_FINITE_ESTIMATE)
+    status = jnp.where(state.firmest > SINGULAR, status, Status.NOT_IDENTIFIABLE)
+    never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
+    status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)
+    found = Estimate(theta, state.best.loss * (1 + sample.beta), status.astype("int32"))
+    return Descent(found, state.best.scale, state.iter_num)
+
+
+def lowest(descents: Descent) -> Estimate:
+    """The best of several descents. If a runaway beats every minimum, there is no estimate."""
+    found = descents.estimate
+    handicap = jnp.where(succeeded(found.status), 0.0, 1e-10 * descents.scale)
+    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(found.divergence + handicap)], found)
+    # One start that sees every parameter shows that the flatness is the data's, not the design's.
+    identified = jnp.any((found.status != Status.NOT_IDENTIFIABLE) & jnp.isfinite(found.divergence))
+    runaway = (best.status == Status.NOT_IDENTIFIABLE) & identified
+    return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
+
+
+@jax.jit
+def nearest_feasible(
+    model: Model, layout: Layout, region: Region, theta: Theta
+) -> tuple[Theta, Array]:
+    """A point of `region` close to `theta`, and whether one was reached."""
+    theta = jnp.clip(theta, region.lower, region.upper)
+    constraint = _constraint(model, region)
+    if constraint is None:
+        return theta, jnp.asarray(True)
+    x = to_point(model, theta)
+    box = _box(model, region, metric_at(model, x, layout))
+    x, reached = project(constraint, x, box, jnp.zeros(len(x), bool))
+    return to_theta(model, x), reached
+
+
+def _box(model: Model, region: Region, metric: Matrix) -> Box:
+    return Box(to_point(model, region.lower), to_point(model, region.upper), metric)
+
+
+def _constraint(model: Model, region: Region) -> Constraint | None:
+    function = region.constraint
+    return None if function is None else lambda x: function(to_theta(model, x)) - region.target

@@ -1,0 +1,170 @@
+"""`jax.vmap` with the batch axis kept last in memory.
+
+Our arrays are tiny: a few parameters by a few cells. `jax.vmap` puts the batch axis first, which
+leaves a CPU's vector units looping over axes of length 3 or 7. Here each operation is batched with
+that axis last, so that one vector instruction serves several replications. Operations with no rule
+of their own go through `jax.vmap` itself, so any traceable function works.
+
+Differentiate inside the function, not through the result: custom derivative rules are inlined.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+_ELEMENTWISE = frozenset(
+    """abs add add_any and atan2 ceil clamp convert_element_type copy cos digamma div eq erf erfc
+    exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne
+    neg not or pow rem rsqrt select_n sign sin sinh cosh sqrt square stop_gradient sub tanh
+    xor""".split()  # noqa: SIM905
+)
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+# These name their axes from the front, so a further axis at the back leaves them as they are.
+_AXIS_NEUTRAL = frozenset({"concatenate", "squeeze", "split", "stack", "unstack", "rev"})
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+# XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
+_LONGEST_WRITTEN_OUT = 12
+
+
+class _Value(NamedTuple):
+    array: Any
+    batched: bool
+
+
+def vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map `function` over the first axis of every argument, as `jax.vmap` does."""
+
+    def mapped(*args: Any) -> Any:
+        leaves = jax.tree.leaves(args)
+        lanes = len(leaves[0])
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), args)
+        # A fresh lambda keeps JAX from caching a trace that has closed over tracers.
+        program, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
+        inputs = [_Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves]
+        outputs = [jnp.moveaxis(_spread(v, lanes), -1, 0) for v in _run(program, inputs, lanes)]
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return mapped
+
+
+def _run(program: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
+    jaxpr = program.jaxpr
+    known = dict(zip(jaxpr.constvars, (_Value(c, False) for c in program.consts), strict=True))
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> _Value:
+        return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, [read(atom) for atom in equation.invars], lanes)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
+    primitive, params = equation.primitive, equation.params
+    if primitive.name in _CALLS:
+        return _run(params[_CALLS[primitive.name]], inputs, lanes)
+    if primitive.name == "custom_vjp_call":
+        return _run(params["call_jaxpr"], inputs, lanes)
+    batched = any(value.batched for value in inputs)
+    if batched:
+        result = _apply_batched(equation, inputs, lanes)
+    else:
+        result = primitive.bind(*(value.array for value in inputs), **params)
+    return [_Value(a, batched) for a in (result if primitive.multiple_results else [result])]
+
+
+def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
+    name, params = equation.primitive.name, equation.params
+    bind = functools.partial(equation.primitive.bind, **params)
+    first = inputs[0].array
+    if name == "while":
+        return _while(params, inputs, lanes)
+    if name in _AXIS_NEUTRAL:
+        return bind(*(_spread(value, lanes) for value in inputs))
+    if name in _REDUCTIONS and first.size:
+        return _reduce(first, params["axes"], name)
+    if name == "dot_general" and all(np.size(value.array) for value in inputs):
+        return _dot(*(_spread(value, lanes) for value in inputs), params["dimension_numbers"])
+    shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    if name in _ELEMENTWISE:
+        return bind(*(_spread(value, lanes, shape) for value in inputs))
+    if name == "broadcast_in_dim":
+        dimensions = (*params["broadcast_dimensions"], len(shape))
+        return lax.broadcast_in_dim(first, (*shape, lanes), dimensions)
+    if name == "reshape" and params["dimensions"] is None:
+        return first.reshape(*shape, lanes)
+    axes = [-1 if value.batched else None for value in inputs]
+    return jax.vmap(bind, axes, -1)(*(value.array for value in inputs))
+
+
+def _spread(value: _Value, lanes: int, shape: tuple[int, ...] | None = None) -> Any:
+    """The array broadcast to `shape` (default: its own) and a last axis of lanes."""
+    rank = np.ndim(value.array) - value.batched
+    shape = np.shape(value.array)[:rank] if shape is None else shape
+    if value.batched and np.shape(value.array)[:rank] == shape:
+        return value.array
+    dimensions = (*range(rank), len(shape)) if value.batched else tuple(range(rank))
+    return lax.broadcast_in_dim(value.array, (*shape, lanes), dimensions)
+
+
+def _reduce(array: Any, axes: Sequence[int], name: str) -> Any:
+    for axis in sorted(axes, reverse=True):
+        if array.shape[axis] > _LONGEST_WRITTEN_OUT:
+            array = getattr(lax, name)(array, (axis,))
+        else:
+            parts = [lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis])]
+            array = lax.squeeze(functools.reduce(_REDUCTIONS[name], parts), (axis,))
+    return array
+
+
+def _dot(left: Any, right: Any, dimension_numbers: Any) -> Any:
+    """A product as a broadcast multiplication and a sum, which fuse with their neighbours."""
+    (left_summed, right_summed), (left_shared, right_shared) = dimension_numbers
+    left_own = [i for i in range(left.ndim - 1) if i not in (*left_summed, *left_shared)]
+    right_own = [i for i in range(right.ndim - 1) if i not in (*right_summed, *right_shared)]
+    left = left.transpose(*left_summed, *left_shared, *left_own, -1)
+    right = right.transpose(*right_summed, *right_shared, *right_own, -1)
+    common = len(left_summed) + len(left_shared)
+    left = lax.expand_dims(left, range(left.ndim - 1, left.ndim - 1 + len(right_own)))
+    right = lax.expand_dims(right, range(common, common + len(left_own)))
+    return _reduce(left * right, range(len(left_summed)), "reduce_sum")
+
+
+def _while(params: dict[str, Any], inputs: list[_Value], lanes: int) -> list[Any]:
+    """Loop until every lane is done; a finished lane keeps its state."""
+    test_end = params["cond_nconsts"]
+    body_end = test_end + params["body_nconsts"]
+
+    def call(program: str, constants: list[_Value], state: list[Any]) -> list[Any]:
+        results = _run(params[program], constants + [_Value(a, True) for a in state], lanes)
+        return [_spread(value, lanes) for value in results]
+
+    def with_test(state: list[Any]) -> tuple[Any, list[Any]]:
+        return call("cond_jaxpr", inputs[:test_end], state)[0], state
+
+    def step(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+        running, state = carry
+        stepped = call("body_jaxpr", inputs[test_end:body_end], state)
+        return with_test(
+            [
+                lax.select(jnp.broadcast_to(running, old.shape), new, old)
+                for new, old in zip(stepped, state, strict=True)
+            ]
+        )
+
+    start = with_test([_spread(value, lanes) for value in inputs[body_end:]])
+    return lax.while_loop(lambda carry: carry[0].any(), step, start)[1]
