@@ -44,7 +44,7 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
 
 def csv_text(frame: "pd.DataFrame", *, separator: str = ",") -> str:
     """`frame` as CSV without its index. Text that looks like a formula gains an apostrophe."""
-    safe = frame.astype(object).map(_guarded).rename(columns=_guarded)
+    safe = frame.astype(object).map(guarded).rename(columns=guarded)
     return safe.to_csv(index=False, sep=separator, lineterminator="\n")
 
 
@@ -53,5 +53,6 @@ def unguarded(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def _guarded(value: Any) -> Any:
+def guarded(value: Any) -> Any:
+    """`value`, with an apostrophe in front if it is text that looks like a formula."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

@@ -1,0 +1,129 @@
+"""Which group each row belongs to, and what a layout finds out about a group."""
+
+import math
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cyalt_jax.io import stored
+from cyalt_jax.io.grid import MAX_GROUPS, Row, too_large
+from cyalt_jax.io.stresses import StressColumns
+from cyalt_jax.io.table import Table
+from cyalt_jax.model.profiles import Profile
+
+
+class Entry(NamedTuple):
+    """Units that failed in (lower, upper], with the cell that gives their time.
+
+    Equal ends are an exact time, and an infinite `upper` means still working at `lower`.
+    A `lower` of None means since the inspection before.
+    """
+
+    lower: float | None
+    upper: float
+    units: int
+    row: Row
+    column: int
+
+    @property
+    def working(self) -> bool:
+        return self.upper == math.inf
+
+    @property
+    def time(self) -> float:
+        """When the units were last looked at."""
+        return (self.lower or 0.0) if self.working else self.upper
+
+
+@dataclass
+class Group:
+    """`size` is the number of units where the file states it; any not listed survived."""
+
+    label: str | None
+    profile: Profile | None
+    stress_names: tuple[str, ...] | None
+    rows: list[Row] = field(default_factory=list)
+    entries: list[Entry] = field(default_factory=list)
+    size: int | None = None
+    one_shot: bool = False
+
+
+def grouped(table: Table, rows: Sequence[Row]) -> list[Group]:
+    """Rows by label, or by stress where there are no labels, in order of first appearance."""
+    stresses, labels = StressColumns(table), table.column("group")
+    numbers = table.column("group_number")
+    groups: dict[Hashable, Group] = {}
+    for row in rows:
+        profile = stresses.profile(row)
+        label = None if labels is None else label_from(table, row, labels)
+        key = (row[numbers], profile if label is None else label)
+        if (group := groups.get(key)) is None:
+            group = groups[key] = Group(label, profile, stresses.names)
+            check_group_count(table, len(groups))
+        if profile is not group.profile and profile != group.profile:
+            raise table.error(
+                f"group {label} has another stress in row {group.rows[0].number}. Give each "
+                "stress its own label. For a stress that changes with time, skip the stress "
+                'column with columns={"ignore": ...} and give the profile in stresses.',
+                row,
+                labels,
+            )
+        group.rows.append(row)
+    return list(groups.values())
+
+
+def check_group_count(table: Table, groups: int) -> None:
+    if groups > MAX_GROUPS:
+        raise too_large(table.grid.name, f"{MAX_GROUPS:,} groups")
+
+
+def label_from(table: Table, row: Row, column: int, text: str | None = None) -> str:
+    text = row.text(column) if text is None else text
+    if not text:
+        raise table.error("the group's label is missing. Fill it in on every row.", row, column)
+    if table.stored:
+        return stored.label_from(text)
+    if table.grid.guessed_encoding and re.search(r"[^\x00-\x7f]{3}|\ufffd", text):
+        table.notices.append(
+            "The file is not UTF-8 and was read as Western European, which may garble its labels. "
+            'State its code page, as in encoding="cp1251".'
+        )
+    # Results put the word "Group" before a label themselves.
+    numbered = re.fullmatch(r"group[\s_]*(\d+)(?:\s*\$?\(.*\)\$?)?", text, re.IGNORECASE)
+    return numbered[1] if numbered else text
+
+
+def stated_size(table: Table, group: Group, column: int | None) -> int | None:
+    """The number of units that a column gives the group, on one of its rows or on all."""
+    if column is None:
+        return None
+    sizes = {table.count(row, column): row for row in group.rows if row[column] != ""}
+    if len(sizes) > 1:
+        first, second, *_ = sizes
+        raise table.error(
+            f"the group has {second} units here but {first} in row {sizes[first].number}. "
+            "Give its size at the start of the test.",
+            sizes[second],
+            column,
+        )
+    return next(iter(sizes), None)
+
+
+def split_by_time(group: Group) -> list[Group]:
+    """A one-shot group for each time at which some of the units were inspected."""
+    by_time: dict[float, list[Entry]] = {}
+    for entry in group.entries:
+        by_time.setdefault(entry.time, []).append(entry)
+    relabel = group.label is not None and len(by_time) > 1
+    return [
+        Group(
+            f"{group.label} at {time:g}" if relabel else group.label,
+            group.profile,
+            group.stress_names,
+            [entry.row for entry in entries],
+            entries,
+            one_shot=True,
+        )
+        for time, entries in by_time.items()
+    ]

@@ -1,0 +1,120 @@
+"""Finding the row of headers, and giving each column its role."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.io import vocabulary
+from cyalt_jax.io.grid import Grid, Row
+from cyalt_jax.io.notation import interval_ends, is_number
+from cyalt_jax.io.vocabulary import CYCLE, STRESSES, TIMES, plain, role_of
+from cyalt_jax.model import validation
+
+FORMAT_COLUMN = "cyalt_format"
+# Columns that have a role only in a file that `write` made.
+STORED_COLUMNS = (FORMAT_COLUMN, "group_number", "profile", "stress_names")
+_ROWS_SEARCHED = 100
+
+# The roles that the user has given, by plain header.
+Named = Mapping[str, str]
+
+
+def named_roles(columns: Any) -> Named:
+    if columns is None:
+        return {}
+    if not isinstance(columns, Mapping):
+        raise CyaltError('columns must map roles to headers, as in {"count": "Rejects"}.')
+    named: dict[str, str] = {}
+    for role, headers in columns.items():
+        validation.choice(role, vocabulary.ROLES, "role in columns")
+        for header in validation.listed(headers, f"columns[{role!r}]"):
+            if named.setdefault(plain(str(header)), role) != role:
+                raise CyaltError(f"columns gives {header!r} two roles. Keep one.")
+    return named
+
+
+def header_rating(rows: Sequence[Row], named: Named) -> float:
+    found = _best_header(rows, named)
+    return found[0] if found else 0
+
+
+def header_position(grid: Grid, named: Named) -> int:
+    if not grid.rows:
+        raise CyaltError(f"{grid.name} is empty. Check that it was saved with its table.")
+    if found := _best_header(grid.rows, named):
+        return found[1]
+    widest = max(grid.rows[:_ROWS_SEARCHED], key=lambda row: len(row.cells))
+    raise CyaltError(
+        f"{grid.name}: no row of headers names a time or an interval. Row {widest.number} holds "
+        f"{listing(texts(widest))}. Head the columns lower, upper and count, separated by commas, "
+        'semicolons or tabs, or give their roles, as in columns={"lower": "Began"}.'
+    )
+
+
+def texts(row: Row) -> list[str]:
+    return [row.text(column) for column in range(len(row.cells))]
+
+
+def listing(headers: Sequence[str]) -> str:
+    return f"{', '.join(f'{header!r:.40}' for header in headers if header):.300}"
+
+
+def is_units_row(row: Row) -> bool:
+    filled = [cell for cell in row.cells if cell != ""]
+    return not any(map(is_number, filled)) and all(vocabulary.is_unit(str(c)) for c in filled)
+
+
+def with_unit(header: str, unit: str) -> str:
+    if not (header and vocabulary.words(unit)):
+        return header
+    return f"{header} {unit}" if unit[0] in "$([" else f"{header} ({unit})"
+
+
+def column_roles(name: str, header: Row, headers: Sequence[str], named: Named) -> list[str | None]:
+    """Each column's role. `headers` are the cells of `header`, joined to any units below."""
+    bare = [plain(text) for text in texts(header)]
+    if missing := [each for each in named if each not in bare]:
+        raise CyaltError(
+            f"{name}, row {header.number}: there is no column {missing[0]!r}. "
+            f"Correct columns to one of {listing(texts(header))}."
+        )
+    taken = set(named.values()) - {"ignore"}
+    roles: list[str | None] = []
+    for key, text in zip(bare, headers, strict=True):
+        if key in named:
+            roles.append(named[key])
+        elif FORMAT_COLUMN in bare and key in STORED_COLUMNS:
+            roles.append(key)
+        else:
+            roles.append(None if role_of(text) in taken else role_of(text))
+    return roles
+
+
+def describes_groups(row: Row) -> bool:
+    """Whether a row gives a stress, or the size, of groups that lie across the table."""
+    first = next((text for text in texts(row) if text), "")
+    return role_of(first) in (*STRESSES, *CYCLE, "units", "tested")
+
+
+def _best_header(rows: Sequence[Row], named: Named) -> tuple[float, int] | None:
+    """The rating and position of the row that names the most roles."""
+    rows = rows[:_ROWS_SEARCHED]
+    candidates = []
+    for position, row in enumerate(rows):
+        cells = [text for text in texts(row) if text]
+        if FORMAT_COLUMN in map(plain, cells):
+            return len(vocabulary.ROLES), position
+        roles = {named.get(plain(text)) or role_of(text) for text in cells} - {None}
+        if roles & set(TIMES):
+            # Width tells a header from a line such as "Duration,1000" above it.
+            candidates.append((len(roles) + len(cells) / (len(cells) + 1), position))
+    if candidates:
+        return max(candidates, key=lambda candidate: candidate[0])
+    # Where intervals run down the first column, the corner may say anything.
+    first = next((at for at, row in enumerate(rows) if _starts_with_interval(row)), 0)
+    above = [at for at in range(first) if not describes_groups(rows[at])]
+    return (0.5, above[-1]) if above else None
+
+
+def _starts_with_interval(row: Row) -> bool:
+    return interval_ends(row.text(0)) is not None and is_number(row[1])

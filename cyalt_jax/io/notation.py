@@ -1,0 +1,97 @@
+"""Numbers and intervals as people write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
+
+DECIMAL_MARKS = (".", ",")
+# What statistical programs and typists put in place of a bound that does not exist.
+NO_BOUND = {"", "na", "nan", "*", "-", "–", "—"}
+INFINITY = {"inf", "+inf", "infinity", "+infinity", "infinite", "∞", "+∞"}
+
+_NUMBER = {
+    decimal: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?P<mark>[{thousands} '’])\d{{3}}(?:(?P=mark)\d{{3}})*|\d+)"
+        rf"(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?",
+        re.ASCII | re.IGNORECASE,
+    )
+    for decimal, thousands in (".,", ",.")
+}
+_WORKING = re.compile(
+    r"(?:surviv\w+|still working|working|censored|suspended|withdraw\w+|removed|not failed)"
+    r"(?: units)?:?\s*"
+)
+
+
+@lru_cache(maxsize=4096)
+def number_from(text: str, decimal: str) -> float | None:
+    """The value of `text` where `decimal` is the decimal mark, if it has one."""
+    # NFKC would turn the power in 10³, or a footnote's mark, into one more digit.
+    if len(text) > 100 or any(unicodedata.category(each) == "No" for each in text):
+        return None
+    text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+    if not (match := _NUMBER[decimal].fullmatch(text)):
+        return None
+    return float(text.replace(match["mark"] or " ", "").replace(decimal, ".")) + 0.0
+
+
+def is_number(value: str | float) -> bool:
+    return not isinstance(value, str) or any(
+        number_from(value, mark) is not None for mark in DECIMAL_MARKS
+    )
+
+
+def evident_marks(column: Iterable[str]) -> dict[str, str]:
+    """The decimal marks that a column's numbers prove, each with a number that proves it."""
+    texts = list(dict.fromkeys(column))
+    has_integers = any(text.isdigit() for text in texts)
+    proofs: dict[str, str] = {}
+    for text in texts:
+        marks = [mark for mark in DECIMAL_MARKS if number_from(text, mark) is not None]
+        if len(marks) == 1:
+            proofs.setdefault(marks[0], text)
+        elif marks and has_integers and text.endswith(",000"):
+            # Nobody writes 25 as 25,000 in a column whose other whole numbers have no decimals.
+            proofs.setdefault(".", text)
+    return proofs
+
+
+def interval_ends(text: str) -> tuple[str | None, str] | None:
+    """The two ends of an interval such as "(0, 25,000]", "10-20" or "Survivors (>65,000)".
+
+    An open end is blank. The lower end is None for survivors whose time is left unsaid.
+    """
+    if len(text) > 100:
+        return None
+    text = re.sub(r"\\[, ]|\s+", " ", re.sub(r"[${}]", "", text)).lower().strip()
+    text = text.replace("\\infty", "inf")
+    if working := _WORKING.match(text):
+        rest = text[working.end() :].strip("()[] ")
+        time = re.sub(r"^(?:>=?|≥|at|after|beyond)\s*", "", rest)
+        return (time or None, "") if not time or is_number(time) else None
+    if match := re.fullmatch(r"(?:>=?|≥|after|over)\s*(.+)|(.+?)\s*\+", text):
+        options = [(match[1] or match[2], "")]
+    elif match := re.fullmatch(r"(?:<=?|≤|up to|before)\s*(.+)", text):
+        options = [("0", match[1])]
+    else:
+        options = _splits(text)
+    valid = [(a, b) for a, b in options if is_number(a) and (is_number(b) or b in {"", *INFINITY})]
+    return valid[0] if len(valid) == 1 else None
+
+
+def _splits(text: str) -> list[tuple[str, str]]:
+    inner = text.strip("()[] ")
+    parts = re.split(r"\s*(?:;|\bto\b|(?<!e)-+|[–—]|, )\s*", inner)
+    if len(parts) == 2:
+        return [(parts[0], parts[1])] if parts[1] else []
+    if inner == text:
+        return []
+    # Any of the commas in (25,000,35,000] might be the one between the ends.
+    pairs = ((inner[: at.start()], inner[at.end() :]) for at in re.finditer(",", inner))
+    return [
+        (lower, upper)
+        for lower, upper in pairs
+        if number_from(lower, ".") is not None
+        and (upper in INFINITY or number_from(upper, ".") is not None)
+    ]

@@ -1,0 +1,84 @@
+"""The cells that only a file made by `write` has: its version, exact labels and any profile."""
+
+import json
+from contextlib import suppress
+from typing import Any
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.io.grid import Row
+from cyalt_jax.io.headers import FORMAT_COLUMN
+from cyalt_jax.io.notation import number_from
+from cyalt_jax.io.output import unguarded
+from cyalt_jax.io.table import Table
+from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, Ramp, Steps
+
+FORMAT_VERSION = 1
+_PROFILES = {kind.__name__: kind for kind in (Constant, Cyclic, MultiCyclic, Steps, Ramp)}
+
+
+def check_version(table: Table) -> None:
+    if (column := table.column(FORMAT_COLUMN)) is None:
+        return
+    for row in table.rows:
+        # A row added by hand may leave the version blank.
+        version = number_from(row.text(column) or "1", ".")
+        if version is not None and version > FORMAT_VERSION:
+            raise table.error(
+                f"the file is in format {version:g}, but this version of cyalt-jax reads up to "
+                f"format {FORMAT_VERSION}. Upgrade cyalt-jax.",
+                row,
+                column,
+            )
+        if version != FORMAT_VERSION:
+            problem = f"{row.text(column)!r:.60} is not a format version. Write the file again."
+            raise table.error(problem, row, column)
+
+
+def label_text(label: str) -> str:
+    """The label itself, or a JSON string where a cell would not keep it exactly."""
+    fits = label and label.isprintable() and label == label.strip() and label[0] != '"'
+    return label if fits else json.dumps(label)
+
+
+def label_from(text: str) -> str:
+    with suppress(ValueError):
+        if text.startswith('"'):
+            return json.loads(text)
+    return unguarded(text)
+
+
+def profile_text(profile: Profile) -> str:
+    kind = type(profile).__name__
+    if _PROFILES.get(kind) is not type(profile):
+        raise CyaltError(
+            f"A {kind} profile is defined by code, which a file cannot hold. Save "
+            "data.to_frame() as CSV instead, and give the profile in stresses when you read it."
+        )
+    settings = {name: value for name, value in vars(profile).items() if value is not None}
+    return json.dumps({"kind": kind, **settings})
+
+
+def profile_from(table: Table, row: Row, column: int) -> Profile:
+    settings = _json(table, row, column, dict)
+    try:
+        with table.blaming(row, column):
+            return _PROFILES[settings.pop("kind")](**settings)
+    except (KeyError, TypeError, OverflowError):
+        raise _damaged(table, row, column) from None
+
+
+def stress_names(table: Table) -> tuple[str, ...] | None:
+    if (column := table.column("stress_names")) is None:
+        return None
+    return tuple(map(str, _json(table, table.rows[0], column, list)))
+
+
+def _json(table: Table, row: Row, column: int, kind: type) -> Any:
+    with suppress(ValueError, RecursionError):
+        if isinstance(value := json.loads(row.text(column)), kind):
+            return value
+    raise _damaged(table, row, column)
+
+
+def _damaged(table: Table, row: Row, column: int) -> CyaltError:
+    return table.error("the cell is not as cy.write left it. Write the file again.", row, column)

@@ -1,0 +1,291 @@
+"""A grid with its headers understood: cells by role, as checked values."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.io import headers, vocabulary
+from cyalt_jax.io.grid import Grid, Row
+from cyalt_jax.io.notation import (
+    DECIMAL_MARKS,
+    INFINITY,
+    NO_BOUND,
+    evident_marks,
+    interval_ends,
+    is_number,
+    number_from,
+)
+from cyalt_jax.io.vocabulary import plain
+
+MAX_COUNT = 10**12
+_NOT_NUMERIC = ("group", "status", "ignore", *headers.STORED_COLUMNS)
+_NAMES_OF_ONE_UNIT = {"unit", "device", "specimen", "sample", "part", "item"}
+
+
+class Table:
+    """`rows` lie below the header and `preamble` above it. `notices` are owed to the user."""
+
+    def __init__(self, grid: Grid, named: headers.Named, decimal: str | None) -> None:
+        position = headers.header_position(grid, named)
+        self.grid, self.decimal = grid, decimal
+        self.preamble, self.header = grid.rows[:position], grid.rows[position]
+        self.rows = [row for row in grid.rows[position + 1 :] if not _is_remark(row)]
+        self.headers = headers.texts(self.header)
+        if self.rows and headers.is_units_row(self.rows[0]):
+            units = self.rows.pop(0)
+            self.headers = [headers.with_unit(h, units.text(i)) for i, h in enumerate(self.headers)]
+        self.roles = headers.column_roles(grid.name, self.header, self.headers, named)
+        self.notices: list[str] = []
+        if not self.rows:
+            raise self.error("there are no rows below the headers. Add the counts.", self.header)
+
+    @property
+    def stored(self) -> bool:
+        return headers.FORMAT_COLUMN in self.roles
+
+    def column(self, *roles: str) -> int | None:
+        """The column that has the first of these roles that any has."""
+        return next((self.roles.index(role) for role in roles if role in self.roles), None)
+
+    def columns(self, *roles: str | None) -> list[int]:
+        return [column for column, role in enumerate(self.roles) if role in roles]
+
+    def error(self, problem: str, row: Row | None = None, column: int | None = None) -> CyaltError:
+        place = self.grid.name + ("" if row is None else f", row {row.number}")
+        if column is not None:
+            header = self.headers[column] if column < len(self.headers) else ""
+            place += f", column {header!r:.60}" if header else f", column {column + 1}"
+        return CyaltError(f"{place}: {problem}")
+
+    @contextmanager
+    def blaming(self, row: Row | None = None, column: int | None = None) -> Iterator[None]:
+        """Give a place in the file to errors from the model's own checks."""
+        try:
+            yield
+        except CyaltError as error:
+            raise self.error(str(error), row, column) from None
+
+    def require(self, *roles: str) -> int:
+        if (column := self.column(*roles)) is None:
+            raise self.error(
+                f"there is no {roles[0]} column among {headers.listing(self.headers)}. Add one, "
+                f'or say which it is with columns={{"{roles[0]}": ...}}.',
+                self.header,
+            )
+        return column
+
+    def check_shape(self) -> None:
+        """Refuse cells outside the table, and roles that two columns claim."""
+        width = len(self.headers)
+        ragged = self.grid.separator and len({len(row.cells) for row in self.rows}) > 1
+        for row in self.rows:
+            # A value split at its comma can push nothing but a blank past the last header.
+            shifted = ragged and len(row.cells) > width and self.roles[-1] in ("ignore", "upper")
+            if shifted or any(cell != "" for cell in row.cells[width:]):
+                raise self.error(
+                    "the row has more cells than there are headers. Give each column a header, "
+                    'and put a value that holds the separator in quotes, as in "25,000".',
+                    row,
+                    width,
+                )
+        for row in self.preamble:
+            numbers = sum(map(is_number, row.cells))
+            if numbers >= max(width - 1, 2) and not headers.describes_groups(row):
+                raise self.error(
+                    f"these numbers lie above the headers in row {self.header.number}. "
+                    "Keep one table, with its headers on top.",
+                    row,
+                )
+        for column, role in enumerate(self.roles):
+            if role not in (None, "ignore", "stress") and self.roles.index(role) != column:
+                first = self.headers[self.roles.index(role)]
+                raise self.error(
+                    f"this column and {first!r} both mean {role}. Remove one, or say what each "
+                    'is, as in columns={"ignore": ...}.',
+                    self.header,
+                    column,
+                )
+        self._check_time_units()
+
+    def _check_time_units(self) -> None:
+        columns = self.columns(*vocabulary.TIMES, "period")
+        units = {vocabulary.time_unit(self.headers[column]): column for column in columns}
+        units.pop(None, None)
+        if len(units) > 1:
+            problem = f"the times are in {' and '.join(map(str, units))}. Convert them to one unit."
+            raise self.error(problem, self.header, max(units.values()))
+
+    def allow_only(self, layout: str, *roles: str) -> None:
+        """Refuse every column that the layout would leave unread, unless it is harmless."""
+        shared = ("group", "ignore", *vocabulary.STRESSES, *vocabulary.CYCLE)
+        for column, role in enumerate(self.roles):
+            if role in (*roles, *shared, *headers.STORED_COLUMNS) or self.is_harmless(column):
+                continue
+            header = self.headers[column]
+            cause = f"the {layout} layout has no use for a {role} column"
+            raise self.error(
+                f"{cause if role else 'this column is unknown'}, and it could change what the "
+                f'counts mean. Give its role, as in columns={{"stress": {header!r:.60}}} or '
+                f'{{"group": ...}}, or skip it with columns={{"ignore": {header!r:.60}}}.',
+                self.header,
+                column,
+            )
+
+    def is_harmless(self, column: int) -> bool:
+        """Whether a column is blank, repeats one word, or only numbers the rows."""
+        cells = [row.text(column) for row in self.rows]
+        distinct, header = set(cells) - {""}, plain(self.headers[column])
+        if self.roles[column] or not distinct:
+            return not distinct
+        if re.fullmatch(r"(unnamed: \d+|#|no\.?)?", header) and column == 0:
+            counted = [str(number) for number in range(len(cells) + 1)]
+            return cells in (counted[1:], counted[:-1])
+        if header in _NAMES_OF_ONE_UNIT and len(distinct) == len(cells):
+            return True
+        return len(set(cells)) == 1 and not is_number(cells[0])
+
+    def without_totals(self, summed: Sequence[int], among: list[Row] | None = None) -> list[Row]:
+        """The rows that are not totals. Each total is checked against the rows above it."""
+        rows: list[Row] = []
+        running, at_last_total = dict.fromkeys(summed, 0), dict.fromkeys(summed, 0)
+        for row in self.rows if among is None else among:
+            if not self._is_total(row, summed):
+                rows.append(row)
+                for column in summed:
+                    running[column] += self.count(row, column) if is_number(row[column]) else 0
+                continue
+            for column in (each for each in summed if is_number(row[each])):
+                sums = (running[column], running[column] - at_last_total[column])
+                if self.count(row, column) not in sums:
+                    raise self.error(
+                        f"the total is {row.text(column)}, but the rows above add up to {sums[1]}. "
+                        "Look for a wrong count or missing survivors, or remove the total.",
+                        row,
+                        column,
+                    )
+            at_last_total = dict(running)
+        if not rows:
+            raise self.error("no row has an interval and a count. Add them.", self.rows[0])
+        return rows
+
+    def _is_total(self, row: Row, summed: Sequence[int]) -> bool:
+        if self.stored:
+            return False
+        timed = any(row[column] != "" for column in self.columns(*vocabulary.TIMES))
+        labels = [
+            cell
+            for cell, role in zip(row.cells, self.roles, strict=False)
+            if isinstance(cell, str) and not (timed and role in ("ignore", None))
+        ]
+        only_sums = all(cell == "" or column in summed for column, cell in enumerate(row.cells))
+        return any(map(vocabulary.is_total, labels)) or (only_sums and row is self.rows[-1])
+
+    def number(self, row: Row, column: int, value: str | float | None = None) -> float:
+        """The finite number in a cell, or in the part of it given as `value`."""
+        value = row[column] if value is None else value
+        if value == "":
+            raise self.error(
+                "the cell is empty. Fill it in on every row, with 0 for a count of none.",
+                row,
+                column,
+            )
+        number = self._parsed(value, row, column) if isinstance(value, str) else value
+        if not math.isfinite(number):
+            raise self.error(f"{value} is not finite. Give a number.", row, column)
+        return number
+
+    def count(self, row: Row, column: int) -> int:
+        number = self.number(row, column)
+        if not (0 <= number <= MAX_COUNT and number.is_integer()):
+            raise self.error(
+                f"{row.text(column)} is not a count. Give a whole number of units, from 0 to "
+                f"{MAX_COUNT:.0e}.",
+                row,
+                column,
+            )
+        return int(number)
+
+    def time(self, row: Row, column: int, value: str | float | None = None) -> float:
+        if (time := self.number(row, column, value)) < 0:
+            problem = f"the time {time:g} is negative. Measure times from the start of the test."
+            raise self.error(problem, row, column)
+        return time
+
+    def bounds(self, row: Row) -> tuple[float | None, float]:
+        """The row's interval. It starts at None for survivors whose time is left unsaid."""
+        ends: tuple[str | float | None, str | float] | None
+        if (column := self.column("interval")) is not None:
+            first = last = column
+            if (ends := interval_ends(row.text(column))) is None:
+                raise self.error(
+                    f"{row.text(column)!r:.60} is not an interval. "
+                    'Write "(100, 200]" or "100-200", and ">200" for survivors.',
+                    row,
+                    column,
+                )
+        else:
+            first, last = self.require("lower"), self.require("upper")
+            ends = row[first], row[last]
+            if not is_number(row[first]) and str(row[last]).lower() in NO_BOUND:
+                ends = interval_ends(row.text(first)) or ends
+        start, end = (str(each).lower() for each in ends)
+        upper = math.inf if end in NO_BOUND | INFINITY else self.time(row, last, ends[1])
+        if ends[0] is None:
+            return None, upper
+        lower = 0.0 if start in {*NO_BOUND, "-inf"} else self.time(row, first, ends[0])
+        if lower > upper:
+            problem = f"the interval ends at {upper:g}, before its start at {lower:g}. Correct it."
+            raise self.error(problem, row, last)
+        return lower, upper
+
+    def _parsed(self, text: str, row: Row, column: int) -> float:
+        marks = self._decimal_marks
+        readings = {number_from(text, mark) for mark in marks}
+        if len(readings) > 1:
+            raise self.error(
+                f"{text!r} could have a decimal mark or a thousands separator. "
+                'State the decimal mark: decimal="." or decimal=",".',
+                row,
+                column,
+            )
+        if (number := readings.pop()) is not None:
+            return number
+        if is_number(text):
+            problem = (
+                f"{text!r} does not fit the decimal mark {marks[0]!r} of the other numbers or of "
+                "the option decimal. Write all numbers in one way."
+            )
+        elif text.startswith("="):
+            problem = f"the formula {text!r:.60} has no value. Recalculate and save the file."
+        else:
+            problem = f"{text!r:.60} is not a number. Give digits alone, without a unit or a note."
+        raise self.error(problem, row, column)
+
+    @cached_property
+    def _decimal_marks(self) -> tuple[str, ...]:
+        """The marks that the file may be using: one, unless nothing in it tells."""
+        if self.decimal:
+            return (self.decimal,)
+        skipped = self.columns(*_NOT_NUMERIC)
+        columns = [self._numerals(at) for at in range(len(self.roles)) if at not in skipped]
+        proven = [mark for numerals in columns for mark in evident_marks(numerals)]
+        if proven:
+            return (max(DECIMAL_MARKS, key=proven.count),)
+        commas = any("," in numeral for numerals in columns for numeral in numerals)
+        as_written = self.stored and self.grid.separator != ";" and not commas
+        return (".",) if self.grid.separator == "," or as_written else DECIMAL_MARKS
+
+    def _numerals(self, column: int) -> list[str]:
+        rows = [*filter(headers.describes_groups, self.preamble), *self.rows]
+        texts = [cell for row in rows if isinstance(cell := row[column], str)]
+        if self.roles[column] == "interval":
+            return [end for text in texts for end in interval_ends(text) or () if end]
+        return [text.removesuffix("%") for text in texts]
+
+
+def _is_remark(row: Row) -> bool:
+    first = next(cell for cell in row.cells if cell != "")
+    return vocabulary.is_remark(str(first)) and not any(map(is_number, row.cells))

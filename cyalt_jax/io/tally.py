@@ -1,0 +1,229 @@
+"""Counting each group's entries into the cells of its inspection schedule."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.io.grid import MAX_CELLS, too_large
+from cyalt_jax.io.groups import Entry, Group, check_group_count
+from cyalt_jax.io.table import Table
+from cyalt_jax.model import validation
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.design import Design, one_per_group
+from cyalt_jax.model.profiles import Constant, Profile, as_profile
+
+Times = Sequence[float]
+
+
+class Tally(NamedTuple):
+    """`working` are the units that left the test at each inspection, the last included."""
+
+    times: list[float]
+    failed: list[int]
+    working: list[int]
+    gaps: list[tuple[float, float]]
+
+
+def tallied(table: Table, groups: list[Group], schedule: Any, stresses: Any) -> Data:
+    check_group_count(table, len(groups))
+    labels = [str(at) if each.label is None else each.label for at, each in enumerate(groups, 1)]
+    with table.blaming():
+        schedules, shared = _schedules(schedule, len(groups))
+        profiles = _profiles(groups, stresses)
+    for group in groups:
+        _check_entries(table, group)
+    stated = [
+        times or {e.time for e in g.entries} for g, times in zip(groups, schedules, strict=True)
+    ]
+    if len(groups) * max(map(len, stated)) > MAX_CELLS:
+        raise too_large(table.grid.name, f"{MAX_CELLS:,} for groups times inspections")
+    tallies = [_tally(table, *pair, shared) for pair in zip(groups, schedules, strict=True)]
+    _note_assumptions(table, groups, labels, tallies)
+    with table.blaming():
+        design = Design(
+            profiles,
+            [tally.times for tally in tallies],
+            [sum(tally.failed) + sum(tally.working) for tally in tallies],
+            labels=labels,
+            stress_names=groups[0].stress_names,
+        )
+        counts = [[*tally.failed, 0] for tally in tallies]
+        return Data(design, counts, withdrawn=[tally.working for tally in tallies])
+
+
+def _schedules(schedule: Any, groups: int) -> tuple[Sequence[Times | None], bool]:
+    """Each group's schedule, and whether several groups were given one list."""
+    if schedule is None:
+        return [None] * groups, False
+    rows = validation.listed(schedule, "schedule")
+    nested = hasattr(rows[0], "__len__") and not isinstance(rows[0], str)
+    schedules = [
+        validation.increasing_times(validation.listed(row, "schedule"), "The times in schedule")
+        for row in (one_per_group(rows, groups, "schedule") if nested else [rows])
+    ]
+    return (schedules, False) if nested else (schedules * groups, groups > 1)
+
+
+def _profiles(groups: list[Group], stresses: Any) -> list[Profile]:
+    if stresses is None:
+        return [group.profile or Constant(0) for group in groups]
+    if groups[0].profile is not None:
+        raise CyaltError(
+            "the file states its stresses, and so does the option stresses. Leave the option out, "
+            'or turn the column into labels with columns={"group": ...}.'
+        )
+    given = [as_profile(each) for each in validation.listed(stresses, "stresses")]
+    return given * len(groups) if len(given) == 1 else one_per_group(given, len(groups), "stresses")
+
+
+def _check_entries(table: Table, group: Group) -> None:
+    first = group.entries[0]
+    for entry in group.entries:
+        if entry.time == 0 and entry.units:
+            raise table.error(
+                "these units have no time after 0. Give the time of their inspection, or leave "
+                "out units that never started the test.",
+                entry.row,
+                entry.column,
+            )
+    group.entries = [entry for entry in group.entries if entry.time > 0]
+    if not group.entries or not (group.size or any(entry.units for entry in group.entries)):
+        problem = "this group has no units, or no inspection. Add its counts, or remove it."
+        raise table.error(problem, first.row, first.column)
+
+
+def _tally(table: Table, group: Group, schedule: Times | None, shared: bool) -> Tally:
+    exact = any(entry.lower == entry.upper for entry in group.entries)
+    times = _own_times(table, group) if schedule is None else list(schedule)
+    if group.one_shot and not exact:
+        times = [times[_position(table, times, group.entries[0].time, group.entries[0])]]
+    failed, working = [0] * len(times), [0] * len(times)
+    listed, last, ended = set(), 0, set()
+    for entry in group.entries:
+        if exact and entry.time > times[-1] and not _same(entry.time, times[-1]):
+            cell = len(times) - 1
+            working[cell] += entry.units
+            if entry.units and not entry.working:
+                table.notices.append("Failures after the last inspection count as survivors.")
+        elif entry.working:
+            cell = _position(table, times, entry.time, entry)
+            working[cell] += entry.units
+            ended.add(cell)
+        else:
+            cell = _failure_cell(table, times, entry, scheduled=schedule is not None)
+            failed[cell] += entry.units
+            listed.add(cell)
+        last = max(last, cell)
+    unlisted = _unlisted(table, group)
+    if unlisted and last not in ended and last < len(times) - 1 and shared and not exact:
+        raise table.error(
+            f"the group's rows stop at {times[last]:g} but the schedule goes on, so it is unclear "
+            f"when its {unlisted} survivors were last seen. Give one schedule for each group.",
+            group.entries[-1].row,
+            group.entries[-1].column,
+        )
+    # A group whose last units left the test was not inspected again.
+    end = last + 1 if last in ended and not unlisted else len(times)
+    working[end - 1] += unlisted
+    starts = [0.0, *times]
+    known = schedule is not None or group.one_shot
+    gaps = [] if known else [(starts[at], times[at]) for at in range(end) if at not in listed]
+    return Tally(times[:end], failed[:end], working[:end], gaps)
+
+
+def _own_times(table: Table, group: Group) -> list[float]:
+    for entry in group.entries:
+        if entry.lower == entry.upper:
+            raise table.error(
+                "this is an exact time. Give the inspection times to count it into, as schedule. "
+                "If the rows are inspections already, add a units column.",
+                entry.row,
+                entry.column,
+            )
+    ends = {end for entry in group.entries for end in (entry.lower, entry.upper) if end}
+    return sorted(ends - {math.inf})
+
+
+def _same(first: float, second: float) -> bool:
+    # Times that a spreadsheet or np.arange computed differ from typed ones in the last digits.
+    return math.isclose(first, second, rel_tol=1e-12)
+
+
+def _cell_of(times: Times, time: float) -> int:
+    cell = bisect_left(times, time)
+    on_time = cell < len(times) and times[cell] == time
+    return cell - 1 if cell and not on_time and _same(times[cell - 1], time) else cell
+
+
+def _position(table: Table, times: Times, time: float, entry: Entry) -> int:
+    cell = _cell_of(times, time)
+    if cell == len(times) or not _same(times[cell], time):
+        hint = (
+            ' If the failure times are exact, pass layout="exact".' if entry.lower is None else ""
+        )
+        raise table.error(
+            f"{time:.12g} is not a time in the schedule. Add it there, or correct the row.{hint}",
+            entry.row,
+            entry.column,
+        )
+    return cell
+
+
+def _failure_cell(table: Table, times: Times, entry: Entry, *, scheduled: bool) -> int:
+    if entry.lower == entry.upper:
+        return _cell_of(times, entry.upper)
+    cell = _position(table, times, entry.upper, entry)
+    if entry.lower is None:
+        return cell
+    first = _position(table, times, entry.lower, entry) + 1 if entry.lower else 0
+    if first < cell and (entry.units or not scheduled):
+        remedy = (
+            "Correct the row or the schedule."
+            if scheduled
+            else "A group's intervals must not overlap: correct the times, give failures per "
+            "interval, or tell the groups apart with a group or inspected_at column."
+        )
+        raise table.error(
+            f"the interval ({entry.lower:g}, {entry.upper:g}] spans the group's inspection at "
+            f"{times[first]:.12g}. {remedy}",
+            entry.row,
+            entry.column,
+        )
+    return cell
+
+
+def _unlisted(table: Table, group: Group) -> int:
+    """The survivors that the group's size implies but no row lists."""
+    listed = sum(entry.units for entry in group.entries)
+    if group.size is None or group.size == listed:
+        return 0
+    last = max(group.entries, key=lambda entry: (entry.time, entry.working))
+    if group.size < listed or last.working:
+        raise table.error(
+            f"the group's counts add up to {listed}, but it is said to have {group.size} units. "
+            "Correct one or the other.",
+            last.row,
+            table.column("units", "tested"),
+        )
+    return group.size - listed
+
+
+def _note_assumptions(
+    table: Table, groups: list[Group], labels: list[str], tallies: list[Tally]
+) -> None:
+    gaps = [(label, *gap) for label, each in zip(labels, tallies, strict=True) for gap in each.gaps]
+    if gaps:
+        label, lower, upper = gaps[0]
+        table.notices.append(
+            f"No row covers ({lower:g}, {upper:g}] in group {label}. Each such gap ({len(gaps)} in "
+            "all) is treated as one interval without failures. Inspections within a gap would "
+            "change fits with beta > 0: give the true inspection times as schedule."
+        )
+    stated = any(g.size is not None or any(e.working for e in g.entries) for g in groups)
+    if not stated and not any(tally.working[-1] for tally in tallies):
+        table.notices.append(
+            "No survivors are listed, so every unit is taken to have failed. If some did not, add "
+            "them, or a units column."
+        )

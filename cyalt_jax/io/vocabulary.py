@@ -1,0 +1,169 @@
+"""What the words in headers and cells mean."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+from cyalt_jax.model.links import TEMPERATURE_UNITS
+
+TEMPERATURES = (*TEMPERATURE_UNITS, "temperature")
+# In the order in which they enter a stress level, whatever the order of the columns.
+STRESSES = (*TEMPERATURES, "humidity", "voltage", "current", "pressure", "load", "stress")
+CYCLE = ("floor", "ceiling", "tau", "period")
+TIMES = ("lower", "upper", "interval", "time", "inspected_at")
+COUNTS = ("count", "failures", "cumulative", "units", "tested", "survivors", "withdrawn")
+ROLES = ("group", *TIMES, *COUNTS, "status", *STRESSES, *CYCLE, "ignore")
+
+_SYNONYMS = {
+    "group": "group, grp, group id, group name, test group, stress group, label, lot, batch, leg,"
+    "arm, condition, test condition",
+    "lower": "lower, lower bound, lower limit, lower time, time lower, low, lo, lb, left, start,"
+    "start time, time start, interval start, start interval, from, time from, begin, after,"
+    "last inspected, last inspection, previous inspection, last seen working, l",
+    "upper": "upper, upper bound, upper limit, upper time, time upper, high, hi, ub, right, end,"
+    "end time, time end, interval end, end interval, to, time to, stop, until, state end time, u",
+    "interval": "interval, intervals, inspection interval, time interval, range, time range",
+    "time": "time, times, inspection, inspection time, readout, readout time, read point, age,"
+    "readpoint, test time, elapsed, elapsed time, duration, failure time, time to failure, ttf,"
+    "life, lifetime, exact time, time failed",
+    "inspected_at": "inspected at, tested at",
+    "count": "count, counts, frequency, freq, quantity, qty, weight, state, observed",
+    "failures": "failures, failure, failed, fails, fail, new failures, failure count, n failed,"
+    "n failures, n fail, units failed, failed units, rejects, deaths, events",
+    "cumulative": "cumulative, cumulative failures, failures cumulative, cum failures,"
+    "cumulative failed, cum fails",
+    "units": "units, n, n units, total units, sample size, size, group size, units on test,"
+    "on test, n on test, at risk, units at risk, n at risk, n risk, devices, samples",
+    "tested": "tested, units tested, devices tested, n tested, inspected, units inspected, trials",
+    "survivors": "survivors, survived, surviving, surviving units, remaining, units remaining,"
+    "working, still working, passed, n survivors",
+    "withdrawn": "withdrawn, withdrawals, withdrawal, units withdrawn, n withdrawn, removed,"
+    "units removed, removals, censored, n censored, suspended, suspensions",
+    "status": "status, event, kind, outcome, result, state f or s, f or s, f s",
+    "humidity": "humidity, relative humidity, rh",
+    "voltage": "voltage, volts, volt, kv",
+    "current": "current, amps",
+    "pressure": "pressure",
+    "load": "load, force",
+    "stress": "stress, stress level, level",
+    "floor": "floor, floor stress, stress floor, min stress, stress min, low stress",
+    "ceiling": "ceiling, ceiling stress, stress ceiling, max stress, stress max, high stress",
+    "tau": "tau, τ, duty, duty cycle",
+    "period": "period, cycle length, cycle period",
+    "ignore": "note, notes, comment, comments, remark, remarks, description, operator, date,"
+    "source, id, unit id, serial, row, index",
+}
+_ROLE = {word.strip(): role for role, words in _SYNONYMS.items() for word in words.split(",")}
+
+_TIME_UNIT = {
+    word: words[0]
+    for words in map(
+        str.split,
+        (
+            "seconds second sec secs s",
+            "minutes minute min mins",
+            "hours hour hr hrs h",
+            "days day d",
+            "weeks week",
+            "months month",
+            "years year yr yrs",
+            "cycles cycle",
+            "kilocycles kcycles",
+            "kilometres kilometers km",
+            "miles",
+        ),
+    )
+    for word in words
+}
+_TEMPERATURE_UNIT = {
+    word: unit for unit in TEMPERATURE_UNITS for word in (unit, unit[0], f"deg{unit[0]}")
+} | {"centigrade": "celsius"}
+_TEMPERATURE_WORDS = {"temperature", "temp", "t", "deg", "degree", "degrees"}
+_PLACES = {"test", "stress", "oven", "chamber", "ambient", "junction"}
+_PHYSICAL_UNITS = {"percent", "pct", "v", "kv", "mv", "a", "ma", "pa", "kpa", "mpa", "psi", "kn"}
+_COUNT_UNITS = {"pcs", "pieces", "units", "count", "n"}
+_FILLERS = {"number", "no", "num", "nr", "of", "in", "the"}
+
+FAILED = {"1", "f", "failed", "fail", "failure", "true", "yes", "exact", "interval", "left"}
+WORKING = {"0", "s", "c", "false", "no", "right", "censored", "suspended", "suspension", "pass"}
+WORKING |= {"passed", "survived", "survivor", "working", "running", "withdrawn", "removed", "ok"}
+
+
+def plain(text: str) -> str:
+    """`text` without differences of letter case, spacing or character width."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def words(text: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)
+    spelled = plain(spaced.replace("º", "°")).replace("°", " deg ").replace("%", " percent ")
+    return [word for word in re.findall(r"[^\W\d_]+|\d+", spelled) if word not in _FILLERS]
+
+
+@lru_cache(maxsize=4096)
+def role_of(header: str) -> str | None:
+    """The role that a header names, with or without a unit after it."""
+    if len(header) > 80:
+        return None
+    # Capitals mark the words of "SampleSize", but not those of "cOUNt".
+    return _role(header) or _role(header.lower())
+
+
+def _role(header: str) -> str | None:
+    parts = words(header)
+    if not parts:
+        return "count" if plain(header) == "number" else None
+    if role := _ROLE.get(" ".join(parts)):
+        return role
+    if temperature := _temperature(parts):
+        return temperature
+    if len(parts) == 1:
+        return "time" if parts[0] in _TIME_UNIT and len(parts[0]) > 2 else None
+    if parts[0] == "stress" and len(parts) == 2 and parts[1].isdigit():
+        return "stress"
+    for units, roles in (
+        (_TIME_UNIT, (*TIMES, "period")),
+        (_PHYSICAL_UNITS, (*STRESSES, "floor", "ceiling")),
+        ({*_TEMPERATURE_UNIT, *_TEMPERATURE_WORDS}, ("floor", "ceiling")),
+        (_COUNT_UNITS, COUNTS),
+    ):
+        if (role := _ROLE.get(" ".join(each for each in parts if each not in units))) in roles:
+            return role
+    # Any unit may follow a time or a stress in brackets. After a count, it may be a percentage.
+    name, *bracketed = re.split(r"[(\[]", header, maxsplit=1)
+    role = _role(name) if bracketed else None
+    return role if role in (*TIMES, *STRESSES, "floor", "ceiling", "period") else None
+
+
+def _temperature(parts: list[str]) -> str | None:
+    units = {_TEMPERATURE_UNIT[word] for word in parts if word in _TEMPERATURE_UNIT}
+    others = {word for word in parts if word not in _TEMPERATURE_UNIT}
+    if not others <= _TEMPERATURE_WORDS | _PLACES or len(units) > 1:
+        return None
+    if units:
+        return units.pop() if others or len(parts[0]) > 1 else None
+    return "temperature" if others & {"temperature", "temp"} else None
+
+
+def temperature_unit(header: str) -> str | None:
+    """The unit that ends a header such as "floor (°C)"."""
+    parts = words(header)
+    return _TEMPERATURE_UNIT.get(parts[-1]) if len(parts) > 1 else None
+
+
+def time_unit(header: str) -> str | None:
+    return next((_TIME_UNIT[word] for word in words(header) if word in _TIME_UNIT), None)
+
+
+def is_unit(text: str) -> bool:
+    """Whether a cell could belong to a row of units under the headers."""
+    known = {*_TIME_UNIT, *_TEMPERATURE_UNIT, *_TEMPERATURE_WORDS, *_PHYSICAL_UNITS, *_COUNT_UNITS}
+    return bool(re.fullmatch(r"\$?[(\[].*[)\]]\$?", text)) or set(words(text)) <= known
+
+
+def is_total(text: str) -> bool:
+    return bool(re.match(r"(grand |sub-? ?)?(totals?|sum|summe|gesamt|σ)\b", plain(text)))
+
+
+def is_remark(text: str) -> bool:
+    return bool(re.match(r"#(?!\w+[/!?])|```|\*|(notes?|source)\b", plain(text)))
