@@ -11,7 +11,7 @@ import numpy as np
 from cyalt_jax.errors import CyaltError
 
 MAX_BYTES = 10_000_000
-MAX_UNPACKED_BYTES = 30_000_000
+MAX_UNPACKED_BYTES = 20_000_000
 MAX_ROWS = 100_000
 MAX_COLUMNS = 1_000
 MAX_CELLS = 2_000_000

@@ -10,7 +10,11 @@ from cyalt_jax.io import stored
 from cyalt_jax.io.grid import MAX_GROUPS, Row, too_large
 from cyalt_jax.io.stresses import StressColumns
 from cyalt_jax.io.table import Table
+from cyalt_jax.io.vocabulary import tidy
 from cyalt_jax.model.profiles import Profile
+
+# Other code pages, read as Western European, give runs of accents and odd symbols.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿŒœŠšŽž°ºµ±–—’\xa0]")
 
 
 class Entry(NamedTuple):
@@ -57,7 +61,8 @@ def grouped(table: Table, rows: Sequence[Row]) -> list[Group]:
     for row in rows:
         profile = stresses.profile(row)
         label = None if labels is None else label_from(table, row, labels)
-        key = (row[numbers], profile if label is None else label)
+        name = label if label is None or table.stored else label.casefold()
+        key = (row[numbers], profile if name is None else name)
         if (group := groups.get(key)) is None:
             group = groups[key] = Group(label, profile, stresses.names)
             check_group_count(table, len(groups))
@@ -82,13 +87,14 @@ def label_from(table: Table, row: Row, column: int, text: str | None = None) -> 
     text = row.text(column) if text is None else text
     if not text:
         raise table.error("the group's label is missing. Fill it in on every row.", row, column)
-    if table.stored:
-        return stored.label_from(text)
-    if table.grid.guessed_encoding and re.search(r"[^\x00-\x7f]{3}|\ufffd", text):
+    if table.grid.guessed_encoding and _GARBLED.search(text):
         table.notices.append(
             "The file is not UTF-8 and was read as Western European, which may garble its labels. "
             'State its code page, as in encoding="cp1251".'
         )
+    if table.stored:
+        return stored.label_from(text)
+    text = tidy(text)
     # Results put the word "Group" before a label themselves.
     numbered = re.fullmatch(r"group[\s_]*(\d+)(?:\s*\$?\(.*\)\$?)?", text, re.IGNORECASE)
     return numbered[1] if numbered else text

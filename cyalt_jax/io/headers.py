@@ -11,6 +11,7 @@ from cyalt_jax.io.vocabulary import CYCLE, STRESSES, TIMES, plain, role_of
 from cyalt_jax.model import validation
 
 FORMAT_COLUMN = "cyalt_format"
+FORMAT_VERSION = 1
 # Columns that have a role only in a file that `write` made.
 STORED_COLUMNS = (FORMAT_COLUMN, "group_number", "profile", "stress_names")
 _ROWS_SEARCHED = 100
@@ -79,12 +80,13 @@ def column_roles(name: str, header: Row, headers: Sequence[str], named: Named) -
             f"Correct columns to one of {listing(texts(header))}."
         )
     taken = set(named.values()) - {"ignore"}
+    stored = FORMAT_COLUMN in map(_snake_case, bare)
     roles: list[str | None] = []
     for key, text in zip(bare, headers, strict=True):
         if key in named:
             roles.append(named[key])
-        elif FORMAT_COLUMN in bare and key in STORED_COLUMNS:
-            roles.append(key)
+        elif stored and _snake_case(key) in STORED_COLUMNS:
+            roles.append(_snake_case(key))
         else:
             roles.append(None if role_of(text) in taken else role_of(text))
     return roles
@@ -92,8 +94,15 @@ def column_roles(name: str, header: Row, headers: Sequence[str], named: Named) -
 
 def describes_groups(row: Row) -> bool:
     """Whether a row gives a stress, or the size, of groups that lie across the table."""
-    first = next((text for text in texts(row) if text), "")
-    return role_of(first) in (*STRESSES, *CYCLE, "units", "tested")
+    return role_of(row_name(row)) in (*STRESSES, *CYCLE, "units", "tested")
+
+
+def row_name(row: Row) -> str:
+    return next((str(cell) for cell in row.cells if cell != "" and not is_number(cell)), "")
+
+
+def _snake_case(text: str) -> str:
+    return plain(text.replace("-", " ")).replace(" ", "_")
 
 
 def _best_header(rows: Sequence[Row], named: Named) -> tuple[float, int] | None:
@@ -102,7 +111,7 @@ def _best_header(rows: Sequence[Row], named: Named) -> tuple[float, int] | None:
     candidates = []
     for position, row in enumerate(rows):
         cells = [text for text in texts(row) if text]
-        if FORMAT_COLUMN in map(plain, cells):
+        if FORMAT_COLUMN in map(_snake_case, cells):
             return len(vocabulary.ROLES), position
         roles = {named.get(plain(text)) or role_of(text) for text in cells} - {None}
         if roles & set(TIMES):

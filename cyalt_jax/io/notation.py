@@ -42,19 +42,23 @@ def is_number(value: str | float) -> bool:
     )
 
 
-def evident_marks(column: Iterable[str]) -> dict[str, str]:
-    """The decimal marks that a column's numbers prove, each with a number that proves it."""
-    texts = list(dict.fromkeys(column))
-    has_integers = any(text.isdigit() for text in texts)
-    proofs: dict[str, str] = {}
+def evident_marks(column: Iterable[str | float], separators: str) -> set[str]:
+    """The decimal marks that a column's numbers prove.
+
+    `separators` are the marks that may be taken to separate thousands when 000 follows them.
+    """
+    values = set(column)
+    texts = [value for value in values if isinstance(value, str)]
+    has_integers = any(v.isdigit() if isinstance(v, str) else v.is_integer() for v in values)
+    proven = set()
     for text in texts:
         marks = [mark for mark in DECIMAL_MARKS if number_from(text, mark) is not None]
-        if len(marks) == 1:
-            proofs.setdefault(marks[0], text)
-        elif marks and has_integers and text.endswith(",000"):
+        if len(marks) == 2 and has_integers:
             # Nobody writes 25 as 25,000 in a column whose other whole numbers have no decimals.
-            proofs.setdefault(".", text)
-    return proofs
+            marks = [m for m in marks if not (m in separators and text.endswith(f"{m}000"))]
+        if len(marks) == 1:
+            proven.add(marks[0])
+    return proven
 
 
 def interval_ends(text: str) -> tuple[str | None, str] | None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.io.grid import MAX_BYTES, Grid, Row, check_size, filled_rows, too_large
+from cyalt_jax.io.grid import MAX_BYTES, MAX_COLUMNS, Grid, Row, check_size, filled_rows, too_large
 from cyalt_jax.io.workbook import workbook_grid
 
 # How much the first rows look like the top of a table of counts; 0 if not at all.
@@ -114,8 +114,8 @@ def _separator_rating(name: str, text: str, separator: str, rate: Rating) -> tup
     head: list[Row] = []
     # A wrong separator can fail anywhere. The right one fails again when the whole is read.
     with suppress(CyaltError):
-        for record in islice(_records(name, text, separator), 200):
-            head += filled_rows(name, [record])
+        for number, record in islice(_records(name, text, separator), 200):
+            head += filled_rows(name, [(number, record[:MAX_COLUMNS])])
     rating = rate(head)
     return rating, 0 if rating else sum(len(row.cells) > 1 for row in head)
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.grid import Row
-from cyalt_jax.io.headers import FORMAT_COLUMN
+from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSION
 from cyalt_jax.io.notation import number_from
 from cyalt_jax.io.output import unguarded
 from cyalt_jax.io.table import Table
+from cyalt_jax.io.vocabulary import is_total, tidy
 from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, Ramp, Steps
 
-FORMAT_VERSION = 1
 _PROFILES = {kind.__name__: kind for kind in (Constant, Cyclic, MultiCyclic, Steps, Ramp)}
 
 
@@ -20,6 +20,8 @@ def check_version(table: Table) -> None:
     if (column := table.column(FORMAT_COLUMN)) is None:
         return
     for row in table.rows:
+        if row is not table.rows[0] and is_total(row.text(0)):
+            continue
         # A row added by hand may leave the version blank.
         version = number_from(row.text(column) or "1", ".")
         if version is not None and version > FORMAT_VERSION:
@@ -36,7 +38,7 @@ def check_version(table: Table) -> None:
 
 def label_text(label: str) -> str:
     """The label itself, or a JSON string where a cell would not keep it exactly."""
-    fits = label and label.isprintable() and label == label.strip() and label[0] != '"'
+    fits = label and label.isprintable() and label == tidy(label) and label[0] != '"'
     return label if fits else json.dumps(label)
 
 
@@ -44,7 +46,7 @@ def label_from(text: str) -> str:
     with suppress(ValueError):
         if text.startswith('"'):
             return json.loads(text)
-    return unguarded(text)
+    return tidy(unguarded(text))
 
 
 def profile_text(profile: Profile) -> str:

@@ -150,19 +150,20 @@ class Table:
     def without_totals(self, summed: Sequence[int], among: list[Row] | None = None) -> list[Row]:
         """The rows that are not totals. Each total is checked against the rows above it."""
         rows: list[Row] = []
-        running, at_last_total = dict.fromkeys(summed, 0), dict.fromkeys(summed, 0)
+        running, at_last_total = dict.fromkeys(summed, 0.0), dict.fromkeys(summed, 0.0)
         for row in self.rows if among is None else among:
             if not self._is_total(row, summed):
                 rows.append(row)
                 for column in summed:
-                    running[column] += self.count(row, column) if is_number(row[column]) else 0
+                    running[column] += self.number(row, column) if is_number(row[column]) else 0
                 continue
             for column in (each for each in summed if is_number(row[each])):
                 sums = (running[column], running[column] - at_last_total[column])
-                if self.count(row, column) not in sums:
+                if self.number(row, column) not in sums:
                     raise self.error(
-                        f"the total is {row.text(column)}, but the rows above add up to {sums[1]}. "
-                        "Look for a wrong count or missing survivors, or remove the total.",
+                        f"the total is {row.text(column)}, but the rows above add up to "
+                        f"{sums[1]:.12g}. Look for a wrong count or missing survivors, or remove "
+                        "the total.",
                         row,
                         column,
                     )
@@ -172,7 +173,8 @@ class Table:
         return rows
 
     def _is_total(self, row: Row, summed: Sequence[int]) -> bool:
-        if self.stored:
+        # What `write` made may have any label, and carries the version on every row.
+        if row.text(self.column(headers.FORMAT_COLUMN)) == str(headers.FORMAT_VERSION):
             return False
         timed = any(row[column] != "" for column in self.columns(*vocabulary.TIMES))
         labels = [
@@ -243,7 +245,7 @@ class Table:
 
     def _parsed(self, text: str, row: Row, column: int) -> float:
         marks = self._decimal_marks
-        readings = {number_from(text, mark) for mark in marks}
+        readings = {each for mark in marks if (each := number_from(text, mark)) is not None}
         if len(readings) > 1:
             raise self.error(
                 f"{text!r} could have a decimal mark or a thousands separator. "
@@ -251,8 +253,8 @@ class Table:
                 row,
                 column,
             )
-        if (number := readings.pop()) is not None:
-            return number
+        if readings:
+            return readings.pop()
         if is_number(text):
             problem = (
                 f"{text!r} does not fit the decimal mark {marks[0]!r} of the other numbers or of "
@@ -270,20 +272,27 @@ class Table:
         if self.decimal:
             return (self.decimal,)
         skipped = self.columns(*_NOT_NUMERIC)
-        columns = [self._numerals(at) for at in range(len(self.roles)) if at not in skipped]
-        proven = [mark for numerals in columns for mark in evident_marks(numerals)]
+        columns = {at: self._numerals(at) for at in range(len(self.roles)) if at not in skipped}
+        # Times and counts run to thousands, whereas a stress of 1,000 may well be 1.
+        large = self.columns(*vocabulary.TIMES, *vocabulary.COUNTS)
+        separators = ",." if self.grid.separator == ";" else ","
+        proven = [
+            mark
+            for at, numerals in columns.items()
+            for mark in evident_marks(numerals, separators if at in large else "")
+        ]
         if proven:
             return (max(DECIMAL_MARKS, key=proven.count),)
-        commas = any("," in numeral for numerals in columns for numeral in numerals)
+        commas = any("," in str(numeral) for numerals in columns.values() for numeral in numerals)
         as_written = self.stored and self.grid.separator != ";" and not commas
         return (".",) if self.grid.separator == "," or as_written else DECIMAL_MARKS
 
-    def _numerals(self, column: int) -> list[str]:
+    def _numerals(self, column: int) -> list[str | float]:
         rows = [*filter(headers.describes_groups, self.preamble), *self.rows]
-        texts = [cell for row in rows if isinstance(cell := row[column], str)]
         if self.roles[column] == "interval":
-            return [end for text in texts for end in interval_ends(text) or () if end]
-        return [text.removesuffix("%") for text in texts]
+            return [end for row in rows for end in interval_ends(row.text(column)) or () if end]
+        cells = (row[column] for row in rows)
+        return [cell.removesuffix("%") if isinstance(cell, str) else cell for cell in cells]
 
 
 def _is_remark(row: Row) -> bool:

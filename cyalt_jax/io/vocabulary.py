@@ -27,7 +27,7 @@ _SYNONYMS = {
     "readpoint, test time, elapsed, elapsed time, duration, failure time, time to failure, ttf,"
     "life, lifetime, exact time, time failed",
     "inspected_at": "inspected at, tested at",
-    "count": "count, counts, frequency, freq, quantity, qty, weight, state, observed",
+    "count": "count, counts, frequency, freq, quantity, qty",
     "failures": "failures, failure, failed, fails, fail, new failures, failure count, n failed,"
     "n failures, n fail, units failed, failed units, rejects, deaths, events",
     "cumulative": "cumulative, cumulative failures, failures cumulative, cum failures,"
@@ -54,6 +54,8 @@ _SYNONYMS = {
     "source, id, unit id, serial, row, index",
 }
 _ROLE = {word.strip(): role for role, words in _SYNONYMS.items() for word in words.split(",")}
+# Here "number" is no filler.
+_WHOLE_HEADERS = {"number": "units", "number in state": "count", "state": "status"}
 
 _TIME_UNIT = {
     word: words[0]
@@ -81,7 +83,7 @@ _TEMPERATURE_UNIT = {
 _TEMPERATURE_WORDS = {"temperature", "temp", "t", "deg", "degree", "degrees"}
 _PLACES = {"test", "stress", "oven", "chamber", "ambient", "junction"}
 _PHYSICAL_UNITS = {"percent", "pct", "v", "kv", "mv", "a", "ma", "pa", "kpa", "mpa", "psi", "kn"}
-_COUNT_UNITS = {"pcs", "pieces", "units", "count", "n"}
+_COUNT_UNITS = {"pcs", "pieces", "units", "n"}
 _FILLERS = {"number", "no", "num", "nr", "of", "in", "the"}
 
 FAILED = {"1", "f", "failed", "fail", "failure", "true", "yes", "exact", "interval", "left"}
@@ -92,6 +94,11 @@ WORKING |= {"passed", "survived", "survivor", "working", "running", "withdrawn",
 def plain(text: str) -> str:
     """`text` without differences of letter case, spacing or character width."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def tidy(text: str) -> str:
+    """`text` without differences that cannot be seen."""
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def words(text: str) -> list[str]:
@@ -111,8 +118,8 @@ def role_of(header: str) -> str | None:
 
 def _role(header: str) -> str | None:
     parts = words(header)
-    if not parts:
-        return "count" if plain(header) == "number" else None
+    if not parts or parts == ["state"]:
+        return _WHOLE_HEADERS.get(plain(header))
     if role := _ROLE.get(" ".join(parts)):
         return role
     if temperature := _temperature(parts):

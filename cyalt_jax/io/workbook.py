@@ -68,7 +68,7 @@ def _storable(cell: Any) -> Any:
     # openpyxl writes 16 digits, and some numbers need 17.
     if isinstance(cell, float) and float(f"{cell:.16g}") != cell:
         return shown(cell)
-    return guarded(cell)
+    return None if cell == "" else guarded(cell)
 
 
 def _chosen(name: str, titles: list[str], sheet: str | None) -> str:

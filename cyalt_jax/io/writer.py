@@ -8,7 +8,7 @@ from typing import Any
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io import stored
-from cyalt_jax.io.headers import FORMAT_COLUMN
+from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSION
 from cyalt_jax.io.output import csv_text, write_atomically
 from cyalt_jax.io.reader import read_content
 from cyalt_jax.io.vocabulary import STRESSES, TEMPERATURES
@@ -62,7 +62,7 @@ def _records(data: Data) -> list[dict[str, Any]]:
             "lower": _tidy(lower),
             "upper": _tidy(upper),
             "count": int(data.counts[group, cell]),
-            FORMAT_COLUMN: stored.FORMAT_VERSION,
+            FORMAT_COLUMN: FORMAT_VERSION,
         }
         for group, cell, lower, upper in zip(*columns, strict=True)
     ]
@@ -95,7 +95,7 @@ def _described_stresses(design: Design) -> list[dict[str, Any]]:
 
 
 def _tidy(value: Any) -> Any:
-    if value == math.inf:
-        return None
+    if value in (None, math.inf):
+        return ""
     whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e15
     return int(value) if whole else value

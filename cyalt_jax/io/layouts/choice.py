@@ -10,7 +10,7 @@ from cyalt_jax.io.layouts.readout import one_shot_groups, readout_groups, readou
 from cyalt_jax.io.layouts.standard import standard_groups
 from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import COUNTS, CYCLE, STRESSES, TIMES, is_total
+from cyalt_jax.io.vocabulary import COUNTS, CYCLE, STRESSES, TIMES, is_total, words
 
 Layout = Callable[[Table], list[Group]]
 LAYOUTS: dict[str, Layout] = {
@@ -51,7 +51,10 @@ def _evident_layout(table: Table) -> Layout:
         return readout_groups if has("inspected_at", "cumulative", "survivors") else exact_groups
     if has("withdrawn") and not has("failures", "cumulative"):
         _refuse_flags(table)
-    if has("inspected_at", "tested") and not has("withdrawn", "cumulative", "upper"):
+    follows_units = has("withdrawn", "cumulative", "upper") or any(
+        {"risk", "on"} & set(words(table.headers[column])) for column in table.columns("units")
+    )
+    if has("inspected_at", "tested") and not follows_units:
         return readout_or_one_shot_groups
     return readout_groups
 

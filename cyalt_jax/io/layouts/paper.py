@@ -9,7 +9,7 @@ from cyalt_jax.io.groups import Entry, Group, label_from
 from cyalt_jax.io.notation import NO_BOUND, interval_ends, is_number
 from cyalt_jax.io.stresses import Setting, profile_from, stress_names
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import CYCLE, STRESSES, is_total, plain, role_of
+from cyalt_jax.io.vocabulary import CYCLE, STRESSES, is_total, plain, role_of, words
 
 _NUMERAL = r"[-−+]?\d+(?:[.,]\d+)*"
 _ASSIGNED = re.compile(rf"([^\W\d]\w*)\s*[=:]\s*({_NUMERAL})\s*(°?\s*[CFK]\b)?", re.IGNORECASE)
@@ -29,7 +29,10 @@ def paper_groups(table: Table) -> list[Group]:
         raise table.error("there is no column of counts. Add one for each group.", table.header)
     described = [row for row in (*table.preamble, *table.rows) if _describes(row, columns)]
     set_aside = set(map(id, described))
-    rows = table.without_totals(columns, [row for row in table.rows if id(row) not in set_aside])
+    rows = [row for row in table.rows if id(row) not in set_aside]
+    # A row of unknown meaning is to be reported as such, not as a wrong total further down.
+    _spans(table, [row for row in rows if row[times] and not is_total(row.text(times))], times)
+    rows = table.without_totals(columns, rows)
     spans = _spans(table, rows, times)
     _check_totals_across(table, rows, columns, totals)
     groups = [_group(table, column, described) for column in columns]
@@ -56,9 +59,10 @@ def _describes(row: Row, columns: list[int]) -> bool:
 def _spans(table: Table, rows: list[Row], times: int) -> list[Span]:
     spans: dict[Span, Row] = {}
     result = []
+    role = table.roles[times]
     for row in rows:
         span: Span
-        if table.roles[times] == "interval" or "lower" in table.roles:
+        if role == "interval" or (role == "upper" and "lower" in table.roles):
             span = table.bounds(row)
         elif (ends := interval_ends(row.text(times))) and not ends[1]:
             span = None if ends[0] is None else table.time(row, times, ends[0]), math.inf
@@ -121,13 +125,15 @@ def _group(table: Table, column: int, described: list[Row]) -> Group:
     header = table.headers[column]
     settings, size = [], None
     for row in described:
-        name = next(text for text in headers.texts(row) if text)
+        name = headers.row_name(row)
         if (role := str(role_of(name))) in (*STRESSES, *CYCLE):
             settings.append(Setting(role, name, row[column], row, column))
         else:
             size = table.count(row, column)
-    settings = settings or _header_settings(table, column)
-    label = label_from(table, table.header, column, header)
+    in_header = [] if settings else _header_settings(table, column)
+    only_stresses = in_header and not words(_WITH_UNIT.sub("", _ASSIGNED.sub("", header[:200])))
+    label = None if only_stresses else label_from(table, table.header, column, header)
+    settings += in_header
     profile = profile_from(table, settings)
     return Group(label, profile, stress_names(settings), [table.header], size=size)
 
