@@ -4,6 +4,29 @@ from . import plots as plots
 from .errors import CyaltError as CyaltError
 from .errors import CyaltWarning as CyaltWarning
 from .errors import EstimationError as EstimationError
+from .inference.beta_selection import BetaSelection as BetaSelection
+from .inference.beta_selection import select_beta as select_beta
+from .inference.comparison import compare_models as compare_models
+from .inference.diagnostics import Diagnosis as Diagnosis
+from .inference.diagnostics import GoodnessOfFit as GoodnessOfFit
+from .inference.fit_result import Fit as Fit
+from .inference.fitting import fit as fit
+from .inference.hypothesis_result import TestResult as TestResult
+from .inference.hypothesis_tests import divergence_test as divergence_test
+from .inference.hypothesis_tests import rao_test as rao_test
+from .inference.hypothesis_tests import wald_test as wald_test
+from .inference.influence_functions import influence as influence
+from .inference.influence_functions import score_influence as score_influence
+from .inference.influence_functions import second_order_influence as second_order_influence
+from .inference.intervals import Interval as Interval
+from .inference.inversion import rao_interval as rao_interval
+from .inference.many import Fits as Fits
+from .inference.many import fit_many as fit_many
+from .inference.model_check import check_model as check_model
+from .io.reader import read as read
+from .io.writer import write as write
+from .kernels.status import Status as Status
+from .model.contamination import Contamination as Contamination
 from .model.data import Data as Data
 from .model.design import Design as Design
 from .model.distributions import BirnbaumSaunders as BirnbaumSaunders
@@ -14,6 +37,7 @@ from .model.distributions import Gamma as Gamma
 from .model.distributions import LogLogistic as LogLogistic
 from .model.distributions import LogNormal as LogNormal
 from .model.distributions import Weibull as Weibull
+from .model.hypothesis import Hypothesis as Hypothesis
 from .model.links import Arrhenius as Arrhenius
 from .model.links import Eyring as Eyring
 from .model.links import InversePower as InversePower
@@ -35,5 +59,15 @@ from .model.profiles import Profile as Profile
 from .model.profiles import Ramp as Ramp
 from .model.profiles import Steps as Steps
 from .model.profiles import Waveform as Waveform
+from .planning.optimization import OptimalDesign as OptimalDesign
+from .planning.optimization import optimize_design as optimize_design
+from .planning.pilot import pilot_params as pilot_params
+from .planning.power_analysis import power as power
+from .planning.power_analysis import predicted_level as predicted_level
+from .planning.power_analysis import sample_size as sample_size
+from .simulation.populations import draw_counts as draw_counts
+from .simulation.simulating import simulate as simulate
+from .simulation.study import Study as Study
+from .simulation.study import load_study as load_study
 
 __version__: str

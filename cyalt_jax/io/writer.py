@@ -6,10 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from cyalt_jax.atomic import write_atomically
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io import stored
 from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSION
-from cyalt_jax.io.output import csv_text, write_atomically
+from cyalt_jax.io.output import csv_text
 from cyalt_jax.io.reader import read_content
 from cyalt_jax.io.vocabulary import STRESSES, TEMPERATURES
 from cyalt_jax.io.workbook import workbook_bytes

@@ -1,5 +1,6 @@
 """The solver's coordinates, in which open bounds such as sigma > 0 are infinitely far away."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -13,3 +14,11 @@ def to_point(model: Model, theta: Theta) -> Array:
 
 def to_theta(model: Model, x: Array) -> Theta:
     return jnp.stack([unstretch(d, x[i]) for i, d in enumerate(model.parameters.values())])
+
+
+def confidence_limits(model: Model, theta: Theta, stderr: Theta, z: Array) -> tuple[Theta, Theta]:
+    """Wald limits that are symmetric in these coordinates, so that they respect every domain."""
+    x, error = jax.jvp(lambda t: to_point(model, t), (theta,), (stderr,))
+    lowest, highest = jnp.array([(d.lower, d.upper) for d in model.parameters.values()]).T
+    lower, upper = to_theta(model, x - z * error), to_theta(model, x + z * error)
+    return jnp.maximum(lower, lowest), jnp.minimum(upper, highest)

@@ -5,6 +5,9 @@ leaves a CPU's vector units looping over axes of length 3 or 7. Here each operat
 that axis last, so that one vector instruction serves several replications. Operations with no rule
 of their own go through `jax.vmap` itself, so any traceable function works.
 
+XLA would recompute a sum in every operation that uses it, and stops vectorising around a
+concatenation. Barriers around those two make a fit three times faster.
+
 Differentiate inside the function, not through the result: custom derivative rules are inlined.
 """
 
@@ -32,7 +35,7 @@ _REDUCTIONS = {
     "reduce_or": lax.bitwise_or,
 }
 # These name their axes from the front, so a further axis at the back leaves them as they are.
-_AXIS_NEUTRAL = frozenset({"concatenate", "squeeze", "split", "stack", "unstack", "rev"})
+_AXIS_NEUTRAL = frozenset({"squeeze", "split", "stack", "unstack", "rev", "cumsum"})
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
 _LONGEST_WRITTEN_OUT = 12
@@ -93,6 +96,9 @@ def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
     first = inputs[0].array
     if name == "while":
         return _while(params, inputs, lanes)
+    if name == "concatenate":
+        parts = [lax.optimization_barrier(_spread(value, lanes)) for value in inputs]
+        return lax.optimization_barrier(bind(*parts))
     if name in _AXIS_NEUTRAL:
         return bind(*(_spread(value, lanes) for value in inputs))
     if name in _REDUCTIONS and first.size:
@@ -128,7 +134,7 @@ def _reduce(array: Any, axes: Sequence[int], name: str) -> Any:
         else:
             parts = [lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis])]
             array = lax.squeeze(functools.reduce(_REDUCTIONS[name], parts), (axis,))
-    return array
+    return lax.optimization_barrier(array)
 
 
 def _dot(left: Any, right: Any, dimension_numbers: Any) -> Any:

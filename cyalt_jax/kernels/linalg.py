@@ -49,6 +49,20 @@ def inverse(matrix: Square, kept: Bool[Array, " row"]) -> Square:
     return jnp.where(definite, jnp.where(kept[:, None] & kept[None, :], result, 0.0), jnp.nan)
 
 
+def whiten(
+    matrix: Square, right: Float[Array, "row column"], kept: Bool[Array, " row"]
+) -> Float[Array, "row column"]:
+    """L⁻¹·right on the rows `kept`, where matrix = L·Lᵀ; NaN unless it is positive definite."""
+    matrix = only(matrix, kept)
+    table = jnp.concatenate([matrix, jnp.where(kept[:, None], right, 0.0)], axis=1)
+    rows = []
+    for k in range(len(matrix)):
+        pivot = jnp.where(table[0, 0] > SINGULAR * jnp.abs(matrix[k, k]), table[0, 0], jnp.nan)
+        rows.append(table[0, len(matrix) - k :] / jnp.sqrt(pivot))
+        table = table[1:, 1:] - outer(table[1:, 0], table[0, 1:] / pivot)
+    return jnp.stack(rows)
+
+
 def solve_kkt(
     matrix: Square,
     right: Float[Array, "row column"],

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cyalt_jax.kernels.divergence import Matrix, value_and_slopes
 from cyalt_jax.kernels.jaxopt_import import IterativeSolver, OptStep
 from cyalt_jax.kernels.linalg import SINGULAR, diagonal, outer, solve_kkt
+from cyalt_jax.kernels.loss import Matrix, value_and_slopes
 
 Point = Float[Array, " parameter"]
 Constraint = Callable[[Point], Float[Array, " constraint"]]
@@ -54,8 +54,7 @@ class State(NamedTuple):
     radius: Array
     pinned: Bool[Array, " parameter"]
     multipliers: Float[Array, " constraint"]
-    flatness: Array  # the weakest curvature here; tiny where the data do not hold theta
-    firmest: Array  # the highest flatness along the way; tiny if no data could
+    firmest: Array  # the highest `flatness` along the way; tiny if no data could hold theta
 
 
 @dataclass(eq=False)
@@ -81,7 +80,6 @@ class ScoringSolver(IterativeSolver):
             radius=zero + _FIRST_RADIUS,
             pinned=jnp.zeros(size, bool),
             multipliers=jnp.zeros(rows),
-            flatness=zero,
             firmest=zero,
         )
 
@@ -153,8 +151,7 @@ class ScoringSolver(IterativeSolver):
             curvature, -best.gradient[:, None], free, normals, offsets
         )
         step, multipliers = step[:, 0], multipliers[:, 0]
-        sizes = diagonal(box.metric)
-        flatness = jnp.where(free, pivots / jnp.maximum(strengths, best.scale * sizes), 1.0).min()
+        sizes, flatness = diagonal(box.metric), _weakest(pivots, free, best, box)
         length = _length(step, best, box)
 
         # A step out through a bound, or from an indefinite model, is redone on the next turn.
@@ -171,7 +168,8 @@ class ScoringSolver(IterativeSolver):
             jnp.where(room <= share, wall, params + share * step), box.lower, box.upper
         )
 
-        hopeless = ~definite & (jnp.abs(state.secant).sum() == 0)
+        pure = jnp.abs(state.secant).sum() == 0
+        hopeless = ~definite & pure
         exhausted = (flatness < SINGULAR) & (-best.gradient @ step < 1e-14 * best.scale)
         return state._replace(
             iter_num=state.iter_num + 1,
@@ -181,9 +179,18 @@ class ScoringSolver(IterativeSolver):
             radius=jnp.where(hopeless | (usable & exhausted), 0.0, state.radius),
             pinned=(outward | state.pinned) & ~usable & definite,
             multipliers=jnp.where(definite, multipliers, state.multipliers),
-            flatness=flatness,
-            firmest=jnp.fmax(state.firmest, flatness),
+            firmest=jnp.fmax(state.firmest, jnp.where(pure & (free == movable).all(), flatness, 0)),
         )
+
+    def flatness(self, params: Point, state: State, box: Box) -> Array:
+        """J's weakest curvature at the solution: tiny where the data do not hold theta."""
+        movable, best = box.lower < box.upper, state.best
+        normals = offsets = None
+        if self.constraint is not None:
+            normals = value_and_slopes(self.constraint, params)[1].T
+            offsets = normals[:, :1]
+        pivots = solve_kkt(best.curvature, best.gradient[:, None], movable, normals, offsets)[2]
+        return _weakest(pivots, movable, best, box)
 
 
 def project(
@@ -213,6 +220,11 @@ def project(
     )
     x, _, distance, _ = jax.lax.while_loop(unfinished, improve, first)
     return x, distance <= 1e-9
+
+
+def _weakest(pivots: Point, free: Bool[Array, " parameter"], at: Quadratic, box: Box) -> Array:
+    yardstick = jnp.maximum(diagonal(at.curvature), at.scale * diagonal(box.metric))
+    return jnp.where(free, pivots / yardstick, 1.0).min()
 
 
 def _length(step: Point, at: Quadratic, box: Box) -> Array:

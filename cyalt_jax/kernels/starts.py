@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.kernels.coordinates import to_theta
-from cyalt_jax.kernels.divergence import Matrix, Sample, value_and_slopes
 from cyalt_jax.kernels.lanes import vmap_lanes
 from cyalt_jax.kernels.life import log_exposure_quantile
 from cyalt_jax.kernels.linalg import diagonal, solve_kkt
+from cyalt_jax.kernels.loss import Matrix, Sample, value_and_slopes
 from cyalt_jax.kernels.solver import Point
 from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, log_exposure

@@ -50,6 +50,13 @@ class Data(Summarised):
     def __hash__(self) -> int:
         return hash((self.design, self.counts.tobytes()))
 
+    @property
+    def headline(self) -> str:
+        rows = zip(self.counts, self.design.inspections, strict=True)
+        failures = sum(row[: len(times)].sum() for row, times in rows)
+        units = self.design.units
+        return f"{failures} failures among {sum(units)} units in {len(units)} group(s)"
+
     def to_frame(self) -> "pd.DataFrame":
         """One row per cell: group, kind (failed, withdrawn, survived), lower, upper, count."""
         import pandas as pd
@@ -64,15 +71,14 @@ class Data(Summarised):
         )
 
     def summary(self) -> Summary:
-        design, frame = self.design, self.to_frame()
-        failures = frame["count"][frame["kind"] == "failed"].sum()
+        design = self.design
         facts = [
             (f"Group {label}", f"{units} units, {stress!r}")
             for label, units, stress in zip(
                 design.labels, design.units, design.stresses, strict=True
             )
         ]
-        return Summary(f"Data: {failures} failures among {sum(design.units)} units", facts, frame)
+        return Summary(f"Data: {self.headline}", facts, self.to_frame())
 
 
 def checked_replications(design: Design, counts: Any) -> np.ndarray:

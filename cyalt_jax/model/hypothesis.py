@@ -182,7 +182,8 @@ def bind(
     null = Null(full, full._replace(constraint=constraint, target=target))
     # Points in general position: only dependence that holds everywhere shows at all of them.
     points = np.random.default_rng(0).uniform(0.05, 0.95, (8, len(model.parameters)))
-    require_independent(null, np.asarray(_normals_in_general(model, null, points)))
+    with jax.ensure_compile_time_eval():
+        require_independent(null, np.asarray(_normals_in_general(model, null, points)))
     return null
 
 

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -169,3 +169,42 @@ def check_stresses(model: Model, design: Design) -> None:
             f"{variables}. Use a link that matches, such as LogLinear(stresses={variables})."
         )
     model.link.check(np.reshape(design.layout.levels, (-1, variables)), design.stress_names)
+
+
+def model_for(design: Design, model: Model | None) -> Model:
+    """The model that a `model=` argument stands for, checked against the design."""
+    validation.require_x64()
+    validation.instance(design, Design, "design")
+    model = _DEFAULT if model is None else validation.instance(model, Model, "model")
+    check_stresses(model, design)
+    require_traceable(model)
+    return model
+
+
+@lru_cache(maxsize=256)
+def require_traceable(model: Model) -> None:
+    params = named(model, np.ones(len(model.parameters)))
+    stress = np.ones(() if model.link.stresses in (None, 1) else model.link.stresses)
+    for part, function, argument in (
+        (model.link, model.link.log_scale, stress),
+        (model.distribution, model.distribution.tails, np.ones(())),
+    ):
+        try:
+            results = jax.tree.leaves(
+                jax.eval_shape(lambda *a, f=function: f(*a), argument, params)
+            )
+        except KeyError as error:
+            raise CyaltError(
+                f"{part!r} uses the parameter {error}, which it does not declare. "
+                "Add it to `parameters`."
+            ) from error
+        except (TypeError, ValueError, IndexError) as error:
+            raise CyaltError(
+                f"{part!r} is not traceable by JAX. Write it with jax.numpy and jax.scipy, and "
+                f"jnp.where in place of `if`. {type(error).__name__}: {str(error).splitlines()[0]}"
+            ) from error
+        if not results or any(result.shape for result in results):
+            raise CyaltError(f"{part!r} must return one number for one input.")
+
+
+_DEFAULT = Model()

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from cyalt_jax.errors import CyaltError
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Domain:
     """The values a parameter may take. An estimate can sit on a bound only if it is `closed`."""

@@ -60,13 +60,22 @@ def value_and_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Arra
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(directions)
 
 
+@jax.custom_jvp
+def _reciprocal(p: Array) -> Array:
+    """1 / p, whose derivative avoids p², which underflows for the smallest cells."""
+    return 1 / p
+
+
+_reciprocal.defjvps(lambda change, result, _: -(change * result) * result)
+
+
 def cells_of(probabilities: Callable[[Array], PerCell], x: Array, beta: Array) -> Cells:
     p, gradient = value_and_slopes(probabilities, x)
     # Tested this way round so that a NaN stays one.
     empty = p <= _UNDERFLOW
     safe = jnp.where(empty, 1.0, p)
     log_p = jnp.where(empty, np.log(_UNDERFLOW), jnp.log(safe))
-    slopes = jnp.where(empty, 0.0, gradient * (1 / safe))
+    slopes = jnp.where(empty, 0.0, gradient * _reciprocal(safe))
     return Cells(p, log_p, jnp.exp(beta * log_p), slopes)
 
 

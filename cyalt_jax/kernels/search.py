@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from cyalt_jax.kernels.compiled import compiled
 from cyalt_jax.kernels.coordinates import to_point, to_theta
-from cyalt_jax.kernels.divergence import (
+from cyalt_jax.kernels.lanes import vmap_lanes
+from cyalt_jax.kernels.linalg import SINGULAR
+from cyalt_jax.kernels.loss import (
     Matrix,
     PerCell,
     Sample,
@@ -19,8 +22,6 @@ from cyalt_jax.kernels.divergence import (
     score,
     sensitivity,
 )
-from cyalt_jax.kernels.lanes import vmap_lanes
-from cyalt_jax.kernels.linalg import SINGULAR
 from cyalt_jax.kernels.solver import Box, Constraint, Point, Quadratic, ScoringSolver, project
 from cyalt_jax.kernels.starts import metric_at, starting_points
 from cyalt_jax.kernels.status import Status, succeeded
@@ -44,14 +45,14 @@ class Descent(NamedTuple):
     steps: Array
 
 
-@jax.jit
+@compiled
 def estimate(
     model: Model,
     layout: Layout,
     counts: PerCell,
     beta: ArrayLike,
     region: Region,
-    start: Theta | None = None,
+    start: Theta,
 ) -> Estimate:
     """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN."""
     sample = sample_of(layout, counts, beta)
@@ -63,13 +64,9 @@ def estimate(
     return lowest(vmap_lanes(run)(points, metrics))
 
 
-def starts_in(
-    model: Model, sample: Sample, region: Region, start: Theta | None
-) -> tuple[Array, Array]:
+def starts_in(model: Model, sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]:
     lower, upper = to_point(model, region.lower), to_point(model, region.upper)
     points, metrics = starting_points(model, sample, lower, upper)
-    if start is None:
-        return points, metrics
     given = jnp.clip(to_point(model, start), lower, upper)
     use = jnp.isfinite(given).all() & (jnp.arange(len(points)) == len(points) - 1)
     return (
@@ -111,8 +108,8 @@ def descend(
         (region.free & (at_lower | at_upper)).any(), Status.ON_BOUND, Status.CONVERGED
     )
     status = jnp.where(state.error <= tolerance, status, Status.NOT_CONVERGED)
-    status = jnp.where(state.flatness > SINGULAR, status, Status.NO_FINITE_ESTIMATE)
-    status = jnp.where(state.firmest > SINGULAR, status, Status.NOT_IDENTIFIABLE)
+    flat = jnp.where(state.firmest > SINGULAR, Status.NO_FINITE_ESTIMATE, Status.NOT_IDENTIFIABLE)
+    status = jnp.where(solver.flatness(x, state, box) > SINGULAR, status, flat)
     never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
     status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)
     found = Estimate(theta, state.best.loss * (1 + sample.beta), status.astype("int32"))
@@ -130,7 +127,7 @@ def lowest(descents: Descent) -> Estimate:
     return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
 
 
-@jax.jit
+@compiled
 def nearest_feasible(
     model: Model, layout: Layout, region: Region, theta: Theta
 ) -> tuple[Theta, Array]:

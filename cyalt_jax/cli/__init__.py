@@ -1,0 +1,32 @@
+"""The `cyalt` command. Its modules import JAX only once a command runs."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cyalt_jax.cli.commands import app
+from cyalt_jax.cli.messages import in_command_terms
+from cyalt_jax.errors import CyaltError, CyaltWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A user's mistake ends in one plain message and exit status 1."""
+    shown: set[str] = set()
+
+    def show_once(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {in_command_terms(str(message))}", file=sys.stderr)
+
+    # A label that the terminal cannot show must not end the run.
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CyaltWarning)
+        warnings.showwarning = show_once
+        try:
+            app(arguments, prog_name="cyalt")
+        except CyaltError as error:
+            print(f"Error: {in_command_terms(str(error))}", file=sys.stderr)
+            sys.exit(1)

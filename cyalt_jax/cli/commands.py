@@ -1,0 +1,178 @@
+"""The commands and their options."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cyalt_jax import __version__
+
+app = typer.Typer(
+    help="Robust inference for accelerated life tests whose units are inspected at fixed times.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+Replications = Annotated[int, typer.Option(min=1, help="Replications for each setting.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seed of the random numbers.")]
+Folder = Annotated[Path, _option("DIR", "Folder for the tables and figures.")]
+Formats = Annotated[
+    list[str] | None, _option("FORMAT", "Figure format: png (default), pdf or svg.", "--format")
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"cyalt-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(replications: Replications = 1000) -> None:
+    """Show the paper's example, and a classical test losing its level."""
+    from cyalt_jax.cli.demo import run_demo
+
+    run_demo(replications)
+
+
+@app.command()
+def paper(
+    out: Folder, replications: Replications = 1000, seed: Seed = 0, formats: Formats = None
+) -> None:
+    """Reproduce the paper's simulation study and evaporator table."""
+    from cyalt_jax.cli.paper import run_paper
+
+    run_paper(out, replications, seed, formats)
+
+
+@app.command()
+def simulate(
+    study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study's settings.")],
+    out: Annotated[
+        Path | None, _option("DIR", "Folder for results. Default: STUDY-results.")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, _option("DIR", "Keep checkpoints here, not only while the study runs.")
+    ] = None,
+    workers: Annotated[int | None, _option("N", "Threads. Default: all cores.")] = None,
+    formats: Formats = None,
+) -> None:
+    """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
+    from cyalt_jax.cli.study import run_study
+
+    run_study(study, out, checkpoint, workers, formats)
+
+
+@app.command()
+def analyze(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Counts, as CSV, TSV or xlsx.")],
+    distribution: Annotated[
+        str,
+        _option(
+            "NAME",
+            "lognormal (default), weibull, loglogistic, exponential, gamma, birnbaum-saunders "
+            "or burr.",
+        ),
+    ] = "lognormal",
+    link: Annotated[
+        str | None,
+        _option(
+            "NAME",
+            "loglinear, arrhenius, eyring, inverse-power, temperature-humidity or none. Default: "
+            "what the file's columns suggest.",
+        ),
+    ] = None,
+    unit: Annotated[
+        str | None, _option("UNIT", "celsius, kelvin or fahrenheit, if the file does not say.")
+    ] = None,
+    beta: Annotated[
+        list[str] | None, _option("LIST", "Robustness, such as 0,0.4 (default) or auto.")
+    ] = None,
+    use: Annotated[
+        str | None, _option("STRESS", 'Use condition: 0.2, 55C or "cyclic(0, 0.27, 0.5)".')
+    ] = None,
+    quantile: Annotated[
+        list[str] | None, _option("LIST", "Failed shares to give the life for. Default: 0.1,0.5.")
+    ] = None,
+    time: Annotated[list[str] | None, _option("LIST", "Times to give the reliability at.")] = None,
+    known: Annotated[list[str] | None, _option("NAME=VALUE", "A parameter to hold fixed.")] = None,
+    test: Annotated[
+        list[str] | None, _option("NULL", 'A null, such as "alpha1=0". Repeat for several.')
+    ] = None,
+    tolerate: Annotated[
+        float | None, _option("SHARE", "P-values that hold with this share of outliers.")
+    ] = None,
+    bootstrap: Annotated[
+        int | None, _option("N", "P-values from N bootstrap replications, for small samples.")
+    ] = None,
+    confidence: Annotated[float, typer.Option(help="Confidence of the limits.")] = 0.95,
+    covariance: Annotated[
+        str, _option("KIND", "expected (default), observed or empirical.")
+    ] = "expected",
+    seed: Seed = 0,
+    schedule: Annotated[
+        list[str] | None, _option("LIST", "The true inspection times: once, or once per group.")
+    ] = None,
+    stresses: Annotated[
+        list[str] | None,
+        _option(
+            "STRESS",
+            'For a file with no stresses: "steps([293, 353], [500])"; once, or once per group.',
+        ),
+    ] = None,
+    columns: Annotated[
+        list[str] | None, _option("ROLE=HEADER", "What a column holds, such as count=Failed.")
+    ] = None,
+    layout: Annotated[
+        str | None, _option("NAME", "standard, readout, one-shot, paper or exact.")
+    ] = None,
+    decimal: Annotated[str | None, _option("MARK", "The decimal mark: . or ,")] = None,
+    encoding: Annotated[str | None, _option("NAME", "The file's encoding.")] = None,
+    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
+    json: Annotated[Path | None, _option("FILE", "Write JSON; - for standard output.")] = None,
+    csv: Annotated[Path | None, _option("DIR", "Write each table as CSV.")] = None,
+    latex: Annotated[Path | None, _option("FILE", "Write LaTeX tables.")] = None,
+    html: Annotated[Path | None, _option("FILE", "Write a self-contained report.")] = None,
+) -> None:
+    """Fit, test and predict life from a file of counts."""
+    from cyalt_jax.cli.analysis import Request, analysed, data_from
+    from cyalt_jax.cli.exports import Destinations
+
+    destinations = Destinations(json, csv, latex, html)
+    destinations.check(file)
+    reading = {"layout": layout, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    request = Request(
+        distribution=distribution,
+        link=link,
+        unit=unit,
+        betas=beta or ["0,0.4"],
+        use=use,
+        quantiles=quantile or [],
+        times=time or [],
+        known=known or [],
+        nulls=test or [],
+        tolerate=tolerate,
+        bootstrap=bootstrap,
+        confidence=confidence,
+        covariance=covariance,
+        seed=seed,
+    )
+    destinations.write(
+        analysed(file.name, lambda: data_from(file, schedule, stresses, columns, reading), request)
+    )

@@ -1,0 +1,1 @@
+"""What a user calls on one data set: checks input, runs the kernels, returns or raises."""

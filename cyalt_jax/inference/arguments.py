@@ -1,0 +1,75 @@
+"""Arguments that several entry points share."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.kernels.runners import Runner
+from cyalt_jax.kernels.selection import select
+from cyalt_jax.kernels.tolerance import Tolerance
+from cyalt_jax.model import validation
+from cyalt_jax.model.contamination import Contamination, affected_cells, single_epsilon
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.hypothesis import Hypothesis, Region, bind, region_of
+from cyalt_jax.model.model import Model, model_for
+
+Beta = float | Literal["auto"]
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+def fixed_beta(beta: Any) -> Any:
+    return np.float64(validation.number(beta, "beta", 0))
+
+
+def checked_beta(beta: Any) -> Any:
+    """A NumPy scalar, whose type never changes compiled code, or "auto"."""
+    return "auto" if isinstance(beta, str) and beta == "auto" else fixed_beta(beta)
+
+
+def beta_for(runner: Runner, full: Region, beta: Any) -> Any:
+    """A checked beta as it is; for "auto", each replication's own choice."""
+    if not isinstance(beta, str):
+        return beta
+    return runner.once("beta", full, None, lambda: select(runner, full).beta)
+
+
+def runner_for(data: Data, model: Model | None, start: Any = None) -> Runner:
+    design = validation.instance(data, Data, "data").design
+    return Runner(model_for(design, model), design.layout, data.counts.astype(float), start)
+
+
+def regions_for(
+    model: Model,
+    restrict: Hypothesis | None,
+    known: Mapping[str, float] | None,
+    bounds: Bounds | None = None,
+) -> tuple[Region, Region]:
+    """The region without the restriction and with it."""
+    if restrict is None:
+        return (region_of(model, known, bounds),) * 2
+    return bind(model, restrict, known, bounds)
+
+
+def bootstrap_draws(bootstrap: Any) -> int | None:
+    if bootstrap is None:
+        return None
+    return validation.whole(bootstrap, "bootstrap, the number of replications,", 19)
+
+
+def tolerance_for(
+    tolerate: Contamination | None, design: Design, tests: Any, bootstrap: Any, covariance: str
+) -> Tolerance | None:
+    if tolerate is None:
+        return None
+    epsilon = single_epsilon(tolerate, "tolerate")
+    if tolerate.params is not None:
+        raise CyaltError("tolerate takes `cells` (or none, for any cell), not outliers' `params`.")
+    if "divergence" in tests or bootstrap is not None or covariance != "expected":
+        raise CyaltError(
+            "tolerate works with the Wald and Rao tests, the expected covariance and no bootstrap. "
+            "Leave out either tolerate or the other option."
+        )
+    return Tolerance(np.asarray(epsilon), affected_cells(tolerate, design))

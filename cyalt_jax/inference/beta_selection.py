@@ -1,0 +1,78 @@
+"""Choosing beta from the data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from cyalt_jax.errors import warn
+from cyalt_jax.inference.arguments import fixed_beta, runner_for
+from cyalt_jax.inference.failures import require_success
+from cyalt_jax.kernels.selection import GRID, ROUNDS, select
+from cyalt_jax.kernels.status import Status
+from cyalt_jax.model import validation
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.hypothesis import region_of
+from cyalt_jax.model.model import Model
+from cyalt_jax.summary import Summarised, Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BetaSelection(Summarised):
+    """The chosen `beta`, and the last round's curve over `betas`.
+
+    Errors are in the metric of the Fisher information, in which maximum likelihood on clean data
+    has a variance equal to the number of parameters. A beta with no fit has NaN.
+    """
+
+    beta: float
+    pilot: float
+    betas: np.ndarray
+    squared_bias: np.ndarray
+    variance: np.ndarray
+
+    @property
+    def mse(self) -> np.ndarray:
+        return self.squared_bias + self.variance
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        curves = {name: getattr(self, name) for name in ("squared_bias", "variance", "mse")}
+        return pd.DataFrame({"beta": self.betas} | curves)
+
+    def summary(self) -> Summary:
+        title = f"beta = {self.beta:g} has the least estimated mean squared error"
+        return Summary(title, [("Last pilot", f"beta = {self.pilot:g}")], self.to_frame())
+
+
+def select_beta(
+    data: Data,
+    *,
+    model: Model | None = None,
+    known: Mapping[str, float] | None = None,
+    betas: Sequence[float] = GRID,
+    rounds: int = ROUNDS,
+) -> BetaSelection:
+    """Warwick and Jones's rule: least estimated mean squared error against a robust pilot.
+
+    The largest of `betas` is the first pilot, and each round's choice is the next round's pilot.
+    """
+    runner = runner_for(data, model)
+    region = region_of(runner.model, known)
+    grid = np.unique([fixed_beta(beta) for beta in validation.listed(betas, "betas")])
+    chosen = jax.device_get(
+        select(runner, region, list(grid), validation.whole(rounds, "rounds", 1))
+    )
+    if (failed := np.isnan(chosen.variance)).all():
+        status = Status(int(runner.fit(region, grid[0]).status))
+        require_success(max(status, Status.NOT_CONVERGED), data, runner.model, region)
+    if failed.any():
+        warn(f"There is no estimate at beta = {grid[failed].tolist()}; the choice leaves them out.")
+    curves = map(validation.frozen, (grid, chosen.squared_bias, chosen.variance))
+    return BetaSelection(float(chosen.beta), float(chosen.pilot), *curves)

@@ -1,0 +1,162 @@
+"""Which count is wrong, and whether the model fits."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from scipy.special import bdtr, bdtrc, ndtr, ndtri
+
+from cyalt_jax.errors import EstimationError
+from cyalt_jax.inference.arguments import runner_for
+from cyalt_jax.inference.batches import over_resamples
+from cyalt_jax.inference.intervals import report_failures
+from cyalt_jax.kernels.diagnostics import cell_measures, divergence_at
+from cyalt_jax.kernels.procedures import reaches
+from cyalt_jax.kernels.runners import Runner
+from cyalt_jax.kernels.status import succeeded
+from cyalt_jax.model import validation
+from cyalt_jax.model.design import cell_table
+from cyalt_jax.summary import Summarised, Summary, format_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cyalt_jax.inference.fit_result import Fit
+
+# Outliers drag a less robust fit towards themselves, and good cells then take the blame.
+_ROBUST_BETA = 0.4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis(Summarised):
+    """Arrays are [group, cell]. Clean data raise any flag with a probability of at most `level`.
+
+    `expected`, `residuals`, `pvalues` and `flags` come from a robust fit at `beta`, which is the
+    fit's own unless that is below 0.4. `weights` (p^beta, over the group's largest) and
+    `influence` (standard errors moved per unit) describe the fit itself.
+    """
+
+    fit: "Fit"
+    beta: float
+    level: float
+    expected: np.ndarray
+    residuals: np.ndarray
+    pvalues: np.ndarray
+    flags: np.ndarray
+    weights: np.ndarray
+    influence: np.ndarray
+
+    @property
+    def verdict(self) -> str:
+        """The flagged cells in words."""
+        flagged = self.to_frame().query("flag").to_dict("records")
+        return "; ".join(map(_described, flagged)) or "none"
+
+    def to_frame(self) -> "pd.DataFrame":
+        cells = cell_table(self.fit.data.design)
+        columns = {
+            "expected": self.expected,
+            "residual": self.residuals,
+            "weight": self.weights,
+            "influence": self.influence,
+            "pvalue": self.pvalues,
+            "flag": self.flags,
+        }
+        picked = {name: array[cells["group"], cells["cell"]] for name, array in columns.items()}
+        return self.fit.data.to_frame().assign(**picked)
+
+    def summary(self) -> Summary:
+        title = f"Cell diagnostics, from the fit at beta = {self.beta:g}"
+        note = "The p-values allow for the number of cells (Holm)."
+        return Summary(title, [("Outlying cells", self.verdict)], self.to_frame(), [note])
+
+
+@dataclass(frozen=True, repr=False)
+class GoodnessOfFit(Summarised):
+    """A small `pvalue` says that the model does not account for all of the counts."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    replications: int
+    failed: int
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame([vars(self)])
+
+    def summary(self) -> Summary:
+        return Summary("Goodness of fit: deviance, with a bootstrap p-value", table=self.to_frame())
+
+
+def diagnose(fit: "Fit", level: float) -> Diagnosis:
+    runner, region = runner_for(fit.data, fit.model), fit._region
+    beta, theta = np.float64(fit.beta), fit._theta
+    own = robust = jax.device_get(runner.apply(cell_measures, region, beta, theta))
+    if beta < _ROBUST_BETA:
+        found = runner.fit(region, np.float64(_ROBUST_BETA))
+        if succeeded(int(found.status)):
+            beta = np.float64(_ROBUST_BETA)
+            robust = jax.device_get(runner.apply(cell_measures, region, beta, found.theta))
+
+    counts, units = fit.data.counts, np.array(fit.data.design.units)[:, None]
+    p = np.clip(robust.probability, 0, 1)
+    binomial_variance = np.maximum(units * p * (1 - p), 1e-300)
+    inflation = robust.residual_variance / binomial_variance
+    # A cell that the fit must match exactly has no residual.
+    deviation = np.sqrt(binomial_variance * np.where(inflation > 1e-8, inflation, np.inf))
+    residuals = np.where(p > 0, (counts - units * p) / deviation, np.where(counts > 0, np.inf, 0))
+
+    # Exact binomial tails, as cells are sparse, widened where the fit adds to the noise.
+    tail = np.minimum(bdtr(counts, units, p), bdtrc(counts - 1, units, p))
+    widened = ndtr(ndtri(np.minimum(tail, 0.5)) / np.sqrt(np.maximum(inflation, 1)))
+    cells = cell_table(fit.data.design)
+    real = cells["group"], cells["cell"]
+    pvalues, weights, influence = np.ones_like(p), np.zeros_like(p), np.zeros_like(p)
+    pvalues[real] = _holm(2 * widened[real])
+    weights[real], influence[real] = own.weight[real], own.influence[real]
+    arrays = units * p, residuals, pvalues, pvalues < level, weights, influence
+    return Diagnosis(fit, float(beta), level, *map(validation.frozen, arrays))
+
+
+def goodness_of_fit(fit: "Fit", replications: int, seed: int) -> GoodnessOfFit:
+    design, source = fit.data.design, runner_for(fit.data, fit.model)
+    df = sum(map(len, design.inspections)) - fit.estimated
+    if df < 1:
+        raise EstimationError(
+            "The model has a parameter for every free count, so its fit cannot be tested. "
+            "That needs more inspections or groups."
+        )
+
+    def deviance(runner: Runner, theta: Any) -> Any:
+        shared = runner.model, runner.layout
+        return runner.map(divergence_at, shared, runner.counts, np.float64(0), theta)
+
+    def refitted(batch: Runner) -> tuple[Any, Any]:
+        found = batch.fit(fit._region, np.float64(fit.beta))
+        return deviance(batch, found.theta), found.status
+
+    scale = 2 * sum(design.units)
+    observed = scale * float(deviance(source, fit._theta))
+    drawn, status = over_resamples(refitted, source, fit._theta, replications, seed)
+    drawn = scale * drawn[succeeded(status)]
+    report_failures(replications - len(drawn), replications)
+    pvalue = (1 + int(reaches(drawn, observed).sum())) / (1 + len(drawn))
+    return GoodnessOfFit(observed, df, pvalue, replications, replications - len(drawn))
+
+
+def _holm(pvalues: np.ndarray) -> np.ndarray:
+    order = np.argsort(pvalues)
+    adjusted = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)[np.argsort(order)]
+
+
+def _described(cell: dict[str, Any]) -> str:
+    lower, upper = format_number(cell["lower"]), format_number(cell["upper"])
+    when = f"in ({lower}, {upper}]" if cell["kind"] == "failed" else f"at {lower}"
+    return (
+        f"group {cell['group']}, {cell['count']} {cell['kind']} {when} "
+        f"against {cell['expected']:.3g} expected"
+    )

@@ -1,0 +1,98 @@
+"""Why a fit failed, in the terms of the experiment, and what would help."""
+
+import numpy as np
+
+from cyalt_jax.errors import CyaltError, EstimationError, warn
+from cyalt_jax.kernels.search import Estimate
+from cyalt_jax.kernels.status import Status, succeeded
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.design import cell_table
+from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.model.model import Model
+
+_REMEDIES = {
+    Status.NOT_CONVERGED: (
+        "Try another beta, give `start`, or fix a parameter with `known`. For a model of your "
+        "own, run cy.check_model."
+    ),
+    Status.NO_FINITE_ESTIMATE: (
+        "More inspections while units are failing would help, as would a smaller beta, a simpler "
+        "model, `bounds`, or fixing a parameter with `known`."
+    ),
+    Status.NOT_IDENTIFIABLE: (
+        "Add stress conditions or inspection times, use a model with fewer parameters, or fix "
+        "one with `known`."
+    ),
+    Status.SINGULAR: (
+        "Check that the null's values suit the data's time unit, and that its constraints are "
+        "independent."
+    ),
+}
+
+
+def require_estimate(found: Estimate, data: Data, model: Model, region: Region) -> list[str]:
+    """Raise unless there is an estimate. One on a bound gives a warning, which is returned."""
+    status = Status(int(found.status))
+    require_success(status, data, model, region)
+    if status == Status.CONVERGED:
+        return []
+    theta = np.asarray(found.theta)
+    on_bound = region.free & ((theta <= region.lower) | (theta >= region.upper))
+    where = ", ".join(
+        f"{name} = {value:g}"
+        for name, value, bound in zip(model.parameters, theta, on_bound, strict=True)
+        if bound
+    )
+    note = (
+        f"The estimate is on a bound of the parameter space ({where}), where standard errors and "
+        "p-values are only rough. A slope of 0 means that the data show no effect of stress."
+    )
+    warn(note)
+    return [note]
+
+
+def require_feasible(status: Status, model: Model) -> None:
+    if status == Status.INFEASIBLE:
+        raise CyaltError(
+            f"{status.message} The null lies outside the parameter space: check it against "
+            f"{', '.join(f'{name} in {domain}' for name, domain in model.parameters.items())}."
+        )
+
+
+def require_success(status: Status, data: Data, model: Model, region: Region) -> None:
+    require_feasible(status, model)
+    if not succeeded(status):
+        cause = None if status == Status.SINGULAR else _cause(data, model, region)
+        raise EstimationError(cause or f"{status.message} {_REMEDIES[status]}")
+
+
+def _cause(data: Data, model: Model, region: Region) -> str | None:
+    design, cells = data.design, cell_table(data.design)
+    counts = data.counts[cells["group"], cells["cell"]]
+    failed = (cells["kind"] == "failed") & (counts > 0)
+    link_unknowns = int(region.free[: len(model.link.parameters)].sum())
+    conditions = set(design.stresses)
+    failing = {design.stresses[group] for group in cells["group"][failed]}
+    if not failed.any():
+        return (
+            "There is no estimate, because there are no failures. Run the test longer or at a "
+            "higher stress. cy.rao_test can still test a fully specified null."
+        )
+    if len(conditions) == 1 < link_unknowns and design.layout.levels.shape[2] <= 2:
+        return (
+            "The effect of stress is not identifiable from a single stress condition. Add a group "
+            "at another stress, fix the slope with `known`, or use the link cy.NoStress()."
+        )
+    if not cells["cell"][failed].any() and max(map(len, design.inspections)) > 1:
+        return (
+            "There is no finite estimate, because all failures are in the first interval, which "
+            "says nothing of the spread of lives. Inspect earlier, or fix the shape with `known`."
+        )
+    if len(failing) == 1 < min(link_unknowns, len(conditions)):
+        groups = ", ".join(design.labels[group] for group in np.unique(cells["group"][failed]))
+        return (
+            f"There is no finite estimate, because only one stress has failures (group {groups}), "
+            "so an ever steeper slope fits ever better. Get failures at a second stress, by "
+            "testing longer or nearer the highest stress, or fix the slope with `known`."
+        )
+    return None

@@ -1,0 +1,204 @@
+"""The result of one fit, and what follows from it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from scipy.special import xlogy
+
+from cyalt_jax.inference import diagnostics, quantities
+from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
+from cyalt_jax.inference.intervals import Interval, interval_of, normal_quantile
+from cyalt_jax.kernels.coordinates import confidence_limits
+from cyalt_jax.kernels.status import Status
+from cyalt_jax.model import validation
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.hypothesis import Function, Hypothesis, Region, equalities
+from cyalt_jax.model.model import Model, cell_probabilities
+from cyalt_jax.model.parameters import Domain
+from cyalt_jax.model.profiles import Profile
+from cyalt_jax.summary import Summarised, Summary, format_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_limits = jax.jit(confidence_limits)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Summarised):
+    """A minimum density power divergence fit. `cov` follows the order of `params`.
+
+    Every interval takes a `method`: "transformed" (on the log or logit scale), "direct", or the
+    parametric bootstrap's "percentile" or "bca", which use `replications` and `seed`.
+    """
+
+    data: Data
+    model: Model
+    beta: float
+    params: Mapping[str, float]
+    stderr: Mapping[str, float]
+    cov: np.ndarray
+    status: Status
+    divergence: float
+    covariance: str
+    restrict: Hypothesis | None
+    notes: tuple[str, ...]
+    _region: Region
+
+    @property
+    def _theta(self) -> np.ndarray:
+        return np.array(list(self.params.values()))
+
+    @property
+    def estimated(self) -> int:
+        """The number of free parameters."""
+        constraint = self._region.constraint
+        return int(self._region.free.sum()) - (0 if constraint is None else constraint.size)
+
+    @property
+    def expected_counts(self) -> np.ndarray:
+        """The fitted counterpart of `data.counts`."""
+        design = self.data.design
+        cells = np.asarray(cell_probabilities(self.model, self._theta, design.layout))
+        return cells * np.array(design.units)[:, None]
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimate, without constants. Only beta = 0 maximises it."""
+        design, counts = self.data.design, self.data.counts
+        cells = self.expected_counts / np.array(design.units)[:, None]
+        retained = 1.0 if design.layout.retained is None else design.layout.retained
+        return float(np.sum(xlogy(counts, cells) - xlogy(counts, retained)))
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.estimated - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """The sample size is the number of units."""
+        return self.estimated * math.log(sum(self.data.design.units)) - 2 * self.loglik
+
+    def interval(
+        self,
+        of: str | Function,
+        *,
+        domain: Domain | None = None,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """A parameter, or any function of them. `domain=cy.POSITIVE` works on the log scale."""
+        quantity = quantities.derived(self.model, of, domain)
+        return interval_of(self, quantity, confidence, method, replications, seed)
+
+    def quantile(
+        self,
+        probability: Any,
+        *,
+        at: Any = None,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """The time by which this share has failed, `at` a stress level or under any profile."""
+        quantity = quantities.quantile(self.model, self._use(at), probability)
+        result = interval_of(self, quantity, confidence, method, replications, seed)
+        self._use(at, np.max(result.value))
+        return result
+
+    def mean(
+        self,
+        *,
+        at: Any = None,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """The mean life."""
+        quantity = quantities.mean(self.model, self._use(at))
+        result = interval_of(self, quantity, confidence, method, replications, seed)
+        self._use(at, result.value)
+        return result
+
+    def reliability(
+        self,
+        time: Any,
+        *,
+        at: Any = None,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """The probability of still working at this time."""
+        quantity = quantities.reliability(self.model, self._use(at), time)
+        self._use(at, np.max(time) or None)
+        return interval_of(self, quantity, confidence, method, replications, seed)
+
+    def acceleration_factor(
+        self,
+        stress: Any,
+        *,
+        at: Any,
+        probability: float = 0.5,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """Life `at` use over life under `stress`. The quantile matters only if stress drifts."""
+        profiles = self._use(at), self._use(stress)
+        quantity = quantities.acceleration_factor(self.model, *profiles, probability)
+        return interval_of(self, quantity, confidence, method, replications, seed)
+
+    def diagnose(self, *, level: float = 0.05) -> Diagnosis:
+        """Each cell's residual, weight and influence, and which cells are outlying."""
+        return diagnostics.diagnose(self, validation.probability(level, "level"))
+
+    def goodness_of_fit(self, *, replications: int = 999, seed: int = 0) -> GoodnessOfFit:
+        """The deviance at this estimate, with a parametric bootstrap p-value."""
+        replications = validation.whole(replications, "replications", 19)
+        return diagnostics.goodness_of_fit(self, replications, validation.seed_value(seed))
+
+    def to_frame(self, *, confidence: float = 0.95) -> "pd.DataFrame":
+        """One row per parameter, with transformed limits."""
+        import pandas as pd
+
+        stderr = np.array(list(self.stderr.values()))
+        lower, upper = _limits(self.model, self._theta, stderr, normal_quantile(confidence))
+        columns = {"parameter": list(self.params), "estimate": self._theta, "stderr": stderr}
+        return pd.DataFrame(columns | {"lower": np.array(lower), "upper": np.array(upper)})
+
+    def summary(self) -> Summary:
+        fixed = {
+            name: value
+            for (name, value), free in zip(self.params.items(), self._region.free, strict=True)
+            if not free
+        }
+        measures = ", ".join(
+            f"{name} {format_number(value)}"
+            for name, value in (("log-likelihood", self.loglik), ("AIC", self.aic))
+        )
+        facts = [
+            ("Model", str(self.model)),
+            ("Equation", self.model.equation),
+            ("Data", self.data.headline),
+            ("Fit", f"{self.status}, {measures}"),
+            ("Limits", f"95%, from the {self.covariance} covariance"),
+        ]
+        facts += [("Restricted to", str(self.restrict))] if self.restrict else []
+        facts += [("Fixed", equalities(fixed))] if fixed else []
+        facts.append(("Outlying cells", self.diagnose().verdict))
+        kind = "Maximum likelihood" if self.beta == 0 else "Minimum density power divergence"
+        return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
+
+    def _use(self, at: Any, until: float | None = None) -> Profile:
+        return quantities.use_profile(self.model, self.data.design, at, until)

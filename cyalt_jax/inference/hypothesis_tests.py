@@ -1,0 +1,191 @@
+"""The Wald-type, Rao-type and divergence-difference tests on one data set."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.inference.arguments import (
+    Beta,
+    beta_for,
+    bootstrap_draws,
+    checked_beta,
+    runner_for,
+    tolerance_for,
+)
+from cyalt_jax.inference.batches import over_resamples
+from cyalt_jax.inference.failures import require_estimate, require_feasible, require_success
+from cyalt_jax.inference.hypothesis_result import TestResult
+from cyalt_jax.inference.intervals import report_failures
+from cyalt_jax.kernels.diagnostics import misplaced_share
+from cyalt_jax.kernels.procedures import TOLERANT, procedure_for, reaches
+from cyalt_jax.kernels.runners import Runner
+from cyalt_jax.kernels.sandwich import COVARIANCES
+from cyalt_jax.kernels.search import nearest_feasible
+from cyalt_jax.kernels.status import Status
+from cyalt_jax.model import validation
+from cyalt_jax.model.contamination import Contamination
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.hypothesis import Hypothesis, Null, bind
+from cyalt_jax.model.model import Model, named
+
+
+def wald_test(
+    data: Data,
+    null: Hypothesis,
+    *,
+    beta: Beta,
+    model: Model | None = None,
+    covariance: str = "expected",
+    tolerate: Contamination | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+) -> TestResult:
+    """How far the estimate is from the null, in its own covariance.
+
+    The expected covariance is taken at a simple null, and otherwise at the estimate. `tolerate`
+    gives a p-value that holds under the worst placing of that many outliers. `bootstrap` is a
+    number of replications under the null, for small samples.
+    """
+    validation.choice(covariance, COVARIANCES, "covariance")
+    return _run("wald", data, null, beta, model, tolerate, bootstrap, seed, covariance)
+
+
+def rao_test(
+    data: Data,
+    null: Hypothesis,
+    *,
+    beta: Beta,
+    model: Model | None = None,
+    tolerate: Contamination | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+) -> TestResult:
+    """How far the score is from zero, at the fit under the null. Options as in `wald_test`."""
+    return _run("rao", data, null, beta, model, tolerate, bootstrap, seed)
+
+
+def divergence_test(
+    data: Data,
+    null: Hypothesis,
+    *,
+    beta: Beta,
+    model: Model | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+) -> TestResult:
+    """How much the null raises the divergence: the likelihood-ratio test at beta = 0."""
+    return _run("divergence", data, null, beta, model, None, bootstrap, seed)
+
+
+def _run(
+    test: str,
+    data: Data,
+    hypothesis: Hypothesis,
+    beta: Beta,
+    model: Model | None,
+    tolerate: Contamination | None,
+    bootstrap: int | None,
+    seed: int,
+    covariance: str = "expected",
+) -> TestResult:
+    runner, beta = runner_for(data, model), checked_beta(beta)
+    model, null = runner.model, bind(runner.model, hypothesis)
+    bootstrap = bootstrap_draws(bootstrap)
+    tolerance = tolerance_for(tolerate, data.design, [test], bootstrap, covariance)
+    chosen = np.float64(beta_for(runner, null.full, beta))
+    procedure = procedure_for(test, covariance)
+
+    regions = [] if test == "rao" else [null.full]
+    if test != "wald" or tolerate is not None or bootstrap is not None:
+        regions.append(null.restricted)
+    fits = [runner.fit(region, chosen) for region in regions]
+    notes = _null_on_bound(model, null)
+    for found, region in zip(fits, regions, strict=True):
+        notes += require_estimate(found, data, model, region)
+    if test == "wald" and null.restricted.constraint is not None:
+        require_regular(runner, null, chosen, fits[0].theta)
+
+    outcome = procedure(runner, null, chosen)
+    if tolerance is not None:
+        outcome = TOLERANT[test](runner, null, chosen, outcome, tolerance)
+    statistic, pvalue, status = (value.item() for value in jax.device_get(outcome))
+    require_success(Status(status), data, model, null.full)
+    failed = 0
+    if bootstrap is not None:
+        drawn = over_resamples(
+            lambda batch: procedure(batch, null, chosen).statistic,
+            runner,
+            fits[-1].theta,
+            bootstrap,
+            validation.seed_value(seed),
+        )
+        failed = int(np.isnan(drawn).sum())
+        report_failures(failed, bootstrap)
+        pvalue = (1 + int(reaches(drawn, statistic).sum())) / (1 + bootstrap - failed)
+    if pvalue > 0.05 and (test == "rao" or null.is_simple):
+        notes += _blind_spot(runner, runner.fit(null.restricted, chosen).theta)
+    if isinstance(beta, str):
+        notes.append("beta was chosen from the data; the p-value treats it as fixed.")
+    return TestResult(
+        test=test,
+        null=hypothesis,
+        beta=float(chosen),
+        statistic=statistic,
+        df=int(null.rows.sum()),
+        pvalue=pvalue,
+        params=named(model, np.asarray(fits[0].theta).tolist()),
+        data=data,
+        model=model,
+        covariance=covariance,
+        tolerate=tolerate,
+        bootstrap=bootstrap,
+        failed=failed,
+        notes=tuple(notes),
+    )
+
+
+def _null_on_bound(model: Model, null: Null) -> list[str]:
+    value, tested = null.restricted.lower, null.full.free & ~null.restricted.free
+    on_bound = tested & ((value == null.full.lower) | (value == null.full.upper))
+    return [
+        f"The null puts {name} on a bound of the parameter space. The usual two-sided reference "
+        "is kept, which errs towards large p-values."
+        for name, bound in zip(model.parameters, on_bound, strict=True)
+        if bound
+    ]
+
+
+def _blind_spot(runner: Runner, theta: Any) -> list[str]:
+    """A robust test discounts cells that the null finds unlikely, even if they hold every unit."""
+    share = float(runner.map(misplaced_share, (runner.model, runner.layout), runner.counts, theta))
+    cells = np.asarray(runner.layout.inspected).sum() + len(runner.counts)
+    if share < 0.5 + 0.4 * np.sqrt(cells / runner.counts.sum()):
+        return []
+    note = (
+        f"The null misplaces {share:.0%} of the units, yet is not rejected: so far from the data "
+        "this test has no power. Do not read it as support; use cy.divergence_test or beta = 0."
+    )
+    warn(note)
+    return [note]
+
+
+def require_regular(runner: Runner, null: Null, beta: Any, theta: Any) -> None:
+    """The Wald test never visits the null, so check that it exists and that h has a slope there."""
+    nearest, reached = nearest_feasible(runner.model, runner.layout, null.restricted, theta)
+    if not reached:
+        found = runner.fit(null.restricted, beta)
+        require_feasible(Status(int(found.status)), runner.model)
+        nearest = found.theta
+    there, here = (np.linalg.norm(_normals(null, point), axis=1) for point in (nearest, theta))
+    if (there < 1e-8 * here).any():
+        raise CyaltError(
+            "The gradient of h vanishes where h = 0, which makes the Wald test invalid. "
+            "State the null without powers or products of its constraints."
+        )
+
+
+@jax.jit
+def _normals(null: Null, theta: Any) -> Any:
+    return jax.jacfwd(null.residual)(theta)

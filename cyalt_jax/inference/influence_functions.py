@@ -1,0 +1,127 @@
+"""Influence functions: the effect of moving a vanishing share of a group into one cell.
+
+Each returns an array that starts [group, cell], with zeros for cells that a group does not have.
+`cells` names one cell for every group (None leaves a group clean) and contaminates all at once;
+the first two axes are then gone.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.inference.arguments import fixed_beta, regions_for
+from cyalt_jax.kernels import sandwich, statistics
+from cyalt_jax.kernels.loss import PerCell, cells_at, sample_of
+from cyalt_jax.kernels.runners import Runner
+from cyalt_jax.kernels.status import Status
+from cyalt_jax.model import validation
+from cyalt_jax.model.design import Design, one_per_group, real_cells
+from cyalt_jax.model.hypothesis import Hypothesis, Null, Region, bind
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import Model, Theta, cell_probabilities, model_for, parameter_vector
+
+OnePerGroup = Sequence[int | None] | None
+
+
+def influence(
+    design: Design,
+    params: Mapping[str, float],
+    *,
+    beta: float,
+    model: Model | None = None,
+    restrict: Hypothesis | None = None,
+    known: Mapping[str, float] | None = None,
+    cells: OnePerGroup = None,
+) -> np.ndarray:
+    """The estimator's influence function, [group, cell, parameter]."""
+    model = model_for(design, model)
+    region = regions_for(model, restrict, known)[1]
+    return _evaluate(_of_estimator, region, model, design, params, beta, cells)
+
+
+def score_influence(
+    design: Design,
+    params: Mapping[str, float],
+    *,
+    beta: float,
+    model: Model | None = None,
+    cells: OnePerGroup = None,
+) -> np.ndarray:
+    """The influence function of the score U, whose sign is that of p - p̂."""
+    return _evaluate(_of_score, None, model_for(design, model), design, params, beta, cells)
+
+
+def second_order_influence(
+    design: Design,
+    params: Mapping[str, float],
+    null: Hypothesis,
+    *,
+    beta: float,
+    model: Model | None = None,
+    cells: OnePerGroup = None,
+) -> Any:
+    """The second derivative of the Wald or Rao statistic over K, [group, cell].
+
+    The two tests agree to this order, at `params` that satisfy the null.
+    """
+    model = model_for(design, model)
+    vector = _evaluate(_of_tests, bind(model, null), model, design, params, beta, cells)
+    return 2 * np.sum(vector**2, -1) / sum(design.units)
+
+
+def at_expected_counts(model: Model, design: Design, theta: np.ndarray) -> Runner:
+    cells = np.asarray(cell_probabilities(model, theta, design.layout))
+    return Runner(model, design.layout, cells * np.array(design.units)[:, None], theta)
+
+
+def _evaluate(
+    kernel: Callable[..., Array],
+    setting: Any,
+    model: Model,
+    design: Design,
+    params: Mapping[str, float],
+    beta: float,
+    cells: OnePerGroup,
+) -> np.ndarray:
+    theta, real = parameter_vector(model, params), real_cells(design)
+    values = at_expected_counts(model, design, theta).apply(
+        kernel, setting, fixed_beta(beta), theta
+    )
+    values = np.where(real[..., None], np.moveaxis(np.asarray(values), 0, -1), 0.0)
+    if not np.isfinite(values).all():
+        raise EstimationError(
+            f"{Status.NOT_IDENTIFIABLE.message} Check that `params` suit the design's times and "
+            "stresses, or fix a parameter with `known`."
+        )
+    if cells is None:
+        return values
+    total = np.zeros(values.shape[-1])
+    for group, cell in enumerate(one_per_group(cells, len(real), "cells")):
+        if cell is not None:
+            if validation.whole(cell, "A cell") not in np.flatnonzero(real[group]):
+                raise CyaltError(f"Group {group} has no cell {cell}. Cells are counted from 0.")
+            total += values[group, int(cell)]
+    return total
+
+
+def _of_estimator(
+    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Array:
+    sample = sample_of(layout, counts, beta)
+    return sandwich.estimator_influence(region, theta, cells_at(model, theta, sample), sample)
+
+
+def _of_score(
+    model: Model, layout: Layout, _: None, counts: PerCell, beta: Array, theta: Theta
+) -> Array:
+    sample = sample_of(layout, counts, beta)
+    return sandwich.score_influence(cells_at(model, theta, sample), sample)
+
+
+def _of_tests(
+    model: Model, layout: Layout, null: Null, counts: PerCell, beta: Array, theta: Theta
+) -> Array:
+    return statistics.vector_influence(model, null, theta, sample_of(layout, counts, beta))

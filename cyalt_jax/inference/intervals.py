@@ -1,0 +1,185 @@
+"""Confidence intervals for any smooth function of a fit's parameters."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import ndtr, ndtri
+
+from cyalt_jax.errors import EstimationError, warn
+from cyalt_jax.inference.arguments import runner_for
+from cyalt_jax.inference.batches import over_resamples
+from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.loss import cells_at, sample_of, value_and_slopes
+from cyalt_jax.kernels.runners import Runner
+from cyalt_jax.kernels.sandwich import estimator_influence
+from cyalt_jax.kernels.status import succeeded
+from cyalt_jax.model import validation
+from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.model.parameters import Domain, unstretch
+from cyalt_jax.summary import Summarised, Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cyalt_jax.inference.fit_result import Fit
+
+METHODS = ("transformed", "direct", "percentile", "bca")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Interval(Summarised):
+    """An estimate with its limits: floats, or arrays if several values were asked for.
+
+    `failed` counts the bootstrap replications that had no estimate and were left out.
+    """
+
+    label: str
+    value: Any
+    lower: Any
+    upper: Any
+    stderr: Any
+    confidence: float
+    method: str
+    failed: int = 0
+    _points: tuple[str, np.ndarray] | None = None
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        columns = dict([self._points] if self._points else [])
+        columns |= {name: getattr(self, name) for name in ("value", "stderr", "lower", "upper")}
+        return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
+
+    def summary(self) -> Summary:
+        notes = [f"{self.failed} bootstrap replications had no estimate."] if self.failed else []
+        title = f"{self.label}, with {100 * self.confidence:g}% limits ({self.method})"
+        return Summary(title, table=self.to_frame(), notes=notes)
+
+
+class Quantity(NamedTuple):
+    """`stretched(theta)` is the quantity on the scale that opens its `domain` to the real line."""
+
+    label: str
+    stretched: jax.tree_util.Partial
+    domain: Domain
+    shape: tuple[int, ...] = ()
+    points: tuple[str, np.ndarray] | None = None
+
+
+def normal_quantile(confidence: float) -> Any:
+    return ndtri((1 + validation.probability(confidence, "confidence")) / 2)
+
+
+def interval_of(
+    fit: "Fit", quantity: Quantity, confidence: float, method: str, replications: int, seed: int
+) -> Interval:
+    validation.choice(method, METHODS, "interval method")
+    z, domain = normal_quantile(confidence), quantity.domain
+    centre, slopes = map(np.asarray, with_slopes(quantity.stretched, fit._theta))
+    value, rate = map(np.asarray, _natural(domain, centre))
+    # An infinite centre is a certainty, such as a reliability of 1 at time 0.
+    slopes = np.where(np.isinf(centre), 0.0, slopes)
+    if not (np.isfinite(value).all() and np.isfinite(slopes).all()):
+        raise EstimationError(
+            f"{quantity.label} is infinite or undefined at the estimate. A heavy tail can have no "
+            "mean, and a stress that dies away no high quantile: ask for a lower quantile. A "
+            "function of your own must be smooth there, and inside its domain."
+        )
+    error = np.sqrt(np.maximum(np.einsum("iv,ij,jv->v", slopes, fit.cov, slopes), 0))
+    stderr, failed = np.where(error > 0, rate, 0) * error, 0
+    signs = np.array([[-z], [z]])
+    if method == "direct":
+        limits = value + signs * stderr
+    else:
+        if method == "transformed":
+            ends = centre + signs * error
+        else:
+            draws, failed = _bootstrap(fit, quantity, replications, seed)
+            ends = _bootstrap_limits(fit, draws, centre, slopes, signs, method == "bca")
+        limits = np.clip(_natural(domain, ends)[0], domain.lower, domain.upper)
+    value, lower, upper, stderr = (
+        validation.frozen(v.reshape(quantity.shape)) if quantity.shape else float(v[0])
+        for v in (value, *np.asarray(limits), stderr)
+    )
+    return Interval(
+        quantity.label, value, lower, upper, stderr, confidence, method, failed, quantity.points
+    )
+
+
+def report_failures(failed: int, replications: int) -> None:
+    """Bootstrap results are conditional on there being an estimate, as the data's own result is."""
+    if failed == replications:
+        raise EstimationError(
+            "No bootstrap replication had an estimate. The test needs more units."
+        )
+    if failed > replications / 100:
+        warn(f"{failed} of {replications} bootstrap replications had no estimate and are left out.")
+
+
+def _bootstrap(fit: "Fit", quantity: Quantity, replications: int, seed: int) -> tuple[Any, int]:
+    replications = validation.whole(replications, "replications", 19)
+
+    def compute(batch: Runner) -> tuple[Array, Array]:
+        found = batch.fit(fit._region, np.float64(fit.beta))
+        return batch.map(_evaluate, (quantity.stretched,), found.theta), found.status
+
+    source = runner_for(fit.data, fit.model)
+    draws, status = over_resamples(
+        compute, source, fit._theta, replications, validation.seed_value(seed)
+    )
+    usable = succeeded(status) & ~np.isnan(draws).any(1)
+    report_failures(int((~usable).sum()), replications)
+    return draws[usable], int((~usable).sum())
+
+
+def _bootstrap_limits(
+    fit: "Fit", draws: np.ndarray, centre: Any, slopes: Any, normal_limits: Any, corrected: bool
+) -> np.ndarray:
+    shifted = np.broadcast_to(normal_limits, (2, len(centre)))
+    if corrected:
+        below = (draws < centre).mean(0) + (draws == centre).mean(0) / 2
+        bias = ndtri(np.clip(below, 1 / len(draws), 1 - 1 / len(draws)))
+        source = runner_for(fit.data, fit.model)
+        acceleration = source.apply(
+            _acceleration, fit._region, np.float64(fit.beta), fit._theta, slopes
+        )
+        stretch = np.maximum(1 - np.asarray(acceleration) * (bias + shifted), 1e-3)
+        shifted = bias + (bias + shifted) / stretch
+    # Order statistics, not interpolation, as a draw can be infinite.
+    ranks = np.clip(np.rint(ndtr(shifted) * (len(draws) + 1)).astype(int) - 1, 0, len(draws) - 1)
+    return np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
+
+
+def _acceleration(
+    model: Model,
+    layout: Layout,
+    region: Region,
+    counts: Array,
+    beta: Array,
+    theta: Theta,
+    slopes: Array,
+) -> Array:
+    """BCa's constant: a sixth of the skewness of the quantity's influence, under the model."""
+    sample = sample_of(layout, counts, beta)
+    cells, units = cells_at(model, theta, sample), counts.sum(1, keepdims=True)
+    per_unit = jnp.tensordot(slopes.T, estimator_influence(region, theta, cells, sample), 1) / units
+    second, third = (jnp.sum(units * cells.p * per_unit**k, (1, 2)) for k in (2, 3))
+    return jnp.where(second > 0, third / (6 * second**1.5), 0.0)
+
+
+def _evaluate(function: jax.tree_util.Partial, theta: Theta) -> Array:
+    return function(theta)
+
+
+with_slopes = compiled(value_and_slopes)
+
+
+@compiled
+def _natural(domain: Domain, stretched: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda y: unstretch(domain, y), (stretched,), (jnp.ones_like(stretched),))

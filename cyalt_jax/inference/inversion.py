@@ -1,0 +1,81 @@
+"""Confidence intervals from inverting the Rao test."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from cyalt_jax.errors import CyaltError, EstimationError, warn
+from cyalt_jax.inference.arguments import Beta, runner_for
+from cyalt_jax.inference.fitting import fit
+from cyalt_jax.inference.intervals import Interval, normal_quantile
+from cyalt_jax.kernels.procedures import rao
+from cyalt_jax.kernels.status import Status
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.hypothesis import Function, Hypothesis, bind
+from cyalt_jax.model.model import Model
+from cyalt_jax.model.parameters import Domain
+
+_STEPS = 40
+
+
+def rao_interval(
+    data: Data,
+    of: str | Function,
+    *,
+    beta: Beta,
+    model: Model | None = None,
+    known: Mapping[str, float] | None = None,
+    confidence: float = 0.95,
+) -> Interval:
+    """The values of a parameter, or of a function of them, that the Rao test does not reject.
+
+    It is the stretch around the estimate: far away, a robust test can lose its power again.
+    """
+    z = normal_quantile(confidence)
+    fitted = fit(data, beta=beta, model=model, known=known)
+    wald = fitted.interval(of, confidence=confidence)
+    if np.ndim(wald.value) or not wald.stderr > 0:
+        raise CyaltError("A Rao interval is for one number that depends on estimated parameters.")
+    runner = runner_for(data, fitted.model)
+    domain = Domain() if callable(of) else fitted.model.parameters[of]
+
+    def excess(value: float) -> float:
+        if callable(of):
+            hypothesis = Hypothesis(of, equals=value, known=known)
+        else:
+            hypothesis = Hypothesis({of: value}, known=known)
+        outcome = rao(runner, bind(fitted.model, hypothesis), np.float64(fitted.beta))
+        # A value that the function cannot take is as good as rejected.
+        if outcome.status == Status.INFEASIBLE:
+            return z
+        if np.isnan(outcome.statistic):
+            raise EstimationError(
+                f"The Rao test has no value at {value:g}, so the interval has no end there. "
+                f"{Status(int(outcome.status)).message} Use fit.interval instead."
+            )
+        return float(outcome.statistic) ** 0.5 - z
+
+    if excess(wald.value) > 0:
+        raise EstimationError(
+            "The Rao test rejects the estimate itself, which is on a bound, so the interval is "
+            "empty. The data contradict the parameter space: check the stresses and the link."
+        )
+    lower, upper = (_limit(excess, wald.value, s * wald.stderr / 2, domain) for s in (-1, 1))
+    return Interval(wald.label, wald.value, lower, upper, wald.stderr, confidence, "rao")
+
+
+def _limit(excess: Callable[[float], float], inside: float, step: float, domain: Domain) -> float:
+    from scipy.optimize import brentq
+
+    end, accuracy = domain.upper if step > 0 else domain.lower, 1e-8 * abs(step)
+    for _ in range(_STEPS):
+        trial = inside + step
+        if trial not in domain:
+            trial = end if domain.closed else (inside + end) / 2
+        if excess(trial) > 0:
+            return float(brentq(excess, inside, trial, xtol=accuracy))
+        if trial == end:
+            return end
+        inside, step = trial, 1.25 * step
+    warn(f"The Rao test rejects no value between the estimate and {end:g}.")
+    return end

@@ -1,0 +1,94 @@
+"""What can be estimated from a fit: life at a use condition, and functions of the parameters."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.inference.intervals import Quantity
+from cyalt_jax.kernels import life
+from cyalt_jax.model import validation
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.hypothesis import Function, ParameterFunction, trace_function
+from cyalt_jax.model.model import Model, Theta, check_stresses
+from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
+from cyalt_jax.model.profiles import Constant, Profile, as_profile
+
+
+def use_profile(model: Model, design: Design, at: Any, until: float | None = None) -> Profile:
+    """The use condition, checked up to the time `until` as a group of the design would be."""
+    if at is None and model.link.stresses is not None:
+        raise CyaltError("Give the use condition, as in at=25 or at=cy.Cyclic(0, 0.27, 0.5).")
+    profile = Constant(0) if at is None else as_profile(at, "The use condition")
+    times = [design.inspections[0][0] if until is None else until]
+    check_stresses(model, Design([profile], times, [1]))
+    return profile
+
+
+def quantile(model: Model, profile: Profile, probability: Any) -> Quantity:
+    shares = validation.numbers(probability, "The quantile's probability")
+    for share in validation.listed(shares.ravel(), "The quantile's probability"):
+        validation.probability(share, "The quantile's probability (0.1 for B10 life)")
+    function = Partial(_log_quantile, model, profile, shares.ravel())
+    label = _at("Life quantile", model, profile)
+    return Quantity(label, function, POSITIVE, shares.shape, ("probability", shares))
+
+
+def mean(model: Model, profile: Profile) -> Quantity:
+    return Quantity(_at("Mean life", model, profile), Partial(_log_mean, model, profile), POSITIVE)
+
+
+def reliability(model: Model, profile: Profile, time: Any) -> Quantity:
+    times = validation.numbers(time, "The time")
+    validation.number(min(validation.listed(times.ravel(), "The time")), "The time", 0)
+    function = Partial(_survival_logit, model, profile, times.ravel())
+    label = _at("Reliability", model, profile)
+    return Quantity(label, function, Domain(0, 1), times.shape, ("time", times))
+
+
+def acceleration_factor(model: Model, use: Profile, test: Profile, probability: float) -> Quantity:
+    share = np.array([validation.probability(probability, "probability")])
+    label = f"Acceleration factor of {test!r} over {use!r}"
+    return Quantity(label, Partial(_log_ratio, model, use, test, share), POSITIVE)
+
+
+def derived(model: Model, function: str | Function, domain: Domain | None) -> Quantity:
+    """A parameter by name, or a function of the parameters."""
+    if callable(function):
+        label, own_domain = "Function of the parameters", Domain()
+        traced = trace_function(model, function, "the function")
+    else:
+        label = validation.choice(function, model.parameters, "parameter")
+        own_domain = model.parameters[label]
+        traced = trace_function(model, lambda params: params[label], label)
+    domain = own_domain if domain is None else validation.instance(domain, Domain, "domain")
+    shape = () if traced.size == 1 else (traced.size,)
+    return Quantity(label, Partial(_stretched, traced, domain), domain, shape)
+
+
+def _at(name: str, model: Model, profile: Profile) -> str:
+    return name if model.link.stresses is None else f"{name} at {profile!r}"
+
+
+def _log_quantile(model: Model, profile: Profile, shares: Array, theta: Theta) -> Array:
+    return life.log_quantile(model, theta, profile, shares)
+
+
+def _log_mean(model: Model, profile: Profile, theta: Theta) -> Array:
+    return life.log_mean(model, theta, profile)[None]
+
+
+def _survival_logit(model: Model, profile: Profile, times: Array, theta: Theta) -> Array:
+    logit = life.failure_logit(model, theta, profile, jnp.where(times > 0, times, 1.0))
+    return jnp.where(times > 0, -logit, jnp.inf)
+
+
+def _log_ratio(model: Model, use: Profile, test: Profile, share: Array, theta: Theta) -> Array:
+    return _log_quantile(model, use, share, theta) - _log_quantile(model, test, share, theta)
+
+
+def _stretched(function: ParameterFunction, domain: Domain, theta: Theta) -> Array:
+    return stretch(domain, function(theta))

@@ -1,0 +1,56 @@
+"""How well a fitted model accounts for the counts."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from cyalt_jax.kernels.linalg import inverse
+from cyalt_jax.kernels.loss import PerCell, cells_at, divergence, sample_of
+from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
+from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import Model, Theta
+
+
+class CellMeasures(NamedTuple):
+    probability: PerCell
+    residual_variance: PerCell
+    weight: PerCell
+    influence: PerCell
+
+
+def divergence_at(
+    model: Model, layout: Layout, counts: PerCell, beta: Array, theta: Theta
+) -> Array:
+    sample = sample_of(layout, counts, beta)
+    return divergence(cells_at(model, theta, sample), sample)
+
+
+def misplaced_share(model: Model, layout: Layout, counts: PerCell, theta: Theta) -> Array:
+    """The share of units that would have to change cell for the counts to match the model."""
+    sample = sample_of(layout, counts, 0.0)
+    gaps = jnp.abs(cells_at(model, theta, sample).p - sample.proportions)
+    return jnp.sum(sample.weights * gaps) / 2
+
+
+def cell_measures(
+    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> CellMeasures:
+    """`influence` is how far one more unit in a cell moves the estimate, in standard errors."""
+    sample = sample_of(layout, counts, beta)
+    cells, units = cells_at(model, theta, sample), counts.sum(1, keepdims=True)
+    covariance = sandwich(region, theta, cells, sample)[1]
+    per_unit = estimator_influence(region, theta, cells, sample) / units
+
+    # Var(count - fitted) = Var(count) - 2 Cov(count, fitted) + Var(fitted).
+    gradient = units * cells.p * cells.slopes
+    shared = jnp.sum(gradient * per_unit, 0) * units * cells.p
+    fitted = jnp.sum(gradient * jnp.tensordot(covariance, gradient, 1), 0)
+    variance = units * cells.p * (1 - cells.p) - 2 * shared + fitted
+
+    unconstrained = sandwich(Region(region.lower, region.upper), theta, cells, sample)[1]
+    precision = inverse(unconstrained, region.free)
+    distance = jnp.sqrt(jnp.abs(jnp.sum(per_unit * jnp.tensordot(precision, per_unit, 1), 0)))
+    weight = cells.powered / cells.powered.max(1, keepdims=True)
+    return CellMeasures(cells.p, variance, weight, distance)

@@ -1,0 +1,70 @@
+"""The large-sample distribution of a test's vector when units follow any population.
+
+The fit to the population's expected counts gives the mean. The delta method through that fit,
+with the implicit function theorem for the estimate, gives the covariance.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cyalt_jax.kernels.loss import PerCell, cells_at, sample_of, score, sensitivity
+from cyalt_jax.kernels.sampling import Population
+from cyalt_jax.kernels.sandwich import expected_covariance, hessian_in, inverse_in
+from cyalt_jax.kernels.statistics import Rows, rao_vector, wald_point, wald_vector
+from cyalt_jax.model.hypothesis import Null, Region
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import Model, Theta
+
+Limit = tuple[Rows, Float[Array, "row row"]]
+
+
+def wald_limit(
+    model: Model, layout: Layout, null: Null, population: Population, beta: Array, fitted: Theta
+) -> Limit:
+    def vector(counts: PerCell, theta: Theta) -> Rows:
+        at = wald_point(null, theta)
+        covariance = expected_covariance(model, layout, null.full, counts, beta, at)
+        return wald_vector(null, theta, covariance)
+
+    return _limit(vector, model, layout, null.full, population, beta, fitted)
+
+
+def rao_limit(
+    model: Model, layout: Layout, null: Null, population: Population, beta: Array, restricted: Theta
+) -> Limit:
+    def vector(counts: PerCell, theta: Theta) -> Rows:
+        return rao_vector(model, null, theta, sample_of(layout, counts, beta))
+
+    return _limit(vector, model, layout, null.restricted, population, beta, restricted)
+
+
+def _limit(
+    vector: Callable[[PerCell, Theta], Rows],
+    model: Model,
+    layout: Layout,
+    region: Region,
+    population: Population,
+    beta: Array,
+    theta: Theta,
+) -> Limit:
+    expected = population.expected_counts
+    sample = sample_of(layout, expected, beta)
+    response = inverse_in(region, theta, hessian_in(model, region, theta, sample))
+    # On a bound the Hessian need not be definite, and J stands in for it.
+    fallback = inverse_in(region, theta, sensitivity(cells_at(model, theta, sample), sample))
+    response = jnp.where(jnp.isnan(response).any(), fallback, response)
+
+    def refitted(counts: PerCell) -> tuple[Rows, Rows]:
+        moved = sample_of(layout, counts, beta)
+        gradient = score(cells_at(model, theta, moved), moved)
+        value = vector(counts, theta - response @ (gradient - jax.lax.stop_gradient(gradient)))
+        return value, value
+
+    effects, mean = jax.jacrev(refitted, has_aux=True)(expected)
+    shares = population.probabilities
+    centred = effects[:, None] - jnp.sum(effects[:, None] * shares, 3, keepdims=True)
+    weighted = centred * (population.units[..., None] * shares)
+    return mean, jnp.sum(weighted[:, None] * centred[None], (2, 3, 4))

@@ -1,0 +1,90 @@
+"""Random counts. Each replication has its own key, so it does not depend on its batch."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+from jaxtyping import Array, Float
+
+from cyalt_jax.kernels.loss import PerCell
+from cyalt_jax.model.layout import Layout, with_observed_withdrawals
+from cyalt_jax.model.model import Model, Theta, cell_probabilities
+
+
+class Population(NamedTuple):
+    """Sources of units, such as regular ones and outliers: how many, and where they fall."""
+
+    units: Float[Array, "source group"]
+    probabilities: Float[Array, "source group cell"]
+
+    @property
+    def expected_counts(self) -> PerCell:
+        return (self.units[..., None] * self.probabilities).sum(0)
+
+
+def key_of(seed: Array, *indices: Array) -> Array:
+    key = jax.random.key(seed, impl="threefry2x32")
+    for index in indices:
+        key = jax.random.fold_in(key, index)
+    return key
+
+
+def draw(key: Array, population: Population) -> PerCell:
+    """Multinomial counts, one binomial per cell. `jax.random.multinomial` is ten times slower."""
+    cells = jnp.moveaxis(population.probabilities, -1, 0)
+    from_here_on = jnp.cumsum(cells[::-1], axis=0)[::-1]
+    chances = jnp.clip(cells / jnp.where(from_here_on > 0, from_here_on, 1.0), 0, 1)[:-1]
+
+    # The queue gives up a chance and a uniform at its front, and takes the count at its back.
+    def fill(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        turn, left, queue = state
+        count = _binomial(left, *queue[0])
+        return turn + 1, left - count, jnp.concatenate([queue[1:], jnp.stack([count] * 2)[None]])
+
+    queue = jnp.stack([chances, jax.random.uniform(key, chances.shape)], axis=1)
+    start: tuple[Array, ...] = jnp.zeros((), int), jnp.asarray(population.units, float), queue
+    _, left, queue = jax.lax.while_loop(lambda state: state[0] < len(chances), fill, start)
+    return jnp.concatenate([queue[:, 0], left[None]]).sum(1).T
+
+
+def replicate(seed: Array, population: Population, index: Array) -> PerCell:
+    """The counts of one replication of a study."""
+    return draw(key_of(seed, index), population)
+
+
+def resample(
+    model: Model,
+    layout: Layout,
+    stream: tuple[Array, Array],
+    counts: PerCell,
+    theta: Theta,
+    index: Array,
+) -> PerCell:
+    """A parametric bootstrap draw at `theta`. `stream` is the seed and the draw's number."""
+    cells = cell_probabilities(model, theta, with_observed_withdrawals(layout, counts))
+    return draw(key_of(stream[0], index, stream[1]), Population(counts.sum(1)[None], cells[None]))
+
+
+def _binomial(n: Array, chance: Array, uniform: Array) -> Array:
+    """Inversion, visiting the values outwards from the mode: about √n steps."""
+    p = jnp.minimum(chance, 1 - chance)
+    odds, mode = p / (1 - p), jnp.floor((n + 1) * p)
+    mode = jnp.minimum(mode, n)
+    ways = gammaln(jnp.stack([n, mode, n - mode]) + 1)
+    mass = jnp.exp(ways[0] - ways[1] - ways[2] + xlogy(mode, p) + (n - mode) * jnp.log1p(-p))
+
+    def widen(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, rest, above, below, count = state
+        above *= odds * (n - mode - step + 1) / (mode + step)
+        below *= (mode - step + 1) / (jnp.maximum(odds, 1e-300) * (n - mode + step))
+        past_above, past_both = rest - above, rest - above - below
+        found = (rest >= 0) & (past_both < 0)
+        count = jnp.where(found, jnp.where(past_above < 0, mode + step, mode - step), count)
+        return step + 1, past_both, above, below, count
+
+    def searching(state: tuple[Array, ...]) -> Array:
+        return jnp.any((state[1] >= 0) & (state[2] + state[3] > 1e-20))
+
+    count = jax.lax.while_loop(searching, widen, (jnp.ones(()), uniform - mass, mass, mass, mode))
+    return jnp.where(chance > 0.5, n - count[-1], count[-1])

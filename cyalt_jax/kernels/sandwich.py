@@ -1,0 +1,108 @@
+"""Covariances and influence functions of the estimator, restricted or not."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.kernels.linalg import SINGULAR, diagonal, inverse, solve_kkt
+from cyalt_jax.kernels.loss import (
+    Cells,
+    Matrix,
+    PerCell,
+    Sample,
+    cells_at,
+    observed_sensitivity,
+    sample_of,
+    score,
+    sensitivity,
+    unit_scores,
+    value_and_slopes,
+    variability,
+)
+from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import Model, Theta
+
+PerParameterAndCell = Float[Array, "parameter group cell"]
+
+
+def inverse_in(region: Region, theta: Theta, curvature: Matrix) -> Matrix:
+    """The inverse of `curvature` along the directions in which `region` lets theta move."""
+    if region.constraint is None:
+        return inverse(curvature, region.free)
+    normals = value_and_slopes(region.constraint, theta)[1].T
+    identity = jnp.asarray(np.eye(len(theta)))
+    result, _, pivots = solve_kkt(curvature, identity, region.free, normals, normals * 0)
+    definite = jnp.all(~region.free | (pivots > SINGULAR * jnp.abs(diagonal(curvature))))
+    return jnp.where(definite, result, jnp.nan)
+
+
+def hessian_in(model: Model, region: Region, theta: Theta, sample: Sample) -> Matrix:
+    """The observed counterpart of J. A curved constraint adds its own curvature."""
+    hessian = observed_sensitivity(model, theta, sample)
+    if (constraint := region.constraint) is None:
+        return hessian
+    cells = cells_at(model, theta, sample)
+    normals = value_and_slopes(constraint, theta)[1].T
+    gradient, curvature = score(cells, sample)[:, None], sensitivity(cells, sample)
+    multipliers = solve_kkt(curvature, -gradient, region.free, normals, normals[:, :1] * 0)[1][:, 0]
+    bend = value_and_slopes(lambda t: value_and_slopes(constraint, t)[1] @ multipliers, theta)[1]
+    return hessian + bend
+
+
+def sandwich(region: Region, theta: Theta, cells: Cells, sample: Sample) -> tuple[Matrix, Matrix]:
+    """J⁻¹, and the covariance J⁻¹·K·J⁻¹ / n."""
+    bread = inverse_in(region, theta, sensitivity(cells, sample))
+    return bread, bread @ variability(cells, sample) @ bread / sample.units
+
+
+def expected_covariance(
+    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Matrix:
+    """The paper's sandwich, with J and K as the model expects them."""
+    sample = sample_of(layout, counts, beta)
+    return sandwich(region, theta, cells_at(model, theta, sample), sample)[1]
+
+
+def observed_covariance(
+    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Matrix:
+    """H⁻¹·K·J⁻¹ / n with H the observed Hessian, made symmetric: H⁻¹ / n at beta = 0."""
+    sample = sample_of(layout, counts, beta)
+    cells = cells_at(model, theta, sample)
+    observed = inverse_in(region, theta, hessian_in(model, region, theta, sample))
+    expected = inverse_in(region, theta, sensitivity(cells, sample))
+    product = observed @ variability(cells, sample) @ expected / sample.units
+    return (product + product.T) / 2
+
+
+def empirical_covariance(
+    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Matrix:
+    """The observed Hessian around the observed spread of the scores: valid for a wrong model."""
+    sample = sample_of(layout, counts, beta)
+    bread = inverse_in(region, theta, hessian_in(model, region, theta, sample))
+    spread = variability(cells_at(model, theta, sample), sample, sample.proportions)
+    return bread @ spread @ bread / sample.units
+
+
+COVARIANCES: dict[str, Callable[..., Matrix]] = {
+    "expected": expected_covariance,
+    "observed": observed_covariance,
+    "empirical": empirical_covariance,
+}
+
+
+def score_influence(cells: Cells, sample: Sample) -> PerParameterAndCell:
+    """dU/dε as a share ε of one group moves into one cell."""
+    return -sample.weights * unit_scores(cells, sample, cells.p)
+
+
+def estimator_influence(
+    region: Region, theta: Theta, cells: Cells, sample: Sample
+) -> PerParameterAndCell:
+    """dθ/dε likewise."""
+    bread = inverse_in(region, theta, sensitivity(cells, sample))
+    return -jnp.tensordot(bread, score_influence(cells, sample), 1)

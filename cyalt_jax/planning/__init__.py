@@ -1,0 +1,1 @@
+"""Before the test: planning values, power, sample size and design."""

@@ -1,0 +1,204 @@
+"""The best allocation, stresses and inspection times, by gradients through J and K."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.inference import quantities
+from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.intervals import with_slopes
+from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.linalg import only
+from cyalt_jax.kernels.loss import PerCell
+from cyalt_jax.kernels.sandwich import expected_covariance
+from cyalt_jax.model import validation
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.hypothesis import Hypothesis, Null, Region, bind, region_of
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import (
+    Model,
+    Theta,
+    cell_probabilities,
+    check_stresses,
+    model_for,
+    parameter_vector,
+)
+from cyalt_jax.planning.power_analysis import require_known_true, wald_effect
+from cyalt_jax.planning.space import Point, Space, space_of
+from cyalt_jax.summary import Summarised, Summary, format_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_STARTS, _STEPS = 16, 800
+_MEASURES = {
+    "quantile": "Variance of the log quantile",
+    "d": "Generalised variance, det(cov)^(1/p)",
+    "power": "1 / non-centrality of the Wald test",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OptimalDesign(Summarised):
+    """`value` is the criterion at `design`, and `start_value` at `start`; lower is better."""
+
+    design: Design
+    start: Design
+    criterion: str
+    beta: float
+    value: float
+    start_value: float
+
+    @property
+    def efficiency(self) -> float:
+        """How many times as many units the starting design needs to do as well."""
+        return self.start_value / self.value
+
+    def to_frame(self) -> "pd.DataFrame":
+        return self.design.to_frame()
+
+    def summary(self) -> Summary:
+        values = f"{format_number(self.value)}, from {format_number(self.start_value)}"
+        facts = [(_MEASURES[self.criterion], values), ("Efficiency", f"{self.efficiency:.3g}")]
+        return Summary(f"Optimised design, beta = {self.beta:g}", facts, self.to_frame())
+
+
+def optimize_design(
+    design: Design,
+    params: Mapping[str, float],
+    *,
+    beta: float,
+    criterion: str = "quantile",
+    at: Any = None,
+    probability: float = 0.5,
+    null: Hypothesis | None = None,
+    model: Model | None = None,
+    known: Mapping[str, float] | None = None,
+    allocation: bool = True,
+    least_units: int = 1,
+    stresses: Sequence[Any] | None = None,
+    inspections: tuple[float, float] | None = None,
+    least_gap: float = 0.0,
+    same_inspections: bool | None = None,
+) -> OptimalDesign:
+    """Improve `design` for the planning values `params`, keeping its total units.
+
+    `criterion` is "quantile" (of this `probability`, `at` a use condition), "d", or "power"
+    (against `null`). `allocation` lets units move. `stresses` has an entry per group: None, or a
+    (lowest, highest) range of levels (a cycle's ceiling) or of whole profiles. `inspections` is
+    the (earliest, latest) time; groups share one schedule if they do now, or if `same_inspections`.
+    """
+    model, beta = model_for(design, model), fixed_beta(beta)
+    theta = parameter_vector(model, params)
+    loss = _loss(model, design, theta, criterion, at, probability, null, known)
+    space, start = space_of(
+        design, allocation, least_units, stresses, inspections, least_gap, same_inspections
+    )
+    for ends in (space.lowest, space.highest):
+        check_stresses(model, design.replace(stresses=ends))
+
+    rng = np.random.default_rng(0)
+    starts = jax.tree.map(lambda x: np.vstack([x, rng.uniform(size=(_STARTS - 1, len(x)))]), start)
+    losses, points = jax.device_get(_descend(loss, model, theta, beta, space, starts))
+    best = space.design_at(jax.tree.map(lambda x: x[np.argmin(losses)], points), design)
+    value, start_value = (
+        float(np.exp(_loss_at(loss, model, theta, beta, each.layout, np.array(each.units, float))))
+        for each in (best, design)
+    )
+    if not np.isfinite(value):
+        raise EstimationError(
+            "No design within these limits identifies the parameters. Check that `params` suit "
+            "the times, and allow different stresses."
+        )
+    return OptimalDesign(best, design, criterion, float(beta), value, start_value)
+
+
+def _loss(
+    model: Model,
+    design: Design,
+    theta: np.ndarray,
+    criterion: str,
+    at: Any,
+    probability: float,
+    null: Hypothesis | None,
+    known: Mapping[str, float] | None,
+) -> Partial:
+    """The log of the criterion, as a function of (model, layout, counts, beta, theta)."""
+    if (validation.choice(criterion, _MEASURES, "criterion") == "power") != (null is not None):
+        raise CyaltError('criterion="power" and `null` go together. Give both or neither.')
+    if null is not None:
+        bound = bind(model, null, known)
+        require_known_true(model, bound, theta)
+        if not np.any(bound.residual(jnp.asarray(theta))):
+            raise CyaltError("`params` satisfy the null. Give the alternative to be detected.")
+        return Partial(_against_null, bound)
+    if criterion == "d":
+        return Partial(_generalised_variance, region_of(model, known))
+    profile = quantities.use_profile(model, design, at)
+    quantile = quantities.quantile(model, profile, validation.number(probability, "probability"))
+    slopes = with_slopes(quantile.stretched, jnp.asarray(theta))[1][:, 0]
+    return Partial(_variance, region_of(model, known), slopes)
+
+
+def _variance(region: Region, slopes: Theta, model: Model, layout: Layout, *at: Any) -> Array:
+    return jnp.log(slopes @ expected_covariance(model, layout, region, *at) @ slopes)
+
+
+def _generalised_variance(region: Region, model: Model, layout: Layout, *at: Any) -> Array:
+    covariance = only(expected_covariance(model, layout, region, *at), region.free)
+    return jnp.linalg.slogdet(covariance)[1] / region.free.sum()
+
+
+def _against_null(null: Null, model: Model, layout: Layout, *at: Any) -> Array:
+    return -jnp.log(wald_effect(model, layout, null, *at)[0])
+
+
+@compiled
+def _loss_at(
+    loss: Partial, model: Model, theta: Any, beta: Any, layout: Layout, units: Any
+) -> Array:
+    counts: PerCell = units[:, None] * cell_probabilities(model, theta, layout)
+    value = loss(model, layout, counts, beta, theta)
+    return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+
+@compiled
+def _descend(
+    loss: Partial, model: Model, theta: Any, beta: Any, space: Space, starts: Point
+) -> tuple[Array, Point]:
+    """Projected Adam from each start. Returns the best loss seen, and where."""
+    optimiser = optax.chain(
+        optax.zero_nans(),
+        optax.clip(10.0),
+        optax.adam(optax.exponential_decay(0.04, _STEPS, 1e-3), b2=0.95),
+    )
+
+    def objective(point: Point) -> Array:
+        return _loss_at(loss, model, theta, beta, space.layout_at(point), space.units_at(point))
+
+    def step(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        point, state, best = carry
+        value, gradient = jax.value_and_grad(objective)(point)
+        best = jax.tree.map(functools.partial(jnp.where, value < best[0]), (value, point), best)
+        update, state = optimiser.update(gradient, state)
+        return (
+            optax.projections.projection_hypercube(optax.apply_updates(point, update)),
+            state,
+            best,
+        )
+
+    def run(point: Point) -> tuple[Array, Point]:
+        return jax.lax.fori_loop(0, _STEPS, step, (point, optimiser.init(point), (jnp.inf, point)))[
+            2
+        ]
+
+    return jax.vmap(run)(starts)

@@ -1,0 +1,52 @@
+"""Planning values from a pilot test."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.kernels.runners import Runner
+from cyalt_jax.kernels.status import succeeded
+from cyalt_jax.model import validation
+from cyalt_jax.model.design import Design, one_per_group
+from cyalt_jax.model.hypothesis import region_of
+from cyalt_jax.model.model import Model, cell_probabilities, model_for, named
+
+
+def pilot_params(
+    stresses: Sequence[Any],
+    *,
+    time: float | Sequence[float],
+    failed: Sequence[float],
+    known: Mapping[str, float] | None = None,
+    model: Model | None = None,
+) -> Mapping[str, float]:
+    """The parameters under which a share `failed[i]` fails by `time` under `stresses[i]`.
+
+    Give one condition for each parameter that is not `known`, and one time or one for each.
+    """
+    conditions = validation.listed(stresses, "stresses")
+    times = (
+        one_per_group(time, len(conditions), "time") if np.ndim(time) else [time] * len(conditions)
+    )
+    design = Design(conditions, [[t] for t in times], [1] * len(conditions))
+    shares = one_per_group(failed, len(conditions), "failed")
+    wanted = np.array([validation.probability(share, "A failed share") for share in shares])
+    model = model_for(design, model)
+    region = region_of(model, known)
+    if region.free.sum() != len(conditions):
+        raise CyaltError(
+            f"{len(conditions)} condition(s) cannot determine {region.free.sum()} unknown "
+            'parameters. Give as many of each, fixing the others as in known={"sigma": 0.2}.'
+        )
+    # A fit that matches every share solves the equations.
+    counts = np.column_stack([wanted, 1 - wanted])
+    found = Runner(model, design.layout, counts).fit(region, np.float64(0))
+    reached = np.asarray(cell_probabilities(model, found.theta, design.layout))
+    if not (succeeded(int(found.status)) and np.allclose(reached, counts, rtol=1e-6, atol=0)):
+        raise EstimationError(
+            "No parameters give these shares. The conditions must differ, and a harsher one must "
+            "have more failures by the same time."
+        )
+    return named(model, np.asarray(found.theta).tolist())

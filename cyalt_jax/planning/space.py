@@ -1,0 +1,160 @@
+"""The designs within a planner's limits, as the image of a unit cube."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model import validation
+from cyalt_jax.model.design import Design, apportion, one_per_group, withdrawal_array
+from cyalt_jax.model.layout import Layout, build_layout
+from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, Steps
+
+
+class Point(NamedTuple):
+    """Coordinates in [0, 1]. What does not vary has none, or has a range of no length."""
+
+    weights: Array | None
+    stresses: list[Array]
+    schedules: list[Array] | None
+
+
+class Space(NamedTuple):
+    units: Any
+    least_units: int
+    lowest: list[Profile]
+    highest: list[Profile]
+    times: list[Any]
+    earliest: float
+    latest: float
+    gap: float
+    withdrawals: Any
+
+    def units_at(self, point: Point) -> Array:
+        if point.weights is None:
+            return self.units
+        spare = self.units.sum() - len(self.units) * self.least_units
+        return self.least_units + spare * (point.weights + 1e-9) / (point.weights + 1e-9).sum()
+
+    def profiles_at(self, point: Point) -> list[Profile]:
+        profiles = []
+        for low, high, shares in zip(self.lowest, self.highest, point.stresses, strict=True):
+            ends = zip(jax.tree.leaves(low), jax.tree.leaves(high), shares, strict=True)
+            leaves = [a + (b - a) * share for a, b, share in ends]
+            profiles.append(jax.tree.unflatten(jax.tree.structure(low), leaves))
+        return profiles
+
+    def times_at(self, point: Point) -> list[Array]:
+        if point.schedules is None:
+            return self.times
+        times = []
+        for shares in point.schedules:
+            gaps = self.gap * np.arange(len(shares))
+            slack = self.latest - self.earliest - gaps[-1]
+            times.append(self.earliest + gaps + slack * jnp.sort(shares))
+        return times if len(times) > 1 else times * len(self.times)
+
+    def layout_at(self, point: Point) -> Layout:
+        times = self.times_at(point)
+        mixes = [p._mix(t) for p, t in zip(self.profiles_at(point), times, strict=True)]
+        return build_layout(mixes, times, self.withdrawals)
+
+    def design_at(self, point: Point, start: Design) -> Design:
+        units = start.units
+        if point.weights is not None:
+            units = apportion(
+                np.asarray(self.units_at(point)), sum(units), self.least_units
+            ).tolist()
+        stresses = [
+            low if low == high else type(low)(**vars(jax.tree.map(float, profile)))
+            for low, high, profile in zip(
+                self.lowest, self.highest, self.profiles_at(point), strict=True
+            )
+        ]
+        times = [np.asarray(row) for row in self.times_at(point)]
+        times = times if point.schedules is None else [t.clip(max=self.latest) for t in times]
+        return start.replace(units=units, stresses=stresses, inspections=times)
+
+
+def space_of(
+    design: Design,
+    allocation: bool,
+    least_units: int,
+    stresses: Sequence[Any] | None,
+    inspections: tuple[float, float] | None,
+    least_gap: float,
+    same_inspections: bool | None,
+) -> tuple[Space, Point]:
+    """The space, and its point nearest to `design`."""
+    units, groups = np.array(design.units, float), len(design.units)
+    least_units = validation.whole(least_units, "least_units", 1)
+    if least_units * groups > units.sum():
+        raise CyaltError(f"{units.sum():g} units cannot give {groups} groups {least_units} each.")
+    ranges = [None] * groups if stresses is None else one_per_group(stresses, groups, "stresses")
+    ends = [_stress_range(*pair) for pair in zip(design.stresses, ranges, strict=True)]
+    if not allocation and inspections is None and all(low == high for low, high in ends):
+        raise CyaltError("Nothing may vary. Allow `allocation`, `stresses` or `inspections`.")
+
+    times = [np.array(row) for row in design.inspections]
+    earliest = latest = gap = 0.0
+    schedules = None
+    if inspections is not None:
+        window = validation.increasing_times(inspections, "The earliest and latest inspection")
+        if len(window) != 2:
+            raise CyaltError("inspections is a pair: the earliest and the latest time allowed.")
+        earliest, latest = window
+        gap = max(validation.number(least_gap, "least_gap", 0), 1e-6 * (latest - earliest))
+        if gap * (max(map(len, times)) - 1) > latest - earliest:
+            raise CyaltError("The inspections do not fit the window at this least_gap. Shorten it.")
+        shared = len(set(design.inspections)) == 1 if same_inspections is None else same_inspections
+        if shared and len(set(map(len, times))) > 1:
+            raise CyaltError("same_inspections needs the same number of inspections in each group.")
+        schedules = [
+            _position(row - gap * np.arange(len(row)), earliest, latest - gap * (len(row) - 1))
+            for row in (times[:1] if shared else times)
+        ]
+
+    lowest, highest = map(list, zip(*ends, strict=True))
+    withdrawals = design.withdrawals and withdrawal_array(design.withdrawals)
+    space = Space(units, least_units, lowest, highest, times, earliest, latest, gap, withdrawals)
+    spare: Any = np.maximum(units - least_units, 1e-9)
+    positions = [
+        _position(*(np.array(jax.tree.leaves(profile), float) for profile in triple))
+        for triple in zip(design.stresses, lowest, highest, strict=True)
+    ]
+    return space, Point(spare / spare.max() if allocation else None, positions, schedules)
+
+
+def _position(value: Any, low: Any, high: Any) -> Any:
+    return np.clip((value - low) / np.where(high != low, high - low, 1), 0, 1)
+
+
+def _stress_range(profile: Profile, limits: Any) -> tuple[Profile, Profile]:
+    if limits is None:
+        return profile, profile
+    if len(pair := validation.listed(limits, "A stress range")) != 2:
+        raise CyaltError(
+            "stresses needs an entry for each group: None to keep its stress, or (lowest, highest)."
+        )
+    low, high = (end if isinstance(end, Profile) else _at_level(profile, end) for end in pair)
+    alike = {jax.tree.structure(each) for each in (profile, low, high)}
+    if len(alike) > 1 or getattr(low, "shares", None) != getattr(high, "shares", None):
+        raise CyaltError(
+            f"The ends of a stress range must be built-in profiles like the group's, {profile!r}, "
+            "and differ only in levels, tau or times."
+        )
+    return low, high
+
+
+def _at_level(profile: Profile, level: Any) -> Profile:
+    if isinstance(profile, Constant):
+        return Constant(level)
+    if isinstance(profile, Cyclic):
+        return Cyclic(**vars(profile) | {"ceiling": level})
+    if isinstance(profile, Steps | MultiCyclic):
+        return type(profile)(**vars(profile) | {"levels": [level] * len(profile.levels)})
+    raise CyaltError(f"Give the range of {profile!r} as two profiles of its kind.")

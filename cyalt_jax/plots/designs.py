@@ -1,0 +1,71 @@
+"""Pictures of a test plan."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from cyalt_jax.model import validation
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, as_profile
+from cyalt_jax.plots.style import (
+    axes_or_new,
+    colour,
+    dashes,
+    legend_beside,
+    literal,
+    marked,
+    tick_number,
+)
+
+_CYCLES_SHOWN, _MOST_CYCLES = 3, 12
+
+
+def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None = None) -> Axes:
+    """Each group's stress over time, and the use condition `at`. Fast cycles are shown enlarged."""
+    ax, end = axes_or_new(ax), max(times[-1] for times in design.inspections)
+    validation.number(variable, "variable", 0, design.layout.levels.shape[-1] - 1)
+    lines = [
+        (profile, f"Group {literal(label)}: {units} units", colour(i), dashes(i))
+        for i, (profile, label, units) in enumerate(
+            zip(design.stresses, design.labels, design.units, strict=True)
+        )
+    ]
+    lines += [] if at is None else [(as_profile(at), "Use condition", "black", ":")]
+    varying = [line[0] for line in lines if not isinstance(line[0], Constant)]
+    in_cycles = bool(varying) and all(map(_has_no_period, varying))
+    periods = [profile.period for profile in varying]
+    if in_cycles:
+        end = _CYCLES_SHOWN
+    elif periods and all(periods):
+        longest = max(filter(None, periods))
+        end = end if end <= _MOST_CYCLES * longest else _CYCLES_SHOWN * longest
+    times = np.linspace(0, end, 3001)[1:-1]
+    for profile, label, shade, style in lines:
+        clock = times * (_CYCLES_SHOWN / end if _has_no_period(profile) else 1)
+        ax.plot(times, profile._levels(clock)[:, variable], style, color=shade, label=label)
+    schematic = " (cycles without a period are enlarged)" * any(map(_has_no_period, varying))
+    ax.set_xlabel("Stress cycles" if in_cycles else "Time" + schematic)
+    ax.set_ylabel(literal(design.stress_names[variable]) if design.stress_names else "Stress")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=in_cycles))
+    ax.xaxis.set_major_formatter(tick_number)
+    legend_beside(ax)
+    return ax
+
+
+def inspections(design: Design, *, ax: Axes | None = None) -> Axes:
+    """When each group is inspected."""
+    ax = axes_or_new(ax)
+    for i, times in enumerate(design.inspections):
+        ax.plot([0, times[-1]], [i, i], color=colour(i), linewidth=1)
+        ax.plot(times, [i] * len(times), linestyle="none", **marked(i) | {"markersize": 6})
+    ax.set_yticks(range(len(design.labels)), [f"Group {literal(name)}" for name in design.labels])
+    ax.set(xlabel="Inspection times", xlim=(0, None), ylim=(len(design.labels) - 0.4, -0.6))
+    ax.xaxis.set_major_locator(MaxNLocator(7))
+    ax.xaxis.set_major_formatter(tick_number)
+    return ax
+
+
+def _has_no_period(profile: Profile) -> bool:
+    return isinstance(profile, Cyclic | MultiCyclic) and profile.period is None

@@ -1,0 +1,132 @@
+"""Pictures of a fit against its data."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from cyalt_jax.inference.fit_result import Fit
+from cyalt_jax.kernels.life import exposure_under, log_exposure_quantile
+from cyalt_jax.model import validation
+from cyalt_jax.model.design import cell_table
+from cyalt_jax.plots.style import (
+    axes_or_new,
+    beta_label,
+    colour,
+    condition_label,
+    legend_beside,
+    literal,
+    marked,
+    tick_number,
+)
+
+_PERCENTS = np.array([0.5, 2, 10, 30, 50, 70, 90, 99])
+_MOST_LABELS = 36
+_exposure_at_share = jax.jit(log_exposure_quantile)
+_exposure_at_time = jax.jit(exposure_under)
+
+
+def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axes:
+    """Observed against fitted counts, for all groups or one. Flagged cells are hatched."""
+    ax, design = axes_or_new(ax), fit.data.design
+    cells = cell_table(design)
+    if group is not None:
+        validation.number(group, "group", 0, len(design.units) - 1)
+        cells = {name: column[cells["group"] == group] for name, column in cells.items()}
+    index = cells["group"], cells["cell"]
+    x = np.arange(len(cells["cell"])) + 0.8 * (cells["group"] - cells["group"][0])
+    observed, flagged = fit.data.counts[index], fit.diagnose().flags[index]
+    ax.bar(x[~flagged], observed[~flagged], color=colour(5), label="Observed")
+    if flagged.any():
+        ax.bar(x[flagged], observed[flagged], color=colour(4), hatch="//", label="Outlying")
+    fitted = f"Fitted, {beta_label(fit.beta)}"
+    ax.plot(x, fit.expected_counts[index], "D", color="black", markersize=4, label=fitted)
+
+    names = [
+        {"failed": f"≤ {tick_number(upper)}", "survived": "survived"}.get(kind, "withdrawn")
+        for kind, upper in zip(cells["kind"], cells["upper"], strict=True)
+    ]
+    every = math.ceil(x[-1] / _MOST_LABELS)
+    ax.set_xticks(x[::every], names[::every], rotation=90, fontsize=8)
+    shown = np.unique(cells["group"])
+    above = ax.secondary_xaxis("top")
+    above.spines["top"].set_visible(False)
+    room = max(int(50 / len(shown)), 3)
+    centres = [x[cells["group"] == g].mean() for g in shown]
+    step = math.ceil(len(shown) / 16)
+    above.set_xticks(centres[::step], [literal(design.labels[g], room) for g in shown[::step]])
+    above.tick_params(length=0)
+    above.set_xlabel("Group")
+    ax.set(ylabel="Units", xlabel="Inspection at which the failure was found")
+    legend_beside(ax)
+    return ax
+
+
+def probability(
+    fit: Fit, *, at: Any = None, confidence: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Shares failed on the fitted distribution's probability paper, and the life `at` use."""
+    ax, design, model, theta = axes_or_new(ax), fit.data.design, fit.model, fit._theta
+
+    def height(shares: Any) -> np.ndarray:
+        return np.asarray(_exposure_at_share(model, theta, np.asarray(shares, float)))
+
+    failed = _failed_shares(fit)
+    seen = failed[(failed > 0) & (failed < 1)]
+    shares = [seen.min(initial=0.006) / 1.5, 1 - (1 - seen.max(initial=0.992)) / 1.5]
+    heights = height(np.where((failed > 0) & (failed < 1), failed, 0.5).ravel()).reshape(
+        failed.shape
+    )
+    heights = np.where((failed > 0) & (failed < 1), heights, np.nan)
+    left, right = min(map(min, design.inspections)) / 1.6, max(map(max, design.inspections)) * 1.6
+
+    life = None
+    if at is not None or model.link.stresses is None:
+        grid = 1 / (
+            1 + np.exp(-np.linspace(*np.log(np.divide(shares, np.subtract(1, shares))), 40))
+        )
+        life = fit.quantile(grid, at=at, confidence=confidence)
+        left, right = min(left, life.value[0]), max(right, life.value[-1])
+    times = np.geomspace(left, right, 200)
+    conditions = list(dict.fromkeys(design.stresses))
+    for i, profile in enumerate(conditions):
+        groups = [g for g, own in enumerate(design.stresses) if own == profile]
+        label = condition_label(design, profile) or f"Group {literal(design.labels[groups[0]])}"
+        label = "Observed" if model.link.stresses is None and len(conditions) == 1 else label
+        ax.plot(
+            times, _exposure_at_time(model, theta, profile, np.log(times)), color=colour(i), lw=1
+        )
+        x = np.exp(design.layout.log_times[groups]).ravel()
+        y = np.where(design.layout.inspected, heights, np.nan)[groups].ravel()
+        ax.plot(x, y, linestyle="none", label=label, **marked(i))
+    if life is not None:
+        y = height(grid)
+        ax.plot(life.value, y, "k--", label="Fitted" if at is None else "Use condition")
+        band = f"{100 * confidence:g}% limits"
+        ax.fill_betweenx(y, life.lower, life.upper, color="black", alpha=0.12, lw=0, label=band)
+
+    ax.set(xscale="log", xlim=(left, right), ylim=height(shares), xlabel="Time")
+    ticks, span = height(_PERCENTS / 100), np.ptp(ax.get_ylim())
+    roomy = np.diff(ticks, prepend=-np.inf) > span / 22
+    ax.set_yticks(ticks[roomy], [f"{percent:g}" for percent in _PERCENTS[roomy]])
+    ax.set_ylabel(f"Failed, % ({literal(type(model.distribution).__name__)} scale)")
+    decades = np.log10(right / left)
+    multiples = (1,) if decades > 2.4 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 5, 7)
+    ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=7))
+    ax.xaxis.set_major_formatter(tick_number)
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.grid(color="0.92")
+    legend_beside(ax)
+    return ax
+
+
+def _failed_shares(fit: Fit) -> np.ndarray:
+    """The Kaplan-Meier estimate, [group, inspection]."""
+    design = fit.data.design
+    shares, retained = fit.data.counts / np.array(design.units)[:, None], design.layout.retained
+    if retained is not None:
+        shares = shares / np.where(retained > 0, retained, np.nan)
+    return np.cumsum(shares[:, : design.layout.log_times.shape[1]], axis=1).round(12)

@@ -1,0 +1,108 @@
+"""Pictures of what beta does."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cyalt_jax.errors import CyaltError, EstimationError, warn
+from cyalt_jax.inference import influence_functions
+from cyalt_jax.inference.beta_selection import BetaSelection
+from cyalt_jax.inference.fitting import fit
+from cyalt_jax.kernels.selection import GRID
+from cyalt_jax.model import validation
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.hypothesis import Hypothesis
+from cyalt_jax.model.model import Model, model_for
+from cyalt_jax.plots.style import (
+    REFERENCE,
+    axes_or_new,
+    beta_label,
+    colour,
+    legend_beside,
+    literal,
+    marked,
+    tick_number,
+)
+
+
+def along_beta(
+    data: Data,
+    parameter: str,
+    *,
+    betas: Sequence[float] = GRID,
+    model: Model | None = None,
+    known: Mapping[str, float] | None = None,
+    confidence: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """One parameter's estimate and limits against beta. A drift points to outliers."""
+    model = model_for(validation.instance(data, Data, "data").design, model)
+    row = list(model.parameters).index(validation.choice(parameter, model.parameters, "parameter"))
+    betas = sorted(validation.listed(betas, "betas"))
+    curves = np.full((3, len(betas)), np.nan)
+    for i, beta in enumerate(betas):
+        try:
+            table = fit(data, beta=beta, model=model, known=known).to_frame(confidence=confidence)
+        except EstimationError as error:
+            warn(f"The plot has a gap at beta = {beta:g}. {error}")
+        else:
+            curves[:, i] = table.loc[row, ["estimate", "lower", "upper"]]
+    ax = axes_or_new(ax)
+    ax.plot(betas, curves[0], **marked(0))
+    ax.fill_between(betas, curves[1], curves[2], color=colour(0), alpha=0.15, linewidth=0)
+    ax.set(xlabel="β", ylabel=f"{literal(parameter)}, {100 * confidence:g}% limits")
+    return ax
+
+
+def influence(
+    design: Design,
+    params: Mapping[str, float],
+    of: str | Hypothesis,
+    *,
+    betas: Sequence[float] = (0, 0.4, 1),
+    group: int = 0,
+    model: Model | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Across one group's cells: the influence on a parameter, or second-order on a null's tests."""
+    model = model_for(design, model)
+    if validation.whole(group, "group") >= len(design.units):
+        raise CyaltError(f"The groups are numbered 0 to {len(design.units) - 1}, not {group}.")
+    ax, times = axes_or_new(ax), design.inspections[group]
+    for i, beta in enumerate(validation.listed(betas, "betas")):
+        if isinstance(of, Hypothesis):
+            values = influence_functions.second_order_influence(
+                design, params, of, beta=beta, model=model
+            )
+        else:
+            column = list(model.parameters).index(
+                validation.choice(of, model.parameters, "parameter")
+            )
+            values = influence_functions.influence(design, params, beta=beta, model=model)[
+                ..., column
+            ]
+        ax.plot(values[group, : len(times) + 1], label=beta_label(beta), **marked(i))
+    ax.axhline(0, **REFERENCE)
+    names, every = [*(f"≤ {tick_number(t)}" for t in times), "survived"], 1 + len(times) // 16
+    ax.set_xticks(range(0, len(names), every), names[::every], rotation=45, ha="right")
+    ax.set_xlabel(f"Cell of group {literal(design.labels[group])} that takes the outliers")
+    ax.set_ylabel(
+        f"Influence on {literal(of)}" if isinstance(of, str) else "Second-order influence"
+    )
+    legend_beside(ax)
+    return ax
+
+
+def beta_selection(selection: BetaSelection, *, ax: Axes | None = None) -> Axes:
+    """The curve that `cy.select_beta` minimised."""
+    ax = axes_or_new(ax)
+    ax.plot(selection.betas, selection.mse, label="Mean squared error", **marked(0))
+    ax.plot(selection.betas, selection.variance, "--", label="Variance alone", color=colour(1))
+    ax.axvline(selection.beta, linestyle=":", label=f"Chosen: {selection.beta:g}", **REFERENCE)
+    if np.nanmax(selection.mse) > 20 * np.nanmin(selection.mse):
+        ax.set_yscale("log")
+    ax.set(xlabel="β", ylabel="Estimated error, in the Fisher metric")
+    legend_beside(ax)
+    return ax

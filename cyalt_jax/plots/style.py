@@ -1,0 +1,66 @@
+"""The look that all figures share."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.profiles import Constant, Profile
+
+# Okabe and Ito's palette for colour-blind readers. Markers and dashes repeat the distinction.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
+_MARKERS = "os^Dv<>P"
+_DASHES = ("-", "--", "-.", ":")
+REFERENCE: dict[str, Any] = {"color": "0.35", "linewidth": 0.9, "zorder": 1}
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def dashes(index: int) -> str:
+    return _DASHES[index % len(_DASHES)]
+
+
+def marked(index: int) -> dict[str, Any]:
+    return {"color": colour(index), "marker": _MARKERS[index % len(_MARKERS)], "markersize": 4.5}
+
+
+def literal(text: Any, longest: int = 40) -> str:
+    """A user's label, which Matplotlib must not read as mathematics."""
+    text = " ".join(str(text).split())
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+
+
+def beta_label(beta: Any) -> str:
+    return f"β = {beta}" if isinstance(beta, str) else f"β = {beta:g}"
+
+
+def legend_beside(ax: Axes) -> None:
+    """Outside the axes, where it cannot cover data."""
+    columns = 1 + len(ax.get_legend_handles_labels()[0]) // 18
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, ncols=columns, fontsize=9)
+
+
+def condition_label(design: Design, profile: Profile) -> str | None:
+    """A constant stress in the data's own terms, such as "175 celsius"."""
+    if not isinstance(profile, Constant):
+        return None
+    levels = profile.level if isinstance(profile.level, tuple) else (profile.level,)
+    if design.stress_names is None:
+        return "stress " + ", ".join(f"{level:g}" for level in levels)
+    pairs = zip(levels, design.stress_names, strict=True)
+    return literal(", ".join(f"{level:g} {name}" for level, name in pairs))
+
+
+def tick_number(value: float, _: Any = None) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: their plan, their chunks, where these run, and how they are stored."""

@@ -1,0 +1,110 @@
+"""A folder of finished chunks, from which an interrupted study resumes."""
+
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.model.model import cell_probabilities
+from cyalt_jax.simulation import archive
+from cyalt_jax.simulation.archive import library_versions, read_archive, write_archive
+from cyalt_jax.simulation.chunks import Arrays, Chunk, Plan
+
+_MANIFEST = "checkpoint.npz"
+# These are for readers: `_fingerprint` compares what they describe, which is more than names.
+_DESCRIPTIONS = ("model", "design", "contamination", "tolerate")
+
+
+class Checkpoint:
+    """Opens `folder` for this study, or refuses it. A resumed study keeps its first chunk size."""
+
+    def __init__(
+        self, folder: archive.Path, plan: Plan, settings: dict[str, Any], chunk_size: int
+    ) -> None:
+        self.folder = Path(folder)
+        manifest, fingerprint = self.folder / _MANIFEST, _fingerprint(plan)
+        if not manifest.exists():
+            self._create()
+            header = {"id": uuid.uuid4().hex, "chunk_size": chunk_size, "settings": settings}
+            header["versions"] = library_versions()
+            write_archive(manifest, "checkpoint", header, {"fingerprint": fingerprint})
+        try:
+            header, arrays = read_archive(manifest, "checkpoint")
+        except CyaltError as error:
+            raise CyaltError(f"{error} Its chunks cannot be trusted: use a new folder.") from None
+        self._require_same(header["settings"], settings, arrays["fingerprint"], fingerprint)
+        if header["versions"] != library_versions():
+            warn(
+                f"The checkpoint {folder} was begun with other library versions, "
+                f"{header['versions']}. The result is valid, but a fresh run may differ from it."
+            )
+        self.id, self.chunk_size = header["id"], int(header["chunk_size"])
+
+    def has(self, chunk: Chunk) -> bool:
+        """Whether the chunk is stored, whole and this study's. If it is not, a warning says so."""
+        if not self._path(chunk).exists():
+            return False
+        try:
+            self.load(chunk)
+        except CyaltError as error:
+            warn(f"{error} It is being computed again.")
+            return False
+        return True
+
+    def load(self, chunk: Chunk) -> Arrays:
+        header, arrays = read_archive(self._path(chunk), "chunk")
+        expected = self.id, list(chunk), sorted(arrays)
+        if tuple(map(header.get, ("id", "chunk", "arrays"))) != expected:
+            raise CyaltError(f"{self._path(chunk)} belongs to another study or another chunk.")
+        return arrays
+
+    def store(self, chunk: Chunk, arrays: Arrays) -> None:
+        header = {"id": self.id, "chunk": list(chunk), "arrays": sorted(arrays)}
+        write_archive(self._path(chunk), "chunk", header, arrays)
+
+    def _path(self, chunk: Chunk) -> Path:
+        return self.folder / f"chunk-{chunk.setting}-{chunk.start}.npz"
+
+    def _create(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            in_use = any(not entry.name.startswith(".") for entry in self.folder.iterdir())
+        except OSError as error:
+            raise CyaltError(
+                f"Cannot use {self.folder} for checkpoints: {error.strerror}. Name a folder."
+            ) from None
+        if in_use:
+            raise CyaltError(f"{self.folder} holds other files. Give a new or empty folder.")
+
+    def _require_same(
+        self, stored: dict[str, Any], settings: dict[str, Any], old: np.ndarray, new: np.ndarray
+    ) -> None:
+        # Text, unlike ==, also compares the order of the hypotheses.
+        changed = [
+            name
+            for name, value in stored.items()
+            if name not in _DESCRIPTIONS and str(value) != str(settings[name])
+        ]
+        same = old.shape == new.shape and np.allclose(old, new, 1e-10, 1e-14, equal_nan=True)
+        if changed or not same:
+            what = ", ".join(changed) or "its design, model, contamination or hypotheses"
+            raise CyaltError(
+                f"The checkpoint {self.folder} is from a different study: it differs in {what}. "
+                "Restore those settings, or give a new folder."
+            )
+
+
+def _fingerprint(plan: Plan) -> np.ndarray:
+    """Numbers that change with anything that affects the result, users' functions included."""
+    domains = [(d.lower, d.upper, d.closed) for d in plan.model.parameters.values()]
+    parts = [plan.populations, plan.regions, plan.nulls, plan.tolerance, domains]
+    steps = np.cos(np.arange(1, len(plan.truth) + 1))
+    for size in (0.01, -0.05, 0.3):
+        theta = plan.truth + size * steps * (np.abs(plan.truth) + 0.1)
+        parts.append(cell_probabilities(plan.model, theta, plan.layout))
+        functions = [null.restricted.constraint for null in plan.nulls]
+        parts.append([function(theta) for function in functions if function is not None])
+    return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(parts)])

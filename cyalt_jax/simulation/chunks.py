@@ -1,0 +1,163 @@
+"""The unit of work of a study: some replications of one setting, from draw to tally."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.inference.arguments import beta_for
+from cyalt_jax.kernels.blocks import blockwise, buffer_size
+from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.coordinates import confidence_limits
+from cyalt_jax.kernels.procedures import TOLERANT, bootstrapped, procedure_for
+from cyalt_jax.kernels.runners import Batch
+from cyalt_jax.kernels.sampling import Population, replicate
+from cyalt_jax.kernels.search import Estimate
+from cyalt_jax.kernels.statistics import Outcome
+from cyalt_jax.kernels.status import Status, succeeded
+from cyalt_jax.kernels.tolerance import Tolerance
+from cyalt_jax.model.hypothesis import Null, Region
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import Model
+
+# "rejections" is [hypothesis, test, beta, (usable, rejected)], and "moments" is
+# [region, beta, (usable, error, squared error, covered), parameter]. They add up over chunks.
+# Raw arrays have the replications first: "counts", "outcomes" [..., hypothesis, test, beta,
+# (statistic, p-value, status)] and "fits" [..., region, beta, (theta, stderr, beta, status)].
+Arrays = dict[str, np.ndarray]
+TALLIES = ("rejections", "moments")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a worker needs. Its arrays are NumPy's, which cross processes unchanged."""
+
+    model: Model
+    layout: Layout
+    truth: np.ndarray
+    populations: tuple[Population, ...]
+    nulls: tuple[Null, ...]
+    regions: tuple[Region, ...]
+    tests: tuple[str, ...]
+    betas: tuple[Any, ...]
+    seed: int
+    level: float
+    normal_quantile: float
+    covariance: str
+    tolerance: Tolerance | None
+    bootstrap: int | None
+    raw: bool
+
+
+class Chunk(NamedTuple):
+    setting: int
+    start: int
+    stop: int
+
+
+def study_kernel(plan: Plan, population: Population, indices: Any, live: Any) -> dict[str, Any]:
+    """One buffer on the device. It can be traced whole; run as it is, its stages compile apart."""
+    counts = blockwise(replicate)(live, (np.int64(plan.seed), population), (indices,))
+    batch = Batch(plan.model, plan.layout, counts, plan.truth, live)
+    fits, moments = [], []
+    for region in plan.regions:
+        for beta in plan.betas:
+            chosen = beta_for(batch, region, beta)
+            fit = batch.fit(region, chosen), batch.covariance(region, chosen, plan.covariance)
+            row, sums = _described(plan.model, plan.truth, plan.normal_quantile, live, chosen, *fit)
+            fits.append(row)
+            moments.append(sums)
+    outcomes = [
+        _outcome(plan, batch, null, test, beta_for(batch, null.full, beta), indices)
+        for null in plan.nulls
+        for test in plan.tests
+        for beta in plan.betas
+    ]
+    rejections = [_rejections(plan.level, live, outcome) for outcome in outcomes]
+    raw = {"counts": counts, "fits": fits, "outcomes": outcomes} if plan.raw else {}
+    return {"rejections": rejections, "moments": moments} | raw
+
+
+def run_chunk(plan: Plan, chunk: Chunk) -> Arrays:
+    size, parts = buffer_size(), []
+    tests = len(plan.nulls), len(plan.tests), len(plan.betas)
+    fits = len(plan.regions), len(plan.betas)
+    for first in range(chunk.start, chunk.stop, size):
+        live = min(size, chunk.stop - first)
+        indices = np.arange(first, first + size)
+        found = study_kernel(plan, plan.populations[chunk.setting], indices, np.int64(live))
+        found = jax.tree.map(np.asarray, found)
+        part = {
+            "rejections": np.array(found["rejections"], int).reshape(*tests, 2),
+            "moments": np.reshape(found["moments"], (*fits, 4, -1)),
+        }
+        if plan.raw:
+            outcomes = np.array(found["outcomes"], float).reshape(*tests, 3, size)
+            part["outcomes"] = np.moveaxis(outcomes, -1, 0)[:live]
+            part["fits"] = np.stack(found["fits"], 1).reshape(size, *fits, -1)[:live]
+            part["counts"] = found["counts"][:live].astype(int)
+        parts.append(part)
+    return merged(parts)
+
+
+def merged(parts: Any) -> Arrays:
+    """Add up the tallies and join the raw rows, keeping no more in memory than that needs."""
+    totals: Arrays = {}
+    rows: dict[str, list[np.ndarray]] = {}
+    for part in parts:
+        for name, array in part.items():
+            if name in TALLIES:
+                totals[name] = totals.get(name, 0) + array
+            else:
+                rows.setdefault(name, []).append(array)
+    return totals | {name: np.concatenate(arrays) for name, arrays in rows.items()}
+
+
+def run_pickled(plan: bytes, chunk: Chunk) -> Arrays:
+    """A cluster's task. The plan is opened only here, after the import has set 64-bit mode."""
+    return run_chunk(_opened(plan), chunk)
+
+
+@functools.lru_cache(maxsize=8)
+def _opened(plan: bytes) -> Plan:
+    import cloudpickle
+
+    return cloudpickle.loads(plan)
+
+
+def _outcome(plan: Plan, batch: Batch, null: Null, test: str, beta: Any, indices: Any) -> Outcome:
+    procedure = procedure_for(test, plan.covariance)
+    if plan.bootstrap is not None:
+        return bootstrapped(batch, procedure, null, beta, plan.bootstrap, plan.seed, indices)
+    plain = procedure(batch, null, beta)
+    if plan.tolerance is None:
+        return plain
+    return TOLERANT[test](batch, null, beta, plain, plan.tolerance)
+
+
+@compiled
+def _rejections(level: float, live: Array, outcome: Outcome) -> Array:
+    usable = succeeded(outcome.status) & (jnp.arange(len(outcome.status)) < live)
+    # A bootstrap p-value can equal the level exactly, give or take rounding.
+    return jnp.stack([usable, usable & (outcome.pvalue <= level * (1 + 1e-12))]).sum(1)
+
+
+@compiled
+def _described(
+    model: Model, truth: Any, z: Any, live: Array, beta: Any, fit: Estimate, covariance: Array
+) -> tuple[Array, Array]:
+    """Each replication's row of "fits", and their "moments"."""
+    stderr = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
+    singular = succeeded(fit.status) & jnp.isnan(stderr).any(1)
+    status = jnp.where(singular, int(Status.SINGULAR), fit.status)
+    lower, upper = jax.vmap(lambda *row: confidence_limits(model, *row, z))(fit.theta, stderr)
+    error, usable = fit.theta - truth, succeeded(status)[:, None]
+    terms = jnp.stack([jnp.ones_like(error), error, error**2, (lower <= truth) & (truth <= upper)])
+    counted = usable & (jnp.arange(len(status)) < live)[:, None]
+    values = jnp.where(usable, jnp.hstack([fit.theta, stderr]), jnp.nan)
+    rows = jnp.column_stack([values, jnp.broadcast_to(beta, status.shape), status])
+    return rows, jnp.where(counted, terms, 0.0).sum(1)

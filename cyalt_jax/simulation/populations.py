@@ -1,0 +1,59 @@
+"""Where the units of a simulated test fall, and counts drawn from that."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.inference.batches import over_buffers
+from cyalt_jax.kernels.blocks import blockwise
+from cyalt_jax.kernels.sampling import Population, replicate
+from cyalt_jax.model import validation
+from cyalt_jax.model.contamination import (
+    Contamination,
+    outlier_probabilities,
+    outlier_units,
+    single_epsilon,
+)
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.model import Model, cell_probabilities, model_for, parameter_vector
+
+CLEAN = Contamination(0.0)
+
+
+def population_of(
+    model: Model, design: Design, theta: Any, contamination: Contamination, epsilon: float
+) -> Population:
+    """Two sources, the regular units and the outliers, even if there are none of the latter."""
+    outliers = outlier_units(epsilon, contamination, design)
+    regular = np.asarray(cell_probabilities(model, theta, design.layout))
+    cells = np.stack([regular, outlier_probabilities(contamination, design, model)])
+    if not (cells > -1e-12).all():
+        raise CyaltError(
+            "The model gives NaN or negative probabilities at these parameters. Run cy.check_model."
+        )
+    return Population(np.stack([np.array(design.units) - outliers, outliers]), cells)
+
+
+def draw_counts(
+    design: Design,
+    truth: Mapping[str, float],
+    *,
+    replications: int,
+    seed: int = 0,
+    model: Model | None = None,
+    contamination: Contamination | None = None,
+) -> np.ndarray:
+    """Random counts[replication, group, cell]: the same as `simulate` draws with this seed."""
+    model, contamination = model_for(design, model), contamination or CLEAN
+    epsilon = single_epsilon(contamination, "contamination")
+    theta = parameter_vector(model, truth, "truth")
+    shared = (
+        np.int64(validation.seed_value(seed)),
+        population_of(model, design, theta, contamination, epsilon),
+    )
+    return over_buffers(
+        lambda indices, live: blockwise(replicate)(live, shared, (indices,)),
+        validation.whole(replications, "replications", 1),
+    ).astype(int)

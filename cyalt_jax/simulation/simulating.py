@@ -1,0 +1,179 @@
+"""`simulate`: checks a study's settings, plans it and runs it."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.inference.arguments import Beta, bootstrap_draws, checked_beta, tolerance_for
+from cyalt_jax.inference.hypothesis_tests import require_regular
+from cyalt_jax.inference.influence_functions import at_expected_counts
+from cyalt_jax.inference.intervals import normal_quantile
+from cyalt_jax.kernels.blocks import buffer_size
+from cyalt_jax.kernels.procedures import TESTS
+from cyalt_jax.kernels.sandwich import COVARIANCES
+from cyalt_jax.model import validation
+from cyalt_jax.model.contamination import Contamination
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.hypothesis import Hypothesis, bind, region_of
+from cyalt_jax.model.model import Model, model_for, named, parameter_vector
+from cyalt_jax.simulation.archive import Path, library_versions
+from cyalt_jax.simulation.checkpoint import Checkpoint
+from cyalt_jax.simulation.chunks import Plan
+from cyalt_jax.simulation.execution import execute
+from cyalt_jax.simulation.populations import CLEAN, population_of
+from cyalt_jax.simulation.study import Study
+
+_BUFFERS_PER_CHUNK = 4
+_MOST_REPLICATIONS = 2**32
+
+
+def simulate(
+    design: Design,
+    truth: Mapping[str, float],
+    *,
+    betas: Beta | Sequence[Beta],
+    hypotheses: Mapping[str, Hypothesis] | Sequence[Hypothesis] | Hypothesis = (),
+    tests: str | Sequence[str] = ("wald", "rao"),
+    units: int | Sequence[int] | None = None,
+    contamination: Contamination | None = None,
+    replications: int = 1000,
+    seed: int = 0,
+    model: Model | None = None,
+    known: Mapping[str, float] | None = None,
+    level: float = 0.05,
+    confidence: float = 0.95,
+    covariance: str = "expected",
+    tolerate: Contamination | None = None,
+    bootstrap: int | None = None,
+    raw: bool = False,
+    workers: int | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    checkpoint: Path | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Draw, contaminate, fit and test, at every total of `units` and every epsilon.
+
+    `tests` are "wald", "rao" and "divergence", at significance `level`; `covariance`, `tolerate`
+    and `bootstrap` are as in `wald_test`. `known` fixes parameters in every fit. `raw` keeps each
+    replication. The work runs on all cores, on `workers` threads, or on a Dask `client`, and
+    resumes from a `checkpoint` folder: none of these, nor `chunk_size`, changes the result.
+    """
+    model = model_for(design, model)
+    theta = parameter_vector(model, truth, "truth")
+    named_nulls = _labelled(hypotheses)
+    nulls = tuple(bind(model, hypothesis, known) for hypothesis in named_nulls.values())
+    knowns = _distinct_knowns(model, [null.full for null in nulls] or [region_of(model, known)])
+    test_names = _distinct(
+        [validation.choice(t, TESTS, "test") for t in validation.listed(tests, "tests")]
+    )
+    beta_values = _distinct([checked_beta(beta) for beta in validation.listed(betas, "betas")])
+    designs = (
+        [design]
+        if units is None
+        else _distinct(map(design.with_total, validation.listed(units, "units")))
+    )
+    outliers = validation.instance(contamination or CLEAN, Contamination, "contamination")
+    epsilons = _distinct(outliers.epsilon)
+    validation.number(replications, "replications", 1, _MOST_REPLICATIONS)
+    replications, bootstrap = (
+        validation.whole(replications, "replications"),
+        bootstrap_draws(bootstrap),
+    )
+    for null in nulls:
+        if null.restricted.constraint is not None:
+            require_regular(at_expected_counts(model, design, theta), null, np.float64(0), theta)
+
+    plan = Plan(
+        model=model,
+        layout=design.layout,
+        truth=theta,
+        populations=tuple(
+            population_of(model, sized, theta, outliers, epsilon)
+            for sized in designs
+            for epsilon in epsilons
+        ),
+        nulls=nulls,
+        regions=tuple(region_of(model, values) for values in knowns),
+        tests=tuple(test_names),
+        betas=tuple(beta_values),
+        seed=validation.seed_value(seed),
+        level=validation.probability(level, "level"),
+        normal_quantile=normal_quantile(confidence),
+        covariance=validation.choice(covariance, COVARIANCES, "covariance"),
+        tolerance=tolerance_for(tolerate, design, test_names, bootstrap, covariance),
+        bootstrap=bootstrap,
+        raw=bool(raw),
+    )
+    settings = {
+        "model": {"name": str(model), "equation": model.equation, "parts": repr(model)},
+        "design": _plain(design),
+        "truth": named(model, theta),
+        "hypotheses": {name: str(hypothesis) for name, hypothesis in named_nulls.items()},
+        "known": knowns,
+        "units": [sum(sized.units) for sized in designs],
+        "contamination": contamination and str(contamination),
+        "epsilon": epsilons,
+        "tolerate": tolerate and str(tolerate),
+        "replications": replications,
+        "confidence": float(confidence),
+    }
+    shared = ("tests", "betas", "seed", "level", "covariance", "bootstrap", "raw")
+    settings = json.loads(json.dumps(settings | {name: getattr(plan, name) for name in shared}))
+
+    size = _BUFFERS_PER_CHUNK * buffer_size() if chunk_size is None else chunk_size
+    size = validation.whole(size, "chunk_size", 1)
+    folder = None if checkpoint is None else Checkpoint(checkpoint, plan, settings, size)
+    size = size if folder is None else folder.chunk_size
+    stacked = execute(plan, replications, size, workers, client, folder, progress)
+    grid = len(designs), len(epsilons)
+    arrays = {name: array.reshape(*grid, *array.shape[1:]) for name, array in stacked.items()}
+    _warn_of_failures(arrays, replications)
+    return Study(settings, library_versions(), arrays)
+
+
+def _labelled(hypotheses: Any) -> dict[str, Hypothesis]:
+    if isinstance(hypotheses, Mapping):
+        pairs = [(str(name), hypothesis) for name, hypothesis in hypotheses.items()]
+    else:
+        pairs = [
+            (str(h), h) for h in (validation.listed(hypotheses, "hypotheses") if hypotheses else [])
+        ]
+    if len(dict(pairs)) < len(pairs):
+        raise CyaltError('Two hypotheses have the same name. Name them, as in {"slope": null}.')
+    return dict(pairs)
+
+
+def _distinct_knowns(model: Model, regions: Sequence[Any]) -> list[dict[str, float]]:
+    fixed = (
+        tuple(
+            (name, float(value))
+            for name, value, free in zip(model.parameters, r.lower, r.free, strict=True)
+            if not free
+        )
+        for r in regions
+    )
+    return [dict(pairs) for pairs in _distinct(fixed)]
+
+
+def _distinct(values: Any) -> list[Any]:
+    return list(dict.fromkeys(values))
+
+
+def _plain(design: Design) -> dict[str, Any]:
+    names = ("inspections", "units", "withdrawals", "labels", "stress_names")
+    stresses = [repr(profile) for profile in design.stresses]
+    return {"stresses": stresses} | {name: getattr(design, name) for name in names}
+
+
+def _warn_of_failures(arrays: Mapping[str, np.ndarray], replications: int) -> None:
+    usable = arrays["rejections"][..., 0].min(initial=int(arrays["moments"][..., 0, :].min()))
+    if replications - usable > replications / 100:
+        warn(
+            f"Up to {replications - usable} of the {replications} replications of a setting "
+            "failed. Results are over the others, and may not be typical: see the column `failed`. "
+            "More units, or inspections where units fail, would help."
+        )
