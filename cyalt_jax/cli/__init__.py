@@ -1,5 +1,6 @@
 """The `cyalt` command. Its modules import JAX only once a command runs."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from cyalt_jax.errors import CyaltError, CyaltWarning
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one plain message and exit status 1."""
+    # Importing and tracing make millions of objects that all stay; scanning them wastes seconds.
+    gc.set_threshold(200_000)
     shown: set[str] = set()
 
     def show_once(message: Any, *_: Any, **__: Any) -> None:

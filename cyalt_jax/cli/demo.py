@@ -59,7 +59,8 @@ def run_demo(replications: int) -> None:
     ]
     title = (
         "How often a 5% Wald test rejects a true null (Monte Carlo standard errors), when some of\n"
-        f"one group's units fail early. {replications:,} replications, {rates['failed'].max()} failed."
+        f"one group's units fail early. {replications:,} replications, "
+        f"{rates['failed'].max()} failed."
     )
     _show(title, rates, "column", "text")
     print("\nOutliers wreck the classical test (beta = 0). A larger beta slows the loss of level.")

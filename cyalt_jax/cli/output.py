@@ -3,7 +3,7 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from cyalt_jax.atomic import write_atomically
 from cyalt_jax.errors import CyaltError
@@ -33,9 +33,10 @@ def rendered(figure: "Figure", kind: str) -> bytes:
     import matplotlib
 
     buffer = io.BytesIO()
+    options: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
     # Journals ask for TrueType fonts in PDF.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(buffer, format=kind, dpi=200)
+        figure.savefig(buffer, format=kind, dpi=200, **options)
     return buffer.getvalue()
 
 

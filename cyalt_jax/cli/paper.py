@@ -76,7 +76,7 @@ def _runs(replications: int, seed: int) -> Iterator[Run]:
 
 
 def _rates(runs: Sequence[Run]) -> pd.DataFrame:
-    """Both axes pass through K = 200 with no outliers, with the same draws: that row is kept once."""
+    """Both axes pass through K = 200 without outliers, on the same draws; one copy is kept."""
     table = pd.concat([run.study.rates.assign(quantity=run.quantity) for run in runs])
     keys = ["hypothesis", "quantity", "test", "beta", "units", "epsilon"]
     return table.drop_duplicates(keys).sort_values(keys)[[*keys, "rate", "stderr", "failed"]]
@@ -99,7 +99,7 @@ def _estimates(runs: Sequence[Run]) -> pd.DataFrame:
 
 def mean_scores(replications: int, seed: int) -> pd.DataFrame:
     """The score at the null under each alternative. It is linear, so the mean counts suffice."""
-    model, null = cy.Model(), np.array(list(PAPER.truth.values()))
+    model, null = cy.Model(), jax.device_put(np.array(list(PAPER.truth.values())))
     score = jax.jit(
         jax.vmap(lambda c, b: cy.kernels.score(model, PAPER.design, c, b, null), (None, 0))
     )

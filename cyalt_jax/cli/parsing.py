@@ -79,13 +79,13 @@ def hypothesis(text: str, model: cy.Model, known: Mapping[str, float]) -> cy.Hyp
     sides = [re.split("==?", part) for part in re.split("[,;]", text.replace("^", "**"))]
     if len(text) > _LONGEST or any(len(pair) != 2 for pair in sides):
         raise cy.CyaltError(
-            f'Cannot read the null {text!r:.80}. Write short equations, as in "alpha1=0, sigma=0.2".'
+            f'Cannot read the null {text!r:.80}. Write equations, as in "alpha1=0, sigma=0.2".'
         )
     trees = [[_tree(side, "the null") for side in pair] for pair in sides]
     formulas = [[_formula(tree, model) for tree in pair] for pair in trees]
     values = {}
-    for pair, (left, right) in zip(trees, formulas, strict=True):
-        for name, other, value in ((*pair, right), (*pair[::-1], left)):
+    for (first, second), (left, right) in zip(trees, formulas, strict=True):
+        for name, other, value in ((first, second, right), (second, first, left)):
             if isinstance(name, ast.Name) and not _uses_parameters(other, model):
                 values[name.id] = float(value({}))
     label = " ".join(text.split())

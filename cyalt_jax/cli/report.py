@@ -25,7 +25,8 @@ li + li { margin-top: .4rem } .table { overflow-x: auto; margin: 1rem 0 }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .7rem; border-bottom: 1px solid #e2e2e2; text-align: left }
 .number { text-align: right } .flagged { background: #fbe3c0; font-weight: 600 }
-figure { margin: 1.2rem 0 } img { max-width: 100% } figcaption, footer { color: #555; font-size: .9rem }
+figure { margin: 1.2rem 0 } img { max-width: 100% }
+figcaption, footer { color: #555; font-size: .9rem }
 dt { font-weight: 600 } dd { margin: 0 0 .4rem } footer { margin-top: 2rem }
 """
 _MEANINGS = {
@@ -77,7 +78,8 @@ def _findings(analysis: Analysis) -> Iterator[str]:
         ):
             verdicts = ("is not rejected", "is rejected by one test of two", "is rejected")
             pvalues = " and ".join(map(_pvalue, rows["pvalue"]))
-            yield f"“{null}” {verdicts[(rows['pvalue'] <= 0.05).sum()]} at the 5% level (p {pvalues})."
+            verdict = verdicts[(rows["pvalue"] <= 0.05).sum()]
+            yield f"“{null}” {verdict} at the 5% level (p {pvalues})."
     if analysis.diagnosis.flags.any():
         yield f"Check the records of these outlying counts: {analysis.diagnosis.verdict}."
     else:

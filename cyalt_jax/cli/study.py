@@ -79,7 +79,8 @@ def _arguments(file: dict[str, Any]) -> dict[str, Any]:
         parsing.profile(stress) if isinstance(stress, str) else stress
         for stress in validation.listed(plan["stresses"], "stresses")
     ]
-    design = cy.Design(**plan | {"stresses": stresses})
+    plan["stresses"] = stresses
+    design = cy.Design(**plan)
     unit = None if "unit" not in names else str(names["unit"])
     model = parsing.model_of(
         names.get("distribution", "lognormal"), names.get("link"), unit, design
@@ -113,7 +114,7 @@ def _section(
 
 
 def _figures(study: cy.Study) -> Iterator[tuple[str, Figure]]:
-    """Curves along epsilon if it varies, else along units; files are numbered, not named by users."""
+    """Curves along epsilon if it varies, else along units. Users' names stay out of paths."""
     settings = study.settings
     x, other = ("epsilon", "units") if len(settings["epsilon"]) > 1 else ("units", "epsilon")
     for value in settings[other]:

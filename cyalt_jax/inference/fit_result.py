@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from scipy.special import xlogy
 
 from cyalt_jax.inference import diagnostics, quantities
 from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
 from cyalt_jax.inference.intervals import Interval, interval_of, normal_quantile
+from cyalt_jax.kernels.compiled import compiled_quickly
 from cyalt_jax.kernels.coordinates import confidence_limits
 from cyalt_jax.kernels.status import Status
 from cyalt_jax.model import validation
@@ -25,7 +25,7 @@ from cyalt_jax.summary import Summarised, Summary, format_number
 if TYPE_CHECKING:
     import pandas as pd
 
-_limits = jax.jit(confidence_limits)
+_limits = compiled_quickly(confidence_limits)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

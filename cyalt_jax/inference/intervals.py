@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.batches import over_resamples
-from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.compiled import compiled_quickly
 from cyalt_jax.kernels.loss import cells_at, sample_of, value_and_slopes
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import estimator_influence
@@ -103,12 +103,12 @@ def interval_of(
             draws, failed = _bootstrap(fit, quantity, replications, seed)
             ends = _bootstrap_limits(fit, draws, centre, slopes, signs, method == "bca")
         limits = np.clip(_natural(domain, ends)[0], domain.lower, domain.upper)
-    value, lower, upper, stderr = (
+    estimate, lower, upper, spread = (
         validation.frozen(v.reshape(quantity.shape)) if quantity.shape else float(v[0])
         for v in (value, *np.asarray(limits), stderr)
     )
     return Interval(
-        quantity.label, value, lower, upper, stderr, confidence, method, failed, quantity.points
+        quantity.label, estimate, lower, upper, spread, confidence, method, failed, quantity.points
     )
 
 
@@ -177,9 +177,9 @@ def _evaluate(function: jax.tree_util.Partial, theta: Theta) -> Array:
     return function(theta)
 
 
-with_slopes = compiled(value_and_slopes)
+with_slopes = compiled_quickly(value_and_slopes)
 
 
-@compiled
+@compiled_quickly
 def _natural(domain: Domain, stretched: Any) -> tuple[Array, Array]:
     return jax.jvp(lambda y: unstretch(domain, y), (stretched,), (jnp.ones_like(stretched),))

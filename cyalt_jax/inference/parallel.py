@@ -17,13 +17,13 @@ Result = TypeVar("Result")
 
 
 def worker_count(workers: int | None) -> int:
-    """By default one thread per core, or two per GPU, and at least one per device."""
+    """By default two threads per core or GPU, so that one computes while the other dispatches."""
     if workers is not None:
         return validation.whole(workers, "workers", 1)
     if jax.default_backend() != "cpu":
         return 2 * jax.local_device_count()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, jax.local_device_count())
+    return max(2 * (cores or 1), jax.local_device_count())
 
 
 def in_parallel(
@@ -42,7 +42,7 @@ def in_parallel(
             return function(item)
 
     with ThreadPoolExecutor(threads) as pool:
-        yield from in_order(lambda item: pool.submit(on_own_device, item), items, 4 * threads)
+        yield from in_order(lambda item: pool.submit(on_own_device, item), items, 2 * threads)
 
 
 def in_order(submit: Callable[[Item], Any], items: Iterable[Item], ahead: int) -> Iterator[Any]:

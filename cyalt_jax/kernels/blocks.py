@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.compiled import built_once, compiled
 from cyalt_jax.kernels.lanes import vmap_lanes
 
 # A block loops as long as its slowest lane, and on a CPU should stay in cache. A GPU wants width.
-_CPU_BLOCK, _CPU_BUFFER, _GPU_BUFFER = 64, 1024, 65536
+_CPU_BLOCK, _CPU_BUFFER, _GPU_BUFFER = 64, 2048, 65536
 
 
 def buffer_size() -> int:
@@ -19,7 +19,7 @@ def buffer_size() -> int:
     return _CPU_BUFFER if jax.default_backend() == "cpu" else _GPU_BUFFER
 
 
-@functools.cache
+@built_once
 def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """`run(live, shared, own)`: `kernel(*shared, *own[i])` for the first `live` rows of `own`.
 

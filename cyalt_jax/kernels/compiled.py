@@ -1,47 +1,67 @@
 """`jax.jit` with the compiler settings that suit many small operations."""
 
 import functools
+import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
-_WANTED: dict[str, Any] = {
+_TUNED: dict[str, Any] = {
     # The older CPU code generator compiles our kernels in half the time, and they run as fast.
     "xla_cpu_use_fusion_emitters": False,
     # JAX 0.10 would drop the barriers of `vmap_lanes` before they have had their effect.
     "xla_disable_hlo_passes": "cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_LOCK = threading.RLock()
 
 
-@functools.cache
+def built_once(build: Callable[..., R]) -> Callable[..., R]:
+    """`functools.cache` for which racing threads still get one result, and so compile it once."""
+    cached = functools.cache(build)
+
+    def get(*args: Any) -> R:
+        with _LOCK:
+            return cached(*args)
+
+    return get
+
+
+@built_once
 def _options() -> dict[str, Any]:
     """The settings that this version of XLA knows. Other back ends keep their defaults."""
     known = {}
-    for name, value in _WANTED.items() if jax.default_backend() == "cpu" else ():
+    for name, value in _TUNED.items() if jax.default_backend() == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0).lower().compile({name: value})
             known[name] = value
     return known
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
+def compiled(function: Callable[..., R], extra: dict[str, Any] | None = None) -> Callable[..., R]:
+    """For a kernel whose running time matters."""
     nested = jax.jit(function)
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_options()))
+    outermost = built_once(lambda: jax.jit(function, compiler_options=_options() | (extra or {})))
 
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+    def call(*args: Any) -> R:
         try:
-            return outermost()(*args, **kwargs)
+            return outermost()(*args)
         except ValueError as error:
             # JAX takes compiler settings on the outermost jit only.
             if "compiler_options" not in str(error):
                 raise
-        return nested(*args, **kwargs)
+        return nested(*args)
 
     return call
+
+
+@built_once
+def compiled_quickly(function: Callable[..., R]) -> Callable[..., R]:
+    """For a kernel that runs in microseconds, where optimising it would cost more than it saves."""
+    return compiled(function, _UNOPTIMISED)

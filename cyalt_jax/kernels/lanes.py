@@ -5,8 +5,8 @@ leaves a CPU's vector units looping over axes of length 3 or 7. Here each operat
 that axis last, so that one vector instruction serves several replications. Operations with no rule
 of their own go through `jax.vmap` itself, so any traceable function works.
 
-XLA would recompute a sum in every operation that uses it, and stops vectorising around a
-concatenation. Barriers around those two make a fit three times faster.
+XLA would recompute sums and selections in every operation that uses them, and stops vectorising
+around a concatenation. Barriers at those places make a fit about four times faster.
 
 Differentiate inside the function, not through the result: custom derivative rules are inlined.
 """
@@ -36,6 +36,7 @@ _REDUCTIONS = {
 }
 # These name their axes from the front, so a further axis at the back leaves them as they are.
 _AXIS_NEUTRAL = frozenset({"squeeze", "split", "stack", "unstack", "rev", "cumsum"})
+_COMPUTED_ONCE = frozenset({"select_n", "erfc"})
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
 _LONGEST_WRITTEN_OUT = 12
@@ -104,10 +105,12 @@ def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
     if name in _REDUCTIONS and first.size:
         return _reduce(first, params["axes"], name)
     if name == "dot_general" and all(np.size(value.array) for value in inputs):
-        return _dot(*(_spread(value, lanes) for value in inputs), params["dimension_numbers"])
+        left, right = (_spread(value, lanes) for value in inputs)
+        return _dot(left, right, params["dimension_numbers"])
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     if name in _ELEMENTWISE:
-        return bind(*(_spread(value, lanes, shape) for value in inputs))
+        result = bind(*(_spread(value, lanes, shape) for value in inputs))
+        return lax.optimization_barrier(result) if name in _COMPUTED_ONCE else result
     if name == "broadcast_in_dim":
         dimensions = (*params["broadcast_dimensions"], len(shape))
         return lax.broadcast_in_dim(first, (*shape, lanes), dimensions)

@@ -86,7 +86,7 @@ def solve_kkt(
     # Adding normalsᵀ·normals changes no solution, and repairs a matrix that is singular only in
     # directions that the constraints forbid.
     system = jnp.block(
-        [[matrix + normals.T @ normals, normals.T], [normals, -1e-15 * np.eye(len(normals))]]
+        [[matrix + normals.T @ normals, normals.T], [normals, -1e-15 * jnp.eye(len(normals))]]
     )
     solution, pivots = eliminate(system, jnp.concatenate([right + normals.T @ offsets, offsets]))
     return solution[:size], solution[size:] / lengths, pivots[:size]

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from cyalt_jax.kernels.blocks import blockwise
-from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.compiled import compiled, compiled_quickly
 from cyalt_jax.kernels.coordinates import to_point
 from cyalt_jax.kernels.loss import PerCell, sample_of
 from cyalt_jax.kernels.sandwich import COVARIANCES
@@ -34,20 +34,18 @@ _CDF_GAP = 0.09
 
 T = TypeVar("T")
 
-_compiled = functools.cache(compiled)
-
 
 class Runner:
     """One data set, fitted by the full search. `start` is tried as well, unless it holds NaN."""
 
     def __init__(self, model: Model, layout: Layout, counts: Any, start: Any = None) -> None:
         self.model, self.layout, self.counts = model, layout, counts
-        self.start = np.full(len(model.parameters), np.nan) if start is None else start
+        self.start: Any = np.full(len(model.parameters), np.nan) if start is None else start
         self._results: dict[Hashable, tuple[Any, Any]] = {}
 
     def map(self, kernel: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:
         """`kernel(*shared, *own)`, where `own` is what differs between replications."""
-        return _compiled(kernel)(*shared, *own)
+        return compiled_quickly(kernel)(*shared, *own)
 
     def apply(self, kernel: Callable[..., Any], setting: Any, beta: Any, *own: Any) -> Any:
         """`kernel(model, layout, setting, counts, beta, *own)`."""
@@ -101,8 +99,14 @@ class Batch(Runner):
         return Batch(self.model, self.layout, counts, start, self.live)
 
     def _fit(self, region: Region, beta: Any) -> Estimate:
-        found, doubtful = self.apply(_descend_and_doubt, region, beta, self.start)
-        doubtful, count = _among_live(doubtful, self.live)
+        found, excess = self.apply(_descend, region, beta, self.start)
+        count = _doubtful(excess, self.live)[1]
+        # Deciding outside compiled code spares a batch of good fits two further compilations.
+        traced = isinstance(count, jax.core.Tracer)
+        if not traced and not count:
+            return found
+        excess = self.apply(_beyond_noise, None, beta, found.theta, excess)
+        doubtful, count = _doubtful(excess, self.live)
 
         def search_next(_: Any, carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
             counts, own_beta, start = _first(carry[1], self.counts, beta, carry[0].theta)
@@ -110,9 +114,8 @@ class Batch(Runner):
             return _replace_first(*carry, better)
 
         carry = found, doubtful
-        if isinstance(count, jax.core.Tracer):
+        if traced:
             return jax.lax.fori_loop(0, count, search_next, carry)[0]
-        # Looping here spares a batch with no doubtful row the compilation of the search.
         for turn in range(int(count)):
             carry = search_next(turn, carry)
         return carry[0]
@@ -122,38 +125,44 @@ def _only_point(theta: Theta, counts: PerCell) -> Estimate:
     return Estimate(theta, jnp.full((), jnp.nan, float), jnp.int32(Status.CONVERGED))
 
 
-def _descend_and_doubt(
+def _descend(
     model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, start: Theta
 ) -> tuple[Estimate, Array]:
+    """The local fit, and by how much its divergence exceeds that of a good one."""
     x = to_point(model, jnp.clip(start, region.lower, region.upper))
     sample = sample_of(layout, counts, beta)
     found, scale, _ = descend(
         model, sample, region, x, metric_at(model, x, layout), _TOLERANCE, _STEPS
     )
-    # With many sparse cells, noise alone gives a high divergence around a well-fitting cdf.
-    p = cell_probabilities(model, found.theta, sample.layout)
-    gap = jnp.sum(sample.weights[:, 0] * jnp.abs(jnp.cumsum(p - sample.proportions, 1)).max(1))
+    leeway = (_MISFIT_AT_BETA_0 - _MISFIT_FROM_BETA_1) * jnp.maximum(1 - beta, 0)
+    excess = found.divergence - (_MISFIT_FROM_BETA_1 + leeway) * scale
+    return found, jnp.where(succeeded(found.status), excess, jnp.inf)
+
+
+def _beyond_noise(
+    model: Model, layout: Layout, _: None, counts: PerCell, beta: Array, theta: Theta, excess: Array
+) -> Array:
+    """With many sparse cells, noise alone gives a high divergence around a well-fitting cdf."""
+    sample = sample_of(layout, counts, beta)
+    gaps = jnp.cumsum(cell_probabilities(model, theta, sample.layout) - sample.proportions, 1)
+    gap = jnp.sum(sample.weights[:, 0] * jnp.abs(gaps).max(1))
     noise = (1 + beta) * jnp.sum((counts > 0) * sample.powered_proportions) / sample.units
-    misfit = _MISFIT_FROM_BETA_1 + (_MISFIT_AT_BETA_0 - _MISFIT_FROM_BETA_1) * jnp.maximum(
-        1 - beta, 0
-    )
-    allowed = misfit * scale + jnp.where(gap < _CDF_GAP, noise, 0.0)
-    return found, ~(succeeded(found.status) & (found.divergence < allowed))
+    return excess - jnp.where(gap < _CDF_GAP, noise, 0.0)
 
 
 @compiled
-def _among_live(flags: Bool[Array, " row"], live: Array) -> tuple[Array, Array]:
-    flags &= jnp.arange(len(flags)) < live
+def _doubtful(excess: Array, live: Array) -> tuple[Array, Array]:
+    flags = ~(excess < 0) & (jnp.arange(len(excess)) < live)
     return flags, flags.sum()
 
 
-@compiled
+@compiled_quickly
 def _first(flags: Bool[Array, " row"], *arrays: Array) -> tuple[Array, ...]:
     row = jnp.argmax(flags)
     return tuple(array[row] if array.ndim else array for array in arrays)
 
 
-@compiled
+@compiled_quickly
 def _replace_first(
     found: Estimate, flags: Bool[Array, " row"], better: Estimate
 ) -> tuple[Estimate, Array]:

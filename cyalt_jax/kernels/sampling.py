@@ -86,5 +86,6 @@ def _binomial(n: Array, chance: Array, uniform: Array) -> Array:
     def searching(state: tuple[Array, ...]) -> Array:
         return jnp.any((state[1] >= 0) & (state[2] + state[3] > 1e-20))
 
-    count = jax.lax.while_loop(searching, widen, (jnp.ones(()), uniform - mass, mass, mass, mode))
-    return jnp.where(chance > 0.5, n - count[-1], count[-1])
+    start: tuple[Array, ...] = jnp.ones(()), uniform - mass, mass, mass, mode
+    count = jax.lax.while_loop(searching, widen, start)[-1]
+    return jnp.where(chance > 0.5, n - count, count)

@@ -91,7 +91,7 @@ class ScoringSolver(IterativeSolver):
             return (state.error > self.tol) & (state.radius > 0) & (state.iter_num < self.maxiter)
 
         start = OptStep(init_params, self.init_state(init_params, box))
-        return jax.lax.while_loop(unfinished, lambda step: self.update(*step, box), start)
+        return jax.lax.while_loop(unfinished, lambda s: self.update(s.params, s.state, box), start)
 
     def update(self, params: Point, state: State, box: Box) -> OptStep:
         """Judge the trial point, then propose the next."""

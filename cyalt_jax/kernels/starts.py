@@ -6,7 +6,7 @@ match that spread. Starts differ in how much of each tail they trim and how they
 because the divergence's local minima are fits to different parts of the data.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,7 @@ def starting_points(
 
         origin = jnp.clip(recipe.origin, lower, upper)
         zero = jnp.zeros(())
-        first = (origin, zero, zero, is_link & (lower < upper), jnp.zeros((len(origin),) * 2))
+        first: Any = (origin, zero, zero, is_link & (lower < upper), jnp.zeros((len(origin),) * 2))
         last = jax.lax.while_loop(
             lambda c: c[0] < 2 * _REGRESSION_STEPS,
             lambda c: (c[0] + 1, regress(*c)),
@@ -151,8 +151,8 @@ def _shape_table(model: Model, lower: Point, upper: Point) -> _Shapes:
 
 def _recipes(parameters: int, groups: int) -> _Recipe:
     """Fixed pseudo-random variations. The first few starts use the data as they are."""
-    rng = np.random.default_rng(0)
-    varied = (np.arange(STARTS) >= 6)[:, None, None]
+    rng: Any = np.random.default_rng(0)
+    varied: Any = (np.arange(STARTS) >= 6)[:, None, None]
     # A trimmed start keeps a window of 30% to 100% of each group's units.
     trimmed = varied * rng.uniform(0, 0.7, (STARTS, groups, 1))
     early = rng.choice([0.0, 0.5, 1.0], (STARTS, groups, 1))

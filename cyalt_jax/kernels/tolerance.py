@@ -5,7 +5,7 @@ in their placing, so its maximum is at such a corner. There is one scenario for 
 its anchor, with the other groups' cells chosen to do the most harm alongside it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,10 @@ _ASCENTS = 4
 
 
 class Tolerance(NamedTuple):
-    epsilon: Float[Array, ""]
-    allowed: Bool[Array, "group cell"]
+    """A share of outliers, and the mask [group, cell] of where they may fall."""
+
+    epsilon: Any
+    allowed: Any
 
 
 def tolerant_rao(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 
-def value_key(value: Any) -> Hashable:
+def value_key(value: Any) -> Any:
     """A hashable stand-in that is equal for equal settings."""
     if isinstance(value, Component):
         return type(value), value_key(vars(value))

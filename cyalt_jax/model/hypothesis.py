@@ -106,7 +106,7 @@ class Region(NamedTuple):
     lower: Theta
     upper: Theta
     constraint: ParameterFunction | None = None
-    target: Float[Array, " constraint"] | None = None
+    target: Any = None
 
     @property
     def free(self) -> Bool[Array, " parameter"]:
@@ -148,7 +148,7 @@ def region_of(
         raise CyaltError('bounds must map names to pairs, as in {"sigma": (0.1, None)}.')
     for name, pair in (bounds or {}).items():
         lowest, highest = box[validation.choice(name, box, "parameter")]
-        if np.shape(pair) != (2,):
+        if np.array(pair, object).shape != (2,):
             raise CyaltError(f"The bounds of {name} must be a pair (lower, upper); None is open.")
         lower, upper = (
             limit if end in (None, infinite) else validation.number(end, f"A bound of {name}")

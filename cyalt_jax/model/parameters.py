@@ -87,8 +87,8 @@ class Params(dict[str, Any]):
         return Params, (dict(self),)
 
 
-jax.tree_util.register_pytree_node(
-    Params,
-    lambda params: (tuple(params.values()), tuple(params)),
-    lambda names, values: Params(zip(names, values, strict=True)),
-)
+def _from_leaves(names: tuple[str, ...], values: tuple[Any, ...]) -> Params:
+    return Params(zip(names, values, strict=True))
+
+
+jax.tree_util.register_pytree_node(Params, lambda p: (tuple(p.values()), tuple(p)), _from_leaves)

@@ -283,10 +283,10 @@ def as_profile(stress: Any, what: str = "A stress") -> Profile:
     return Constant(stress)
 
 
-def checked_mix(profile: Profile, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def checked_mix(profile: Profile, times: Any) -> tuple[np.ndarray, ...]:
     """The profile's mix, with a function of the user's checked for being integrable."""
     if isinstance(profile, _BuiltIn) and not isinstance(profile, Waveform):
-        return tuple(map(np.asarray, profile._mix(times)))  # type: ignore[return-value]
+        return tuple(map(np.asarray, profile._mix(times)))
     name = type(profile).__name__
     finer = _rebuilt(type(profile), vars(profile) | {"nodes": 2 * profile.nodes + 1})
     try:
@@ -309,7 +309,7 @@ def checked_mix(profile: Profile, times: np.ndarray) -> tuple[np.ndarray, np.nda
             f"{name} is not smooth enough to integrate. List the times of its jumps and corners "
             "in `breaks` (these also split a wiggly stretch), and set `period` if it repeats."
         )
-    return mixes[0]  # type: ignore[return-value]
+    return mixes[0]
 
 
 def _pieces(breaks: Sequence[float], ends: Any, xp: ModuleType) -> tuple[Any, Any]:

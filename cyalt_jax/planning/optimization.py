@@ -16,7 +16,7 @@ from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference import quantities
 from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.intervals import with_slopes
-from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.compiled import compiled, compiled_quickly
 from cyalt_jax.kernels.linalg import only
 from cyalt_jax.kernels.loss import PerCell
 from cyalt_jax.kernels.sandwich import expected_covariance
@@ -162,7 +162,7 @@ def _against_null(null: Null, model: Model, layout: Layout, *at: Any) -> Array:
     return -jnp.log(wald_effect(model, layout, null, *at)[0])
 
 
-@compiled
+@compiled_quickly
 def _loss_at(
     loss: Partial, model: Model, theta: Any, beta: Any, layout: Layout, units: Any
 ) -> Array:

@@ -27,7 +27,7 @@ def pilot_params(
     Give one condition for each parameter that is not `known`, and one time or one for each.
     """
     conditions = validation.listed(stresses, "stresses")
-    times = (
+    times: list[Any] = (
         one_per_group(time, len(conditions), "time") if np.ndim(time) else [time] * len(conditions)
     )
     design = Design(conditions, [[t] for t in times], [1] * len(conditions))

@@ -14,7 +14,7 @@ from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.kernels import statistics
-from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.compiled import compiled_quickly
 from cyalt_jax.kernels.limits import rao_limit, wald_limit
 from cyalt_jax.kernels.loss import PerCell
 from cyalt_jax.kernels.procedures import rao
@@ -30,8 +30,8 @@ from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta, model_for, parameter_vector
 from cyalt_jax.simulation.populations import population_of
 
-_LIMITS: dict[str, Any] = {"wald": compiled(wald_limit), "rao": compiled(rao_limit)}
-_tail = compiled(squared_norm_tail)
+_LIMITS: dict[str, Any] = {"wald": compiled_quickly(wald_limit), "rao": compiled_quickly(rao_limit)}
+_tail = compiled_quickly(squared_norm_tail)
 
 
 def power(

@@ -156,5 +156,6 @@ def _at_level(profile: Profile, level: Any) -> Profile:
     if isinstance(profile, Cyclic):
         return Cyclic(**vars(profile) | {"ceiling": level})
     if isinstance(profile, Steps | MultiCyclic):
-        return type(profile)(**vars(profile) | {"levels": [level] * len(profile.levels)})
+        fields: dict[str, Any] = vars(profile) | {"levels": [level] * len(profile.levels)}
+        return type(profile)(**fields)
     raise CyaltError(f"Give the range of {profile!r} as two profiles of its kind.")

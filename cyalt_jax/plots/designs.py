@@ -59,7 +59,7 @@ def inspections(design: Design, *, ax: Axes | None = None) -> Axes:
     ax = axes_or_new(ax)
     for i, times in enumerate(design.inspections):
         ax.plot([0, times[-1]], [i, i], color=colour(i), linewidth=1)
-        ax.plot(times, [i] * len(times), linestyle="none", **marked(i) | {"markersize": 6})
+        ax.plot(times, [i] * len(times), linestyle="none", **marked(i))
     ax.set_yticks(range(len(design.labels)), [f"Group {literal(name)}" for name in design.labels])
     ax.set(xlabel="Inspection times", xlim=(0, None), ylim=(len(design.labels) - 0.4, -0.6))
     ax.xaxis.set_major_locator(MaxNLocator(7))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
+from scipy.special import expit, logit
 
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.kernels.life import exposure_under, log_exposure_quantile
@@ -85,9 +86,7 @@ def probability(
 
     life = None
     if at is not None or model.link.stresses is None:
-        grid = 1 / (
-            1 + np.exp(-np.linspace(*np.log(np.divide(shares, np.subtract(1, shares))), 40))
-        )
+        grid = expit(np.linspace(logit(shares[0]), logit(shares[1]), 40))
         life = fit.quantile(grid, at=at, confidence=confidence)
         left, right = min(left, life.value[0]), max(right, life.value[-1])
     times = np.geomspace(left, right, 200)

@@ -28,7 +28,11 @@ class Checkpoint:
         manifest, fingerprint = self.folder / _MANIFEST, _fingerprint(plan)
         if not manifest.exists():
             self._create()
-            header = {"id": uuid.uuid4().hex, "chunk_size": chunk_size, "settings": settings}
+            header: dict[str, Any] = {
+                "id": uuid.uuid4().hex,
+                "chunk_size": chunk_size,
+                "settings": settings,
+            }
             header["versions"] = library_versions()
             write_archive(manifest, "checkpoint", header, {"fingerprint": fingerprint})
         try:
@@ -100,7 +104,7 @@ class Checkpoint:
 def _fingerprint(plan: Plan) -> np.ndarray:
     """Numbers that change with anything that affects the result, users' functions included."""
     domains = [(d.lower, d.upper, d.closed) for d in plan.model.parameters.values()]
-    parts = [plan.populations, plan.regions, plan.nulls, plan.tolerance, domains]
+    parts: list[Any] = [plan.populations, plan.regions, plan.nulls, plan.tolerance, domains]
     steps = np.cos(np.arange(1, len(plan.truth) + 1))
     for size in (0.01, -0.05, 0.3):
         theta = plan.truth + size * steps * (np.abs(plan.truth) + 0.1)

@@ -154,7 +154,7 @@ def _described(
     stderr = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
     singular = succeeded(fit.status) & jnp.isnan(stderr).any(1)
     status = jnp.where(singular, int(Status.SINGULAR), fit.status)
-    lower, upper = jax.vmap(lambda *row: confidence_limits(model, *row, z))(fit.theta, stderr)
+    lower, upper = jax.vmap(lambda t, s: confidence_limits(model, t, s, z))(fit.theta, stderr)
     error, usable = fit.theta - truth, succeeded(status)[:, None]
     terms = jnp.stack([jnp.ones_like(error), error, error**2, (lower <= truth) & (truth <= upper)])
     counted = usable & (jnp.arange(len(status)) < live)[:, None]

@@ -28,12 +28,13 @@ def population_of(
     """Two sources, the regular units and the outliers, even if there are none of the latter."""
     outliers = outlier_units(epsilon, contamination, design)
     regular = np.asarray(cell_probabilities(model, theta, design.layout))
-    cells = np.stack([regular, outlier_probabilities(contamination, design, model)])
+    cells: Any = np.stack([regular, outlier_probabilities(contamination, design, model)])
     if not (cells > -1e-12).all():
         raise CyaltError(
             "The model gives NaN or negative probabilities at these parameters. Run cy.check_model."
         )
-    return Population(np.stack([np.array(design.units) - outliers, outliers]), cells)
+    units: Any = np.stack([np.array(design.units) - outliers, outliers])
+    return Population(units, cells)
 
 
 def draw_counts(

@@ -26,7 +26,7 @@ from cyalt_jax.simulation.execution import execute
 from cyalt_jax.simulation.populations import CLEAN, population_of
 from cyalt_jax.simulation.study import Study
 
-_BUFFERS_PER_CHUNK = 4
+_BUFFERS_PER_CHUNK = 2
 _MOST_REPLICATIONS = 2**32
 
 

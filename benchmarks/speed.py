@@ -1,0 +1,180 @@
+"""Speed and memory, as ratios within one run: `python benchmarks/speed.py [SECTION ...]`.
+
+Run it on an otherwise idle machine. It needs a C compiler, and Linux or macOS.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import catalogue
+import numpy as np
+import rivals
+from verdicts import report, run_sections
+
+import cyalt_jax as cy
+
+PAPER = cy.datasets.paper_study()
+TRUTH = np.array(list(PAPER.truth.values()))
+BETA, MANY = 0.4, 100_000
+_SETUP = "import time, cyalt_jax as cy; paper = cy.datasets.paper_study()\n"
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def alternating(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Median times, taken in turns so that a noisy machine treats all alike."""
+    times = [[seconds(function) for function in functions] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def in_new_process(*arguments: str) -> tuple[float, float, str]:
+    """Wall seconds, peak memory in GB, and what was printed."""
+    start = time.perf_counter()
+    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True) as child:
+        printed = child.stdout.read() if child.stdout else ""
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise RuntimeError(f"{arguments} failed")
+    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return time.perf_counter() - start, gigabytes, printed
+
+
+def ours(design: cy.Design, counts: np.ndarray, beta: float, **options: Any) -> np.ndarray:
+    return np.column_stack(list(cy.fit_many(design, counts, beta=beta, **options).params.values()))
+
+
+def agree(name: str, theirs: Any, mine: np.ndarray, within: float) -> None:
+    gap = np.abs(np.asarray(theirs) - mine[: len(theirs)]).max()
+    report(f"largest difference from {name}", gap, most=within)
+
+
+def proportions_and_counts() -> tuple[np.ndarray, np.ndarray]:
+    counts = cy.draw_counts(PAPER.design, PAPER.truth, replications=MANY)
+    return counts / counts.sum(2, keepdims=True), counts
+
+
+def throughput() -> None:
+    design, baseline = PAPER.design, rivals.c_baseline(BETA)
+    proportions, clean = proportions_and_counts()
+    outliers = cy.Contamination(0.1, group=0, cells=[0, 1, 2])
+    dirty = cy.draw_counts(design, PAPER.truth, replications=MANY, contamination=outliers)
+    plain = cy.Model(catalogue.PlainLogNormal())
+    first = seconds(lambda: ours(design, clean, BETA))
+    mine = ours(design, clean, BETA)
+    agree("the C baseline", baseline(proportions), mine, 1e-5)
+    agree("a user-written log-normal", ours(design, clean, BETA, model=plain), mine, 1e-8)
+    c, toolkit, contaminated, user = alternating(
+        lambda: baseline(proportions),
+        lambda: ours(design, clean, BETA),
+        lambda: ours(design, dirty, BETA),
+        lambda: ours(design, clean, BETA, model=plain),
+    )
+    report("microseconds per fit, C baseline", 1e6 * c / MANY)
+    report("seconds to compile fit_many", first - toolkit)
+    report("fit_many / C baseline", toolkit / c, most=1)
+    report("10% contamination / clean", contaminated / toolkit, most=1.5)
+    report("user-written / built-in log-normal", user / toolkit, most=1.3)
+
+    # Batches of 256 suit it better than one of all the replications.
+    lbfgs, batches = rivals.vmapped_lbfgs(design, BETA, TRUTH), np.split(clean[:5120], 20)
+    report("seconds to compile vmapped jaxopt.LBFGS", seconds(lambda: lbfgs(batches[0])))
+    agree("jaxopt.LBFGS", np.vstack(list(map(lbfgs, batches))), mine, 1e-3)
+    (slow,) = alternating(lambda: list(map(lbfgs, batches)), rounds=3)
+    report("vmapped jaxopt.LBFGS / fit_many", (slow / 5120) / (toolkit / MANY), least=20)
+    simplex = rivals.nelder_mead(design, BETA, TRUTH)
+    agree("Nelder-Mead", simplex(clean[:50]), mine, 1e-2)
+    report(
+        "SciPy Nelder-Mead / fit_many", seconds(lambda: simplex(clean[:50])) / 50 / toolkit * MANY
+    )
+
+
+def peers() -> None:
+    design = PAPER.design.replace(stresses=[0.52, 0.7])
+    counts = cy.draw_counts(design, PAPER.truth, replications=MANY)
+    mine, tables = ours(design, counts, 0), rivals.tables_of(design, counts[:200])
+    per_fit = alternating(lambda: ours(design, counts, 0))[0] / MANY
+    datasets = [cy.Data(design, each) for each in counts[:20]]
+    cy.fit(datasets[0], beta=0)
+    for name, fitter in rivals.peer_packages().items():
+        if fitter is None:
+            print(f"  {name} is not installed")
+            continue
+        agree(name, list(map(fitter, tables[:20])), mine, 1e-2)
+        theirs, single = alternating(
+            lambda fitter=fitter: list(map(fitter, tables[:20])),
+            lambda: [cy.fit(data, beta=0) for data in datasets],
+            rounds=3,
+        )
+        report(f"{name} / fit_many", theirs / 20 / per_fit, least=100)
+        report(f"{name} / a single fit", theirs / single, least=10 if name == "surpyval" else None)
+    if (result := rivals.survreg(tables)) is None:
+        print("  R is not installed")
+        return
+    agree("survreg", result[1], mine, 1e-4)
+    report("survreg / fit_many", result[0] / len(tables) / per_fit, least=100)
+
+
+def cold_start() -> None:
+    analysis = (
+        "import cyalt_jax as cy\n"
+        "data, null = cy.datasets.evaporator(), cy.Hypothesis({'alpha1': 0})\n"
+        "cy.fit(data, beta=0.4)\n"
+        "cy.wald_test(data, null, beta=0.4), cy.rao_test(data, null, beta=0.4)"
+    )
+    imports, first = alternating(
+        lambda: in_new_process("-c", "import jax, pandas"),
+        lambda: in_new_process("-c", analysis),
+        rounds=3,
+    )
+    report("first fit and both tests / importing jax and pandas", first / imports, most=6)
+    baseline, proportions = rivals.c_baseline(BETA), proportions_and_counts()[0]
+    with tempfile.TemporaryDirectory() as folder:
+        c, paper = alternating(
+            lambda: [baseline(proportions) for _ in range(12)],
+            lambda: in_new_process("-m", "cyalt_jax", "paper", "--out", folder),
+            rounds=3,
+        )
+    report("seconds for cyalt paper", paper)
+    report("cyalt paper / C baseline for 1.2 million fits", paper / c, most=5)
+
+
+def scaling() -> None:
+    study = _SETUP + (
+        "run = lambda n: cy.simulate(paper.design, paper.truth, hypotheses=paper.hypotheses['H4b'],"
+        " betas=0.4, replications=n)\n"
+        "run(10_000); start = time.perf_counter(); run({}); print(time.perf_counter() - start)"
+    )
+    (_, small, few), (_, large, many) = (
+        in_new_process("-c", study.format(n)) for n in (10**6, 10**7)
+    )
+    report("time, 10 million / 1 million replications", float(many) / float(few), most=11)
+    report("peak memory, likewise", large / small, most=1.2)
+    report("GB for 10 million replications", large, most=2)
+
+    fits = _SETUP + (
+        "import numpy as np; groups, looks = {}\n"
+        "stresses = [cy.Cyclic(0.4, c, 0.4) for c in np.linspace(0.65, 1, groups)]\n"
+        "design = cy.Design(stresses, np.linspace(15, 80, looks), [100] * groups)\n"
+        "counts = cy.draw_counts(design, paper.truth, replications=100_000)\n"
+        "start = time.perf_counter(); cy.fit_many(design, counts, beta=0.4)\n"
+        "print(time.perf_counter() - start)"
+    )
+    base, groups, looks = (
+        float(in_new_process("-c", fits.format(shape))[2]) for shape in ((2, 6), (20, 6), (2, 60))
+    )
+    report("10 times the groups, with compilation", groups / base, most=12)
+    report("10 times the inspections, with compilation", looks / base, most=12)
+
+
+if __name__ == "__main__":
+    run_sections(throughput, peers, cold_start, scaling)
