@@ -13,7 +13,7 @@ import cyalt_jax as cy
 from cyalt_jax.atomic import write_atomically
 from cyalt_jax.cli.analysis import Analysis
 from cyalt_jax.cli.output import make_folder
-from cyalt_jax.cli.wording import facts, headings
+from cyalt_jax.cli.wording import facts, groups_in_words, headings
 from cyalt_jax.io.output import csv_text
 from cyalt_jax.summary import Summary, format_number
 
@@ -65,10 +65,12 @@ class Destinations(NamedTuple):
 
 def as_text(analysis: Analysis) -> str:
     parts = [str(Summary(f"Analysis of {analysis.source}", facts(analysis)))]
+    cells = analysis.tables["cells"].drop(columns=["residual", "weight", "influence"])
+    cells = cells.round({"expected": 2}).assign(flag=cells["flag"].map({True: "yes", False: ""}))
+    tables = {**analysis.tables, "groups": groups_in_words(analysis), "cells": cells}
     for name, heading in headings(analysis.request.confidence).items():
-        if name in analysis.tables:
-            table = analysis.tables[name].drop(columns=["weight", "influence"], errors="ignore")
-            parts.append(Summary(heading, table=table))
+        if name in tables:
+            parts.append(Summary(heading, table=tables[name]))
     parts += [textwrap.fill(f"Note: {note}", 100) for note in analysis.notes]
     # A label must not reach the terminal as a control sequence.
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", "\n\n".join(parts))

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import cyalt_jax as cy
 from cyalt_jax.cli.analysis import Analysis
 from cyalt_jax.cli.output import rendered
-from cyalt_jax.cli.wording import facts, in_words, pvalue_method, use_condition
+from cyalt_jax.cli.wording import facts, groups_in_words, pvalue_method, use_condition
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 54rem;
@@ -139,10 +139,7 @@ def _sections(analysis: Analysis) -> Iterator[str]:
         )
         yield _table(tables["tests"].assign(test=tables["tests"]["test"].str.capitalize()))
     yield "<h2>The data, as understood</h2>"
-    stresses = [in_words(profile, analysis) for profile in design.stresses]
-    yield _table(
-        tables["groups"].assign(stress=stresses).drop(columns="withdrawals", errors="ignore")
-    )
+    yield _table(groups_in_words(analysis))
     if not all(isinstance(profile, cy.Constant) for profile in design.stresses):
         yield _figure(
             lambda figure: cy.plots.stress(design, at=analysis.use, ax=figure.subplots()),
@@ -154,15 +151,12 @@ def _sections(analysis: Analysis) -> Iterator[str]:
         "Bars are the counts, and diamonds are what the fitted model expects.",
     )
     yield _text(
-        "A residual is the gap between a count and its expected value, in standard deviations. A "
-        "count is marked as outlying only if chance is unlikely to explain it, allowing for the "
-        "number of counts. Weight is a count's say in the fit, from 0 to 1."
+        "A count is marked as outlying only if chance is unlikely to explain its gap from the "
+        "expected value, allowing for the number of counts. Weight is a count's say in the fit, "
+        "from 0 to 1."
     )
-    cells = (
-        tables["cells"]
-        .drop(columns=["influence", "pvalue"])
-        .round({"expected": 2, "residual": 1, "weight": 2})
-    )
+    cells = tables["cells"].drop(columns=["residual", "influence", "pvalue"])
+    cells = cells.round({"expected": 2, "weight": 2})
     cells = cells.rename(columns={"lower": "from", "upper": "to", "flag": "outlying"})
     yield _table(cells.assign(outlying=cells["outlying"].map({True: "yes", False: ""})))
     yield "<h2>Model</h2><dl>"

@@ -1,5 +1,7 @@
 """The words that every form of an analysis shares."""
 
+import pandas as pd
+
 import cyalt_jax as cy
 from cyalt_jax.cli.analysis import Analysis
 from cyalt_jax.model.hypothesis import equalities
@@ -39,6 +41,12 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
 
 def use_condition(analysis: Analysis) -> str:
     return "" if analysis.use is None else in_words(analysis.use, analysis)
+
+
+def groups_in_words(analysis: Analysis) -> pd.DataFrame:
+    stresses = [in_words(profile, analysis) for profile in analysis.fits[0].data.design.stresses]
+    table = analysis.tables["groups"].assign(stress=stresses)
+    return table.drop(columns="withdrawals", errors="ignore")
 
 
 def in_words(profile: cy.Profile, analysis: Analysis) -> str:

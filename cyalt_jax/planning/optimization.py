@@ -190,15 +190,10 @@ def _descend(
         value, gradient = jax.value_and_grad(objective)(point)
         best = jax.tree.map(functools.partial(jnp.where, value < best[0]), (value, point), best)
         update, state = optimiser.update(gradient, state)
-        return (
-            optax.projections.projection_hypercube(optax.apply_updates(point, update)),
-            state,
-            best,
-        )
+        return jax.tree.map(lambda x, u: jnp.clip(x + u, 0, 1), point, update), state, best
 
     def run(point: Point) -> tuple[Array, Point]:
-        return jax.lax.fori_loop(0, _STEPS, step, (point, optimiser.init(point), (jnp.inf, point)))[
-            2
-        ]
+        first = point, optimiser.init(point), (jnp.inf, point)
+        return jax.lax.fori_loop(0, _STEPS, step, first)[2]
 
     return jax.vmap(run)(starts)
