@@ -1,10 +1,12 @@
 """The long simulations behind the claims: `python benchmarks/accuracy.py [SECTION ...]`."""
 
 import itertools
+import warnings
 from pathlib import Path
 from typing import Any
 
 import catalogue
+import hard_cases
 import numpy as np
 import pandas as pd
 from verdicts import report, run_sections
@@ -66,6 +68,14 @@ def paper() -> None:
                 np.abs(rows["estimate"].to_numpy().reshape(3, -1).T - single).max(1) < 1e-6
             )
     report("share of a study's estimates equal to fit's", np.mean(same), least=0.999)
+
+
+def search() -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The estimate is on a bound")
+        gaps = np.array([hard_cases.shortfall(*hard_cases.generated(seed)) for seed in range(1000)])
+    report("of 1,000 awkward experiments, fits above SciPy's lowest", np.sum(gaps > 1e-9), most=0)
+    report("fits below it", np.sum(gaps < -1e-9))
 
 
 def planning() -> None:
@@ -237,5 +247,14 @@ def design() -> None:
 
 if __name__ == "__main__":
     run_sections(
-        paper, planning, coverage, models, selection, diagnostics, tolerance, bootstrap, design
+        paper,
+        search,
+        planning,
+        coverage,
+        models,
+        selection,
+        diagnostics,
+        tolerance,
+        bootstrap,
+        design,
     )

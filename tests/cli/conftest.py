@@ -1,0 +1,22 @@
+import gc
+
+import pytest
+
+from cyalt_jax.cli import main
+
+
+@pytest.fixture
+def cyalt(capsys, tmp_path, monkeypatch):
+    """Runs the command in an empty folder, and returns its output and errors as one text."""
+    monkeypatch.chdir(tmp_path)
+    threshold = gc.get_threshold()
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert ended.value.code == status, printed
+        return printed
+
+    yield run
+    gc.set_threshold(*threshold)

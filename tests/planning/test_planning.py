@@ -1,0 +1,110 @@
+"""Planning values, power, sample size and design."""
+
+import accuracy
+import by_hand
+import numpy as np
+import pytest
+from scipy import stats
+from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PILOT, THETA, vector
+
+import cyalt_jax as cy
+
+H1, AGAINST_H1 = PAPER.hypotheses["H1"], PAPER.alternatives["H1"]
+
+
+def covariance_by_hand(design, theta, beta):
+    counts = by_hand.cells_and_gradient(theta, design)[0] * np.array(design.units)[:, None]
+    _, j, k = by_hand.score_and_matrices(theta, design, counts, beta)
+    return np.linalg.solve(j, np.linalg.solve(j, k).T) / counts.sum()
+
+
+def test_the_pilot_calculation():
+    conditions = [cy.Cyclic(0.5, 1, 0.5), EVAPORATOR_USE]
+    found = cy.pilot_params(conditions, time=5e4, failed=[0.9, 0.001], known={"sigma": 0.156})
+    assert vector(found) == pytest.approx([11.456464, -1.068465, 0.156], abs=1e-6)
+    with pytest.raises(cy.EstimationError, match="harsher"):
+        cy.pilot_params(conditions, time=5e4, failed=[0.1, 0.5], known={"sigma": 0.156})
+
+
+def test_power_is_a_non_central_chi_square():
+    gap = vector(AGAINST_H1) - THETA
+    shift = gap @ np.linalg.solve(covariance_by_hand(PAPER.design, THETA, 0.4), gap)
+    wanted = stats.ncx2.sf(stats.chi2.isf(0.05, 3), 3, shift)
+    assert cy.power(PAPER.design, AGAINST_H1, H1, beta=0.4) == pytest.approx(wanted, rel=1e-8)
+    assert cy.power(PAPER.design, PAPER.truth, H1, beta=0.4, test="rao") == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("method, units", [("noncentral", 437), ("normal", 557)])
+def test_reference_sample_sizes(method, units):
+    assert cy.sample_size(PAPER.design, AGAINST_H1, H1, beta=0, method=method) == units
+
+
+@pytest.mark.parametrize("name", ["H1", "H3", "H4a"])
+def test_the_sample_size_gives_the_power(name):
+    truth, null = PAPER.alternatives[name], PAPER.hypotheses[name]
+    units = cy.sample_size(PAPER.design, truth, null, beta=0.4, power=0.8)
+    study = accuracy.study(truth, 6000, hypotheses=null, tests="wald", betas=0.4, units=units)
+    assert 0.77 <= study.rates["rate"].item() <= 0.84
+
+
+@pytest.mark.parametrize("test", ["wald", "rao"])
+def test_the_predicted_level_in_a_large_sample(test):
+    design, null = PAPER.design.with_total(5000), PAPER.hypotheses["H4b"]
+    options = {"contamination": accuracy.early(0.03)}
+    level = cy.predicted_level(design, PAPER.truth, null, beta=0.2, test=test, **options)
+    study = accuracy.study(hypotheses=null, tests=test, betas=0.2, units=5000, **options)
+    assert level > 0.1
+    assert level == pytest.approx(study.rates["rate"].item(), abs=4 * study.rates["stderr"].item())
+
+
+def criteria_by_hand(design):
+    covariance = covariance_by_hand(design, THETA, 0.4)
+    slopes = np.array([1, 0.2, stats.norm.ppf(0.1)])
+    return {
+        "quantile": slopes @ covariance @ slopes,
+        "d": np.linalg.det(covariance) ** (1 / 3),
+        "power": covariance[1, 1] / 0.1**2,
+    }
+
+
+@pytest.fixture(scope="module")
+def grid():
+    designs = [
+        PAPER.design.replace(stresses=[cy.Cyclic(0.1, top, 0.4), HARSH], units=[n, 200 - n])
+        for top in np.linspace(0.1, 0.9, 41)
+        for n in range(20, 181, 4)
+    ]
+    return [criteria_by_hand(design) for design in designs]
+
+
+HARSH = cy.Cyclic(0.4, 1, 0.4)
+GOALS = {
+    "quantile": {"at": 0.2, "probability": 0.1},
+    "d": {},
+    "power": {"null": cy.Hypothesis({"alpha1": -1.9})},
+}
+
+
+@pytest.mark.parametrize("criterion", GOALS)
+def test_the_optimum_matches_a_grid_over_allocation_and_ceiling(grid, criterion):
+    start = PAPER.design.replace(stresses=[cy.Cyclic(0.1, 0.65, 0.4), HARSH])
+    limits = {"least_units": 20, "stresses": [(0.1, 0.9), None], "criterion": criterion}
+    best = cy.optimize_design(start, PAPER.truth, beta=0.4, **limits | GOALS[criterion])
+    lowest = min(point[criterion] for point in grid)
+    assert lowest * 0.998 <= best.value <= lowest * (1 + 1e-5)
+    assert best.value == pytest.approx(criteria_by_hand(best.design)[criterion], rel=1e-7)
+    assert best.efficiency == pytest.approx(criteria_by_hand(start)[criterion] / best.value)
+
+
+def test_an_optimised_design_keeps_its_limits_and_its_promise():
+    limits = {"stresses": [(0.4, 1), None], "inspections": (1e4, 65e3), "least_gap": 2e3}
+    best = cy.optimize_design(
+        EVAPORATOR.design, PILOT, beta=0.4, at=EVAPORATOR_USE, least_units=50, **limits
+    )
+    design, times = best.design, np.array(best.design.inspections)
+    assert sum(design.units) == 200 and min(design.units) >= 50
+    assert times.min() >= 1e4 and times.max() <= 65e3 and np.diff(times).min() >= 2e3 - 1e-6
+    assert 0.4 <= design.stresses[0].ceiling <= 1 and design.stresses[1].ceiling == 1
+    assert best.efficiency > 2
+    simulated = accuracy.log_median_variance(design, PILOT, 0.4, 4000)
+    assert simulated == pytest.approx(best.value, rel=0.1)

@@ -1,0 +1,111 @@
+"""Saved studies and checkpoints."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+from support import PAPER
+
+import cyalt_jax as cy
+from cyalt_jax.simulation import execution
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def run(**options):
+    """The study that the version 1 fixtures hold."""
+    settings = {"design": PAPER.design, "truth": PAPER.truth, "betas": [0, 0.5], "raw": True}
+    settings |= {"hypotheses": {"slope": PAPER.hypotheses["H4b"]}, "seed": 7}
+    settings["contamination"] = cy.Contamination([0, 0.1], group=0, cells=[0, 1, 2])
+    return cy.simulate(**settings | {"replications": 12, "chunk_size": 6} | options)
+
+
+def assert_matches_fixture(study):
+    wanted = pd.read_csv(FIXTURES / "tests_v1.csv")
+    found = study.raw.tests.astype({"status": str})
+    assert_frame_equal(found, wanted, check_dtype=False, rtol=1e-9)
+    rejected = (wanted["pvalue"] < 0.05).to_numpy().reshape(-1, 12)
+    assert study.rates["rate"].tolist() == rejected.mean(1).tolist()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    run(checkpoint=tmp_path / "checkpoint")
+    return tmp_path / "checkpoint"
+
+
+def test_a_saved_study_loads_whole_and_holds_no_pickle(tmp_path):
+    study = run()
+    study.save(tmp_path / "study.npz")
+    loaded = cy.load_study(tmp_path / "study.npz")
+    assert_frame_equal(loaded.rates, study.rates)
+    assert_frame_equal(loaded.raw.estimates, study.raw.estimates)
+    assert loaded.settings == study.settings and loaded.settings["seed"] == 7
+    assert loaded.versions["numpy"] == np.__version__
+    with np.load(tmp_path / "study.npz", allow_pickle=False) as arrays:
+        assert all(array.dtype != object for array in arrays.values())
+
+
+def test_a_version_1_study_opens():
+    study = cy.load_study(FIXTURES / "study_v1.npz")
+    assert_matches_fixture(study)
+    assert len(study.estimates) == 12 and "seed 7" in str(study)
+
+
+@pytest.mark.filterwarnings("ignore:.*other library versions")
+def test_a_version_1_checkpoint_resumes_without_computing(tmp_path, monkeypatch):
+    monkeypatch.setattr(execution, "run_chunk", lambda *_: pytest.fail("A chunk was computed."))
+    assert_matches_fixture(
+        run(checkpoint=shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "c"))
+    )
+
+
+def test_a_newer_or_foreign_file_is_refused(tmp_path):
+    header = json.dumps({"format": "cyalt-jax study", "version": 2}).encode()
+    np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
+    np.savez(tmp_path / "pickle.npz", header=np.array([{}]))
+    for name, cause in (("newer", "Upgrade"), ("pickle", "not a saved study"), ("no", "the path")):
+        with pytest.raises(cy.CyaltError, match=cause):
+            cy.load_study(tmp_path / f"{name}.npz")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 8},
+        {"betas": [0, 0.6]},
+        {"replications": 18},
+        {"truth": {**PAPER.truth, "sigma": 0.51}},
+        {"model": cy.Model(cy.Weibull())},
+        {"design": PAPER.design.replace(inspections=[15, 25, 35, 50, 65, 81])},
+        {"hypotheses": {"slope": cy.Hypothesis({"alpha1": -2.000000001}, label="alpha1 = -2")}},
+        {"contamination": cy.Contamination([0, 0.1], group=0, cells=[0, 1])},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_checkpoint_of_another_study_is_refused_and_kept(folder, change):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(cy.CyaltError, match="different study"):
+        run(checkpoint=folder, **change)
+    assert before == {path: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped", "swapped"])
+def test_a_damaged_chunk_is_announced_and_computed_again(folder, damage):
+    path = folder / "chunk-0-6.npz"
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 0xFF
+    other = (folder / "chunk-1-6.npz").read_bytes()
+    path.write_bytes({"cut": content[:100], "flipped": content, "swapped": other}[damage])
+    with pytest.warns(cy.CyaltWarning, match="chunk-0-6.*computed again"):
+        assert_frame_equal(run(checkpoint=folder).raw.tests, run().raw.tests)
+
+
+def test_a_folder_with_other_files_is_left_alone(tmp_path):
+    (tmp_path / "thesis.tex").touch()
+    with pytest.raises(cy.CyaltError, match="other files"):
+        run(checkpoint=tmp_path)

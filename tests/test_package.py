@@ -1,0 +1,60 @@
+"""Rules that hold for the package as a whole."""
+
+import ast
+
+import jax
+import pytest
+from support import EVAPORATOR, ROOT, run_python
+
+import cyalt_jax as cy
+
+LAYERS = {"errors": 0, "summary": 0, "atomic": 0, "model": 1, "kernels": 2, "inference": 3}
+LAYERS |= {"simulation": 4, "planning": 4, "cli": 5, "plots": 5, "io": 5, "datasets": 5}
+PACKAGE = ROOT / "cyalt_jax"
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    for path in PACKAGE.glob("*/**/*.py"):
+        own = LAYERS[path.relative_to(PACKAGE).parts[0]]
+        for name in imports_of(path):
+            package, part, *_ = f"{name}.cli".split(".")
+            assert package != "cyalt_jax" or LAYERS.get(part, 0) <= own, f"{path} imports {name}"
+
+
+def test_jaxopt_is_imported_in_one_module():
+    users = [
+        p.name for p in PACKAGE.rglob("*.py") if any(n[:7] == "jaxopt." for n in imports_of(p))
+    ]
+    assert users == ["jaxopt_import.py"]
+
+
+def test_the_paper_command_uses_only_the_public_interface():
+    for module in ("paper", "paper_figures", "demo"):
+        own = [n for n in imports_of(PACKAGE / "cli" / f"{module}.py") if "cyalt_jax." in n]
+        assert all(name.startswith("cyalt_jax.cli.") for name in own)
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    manual = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md"))
+    for module in (cy, cy.kernels, cy.plots):
+        for name in module.__all__:
+            assert getattr(module, name) is not None
+            assert name in manual, name
+
+
+@pytest.mark.parametrize("order", ["jax, cyalt_jax", "cyalt_jax, jax"])
+def test_importing_turns_on_double_precision(order):
+    assert run_python(f"import {order}; print(jax.numpy.ones(1).dtype)", env={}) == "float64\n"
+
+
+def test_single_precision_is_refused():
+    with jax.enable_x64(False), pytest.raises(cy.CyaltError, match="x64"):
+        cy.fit(EVAPORATOR, beta=0)

@@ -1,0 +1,81 @@
+"""Each plot shows its numbers, on the axes that it was given, with legible text."""
+
+import accuracy
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from figure_checks import text_faults
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import EVAPORATOR, EVAPORATOR_USE, PAPER, SPOILED
+
+import cyalt_jax as cy
+
+
+@pytest.fixture(autouse=True)
+def legible():
+    yield
+    figures = [plt.figure(number) for number in plt.get_fignums()]
+    plt.close("all")
+    assert figures and not any(map(text_faults, figures))
+
+
+def heights(ax, line=0):
+    return np.asarray(ax.lines[line].get_ydata())
+
+
+def test_stress_and_inspections():
+    ax = cy.plots.stress(PAPER.design, at=PAPER.use)
+    assert_allclose([heights(ax, i).mean() for i in range(3)], [0.5, 0.64, 0.08], atol=1e-3)
+    ax = cy.plots.inspections(PAPER.design)
+    assert tuple(ax.lines[1].get_xdata()) == PAPER.design.inspections[0]
+
+
+def test_counts_hatch_the_outlier():
+    fit, own = cy.fit(SPOILED, beta=0.4), plt.subplots(figsize=(8, 4), layout="constrained")[1]
+    assert cy.plots.counts(fit, ax=own) is own
+    assert [bar.get_height() for bar in own.patches if bar.get_hatch()] == [14]
+    assert_allclose(heights(own), fit.expected_counts.ravel())
+
+
+def test_the_probability_plot():
+    fit = cy.fit(EVAPORATOR, beta=0.4)
+    ax, sigma = cy.plots.probability(fit, at=EVAPORATOR_USE), fit.params["sigma"]
+    shares = np.cumsum(EVAPORATOR.counts[0, :6]) / 140
+    assert_allclose(heights(ax, 1)[1:], sigma * stats.norm.ppf(shares[1:]), rtol=1e-6)
+    median = np.exp(np.interp(0, heights(ax, -1), np.log(ax.lines[-1].get_xdata())))
+    assert median == pytest.approx(82197, abs=1)
+
+
+def test_plots_along_beta():
+    ax = cy.plots.along_beta(SPOILED, "alpha1", betas=[0, 0.4])
+    assert_allclose(heights(ax), [-0.76, -1.07], atol=0.01)
+    selection = cy.select_beta(SPOILED)
+    assert_allclose(heights(cy.plots.beta_selection(selection)), selection.mse)
+
+
+def test_influence():
+    ax = cy.plots.influence(PAPER.design, PAPER.truth, PAPER.hypotheses["H1"], betas=[0.4])
+    assert heights(ax)[1] == pytest.approx(6.294521)
+    ax = cy.plots.influence(PAPER.design, PAPER.truth, "sigma", group=1)
+    assert_allclose(heights(ax), cy.influence(PAPER.design, PAPER.truth, beta=0)[1, :, 2])
+
+
+def test_rates():
+    options = {"hypotheses": {r"$\frac$": PAPER.hypotheses["H1"]}, "units": [100, 200]}
+    study = accuracy.study(
+        replications=200, betas=[0, 1], contamination=accuracy.early([0, 0.1]), **options
+    )
+    ax = cy.plots.rates(study, test="rao", units=200)
+    wanted = study.rates.query("test == 'rao' and units == 200 and beta == 1")["rate"]
+    assert_allclose(heights(ax, 1), wanted)
+    with pytest.raises(cy.CyaltError, match="Fix one"):
+        cy.plots.rates(study)
+
+
+def test_the_check_itself_sees_faults():
+    figure = plt.figure()
+    for x, text in ((0.5, "one"), (0.51, "two"), (0.99, "clipped")):
+        figure.text(x, 0.5, text)
+    assert text_faults(figure) == ["clipped", ("one", "two")]
+    del figure.texts[1:]
