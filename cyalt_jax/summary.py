@@ -16,6 +16,10 @@ def format_number(value: float) -> str:
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 class Summary(str):
     """A title, labelled facts, a table and notes: plain text that a notebook shows as HTML."""
 

@@ -78,12 +78,13 @@ def data_from(
     )
 
 
-def analysed(source: str, read: Callable[[], cy.Data], request: Request) -> Analysis:
+def analysed(file: Path, read: Callable[[], cy.Data], request: Request) -> Analysis:
     """Warnings become the analysis's notes, so that every output carries them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cy.CyaltWarning)
-        analysis = _analysis(source, read(), request)
-    messages = [*(str(warning.message) for warning in caught), *analysis.notes]
+        analysis = _analysis(file.name, read(), request)
+    # A report is passed on, so it names the file but not the folders above it.
+    messages = [*(str(w.message).replace(str(file), file.name) for w in caught), *analysis.notes]
     analysis.notes[:] = dict.fromkeys(map(in_command_terms, messages))
     return analysis
 

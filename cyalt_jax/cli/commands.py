@@ -174,5 +174,5 @@ def analyze(
         seed=seed,
     )
     destinations.write(
-        analysed(file.name, lambda: data_from(file, schedule, stresses, columns, reading), request)
+        analysed(file, lambda: data_from(file, schedule, stresses, columns, reading), request)
     )

@@ -47,7 +47,7 @@ def run_paper(out: Path, replications: int, seed: int, formats: Sequence[str] | 
     rates = tables["rejection_rates"]
     print(
         f"Wrote {len(rates):,} rejection rates, with the other tables and the figures, to {out}.\n"
-        f"At most {rates['failed'].max()} of the {replications:,} replications of a rate failed."
+        f"Most failed replications behind any rate: {rates['failed'].max()} of {replications:,}."
     )
 
 

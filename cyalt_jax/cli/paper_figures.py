@@ -40,7 +40,7 @@ def _rates(table: pd.DataFrame, test: str, quantity: str, x: str) -> Figure:
         ax.set_ylabel(quantity.capitalize())
         _title(ax, f"{name}: {_stated(null)}")
         ax.label_outer()
-    top = 1.02 if quantity == "power" else min(1.02, max(0.1, 1.05 * table["rate"].max()))
+    top = 1.05 if quantity == "power" else min(1.02, max(0.1, 1.05 * table["rate"].max()))
     panels[0, 0].set_ylim(0, top)
     setting = "no outliers" if x == "units" else f"K = {units}"
     figure.suptitle(f"{quantity.capitalize()} of the {test.capitalize()}-type test, {setting}")

@@ -71,7 +71,7 @@ def _findings(analysis: Analysis) -> Iterator[str]:
                 f"{place}: {row.quantity} is {_shown(row.value)}, with {_confidence(analysis)} "
                 f"limits {_shown(row.lower)} to {_shown(row.upper)}."
             )
-            place = "Likewise"
+            place = "In use" if analysis.use else place
     if "tests" in tables:
         for null, rows in (
             tables["tests"].query("beta == @robust.beta").groupby("hypothesis", sort=False)

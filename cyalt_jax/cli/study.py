@@ -126,6 +126,9 @@ def _figures(study: cy.Study) -> Iterator[tuple[str, Figure]]:
                 cy.plots.rates(
                     study, hypothesis=hypothesis, test=test, legend=last, ax=ax, **{other: value}
                 )
+            top = max(ax.get_ylim()[1] for ax in panels)
+            for ax in panels:
+                ax.set_ylim(0, top)
             yield f"rates_{number}{suffix}", figure
         table = study.estimates
         table = table[(table[other] == value) & (table["known"] == table["known"].iloc[0])]

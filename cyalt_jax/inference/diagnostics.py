@@ -156,7 +156,7 @@ def _holm(pvalues: np.ndarray) -> np.ndarray:
 def _described(cell: dict[str, Any]) -> str:
     lower, upper = format_number(cell["lower"]), format_number(cell["upper"])
     when = f"in ({lower}, {upper}]" if cell["kind"] == "failed" else f"at {lower}"
+    expected = f"{cell['expected']:.1f}" if cell["expected"] >= 0.05 else "almost none"
     return (
-        f"group {cell['group']}, {cell['count']} {cell['kind']} {when} "
-        f"against {cell['expected']:.3g} expected"
+        f"group {cell['group']}, {cell['count']} {cell['kind']} {when} against {expected} expected"
     )

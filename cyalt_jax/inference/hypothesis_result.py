@@ -16,7 +16,7 @@ from cyalt_jax.model.contamination import Contamination, affected_cells
 from cyalt_jax.model.data import Data
 from cyalt_jax.model.hypothesis import Hypothesis, bind
 from cyalt_jax.model.model import Model
-from cyalt_jax.summary import Summarised, Summary, format_number
+from cyalt_jax.summary import Summarised, Summary, counted, format_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +97,10 @@ class TestResult(Summarised):
             ("Null", str(self.null)),
             ("Model", str(self.model)),
             ("Equation", self.model.equation),
-            ("Statistic", f"{format_number(self.statistic)} on {self.df} degree(s) of freedom"),
+            (
+                "Statistic",
+                f"{format_number(self.statistic)} on {counted(self.df, 'degree')} of freedom",
+            ),
             ("p-value", f"{self.pvalue:.4g} ({self._reference})"),
         ]
         if self.pvalue < 0.05 and self._can_tolerate and self.bootstrap is None:

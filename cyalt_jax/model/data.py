@@ -10,7 +10,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import validation
 from cyalt_jax.model.design import Design, cell_table, one_per_group, real_cells, withdrawal_array
 from cyalt_jax.model.layout import withdrawal_fractions
-from cyalt_jax.summary import Summarised, Summary
+from cyalt_jax.summary import Summarised, Summary, counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,8 +54,8 @@ class Data(Summarised):
     def headline(self) -> str:
         rows = zip(self.counts, self.design.inspections, strict=True)
         failures = sum(row[: len(times)].sum() for row, times in rows)
-        units = self.design.units
-        return f"{failures} failures among {sum(units)} units in {len(units)} group(s)"
+        units, groups = sum(self.design.units), counted(len(self.design.units), "group")
+        return f"{counted(failures, 'failure')} among {units:,} units in {groups}"
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per cell: group, kind (failed, withdrawn, survived), lower, upper, count."""

@@ -11,7 +11,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import validation
 from cyalt_jax.model.layout import Layout, build_layout
 from cyalt_jax.model.profiles import Level, Profile, as_profile, checked_mix
-from cyalt_jax.summary import Summarised, Summary
+from cyalt_jax.summary import Summarised, Summary, counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,7 +96,7 @@ class Design(Summarised):
         return pd.DataFrame(columns)
 
     def summary(self) -> Summary:
-        title = f"Design: {sum(self.units)} units in {len(self.units)} group(s)"
+        title = f"Design: {sum(self.units):,} units in {counted(len(self.units), 'group')}"
         return Summary(title, table=self.to_frame())
 
 

@@ -30,8 +30,8 @@ def by_beta(
         own = betas == beta
         ax.plot(across[own], up[own], linewidth=1.2, label=beta_label(beta), **marked(i))
     ax.set(xlabel=_AXIS_NAMES.get(x, literal(x)), ylabel=literal(y))
-    ax.xaxis.set_major_locator(MaxNLocator(6))
-    ax.yaxis.set_major_locator(MaxNLocator(6))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     if legend:
         legend_beside(ax)
     return ax

@@ -90,7 +90,7 @@ def test_a_null_on_a_bound_carries_a_note():
 
 def test_a_robust_test_that_is_blind_to_an_absurd_null_warns():
     with pytest.warns(cy.CyaltWarning, match="no power"):
-        result = cy.wald_test(EVAPORATOR, cy.Hypothesis({**PILOT, "alpha0": 12.3}), beta=1)
+        result = cy.wald_test(EVAPORATOR, cy.Hypothesis({**PILOT, "alpha0": 12.6}), beta=1)
     assert result.pvalue > 0.05
 
 

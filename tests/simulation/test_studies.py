@@ -35,7 +35,7 @@ def test_a_study_computes_what_single_analyses_do(study):
     assert_allclose(raw.estimates["estimate"], single.T.ravel(), atol=1e-6)
     for name, test in TESTS.items():
         wanted = [test(data, H4B, beta=0.4).pvalue for data in datasets]
-        assert_allclose(raw.tests.query("test == @name")["pvalue"], wanted, atol=1e-6)
+        assert_allclose(raw.tests["pvalue"][raw.tests["test"] == name], wanted, atol=1e-6)
 
 
 def test_the_tables_follow_from_the_replications(study):
