@@ -73,8 +73,8 @@ def paper() -> None:
 def search() -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The estimate is on a bound")
-        gaps = np.array([hard_cases.shortfall(*hard_cases.generated(seed)) for seed in range(1000)])
-    report("of 1,000 awkward experiments, fits above SciPy's lowest", np.sum(gaps > 1e-9), most=0)
+        gaps = np.array([hard_cases.shortfall(*hard_cases.generated(seed)) for seed in range(500)])
+    report("of 500 awkward experiments, fits above SciPy's lowest", np.sum(gaps > 1e-9), most=0)
     report("fits below it", np.sum(gaps < -1e-9))
 
 

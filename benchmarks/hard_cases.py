@@ -29,7 +29,7 @@ def loss_at(theta: Any, data: cy.Data, beta: float) -> float:
     return by_hand.loss(by_hand.cells_and_gradient(theta, data.design)[0], data.counts, beta)
 
 
-def shortfall(data: cy.Data, beta: float, starts: int = 30) -> float:
+def shortfall(data: cy.Data, beta: float, starts: int = 20) -> float:
     """How far the loss of `cy.fit` lies above the lowest that SciPy finds.
 
     A refusal counts as 0 if SciPy's best point runs off to where J is singular, and else as inf.

@@ -62,7 +62,7 @@ def inspections(design: Design, *, ax: Axes | None = None) -> Axes:
         ax.plot(times, [i] * len(times), linestyle="none", **marked(i))
     ax.set_yticks(range(len(design.labels)), [f"Group {literal(name)}" for name in design.labels])
     ax.set(xlabel="Inspection times", xlim=(0, None), ylim=(len(design.labels) - 0.4, -0.6))
-    ax.xaxis.set_major_locator(MaxNLocator(7))
+    ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(tick_number)
     return ax
 

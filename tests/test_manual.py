@@ -1,0 +1,67 @@
+"""The examples in the README, the docs and the notebooks run."""
+
+import re
+import shlex
+import shutil
+import sys
+import types
+
+import nbformat
+import pytest
+from distributed import LocalCluster
+from notebook_runner import executed
+from support import ROOT
+
+from cyalt_jax.cli.commands import app
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+class SlurmStandIn(LocalCluster):
+    def __init__(self, *, cores, processes, memory, walltime):
+        super().__init__(n_workers=1, processes=False, dashboard_address=None, host="127.0.0.1")
+
+    def scale(self, n=None, *, jobs=None):
+        return super().scale(1)
+
+
+def examples_in(page):
+    return EXAMPLE.findall(page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("page", list(filter(examples_in, PAGES)), ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    jobqueue = types.SimpleNamespace(SLURMCluster=SlurmStandIn)
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", jobqueue)
+    namespace = {"__name__": "__main__"}
+    for language, code in examples_in(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            continue
+        for program, *arguments in map(shlex.split, code.splitlines()):
+            assert program == "cyalt" and not app(arguments, standalone_mode=False)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_is_stored_with_its_outputs(path):
+    def kinds(notebook):
+        return [
+            [output.output_type for output in cell.get("outputs", [])] for cell in notebook.cells
+        ]
+
+    stored = nbformat.read(path, 4)
+    assert any(kinds(stored)) and kinds(executed(path)) == kinds(stored)
+    assert "site-packages" not in str(stored) and "ipykernel_" not in str(stored)
