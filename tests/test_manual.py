@@ -20,7 +20,8 @@ EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 class SlurmStandIn(LocalCluster):
     def __init__(self, *, cores, processes, memory, walltime):
-        super().__init__(n_workers=1, processes=False, dashboard_address=None, host="127.0.0.1")
+        loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+        super().__init__(n_workers=1, processes=False, **loopback)
 
     def scale(self, n=None, *, jobs=None):
         return super().scale(1)
