@@ -200,6 +200,14 @@ def diagnostics() -> None:
         )
 
 
+def tolerant_evaporator(outliers: cy.Contamination, **options: Any) -> pd.DataFrame:
+    """Levels of composite nulls, with all the tolerated outliers in their worst cells."""
+    truth = cy.datasets.evaporator_hypotheses()["A"].null
+    nulls = [cy.Hypothesis({name: truth[name]}) for name in ("alpha1", "sigma")]
+    options |= {"hypotheses": nulls, "contamination": outliers, "tolerate": outliers}
+    return cy.simulate(cy.datasets.evaporator().design, truth, **options).rates
+
+
 def tolerance() -> None:
     options = {"betas": [0, 0.4, 1], "tolerate": early(0.1), "replications": 10_000}
     rates = pd.concat(
@@ -208,13 +216,18 @@ def tolerance() -> None:
     )
     for test, rows in rates.groupby("test"):
         report(f"highest level, {test}", rows["rate"].max(), most=0.06)
-    null, truth = {"H1": PAPER.hypotheses["H1"]}, PAPER.alternatives["H2a"]
-    for tolerate in (None, early(0.1)):
-        for row in study(
-            truth, hypotheses=null, **options | {"tolerate": tolerate}
-        ).rates.itertuples():
-            kind = "tolerant" if tolerate else "plain"
-            report(f"power of H1 at alpha0 = 5.2, {kind} {row.test}, beta = {row.beta:g}", row.rate)
+    rates = pd.concat(
+        tolerant_evaporator(outliers, betas=[0, 0.4, 1], units=[200, 5000], replications=10_000)
+        for outliers in (early(0.1, [0]), early(0.1, [6]), cy.Contamination(0.1, cells=[0]))
+    )
+    report("highest level, evaporator, 200 and 5,000 units", rates["rate"].max(), most=0.06)
+    cases = ("H1", "alpha0", 5.2), ("H4b", "alpha1", -4)
+    for (name, moved, value), tolerate in itertools.product(cases, (None, early(0.1))):
+        kind, truth = "tolerant" if tolerate else "plain", {**PAPER.truth, moved: value}
+        chosen = options | {"hypotheses": PAPER.hypotheses[name], "tolerate": tolerate}
+        for row in study(truth, **chosen).rates.itertuples():
+            case = f"{name} at {moved} = {value}, {kind} {row.test}, beta = {row.beta:g}"
+            report(f"power of {case}", row.rate)
 
 
 def bootstrap() -> None:

@@ -106,7 +106,7 @@ def profile(text: str, unit: str | None = None) -> cy.Profile:
     if match := re.match(r"\s*([-+]?[\d.]+)\s*°?\s*([CKF])\b", text, re.IGNORECASE):
         if unit is None:
             raise cy.CyaltError(
-                f"{text!r} is a temperature, but the data state no temperature unit."
+                f"{text!r} is a temperature, but the data state no temperature unit. Add --unit."
             )
         stated = next(name for name in TEMPERATURE_UNITS if name[0] == match[2].lower())
         (offset, factor), (own_offset, own_factor) = (
@@ -115,6 +115,10 @@ def profile(text: str, unit: str | None = None) -> cy.Profile:
         )
         kelvin = (_number(match[1], "the temperature") + offset) * factor
         text = f"{kelvin / own_factor - own_offset:.12g}{text[match.end() :]}"
+    if re.search(r"\d\s*°?\s*[CKF]\b", text, re.IGNORECASE):
+        raise cy.CyaltError(
+            f"Write the levels in {text!r:.80} as plain numbers, in the data's unit."
+        )
     if re.match(r"\s*(floor|ceiling|tau)\s*=", text):
         text = f"cyclic({text})"
     tree = _tree(text, "the stress")

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.kernels.placings import Tolerance
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.selection import select
-from cyalt_jax.kernels.tolerance import Tolerance
 from cyalt_jax.model import validation
 from cyalt_jax.model.contamination import Contamination, affected_cells, single_epsilon
 from cyalt_jax.model.data import Data

@@ -68,8 +68,10 @@ class Diagnosis(Summarised):
 
     def summary(self) -> Summary:
         title = f"Cell diagnostics, from the fit at beta = {self.beta:g}"
-        note = "The p-values allow for the number of cells (Holm)."
-        return Summary(title, [("Outlying cells", self.verdict)], self.to_frame(), [note])
+        notes = ["The p-values allow for the number of cells (Holm)."]
+        if self.beta != self.fit.beta:
+            notes.append(f"Weights and influence are those of the fit at beta = {self.fit.beta:g}.")
+        return Summary(title, [("Outlying cells", self.verdict)], self.to_frame(), notes)
 
 
 @dataclass(frozen=True, repr=False)

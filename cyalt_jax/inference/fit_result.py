@@ -95,6 +95,10 @@ class Fit(Summarised):
     ) -> Interval:
         """A parameter, or any function of them. `domain=cy.POSITIVE` works on the log scale."""
         quantity = quantities.derived(self.model, of, domain)
+        if isinstance(of, str):
+            i = list(self.params).index(of)
+            bounds = float(self._region.lower[i]), float(self._region.upper[i])
+            quantity = quantity._replace(bounds=bounds)
         return interval_of(self, quantity, confidence, method, replications, seed)
 
     def quantile(
@@ -161,7 +165,7 @@ class Fit(Summarised):
 
     def diagnose(self, *, level: float = 0.05) -> Diagnosis:
         """Each cell's residual, weight and influence, and which cells are outlying."""
-        return diagnostics.diagnose(self, validation.probability(level, "level"))
+        return diagnostics.diagnose(self, validation.significance(level))
 
     def goodness_of_fit(self, *, replications: int = 999, seed: int = 0) -> GoodnessOfFit:
         """The deviance at this estimate, with a parametric bootstrap p-value."""
@@ -173,9 +177,10 @@ class Fit(Summarised):
         import pandas as pd
 
         stderr = np.array(list(self.stderr.values()))
-        lower, upper = _limits(self.model, self._theta, stderr, normal_quantile(confidence))
+        limits = _limits(self.model, self._theta, stderr, normal_quantile(confidence))
+        lower, upper = np.clip(limits, self._region.lower, self._region.upper)
         columns = {"parameter": list(self.params), "estimate": self._theta, "stderr": stderr}
-        return pd.DataFrame(columns | {"lower": np.array(lower), "upper": np.array(upper)})
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper})
 
     def summary(self) -> Summary:
         fixed = {
@@ -201,4 +206,4 @@ class Fit(Summarised):
         return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
 
     def _use(self, at: Any, until: float | None = None) -> Profile:
-        return quantities.use_profile(self.model, self.data.design, at, until)
+        return quantities.use_profile(self.model, self._theta, self.data.design, at, until)

@@ -25,6 +25,7 @@ from cyalt_jax.kernels.status import Status
 from cyalt_jax.model import validation
 from cyalt_jax.model.data import Data
 from cyalt_jax.model.hypothesis import Hypothesis, Region, equalities
+from cyalt_jax.model.links import TEMPERATURE_UNITS, LogLinear
 from cyalt_jax.model.model import Model, named, parameter_vector
 
 SOLVERS = ("scoring", "jaxopt-lbfgs", "optax-lbfgs")
@@ -62,12 +63,18 @@ def fit(
     notes = require_estimate(found, data, model, region)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
+    if type(model.link) is LogLinear and set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}:
+        notes.append(
+            "Log life is taken as linear in the temperature. The usual link is Arrhenius, which "
+            "can give a very different life in use."
+        )
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
     # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.
     if not (np.diag(cov) >= -1e-10 * np.abs(cov).max() - 1e-20).all():
+        remedy = "a smaller beta" if covariance == "expected" else 'covariance="expected"'
         raise EstimationError(
-            f"The {covariance} covariance is singular at {equalities(named(model, found.theta))}."
-            ' On a bound, use covariance="expected"; otherwise fix a parameter with `known`.'
+            f"The {covariance} covariance is singular at {equalities(named(model, found.theta))}. "
+            f"Use {remedy}, or fix a parameter with `known`."
         )
     return Fit(
         data=data,

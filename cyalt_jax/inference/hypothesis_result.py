@@ -9,8 +9,8 @@ import numpy as np
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import runner_for
+from cyalt_jax.kernels.placings import Tolerance
 from cyalt_jax.kernels.procedures import TESTS, TOLERANT
-from cyalt_jax.kernels.tolerance import Tolerance
 from cyalt_jax.model import validation
 from cyalt_jax.model.contamination import Contamination, affected_cells
 from cyalt_jax.model.data import Data
@@ -65,7 +65,7 @@ class TestResult(Summarised):
 
         if not self._can_tolerate:
             raise CyaltError("This needs a Rao test, or a Wald test with the expected covariance.")
-        validation.probability(level, "level")
+        validation.significance(level)
         allowed = affected_cells(Contamination(0, group=group, cells=cells), self.data.design)
         runner, null = runner_for(self.data, self.model), bind(self.model, self.null)
         beta = np.float64(self.beta)

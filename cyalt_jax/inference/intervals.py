@@ -16,7 +16,7 @@ from cyalt_jax.kernels.compiled import compiled_quickly
 from cyalt_jax.kernels.loss import cells_at, sample_of, value_and_slopes
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import estimator_influence
-from cyalt_jax.kernels.status import succeeded
+from cyalt_jax.kernels.status import Status, succeeded
 from cyalt_jax.model import validation
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.layout import Layout
@@ -70,6 +70,7 @@ class Quantity(NamedTuple):
     domain: Domain
     shape: tuple[int, ...] = ()
     points: tuple[str, np.ndarray] | None = None
+    bounds: tuple[float, float] = (-np.inf, np.inf)
 
 
 def normal_quantile(confidence: float) -> Any:
@@ -80,6 +81,9 @@ def interval_of(
     fit: "Fit", quantity: Quantity, confidence: float, method: str, replications: int, seed: int
 ) -> Interval:
     validation.choice(method, METHODS, "interval method")
+    if method == "bca" and fit.status == Status.ON_BOUND:
+        # Half the draws tie at the bound, which BCa would mistake for a bias.
+        method = "percentile"
     z, domain = normal_quantile(confidence), quantity.domain
     centre, slopes = map(np.asarray, with_slopes(quantity.stretched, fit._theta))
     value, rate = map(np.asarray, _natural(domain, centre))
@@ -102,7 +106,9 @@ def interval_of(
         else:
             draws, failed = _bootstrap(fit, quantity, replications, seed)
             ends = _bootstrap_limits(fit, draws, centre, slopes, signs, method == "bca")
-        limits = np.clip(_natural(domain, ends)[0], domain.lower, domain.upper)
+        limits = np.clip(_natural(domain, ends)[0], domain.lower, domain.upper).clip(
+            *quantity.bounds
+        )
     estimate, lower, upper, spread = (
         validation.frozen(v.reshape(quantity.shape)) if quantity.shape else float(v[0])
         for v in (value, *np.asarray(limits), stderr)

@@ -9,6 +9,7 @@ from cyalt_jax.inference.arguments import Beta, runner_for
 from cyalt_jax.inference.fitting import fit
 from cyalt_jax.inference.intervals import Interval, normal_quantile
 from cyalt_jax.kernels.procedures import rao
+from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.kernels.status import Status
 from cyalt_jax.model.data import Data
 from cyalt_jax.model.hypothesis import Function, Hypothesis, bind
@@ -39,12 +40,18 @@ def rao_interval(
     runner = runner_for(data, fitted.model)
     domain = Domain() if callable(of) else fitted.model.parameters[of]
 
-    def excess(value: float) -> float:
+    def test_of(value: float) -> Outcome:
         if callable(of):
             hypothesis = Hypothesis(of, equals=value, known=known)
         else:
             hypothesis = Hypothesis({of: value}, known=known)
-        outcome = rao(runner, bind(fitted.model, hypothesis), np.float64(fitted.beta))
+        return rao(runner, bind(fitted.model, hypothesis), np.float64(fitted.beta))
+
+    def excess(value: float) -> float:
+        outcome = test_of(value)
+        # Within rounding of the last value that the function can take, a fit may go either way.
+        if np.isnan(outcome.statistic) and callable(of):
+            outcome = test_of(value + np.sign(value - wald.value) * 1e-6 * wald.stderr)
         # A value that the function cannot take is as good as rejected.
         if outcome.status == Status.INFEASIBLE:
             return z

@@ -7,25 +7,47 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.intervals import Quantity
 from cyalt_jax.kernels import life
+from cyalt_jax.kernels.compiled import compiled_quickly
 from cyalt_jax.model import validation
 from cyalt_jax.model.design import Design
 from cyalt_jax.model.hypothesis import Function, ParameterFunction, trace_function
-from cyalt_jax.model.model import Model, Theta, check_stresses
+from cyalt_jax.model.model import Model, Theta, check_stresses, log_exposure
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
 from cyalt_jax.model.profiles import Constant, Profile, as_profile
 
+_LARGEST_FACTOR = 1e10
 
-def use_profile(model: Model, design: Design, at: Any, until: float | None = None) -> Profile:
+
+def use_profile(
+    model: Model, theta: Any, design: Design, at: Any, until: float | None = None
+) -> Profile:
     """The use condition, checked up to the time `until` as a group of the design would be."""
     if at is None and model.link.stresses is not None:
         raise CyaltError("Give the use condition, as in at=25 or at=cy.Cyclic(0, 0.27, 0.5).")
     profile = Constant(0) if at is None else as_profile(at, "The use condition")
     times = [design.inspections[0][0] if until is None else until]
-    check_stresses(model, Design([profile], times, [1]))
+    use = Design([profile], times, [1])
+    if model.link.stresses == 1 < use.layout.levels.shape[-1]:
+        raise CyaltError(f"The link takes one stress, but got {profile!r}. Give one at a time.")
+    check_stresses(model, use)
+    if until is None:
+        _warn_if_remote(model, theta, design, use)
     return profile
+
+
+def _warn_if_remote(model: Model, theta: Any, design: Design, use: Design) -> None:
+    tested, used = (
+        np.asarray(compiled_quickly(log_exposure)(model, theta, layout)) - layout.log_times
+        for layout in (design.layout, use.layout)
+    )
+    if np.abs(tested - used).min() > np.log(_LARGEST_FACTOR):
+        warn(
+            f"Life at {use.stresses[0]!r} differs from any tested by a factor above "
+            f"{_LARGEST_FACTOR:g}. Check that this stress is in the data's unit."
+        )
 
 
 def quantile(model: Model, profile: Profile, probability: Any) -> Quantity:

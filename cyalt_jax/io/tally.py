@@ -41,6 +41,12 @@ def tallied(table: Table, groups: list[Group], schedule: Any, stresses: Any) -> 
         raise too_large(table.grid.name, f"{MAX_CELLS:,} for groups times inspections")
     tallies = [_tally(table, *pair, shared) for pair in zip(groups, schedules, strict=True)]
     _note_assumptions(table, groups, labels, tallies)
+    one_shot = all(len(tally.times) == 1 for tally in tallies)
+    if stresses is None and len(groups) > 1 and groups[0].profile is None and not one_shot:
+        table.notices.append(
+            "No stress is stated, so all groups are taken to have the same. If they differ, add a "
+            "stress column, or give the option stresses."
+        )
     with table.blaming():
         design = Design(
             profiles,

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -9,7 +10,7 @@ from cyalt_jax.kernels.linalg import inverse
 from cyalt_jax.kernels.loss import PerCell, cells_at, divergence, sample_of
 from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
 from cyalt_jax.model.hypothesis import Region
-from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.layout import Layout, with_observed_withdrawals
 from cyalt_jax.model.model import Model, Theta
 
 
@@ -45,12 +46,38 @@ def cell_measures(
 
     # Var(count - fitted) = Var(count) - 2 Cov(count, fitted) + Var(fitted).
     gradient = units * cells.p * cells.slopes
-    shared = jnp.sum(gradient * per_unit, 0) * units * cells.p
+    if layout.retained is None:
+        own, shared = units * cells.p * (1 - cells.p), per_unit * units * cells.p
+    else:
+        own, shared = _moments_with_withdrawals(sample.layout, cells.p, units, per_unit)
     fitted = jnp.sum(gradient * jnp.tensordot(covariance, gradient, 1), 0)
-    variance = units * cells.p * (1 - cells.p) - 2 * shared + fitted
+    variance = own - 2 * jnp.sum(gradient * shared, 0) + fitted
 
     unconstrained = sandwich(Region(region.lower, region.upper), theta, cells, sample)[1]
     precision = inverse(unconstrained, region.free)
     distance = jnp.sqrt(jnp.abs(jnp.sum(per_unit * jnp.tensordot(precision, per_unit, 1), 0)))
     weight = cells.powered / cells.powered.max(1, keepdims=True)
     return CellMeasures(cells.p, variance, weight, distance)
+
+
+def _moments_with_withdrawals(
+    layout: Layout, p: PerCell, units: Array, per_unit: Array
+) -> tuple[PerCell, Array]:
+    """The variance of count - fitted at a fixed theta, and its covariance with the estimate.
+
+    Fitted counts follow the observed withdrawal shares, so a unit in one cell moves the others.
+    """
+    before = jnp.asarray(layout.retained)
+
+    def residuals(added: Array) -> PerCell:
+        shares = p + added
+        after = jnp.asarray(with_observed_withdrawals(layout, shares).retained)
+        return shares - shares.sum(1, keepdims=True) * p * after / jnp.where(before > 0, before, 1)
+
+    def add(cell: Array, sums: tuple[PerCell, Array]) -> tuple[PerCell, Array]:
+        direction = jax.nn.one_hot(cell, p.shape[1])
+        effect = jax.jvp(residuals, (0 * direction,), (direction,))[1]
+        weighted = effect * units * p[:, cell, None]
+        return sums[0] + weighted * effect, sums[1] + weighted * per_unit[..., cell, None]
+
+    return jax.lax.fori_loop(0, p.shape[1], add, (jnp.zeros_like(p), jnp.zeros_like(per_unit)))

@@ -64,7 +64,8 @@ def log_mean(model: Model, theta: Theta, profile: Profile) -> Array:
     grid = reach * np.linspace(-1, 1, _MEAN_NODES)
     offsets = (high - low) * jnp.sinh(grid)
     surviving = tails(model, theta, exposure_under(model, theta, profile, median + offsets))[1]
-    surviving = jnp.where(surviving > 0, surviving, 0.0)
+    # Where a tail has underflowed, its gradient can be NaN.
+    surviving = jnp.where(surviving == 1, 1.0, jnp.where(surviving > 0, surviving, 0.0))
     terms = surviving * jnp.exp(offsets) * (high - low) * jnp.cosh(grid) * (grid[1] - grid[0])
     # Judge the tail at its last point that is not zero, as 1 - cdf reaches zero early.
     last = jnp.argmax(jnp.where(surviving > 0, grid, -jnp.inf))

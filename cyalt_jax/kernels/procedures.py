@@ -10,11 +10,12 @@ from jaxtyping import Array
 
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.loss import PerCell
+from cyalt_jax.kernels.placings import Tolerance
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sampling import resample
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.kernels.statistics import Outcome
-from cyalt_jax.kernels.tolerance import Tolerance, tolerant_rao, tolerant_wald
+from cyalt_jax.kernels.tolerance import tolerant_rao, tolerant_wald
 from cyalt_jax.model.hypothesis import Null
 from cyalt_jax.model.model import Theta
 

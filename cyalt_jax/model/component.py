@@ -1,6 +1,6 @@
 """The base of distributions, links and profiles."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -20,8 +20,30 @@ def value_key(value: Any) -> Any:
     return value if isinstance(value, Hashable) else id(value)
 
 
+def program_key(traced: Any) -> Hashable:
+    """Equal for functions that trace to the same program, with the same constants."""
+    return str(traced), value_key([np.asarray(constant) for constant in traced.consts])
+
+
+def current_program(function: Callable[..., Any], *arguments: Any) -> Hashable:
+    """What a user's function computes now, global variables included.
+
+    None if JAX cannot trace it: the check that precedes its first use says why.
+    """
+    try:
+        # JAX caches traces by function, so it gets a new one.
+        return program_key(jax.make_jaxpr(lambda *values: function(*values))(*arguments))
+    except (TypeError, ValueError, LookupError):
+        return None
+
+
 class Component:
     """Equal by class and attributes, so that equal models share their compiled code."""
+
+    def __init_subclass__(cls) -> None:
+        # `@dataclass` replaces inherited methods, which would leave the class unhashable.
+        for name in {"__eq__", "__hash__"} - set(vars(cls)):
+            setattr(cls, name, getattr(cls, name))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Component) and value_key(self) == value_key(other)
@@ -33,7 +55,7 @@ class Component:
         settings = ", ".join(
             f"{name}={getattr(value, '__name__', None) or repr(value)}"
             for name, value in vars(self).items()
-            if value is not None and name != "parameters"
+            if value is not None and name not in ("parameters", "_program")
         )
         return f"{type(self).__name__}({settings})"
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import validation
-from cyalt_jax.model.component import value_key
+from cyalt_jax.model.component import program_key
 from cyalt_jax.model.model import Model, Theta, checked_values, named
 from cyalt_jax.model.parameters import Params, unstretch
 from cyalt_jax.model.profiles import array_module
@@ -96,8 +96,7 @@ def trace_function(model: Model, function: Function, what: str) -> ParameterFunc
             f"numbers, using jax.numpy rather than math or numpy. {type(error).__name__}: "
             f"{str(error).splitlines()[0]}"
         ) from error
-    program = str(traced), value_key([np.asarray(constant) for constant in traced.consts])
-    return ParameterFunction(model, program, traced.out_avals[0].size, function)
+    return ParameterFunction(model, program_key(traced), traced.out_avals[0].size, function)
 
 
 class Region(NamedTuple):

@@ -1,7 +1,7 @@
 """The model: one pure function from parameters to cell probabilities."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import validation
-from cyalt_jax.model.component import overrides
+from cyalt_jax.model.component import Component, current_program, overrides
 from cyalt_jax.model.design import Design
 from cyalt_jax.model.distributions import Distribution, LogNormal
 from cyalt_jax.model.layout import Layout
@@ -30,6 +30,7 @@ class Model:
 
     distribution: Distribution = field(default_factory=LogNormal)
     link: Link = field(default_factory=LogLinear)
+    _programs: Hashable = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         distribution = validation.instance(self.distribution, Distribution, "distribution")
@@ -50,6 +51,11 @@ class Model:
             raise CyaltError(f"The link and the distribution both use {shared}. Rename one.")
         # Compiled code is cached by value, so a later change to the originals must not reach it.
         vars(self).update(distribution=copy.copy(distribution), link=copy.copy(link))
+        vars(self)["_programs"] = tuple(
+            current_program(function, *arguments)
+            for part, function, *arguments in _trial_calls(self)
+            if not type(part).__module__.startswith("cyalt_jax.")
+        )
 
     @cached_property
     def parameters(self) -> Mapping[str, Domain]:
@@ -181,14 +187,19 @@ def model_for(design: Design, model: Model | None) -> Model:
     return model
 
 
-@lru_cache(maxsize=256)
-def require_traceable(model: Model) -> None:
+def _trial_calls(model: Model) -> list[tuple[Component, Any, Any, Params]]:
+    """Each part, its function, and arguments of the right shapes."""
     params = named(model, np.ones(len(model.parameters)))
     stress = np.ones(() if model.link.stresses in (None, 1) else model.link.stresses)
-    for part, function, argument in (
-        (model.link, model.link.log_scale, stress),
-        (model.distribution, model.distribution.tails, np.ones(())),
-    ):
+    return [
+        (model.link, model.link.log_scale, stress, params),
+        (model.distribution, model.distribution.tails, np.ones(()), params),
+    ]
+
+
+@lru_cache(maxsize=256)
+def require_traceable(model: Model) -> None:
+    for part, function, argument, params in _trial_calls(model):
         try:
             results = jax.tree.leaves(
                 jax.eval_shape(lambda *a, f=function: f(*a), argument, params)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import validation
-from cyalt_jax.model.component import Component, value_key
+from cyalt_jax.model.component import Component, current_program, value_key
 
 Level = float | Sequence[float]
 Mix = tuple[Float[Array, "#time node stress"], Float[Array, "#time node"]]
@@ -72,6 +72,7 @@ class Profile(Component):
     _timing_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
     def stress(self, t: Array) -> Any:
@@ -267,7 +268,8 @@ class Waveform(_BuiltIn):
             raise CyaltError("A waveform is a function of time, such as lambda t: jnp.sin(t).")
         period = validation.positive(period, "period")
         breaks = validation.increasing_times(breaks, "The breaks")
-        vars(self).update(function=function, period=period, breaks=breaks)
+        program = current_program(function, np.ones(()))
+        vars(self).update(function=function, period=period, breaks=breaks, _program=program)
 
     def stress(self, t: Array) -> Any:
         return self.function(t % self.period)

@@ -12,6 +12,17 @@ from cyalt_jax.errors import CyaltError
 
 T = TypeVar("T")
 
+_EXAMPLES = {
+    "Contamination": "cy.Contamination(0.05)",
+    "Data": "cy.read(file_or_dataframe)",
+    "Design": "data.design",
+    "Distribution": "cy.Weibull()",
+    "Fit": "cy.fit(data, beta=0.4)",
+    "Hypothesis": 'cy.Hypothesis({"alpha1": 0})',
+    "Link": 'link=cy.Arrhenius(unit="celsius")',
+    "Model": "cy.Model(cy.Weibull())",
+}
+
 
 def require_x64() -> None:
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
@@ -62,6 +73,13 @@ def probability(value: Any, what: str) -> float:
     return result
 
 
+def significance(level: Any) -> float:
+    result = probability(level, "level")
+    if result > 0.5:
+        raise CyaltError(f"level is a significance level. For {result:g}, give {1 - result:g}.")
+    return result
+
+
 def whole(value: Any, what: str, lowest: int = 0) -> int:
     result = number(value, what, lowest)
     if not result.is_integer():
@@ -91,6 +109,8 @@ def increasing_times(values: Any, what: str) -> tuple[float, ...]:
 
 def listed(values: Any, what: str) -> list[Any]:
     """`values` as a non-empty list; a lone value becomes a list of one."""
+    # Iterating over a DataFrame would give its column labels.
+    values = values.to_numpy() if hasattr(values, "columns") else values
     lone = isinstance(values, str | Mapping) or not isinstance(values, Iterable)
     result = [values] if lone or getattr(values, "ndim", 1) == 0 else list(values)
     if not result:
@@ -111,7 +131,12 @@ def instance(value: Any, kind: type[T], what: str) -> T:
         return value
     if isinstance(value, type) and issubclass(value, kind):
         raise CyaltError(f"{what} must be an instance: write {value.__name__}(), with brackets.")
-    raise CyaltError(f"{what} must be a cy.{kind.__name__}, but got {type(value).__name__}.")
+    example = (
+        f" Write, for example, {_EXAMPLES[kind.__name__]}." if kind.__name__ in _EXAMPLES else ""
+    )
+    raise CyaltError(
+        f"{what} must be a cy.{kind.__name__}, but got {type(value).__name__}.{example}"
+    )
 
 
 def frozen(values: Any, dtype: Any = None) -> np.ndarray:

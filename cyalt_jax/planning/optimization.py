@@ -143,7 +143,7 @@ def _loss(
         return Partial(_against_null, bound)
     if criterion == "d":
         return Partial(_generalised_variance, region_of(model, known))
-    profile = quantities.use_profile(model, design, at)
+    profile = quantities.use_profile(model, theta, design, at)
     quantile = quantities.quantile(model, profile, validation.number(probability, "probability"))
     slopes = with_slopes(quantile.stretched, jnp.asarray(theta))[1][:, 0]
     return Partial(_variance, region_of(model, known), slopes)

@@ -50,7 +50,7 @@ def power(
     `method` is "noncentral" (χ²), or "normal" for the paper's approximation to the Wald test.
     """
     shift, spread, df = _effect(design, truth, null, beta, model, test, method)
-    critical = chdtri(df, validation.probability(level, "level"))
+    critical = chdtri(df, validation.significance(level))
     if method == "normal":
         return float(ndtr((shift - critical) / spread))
     return float(1 - chndtr(critical, df, min(shift, 1e8)))
@@ -69,7 +69,7 @@ def sample_size(
     method: str = "noncentral",
 ) -> int:
     """The total units, split as in the design, for this power. Options as in `cy.power`."""
-    if validation.probability(power, "power") <= validation.probability(level, "level"):
+    if validation.probability(power, "power") <= validation.significance(level):
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
     shift, spread, df = _effect(design, truth, null, beta, model, test, method)
     critical, units = chdtri(df, level), sum(design.units)
@@ -107,7 +107,7 @@ def predicted_level(
     runner = Runner(model, design.layout, population.expected_counts, theta)
     found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
     mean, covariance = limit(model, design.layout, bound, population, beta, found.theta)
-    critical = chdtri(bound.rows.sum(), validation.probability(level, "level"))
+    critical = chdtri(bound.rows.sum(), validation.significance(level))
     return _defined(float(_tail(critical, mean, covariance)), int(found.status))
 
 

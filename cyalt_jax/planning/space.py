@@ -136,6 +136,11 @@ def _position(value: Any, low: Any, high: Any) -> Any:
 def _stress_range(profile: Profile, limits: Any) -> tuple[Profile, Profile]:
     if limits is None:
         return profile, profile
+    if not jax.tree.leaves(profile):
+        raise CyaltError(
+            f"{profile!r} has no levels that can be optimised. Give None to keep it, or use a "
+            "Constant, Cyclic, MultiCyclic, Steps or Ramp profile."
+        )
     if len(pair := validation.listed(limits, "A stress range")) != 2:
         raise CyaltError(
             "stresses needs an entry for each group: None to keep its stress, or (lowest, highest)."

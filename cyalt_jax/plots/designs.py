@@ -24,6 +24,7 @@ _CYCLES_SHOWN, _MOST_CYCLES = 3, 12
 
 def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None = None) -> Axes:
     """Each group's stress over time, and the use condition `at`. Fast cycles are shown enlarged."""
+    validation.instance(design, Design, "design")
     ax, end = axes_or_new(ax), max(times[-1] for times in design.inspections)
     validation.number(variable, "variable", 0, design.layout.levels.shape[-1] - 1)
     lines = [
@@ -56,6 +57,7 @@ def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None
 
 def inspections(design: Design, *, ax: Axes | None = None) -> Axes:
     """When each group is inspected."""
+    validation.instance(design, Design, "design")
     ax = axes_or_new(ax)
     for i, times in enumerate(design.inspections):
         ax.plot([0, times[-1]], [i, i], color=colour(i), linewidth=1)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 from scipy.special import expit, logit
 
 from cyalt_jax.inference.fit_result import Fit
@@ -32,7 +32,8 @@ _exposure_at_time = jax.jit(exposure_under)
 
 def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axes:
     """Observed against fitted counts, for all groups or one. Flagged cells are hatched."""
-    ax, design = axes_or_new(ax), fit.data.design
+    design = validation.instance(fit, Fit, "fit").data.design
+    ax = axes_or_new(ax)
     cells = cell_table(design)
     if group is not None:
         validation.number(group, "group", 0, len(design.units) - 1)
@@ -70,6 +71,7 @@ def probability(
     fit: Fit, *, at: Any = None, confidence: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """Shares failed on the fitted distribution's probability paper, and the life `at` use."""
+    validation.instance(fit, Fit, "fit")
     ax, design, model, theta = axes_or_new(ax), fit.data.design, fit.model, fit._theta
 
     def height(shares: Any) -> np.ndarray:
@@ -115,7 +117,11 @@ def probability(
     decades = np.log10(right / left)
     multiples = (1,) if decades > 2.4 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 5, 7)
     ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=7))
-    ax.xaxis.set_major_formatter(tick_number)
+    # Long numbers would run into each other; the default writes powers of ten.
+    if right < 1e6:
+        ax.xaxis.set_major_formatter(tick_number)
+    else:
+        ax.xaxis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.grid(color="0.92")
     legend_beside(ax)

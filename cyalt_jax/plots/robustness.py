@@ -97,6 +97,7 @@ def influence(
 
 def beta_selection(selection: BetaSelection, *, ax: Axes | None = None) -> Axes:
     """The curve that `cy.select_beta` minimised."""
+    validation.instance(selection, BetaSelection, "selection")
     ax = axes_or_new(ax)
     ax.plot(selection.betas, selection.mse, label="Mean squared error", **marked(0))
     ax.plot(selection.betas, selection.variance, "--", label="Variance alone", color=colour(1))

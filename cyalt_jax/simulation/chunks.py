@@ -13,13 +13,13 @@ from cyalt_jax.inference.arguments import beta_for
 from cyalt_jax.kernels.blocks import blockwise, buffer_size
 from cyalt_jax.kernels.compiled import compiled
 from cyalt_jax.kernels.coordinates import confidence_limits
+from cyalt_jax.kernels.placings import Tolerance
 from cyalt_jax.kernels.procedures import TOLERANT, bootstrapped, procedure_for
 from cyalt_jax.kernels.runners import Batch
 from cyalt_jax.kernels.sampling import Population, replicate
 from cyalt_jax.kernels.search import Estimate
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.kernels.status import Status, succeeded
-from cyalt_jax.kernels.tolerance import Tolerance
 from cyalt_jax.model.hypothesis import Null, Region
 from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model

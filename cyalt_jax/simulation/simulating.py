@@ -101,7 +101,7 @@ def simulate(
         tests=tuple(test_names),
         betas=tuple(beta_values),
         seed=validation.seed_value(seed),
-        level=validation.probability(level, "level"),
+        level=validation.significance(level),
         normal_quantile=normal_quantile(confidence),
         covariance=validation.choice(covariance, COVARIANCES, "covariance"),
         tolerance=tolerance_for(tolerate, design, test_names, bootstrap, covariance),
@@ -175,5 +175,5 @@ def _warn_of_failures(arrays: Mapping[str, np.ndarray], replications: int) -> No
         warn(
             f"Up to {replications - usable} of the {replications} replications of a setting "
             "failed. Results are over the others, and may not be typical: see the column `failed`. "
-            "More units, or inspections where units fail, would help."
+            "Check that the truth suits the inspection times, or use more units."
         )

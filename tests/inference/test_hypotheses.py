@@ -102,6 +102,14 @@ def test_the_tolerant_rao_test_uses_the_worst_cell():
     assert result.pvalue == pytest.approx(wanted, rel=1e-7)
 
 
+def test_the_tolerant_wald_test_finds_outliers_that_the_influence_function_misses():
+    counts = [[350, 8, 362, 589, 1386, 424, 381], [150, 94, 652, 321, 250, 24, 9]]
+    data = cy.Data(EVAPORATOR.design.with_total(5000), counts)
+    null = cy.datasets.evaporator_hypotheses()["A"]
+    # These are the null's expected counts, with a tenth of each group moved to its first cell.
+    assert cy.wald_test(data, null, beta=0.2, tolerate=cy.Contamination(0.1)).pvalue > 0.45
+
+
 @pytest.mark.parametrize("test", [cy.wald_test, cy.rao_test])
 def test_the_smallest_contamination_just_explains_a_rejection(test):
     null = cy.Hypothesis({"alpha1": -0.6})

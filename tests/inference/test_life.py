@@ -1,6 +1,7 @@
 """Life at use conditions, and its intervals."""
 
 import accuracy
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -98,3 +99,20 @@ def test_bootstrap_limits_against_numpy_draws(fit):
 
 def test_coverage():
     assert_allclose(accuracy.life_covered(400), 0.95, atol=3 * monte_carlo_error(0.95, 400))
+
+
+def test_intervals_near_a_bound():
+    design = EVAPORATOR.design.replace(units=[60, 60])
+    rows = [[0, 1, 6, 10, 26, 9, 8], [0, 1, 7, 11, 25, 9, 7]]
+    with pytest.warns(cy.CyaltWarning, match="on a bound"):
+        flat = cy.fit(cy.Data(design, rows[::-1]), beta=0.4)
+    bca, transformed = (flat.interval("alpha1", method=m) for m in ("bca", "transformed"))
+    assert bca.method == "percentile" and bca.lower == pytest.approx(transformed.lower, rel=0.1)
+
+    data = cy.Data(design, rows)
+    slope = cy.rao_interval(data, "alpha1", beta=0.4)
+    factor = cy.rao_interval(data, lambda p: jnp.exp(-p["alpha1"]), beta=0.4)
+    assert_allclose([factor.lower, factor.upper], np.exp([-slope.upper, -slope.lower]), rtol=1e-6)
+
+    bounded = cy.fit(EVAPORATOR, beta=0.4, bounds={"sigma": (0.15, None)})
+    assert bounded.interval("sigma").lower == bounded.to_frame()["lower"][2] == 0.15

@@ -48,9 +48,11 @@ def test_the_spoiled_cell_alone_is_flagged(beta, slope):
     assert "14 failed" in fit._repr_html_()
 
 
-def test_clean_data_are_rarely_flagged_and_have_standard_residuals():
-    counts = cy.draw_counts(PAPER.design, PAPER.truth, replications=600)
-    found = [cy.fit(cy.Data(PAPER.design, c), beta=0.4).diagnose() for c in counts]
+@pytest.mark.parametrize("withdrawals", [None, [0.2, 0.2, 0.2, 0.2, 0.2, 0]])
+def test_clean_data_are_rarely_flagged_and_have_standard_residuals(withdrawals):
+    design = PAPER.design.replace(withdrawals=withdrawals).with_total(600 if withdrawals else 200)
+    counts = cy.draw_counts(design, PAPER.truth, replications=600)
+    found = [cy.fit(cy.Data(design, c), beta=0.4).diagnose() for c in counts]
     assert np.mean([diagnosis.flags.any() for diagnosis in found]) <= 0.06
     assert_allclose(np.std([diagnosis.residuals for diagnosis in found], 0), 1, atol=0.2)
 

@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from support import EVAPORATOR, PAPER
 
@@ -65,6 +66,10 @@ CASES = {
     "comparison": lambda: wald(lambda p: p["sigma"] == 1),
     "both tested and known": lambda: cy.Hypothesis({"sigma": 1}, known={"sigma": 1}),
     "no room": lambda: cy.fit(EVAPORATOR, beta=0, bounds={"sigma": (None, -1)}),
+    "significance level": lambda: study(level=0.95),
+    "for example, cy.read": lambda: cy.fit("counts.csv", beta=0),
+    "must be a cy.Fit": lambda: cy.plots.counts(EVAPORATOR),
+    "one at a time": lambda: cy.fit(EVAPORATOR, beta=0).quantile(0.5, at=[0.1, 0.2]),
     "solver": lambda: cy.fit(EVAPORATOR, beta=0, solver="newton"),
     "one epsilon": lambda: wald({"alpha1": 0}, tolerate=cy.Contamination([0.1, 0.2])),
     "epsilon": lambda: cy.Contamination(1.5),
@@ -83,6 +88,21 @@ CASES = {
 def test_the_cause_is_named(cause):
     with pytest.raises(cy.CyaltError, match=cause):
         CASES[cause]()
+
+
+def test_a_dataframe_is_taken_by_its_rows():
+    design = cy.Design(pd.DataFrame([[85, 35], [105, 50]]), pd.DataFrame([[1, 2], [3, 4]]), [5, 5])
+    assert design == cy.Design([(85, 35), (105, 50)], [[1, 2], [3, 4]], [5, 5])
+    assert cy.Data(EVAPORATOR.design, pd.DataFrame(EVAPORATOR.counts)) == EVAPORATOR
+
+
+def test_likely_slips_are_pointed_out():
+    with pytest.warns(cy.CyaltWarning, match="in the data's unit"):
+        cy.fit(EVAPORATOR, beta=0).quantile(0.5, at=55)
+    with pytest.warns(cy.CyaltWarning, match="No stress is stated"):
+        cy.read(EVAPORATOR.to_frame())
+    heated = cy.Data(EVAPORATOR.design.replace(stress_names=["celsius"]), EVAPORATOR.counts)
+    assert "The usual link is Arrhenius" in cy.fit(heated, beta=0).notes[0]
 
 
 def test_results_are_immutable():

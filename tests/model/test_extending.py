@@ -1,6 +1,7 @@
 """Distributions, links and profiles of a user's own."""
 
 import math
+from dataclasses import dataclass
 
 import catalogue
 import jax
@@ -56,6 +57,44 @@ def test_a_new_profile_serves_in_designs_and_as_the_use_condition():
     assert cells[0, 0] == pytest.approx(stats.lognorm(0.5).cdf(exposure), rel=1e-12)
     fit = cy.fit(cy.Data(cy.Design([Rising()], [30], [2]), [[1, 1]]), beta=0, known=params)
     assert fit.quantile(float(cells[0, 0]), at=Rising()).value == pytest.approx(30, rel=1e-9)
+
+
+def test_a_dataclass_serves_as_a_link():
+    @dataclass
+    class Scaled(cy.Link):
+        factors: list
+        parameters = {"alpha0": cy.REAL, "alpha1": cy.REAL}
+
+        def log_scale(self, stress, p):
+            return p["alpha0"] + p["alpha1"] * self.factors[0] * stress
+
+    halved = cy.fit(EVAPORATOR, beta=0, model=cy.Model(link=Scaled([2.0]))).params["alpha1"]
+    assert 2 * halved == pytest.approx(cy.fit(EVAPORATOR, beta=0).params["alpha1"])
+    assert cy.Model(link=Scaled([2.0])) == cy.Model(link=Scaled([2.0]))
+
+
+def test_a_new_model_or_waveform_sees_a_changed_variable():
+    setting, fit = {}, cy.fit(EVAPORATOR, beta=0)
+
+    class Shifted(cy.LogLinear):
+        def log_scale(self, stress, p):
+            return super().log_scale(stress + setting["stress"], p)
+
+    def flat(t):
+        return setting["stress"] + 0 * t
+
+    for setting["stress"] in (0.1, 0.5):
+        median = fit.quantile(0.5, at=setting["stress"]).value
+        assert fit.quantile(0.5, at=cy.Waveform(flat, 24)).value == pytest.approx(median)
+        cells = cy.Model(link=Shifted()).cell_probabilities(fit.params, cy.Design([0], median, 1))
+        assert cells[0, 0] == pytest.approx(0.5)
+
+
+def test_the_numerical_mean_survives_an_underflowing_left_tail():
+    frechet = distribution(lambda z, sigma: jnp.exp(-jnp.exp(-z / sigma)))
+    fit = cy.fit(EVAPORATOR, beta=0.4, model=frechet)
+    wanted = stats.invweibull(1 / fit.params["sigma"], scale=math.exp(fit.params["alpha0"])).mean()
+    assert fit.mean(at=0).value == pytest.approx(wanted, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", catalogue.SHAPES)

@@ -44,7 +44,7 @@ def test_the_tables_follow_from_the_replications(study):
     assert list(rates) == columns
     assert_allclose(rates["rate"], (raw.tests["pvalue"].to_numpy().reshape(3, -1) < 0.05).mean(1))
     assert_allclose(rates["stderr"], monte_carlo_error(rates["rate"], 300))
-    values, stderr = (raw.estimates[c].to_numpy().reshape(3, -1) for c in ("estimate", "stderr"))
+    values, stderr = (np.array(raw.estimates[c]).reshape(3, -1) for c in ("estimate", "stderr"))
     errors = values - THETA[:, None]
     assert_allclose(estimates["bias"], errors.mean(1))
     assert_allclose(estimates["rmse"], np.sqrt((errors**2).mean(1)))
@@ -121,6 +121,13 @@ def test_tolerant_tests_keep_their_level(cells):
     options = {"tolerate": accuracy.early(0.1), "contamination": accuracy.early(0.1, cells)}
     rates = accuracy.study(replications=2000, hypotheses=[H1, H4B], betas=1, **options).rates
     assert rates["rate"].max() <= 0.06
+
+
+@pytest.mark.parametrize("cell, beta", [(0, 0), (6, 1)])
+def test_tolerant_tests_keep_their_level_when_outliers_bias_the_fit_under_the_null(cell, beta):
+    outliers = accuracy.early(0.1, [cell])
+    rates = accuracy.tolerant_evaporator(outliers, betas=beta, units=20_000, replications=600)
+    assert_allclose(rates["rate"], 0.05, atol=3 * monte_carlo_error(0.05, 600))
 
 
 def test_the_bootstrap_keeps_the_level_in_a_small_sample():
