@@ -3,6 +3,9 @@ import jax
 import matplotlib
 import pytest
 
+# Compiling is most of the tests' time, and this halves it. Notebooks and other child processes
+# still compile as a user's would.
+jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

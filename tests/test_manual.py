@@ -20,11 +20,11 @@ EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 class SlurmStandIn(LocalCluster):
     def __init__(self, *, cores, processes, memory, walltime):
-        loopback = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
-        super().__init__(n_workers=1, processes=False, **loopback)
+        super().__init__(n_workers=1, host="127.0.0.1", dashboard_address=None)
 
-    def scale(self, n=None, *, jobs=None):
-        return super().scale(1)
+    def scale(self, n=1, *, jobs=None):
+        if jobs is None:
+            super().scale(n)
 
 
 def examples_in(page):
