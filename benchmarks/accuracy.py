@@ -221,7 +221,7 @@ def tolerance() -> None:
         for outliers in (early(0.1, [0]), early(0.1, [6]), cy.Contamination(0.1, cells=[0]))
     )
     report("highest level, evaporator, 200 and 5,000 units", rates["rate"].max(), most=0.06)
-    cases = ("H1", "alpha0", 5.2), ("H4b", "alpha1", -4)
+    cases = ("H1", "alpha0", 5.2), ("H4b", "alpha1", -3)
     for (name, moved, value), tolerate in itertools.product(cases, (None, early(0.1))):
         kind, truth = "tolerant" if tolerate else "plain", {**PAPER.truth, moved: value}
         chosen = options | {"hypotheses": PAPER.hypotheses[name], "tolerate": tolerate}
