@@ -1,6 +1,5 @@
 """Arguments that several entry points share."""
 
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -13,11 +12,10 @@ from cyalt_jax.model import validation
 from cyalt_jax.model.contamination import Contamination, affected_cells, single_epsilon
 from cyalt_jax.model.data import Data
 from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Hypothesis, Region, bind, region_of
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.model import Model, model_for
 
 Beta = float | Literal["auto"]
-Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 def fixed_beta(beta: Any) -> Any:
@@ -39,18 +37,6 @@ def beta_for(runner: Runner, full: Region, beta: Any) -> Any:
 def runner_for(data: Data, model: Model | None, start: Any = None) -> Runner:
     design = validation.instance(data, Data, "data").design
     return Runner(model_for(design, model), design.layout, data.counts.astype(float), start)
-
-
-def regions_for(
-    model: Model,
-    restrict: Hypothesis | None,
-    known: Mapping[str, float] | None,
-    bounds: Bounds | None = None,
-) -> tuple[Region, Region]:
-    """The region without the restriction and with it."""
-    if restrict is None:
-        return (region_of(model, known, bounds),) * 2
-    return bind(model, restrict, known, bounds)
 
 
 def bootstrap_draws(bootstrap: Any) -> int | None:

@@ -7,14 +7,7 @@ import jax
 import numpy as np
 
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.inference.arguments import (
-    Beta,
-    Bounds,
-    beta_for,
-    checked_beta,
-    regions_for,
-    runner_for,
-)
+from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for
 from cyalt_jax.inference.failures import require_estimate
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.kernels.diagnostics import divergence_at
@@ -24,7 +17,7 @@ from cyalt_jax.kernels.search import Estimate
 from cyalt_jax.kernels.status import Status
 from cyalt_jax.model import validation
 from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import Hypothesis, Region, equalities
+from cyalt_jax.model.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
 from cyalt_jax.model.links import TEMPERATURE_UNITS, LogLinear
 from cyalt_jax.model.model import Model, named, parameter_vector
 

@@ -106,9 +106,8 @@ def interval_of(
         else:
             draws, failed = _bootstrap(fit, quantity, replications, seed)
             ends = _bootstrap_limits(fit, draws, centre, slopes, signs, method == "bca")
-        limits = np.clip(_natural(domain, ends)[0], domain.lower, domain.upper).clip(
-            *quantity.bounds
-        )
+        lowest, highest = np.clip([domain.lower, domain.upper], *quantity.bounds)
+        limits = np.clip(_natural(domain, ends)[0], lowest, highest)
     estimate, lower, upper, spread = (
         validation.frozen(v.reshape(quantity.shape)) if quantity.shape else float(v[0])
         for v in (value, *np.asarray(limits), stderr)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.arguments import Beta, Bounds, beta_for, checked_beta, regions_for
+from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta
 from cyalt_jax.inference.batches import over_buffers
 from cyalt_jax.inference.fitting import start_vector
 from cyalt_jax.kernels.runners import Batch, Runner
@@ -17,7 +17,7 @@ from cyalt_jax.kernels.status import Status, succeeded
 from cyalt_jax.model import validation
 from cyalt_jax.model.data import checked_replications
 from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Hypothesis
+from cyalt_jax.model.hypothesis import Bounds, Hypothesis, regions_for
 from cyalt_jax.model.model import Model, model_for, named
 from cyalt_jax.summary import Summarised, Summary
 

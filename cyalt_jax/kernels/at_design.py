@@ -16,7 +16,7 @@ from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.search import Estimate
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Hypothesis, bind, region_of
+from cyalt_jax.model.hypothesis import Hypothesis, bind, region_of, regions_for
 from cyalt_jax.model.model import Model, Theta
 
 
@@ -64,9 +64,7 @@ def estimate(
     known: Mapping[str, float] | None = None,
 ) -> Estimate:
     """The lowest minimum over many starts: `theta`, `divergence` and `status`."""
-    region = (
-        region_of(model, known) if restrict is None else bind(model, restrict, known).restricted
-    )
+    region = regions_for(model, restrict, known)[1]
     return _runner(model, design, counts).fit(region, jnp.asarray(beta, float))
 
 

@@ -17,6 +17,7 @@ from cyalt_jax.model.parameters import Params, unstretch
 from cyalt_jax.model.profiles import array_module
 
 Function = Callable[[Mapping[str, Array]], Any]
+Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -139,7 +140,7 @@ class Null(NamedTuple):
 def region_of(
     model: Model,
     known: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    bounds: Bounds | None = None,
 ) -> Region:
     """The model's parameter space, narrowed by `bounds` and `known` values."""
     box = {name: (domain.lower, domain.upper) for name, domain in model.parameters.items()}
@@ -167,7 +168,7 @@ def bind(
     model: Model,
     hypothesis: Hypothesis,
     known: Mapping[str, float] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    bounds: Bounds | None = None,
 ) -> Null:
     """Check a hypothesis against a model and put it into arrays."""
     validation.instance(hypothesis, Hypothesis, "The null hypothesis")
@@ -184,6 +185,18 @@ def bind(
     with jax.ensure_compile_time_eval():
         require_independent(null, np.asarray(_normals_in_general(model, null, points)))
     return null
+
+
+def regions_for(
+    model: Model,
+    restrict: Hypothesis | None,
+    known: Mapping[str, float] | None,
+    bounds: Bounds | None = None,
+) -> tuple[Region, Region]:
+    """The region without the restriction and with it."""
+    if restrict is None:
+        return (region_of(model, known, bounds),) * 2
+    return bind(model, restrict, known, bounds)
 
 
 def require_independent(null: Null, normals: np.ndarray) -> None:
