@@ -2,6 +2,9 @@
 
 import sys
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 _missed: list[str] = []
 
@@ -13,6 +16,13 @@ def report(name: str, value: float, least: float | None = None, most: float | No
     print(f"  {name:<66} {value:>9.4g}{target}", flush=True)
     if not met:
         _missed.append(name)
+
+
+def report_range(
+    name: str, values: Any, least: float | None = None, most: float | None = None
+) -> None:
+    report(f"{name}, lowest", np.min(values), least=least)
+    report(f"{name}, highest", np.max(values), most=most)
 
 
 def run_sections(*sections: Callable[[], None]) -> None:

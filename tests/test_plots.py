@@ -1,9 +1,10 @@
 """Each plot shows its numbers, on the axes that it was given, with legible text."""
 
-import accuracy
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from claims import paper_study
+from claims.paper_study import early
 from figure_checks import text_faults
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -63,8 +64,8 @@ def test_influence():
 
 def test_rates():
     options = {"hypotheses": {r"$\frac$": PAPER.hypotheses["H1"]}, "units": [100, 200]}
-    study = accuracy.study(
-        replications=200, betas=[0, 1], contamination=accuracy.early([0, 0.1]), **options
+    study = paper_study.study(
+        replications=200, betas=[0, 1], contamination=early([0, 0.1]), **options
     )
     ax = cy.plots.rates(study, test="rao", units=200)
     wanted = study.rates.query("test == 'rao' and units == 200 and beta == 1")["rate"]

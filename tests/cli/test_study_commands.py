@@ -4,10 +4,11 @@ import os
 import re
 from pathlib import Path
 
-import accuracy
 import by_hand
 import pandas as pd
 import pytest
+from claims import paper_study
+from claims.paper_study import against_reference, early
 from figure_checks import text_faults
 from support import PAPER, THETA, expected_counts
 
@@ -42,7 +43,7 @@ def test_paper(cyalt, faults):
     assert faults == [[]] * 12 and len(list(Path("results").glob("*.png"))) == 12
     rates = pd.read_csv("results/rejection_rates.csv")
     assert len(rates) == 6 * 2 * 2 * 6 * 13
-    assert accuracy.against_reference(rates.query("units == 200").round(12), 1000).max() < 4
+    assert against_reference(rates.query("units == 200").round(12), 1000).max() < 4
     assert len(pd.read_csv("results/evaporator_tests.csv")) == 36
 
     scores = pd.read_csv("results/scores.csv").query("hypothesis == 'H1' and epsilon == beta == 0")
@@ -55,7 +56,7 @@ def test_a_version_1_study_file_gives_the_library_result(cyalt, faults):
     cyalt("simulate", STUDY, "--out", "results", "--checkpoint", "chunks")
     nulls = {"slope": PAPER.hypotheses["H4b"], "intercept": PAPER.hypotheses["H2a"]}
     options = {"hypotheses": nulls, "betas": [0, 0.4, 1], "seed": 3, "units": [100, 200]}
-    wanted = accuracy.study(replications=200, contamination=accuracy.early([0, 0.1]), **options)
+    wanted = paper_study.study(replications=200, contamination=early([0, 0.1]), **options)
     pd.testing.assert_frame_equal(cy.load_study("results/study.npz").rates, wanted.rates)
     pd.testing.assert_frame_equal(pd.read_csv("results/rates.csv"), wanted.rates)
     assert faults == [[]] * 6 and "checkpoint.npz" in os.listdir("chunks")

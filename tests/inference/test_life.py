@@ -1,9 +1,9 @@
 """Life at use conditions, and its intervals."""
 
-import accuracy
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from claims.intervals import life_covered
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from support import EVAPORATOR, EVAPORATOR_USE, monte_carlo_error, vector
@@ -98,7 +98,7 @@ def test_bootstrap_limits_against_numpy_draws(fit):
 
 
 def test_coverage():
-    assert_allclose(accuracy.life_covered(400), 0.95, atol=3 * monte_carlo_error(0.95, 400))
+    assert_allclose(life_covered(400), 0.95, atol=3 * monte_carlo_error(0.95, 400))
 
 
 def test_intervals_near_a_bound():

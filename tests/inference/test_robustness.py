@@ -1,9 +1,10 @@
 """Choosing beta, finding the bad count, and covariances that survive a wrong model."""
 
-import accuracy
 import by_hand
 import numpy as np
 import pytest
+from claims.choices import fisher_errors
+from claims.levels import levels_of
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import EVAPORATOR, PAPER, SPOILED, monte_carlo_error, vector
@@ -35,7 +36,7 @@ def test_auto_is_the_same_choice_everywhere():
 
 def test_auto_is_nearly_as_good_as_the_best_beta():
     for epsilon, best in ((0, 0), (0.1, 1)):
-        errors = accuracy.fisher_errors(epsilon, [best, "auto"], 4000)
+        errors = fisher_errors(epsilon, [best, "auto"], 4000)
         assert errors["auto"] < 1.15 * errors[best]
 
 
@@ -80,5 +81,5 @@ def test_the_empirical_sandwich_survives_a_wrong_model(beta):
 
 def test_withdrawals_keep_the_level():
     design = PAPER.design.with_total(4000).replace(withdrawals=[0.3, 0, 0.4, 0.2, 0, 0])
-    rates = accuracy.levels_of((cy.Model(), design, dict(PAPER.truth)), 6000)["rate"]
+    rates = levels_of((cy.Model(), design, dict(PAPER.truth)), 6000)["rate"]
     assert_allclose(rates, 0.05, atol=3.5 * monte_carlo_error(0.05, 6000))

@@ -1,9 +1,11 @@
 """Planning values, power, sample size and design."""
 
-import accuracy
 import by_hand
 import numpy as np
 import pytest
+from claims import paper_study
+from claims.paper_study import early
+from claims.planning import log_median_variance
 from scipy import stats
 from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PILOT, THETA, vector
 
@@ -43,16 +45,16 @@ def test_reference_sample_sizes(method, units):
 def test_the_sample_size_gives_the_power(name):
     truth, null = PAPER.alternatives[name], PAPER.hypotheses[name]
     units = cy.sample_size(PAPER.design, truth, null, beta=0.4, power=0.8)
-    study = accuracy.study(truth, 6000, hypotheses=null, tests="wald", betas=0.4, units=units)
+    study = paper_study.study(truth, 6000, hypotheses=null, tests="wald", betas=0.4, units=units)
     assert 0.77 <= study.rates["rate"].item() <= 0.84
 
 
 @pytest.mark.parametrize("test", ["wald", "rao"])
 def test_the_predicted_level_in_a_large_sample(test):
     design, null = PAPER.design.with_total(5000), PAPER.hypotheses["H4b"]
-    options = {"contamination": accuracy.early(0.03)}
+    options = {"contamination": early(0.03)}
     level = cy.predicted_level(design, PAPER.truth, null, beta=0.2, test=test, **options)
-    study = accuracy.study(hypotheses=null, tests=test, betas=0.2, units=5000, **options)
+    study = paper_study.study(hypotheses=null, tests=test, betas=0.2, units=5000, **options)
     assert level > 0.1
     assert level == pytest.approx(study.rates["rate"].item(), abs=4 * study.rates["stderr"].item())
 
@@ -106,5 +108,5 @@ def test_an_optimised_design_keeps_its_limits_and_its_promise():
     assert times.min() >= 1e4 and times.max() <= 65e3 and np.diff(times).min() >= 2e3 - 1e-6
     assert 0.4 <= design.stresses[0].ceiling <= 1 and design.stresses[1].ceiling == 1
     assert best.efficiency > 2
-    simulated = accuracy.log_median_variance(design, PILOT, 0.4, 4000)
+    simulated = log_median_variance(design, PILOT, 0.4, 4000)
     assert simulated == pytest.approx(best.value, rel=0.1)

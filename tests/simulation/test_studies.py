@@ -1,9 +1,11 @@
 """What a study computes."""
 
-import accuracy
 import jax
 import numpy as np
 import pytest
+from claims import paper_study
+from claims.paper_study import against_reference, early, paper_rates
+from claims.tolerance import tolerant_evaporator
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import PAPER, THETA, expected_counts, monte_carlo_error, vector
@@ -18,13 +20,13 @@ TESTS = {"wald": cy.wald_test, "rao": cy.rao_test, "divergence": cy.divergence_t
 
 @pytest.fixture(scope="module")
 def study():
-    options = {"contamination": accuracy.early(0.1), "tests": list(TESTS), "raw": True}
-    return accuracy.study(replications=300, hypotheses={"slope": H4B}, betas=0.4, **options)
+    options = {"contamination": early(0.1), "tests": list(TESTS), "raw": True}
+    return paper_study.study(replications=300, hypotheses={"slope": H4B}, betas=0.4, **options)
 
 
 def test_the_reference_rates():
-    rates = accuracy.paper_rates(2000)
-    assert accuracy.against_reference(rates, 2000).max() < 4
+    rates = paper_rates(2000)
+    assert against_reference(rates, 2000).max() < 4
     assert rates["failed"].max() == 0
 
 
@@ -55,14 +57,14 @@ def test_the_tables_follow_from_the_replications(study):
 
 
 def test_draw_counts_gives_the_draws_of_a_study(study):
-    options = {"replications": 300, "contamination": accuracy.early(0.1)}
+    options = {"replications": 300, "contamination": early(0.1)}
     assert_array_equal(cy.draw_counts(PAPER.design, PAPER.truth, **options), study.raw.counts[0, 0])
 
 
 @pytest.mark.parametrize("epsilon, outliers", [(0.05, 6), (1 / 60, 2), (0.001, 1), (0, 0)])
 def test_the_number_of_outliers(epsilon, outliers):
-    immortal, early = {**PAPER.truth, "alpha0": 50}, accuracy.early(epsilon)
-    counts = cy.draw_counts(PAPER.design, immortal, replications=3000, contamination=early)
+    immortal, first = {**PAPER.truth, "alpha0": 50}, early(epsilon)
+    counts = cy.draw_counts(PAPER.design, immortal, replications=3000, contamination=first)
     assert (counts[:, :, -1] == [120 - outliers, 80]).all()
     assert_allclose(counts[:, 0, :3].mean(0), outliers / 3, rtol=0.1)
 
@@ -78,7 +80,7 @@ def test_outliers_from_another_model():
 
 def test_failed_replications_are_counted_and_announced():
     with pytest.warns(cy.CyaltWarning, match="failed"):
-        tiny = accuracy.study(replications=200, hypotheses=H4B, betas=0, units=4, raw=True)
+        tiny = paper_study.study(replications=200, hypotheses=H4B, betas=0, units=4, raw=True)
     failed = tiny.raw.tests.groupby("test", sort=False)["pvalue"].agg(lambda p: p.isna().sum())
     assert list(tiny.rates["failed"]) == list(failed) and failed.min() > 0
 
@@ -95,7 +97,7 @@ def test_fit_many_marks_a_failed_row_and_keeps_the_others():
 
 @pytest.mark.filterwarnings("ignore::cyalt_jax.errors.CyaltWarning")
 def test_batches_find_the_lowest_minimum_under_heavy_contamination():
-    design, outliers = PAPER.design.with_total(40), accuracy.early(0.4, [0])
+    design, outliers = PAPER.design.with_total(40), early(0.4, [0])
     counts = cy.draw_counts(design, PAPER.truth, replications=300, contamination=outliers)
     fits = cy.fit_many(design, counts, beta=1)
     searched = [cy.kernels.estimate(cy.Model(), design, c, 1).divergence for c in counts]
@@ -104,9 +106,9 @@ def test_batches_find_the_lowest_minimum_under_heavy_contamination():
 
 def test_other_settings_do_not_recompile(compilations):
     def run(replications, beta, units, slope):
-        null, outliers = cy.Hypothesis({"alpha1": slope}), accuracy.early(units / 1e4)
+        null, outliers = cy.Hypothesis({"alpha1": slope}), early(units / 1e4)
         options = {"betas": beta, "units": units, "seed": units, "contamination": outliers}
-        accuracy.study(replications=replications, hypotheses=null, **options)
+        paper_study.study(replications=replications, hypotheses=null, **options)
         counts = cy.draw_counts(PAPER.design, PAPER.truth, replications=replications)
         cy.fit_many(PAPER.design, counts, beta=beta)
 
@@ -118,21 +120,21 @@ def test_other_settings_do_not_recompile(compilations):
 
 @pytest.mark.parametrize("cells", [[0, 1, 2], [0]])
 def test_tolerant_tests_keep_their_level(cells):
-    options = {"tolerate": accuracy.early(0.1), "contamination": accuracy.early(0.1, cells)}
-    rates = accuracy.study(replications=2000, hypotheses=[H1, H4B], betas=1, **options).rates
+    options = {"tolerate": early(0.1), "contamination": early(0.1, cells)}
+    rates = paper_study.study(replications=2000, hypotheses=[H1, H4B], betas=1, **options).rates
     assert rates["rate"].max() <= 0.06
 
 
 @pytest.mark.parametrize("cell, beta", [(0, 0), (6, 1)])
 def test_tolerant_tests_keep_their_level_when_outliers_bias_the_fit_under_the_null(cell, beta):
-    outliers = accuracy.early(0.1, [cell])
-    rates = accuracy.tolerant_evaporator(outliers, betas=beta, units=20_000, replications=600)
+    outliers = early(0.1, [cell])
+    rates = tolerant_evaporator(outliers, betas=beta, units=20_000, replications=600)
     assert_allclose(rates["rate"], 0.05, atol=3 * monte_carlo_error(0.05, 600))
 
 
 def test_the_bootstrap_keeps_the_level_in_a_small_sample():
     options = {"units": 30, "bootstrap": 19, "hypotheses": H1, "betas": 0}
-    rates = accuracy.study(replications=2000, **options).rates["rate"]
+    rates = paper_study.study(replications=2000, **options).rates["rate"]
     assert_allclose(rates, 0.05, atol=3 * monte_carlo_error(0.05, 2000))
 
 
@@ -145,7 +147,7 @@ def test_the_study_kernel_lowers_for_cuda_and_returns_only_tallies(monkeypatch):
 
     monkeypatch.setattr(simulating, "execute", stop)
     with pytest.raises(Planned) as caught:
-        accuracy.study(hypotheses=H4B, betas=0.4)
+        paper_study.study(hypotheses=H4B, betas=0.4)
     (plan,) = caught.value.args
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     kernel = jax.jit(lambda *arguments: chunks.study_kernel(plan, *arguments))

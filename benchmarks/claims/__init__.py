@@ -1,0 +1,1 @@
+"""The simulations behind the manual's statistical claims, one topic a file."""
