@@ -17,7 +17,7 @@ from cyalt_jax.kernels.status import Status
 from cyalt_jax.model import validation
 from cyalt_jax.model.data import Data
 from cyalt_jax.model.hypothesis import Function, Hypothesis, Region, equalities
-from cyalt_jax.model.model import Model, cell_probabilities
+from cyalt_jax.model.model import Model, cell_probabilities, require_unchanged
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profiles import Profile
 from cyalt_jax.summary import Summarised, Summary, format_number
@@ -51,6 +51,7 @@ class Fit(Summarised):
 
     @property
     def _theta(self) -> np.ndarray:
+        require_unchanged(self.model)
         return np.array(list(self.params.values()))
 
     @property

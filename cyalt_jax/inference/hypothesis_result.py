@@ -14,8 +14,8 @@ from cyalt_jax.kernels.procedures import TESTS, TOLERANT
 from cyalt_jax.model import validation
 from cyalt_jax.model.contamination import Contamination, affected_cells
 from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import Hypothesis, bind
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.hypothesis import Hypothesis, Null, bind
+from cyalt_jax.model.model import Model, require_unchanged
 from cyalt_jax.summary import Summarised, Summary, counted, format_number
 
 if TYPE_CHECKING:
@@ -48,6 +48,8 @@ class TestResult(Summarised):
     bootstrap: int | None
     failed: int
     notes: tuple[str, ...]
+    _bound_null: Null | None = None
+    _start: np.ndarray | None = None
 
     def smallest_contamination(
         self,
@@ -67,7 +69,8 @@ class TestResult(Summarised):
             raise CyaltError("This needs a Rao test, or a Wald test with the expected covariance.")
         validation.significance(level)
         allowed = affected_cells(Contamination(0, group=group, cells=cells), self.data.design)
-        runner, null = runner_for(self.data, self.model), bind(self.model, self.null)
+        runner = runner_for(self.data, require_unchanged(self.model), self._start)
+        null = self._bound_null or bind(self.model, self.null)
         beta = np.float64(self.beta)
         plain = TESTS[self.test](runner, null, beta)
 

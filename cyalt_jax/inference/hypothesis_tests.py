@@ -143,6 +143,8 @@ def _run(
         bootstrap=bootstrap,
         failed=failed,
         notes=tuple(notes),
+        _bound_null=null,
+        _start=runner.start,
     )
 
 

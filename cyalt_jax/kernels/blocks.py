@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cyalt_jax.kernels.compiled import built_once, compiled
+from cyalt_jax.kernels.compiled import backend, built_once, compiled
 from cyalt_jax.kernels.lanes import vmap_lanes
 
 # A block loops as long as its slowest lane, and on a CPU should stay in cache. A GPU wants width.
@@ -16,7 +16,7 @@ _CPU_BLOCK, _CPU_BUFFER, _GPU_BUFFER = 64, 2048, 65536
 
 def buffer_size() -> int:
     """Replications per compiled call. It is fixed, so that their number never recompiles."""
-    return _CPU_BUFFER if jax.default_backend() == "cpu" else _GPU_BUFFER
+    return _CPU_BUFFER if backend() == "cpu" else _GPU_BUFFER
 
 
 @built_once

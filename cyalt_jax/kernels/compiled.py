@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from cyalt_jax.model.validation import require_x64
+
 R = TypeVar("R")
 
 _TUNED: dict[str, Any] = {
@@ -32,11 +34,24 @@ def built_once(build: Callable[..., R]) -> Callable[..., R]:
     return get
 
 
+def usable_devices() -> list[jax.Device]:
+    """The devices of this machine, or those that `jax.default_device` names."""
+    chosen = jax.default_device.value
+    if chosen is None or isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)
+    return [chosen]
+
+
+def backend() -> str:
+    chosen = jax.default_device.value
+    return jax.default_backend() if chosen is None else usable_devices()[0].platform
+
+
 @built_once
-def _options() -> dict[str, Any]:
+def _options(platform: str) -> dict[str, Any]:
     """The settings that this version of XLA knows. Other back ends keep their defaults."""
     known = {}
-    for name, value in _TUNED.items() if jax.default_backend() == "cpu" else ():
+    for name, value in _TUNED.items() if platform == "cpu" else ():
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: 0).lower().compile({name: value})
             known[name] = value
@@ -46,12 +61,16 @@ def _options() -> dict[str, Any]:
 def compiled(function: Callable[..., R], extra: dict[str, Any] | None = None) -> Callable[..., R]:
     """For a kernel whose running time matters."""
     nested = jax.jit(function)
-    outermost = built_once(lambda: jax.jit(function, compiler_options=_options() | (extra or {})))
+
+    @built_once
+    def outermost(platform: str) -> Callable[..., R]:
+        return jax.jit(function, compiler_options=_options(platform) | (extra or {}))
 
     @functools.wraps(function)
     def call(*args: Any) -> R:
+        require_x64()
         try:
-            return outermost()(*args)
+            return outermost(backend())(*args)
         except ValueError as error:
             # JAX takes compiler settings on the outermost jit only.
             if "compiler_options" not in str(error):

@@ -5,55 +5,92 @@ shape parameters only.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
-from cyalt_jax.model.component import Component, overrides
+from cyalt_jax.model.component import Component, defining_class, forget_outdated
 from cyalt_jax.model.incomplete_gamma import gamma_tails
 from cyalt_jax.model.parameters import POSITIVE, Domain
 
 Named = Mapping[str, Array]
 
+FORMS = ("tails", "cumulative_hazard", "cdf", "survival")
+
 
 class Distribution(Component):
     """Subclass with `parameters` and one of `cdf`, `survival`, `cumulative_hazard`, `tails`.
 
-    Each takes a scalar z and the parameters by name. A lone `cdf` or `survival` knows the far
-    tail to 1e-16 only; the other two, or both together, keep every digit of both tails.
+    Each takes z, the log of the exposure (log(time / scale) at constant stress), and the
+    parameters by name. A lone `cdf` or `survival` knows the far tail to 1e-16 only; the other two,
+    or both together, keep every digit of both tails.
+
+    A subclass of another distribution that gives one of these functions replaces all four, and
+    the parent's `mean` and `equation`. `super()` still reaches the parent's.
     """
 
     parameters: Mapping[str, Domain] = {}
     equation: str = ""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        author = defining_class(cls, FORMS)
+        if author is Distribution:
+            return
+        forget_outdated(cls, FORMS, {"mean": Distribution.mean, "equation": ""})
+        given = [name for name in FORMS if name in vars(author)]
+        for name, function in _other_forms(author, given).items():
+            setattr(cls, name, function)
+
     def cdf(self, z: Array, p: Named) -> Array:
-        return self.tails(z, p)[0]
+        raise NotImplementedError
 
     def survival(self, z: Array, p: Named) -> Array:
-        return self.tails(z, p)[1]
+        raise NotImplementedError
 
     def cumulative_hazard(self, z: Array, p: Named) -> Array:
-        failed, surviving = self.tails(z, p)
-        return jnp.where(failed < 0.5, -jnp.log1p(-failed), -jnp.log(surviving))
+        raise NotImplementedError
 
     def tails(self, z: Array, p: Named) -> tuple[Array, Array]:
         """The probabilities of having failed and of still working."""
-        if overrides(self, Distribution, "cumulative_hazard"):
-            hazard = self.cumulative_hazard(z, p)
-            return -jnp.expm1(-hazard), jnp.exp(-hazard)
-        if not overrides(self, Distribution, "cdf"):
-            surviving = self.survival(z, p)
-            return 1 - surviving, surviving
-        failed = self.cdf(z, p)
-        both = overrides(self, Distribution, "survival")
-        return failed, self.survival(z, p) if both else 1 - failed
+        raise NotImplementedError
 
     def mean(self, p: Named) -> Array | None:
         """The mean life at unit scale. None, the default, has it found numerically."""
         return None
+
+
+def _other_forms(author: type[Distribution], given: list[str]) -> dict[str, Callable[..., object]]:
+    """The functions that a class does not give, each from that class's own."""
+
+    def tails(self: Distribution, z: Array, p: Named) -> tuple[Array, Array]:
+        if "tails" in given:
+            return author.tails(self, z, p)
+        if "cumulative_hazard" in given:
+            hazard = author.cumulative_hazard(self, z, p)
+            return -jnp.expm1(-hazard), jnp.exp(-hazard)
+        if "cdf" not in given:
+            surviving = author.survival(self, z, p)
+            return 1 - surviving, surviving
+        failed = author.cdf(self, z, p)
+        return failed, author.survival(self, z, p) if "survival" in given else 1 - failed
+
+    def cumulative_hazard(self: Distribution, z: Array, p: Named) -> Array:
+        failed, surviving = tails(self, z, p)
+        early = failed < 0.5
+        from_cdf = -jnp.log1p(-jnp.where(early, failed, 0.0))
+        return jnp.where(early, from_cdf, -jnp.log(surviving))
+
+    forms: dict[str, Callable[..., object]] = {
+        "tails": tails,
+        "cumulative_hazard": cumulative_hazard,
+        "cdf": lambda self, z, p: tails(self, z, p)[0],
+        "survival": lambda self, z, p: tails(self, z, p)[1],
+    }
+    return {name: function for name, function in forms.items() if name not in given}
 
 
 def _normal_tails(x: Array) -> tuple[Array, Array]:

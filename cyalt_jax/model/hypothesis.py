@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.errors import CyaltError
@@ -70,17 +71,23 @@ class Hypothesis:
 class ParameterFunction:
     """A user's function of the parameters, as a map from theta to a vector.
 
-    Two are equal when they trace to the same program. So a function whose global variables have
-    changed never reuses stale compiled code, and the same lambda typed twice compiles once.
+    It computes what the function did when it was traced, and two are equal when their programs
+    are. So a changed global variable never meets stale code, and one lambda typed twice compiles
+    once.
     """
 
     model: Model
     program: Hashable
     size: int
     function: Function = field(compare=False)
+    traced: ClosedJaxpr = field(compare=False)
 
     def __call__(self, theta: Theta) -> Float[Array, " value"]:
-        return _as_vector(self.function(named(self.model, theta)))
+        return jaxpr_as_fun(self.traced)(jnp.asarray(theta))[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A traced program cannot be pickled.
+        return trace_function, (self.model, self.function, "the function")
 
 
 def trace_function(model: Model, function: Function, what: str) -> ParameterFunction:
@@ -97,7 +104,7 @@ def trace_function(model: Model, function: Function, what: str) -> ParameterFunc
             f"numbers, using jax.numpy rather than math or numpy. {type(error).__name__}: "
             f"{str(error).splitlines()[0]}"
         ) from error
-    return ParameterFunction(model, program_key(traced), traced.out_avals[0].size, function)
+    return ParameterFunction(model, program_key(traced), traced.out_avals[0].size, function, traced)
 
 
 class Region(NamedTuple):

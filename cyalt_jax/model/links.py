@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import validation
-from cyalt_jax.model.component import Component
+from cyalt_jax.model.component import Component, forget_outdated
 from cyalt_jax.model.distributions import Named
 from cyalt_jax.model.parameters import NONNEGATIVE, NONPOSITIVE, REAL, Domain
 
@@ -28,6 +28,10 @@ class Link(Component):
     parameters: Mapping[str, Domain] = {}
     stresses: int | None = 1
     equation: str = ""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        forget_outdated(cls, ["log_scale"], {"equation": ""})
 
     def log_scale(self, stress: Array, p: Named) -> Array:
         raise NotImplementedError
@@ -55,10 +59,13 @@ class LogLinear(Link):
 
     stresses: int
 
-    def __init__(self, *, stresses: int = 1, slopes: Domain = NONPOSITIVE) -> None:
+    def __init__(self, *, stresses: int | None = None, slopes: Domain = NONPOSITIVE) -> None:
+        # A subclass may state its own number of stresses and its own parameters.
+        stresses = type(self).stresses if stresses is None else stresses
         self.stresses = validation.whole(stresses, "The number of stresses", 1)
         validation.instance(slopes, Domain, "slopes")
-        self.parameters = {"alpha0": REAL} | {f"alpha{i + 1}": slopes for i in range(self.stresses)}
+        usual = {"alpha0": REAL} | {f"alpha{i + 1}": slopes for i in range(self.stresses)}
+        self.parameters = type(self).parameters or usual
 
     @property
     def equation(self) -> str:  # type: ignore[override]

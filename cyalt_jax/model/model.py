@@ -1,6 +1,7 @@
 """The model: one pure function from parameters to cell probabilities."""
 
 import copy
+import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -9,13 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import validation
-from cyalt_jax.model.component import Component, current_program, overrides
+from cyalt_jax.model.component import Component, current_program, is_built_in, overrides
 from cyalt_jax.model.design import Design
-from cyalt_jax.model.distributions import Distribution, LogNormal
+from cyalt_jax.model.distributions import FORMS, Distribution, LogNormal
 from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.links import Link, LogLinear
 from cyalt_jax.model.parameters import Domain, Params
@@ -35,9 +37,13 @@ class Model:
     def __post_init__(self) -> None:
         distribution = validation.instance(self.distribution, Distribution, "distribution")
         link = validation.instance(self.link, Link, "link")
-        functions = ("cdf", "survival", "cumulative_hazard", "tails")
-        if not any(overrides(distribution, Distribution, name) for name in functions):
-            raise CyaltError(f"{distribution!r} must define one of: {', '.join(functions)}.")
+        if not overrides(distribution, Distribution, "tails"):
+            raise CyaltError(f"{distribution!r} must define one of: {', '.join(FORMS)}.")
+        if ignored := [name for name in FORMS[1:] if name in vars(distribution)]:
+            raise CyaltError(
+                f"{ignored[0]} is set on a {type(distribution).__name__} object, where it would "
+                "be ignored. Define it as a method of a subclass."
+            )
         if not overrides(link, Link, "log_scale") or not link.parameters:
             raise CyaltError(f"{link!r} must define `parameters` and log_scale(stress, p).")
         for part in (link, distribution):
@@ -51,11 +57,7 @@ class Model:
             raise CyaltError(f"The link and the distribution both use {shared}. Rename one.")
         # Compiled code is cached by value, so a later change to the originals must not reach it.
         vars(self).update(distribution=copy.copy(distribution), link=copy.copy(link))
-        vars(self)["_programs"] = tuple(
-            current_program(function, *arguments)
-            for part, function, *arguments in _trial_calls(self)
-            if not type(part).__module__.startswith("cyalt_jax.")
-        )
+        vars(self)["_programs"] = _current_programs(self)
 
     @cached_property
     def parameters(self) -> Mapping[str, Domain]:
@@ -77,14 +79,12 @@ class Model:
         """The probability of each cell. It works under `jit`, `grad` and `vmap`."""
         validation.require_x64()
         validation.instance(design, Design, "design")
-        if "stresses" in vars(design):
-            check_stresses(self, design)
+        check_stresses(self, design)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
-            _require_all(self, params, "params")
-            theta = jnp.stack([jnp.asarray(params[name], float) for name in self.parameters])
+            theta = as_theta(self, params)
         else:
             theta = jnp.asarray(parameter_vector(self, params))
-        return cell_probabilities(self, theta, design.layout)
+        return cell_probabilities(up_to_date(self), theta, design.layout)
 
 
 def named(model: Model, theta: Any) -> Params:
@@ -160,6 +160,21 @@ def parameter_vector(model: Model, params: Any, what: str = "params") -> np.ndar
     return np.array([values[name] for name in model.parameters])
 
 
+def as_theta(model: Model, params: ArrayLike | Mapping[str, ArrayLike]) -> Theta:
+    """Parameters by name or in order as a vector. They may be traced: only shapes are checked."""
+    if isinstance(params, Mapping):
+        _require_all(model, params, "params")
+        theta = jnp.stack([jnp.asarray(params[name], float) for name in model.parameters])
+    else:
+        theta = jnp.asarray(params, float)
+    if theta.shape != (len(model.parameters),):
+        raise CyaltError(
+            f"theta needs one number for each of {', '.join(model.parameters)}, but has the shape "
+            f"{theta.shape}. Include known parameters too; for several thetas, use jax.vmap."
+        )
+    return theta
+
+
 def _require_all(model: Model, params: Mapping[str, Any], what: str) -> None:
     for name in params:
         validation.choice(name, model.parameters, "parameter")
@@ -174,17 +189,57 @@ def check_stresses(model: Model, design: Design) -> None:
             f"{model.link!r} takes {model.link.stresses} stress variable(s), but the stresses have "
             f"{variables}. Use a link that matches, such as LogLinear(stresses={variables})."
         )
-    model.link.check(np.reshape(design.layout.levels, (-1, variables)), design.stress_names)
+    # A design that has passed through a JAX transformation has no values to check.
+    if "stresses" in vars(design):
+        model.link.check(np.reshape(design.layout.levels, (-1, variables)), design.stress_names)
 
 
 def model_for(design: Design, model: Model | None) -> Model:
     """The model that a `model=` argument stands for, checked against the design."""
     validation.require_x64()
     validation.instance(design, Design, "design")
-    model = _DEFAULT if model is None else validation.instance(model, Model, "model")
+    model = _DEFAULT if model is None else up_to_date(validation.instance(model, Model, "model"))
     check_stresses(model, design)
     require_traceable(model)
     return model
+
+
+def up_to_date(model: Model) -> Model:
+    """The model as its code computes now, so that a changed variable never meets stale code."""
+    if (programs := _current_programs(model)) == model._programs:
+        return model
+    changed = copy.copy(model)
+    vars(changed)["_programs"] = programs
+    return changed
+
+
+def require_unchanged(model: Model) -> Model:
+    """Estimates mean nothing under code other than that which was fitted."""
+    validation.require_x64()
+
+    def without_addresses(each: Model) -> str:
+        return re.sub(r" at 0x\w+", "", repr(each._programs))
+
+    current = up_to_date(model)
+    if current is not model and without_addresses(current) != without_addresses(model):
+        raise CyaltError(
+            f"The code of the model ({model}) reads a variable that has changed since this result "
+            "was computed. Restore it or fit again, and keep such settings in attributes."
+        )
+    return model
+
+
+def _current_programs(model: Model) -> Hashable:
+    params = named(model, np.ones(len(model.parameters)))
+    calls: list[tuple[Any, ...]] = [
+        *_trial_calls(model),
+        (model.distribution, model.distribution.mean, params),
+    ]
+    return tuple(
+        current_program(function, *arguments)
+        for part, function, *arguments in calls
+        if not is_built_in(part)
+    )
 
 
 def _trial_calls(model: Model) -> list[tuple[Component, Any, Any, Params]]:
@@ -209,6 +264,11 @@ def require_traceable(model: Model) -> None:
                 f"{part!r} uses the parameter {error}, which it does not declare. "
                 "Add it to `parameters`."
             ) from error
+        except RecursionError:
+            raise CyaltError(
+                f"The functions of {part!r} call each other without end. Those that it does not "
+                "define follow from those that it does: to use a parent's, write super().cdf(z, p)."
+            ) from None
         except (TypeError, ValueError, IndexError) as error:
             raise CyaltError(
                 f"{part!r} is not traceable by JAX. Write it with jax.numpy and jax.scipy, and "

@@ -6,8 +6,9 @@ from a profile is its `mix`: which levels make up the time from 0 to t, and in w
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import accumulate
 from types import ModuleType
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,9 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import validation
-from cyalt_jax.model.component import Component, current_program, value_key
+from cyalt_jax.model.component import Component, current_program, is_built_in, overrides, value_key
 
+Kind = TypeVar("Kind", bound="Profile")
 Level = float | Sequence[float]
 Mix = tuple[Float[Array, "#time node stress"], Float[Array, "#time node"]]
 
@@ -96,22 +98,53 @@ class Profile(Component):
         durations = xp.concatenate([whole * periods[:, None], rest], axis=1)
         return xp.concatenate([whole_levels, rest_levels], axis=1), durations / times[:, None]
 
+    def _jumps(self) -> Sequence[float]:
+        """The jumps of a built-in profile, which a subclass keeps besides its own `breaks`."""
+        return ()
+
     def _quadrature(self, ends: Any, xp: ModuleType) -> tuple[Any, Any]:
-        starts, lengths = _pieces(self.breaks, ends, xp)
+        starts, lengths = _pieces(xp.sort(xp.asarray([*self._jumps(), *self.breaks])), ends, xp)
         points, weights = _gauss_legendre(self.nodes)
         times = (starts[..., None] + lengths[..., None] * points).reshape(len(ends), -1)
         return self._levels(times), (lengths[..., None] * weights).reshape(len(ends), -1)
 
 
 class _BuiltIn(Profile):
-    """A profile that is checked once and cannot be changed afterwards."""
+    """A profile that is checked once and cannot be changed afterwards.
 
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
-        raise AttributeError(f"A {type(self).__name__} is read-only. Make a new one instead.")
+    Its closed forms hold for its own `stress` only. A subclass with another is integrated.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if is_built_in(self) or name in self._stress_fields + self._timing_fields:
+            raise AttributeError(f"A {type(self).__name__} is read-only. Make a new one instead.")
+        vars(self)[name] = value
 
     def stress(self, t: Array) -> Any:
-        levels = self._levels(array_module(t).asarray(t, float))
+        levels = self._closed_levels(array_module(t).asarray(t, float))
         return levels[..., 0] if levels.shape[-1] == 1 else levels
+
+    def _levels(self, times: Any) -> Any:
+        return super()._levels(times) if has_own_stress(self) else self._closed_levels(times)
+
+    def _mix(self, times: Float[Array, " time"]) -> Mix:
+        return super()._mix(times) if has_own_stress(self) else self._closed_mix(times)
+
+    def _closed_levels(self, times: Any) -> Any:
+        raise NotImplementedError
+
+    def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
+        return super()._mix(times)
+
+
+def has_own_stress(profile: Profile) -> bool:
+    """Whether the stress comes from a user's code."""
+    return not isinstance(profile, _BuiltIn) or overrides(profile, _BuiltIn, "stress")
+
+
+def is_plain(profile: Profile, kind: type[Kind]) -> TypeGuard[Kind]:
+    """Whether the profile is of a built-in kind, so that its attributes describe it."""
+    return isinstance(profile, kind) and not has_own_stress(profile)
 
 
 class Constant(_BuiltIn):
@@ -123,11 +156,11 @@ class Constant(_BuiltIn):
     def __init__(self, level: Level) -> None:
         vars(self).update(level=_stress_levels([level], "The stress level")[0])
 
-    def _levels(self, times: Any) -> Any:
+    def _closed_levels(self, times: Any) -> Any:
         xp = array_module(self, times)
         return xp.zeros((*times.shape, 1)) + _table([self.level], xp)[0]
 
-    def _mix(self, times: Float[Array, " time"]) -> Mix:
+    def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
         xp = array_module(self)
         return _table([self.level], xp)[None], xp.ones((1, 1))
 
@@ -137,14 +170,18 @@ class _Repeating(_BuiltIn):
         """The levels of one cycle in order, and their shares of it."""
         raise NotImplementedError
 
-    def _levels(self, times: Any) -> Any:
+    def _jumps(self) -> Sequence[float]:
+        period = self.period
+        return () if period is None else [period * x for x in accumulate(self._phases()[1][:-1])]
+
+    def _closed_levels(self, times: Any) -> Any:
         xp = array_module(self, times)
         levels, shares = self._phases()
         phase = (times / (1.0 if self.period is None else self.period)) % 1
         position = xp.searchsorted(xp.cumsum(xp.asarray(shares))[:-1], phase, side="right")
         return _table(levels, xp)[position]
 
-    def _mix(self, times: Float[Array, " time"]) -> Mix:
+    def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
         xp = array_module(self, times)
         levels, fractions = self._phases()
         shares = xp.asarray(fractions)[None]
@@ -220,11 +257,14 @@ class Steps(_BuiltIn):
             )
         vars(self).update(levels=levels, changes=changes)
 
-    def _levels(self, times: Any) -> Any:
+    def _jumps(self) -> Sequence[float]:
+        return self.changes
+
+    def _closed_levels(self, times: Any) -> Any:
         xp = array_module(self, times)
         return _table(self.levels, xp)[xp.searchsorted(xp.asarray(self.changes), times)]
 
-    def _mix(self, times: Float[Array, " time"]) -> Mix:
+    def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
         xp = array_module(self, times)
         return _table(self.levels, xp)[None], _pieces(self.changes, times, xp)[1] / times[:, None]
 
@@ -248,7 +288,7 @@ class Ramp(_BuiltIn):
     def breaks(self) -> Sequence[float]:  # type: ignore[override]
         return () if self.until is None else (self.until,)
 
-    def _levels(self, times: Any) -> Any:
+    def _closed_levels(self, times: Any) -> Any:
         xp = array_module(self, times)
         start, rate = _table([self.start, self.rate], xp)
         elapsed = times if self.until is None else xp.minimum(times, self.until)
@@ -268,31 +308,33 @@ class Waveform(_BuiltIn):
             raise CyaltError("A waveform is a function of time, such as lambda t: jnp.sin(t).")
         period = validation.positive(period, "period")
         breaks = validation.increasing_times(breaks, "The breaks")
-        program = current_program(function, np.ones(()))
-        vars(self).update(function=function, period=period, breaks=breaks, _program=program)
+        vars(self).update(function=function, period=period, breaks=breaks)
 
     def stress(self, t: Array) -> Any:
         return self.function(t % self.period)
 
-    def _levels(self, times: Any) -> Any:
-        return Profile._levels(self, times)
-
 
 def as_profile(stress: Any, what: str = "A stress") -> Profile:
-    """A profile as it is; a plain level as a `Constant`."""
-    if isinstance(stress, Profile | type):
-        return validation.instance(stress, Profile, what)
-    return Constant(stress)
+    """A plain level as a `Constant`; a profile as it computes now, which keys compiled code."""
+    if not isinstance(stress, Profile | type):
+        return Constant(stress)
+    profile = validation.instance(stress, Profile, what)
+    if not has_own_stress(profile):
+        return profile
+    program = current_program(profile.stress, np.ones(()))
+    return _rebuilt(type(profile), vars(profile) | {"_program": program})
 
 
 def checked_mix(profile: Profile, times: Any) -> tuple[np.ndarray, ...]:
     """The profile's mix, with a function of the user's checked for being integrable."""
-    if isinstance(profile, _BuiltIn) and not isinstance(profile, Waveform):
+    if not has_own_stress(profile):
         return tuple(map(np.asarray, profile._mix(times)))
     name = type(profile).__name__
     finer = _rebuilt(type(profile), vars(profile) | {"nodes": 2 * profile.nodes + 1})
     try:
-        mixes = [tuple(map(np.asarray, each._mix(times))) for each in (profile, finer)]
+        with jax.enable_x64(True):
+            mixes = [tuple(map(np.asarray, each._mix(times))) for each in (profile, finer)]
+            _require_periodic(profile, times[-1])
     except (NotImplementedError, TypeError) as error:
         raise CyaltError(
             f"{name} needs a method stress(t) that JAX can trace. Write it with jax.numpy, "
@@ -312,6 +354,20 @@ def checked_mix(profile: Profile, times: Any) -> tuple[np.ndarray, ...]:
             "in `breaks` (these also split a wiggly stretch), and set `period` if it repeats."
         )
     return mixes[0]
+
+
+def _require_periodic(profile: Profile, end: float) -> None:
+    """Only the first period is integrated, so a drift in later ones would go unseen."""
+    if profile.period is None:
+        return
+    phases = profile.period * _gauss_legendre(16)[0]
+    cycles = np.floor(np.linspace(0, end / profile.period, 33))
+    levels = profile._levels(profile.period * cycles[:, None] + phases)
+    if np.abs(levels - levels[0]).max() > 1e-6 * np.abs(levels).max():
+        raise CyaltError(
+            f"{type(profile).__name__} has the period {profile.period:g}, but its stress does not "
+            "repeat. Subclass cy.Profile with no `period`, and list every jump in `breaks`."
+        )
 
 
 def _pieces(breaks: Sequence[float], ends: Any, xp: ModuleType) -> tuple[Any, Any]:

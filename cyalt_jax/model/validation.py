@@ -25,7 +25,7 @@ _EXAMPLES = {
 
 
 def require_x64() -> None:
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+    if not jax.enable_x64.value:
         raise CyaltError(
             "JAX is in single precision, which is too coarse for p-values. "
             'Call jax.config.update("jax_enable_x64", True).'

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cyalt_jax.model import validation
 from cyalt_jax.model.design import Design
-from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, as_profile
+from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, as_profile, is_plain
 from cyalt_jax.plots.style import (
     axes_or_new,
     colour,
@@ -34,7 +34,7 @@ def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None
         )
     ]
     lines += [] if at is None else [(as_profile(at), "Use condition", "black", ":")]
-    varying = [line[0] for line in lines if not isinstance(line[0], Constant)]
+    varying = [line[0] for line in lines if not is_plain(line[0], Constant)]
     in_cycles = bool(varying) and all(map(_has_no_period, varying))
     periods = [profile.period for profile in varying]
     if in_cycles:
@@ -70,4 +70,4 @@ def inspections(design: Design, *, ax: Axes | None = None) -> Axes:
 
 
 def _has_no_period(profile: Profile) -> bool:
-    return isinstance(profile, Cyclic | MultiCyclic) and profile.period is None
+    return (is_plain(profile, Cyclic) or is_plain(profile, MultiCyclic)) and profile.period is None

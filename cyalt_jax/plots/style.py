@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from cyalt_jax.model.design import Design
-from cyalt_jax.model.profiles import Constant, Profile
+from cyalt_jax.model.profiles import Constant, Profile, is_plain
 
 # Okabe and Ito's palette for colour-blind readers. Markers and dashes repeat the distinction.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
@@ -53,7 +53,7 @@ def legend_beside(ax: Axes) -> None:
 
 def condition_label(design: Design, profile: Profile) -> str | None:
     """A constant stress in the data's own terms, such as "175 celsius"."""
-    if not isinstance(profile, Constant):
+    if not is_plain(profile, Constant):
         return None
     levels = profile.level if isinstance(profile.level, tuple) else (profile.level,)
     if design.stress_names is None:
