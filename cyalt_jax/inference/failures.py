@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from cyalt_jax.errors import CyaltError, EstimationError, warn
-from cyalt_jax.kernels.search import Estimate
+from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.kernels.status import Status, succeeded
 from cyalt_jax.model.data import Data
 from cyalt_jax.model.design import cell_table
@@ -28,27 +27,6 @@ _REMEDIES = {
         "independent."
     ),
 }
-
-
-def require_estimate(found: Estimate, data: Data, model: Model, region: Region) -> list[str]:
-    """Raise unless there is an estimate. One on a bound gives a warning, which is returned."""
-    status = Status(int(found.status))
-    require_success(status, data, model, region)
-    if status == Status.CONVERGED:
-        return []
-    theta = np.asarray(found.theta)
-    on_bound = region.free & ((theta <= region.lower) | (theta >= region.upper))
-    where = ", ".join(
-        f"{name} = {value:g}"
-        for name, value, bound in zip(model.parameters, theta, on_bound, strict=True)
-        if bound
-    )
-    note = (
-        f"The estimate is on a bound of the parameter space ({where}), where standard errors and "
-        "p-values are only rough. A slope of 0 means that the data show no effect of stress."
-    )
-    warn(note)
-    return [note]
 
 
 def require_feasible(status: Status, model: Model) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for
-from cyalt_jax.inference.failures import require_estimate
+from cyalt_jax.inference.bounds import estimate_notes
+from cyalt_jax.inference.failures import require_success
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.kernels.diagnostics import divergence_at
 from cyalt_jax.kernels.runners import Runner
@@ -53,7 +54,8 @@ def fit(
     chosen = np.float64(beta_for(runner, full, beta))
 
     found = jax.device_get(_estimate(runner, region, chosen, solver))
-    notes = require_estimate(found, data, model, region)
+    require_success(Status(int(found.status)), data, model, region)
+    notes = estimate_notes(runner, region, chosen, found.theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
     if type(model.link) is LogLinear and set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import (
     Beta,
     beta_for,
@@ -15,10 +15,11 @@ from cyalt_jax.inference.arguments import (
     tolerance_for,
 )
 from cyalt_jax.inference.batches import over_resamples
-from cyalt_jax.inference.failures import require_estimate, require_feasible, require_success
+from cyalt_jax.inference.blind_spots import blind_spot_notes
+from cyalt_jax.inference.bounds import estimate_notes, null_notes
+from cyalt_jax.inference.failures import require_feasible, require_success
 from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
-from cyalt_jax.kernels.diagnostics import misplaced_share
 from cyalt_jax.kernels.procedures import TOLERANT, procedure_for, reaches
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import COVARIANCES
@@ -101,13 +102,15 @@ def _run(
     if test != "wald" or tolerate is not None or bootstrap is not None:
         regions.append(null.restricted)
     fits = [runner.fit(region, chosen) for region in regions]
-    notes = _null_on_bound(model, null)
     for found, region in zip(fits, regions, strict=True):
-        notes += require_estimate(found, data, model, region)
+        require_success(Status(int(found.status)), data, model, region)
+    notes = null_notes(runner, null, chosen, test)
+    for found, region in zip(fits, regions, strict=True):
+        notes += estimate_notes(runner, region, chosen, found.theta)
     if test == "wald" and null.restricted.constraint is not None:
         require_regular(runner, null, chosen, fits[0].theta)
 
-    outcome = procedure(runner, null, chosen)
+    outcome = plain = procedure(runner, null, chosen)
     if tolerance is not None:
         outcome = TOLERANT[test](runner, null, chosen, outcome, tolerance)
     statistic, pvalue, status = (value.item() for value in jax.device_get(outcome))
@@ -124,8 +127,8 @@ def _run(
         failed = int(np.isnan(drawn).sum())
         report_failures(failed, bootstrap)
         pvalue = (1 + int(reaches(drawn, statistic).sum())) / (1 + bootstrap - failed)
-    if pvalue > 0.05 and (test == "rao" or null.is_simple):
-        notes += _blind_spot(runner, runner.fit(null.restricted, chosen).theta)
+    plain_pvalue = pvalue if tolerance is None else float(plain.pvalue)
+    notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the p-value treats it as fixed.")
     return TestResult(
@@ -142,35 +145,10 @@ def _run(
         tolerate=tolerate,
         bootstrap=bootstrap,
         failed=failed,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
         _bound_null=null,
         _start=runner.start,
     )
-
-
-def _null_on_bound(model: Model, null: Null) -> list[str]:
-    value, tested = null.restricted.lower, null.full.free & ~null.restricted.free
-    on_bound = tested & ((value == null.full.lower) | (value == null.full.upper))
-    return [
-        f"The null puts {name} on a bound of the parameter space. The usual two-sided reference "
-        "is kept, which errs towards large p-values."
-        for name, bound in zip(model.parameters, on_bound, strict=True)
-        if bound
-    ]
-
-
-def _blind_spot(runner: Runner, theta: Any) -> list[str]:
-    """A robust test discounts cells that the null finds unlikely, even if they hold every unit."""
-    share = float(runner.map(misplaced_share, (runner.model, runner.layout), runner.counts, theta))
-    cells = np.asarray(runner.layout.inspected).sum() + len(runner.counts)
-    if share < 0.5 + 0.4 * np.sqrt(cells / runner.counts.sum()):
-        return []
-    note = (
-        f"The null misplaces {share:.0%} of the units, yet is not rejected: so far from the data "
-        "this test has no power. Do not read it as support; use cy.divergence_test or beta = 0."
-    )
-    warn(note)
-    return [note]
 
 
 def require_regular(runner: Runner, null: Null, beta: Any, theta: Any) -> None:

@@ -23,7 +23,7 @@ from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
 from cyalt_jax.kernels.search import Estimate
 from cyalt_jax.kernels.status import Status, succeeded
 from cyalt_jax.kernels.tails import chi_square_tail, squared_norm_tail
-from cyalt_jax.model.hypothesis import Null
+from cyalt_jax.model.hypothesis import Null, Region
 from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta
 
@@ -56,6 +56,16 @@ def rao_vector(model: Model, null: Null, theta: Theta, sample: Sample) -> Rows:
     vector = whiten(slopes.T @ covariance @ slopes, shift[:, None], null.rows)[:, 0]
     # A count in a cell whose probability has underflowed would drop out of the score unseen.
     return jnp.where(jnp.isfinite(divergence(cells, sample)), vector, jnp.nan)
+
+
+def pull(
+    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Theta:
+    """The scoring step from `theta` if there were no bounds, in standard errors."""
+    sample = sample_of(layout, counts, beta)
+    cells = cells_at(model, theta, sample)
+    bread, covariance = sandwich(region, theta, cells, sample)
+    return -(bread @ score(cells, sample)) / jnp.sqrt(jnp.diag(covariance))
 
 
 def vector_influence(
@@ -98,6 +108,8 @@ def divergence_difference(
     slopes = value_and_slopes(null.residual, restricted.theta)[1]
     whitened = whiten(slopes.T @ bread @ slopes, slopes.T, null.rows)
     spread = sample.units * whitened @ covariance @ whitened.T
+    # The likelihood ratio needs no covariance, which is singular at a null far from the data.
+    spread = jnp.where(sample.beta == 0, jnp.diag(null.rows), spread)
     # A restricted fit that beats the free one shows that the free one missed its minimum.
     missed = jnp.where(rise < -1e-9, int(Status.NOT_CONVERGED), fitted.status)
     statistic = jnp.maximum(statistic, 0.0)
