@@ -5,7 +5,7 @@ import sys
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.1.1"
 
 # Double precision goes on without importing JAX, so that `cyalt --help` stays instant.
 if "jax" in sys.modules:

@@ -28,6 +28,7 @@ class Request:
     quantiles: Sequence[str]
     times: Sequence[str]
     known: Sequence[str]
+    start: Sequence[str]
     nulls: Sequence[str]
     tolerate: float | None
     bootstrap: int | None
@@ -137,10 +138,12 @@ def _fits(
     data: cy.Data, model: cy.Model, known: Mapping[str, float], request: Request
 ) -> list[cy.Fit]:
     """A beta with no estimate is reported, and ends the run only if no other has one."""
+    options: dict[str, Any] = {"model": model, "known": known, "covariance": request.covariance}
+    options["start"] = parsing.assignments(request.start, "--start") or None
     fits, errors = {}, {}
     for beta in map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"])):
         try:
-            fit = cy.fit(data, beta=beta, model=model, known=known, covariance=request.covariance)
+            fit = cy.fit(data, beta=beta, **options)
         except cy.EstimationError as error:
             errors[beta] = error
             continue
@@ -163,6 +166,7 @@ def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, request: Request) -> lis
     }
     results = []
     for fit in fits:
+        options["start"] = fit.params
         results += [
             cy.wald_test(fit.data, null, beta=fit.beta, covariance=request.covariance, **options),
             cy.rao_test(fit.data, null, beta=fit.beta, **options),

@@ -112,6 +112,9 @@ def analyze(
     ] = None,
     time: Annotated[list[str] | None, _option("LIST", "Times to give the reliability at.")] = None,
     known: Annotated[list[str] | None, _option("NAME=VALUE", "A parameter to hold fixed.")] = None,
+    start: Annotated[
+        list[str] | None, _option("NAME=VALUE", "A starting value to try, for every parameter.")
+    ] = None,
     test: Annotated[
         list[str] | None, _option("NULL", 'A null, such as "alpha1=0". Repeat for several.')
     ] = None,
@@ -166,6 +169,7 @@ def analyze(
         quantiles=quantile or [],
         times=time or [],
         known=known or [],
+        start=start or [],
         nulls=test or [],
         tolerate=tolerate,
         bootstrap=bootstrap,

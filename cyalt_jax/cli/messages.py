@@ -8,7 +8,7 @@ _REWORDINGS = (
     (r"\bcolumns=\{\"(\w+)\": ([^{}]*)\}", r"--columns \1=\2"),
     (r"\b(schedule|stresses)=(\[[^\]]*\]|\.\.\.)?", r"--\1"),
     (r"\b(as|profile in|Steps in) (schedule|stresses)\b", r"\1 --\2"),
-    (r"`(known|schedule|stresses|columns)`", r"--\1"),
+    (r"`(known|start|schedule|stresses|columns)`", r"--\1"),
     (r"the link cy\.NoStress\(\)", "--link none"),
     (r" to the link\.", "."),
 )

@@ -1,5 +1,6 @@
 """Arguments that several entry points share."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from cyalt_jax.model.contamination import Contamination, affected_cells, single_
 from cyalt_jax.model.data import Data
 from cyalt_jax.model.design import Design
 from cyalt_jax.model.hypothesis import Region
-from cyalt_jax.model.model import Model, model_for
+from cyalt_jax.model.model import Model, model_for, parameter_vector
 
 Beta = float | Literal["auto"]
 
@@ -37,6 +38,17 @@ def beta_for(runner: Runner, full: Region, beta: Any) -> Any:
 def runner_for(data: Data, model: Model | None, start: Any = None) -> Runner:
     design = validation.instance(data, Data, "data").design
     return Runner(model_for(design, model), design.layout, data.counts.astype(float), start)
+
+
+def start_vector(model: Model, start: Mapping[str, float] | None, region: Region) -> np.ndarray:
+    """`start` in the model's order, or NaN for none. Fixed parameters can be left out."""
+    if start is None:
+        return np.full(len(model.parameters), np.nan)
+    values = zip(model.parameters, region.lower, region.free, strict=True)
+    fixed = {name: value for name, value, free in values if not free}
+    return parameter_vector(
+        model, {**fixed, **start} if isinstance(start, Mapping) else start, "start"
+    )
 
 
 def bootstrap_draws(bootstrap: Any) -> int | None:

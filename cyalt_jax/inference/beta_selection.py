@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.arguments import fixed_beta, runner_for
+from cyalt_jax.inference.arguments import fixed_beta, runner_for, start_vector
 from cyalt_jax.inference.failures import require_success
 from cyalt_jax.kernels.selection import GRID, ROUNDS, select
 from cyalt_jax.kernels.status import Status
@@ -58,6 +58,7 @@ def select_beta(
     known: Mapping[str, float] | None = None,
     betas: Sequence[float] = GRID,
     rounds: int = ROUNDS,
+    start: Mapping[str, float] | None = None,
 ) -> BetaSelection:
     """Warwick and Jones's rule: least estimated mean squared error against a robust pilot.
 
@@ -65,6 +66,7 @@ def select_beta(
     """
     runner = runner_for(data, model)
     region = region_of(runner.model, known)
+    runner.start = start_vector(runner.model, start, region)
     grid = np.unique([fixed_beta(beta) for beta in validation.listed(betas, "betas")])
     chosen = jax.device_get(
         select(runner, region, list(grid), validation.whole(rounds, "rounds", 1))

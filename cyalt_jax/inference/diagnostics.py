@@ -94,7 +94,7 @@ class GoodnessOfFit(Summarised):
 
 
 def diagnose(fit: "Fit", level: float) -> Diagnosis:
-    runner, region = runner_for(fit.data, fit.model), fit._region
+    runner, region = runner_for(fit.data, fit.model, fit._theta), fit._region
     beta, theta = np.float64(fit.beta), fit._theta
     own = robust = jax.device_get(runner.apply(cell_measures, region, beta, theta))
     if beta < _ROBUST_BETA:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for
+from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for, start_vector
 from cyalt_jax.inference.bounds import estimate_notes
 from cyalt_jax.inference.failures import require_success
 from cyalt_jax.inference.fit_result import Fit
@@ -20,7 +20,7 @@ from cyalt_jax.model import validation
 from cyalt_jax.model.data import Data
 from cyalt_jax.model.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
 from cyalt_jax.model.links import TEMPERATURE_UNITS, LogLinear
-from cyalt_jax.model.model import Model, named, parameter_vector
+from cyalt_jax.model.model import Model, named
 
 SOLVERS = ("scoring", "jaxopt-lbfgs", "optax-lbfgs")
 
@@ -49,8 +49,7 @@ def fit(
     validation.choice(covariance, COVARIANCES, "covariance")
     validation.choice(solver, SOLVERS, "solver")
     full, region = regions_for(model, restrict, known, bounds)
-    if start is not None:
-        runner.start = start_vector(model, start, region)
+    runner.start = start_vector(model, start, region)
     chosen = np.float64(beta_for(runner, full, beta))
 
     found = jax.device_get(_estimate(runner, region, chosen, solver))
@@ -84,15 +83,6 @@ def fit(
         restrict=restrict,
         notes=tuple(notes),
         _region=region,
-    )
-
-
-def start_vector(model: Model, start: Mapping[str, float], region: Region) -> np.ndarray:
-    """`start` in the model's order. Fixed parameters can be left out."""
-    values = zip(model.parameters, region.lower, region.free, strict=True)
-    fixed = {name: value for name, value, free in values if not free}
-    return parameter_vector(
-        model, {**fixed, **start} if isinstance(start, Mapping) else start, "start"
     )
 
 

@@ -1,5 +1,6 @@
 """The Wald-type, Rao-type and divergence-difference tests on one data set."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from cyalt_jax.inference.arguments import (
     bootstrap_draws,
     checked_beta,
     runner_for,
+    start_vector,
     tolerance_for,
 )
 from cyalt_jax.inference.batches import over_resamples
@@ -42,15 +44,16 @@ def wald_test(
     tolerate: Contamination | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
+    start: Mapping[str, float] | None = None,
 ) -> TestResult:
     """How far the estimate is from the null, in its own covariance.
 
     The expected covariance is taken at a simple null, and otherwise at the estimate. `tolerate`
     gives a p-value that holds under the worst placing of that many outliers. `bootstrap` is a
-    number of replications under the null, for small samples.
+    number of replications under the null, for small samples. `start` is as in `fit`.
     """
     validation.choice(covariance, COVARIANCES, "covariance")
-    return _run("wald", data, null, beta, model, tolerate, bootstrap, seed, covariance)
+    return _run("wald", data, null, beta, model, tolerate, bootstrap, seed, start, covariance)
 
 
 def rao_test(
@@ -62,9 +65,10 @@ def rao_test(
     tolerate: Contamination | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
+    start: Mapping[str, float] | None = None,
 ) -> TestResult:
     """How far the score is from zero, at the fit under the null. Options as in `wald_test`."""
-    return _run("rao", data, null, beta, model, tolerate, bootstrap, seed)
+    return _run("rao", data, null, beta, model, tolerate, bootstrap, seed, start)
 
 
 def divergence_test(
@@ -75,9 +79,10 @@ def divergence_test(
     model: Model | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
+    start: Mapping[str, float] | None = None,
 ) -> TestResult:
     """How much the null raises the divergence: the likelihood-ratio test at beta = 0."""
-    return _run("divergence", data, null, beta, model, None, bootstrap, seed)
+    return _run("divergence", data, null, beta, model, None, bootstrap, seed, start)
 
 
 def _run(
@@ -89,10 +94,12 @@ def _run(
     tolerate: Contamination | None,
     bootstrap: int | None,
     seed: int,
+    start: Mapping[str, float] | None,
     covariance: str = "expected",
 ) -> TestResult:
     runner, beta = runner_for(data, model), checked_beta(beta)
     model, null = runner.model, bind(runner.model, hypothesis)
+    runner.start = start_vector(model, start, null.restricted)
     bootstrap = bootstrap_draws(bootstrap)
     tolerance = tolerance_for(tolerate, data.design, [test], bootstrap, covariance)
     chosen = np.float64(beta_for(runner, null.full, beta))

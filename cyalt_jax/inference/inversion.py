@@ -27,17 +27,18 @@ def rao_interval(
     model: Model | None = None,
     known: Mapping[str, float] | None = None,
     confidence: float = 0.95,
+    start: Mapping[str, float] | None = None,
 ) -> Interval:
     """The values of a parameter, or of a function of them, that the Rao test does not reject.
 
     It is the stretch around the estimate: far away, a robust test can lose its power again.
     """
     z = normal_quantile(confidence)
-    fitted = fit(data, beta=beta, model=model, known=known)
+    fitted = fit(data, beta=beta, model=model, known=known, start=start)
     wald = fitted.interval(of, confidence=confidence)
     if np.ndim(wald.value) or not wald.stderr > 0:
         raise CyaltError("A Rao interval is for one number that depends on estimated parameters.")
-    runner = runner_for(data, fitted.model)
+    runner = runner_for(data, fitted.model, fitted._theta)
     domain = Domain() if callable(of) else fitted.model.parameters[of]
 
     def test_of(value: float) -> Outcome:

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta
+from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, start_vector
 from cyalt_jax.inference.batches import over_buffers
-from cyalt_jax.inference.fitting import start_vector
 from cyalt_jax.kernels.runners import Batch, Runner
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.status import Status, succeeded
@@ -75,7 +74,8 @@ def fit_many(
 ) -> Fits:
     """Fit every row of `counts[replication, group, cell]`, on all cores or `workers` threads.
 
-    The options are those of `fit`. Rows descend from `start`, by default the fit to their mean.
+    The options are those of `fit`. The `start` that every row tries is by default the fit to
+    their mean.
     """
     model, beta = model_for(design, model), checked_beta(beta)
     counts, layout = checked_replications(design, counts), design.layout

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.inference.arguments import start_vector
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.status import succeeded
 from cyalt_jax.model import validation
@@ -21,6 +22,7 @@ def pilot_params(
     failed: Sequence[float],
     known: Mapping[str, float] | None = None,
     model: Model | None = None,
+    start: Mapping[str, float] | None = None,
 ) -> Mapping[str, float]:
     """The parameters under which a share `failed[i]` fails by `time` under `stresses[i]`.
 
@@ -42,7 +44,8 @@ def pilot_params(
         )
     # A fit that matches every share solves the equations.
     counts = np.column_stack([wanted, 1 - wanted])
-    found = Runner(model, design.layout, counts).fit(region, np.float64(0))
+    runner = Runner(model, design.layout, counts, start_vector(model, start, region))
+    found = runner.fit(region, np.float64(0))
     reached = np.asarray(cell_probabilities(model, found.theta, design.layout))
     if not (succeeded(int(found.status)) and np.allclose(reached, counts, rtol=1e-6, atol=0)):
         raise EstimationError(

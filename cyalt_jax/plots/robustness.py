@@ -35,6 +35,7 @@ def along_beta(
     model: Model | None = None,
     known: Mapping[str, float] | None = None,
     confidence: float = 0.95,
+    start: Mapping[str, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One parameter's estimate and limits against beta. A drift points to outliers."""
@@ -44,10 +45,11 @@ def along_beta(
     curves = np.full((3, len(betas)), np.nan)
     for i, beta in enumerate(betas):
         try:
-            table = fit(data, beta=beta, model=model, known=known).to_frame(confidence=confidence)
+            fitted = fit(data, beta=beta, model=model, known=known, start=start)
         except EstimationError as error:
             warn(f"The plot has a gap at beta = {beta:g}. {error}")
         else:
+            table = fitted.to_frame(confidence=confidence)
             curves[:, i] = table.loc[row, ["estimate", "lower", "upper"]]
     ax = axes_or_new(ax)
     ax.plot(betas, curves[0], **marked(0))

@@ -43,7 +43,8 @@ class Checkpoint:
         if header["versions"] != library_versions():
             warn(
                 f"The checkpoint {folder} was begun with other library versions, "
-                f"{header['versions']}. The result is valid, but a fresh run may differ from it."
+                f"{header['versions']}. Its finished chunks are kept, and lack any correction made "
+                "since. To compute them all afresh, give a new folder."
             )
         self.id, self.chunk_size = header["id"], int(header["chunk_size"])
 

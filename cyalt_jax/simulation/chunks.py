@@ -39,6 +39,7 @@ class Plan:
     model: Model
     layout: Layout
     truth: np.ndarray
+    start: np.ndarray
     populations: tuple[Population, ...]
     nulls: tuple[Null, ...]
     regions: tuple[Region, ...]
@@ -62,7 +63,7 @@ class Chunk(NamedTuple):
 def study_kernel(plan: Plan, population: Population, indices: Any, live: Any) -> dict[str, Any]:
     """One buffer on the device. It can be traced whole; run as it is, its stages compile apart."""
     counts = blockwise(replicate)(live, (np.int64(plan.seed), population), (indices,))
-    batch = Batch(plan.model, plan.layout, counts, plan.truth, live)
+    batch = Batch(plan.model, plan.layout, counts, plan.start, live)
     fits, moments = [], []
     for region in plan.regions:
         for beta in plan.betas:

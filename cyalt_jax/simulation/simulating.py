@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.inference.arguments import Beta, bootstrap_draws, checked_beta, tolerance_for
+from cyalt_jax.inference.arguments import (
+    Beta,
+    bootstrap_draws,
+    checked_beta,
+    start_vector,
+    tolerance_for,
+)
 from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.inference.intervals import normal_quantile
@@ -43,6 +49,7 @@ def simulate(
     seed: int = 0,
     model: Model | None = None,
     known: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
     level: float = 0.05,
     confidence: float = 0.95,
     covariance: str = "expected",
@@ -58,9 +65,10 @@ def simulate(
     """Draw, contaminate, fit and test, at every total of `units` and every epsilon.
 
     `tests` are "wald", "rao" and "divergence", at significance `level`; `covariance`, `tolerate`
-    and `bootstrap` are as in `wald_test`. `known` fixes parameters in every fit. `raw` keeps each
-    replication. The work runs on all cores, on `workers` threads, or on a Dask `client`, and
-    resumes from a `checkpoint` folder: none of these, nor `chunk_size`, changes the result.
+    and `bootstrap` are as in `wald_test`. `known` fixes parameters in every fit, and `start` is
+    tried in place of the truth. `raw` keeps each replication. The work runs on all cores, on
+    `workers` threads, or on a Dask `client`, and resumes from a `checkpoint` folder: none of these,
+    nor `chunk_size`, changes the result.
     """
     model = model_for(design, model)
     theta = parameter_vector(model, truth, "truth")
@@ -91,6 +99,7 @@ def simulate(
         model=model,
         layout=design.layout,
         truth=theta,
+        start=theta if start is None else start_vector(model, start, region_of(model, known)),
         populations=tuple(
             population_of(model, sized, theta, outliers, epsilon)
             for sized in designs
@@ -114,6 +123,7 @@ def simulate(
         "truth": named(model, theta),
         "hypotheses": {name: str(hypothesis) for name, hypothesis in named_nulls.items()},
         "known": knowns,
+        "start": named(model, plan.start),
         "units": [sum(sized.units) for sized in designs],
         "contamination": contamination and str(contamination),
         "epsilon": epsilons,
