@@ -1,10 +1,121 @@
-"""Fits reach the lowest minimum."""
+"""Fits reach the lowest minimum, and batches reach the same one."""
 
+import itertools
 import warnings
 
 import hard_cases
+import jax
+import jax.numpy as jnp
 import numpy as np
+from panel import OUTLIER_SHARES, PANEL, Case
 from verdicts import report
+
+import cyalt_jax as cy
+from cyalt_jax.kernels.compiled import compiled
+from cyalt_jax.kernels.coordinates import to_point
+from cyalt_jax.kernels.lanes import vmap_lanes
+from cyalt_jax.kernels.loss import sample_of
+from cyalt_jax.kernels.search import descend
+from cyalt_jax.kernels.starts import metric_at
+from cyalt_jax.model.hypothesis import region_of
+
+_GAP = 1e-7
+_WIDE_STARTS = 128
+
+
+class TwoWeibulls(cy.Distribution):
+    """A weak share of the units, whose log life is shorter by `gap`."""
+
+    parameters = {"weak": cy.Domain(0, 1)} | dict.fromkeys(["gap", "s1", "s2"], cy.POSITIVE)
+
+    def survival(self, z, p):
+        logs = jnp.minimum(jnp.array([(z + p["gap"]) / p["s1"], z / p["s2"]]), 50)
+        return jnp.array([p["weak"], 1 - p["weak"]]) @ jnp.exp(-jnp.exp(logs))
+
+
+# Tight lives: with 20% early failures, the lowest minimum is usually far from the truth.
+STEEP = PANEL["four ovens"]._replace(
+    truth={"alpha0": -5.149, "activation_energy": 0.4, "sigma": 0.3}
+)
+MIXTURE = Case(
+    cy.Model(TwoWeibulls(), cy.Arrhenius(unit="celsius")),
+    cy.Design([80, 100, 120], np.geomspace(10, 3000, 12), [100] * 3),
+    {"alpha0": -8, "activation_energy": 0.5, "weak": 0.25, "gap": 2, "s1": 0.6, "s2": 0.35},
+    cy.Constant(30),
+)
+
+
+@compiled
+def _lowest_from(model, layout, region, counts, beta, centre, steps):
+    sample, x = sample_of(layout, counts, beta), to_point(model, centre)
+    metric = metric_at(model, x, layout)
+    points = x + steps @ jnp.linalg.inv(jnp.linalg.cholesky(metric))
+    points = jnp.clip(points, to_point(model, region.lower), to_point(model, region.upper))
+    found = vmap_lanes(lambda y: descend(model, sample, region, y, metric, 1e-9, 150))(points)
+    return found.estimate.divergence.min()
+
+
+def widest(case: Case, counts: np.ndarray, beta: float) -> float:
+    """The lowest divergence from the truth, which `fit` does not know, and from all around it."""
+    rng, truth = np.random.default_rng(0), np.array(list(case.truth.values()), float)
+    steps = np.exp(rng.uniform(-1.5, 1, (_WIDE_STARTS, 1))) * rng.normal(
+        size=(_WIDE_STARTS, len(truth))
+    )
+    steps[0] = 0
+    problem = case.model, case.design.layout, region_of(case.model), counts.astype(float)
+    return float(_lowest_from(*problem, np.float64(beta), truth, steps))
+
+
+def disagreements(case: Case, beta: float, replications: int, **options) -> np.ndarray:
+    """Which rows of a study differ from `fit`: in having an estimate, or in their divergence."""
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        raw = case.simulate(betas=beta, replications=replications, raw=True, **options).raw
+    thetas = raw.estimates["estimate"].to_numpy().reshape(replications, -1)
+    differs = []
+    for counts, theta in zip(case.draw(replications, **options), thetas, strict=True):
+        found = jax.device_get(cy.kernels.estimate(case.model, case.design, counts, beta))
+        if np.isnan(theta).any() or found.status > cy.Status.ON_BOUND:
+            differs.append(np.isnan(theta).any() != (found.status > cy.Status.ON_BOUND))
+        else:
+            reached = _divergence(case.model, case.design, counts, beta, theta)
+            differs.append(abs(reached - found.divergence) > _GAP)
+    return np.array(differs)
+
+
+def misses(case: Case, beta: float, replications: int, **options) -> np.ndarray:
+    """In which samples `fit` ends above the wide search."""
+    return np.array(
+        [
+            cy.kernels.estimate(case.model, case.design, counts, beta).divergence
+            > widest(case, counts, beta) + _GAP
+            for counts in case.draw(replications, **options)
+        ]
+    )
+
+
+_divergence = jax.jit(cy.kernels.divergence)
+
+
+def _over_the_panel(measure, replications: int, what: str) -> None:
+    outliers = [(0, "early"), *itertools.product(OUTLIER_SHARES, ("early", "late"))]
+    for name, case in (PANEL | {"steep ovens": STEEP}).items():
+        rows = replications // 4 if name == "100 inspections" else replications
+        settings = itertools.product((30, 200, 800), outliers, (0.4, 0.8, 1))
+        flags = [
+            measure(case.with_total(n), beta, rows, contamination=case.outliers(*bad), seed=seed)
+            for seed, (n, bad, beta) in enumerate(settings)
+        ]
+        report(f"{name}: of {np.size(flags)}, share {what}", np.mean(flags), most=0.002)
+    flags = [measure(MIXTURE, beta, 6 * replications, seed=1) for beta in (0, 0.4)]
+    report(f"two Weibulls: of {np.size(flags)}, share {what}", np.mean(flags), most=0.002)
+
+
+def batches() -> None:
+    _over_the_panel(disagreements, 40, "that differ from fit")
+
+
+def wide_search() -> None:
+    _over_the_panel(misses, 20, "above the wide search")
 
 
 def search() -> None:

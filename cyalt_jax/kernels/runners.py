@@ -17,20 +17,18 @@ from cyalt_jax.kernels.blocks import blockwise
 from cyalt_jax.kernels.compiled import compiled, compiled_quickly
 from cyalt_jax.kernels.coordinates import to_point
 from cyalt_jax.kernels.loss import PerCell, sample_of
+from cyalt_jax.kernels.rivals import may_have_rival
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.search import Estimate, descend, estimate
 from cyalt_jax.kernels.starts import metric_at
-from cyalt_jax.kernels.status import Status, succeeded
+from cyalt_jax.kernels.status import Status
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.layout import Layout
-from cyalt_jax.model.model import Model, Theta, cell_probabilities
+from cyalt_jax.model.model import Model, Theta
 
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
 _TOLERANCE = 1e-6
 _STEPS = 40
-# Rival minima need a poor fit: see "Batches" in docs/methods.md.
-_MISFIT_FROM_BETA_1, _MISFIT_AT_BETA_0 = 0.2, 0.45
-_CDF_GAP = 0.09
 
 T = TypeVar("T")
 
@@ -83,7 +81,7 @@ class Runner:
 class Batch(Runner):
     """A buffer whose first `live` rows are replications, with one `start` for all or one each.
 
-    Each descends from its start. Those that fail or fit poorly then get the full search.
+    Each descends from its start. Those that may have a lower minimum then get the full search.
     """
 
     def __init__(self, model: Model, layout: Layout, counts: Any, start: Any, live: Any) -> None:
@@ -99,14 +97,8 @@ class Batch(Runner):
         return Batch(self.model, self.layout, counts, start, self.live)
 
     def _fit(self, region: Region, beta: Any) -> Estimate:
-        found, excess = self.apply(_descend, region, beta, self.start)
-        count = _doubtful(excess, self.live)[1]
-        # Deciding outside compiled code spares a batch of good fits two further compilations.
-        traced = isinstance(count, jax.core.Tracer)
-        if not traced and not count:
-            return found
-        excess = self.apply(_beyond_noise, None, beta, found.theta, excess)
-        doubtful, count = _doubtful(excess, self.live)
+        found = self.apply(_descend, region, beta, self.start)
+        doubtful, count = _among_live(self.apply(may_have_rival, region, beta, found), self.live)
 
         def search_next(_: Any, carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
             counts, own_beta, start = _first(carry[1], self.counts, beta, carry[0].theta)
@@ -114,7 +106,8 @@ class Batch(Runner):
             return _replace_first(*carry, better)
 
         carry = found, doubtful
-        if traced:
+        # Looping outside compiled code spares a batch of good fits the search's compilation.
+        if isinstance(count, jax.core.Tracer):
             return jax.lax.fori_loop(0, count, search_next, carry)[0]
         for turn in range(int(count)):
             carry = search_next(turn, carry)
@@ -127,32 +120,15 @@ def _only_point(theta: Theta, counts: PerCell) -> Estimate:
 
 def _descend(
     model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, start: Theta
-) -> tuple[Estimate, Array]:
-    """The local fit, and by how much its divergence exceeds that of a good one."""
+) -> Estimate:
     x = to_point(model, jnp.clip(start, region.lower, region.upper))
-    sample = sample_of(layout, counts, beta)
-    found, scale, _ = descend(
-        model, sample, region, x, metric_at(model, x, layout), _TOLERANCE, _STEPS
-    )
-    leeway = (_MISFIT_AT_BETA_0 - _MISFIT_FROM_BETA_1) * jnp.maximum(1 - beta, 0)
-    excess = found.divergence - (_MISFIT_FROM_BETA_1 + leeway) * scale
-    return found, jnp.where(succeeded(found.status), excess, jnp.inf)
-
-
-def _beyond_noise(
-    model: Model, layout: Layout, _: None, counts: PerCell, beta: Array, theta: Theta, excess: Array
-) -> Array:
-    """With many sparse cells, noise alone gives a high divergence around a well-fitting cdf."""
-    sample = sample_of(layout, counts, beta)
-    gaps = jnp.cumsum(cell_probabilities(model, theta, sample.layout) - sample.proportions, 1)
-    gap = jnp.sum(sample.weights[:, 0] * jnp.abs(gaps).max(1))
-    noise = (1 + beta) * jnp.sum((counts > 0) * sample.powered_proportions) / sample.units
-    return excess - jnp.where(gap < _CDF_GAP, noise, 0.0)
+    sample, metric = sample_of(layout, counts, beta), metric_at(model, x, layout)
+    return descend(model, sample, region, x, metric, _TOLERANCE, _STEPS).estimate
 
 
 @compiled
-def _doubtful(excess: Array, live: Array) -> tuple[Array, Array]:
-    flags = ~(excess < 0) & (jnp.arange(len(excess)) < live)
+def _among_live(flags: Bool[Array, " row"], live: Array) -> tuple[Array, Array]:
+    flags &= jnp.arange(len(flags)) < live
     return flags, flags.sum()
 
 

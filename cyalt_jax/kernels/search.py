@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from cyalt_jax.kernels.compiled import compiled
 from cyalt_jax.kernels.coordinates import to_point, to_theta
@@ -23,7 +23,7 @@ from cyalt_jax.kernels.loss import (
     sensitivity,
 )
 from cyalt_jax.kernels.solver import Box, Constraint, Point, Quadratic, ScoringSolver, project
-from cyalt_jax.kernels.starts import metric_at, starting_points
+from cyalt_jax.kernels.starts import ROUNDS, STARTS, metric_at, scattered, starting_points
 from cyalt_jax.kernels.status import Status, succeeded
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.layout import Layout
@@ -31,6 +31,9 @@ from cyalt_jax.model.model import Model, Theta, cell_probabilities
 
 SEARCH_TOLERANCE = 1e-9
 _SEARCH_STEPS = 150
+_SAME_MINIMUM = 1e-9
+# Rounds without a lower minimum after which a search stops.
+_PATIENCE = 2
 
 
 class Estimate(NamedTuple):
@@ -42,7 +45,16 @@ class Estimate(NamedTuple):
 class Descent(NamedTuple):
     estimate: Estimate
     scale: Array
-    steps: Array
+
+
+class _Search(NamedTuple):
+    """Each lane's best descent, and where it begins next."""
+
+    kept: Descent
+    points: Float[Array, "start parameter"]
+    identified: Array
+    rounds: Array
+    patience: Array
 
 
 @compiled
@@ -54,14 +66,43 @@ def estimate(
     region: Region,
     start: Theta,
 ) -> Estimate:
-    """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN."""
+    """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN.
+
+    Where the starts end in different minima there may be more, so further rounds of descents begin
+    at random steps from those found, for as long as they find a lower one.
+    """
     sample = sample_of(layout, counts, beta)
     points, metrics = starts_in(model, sample, region, start)
+    box = _box(model, region, metrics[0])
 
     def run(x: Point, metric: Matrix) -> Descent:
         return descend(model, sample, region, x, metric, SEARCH_TOLERANCE, _SEARCH_STEPS)
 
-    return lowest(vmap_lanes(run)(points, metrics))
+    def next_round(search: _Search) -> _Search:
+        new = vmap_lanes(run)(search.points, metrics)
+        first, old = search.rounds == 0, search.kept
+        better = first | (_rank(new) < _rank(old))
+        kept = jax.tree.map(lambda a, b: jax.vmap(jnp.where)(better, a, b), new, old)
+        ranks, best = _rank(kept), jnp.argmin(_rank(kept))
+        rival = jnp.where(first, ranks.max(), _rank(old).min())
+        unsettled = ~(rival - ranks[best] < _SAME_MINIMUM * kept.scale[best])
+        minima = jax.vmap(lambda theta: to_point(model, theta))(kept.estimate.theta)
+        return _Search(
+            kept=kept,
+            points=scattered(minima, best, box, search.rounds),
+            identified=search.identified | _identified(new),
+            rounds=search.rounds + 1,
+            patience=jnp.where(unsettled, _PATIENCE, search.patience - 1),
+        )
+
+    def unfinished(search: _Search) -> Array:
+        return (search.patience > 0) & (search.rounds < ROUNDS)
+
+    zeros, turn = jnp.zeros(STARTS), jnp.zeros((), int)
+    blank = Descent(Estimate(points, zeros, zeros.astype("int32")), zeros)
+    search = _Search(blank, points, identified=jnp.asarray(False), rounds=turn, patience=turn + 1)
+    search = jax.lax.while_loop(unfinished, next_round, search)
+    return lowest(search.kept, search.identified)
 
 
 def starts_in(model: Model, sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]:
@@ -113,18 +154,26 @@ def descend(
     never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
     status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)
     found = Estimate(theta, state.best.loss * (1 + sample.beta), status.astype("int32"))
-    return Descent(found, state.best.scale, state.iter_num)
+    return Descent(found, state.best.scale)
 
 
-def lowest(descents: Descent) -> Estimate:
+def lowest(descents: Descent, identified: ArrayLike = False) -> Estimate:
     """The best of several descents. If a runaway beats every minimum, there is no estimate."""
-    found = descents.estimate
-    handicap = jnp.where(succeeded(found.status), 0.0, 1e-10 * descents.scale)
-    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(found.divergence + handicap)], found)
-    # One start that sees every parameter shows that the flatness is the data's, not the design's.
-    identified = jnp.any((found.status != Status.NOT_IDENTIFIABLE) & jnp.isfinite(found.divergence))
-    runaway = (best.status == Status.NOT_IDENTIFIABLE) & identified
+    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(_rank(descents))], descents.estimate)
+    runaway = (best.status == Status.NOT_IDENTIFIABLE) & (_identified(descents) | identified)
     return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
+
+
+def _rank(descents: Descent) -> Array:
+    """The divergence, with ties going to a descent that converged."""
+    found = descents.estimate
+    return found.divergence + jnp.where(succeeded(found.status), 0.0, 1e-10 * descents.scale)
+
+
+def _identified(descents: Descent) -> Array:
+    """One start that sees every parameter shows that a flatness is the data's, not the design's."""
+    found = descents.estimate
+    return jnp.any((found.status != Status.NOT_IDENTIFIABLE) & jnp.isfinite(found.divergence))
 
 
 @compiled

@@ -16,17 +16,21 @@ from jaxtyping import Array, Float
 from cyalt_jax.kernels.coordinates import to_theta
 from cyalt_jax.kernels.lanes import vmap_lanes
 from cyalt_jax.kernels.life import log_exposure_quantile
-from cyalt_jax.kernels.linalg import diagonal, solve_kkt
+from cyalt_jax.kernels.linalg import diagonal, solve_kkt, whiten
 from cyalt_jax.kernels.loss import Matrix, Sample, value_and_slopes
-from cyalt_jax.kernels.solver import Point
+from cyalt_jax.kernels.solver import Box, Point
 from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, log_exposure
 from cyalt_jax.model.parameters import is_stretched
 
 STARTS = 32
+ROUNDS = 8
 _SHAPES = 64
 _REGRESSION_STEPS = 4
 _LOGISTIC_IQR = 2 * np.log(3)
+
+
+Points = Float[Array, "start parameter"]
 
 
 class _Recipe(NamedTuple):
@@ -96,6 +100,18 @@ def starting_points(
         return last[0], last[-1]
 
     return vmap_lanes(start)(_recipes(len(lower), len(failed)))
+
+
+def scattered(minima: Points, best: Array, box: Box, turn: Array) -> Points:
+    """Fixed pseudo-random steps of many lengths, most of them from the `best` of `minima`."""
+    rng = np.random.default_rng(1)
+    lengths = np.exp(rng.uniform(-2, 0.7, (ROUNDS, STARTS, 1)))
+    draws = jnp.asarray(lengths * rng.normal(size=(ROUNDS, *minima.shape)))[turn]
+    identity = jnp.eye(minima.shape[1])
+    metric = box.metric + identity * (1e-9 * diagonal(box.metric) + 1e-100)
+    steps = draws @ whiten(metric, identity, box.lower < box.upper)
+    own = (np.arange(STARTS) % 4 == 0)[:, None] & jnp.isfinite(minima)
+    return jnp.clip(jnp.where(own, minima, minima[best]) + steps, box.lower, box.upper)
 
 
 def metric_at(model: Model, x: Point, layout: Layout) -> Matrix:

@@ -1,0 +1,68 @@
+"""The estimate is the lowest minimum, in a fit and in a batch, with users' compiler settings."""
+
+import inspect
+
+import jax
+import numpy as np
+import pytest
+from claims.minima import MIXTURE, STEEP, disagreements, misses
+from support import EVAPORATOR, PILOT
+
+import cyalt_jax as cy
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimised():
+    jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.mark.parametrize("units, epsilon, when", [(800, 0.2, "early"), (40, 0.2, "late")])
+def test_a_study_measures_the_estimator_that_fit_computes(units, epsilon, when):
+    outliers = STEEP.outliers(epsilon, when)
+    assert not disagreements(STEEP.with_total(units), 0.8, 100, contamination=outliers).any()
+
+
+def test_fit_finds_a_narrow_minimum_that_no_probability_plot_leads_to():
+    counts = [
+        [10, 0, 1, 0, 0, 39],
+        [10, 0, 1, 0, 0, 39],
+        [10, 0, 1, 3, 4, 32],
+        [10, 1, 8, 18, 12, 1],
+    ]
+    data = cy.Data(STEEP.design.with_total(200), counts)
+    fit, helped = (cy.fit(data, beta=0.8, model=STEEP.model, start=s) for s in (None, STEEP.truth))
+    assert fit.divergence == pytest.approx(helped.divergence, abs=1e-12)
+    assert fit.params["sigma"] < 0.5
+
+    q, x = data.counts / 50, 11604.518 / (np.array([[60], [80], [100], [120]]) + 273.15)
+    alpha0, energy, sigma = fit.params.values()
+    z = (np.log(data.design.inspections[0]) - alpha0 - energy * x) / sigma
+    p = -np.diff(np.exp(-np.exp(z)), prepend=1, append=0)
+    assert fit.divergence == pytest.approx(np.sum(p**1.8 - 2.25 * q * p**0.8 + q**1.8 / 0.8) / 4)
+
+
+def test_a_mixture_reaches_the_minimum_of_a_far_wider_search():
+    assert not misses(MIXTURE, 0, 12).any()
+
+
+def test_every_function_that_fits_takes_a_start_and_checks_it():
+    null, design = cy.Hypothesis({"alpha1": -1}), EVAPORATOR.design
+    calls = [
+        (cy.fit, [EVAPORATOR], {"beta": 0}),
+        (cy.fit_many, [design, EVAPORATOR.counts[None]], {"beta": 0}),
+        (cy.wald_test, [EVAPORATOR, null], {"beta": 0}),
+        (cy.rao_test, [EVAPORATOR, null], {"beta": 0}),
+        (cy.divergence_test, [EVAPORATOR, null], {"beta": 0}),
+        (cy.rao_interval, [EVAPORATOR, "sigma"], {"beta": 0}),
+        (cy.select_beta, [EVAPORATOR], {}),
+        (cy.simulate, [design, PILOT], {"betas": 0}),
+        (cy.plots.along_beta, [EVAPORATOR, "sigma"], {}),
+        (cy.pilot_params, [[0, 0.5, 1]], {"time": 1, "failed": [0.1, 0.2, 0.4]}),
+    ]
+    for function, arguments, options in calls:
+        with pytest.raises(cy.CyaltError, match="sigma = -1 in start"):
+            function(*arguments, start={**PILOT, "sigma": -1}, **options)
+    assert "start" in inspect.signature(cy.compare_models).parameters
