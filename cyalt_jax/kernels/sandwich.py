@@ -81,10 +81,17 @@ def observed_covariance(
 def empirical_covariance(
     model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Matrix:
-    """The observed Hessian around the observed spread of the scores: valid for a wrong model."""
+    """The observed Hessian around the observed spread of the scores: valid for a wrong model.
+
+    The spread of n scores about their own mean lacks a share 1 / n of their variance, and all of
+    it in a group of one. Their spread about the model's mean makes up that share.
+    """
     sample = sample_of(layout, counts, beta)
+    cells = cells_at(model, theta, sample)
     bread = inverse_in(region, theta, hessian_in(model, region, theta, sample))
-    spread = variability(cells_at(model, theta, sample), sample, sample.proportions)
+    scores = unit_scores(cells, sample, cells.p)
+    about_model = jnp.sum((scores * sample.proportions)[:, None] * scores[None], (2, 3))
+    spread = variability(cells, sample, sample.proportions) + about_model / sample.units
     return bread @ spread @ bread / sample.units
 
 
