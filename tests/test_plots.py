@@ -48,6 +48,16 @@ def test_the_probability_plot():
     assert median == pytest.approx(82197, abs=1)
 
 
+def test_the_band_has_no_gap_where_a_limit_is_infinite():
+    fit = cy.fit(EVAPORATOR, beta=0.4)
+    # Ageing stops soon after the highest quantile that is drawn.
+    use = cy.Steps([0.2, -1000], [fit.quantile(0.996, at=0.2).value])
+    assert np.isinf(fit.quantile(0.99, at=use).upper)
+    ax = cy.plots.probability(fit, at=use)
+    (band,) = ax.collections[-1].get_paths()
+    assert band.vertices[:, 1].max() == pytest.approx(heights(ax, -1).max())
+
+
 def test_plots_along_beta():
     ax = cy.plots.along_beta(SPOILED, "alpha1", betas=[0, 0.4])
     assert_allclose(heights(ax), [-0.76, -1.07], atol=0.01)

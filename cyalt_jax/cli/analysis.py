@@ -122,7 +122,8 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
         notes += [note for result in results for note in result.notes]
     if predicts:
         tables["life"] = _by_beta(
-            fits, lambda fit: _life(fit, use, shares or [0.1, 0.5], times, request.confidence)
+            fits,
+            lambda fit: _life(fit, use, shares or [0.1, 0.5], times, request.confidence, notes),
         )
     try:
         tables["goodness_of_fit"] = _by_beta(
@@ -171,8 +172,14 @@ def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, request: Request) -> lis
 
 
 def _life(
-    fit: cy.Fit, use: Any, shares: Sequence[float], times: Sequence[float], confidence: float
+    fit: cy.Fit,
+    use: Any,
+    shares: Sequence[float],
+    times: Sequence[float],
+    confidence: float,
+    notes: list[str],
 ) -> pd.DataFrame:
+    """The table of life in use. Its intervals' notes are added to `notes`."""
     options: dict[str, Any] = {"at": use, "confidence": confidence}
     labels = [f"time to {100 * share:g}% failed" for share in shares]
     intervals = [fit.quantile(shares, **options)]
@@ -184,6 +191,7 @@ def _life(
     if times:
         intervals.append(fit.reliability(times, **options))
         labels += [f"reliability at {time:g}" for time in times]
+    notes += [note for interval in intervals for note in interval.notes]
     table = pd.concat([interval.to_frame() for interval in intervals], ignore_index=True)
     return table.assign(quantity=labels)[["quantity", "value", "stderr", "lower", "upper"]]
 

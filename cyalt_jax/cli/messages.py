@@ -10,6 +10,7 @@ _REWORDINGS = (
     (r"\b(as|profile in|Steps in) (schedule|stresses)\b", r"\1 --\2"),
     (r"`(known|schedule|stresses|columns)`", r"--\1"),
     (r"the link cy\.NoStress\(\)", "--link none"),
+    (r"\bwith (method=)", r"from Python with \1"),
     (r" to the link\.", "."),
 )
 

@@ -32,8 +32,9 @@ _limits = compiled_quickly(confidence_limits)
 class Fit(Summarised):
     """A minimum density power divergence fit. `cov` follows the order of `params`.
 
-    Every interval takes a `method`: "transformed" (on the log or logit scale), "direct", or the
-    parametric bootstrap's "percentile" or "bca", which use `replications` and `seed`.
+    Every interval takes a `method`: "transformed" (on the log or logit scale, and for a life under
+    a changing stress on that of log exposure), "direct", or the parametric bootstrap's "percentile"
+    or "bca", which use `replications` and `seed`.
     """
 
     data: Data
@@ -126,7 +127,7 @@ class Fit(Summarised):
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
-        """The mean life."""
+        """The mean life. Its upper limit is infinite unless the data rule out an infinite mean."""
         quantity = quantities.mean(self.model, self._use(at))
         result = interval_of(self, quantity, confidence, method, replications, seed)
         self._use(at, result.value)

@@ -10,6 +10,7 @@ from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for
 from cyalt_jax.inference.failures import require_estimate
 from cyalt_jax.inference.fit_result import Fit
+from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.kernels.diagnostics import divergence_at
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import COVARIANCES
@@ -61,6 +62,7 @@ def fit(
             "Log life is taken as linear in the temperature. The usual link is Arrhenius, which "
             "can give a very different life in use."
         )
+    notes += few_failures_notes(data, "limits") if region.free.any() else []
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
     # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.
     if not (np.diag(cov) >= -1e-10 * np.abs(cov).max() - 1e-20).all():

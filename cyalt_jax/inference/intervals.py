@@ -1,7 +1,8 @@
 """Confidence intervals for any smooth function of a fit's parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,15 @@ from scipy.special import ndtr, ndtri
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.batches import over_resamples
+from cyalt_jax.inference.life_limits import Covariance, Ends, Estimates, edge_of_region
+from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.kernels.compiled import compiled_quickly
 from cyalt_jax.kernels.loss import cells_at, sample_of, value_and_slopes
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import estimator_influence
 from cyalt_jax.kernels.status import Status, succeeded
 from cyalt_jax.model import validation
+from cyalt_jax.model.data import Data
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta
@@ -27,16 +31,24 @@ from cyalt_jax.summary import Summarised, Summary
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cyalt_jax.inference.fit_result import Fit
-
 METHODS = ("transformed", "direct", "percentile", "bca")
+
+_DIRECT_UNDER_CHANGING_STRESS = (
+    "Under a changing stress, the standard error holds only near the estimate, and direct limits "
+    "can be far too narrow. Use the default method."
+)
+_NO_UPPER_LIMIT = (
+    "The data do not rule out a tail so heavy that the mean is infinite, so it has no upper limit. "
+    "Report a quantile, such as the median, instead."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Interval(Summarised):
     """An estimate with its limits: floats, or arrays if several values were asked for.
 
-    `failed` counts the bootstrap replications that had no estimate and were left out.
+    `failed` counts the bootstrap replications that had no estimate and were left out. `notes`
+    say why the limits may mislead, and what to do about it.
     """
 
     label: str
@@ -48,6 +60,7 @@ class Interval(Summarised):
     method: str
     failed: int = 0
     _points: tuple[str, np.ndarray] | None = None
+    notes: tuple[str, ...] = ()
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -57,13 +70,16 @@ class Interval(Summarised):
         return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
 
     def summary(self) -> Summary:
-        notes = [f"{self.failed} bootstrap replications had no estimate."] if self.failed else []
         title = f"{self.label}, with {100 * self.confidence:g}% limits ({self.method})"
-        return Summary(title, table=self.to_frame(), notes=notes)
+        return Summary(title, table=self.to_frame(), notes=self.notes)
 
 
 class Quantity(NamedTuple):
-    """`stretched(theta)` is the quantity on the scale that opens its `domain` to the real line."""
+    """`stretched(theta)` is the quantity on the scale that opens its `domain` to the real line.
+
+    `limits(theta, cov, z)` replaces the delta method on that scale. A quantity that `can_diverge`
+    is infinite in a part of the parameter space, as the mean is.
+    """
 
     label: str
     stretched: jax.tree_util.Partial
@@ -71,6 +87,27 @@ class Quantity(NamedTuple):
     shape: tuple[int, ...] = ()
     points: tuple[str, np.ndarray] | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    limits: Callable[[Estimates, Covariance, float], Ends] | None = None
+    can_diverge: bool = False
+
+
+class Fitted(Protocol):
+    """What an interval needs of a `Fit`."""
+
+    @property
+    def data(self) -> Data: ...
+    @property
+    def model(self) -> Model: ...
+    @property
+    def beta(self) -> float: ...
+    @property
+    def cov(self) -> Covariance: ...
+    @property
+    def status(self) -> Status: ...
+    @property
+    def _theta(self) -> Estimates: ...
+    @property
+    def _region(self) -> Region: ...
 
 
 def normal_quantile(confidence: float) -> Any:
@@ -78,9 +115,10 @@ def normal_quantile(confidence: float) -> Any:
 
 
 def interval_of(
-    fit: "Fit", quantity: Quantity, confidence: float, method: str, replications: int, seed: int
+    fit: Fitted, quantity: Quantity, confidence: float, method: str, replications: int, seed: int
 ) -> Interval:
     validation.choice(method, METHODS, "interval method")
+    few_failures = few_failures_notes(fit.data, "bca" if method == "bca" else "limits")
     if method == "bca" and fit.status == Status.ON_BOUND:
         # Half the draws tie at the bound, which BCa would mistake for a bias.
         method = "percentile"
@@ -98,23 +136,49 @@ def interval_of(
     error = np.sqrt(np.maximum(np.einsum("iv,ij,jv->v", slopes, fit.cov, slopes), 0))
     stderr, failed = np.where(error > 0, rate, 0) * error, 0
     signs = np.array([[-z], [z]])
+    notes = few_failures if error.any() else []
     if method == "direct":
         limits = value + signs * stderr
+        notes += [_DIRECT_UNDER_CHANGING_STRESS] if quantity.limits else []
     else:
-        if method == "transformed":
-            ends = centre + signs * error
-        else:
+        if method != "transformed":
             draws, failed = _bootstrap(fit, quantity, replications, seed)
             ends = _bootstrap_limits(fit, draws, centre, slopes, signs, method == "bca")
+            notes += [f"{failed} bootstrap replications had no estimate."] if failed else []
+        elif quantity.limits:
+            ends = quantity.limits(fit._theta, fit.cov, z)
+        else:
+            ends = centre + signs * error
         lowest, highest = np.clip([domain.lower, domain.upper], *quantity.bounds)
-        limits = np.clip(_natural(domain, ends)[0], lowest, highest)
+        limits = np.clip(np.asarray(_natural(domain, ends)[0]), lowest, highest)
+    if quantity.can_diverge and (np.isinf(limits[1]).any() or _diverges_within(fit, quantity, z)):
+        limits[1] = np.inf
+        notes.append(_NO_UPPER_LIMIT)
     estimate, lower, upper, spread = (
         validation.frozen(v.reshape(quantity.shape)) if quantity.shape else float(v[0])
-        for v in (value, *np.asarray(limits), stderr)
+        for v in (value, *limits, stderr)
     )
     return Interval(
-        quantity.label, estimate, lower, upper, spread, confidence, method, failed, quantity.points
+        label=quantity.label,
+        value=estimate,
+        lower=lower,
+        upper=upper,
+        stderr=spread,
+        confidence=confidence,
+        method=method,
+        failed=failed,
+        _points=quantity.points,
+        notes=tuple(notes),
     )
+
+
+def _diverges_within(fit: Fitted, quantity: Quantity, z: float) -> bool:
+    """Whether parameters within z standard errors of the estimate make the quantity infinite."""
+    for point in edge_of_region(fit.model, fit._theta, fit.cov, z):
+        allowed = np.clip(np.asarray(point), fit._region.lower, fit._region.upper)
+        if not np.all(np.asarray(with_slopes(quantity.stretched, allowed)[0]) < np.inf):
+            return True
+    return False
 
 
 def report_failures(failed: int, replications: int) -> None:
@@ -127,7 +191,7 @@ def report_failures(failed: int, replications: int) -> None:
         warn(f"{failed} of {replications} bootstrap replications had no estimate and are left out.")
 
 
-def _bootstrap(fit: "Fit", quantity: Quantity, replications: int, seed: int) -> tuple[Any, int]:
+def _bootstrap(fit: Fitted, quantity: Quantity, replications: int, seed: int) -> tuple[Any, int]:
     replications = validation.whole(replications, "replications", 19)
 
     def compute(batch: Runner) -> tuple[Array, Array]:
@@ -144,7 +208,7 @@ def _bootstrap(fit: "Fit", quantity: Quantity, replications: int, seed: int) -> 
 
 
 def _bootstrap_limits(
-    fit: "Fit", draws: np.ndarray, centre: Any, slopes: Any, normal_limits: Any, corrected: bool
+    fit: Fitted, draws: np.ndarray, centre: Any, slopes: Any, normal_limits: Any, corrected: bool
 ) -> np.ndarray:
     shifted = np.broadcast_to(normal_limits, (2, len(centre)))
     if corrected:

@@ -1,14 +1,17 @@
 """What can be estimated from a fit: life at a use condition, and functions of the parameters."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.intervals import Quantity
+from cyalt_jax.inference.life_limits import ANGLES, life_limits, ratio_limits
 from cyalt_jax.kernels import life
 from cyalt_jax.kernels.compiled import compiled_quickly
 from cyalt_jax.model import validation
@@ -56,11 +59,14 @@ def quantile(model: Model, profile: Profile, probability: Any) -> Quantity:
         validation.probability(share, "The quantile's probability (0.1 for B10 life)")
     function = Partial(_log_quantile, model, profile, shares.ravel())
     label = _at("Life quantile", model, profile)
-    return Quantity(label, function, POSITIVE, shares.shape, ("probability", shares))
+    limits = None if life.is_steady(profile) else partial(life_limits, function, shares.size)
+    return Quantity(label, function, POSITIVE, shares.shape, ("probability", shares), limits=limits)
 
 
 def mean(model: Model, profile: Profile) -> Quantity:
-    return Quantity(_at("Mean life", model, profile), Partial(_log_mean, model, profile), POSITIVE)
+    label, function = _at("Mean life", model, profile), Partial(_log_mean, model, profile)
+    limits = None if life.is_steady(profile) else partial(life_limits, function, 1)
+    return Quantity(label, function, POSITIVE, limits=limits, can_diverge=True)
 
 
 def reliability(model: Model, profile: Profile, time: Any) -> Quantity:
@@ -74,7 +80,10 @@ def reliability(model: Model, profile: Profile, time: Any) -> Quantity:
 def acceleration_factor(model: Model, use: Profile, test: Profile, probability: float) -> Quantity:
     share = np.array([validation.probability(probability, "probability")])
     label = f"Acceleration factor of {test!r} over {use!r}"
-    return Quantity(label, Partial(_log_ratio, model, use, test, share), POSITIVE)
+    above, below = (Partial(_log_quantile, model, at, share.repeat(ANGLES)) for at in (use, test))
+    steady = life.is_steady(use) and life.is_steady(test)
+    limits = None if steady else partial(ratio_limits, above, below)
+    return Quantity(label, Partial(_log_ratio, model, use, test, share), POSITIVE, limits=limits)
 
 
 def derived(model: Model, function: str | Function, domain: Domain | None) -> Quantity:
@@ -95,12 +104,14 @@ def _at(name: str, model: Model, profile: Profile) -> str:
     return name if model.link.stresses is None else f"{name} at {profile!r}"
 
 
-def _log_quantile(model: Model, profile: Profile, shares: Array, theta: Theta) -> Array:
-    return life.log_quantile(model, theta, profile, shares)
+def _log_quantile(
+    model: Model, profile: Profile, shares: Array, theta: Theta, shift: ArrayLike = 0.0
+) -> Array:
+    return life.log_quantile(model, theta, profile, shares, shift)
 
 
-def _log_mean(model: Model, profile: Profile, theta: Theta) -> Array:
-    return life.log_mean(model, theta, profile)[None]
+def _log_mean(model: Model, profile: Profile, theta: Theta, shift: ArrayLike = 0.0) -> Array:
+    return life.log_mean(model, theta, profile, jnp.squeeze(shift))[None]
 
 
 def _survival_logit(model: Model, profile: Profile, times: Array, theta: Theta) -> Array:

@@ -16,9 +16,13 @@ def to_theta(model: Model, x: Array) -> Theta:
     return jnp.stack([unstretch(d, x[i]) for i, d in enumerate(model.parameters.values())])
 
 
+def moved(model: Model, theta: Theta, step: Theta) -> Theta:
+    """theta + step to first order, along a straight line in these coordinates."""
+    x, change = jax.jvp(lambda t: to_point(model, t), (theta,), (step,))
+    lowest, highest = jnp.array([(d.lower, d.upper) for d in model.parameters.values()]).T
+    return jnp.clip(to_theta(model, x + change), lowest, highest)
+
+
 def confidence_limits(model: Model, theta: Theta, stderr: Theta, z: Array) -> tuple[Theta, Theta]:
     """Wald limits that are symmetric in these coordinates, so that they respect every domain."""
-    x, error = jax.jvp(lambda t: to_point(model, t), (theta,), (stderr,))
-    lowest, highest = jnp.array([(d.lower, d.upper) for d in model.parameters.values()]).T
-    lower, upper = to_theta(model, x - z * error), to_theta(model, x + z * error)
-    return jnp.maximum(lower, lowest), jnp.minimum(upper, highest)
+    return moved(model, theta, -z * stderr), moved(model, theta, z * stderr)

@@ -1,10 +1,14 @@
-"""Quantiles, mean and reliability under any stress profile, differentiable in theta."""
+"""Quantiles, mean and reliability under any stress profile, differentiable in theta.
+
+A `shift` lengthens life on the scale where its estimate is nearly normal: see `_shifted_tails`.
+"""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax.model.layout import build_layout
@@ -14,6 +18,8 @@ from cyalt_jax.model.profiles import Profile
 Vector = Float[Array, " value"]
 
 _MEAN_NODES = 4001
+# The power of a tail is read over this many nodes. Within rounding of 1, it leaves no mean.
+_TAIL_NODES, _LEAST_POWER = 10, 1.001
 
 
 def bisect(rising: Callable[[Array], Array], like: Array, reach: float, steps: int) -> Array:
@@ -29,48 +35,61 @@ def bisect(rising: Callable[[Array], Array], like: Array, reach: float, steps: i
 
 def log_exposure_quantile(model: Model, theta: Theta, shares: Vector, steps: int = 60) -> Vector:
     """The z by which each share of the units has failed. It has no derivative."""
-    return bisect(lambda z: _excess(model, theta, z, shares), shares, 1e4, steps)
+    return bisect(lambda z: _excess(*tails(model, theta, z), shares), shares, 1e4, steps)
 
 
-def log_quantile(model: Model, theta: Theta, profile: Profile, shares: Vector) -> Vector:
+def log_quantile(
+    model: Model, theta: Theta, profile: Profile, shares: Vector, shift: ArrayLike = 0.0
+) -> Vector:
     """The log time by which each share has failed; infinite if exposure never gets that far."""
 
-    def excess(theta: Theta, log_times: Vector) -> Vector:
-        return _excess(model, theta, exposure_under(model, theta, profile, log_times), shares)
+    def excess(theta: Theta, shift: ArrayLike, log_times: Vector) -> Vector:
+        return _excess(*_shifted_tails(model, theta, profile, log_times, shift), shares)
 
-    fixed = jax.lax.stop_gradient(theta)
-    root = jax.lax.stop_gradient(bisect(lambda y: excess(fixed, y), shares, 200.0, 60))
+    fixed = jax.lax.stop_gradient((theta, shift))
+    root = jax.lax.stop_gradient(bisect(lambda y: excess(*fixed, y), shares, 200.0, 60))
     # One Newton step from the root carries the implicit derivative.
-    slope = jax.jvp(lambda y: excess(fixed, y), (root,), (jnp.ones_like(root),))[1]
-    return jnp.where(jnp.abs(root) < 199, root - excess(theta, root) / slope, root * jnp.inf)
+    slope = jax.jvp(lambda y: excess(*fixed, y), (root,), (jnp.ones_like(root),))[1]
+    return jnp.where(jnp.abs(root) < 199, root - excess(theta, shift, root) / slope, root * jnp.inf)
 
 
 def failure_logit(model: Model, theta: Theta, profile: Profile, times: Vector) -> Vector:
     """log(F / S) at positive times, which keeps its digits in both tails."""
-    failed, surviving = tails(model, theta, exposure_under(model, theta, profile, jnp.log(times)))
+    failed, surviving = _shifted_tails(model, theta, profile, jnp.log(times), 0.0)
     return jnp.log(failed) - jnp.log(surviving)
 
 
-def log_mean(model: Model, theta: Theta, profile: Profile) -> Array:
-    """The log of the mean life; infinite if the upper tail is too heavy to sum."""
+def log_mean(model: Model, theta: Theta, profile: Profile, shift: ArrayLike = 0.0) -> Array:
+    """The log of the mean life; infinite unless survival falls faster than 1 / t."""
     at_unit_scale = model.distribution.mean(named(model, theta))
-    levels, shares = profile._mix(jnp.ones(2))
-    if at_unit_scale is not None and len(levels) == len(shares) == 1:
-        return jnp.log(at_unit_scale) - exposure_under(model, theta, profile, jnp.zeros(1))[0]
+    if at_unit_scale is not None and is_steady(profile):
+        log_scale = shift - exposure_under(model, theta, profile, jnp.zeros(1))[0]
+        # A user's formula, such as gamma(1 - sigma), can go on giving numbers beyond its pole.
+        z = jnp.linspace(0, 300, 601)
+        power = _far_tail(z, tails(model, jax.lax.stop_gradient(theta), z)[1])[1]
+        return jnp.where(power > _LEAST_POWER, jnp.log(at_unit_scale) + log_scale, jnp.inf)
     # The integral of S(t) dt, on a grid in log time that is finest around the median.
-    quartiles = log_quantile(model, theta, profile, jnp.array([0.25, 0.5, 0.75]))
+    quartiles = log_quantile(model, theta, profile, jnp.array([0.25, 0.5, 0.75]), shift)
     low, median, high = jax.lax.stop_gradient(quartiles)
     reach = jnp.arcsinh(100 / (high - low))
     grid = reach * np.linspace(-1, 1, _MEAN_NODES)
     offsets = (high - low) * jnp.sinh(grid)
-    surviving = tails(model, theta, exposure_under(model, theta, profile, median + offsets))[1]
+    surviving = _shifted_tails(model, theta, profile, median + offsets, shift)[1]
     # Where a tail has underflowed, its gradient can be NaN.
     surviving = jnp.where(surviving == 1, 1.0, jnp.where(surviving > 0, surviving, 0.0))
     terms = surviving * jnp.exp(offsets) * (high - low) * jnp.cosh(grid) * (grid[1] - grid[0])
-    # Judge the tail at its last point that is not zero, as 1 - cdf reaches zero early.
-    last = jnp.argmax(jnp.where(surviving > 0, grid, -jnp.inf))
-    remainder = surviving[last] * jnp.exp(offsets[last])
-    return jnp.where(remainder < 1e-6 * terms.sum(), median + jnp.log(terms.sum()), jnp.inf)
+    # Beyond the node `last`, the tail is taken to go on as a power of time, if it goes on at all.
+    last, power = _far_tail(offsets, surviving)
+    near = jnp.sum(jnp.where(np.arange(_MEAN_NODES) < last, terms, 0.0)) + terms[last] / 2
+    far = surviving[last] * jnp.exp(offsets[last]) / (power - 1)
+    total = jnp.where(jnp.isinf(power), terms.sum(), near + far)
+    return jnp.where((power > _LEAST_POWER) & (total > 0), median + jnp.log(total), jnp.inf)
+
+
+def is_steady(profile: Profile) -> bool:
+    """Whether exposure grows evenly, as at a constant stress or in cycles with no period."""
+    levels, shares = jax.eval_shape(lambda times: profile._mix(times), np.ones(2))
+    return len(levels) == len(shares) == 1
 
 
 def exposure_under(model: Model, theta: Theta, profile: Profile, log_times: Vector) -> Vector:
@@ -78,6 +97,27 @@ def exposure_under(model: Model, theta: Theta, profile: Profile, log_times: Vect
     return log_exposure(model, theta, build_layout([profile._mix(times)], [times], None))[0]
 
 
-def _excess(model: Model, theta: Theta, z: Array, shares: Array) -> Array:
-    failed, surviving = tails(model, theta, z)
+def _shifted_tails(
+    model: Model, theta: Theta, profile: Profile, log_times: Vector, shift: ArrayLike
+) -> tuple[Vector, Vector]:
+    """F and S, had the log exposure been lower by `shift` at all times.
+
+    Limits under a changing stress know of exposure through this function alone.
+    """
+    return tails(model, theta, exposure_under(model, theta, profile, log_times) - shift)
+
+
+def _far_tail(log_times: Vector, surviving: Vector) -> tuple[Array, Array]:
+    """The last node at which survival has digits to spare, and the power of 1 / t it falls by."""
+    # A survival written as 1 - cdf runs out of digits at 1e-16, the others at 1e-308.
+    smallest = jnp.min(jnp.where(surviving > 0, surviving, 1.0))
+    sound = surviving[:-_TAIL_NODES] > jnp.minimum(1e5 * smallest, 1e-10)
+    last = jnp.max(jnp.where(sound, np.arange(len(sound)), 0))
+    beyond = last + _TAIL_NODES
+    fall = jnp.log(surviving[last]) - jnp.log(surviving[beyond])
+    power = fall / (log_times[beyond] - log_times[last])
+    return last, jnp.where(surviving[beyond] > 0, power, jnp.inf)
+
+
+def _excess(failed: Array, surviving: Array, shares: Array) -> Array:
     return jnp.where(shares < 0.5, failed - shares, (1 - shares) - surviving)

@@ -107,7 +107,9 @@ def probability(
         y = height(grid)
         ax.plot(life.value, y, "k--", label="Fitted" if at is None else "Use condition")
         band = f"{100 * confidence:g}% limits"
-        ax.fill_betweenx(y, life.lower, life.upper, color="black", alpha=0.12, lw=0, label=band)
+        # Matplotlib would leave a gap at an infinite limit.
+        upper = np.where(np.isinf(life.upper), right, life.upper)
+        ax.fill_betweenx(y, life.lower, upper, color="black", alpha=0.12, lw=0, label=band)
 
     ax.set(xscale="log", xlim=(left, right), ylim=height(shares), xlabel="Time")
     ticks, span = height(_PERCENTS / 100), np.ptp(ax.get_ylim())

@@ -1,0 +1,42 @@
+"""When a test has too few failures for large-sample limits and p-values, and what helps."""
+
+from typing import Literal
+
+from cyalt_jax.model.data import Data
+from cyalt_jax.model.design import cell_table
+from cyalt_jax.summary import counted
+
+# From here up, no 95% limit on the accuracy panel misses on one side twice as often as it should.
+_ENOUGH = 100
+
+_ADVICE = {
+    "limits": (
+        "large-sample limits are lopsided: the truth can lie beyond one of them up to four times "
+        'as often as stated. Bootstrap limits, with method="bca", are better balanced.'
+    ),
+    "bca": (
+        "even bootstrap limits can miss on one side up to three times as often as stated. A larger "
+        "or longer test helps."
+    ),
+    "wald": (
+        "the Wald test can reject a true null up to three times as often as stated, above all "
+        "for a shape such as sigma. The Rao test keeps its level."
+    ),
+}
+
+
+def few_failures_notes(data: Data, about: Literal["limits", "bca", "wald"]) -> list[str]:
+    """A note on limits, or on a large-sample Wald p-value; none if the test is large.
+
+    Units that all fail before their first inspection say as little as units that all survive.
+    """
+    cells = cell_table(data.design)
+    failures = int(data.counts[cells["group"], cells["cell"]][cells["kind"] == "failed"].sum())
+    outlasting = int(data.counts[:, 1:].sum())
+    if min(failures, outlasting) >= _ENOUGH:
+        return []
+    if failures < _ENOUGH:
+        few = counted(failures, "failure")
+    else:
+        few = f"{counted(outlasting, 'unit')} working at the first inspection"
+    return [f"With only {few}, {_ADVICE[about]}"]

@@ -1,0 +1,179 @@
+"""Limits where the delta method is not enough: steps, heavy tails, few failures."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from claims.intervals import Life, fits_of, misses
+from jax.scipy.special import gammaln
+from numpy.testing import assert_allclose
+from panel import CELSIUS, READOUTS, ovens
+from scipy import optimize, stats
+from support import EVAPORATOR, vector
+
+import cyalt_jax as cy
+from cyalt_jax.cli import main
+from cyalt_jax.inference.life_limits import corner_radius
+from cyalt_jax.inference.small_samples import few_failures_notes
+
+Z = stats.norm.ppf(0.975)
+ARRHENIUS = cy.Arrhenius(unit="celsius")
+CASE = ovens(cy.Design(CELSIUS, READOUTS, [40] * 4), failed=0.99, energy=0.5)
+HEAVY = cy.Data(
+    CASE.design,
+    [[0, 0, 1, 1, 2, 36], [1, 1, 3, 2, 7, 26], [4, 6, 3, 9, 1, 17], [9, 11, 6, 1, 1, 12]],
+)
+
+
+def inverse_temperature(celsius):
+    return 11604.518 / (np.asarray(celsius) + 273.15)
+
+
+def ends(interval):
+    return np.array([interval.lower, interval.upper])
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cy.fit(HEAVY, beta=0, model=CASE.model)
+
+
+def test_a_step_that_comes_too_late_changes_no_limit(fit):
+    late = cy.Steps([30, 90], [1e12])
+    assert_allclose(ends(fit.quantile(0.1, at=late)), ends(fit.quantile(0.1, at=30)), rtol=1e-9)
+    assert_allclose(ends(fit.mean(at=late)), ends(fit.mean(at=30)), rtol=1e-8)
+    factors = [fit.acceleration_factor(120, at=use) for use in (late, 30)]
+    assert_allclose(ends(factors[0]), ends(factors[1]), rtol=1e-9)
+
+
+@pytest.mark.parametrize("levels", [(30, 90), (30, 130), (-20, 120), (110, 30)])
+@pytest.mark.parametrize("place", [0.2, 0.4, 0.9, 1.5])
+def test_quantile_limits_are_the_outermost_crossings_of_the_band(fit, levels, place):
+    alpha0, energy, sigma = vector(fit.params)
+    x, z10 = inverse_temperature(levels), np.log(-np.log(0.9))
+    change = place * fit.quantile(0.1, at=levels[0]).value
+
+    def beyond_band(times):
+        spent = np.c_[np.minimum(times, change), np.maximum(times - change, 0)]
+        parts = spent / np.exp(alpha0 + energy * x)
+        exposure = parts.sum(1)
+        slopes = np.c_[np.ones_like(exposure), parts @ x / exposure, z10 * np.ones_like(exposure)]
+        error = np.sqrt(np.einsum("ti,ij,tj->t", slopes, fit.cov, slopes))
+        return np.abs(np.log(exposure) - sigma * z10) - Z * error
+
+    times = np.sort(np.r_[np.geomspace(1, 1e9, 5000), change + np.geomspace(1e-3, 1e9, 5000)])
+    first, last = np.flatnonzero(beyond_band(times) < 0)[[0, -1]]
+    wanted = [
+        optimize.brentq(lambda t: beyond_band(np.array([t]))[0], times[i], times[i + 1])
+        for i in (first - 1, last)
+    ]
+    assert_allclose(ends(fit.quantile(0.1, at=cy.Steps(levels, [change]))), wanted, rtol=1e-5)
+
+
+def test_each_tail_under_a_step_is_as_good_as_at_constant_stress():
+    change = 1.1 * Life(CASE, 30, 30, 1).quantile(0.1)
+    step, life = cy.Steps([30, 90], [change]), Life(CASE, 30, 90, change)
+
+    def limits(fit):
+        return [fit.quantile(0.1, at=30), fit.quantile(0.1, at=step)]
+
+    constant, stepped = misses(fits_of(CASE, 150, 0), limits, [life.quantile(0.1)] * 2)
+    assert (stepped <= constant).all() and constant.max() < 0.07
+
+
+def test_the_mean_and_the_factor_reach_back_before_a_step(fit):
+    """The estimate lies just after the step, where it hardly moves with the parameters."""
+    mean, factor = fit.mean(at=30), fit.acceleration_factor(120, at=30)
+    step = cy.Steps([30, 120], [0.6 * fit.quantile(0.5, at=30).value])
+    lower = fit.acceleration_factor(120, at=step).lower
+    # No corner calls for a radius above 2.58.
+    assert fit.acceleration_factor(120, at=30, confidence=0.99).lower < lower < factor.lower
+    assert fit.acceleration_factor(step, at=120).upper == pytest.approx(1 / lower, rel=0.01)
+    found, direct = (fit.mean(at=step, method=method) for method in ("transformed", "direct"))
+    assert found.lower < min(mean.lower, direct.lower)
+    assert "changing stress" in direct.notes[-1]
+
+
+def test_the_radius_at_a_right_angle_keeps_the_tail():
+    distances = np.hypot(*np.maximum(np.random.default_rng(0).normal(size=(2, 400_000)), 0))
+    assert np.mean(distances > corner_radius(Z, np.pi / 2)) == pytest.approx(0.025, abs=0.001)
+    assert corner_radius(Z, 0) == pytest.approx(Z, rel=1e-12)
+
+
+def test_a_stress_that_stops_can_leave_a_quantile_no_upper_limit(fit):
+    # At -272 C nothing ages.
+    stop = 1.05 * fit.quantile(0.1, at=100).value
+    found = fit.quantile(0.1, at=cy.Steps([100, -272], [stop]))
+    assert_allclose(ends(found), [fit.quantile(0.1, at=100).lower, np.inf], rtol=1e-9)
+
+
+class LogLogisticByCdf(cy.Distribution):
+    parameters = {"sigma": cy.POSITIVE}
+
+    def cdf(self, z, p):
+        return jax.nn.sigmoid(z / p["sigma"])
+
+
+class LogLogisticWithUnguardedMean(LogLogisticByCdf):
+    def mean(self, p):
+        return jnp.exp(gammaln(1 + p["sigma"]) + gammaln(1 - p["sigma"]))
+
+
+@pytest.mark.parametrize(
+    "distribution", [cy.LogLogistic(), LogLogisticByCdf(), LogLogisticWithUnguardedMean()]
+)
+def test_the_mean_has_no_upper_limit_unless_sigma_is_below_one(distribution):
+    fit = cy.fit(HEAVY, beta=0, model=cy.Model(distribution, ARRHENIUS))
+    alpha0, energy, sigma = vector(fit.params)
+    wanted = np.exp(alpha0 + energy * inverse_temperature(30)) / np.sinc(sigma)
+    assert fit.mean(at=30).value == pytest.approx(wanted, rel=1e-5)
+    reaching_one = 2 * stats.norm.cdf(-np.log(sigma) * sigma / fit.stderr["sigma"]) - 1
+    for method in ("transformed", "direct"):
+        for change, endless in ((-0.01, False), (0.01, True)):
+            mean = fit.mean(at=30, confidence=reaching_one + change, method=method)
+            assert np.isinf(mean.upper) == ("infinite" in mean.summary()) == endless
+            assert np.isfinite(mean.lower)
+
+
+def test_two_shapes_can_make_the_mean_infinite_together():
+    model = cy.Model(cy.Burr(), ARRHENIUS)
+    truth = {"alpha0": -12.0, "activation_energy": 0.6, "sigma": 0.5, "shape": 0.8}
+    design = CASE.design.with_total(2000)
+    counts = cy.draw_counts(design, truth, model=model, replications=1, seed=0)[0]
+    fit = cy.fit(cy.Data(design, counts), beta=0, model=model)
+    ratio = fit.interval(lambda p: jnp.log(p["shape"] / p["sigma"]))
+    for factor, endless in ((0.98, False), (1.02, True)):
+        confidence = 2 * stats.norm.cdf(factor * ratio.value / ratio.stderr) - 1
+        assert np.isinf(fit.mean(at=30, confidence=confidence).upper) == endless
+
+
+def test_the_command_reports_an_infinite_limit(tmp_path, capsys):
+    cy.write(HEAVY, tmp_path / "heavy.csv")
+    options = "--distribution loglogistic --link arrhenius --unit celsius --beta 0 --use 30"
+    with pytest.raises(SystemExit, match="0"):
+        main(["analyze", str(tmp_path / "heavy.csv"), *options.split(), "--json", "-"])
+    found = json.loads(capsys.readouterr().out)
+    assert (found["life"][2]["quantity"], found["life"][2]["upper"]) == ("mean life", None)
+    assert sum("no upper limit" in note for note in found["notes"]) == 1
+    assert sum("lopsided" in note for note in found["notes"]) == 1
+
+
+def test_few_failures_are_noted(fit):
+    assert "With only 69 failures" in fit.notes[0] and 'method="bca"' in fit.notes[0]
+    for interval in (fit.interval("sigma"), fit.quantile(0.1, at=30), fit.reliability(9, at=30)):
+        assert interval.notes == fit.notes and "lopsided" in interval.summary()
+    # The remedy is not advised to those who took it.
+    (note,) = fit.interval("sigma", method="bca", replications=19).notes
+    assert "69 failures" in note and "bca" not in note
+    assert "Rao" in few_failures_notes(HEAVY, "wald")[0]
+    large = cy.fit(EVAPORATOR, beta=0)
+    assert large.notes == large.interval("sigma").notes == ()
+
+
+def test_withdrawals_are_not_failures_and_early_failures_say_little():
+    withdrawn = cy.Data(cy.Design([0.5], [10, 20], [300]), [[2, 6, 92]], withdrawn=[[200, 0]])
+    assert "8 failures" in few_failures_notes(withdrawn, "limits")[0]
+    early = cy.Data(cy.Design([0.5], [10, 20], [300]), [[290, 6, 4]])
+    assert "10 units working" in few_failures_notes(early, "limits")[0]
