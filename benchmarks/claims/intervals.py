@@ -192,8 +192,15 @@ def misses(
     fits: Iterable[cy.Fit], limits: Callable[[cy.Fit], list[cy.Interval]], truths: Iterable[float]
 ) -> np.ndarray:
     """[quantity, side]: how often the lower limit is above the truth, and the upper one below."""
+    ends, refused = [], 0
     with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
-        ends = [np.vstack([np.c_[i.lower, i.upper] for i in limits(fit)]) for fit in fits]
+        for fit in fits:
+            try:
+                ends.append(np.vstack([np.c_[i.lower, i.upper] for i in limits(fit)]))
+            except cy.EstimationError:
+                refused += 1
+    if refused:
+        report("samples with an interval refused, left out", refused)
     lower, upper = np.transpose(ends, (2, 0, 1))
     # Written so that a NaN limit counts as a miss.
     return 1 - np.c_[np.mean(lower <= truths, axis=0), np.mean(upper >= truths, axis=0)]

@@ -37,6 +37,10 @@ _DIRECT_UNDER_CHANGING_STRESS = (
     "Under a changing stress, the standard error holds only near the estimate, and direct limits "
     "can be far too narrow. Use the default method."
 )
+_UNDERFLOW = (
+    "Where an estimate rounds to 0, its limits collapse onto it and show none of its uncertainty. "
+    "For a reliability, ask for an earlier time or for a quantile."
+)
 _NO_UPPER_LIMIT = (
     "The data do not rule out a tail so heavy that the mean is infinite, so it has no upper limit. "
     "Report a quantile, such as the median, instead."
@@ -137,6 +141,7 @@ def interval_of(
     stderr, failed = np.where(error > 0, rate, 0) * error, 0
     signs = np.array([[-z], [z]])
     notes = few_failures if error.any() else []
+    notes += [_UNDERFLOW] if np.isneginf(centre).any() and domain.lower == 0 else []
     if method == "direct":
         limits = value + signs * stderr
         notes += [_DIRECT_UNDER_CHANGING_STRESS] if quantity.limits else []

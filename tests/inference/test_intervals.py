@@ -160,6 +160,13 @@ def test_the_command_reports_an_infinite_limit(tmp_path, capsys):
     assert sum("lopsided" in note for note in found["notes"]) == 1
 
 
+def test_limits_that_collapse_by_underflow_are_noted():
+    fit = cy.fit(EVAPORATOR, beta=0)
+    late, start = (fit.reliability(time, at=0.2) for time in (1e12, 0))
+    assert late.upper == 0 and "collapse" in late.notes[-1]
+    assert start.lower == 1 and start.notes == ()
+
+
 def test_few_failures_are_noted(fit):
     assert "With only 69 failures" in fit.notes[0] and 'method="bca"' in fit.notes[0]
     for interval in (fit.interval("sigma"), fit.quantile(0.1, at=30), fit.reliability(9, at=30)):
