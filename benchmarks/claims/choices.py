@@ -1,56 +1,131 @@
-"""Choosing beta, flagging cells and judging a fit."""
+"""Choosing beta and a model, flagging cells and judging a fit."""
 
+import contextlib
+import itertools
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from panel import OUTLIER_SHARES, PANEL, Case
 from verdicts import report, report_range
 
 import cyalt_jax as cy
-from claims.paper_study import MANY, PAPER, early, study
+from claims.paper_study import early
+
+GRID = [step / 10 for step in range(11)]
+SPOILINGS = list(itertools.product(OUTLIER_SHARES, ("early", "late")))
+
+
+def errors_by_beta(
+    case: Case, outliers: cy.Contamination | None, betas: Any, replications: int
+) -> dict[Any, np.ndarray]:
+    """Each replication's squared error in the Fisher information's metric; NaN if it failed."""
+    theta = np.array(list(case.truth.values()))
+    units = np.array(case.design.units)[:, None]
+    expected = units * case.model.cell_probabilities(case.truth, case.design)
+    information = units.sum() * cy.kernels.sensitivity(
+        case.model, case.design, expected, 0.0, theta
+    )
+    study = case.simulate(betas=betas, contamination=outliers, replications=replications, raw=True)
+    estimates = study.raw.estimates["estimate"].to_numpy().reshape(len(theta), len(betas), -1)
+    error = estimates - theta[:, None, None]
+    return dict(zip(betas, np.einsum("ibr,ij,jbr->br", error, information, error), strict=True))
 
 
 def fisher_errors(epsilon: float, betas: Any, replications: int) -> dict[Any, float]:
-    """The mean squared error at each beta, in the metric of the Fisher information."""
-    theta = np.array(list(PAPER.truth.values()))
-    counts = cy.draw_counts(
-        PAPER.design, PAPER.truth, replications=replications, contamination=early(epsilon)
-    )
-    information = 200 * cy.kernels.sensitivity(cy.Model(), PAPER.design, counts[0], 0.0, theta)
-    errors = {}
-    for beta in betas:
-        error = np.column_stack(list(cy.fit_many(PAPER.design, counts, beta=beta).params.values()))
-        errors[beta] = np.einsum("ri,ij,rj->r", error - theta, information, error - theta).mean()
-    return errors
+    """The mean squared error at each beta, in the paper's design with its outliers."""
+    errors = errors_by_beta(PANEL["paper"], early(epsilon), betas, replications)
+    return {beta: error.mean() for beta, error in errors.items()}
+
+
+def _auto_over_best(case: Case, outliers: cy.Contamination, replications: int) -> float:
+    """A ratio of medians, since a few wild estimates decide the mean in small samples."""
+    errors = errors_by_beta(case, outliers, [*GRID, "auto"], replications)
+    medians = {beta: np.median(np.nan_to_num(e, nan=np.inf)) for beta, e in errors.items()}
+    return medians.pop("auto") / min(medians.values())
 
 
 def selection() -> None:
-    clean = fisher_errors(0, [0, "auto"], MANY)
+    clean = fisher_errors(0, [0, "auto"], 20_000)
     report("error of auto / maximum likelihood, clean", clean["auto"] / clean[0], most=1.15)
-    dirty = fisher_errors(0.1, [*np.arange(11) / 10, "auto"], MANY)
-    report(
-        "error of auto / best fixed, epsilon = 0.1",
-        dirty.pop("auto") / min(dirty.values()),
-        most=1.15,
-    )
-    rates = study(hypotheses=PAPER.hypotheses, betas="auto", contamination=early([0, 0.1])).rates
-    for epsilon, rows in rates.groupby("epsilon"):
-        report_range(f"level after selection, epsilon = {epsilon:g}", rows["rate"])
+    dirty = fisher_errors(0.1, [*GRID, "auto"], 20_000)
+    ratio = dirty.pop("auto") / min(dirty.values())
+    report("error of auto / best fixed, epsilon = 0.1", ratio, most=1.15)
+    for name, case in PANEL.items():
+        ratio = _auto_over_best(case, cy.Contamination(0), 2000)
+        report(f"{name}: median error of auto / best fixed, clean", ratio)
+        for epsilon, when in SPOILINGS:
+            ratio = _auto_over_best(case, case.outliers(epsilon, when), 100)
+            report(f"{name}: the same, {epsilon:.0%} {when}", ratio)
+        rates = case.simulate(hypotheses=case.nulls(), betas="auto", replications=2000).rates
+        report_range(f"{name}: level after selection, clean", rates["rate"])
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Failures are counted and reported here, so thousands of warnings would add nothing."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cy.CyaltWarning)
+        yield
+
+
+def _verdicts(
+    case: Case, beta: float, replications: int, outliers: cy.Contamination | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's flags, and whether goodness of fit rejects, for those with an estimate."""
+    flags, rejected = [], []
+    for seed, counts in enumerate(case.draw(replications, contamination=outliers)):
+        with _quietly(), contextlib.suppress(cy.EstimationError):
+            fit = cy.fit(cy.Data(case.design, counts), beta=beta, model=case.model)
+            rejected.append(fit.goodness_of_fit(replications=19, seed=seed).pvalue <= 0.05)
+            flags.append(fit.diagnose().flags)
+    return np.array(flags), np.array(rejected)
 
 
 def diagnostics() -> None:
-    evaporator = cy.datasets.evaporator().design, cy.datasets.evaporator_hypotheses()["A"].null
-    for name, (design, truth) in {
-        "paper": (PAPER.design, PAPER.truth),
-        "evaporator": evaporator,
-    }.items():
-        datasets = [cy.Data(design, c) for c in cy.draw_counts(design, truth, replications=4000)]
-        for beta in (0.4, 1):
-            flagged = np.mean([cy.fit(data, beta=beta).diagnose().flags.any() for data in datasets])
-            report(f"clean data sets with a flag, {name}, beta = {beta}", flagged, most=0.06)
-        pvalues = [
-            cy.fit(data, beta=0.4).goodness_of_fit(replications=99, seed=i).pvalue
-            for i, data in enumerate(datasets)
+    for name, case in PANEL.items():
+        flags, rejected = _verdicts(case, 0.4, 600)
+        report(f"{name}: clean samples with a flag", flags.any((1, 2)).mean(), most=0.06)
+        # Three standard errors either side.
+        report(f"{name}: level of goodness of fit", rejected.mean(), 0.023, 0.077)
+        report(f"{name}: clean samples with no result", 1 - len(flags) / 600)
+        for epsilon, when in SPOILINGS:
+            outliers = case.outliers(epsilon, when)
+            flags, rejected = _verdicts(case, 0.4, 40, outliers)
+            setting = f"{name}, {epsilon:.0%} {when}"
+            found = [sample[:, outliers.cells[0]].any() for sample in flags]
+            report(f"{setting}: a spoiled cell is flagged", np.mean(found))
+            report(f"{setting}: goodness of fit rejects", rejected.mean())
+            report(f"{setting}: no result", 1 - len(flags) / 40)
+
+
+def weibull_with(case: Case, sigma: float) -> Case:
+    """The same design and link with Weibull lives, which are exponential at sigma = 1."""
+    model = cy.Model(cy.Weibull(), case.model.link)
+    return case._replace(model=model, truth={**case.truth, "sigma": sigma})
+
+
+def exponential_first(
+    case: Case, beta: float, replications: int, outliers: cy.Contamination | None = None
+) -> float:
+    """How often the exponential model ranks above the Weibull, which holds it."""
+    models = {"weibull": case.model, "exponential": cy.Model(cy.Exponential(), case.model.link)}
+    with _quietly():
+        tables = [
+            cy.compare_models(cy.Data(case.design, counts), models, beta=beta)
+            for counts in case.draw(replications, contamination=outliers)
         ]
-        report(
-            f"level of goodness of fit, {name}", np.mean(np.less_equal(pvalues, 0.05)), 0.04, 0.06
-        )
+    return np.mean([table["model"][0] == "exponential" for table in tables])
+
+
+def comparison() -> None:
+    """Like AIC, the criterion should keep a true smaller model with chance P(χ²₁ < 2) = 0.843."""
+    for name, case in PANEL.items():
+        exponential, weibull = weibull_with(case, 1.0), weibull_with(case, 0.6)
+        for beta in (0, 0.4, 1):
+            kept = exponential_first(exponential, beta, 200)
+            report(f"{name}: true exponential first, beta = {beta}", kept, 0.75, 0.93)
+        report(f"{name}: true Weibull first, beta = 0.4", 1 - exponential_first(weibull, 0.4, 100))
+        kept = exponential_first(exponential, 1, 100, case.outliers(0.2, "early"))
+        report(f"{name}: true exponential first, beta = 1, 20% early", kept)

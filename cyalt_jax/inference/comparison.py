@@ -1,48 +1,105 @@
 """Several models fitted to the same data."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.arguments import fixed_beta, runner_for
+from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.fitting import fit
+from cyalt_jax.kernels.criterion import information_criterion
 from cyalt_jax.model import validation
 from cyalt_jax.model.data import Data
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.hypothesis import region_of
+from cyalt_jax.model.model import Model, checked_values, named, parameter_vector
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Start = Mapping[str, float]
 
 _MEASURES = ("estimated", "divergence", "loglik", "aic", "bic")
 
 
 def compare_models(
-    data: Data, models: Sequence[Model] | Mapping[str, Model], *, beta: float
+    data: Data,
+    models: Sequence[Model] | Mapping[str, Model],
+    *,
+    beta: float,
+    start: Start | Mapping[str, Start] | None = None,
 ) -> "pd.DataFrame":
     """A row per model, best first. One that fails keeps its row, with the reason as its status.
 
-    At beta = 0 the order is by AIC. Above it the likelihood is not maximised and is swayed by the
-    outliers that the fit ignores, so the order is by divergence.
+    The order is by `criterion`, the divergence's information criterion, which is AIC at beta = 0.
+    Above that, `aic` and `bic` are swayed by the outliers that the fit ignores.
+
+    `start` is tried besides the starts that come from the data. It holds parameter values, of
+    which each model takes those that it has, or else one such mapping for each of some labels.
     """
     import pandas as pd
 
     validation.instance(data, Data, "data")
-    beta = fixed_beta(beta)
-    labelled = list(models.items()) if isinstance(models, Mapping) else None
+    beta, labelled = fixed_beta(beta), _labelled(models)
     rows = []
-    for label, model in labelled or [
-        (str(m), m) for m in validation.listed(models or [], "models")
-    ]:
-        validation.instance(model, Model, "Each model")
-        row: dict[str, Any] = {"model": label}
+    for (label, model), values in zip(labelled, _starts(labelled, start), strict=True):
+        row: dict[str, str | float] = {"model": label}
         try:
-            fitted = fit(data, beta=beta, model=model)
+            fitted = fit(data, beta=beta, model=model, start=_completed(values, data, model, beta))
         except CyaltError as error:
             row["status"] = f"failed: {error}"
         else:
             row |= {name: getattr(fitted, name) for name in _MEASURES}
-            row["status"] = str(fitted.status)
+            row |= {"criterion": _criterion(fitted), "status": str(fitted.status)}
         rows.append(row)
-    table = pd.DataFrame(rows, columns=["model", *_MEASURES, "status"])
+    table = pd.DataFrame(rows, columns=["model", *_MEASURES, "criterion", "status"])
     table = table.astype({"estimated": "Int64"})
-    return table.sort_values("divergence" if beta else "aic", kind="stable", ignore_index=True)
+    return table.sort_values("criterion", kind="stable", ignore_index=True)
+
+
+def _labelled(models: Sequence[Model] | Mapping[str, Model]) -> list[tuple[str, Model]]:
+    if isinstance(models, Mapping) and models:
+        pairs = list(models.items())
+    else:
+        pairs = [(str(model), model) for model in validation.listed(models or [], "models")]
+    return [(label, validation.instance(model, Model, "Each model")) for label, model in pairs]
+
+
+def _starts(
+    labelled: Sequence[tuple[str, Model]], start: Start | Mapping[str, Start] | None
+) -> list[Start]:
+    """Each model's share of `start`. A slip in it raises, and is not taken for a failed fit."""
+    start = {} if start is None else start
+    if not isinstance(start, Mapping):
+        raise CyaltError("start must map parameter names to values, or labels to such mappings.")
+    if any(isinstance(entry, Mapping) for entry in start.values()):
+        for label in start:
+            validation.choice(label, dict(labelled), "model label")
+        return [checked_values(model, start.get(label, {}), "start") for label, model in labelled]
+    names = dict.fromkeys(name for _, model in labelled for name in model.parameters)
+    for name in start:
+        validation.choice(name, names, "parameter")
+    return [
+        checked_values(model, {k: v for k, v in start.items() if k in model.parameters}, "start")
+        for _, model in labelled
+    ]
+
+
+def _completed(values: Start, data: Data, model: Model, beta: float) -> Start | None:
+    """Parameters that `values` leaves out start where the search from the data alone ends."""
+    if len(values) in (0, len(model.parameters)):
+        return values or None
+    found = runner_for(data, model).fit(region_of(model), beta)
+    return {**named(model, np.asarray(found.theta).tolist()), **values}
+
+
+def _criterion(fitted: Fit) -> float:
+    if fitted.beta == 0:
+        return fitted.aic  # The same number, but for rounding.
+    runner, theta = (
+        runner_for(fitted.data, fitted.model),
+        parameter_vector(fitted.model, fitted.params),
+    )
+    region, beta = region_of(fitted.model), np.float64(fitted.beta)
+    return float(runner.apply(information_criterion, region, beta, theta))

@@ -1,0 +1,36 @@
+"""The divergence's own information criterion."""
+
+import jax.numpy as jnp
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Float
+
+from cyalt_jax.kernels.loss import (
+    PerCell,
+    cells_at,
+    divergence,
+    sample_of,
+    sensitivity,
+    variability,
+)
+from cyalt_jax.kernels.sandwich import inverse_in
+from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.model.layout import Layout
+from cyalt_jax.model.model import Model, Theta
+
+
+def information_criterion(
+    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Float[Array, ""]:
+    """2n·divergence / (1 + beta) + 2·tr(J⁻¹K) - 2·(the log-likelihood of a perfect fit).
+
+    The trace is by how much a fit looks better on its own data than on new data. At beta = 0 it
+    counts the parameters, and the last term, which no model changes, then makes the sum AIC.
+    """
+    sample = sample_of(layout, counts, beta)
+    cells = cells_at(model, theta, sample)
+    misfit = sample.units * divergence(cells, sample) / (1 + beta)
+    bread = inverse_in(region, theta, sensitivity(cells, sample))
+    optimism = jnp.trace(bread @ variability(cells, sample))
+    retained = 1.0 if sample.layout.retained is None else sample.layout.retained
+    perfect_loglik = jnp.sum(xlogy(counts, sample.proportions) - xlogy(counts, retained))
+    return 2 * (misfit + optimism - perfect_loglik)
