@@ -1,13 +1,15 @@
-"""Tests hold their level on clean data."""
+"""The real level of each test."""
 
 import itertools
 
 import catalogue
 import pandas as pd
+from panel import OUTLIER_SHARES, PANEL
 from verdicts import report, report_range
 
 import cyalt_jax as cy
-from claims.paper_study import PAPER, study
+
+TESTS = ["wald", "rao", "divergence"]
 
 
 def levels_of(case: catalogue.Case, replications: int) -> pd.DataFrame:
@@ -35,11 +37,24 @@ def models() -> None:
         report(f"failed replications, {name}", rates["failed"].max())
 
 
+def levels() -> None:
+    """Large-sample p-values, of every null of the panel."""
+    for name, case in PANEL.items():
+        options = {"hypotheses": case.nulls(), "tests": TESTS}
+        rates = case.simulate(betas=[0, 0.4, 1], replications=4000, **options).rates
+        for test, rows in rates.groupby("test", sort=False):
+            report_range(f"{name}: level, {test}", rows["rate"])
+        report(f"{name}: share of failed replications", rates["failed"].max() / 4000)
+        outliers = case.outliers(list(OUTLIER_SHARES), "early")
+        rates = case.simulate(betas=1, contamination=outliers, replications=200, **options).rates
+        report_range(f"{name}: level at beta = 1, 20 to 40% early outliers", rates["rate"])
+
+
 def bootstrap() -> None:
-    nulls = {name: PAPER.hypotheses[name] for name in ("H1", "H4b")}
-    options = {"hypotheses": nulls, "tests": ["wald", "rao", "divergence"], "betas": [0, 0.4]}
-    plain = study(units=30, replications=6000, **options).rates
-    report_range("level at K = 30, large-sample p-values", plain["rate"])
-    drawn = study(units=30, replications=6000, bootstrap=99, **options).rates
-    report_range("level at K = 30, bootstrap p-values", drawn["rate"], 0.04, 0.06)
-    report("failed replications", drawn["failed"].max())
+    """An exact test has a level of 0.05 with as few as 19 draws, which keeps this short."""
+    for name, case in PANEL.items():
+        options = {"hypotheses": case.nulls(), "tests": TESTS, "betas": 0.4}
+        rates = case.simulate(replications=2000, bootstrap=19, **options).rates
+        # Three standard errors either side.
+        report_range(f"{name}: level, bootstrap p-values", rates["rate"], 0.035, 0.065)
+        report(f"{name}: share of failed replications", rates["failed"].max() / 2000)
