@@ -1,38 +1,95 @@
 """Sample sizes, predicted levels and optimal designs deliver what they promise."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from panel import OUTLIER_SHARES, PANEL, Case
 from verdicts import report, report_range
 
 import cyalt_jax as cy
-from claims.paper_study import MANY, PAPER, early, study
+
+TESTS = ("wald", "rao")
+BETAS_AND_TARGETS = ((0, 0.6), (0.4, 0.9), (1, 0.8), (0.4, 0.8), (0, 0.95))
+
+
+def false_nulls(case: Case) -> list[cy.Hypothesis]:
+    """Composite and simple, near the truth and far from it."""
+    slope, sigma = case.truth[case.slope], case.truth["sigma"]
+    composite = [{case.slope: slope * factor} for factor in (0.8, 0.5)]
+    composite += [{"sigma": sigma * factor} for factor in (0.85, 0.6, 1.4)]
+    simple = [{**case.truth, "sigma": sigma * factor} for factor in (0.85, 0.65)]
+    return [cy.Hypothesis(values) for values in composite + simple]
+
+
+def real_power(case: Case, null: cy.Hypothesis, test: str, beta: float, units: int) -> float:
+    """From other draws than the plan's. A replication that fails has not rejected."""
+    options = {"hypotheses": null, "tests": test, "betas": beta, "units": units}
+    row = case.simulate(replications=4000, seed=1, **options).rates.iloc[0]
+    return np.nan_to_num(row["rate"]) * (1 - row["failed"] / 4000)
+
+
+def _planned_powers(
+    case: Case, settings: Iterator[tuple[str, tuple[float, float]]]
+) -> pd.DataFrame:
+    rows = []
+    for null, (test, (beta, target)) in zip(false_nulls(case), settings, strict=False):
+        options = {"beta": beta, "test": test, "model": case.model}
+        units = cy.sample_size(case.design, case.truth, null, power=target, **options)
+        plan = case.design.with_total(units), case.truth, null
+        real = real_power(case, null, test, beta, units)
+        rows.append(
+            {
+                "units": units,
+                "surplus": real - target,
+                "simulation": cy.power(*plan, **options) - real,
+                "noncentral": cy.power(*plan, method="noncentral", **options) - real,
+            }
+        )
+    return pd.DataFrame(rows)
 
 
 def planning() -> None:
-    powers = []
-    for name, beta in itertools.product(("H1", "H3", "H4a"), (0, 0.4, 1)):
-        truth, null = PAPER.alternatives[name], PAPER.hypotheses[name]
-        units = cy.sample_size(PAPER.design, truth, null, beta=beta)
-        powers += list(
-            study(truth, hypotheses=null, tests="wald", betas=beta, units=units).rates["rate"]
-        )
-    report_range("Wald power at the sample size for 0.8", powers, 0.77, 0.84)
-    rates = study(hypotheses=PAPER.hypotheses, betas=[0, 1], contamination=early(0.1)).rates
-    errors = [
-        row.rate
-        - cy.predicted_level(
-            PAPER.design,
-            PAPER.truth,
-            PAPER.hypotheses[row.hypothesis],
-            beta=row.beta,
-            test=row.test,
-            contamination=early(0.1),
-        )
-        for row in rates.itertuples()
-    ]
-    report("largest error of the predicted level at epsilon = 0.1", np.abs(errors).max())
+    """Tests, betas and targets take turns, so that each case meets them with different nulls."""
+    settings = zip(itertools.cycle(TESTS), itertools.cycle(BETAS_AND_TARGETS))
+    for name, case in PANEL.items():
+        found = _planned_powers(case, settings)
+        report_range(f"{name}: sample size", found["units"])
+        report_range(f"{name}: real power - target", found["surplus"], -0.03, 0.03)
+        report(f"{name}: largest error of power", found["simulation"].abs().max(), most=0.03)
+        report_range(f"{name}: non-central formula - real power", found["noncentral"])
+
+
+def prediction() -> None:
+    """`predicted_level` of the slope's test, with early outliers in every group."""
+    for name, case in PANEL.items():
+        null, errors = case.nulls()["slope"], []
+        for epsilon, test in zip((0, 0.05, *OUTLIER_SHARES), TESTS * 2, strict=True):
+            errors.append(_level_errors(case, null, test, case.outliers(epsilon, "early")))
+        simulation, noncentral = np.abs(errors).T
+        report(f"{name}: largest error of predicted_level", simulation.max(), most=0.03)
+        report(f"{name}: the same by the formula, epsilon up to 0.05", noncentral[:2].max())
+        report(f"{name}: the same by the formula, epsilon from 0.2", noncentral[2:].max())
+
+
+def _level_errors(
+    case: Case, null: cy.Hypothesis, test: str, outliers: cy.Contamination
+) -> list[float]:
+    """Of the simulation and of the formula, which is NaN where it has no answer."""
+    study = case.simulate(
+        hypotheses=null, tests=test, betas=0.4, contamination=outliers, replications=4000, seed=1
+    )
+    options = {"beta": 0.4, "test": test, "model": case.model, "contamination": outliers}
+    errors = []
+    for method in ("simulation", "noncentral"):
+        try:
+            level = cy.predicted_level(case.design, case.truth, null, method=method, **options)
+        except cy.EstimationError:
+            level = np.nan
+        errors.append(level - study.rates["rate"].item())
+    return errors
 
 
 def log_median_variance(design: cy.Design, truth: Any, beta: float, replications: int) -> float:
@@ -42,6 +99,17 @@ def log_median_variance(design: cy.Design, truth: Any, beta: float, replications
     return np.var(found["alpha0"] - np.log(0.5 * np.exp(-0.27 * found["alpha1"]) + 0.5))
 
 
+def log_medians(case: Case, replications: int) -> np.ndarray:
+    """The estimated log median life in use, by hand, at beta = 0.4. NaN where a fit failed."""
+    counts = case.draw(replications)
+    found = cy.fit_many(case.design, counts, beta=0.4, model=case.model).params
+    alpha0, slope, sigma = found.values()
+    if isinstance(use := case.use, cy.Cyclic):
+        rate = use.tau * np.exp(-slope * use.ceiling) + (1 - use.tau) * np.exp(-slope * use.floor)
+        return alpha0 - np.log(rate)
+    return alpha0 + slope * 11604.518 / (use.level + 273.15) + sigma * np.log(np.log(2))
+
+
 def design() -> None:
     start, truth = cy.datasets.evaporator().design, cy.datasets.evaporator_hypotheses()["A"].null
     limits: dict[str, Any] = {"at": cy.Cyclic(0, 0.27, 0.5), "least_units": 20, "beta": 0.4}
@@ -49,5 +117,23 @@ def design() -> None:
     limits |= {"stresses": [(0.4, 1), (0.4, 1)], "inspections": (10e3, 65e3), "least_gap": 2e3}
     best = cy.optimize_design(start, truth, **limits)
     report("efficiency, allocation, ceilings and inspections", best.efficiency)
-    simulated = log_median_variance(best.design, truth, 0.4, MANY)
+    simulated = log_median_variance(best.design, truth, 0.4, 20_000)
     report("simulated / predicted variance", simulated / best.value, 0.9, 1.1)
+    for name, case in PANEL.items():
+        _optimised(name, case)
+
+
+def _optimised(name: str, case: Case) -> None:
+    """Units move between the groups; with a single group, the inspections move instead."""
+    times = case.design.inspections[0]
+    window = {"inspections": (times[0], times[-1]), "least_gap": times[0] / 2}
+    limits = window if len(case.design.units) == 1 else {}
+    best = cy.optimize_design(
+        case.design, case.truth, beta=0.4, at=case.use, model=case.model, **limits
+    )
+    before, after = (log_medians(case._replace(design=d), 4000) for d in (best.start, best.design))
+    report(f"{name}: promised efficiency", best.efficiency)
+    report(f"{name}: simulated efficiency", np.nanvar(before) / np.nanvar(after))
+    report(f"{name}: simulated / predicted variance", np.nanvar(after) / best.value)
+    report(f"{name}: share with no estimate, before", np.isnan(before).mean())
+    report(f"{name}: share with no estimate, after", np.isnan(after).mean())

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
 
-from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.compiled import compiled_quickly
@@ -28,10 +29,15 @@ from cyalt_jax.model.design import Design
 from cyalt_jax.model.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta, model_for, parameter_vector
+from cyalt_jax.planning.rejections import MOST_UNITS, PlannedTest, Tally, simulated, units_for
 from cyalt_jax.simulation.populations import population_of
 
 _LIMITS: dict[str, Any] = {"wald": compiled_quickly(wald_limit), "rao": compiled_quickly(rao_limit)}
 _tail = compiled_quickly(squared_norm_tail)
+_METHODS = ("simulation", "noncentral", "normal")
+# The standard error of a simulated rate is then at most 0.0065.
+_REPLICATIONS = 6000
+_TRUE_NULL = "`truth` satisfies the null, so no number of units gives power. Give an alternative."
 
 
 def power(
@@ -43,17 +49,27 @@ def power(
     model: Model | None = None,
     test: str = "wald",
     level: float = 0.05,
-    method: str = "noncentral",
+    method: str = "simulation",
+    replications: int = _REPLICATIONS,
+    seed: int = 0,
 ) -> float:
-    """The large-sample probability that the "wald" or "rao" test rejects, on clean data.
+    """The probability that the "wald" or "rao" `test` rejects `null` at `level`, on clean data.
 
-    `method` is "noncentral" (χ²), or "normal" for the paper's approximation to the Wald test.
+    The `method` "simulation" runs the test on `replications` samples drawn at `truth` from `seed`.
+    A sample with no estimate counts as not rejecting. "noncentral" (χ²) and "normal" (the paper's,
+    for the Wald test) are formulas for large samples near the null, and can be far off elsewhere.
     """
-    shift, spread, df = _effect(design, truth, null, beta, model, test, method)
-    critical = chdtri(df, validation.significance(level))
+    planned = _planned(design, truth, null, beta, model, test, level, replications, seed)
+    require_known_true(planned.model, planned.null, planned.truth)
+    shift, spread = _effect(planned, design, method)
+    if _simulates(method, sum(design.units)):
+        tally = simulated(planned, design, planned.replications)
+        _report_failures(tally, sum(design.units), "count as not rejecting")
+        return tally.power
+    critical = chdtri(planned.df, planned.level)
     if method == "normal":
         return float(ndtr((shift - critical) / spread))
-    return float(1 - chndtr(critical, df, min(shift, 1e8)))
+    return float(1 - chndtr(critical, planned.df, min(shift, 1e8)))
 
 
 def sample_size(
@@ -66,22 +82,30 @@ def sample_size(
     model: Model | None = None,
     test: str = "wald",
     level: float = 0.05,
-    method: str = "noncentral",
+    method: str = "simulation",
+    replications: int = _REPLICATIONS,
+    seed: int = 0,
 ) -> int:
     """The total units, split as in the design, for this power. Options as in `cy.power`."""
-    if validation.probability(power, "power") <= validation.significance(level):
+    planned = _planned(design, truth, null, beta, model, test, level, replications, seed)
+    if validation.probability(power, "power") <= planned.level:
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
-    shift, spread, df = _effect(design, truth, null, beta, model, test, method)
-    critical, units = chdtri(df, level), sum(design.units)
+    require_known_true(planned.model, planned.null, planned.truth)
+    shift, spread = _effect(planned, design, method)
+    critical, units = chdtri(planned.df, planned.level), sum(design.units)
     if shift < 1e-12 * units:
         raise CyaltError(_TRUE_NULL)
-    if method == "noncentral":
-        factor = chndtrinc(critical, df, 1 - power) / shift
-    else:
+    if method == "normal":
         # The root in √factor of factor·shift - critical = z·spread·√factor.
         half = ndtri(power) * spread / 2
         factor = ((half + math.sqrt(half**2 + shift * critical)) / shift) ** 2
-    return max(math.floor(factor * units) + 1, len(design.units))
+    else:
+        factor = chndtrinc(critical, planned.df, 1 - power) / shift
+    units = max(math.floor(factor * units) + 1, len(design.units))
+    if _simulates(method, units):
+        units, tally = units_for(planned, design, power, guess=units)
+        _report_failures(tally, units, "count as not rejecting")
+    return units
 
 
 def predicted_level(
@@ -94,24 +118,30 @@ def predicted_level(
     model: Model | None = None,
     test: str = "wald",
     level: float = 0.05,
+    method: str = "simulation",
+    replications: int = _REPLICATIONS,
+    seed: int = 0,
 ) -> float:
-    """The large-sample rejection rate under `contamination`, drawn as in `simulate`.
+    """The rejection rate under `contamination`, as `simulate` draws and reports it.
 
     That is the test's real level if `truth` satisfies the null, and otherwise its real power.
+    Samples with no estimate are left out, so that they cannot make a level look safe. `method` is
+    "simulation", or "noncentral" for the large-sample limit. Other options as in `cy.power`.
     """
-    model, beta = model_for(design, model), fixed_beta(beta)
-    limit = _LIMITS[validation.choice(test, _LIMITS, "test")]
-    theta, bound = parameter_vector(model, truth, "truth"), bind(model, null)
+    planned = _planned(design, truth, null, beta, model, test, level, replications, seed)
     epsilon = single_epsilon(contamination, "contamination")
-    population = population_of(model, design, theta, contamination, epsilon)
-    runner = Runner(model, design.layout, population.expected_counts, theta)
+    validation.choice(method, ("simulation", "noncentral"), "method")
+    if _simulates(method, sum(design.units)):
+        tally = simulated(planned, design, planned.replications, contamination)
+        _report_failures(tally, sum(design.units), "are left out")
+        return tally.rate
+    model, bound, beta = planned.model, planned.null, planned.beta
+    population = population_of(model, design, planned.truth, contamination, epsilon)
+    runner = Runner(model, design.layout, population.expected_counts, planned.truth)
     found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
-    mean, covariance = limit(model, design.layout, bound, population, beta, found.theta)
-    critical = chdtri(bound.rows.sum(), validation.significance(level))
+    mean, covariance = _LIMITS[test](model, design.layout, bound, population, beta, found.theta)
+    critical = chdtri(planned.df, planned.level)
     return _defined(float(_tail(critical, mean, covariance)), int(found.status))
-
-
-_TRUE_NULL = "`truth` satisfies the null, so no number of units gives power. Give an alternative."
 
 
 def wald_effect(
@@ -139,30 +169,66 @@ def require_known_true(model: Model, null: Null, truth: np.ndarray) -> None:
         )
 
 
-def _effect(
+def _planned(
     design: Design,
     truth: Mapping[str, float],
     null: Hypothesis,
     beta: float,
     model: Model | None,
     test: str,
-    method: str,
-) -> tuple[float, float, int]:
-    """The statistic at the expected counts, its spread, and the degrees of freedom."""
-    model, beta = model_for(design, model), fixed_beta(beta)
-    validation.choice(test, _LIMITS, "test")
-    if validation.choice(method, ("noncentral", "normal"), "method") == "normal" and test != "wald":
-        raise CyaltError('The normal approximation is for the Wald test. Use method="noncentral".')
-    theta, bound = parameter_vector(model, truth, "truth"), bind(model, null)
-    require_known_true(model, bound, theta)
-    runner, df = at_expected_counts(model, design, theta), int(bound.rows.sum())
-    if test == "rao":
-        outcome = rao(runner, bound, beta)
-        return _defined(float(outcome.statistic), int(outcome.status)), math.nan, df
-    shift, spread = map(float, runner.apply(wald_effect, bound, beta, theta))
+    level: float,
+    replications: int,
+    seed: int,
+) -> PlannedTest:
+    model = model_for(design, model)
+    planned = PlannedTest(
+        model=model,
+        truth=parameter_vector(model, truth, "truth"),
+        null=bind(model, null),
+        test=validation.choice(test, _LIMITS, "test"),
+        beta=fixed_beta(beta),
+        level=validation.significance(level),
+        replications=validation.whole(replications, "replications", 100),
+        seed=validation.seed_value(seed),
+    )
+    if test == "wald" and planned.null.restricted.constraint is not None:
+        runner = at_expected_counts(model, design, planned.truth)
+        require_regular(runner, planned.null, planned.beta, planned.truth)
+    return planned
+
+
+def _effect(planned: PlannedTest, design: Design, method: str) -> tuple[float, float]:
+    """The statistic at the expected counts, and its spread. A hopeless plan raises here."""
+    if validation.choice(method, _METHODS, "method") == "normal" and planned.test != "wald":
+        raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
+    runner = at_expected_counts(planned.model, design, planned.truth)
+    if planned.test == "rao":
+        outcome = rao(runner, planned.null, planned.beta)
+        return _defined(float(outcome.statistic), int(outcome.status)), math.nan
+    shift, spread = map(float, runner.apply(wald_effect, planned.null, planned.beta, planned.truth))
     if method == "normal" and spread == 0:
         raise CyaltError(_TRUE_NULL)
-    return _defined(shift, Status.CONVERGED), spread, df
+    return _defined(shift, Status.CONVERGED), spread
+
+
+def _simulates(method: str, units: int) -> bool:
+    if method == "simulation" and units > MOST_UNITS:
+        warn(
+            f"{units:,} units are too many to simulate, so this is the large-sample result. "
+            'Ask for it with method="noncentral".'
+        )
+    return method == "simulation" and units <= MOST_UNITS
+
+
+def _report_failures(tally: Tally, units: int, treatment: str) -> None:
+    remedy = "More units, or inspections while units are failing, would help."
+    if tally.failed == tally.replications:
+        raise EstimationError(f"No simulated test of {units:,} units had an estimate. {remedy}")
+    if tally.failed > tally.replications / 100:
+        warn(
+            f"With {units:,} units, {tally.failed / tally.replications:.1%} of the simulated tests "
+            f"had no estimate, and {treatment}. Of the others, {tally.rate:.1%} rejected. {remedy}"
+        )
 
 
 def _defined(value: float, status: int) -> float:

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from claims import paper_study
 from claims.paper_study import early
-from claims.planning import log_median_variance
+from claims.planning import log_median_variance, real_power
+from panel import PANEL
 from scipy import stats
 from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PILOT, THETA, vector
 
 import cyalt_jax as cy
+from cyalt_jax.planning.rejections import crossing
 
 H1, AGAINST_H1 = PAPER.hypotheses["H1"], PAPER.alternatives["H1"]
 
@@ -32,8 +34,9 @@ def test_power_is_a_non_central_chi_square():
     gap = vector(AGAINST_H1) - THETA
     shift = gap @ np.linalg.solve(covariance_by_hand(PAPER.design, THETA, 0.4), gap)
     wanted = stats.ncx2.sf(stats.chi2.isf(0.05, 3), 3, shift)
-    assert cy.power(PAPER.design, AGAINST_H1, H1, beta=0.4) == pytest.approx(wanted, rel=1e-8)
-    assert cy.power(PAPER.design, PAPER.truth, H1, beta=0.4, test="rao") == pytest.approx(0.05)
+    options = {"beta": 0.4, "method": "noncentral"}
+    assert cy.power(PAPER.design, AGAINST_H1, H1, **options) == pytest.approx(wanted, rel=1e-8)
+    assert cy.power(PAPER.design, PAPER.truth, H1, test="rao", **options) == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("method, units", [("noncentral", 437), ("normal", 557)])
@@ -49,11 +52,78 @@ def test_the_sample_size_gives_the_power(name):
     assert 0.77 <= study.rates["rate"].item() <= 0.84
 
 
+OVENS = PANEL["four ovens"]
+
+
+@pytest.mark.parametrize(
+    "test, values",
+    [
+        ("rao", {"sigma": 0.3}),
+        ("wald", {**OVENS.truth, "sigma": 0.4}),
+        ("wald", {"activation_energy": 0.2}),
+    ],
+)
+def test_the_sample_size_gives_the_power_far_from_the_null(test, values):
+    null, options = cy.Hypothesis(values), {"beta": 0.4, "model": OVENS.model, "test": test}
+    units = cy.sample_size(OVENS.design, OVENS.truth, null, power=0.9, **options)
+    plan = OVENS.design.with_total(units), OVENS.truth, null
+    real = real_power(OVENS, null, test, 0.4, units)
+    assert real == pytest.approx(0.9, abs=0.03)
+    assert 0.9 <= cy.power(*plan, **options) <= real + 0.03
+    assert abs(cy.power(*plan, method="noncentral", **options) - real) > 0.05
+
+
+def test_a_sample_with_no_estimate_lowers_the_power_but_not_the_level():
+    case, null = OVENS.with_total(16), cy.Hypothesis({"sigma": 1.5})
+    draws = {"replications": 200, "seed": 3}
+    options = {"beta": 0.4, "model": case.model, **draws}
+    with pytest.warns(cy.CyaltWarning, match="failed"):
+        row = case.simulate(hypotheses=null, tests="wald", betas=0.4, **draws).rates.iloc[0]
+    with pytest.warns(cy.CyaltWarning, match=f"{row['failed'] / 200:.1%} .* not rejecting"):
+        power = cy.power(case.design, case.truth, null, **options)
+    with pytest.warns(cy.CyaltWarning, match="left out"):
+        rate = cy.predicted_level(
+            case.design, case.truth, null, contamination=cy.Contamination(0), **options
+        )
+    assert power == pytest.approx(row["rate"] * (1 - row["failed"] / 200))
+    assert rate == pytest.approx(row["rate"])
+    with pytest.warns(cy.CyaltWarning, match="not rejecting"):
+        cy.sample_size(case.design, case.truth, null, **options)
+
+
+def test_the_predicted_level_is_that_of_a_study():
+    null, options = PAPER.hypotheses["H4b"], {"contamination": early(0.1), "replications": 500}
+    level = cy.predicted_level(PAPER.design, PAPER.truth, null, beta=0.2, **options)
+    study = paper_study.study(hypotheses=null, tests="wald", betas=0.2, **options)
+    assert level == study.rates["rate"].item() > 0.1
+
+
+def test_a_test_too_large_to_simulate_gets_the_formula():
+    plan = PAPER.design, PAPER.truth, cy.Hypothesis({"alpha1": PAPER.truth["alpha1"] + 1e-4})
+    with pytest.warns(cy.CyaltWarning, match="too many to simulate"):
+        units = cy.sample_size(*plan, beta=0.4)
+    assert units == cy.sample_size(*plan, beta=0.4, method="noncentral")
+
+
+@pytest.mark.parametrize("guess", [4, 90, 10**6])
+def test_the_search_for_units_from_any_guess(guess):
+    def smooth(units):
+        return stats.norm.cdf(np.sqrt(units) / 10 - 2)
+
+    assert 0.8 <= smooth(crossing(smooth, 0.8, guess, fewest=4)) <= 0.806
+    assert crossing(lambda units: float(units >= 57), 0.8, guess, fewest=4) == 57
+    assert crossing(lambda units: 1.0, 0.8, guess, fewest=4) == 4
+    with pytest.raises(cy.EstimationError, match="power of only 0.50"):
+        crossing(lambda units: 0.5, 0.8, guess, fewest=4)
+
+
 @pytest.mark.parametrize("test", ["wald", "rao"])
 def test_the_predicted_level_in_a_large_sample(test):
     design, null = PAPER.design.with_total(5000), PAPER.hypotheses["H4b"]
     options = {"contamination": early(0.03)}
-    level = cy.predicted_level(design, PAPER.truth, null, beta=0.2, test=test, **options)
+    level = cy.predicted_level(
+        design, PAPER.truth, null, beta=0.2, test=test, method="noncentral", **options
+    )
     study = paper_study.study(hypotheses=null, tests=test, betas=0.2, units=5000, **options)
     assert level > 0.1
     assert level == pytest.approx(study.rates["rate"].item(), abs=4 * study.rates["stderr"].item())

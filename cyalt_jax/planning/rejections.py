@@ -1,0 +1,126 @@
+"""How often a test really rejects, by seeded simulation, and the units that reach a given power."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cyalt_jax.errors import EstimationError
+from cyalt_jax.inference.batches import over_buffers
+from cyalt_jax.kernels.blocks import blockwise
+from cyalt_jax.kernels.procedures import TESTS
+from cyalt_jax.kernels.runners import Batch
+from cyalt_jax.kernels.sampling import replicate
+from cyalt_jax.model.contamination import Contamination, single_epsilon
+from cyalt_jax.model.design import Design
+from cyalt_jax.model.hypothesis import Null
+from cyalt_jax.model.model import Model
+from cyalt_jax.simulation.populations import CLEAN, population_of
+
+# Drawing a count takes about √units steps, so far larger tests are slow to simulate.
+MOST_UNITS = 10_000_000
+# A glance at this many replications dismisses a total that is this many standard errors off.
+_GLANCE, _DECISIVE = 384, 3.5
+# The search stops at a simulated power that exceeds the target by no more than this.
+_SURPLUS = 0.006
+
+
+class Tally(NamedTuple):
+    """How the replications ended. A failed one had no estimate or statistic."""
+
+    replications: int
+    rejected: int
+    failed: int
+
+    @property
+    def power(self) -> float:
+        """A life test that yields no p-value has not rejected the null."""
+        return self.rejected / self.replications
+
+    @property
+    def rate(self) -> float:
+        """The share rejected among those with a p-value, as a study reports it."""
+        return self.rejected / (self.replications - self.failed)
+
+
+@dataclass(frozen=True)
+class PlannedTest:
+    """A test of `null` on units that follow `truth`, with all arguments checked."""
+
+    model: Model
+    truth: Float[np.ndarray, " parameter"]
+    null: Null
+    test: str
+    beta: np.float64
+    level: float
+    replications: int
+    seed: int
+
+    @property
+    def df(self) -> int:
+        return int(self.null.rows.sum())
+
+
+def simulated(
+    planned: PlannedTest, design: Design, replications: int, contamination: Contamination = CLEAN
+) -> Tally:
+    """The same draws and tests as `simulate`, without the fits that this one test does not need."""
+    epsilon = single_epsilon(contamination, "contamination")
+    population = population_of(planned.model, design, planned.truth, contamination, epsilon)
+
+    def pvalues(indices: Int[np.ndarray, " row"], live: np.int64) -> Float[Array, " row"]:
+        counts = blockwise(replicate)(live, (np.int64(planned.seed), population), (indices,))
+        batch = Batch(planned.model, design.layout, counts, planned.truth, live)
+        return TESTS[planned.test](batch, planned.null, planned.beta).pvalue
+
+    found = over_buffers(pvalues, replications)
+    return Tally(replications, int(np.sum(found <= planned.level)), int(np.isnan(found).sum()))
+
+
+def units_for(planned: PlannedTest, design: Design, target: float, guess: int) -> tuple[int, Tally]:
+    """The total at which the simulated power crosses `target`, and the tally there."""
+
+    @functools.cache
+    def tally_at(units: int, replications: int) -> Tally:
+        return simulated(planned, design.with_total(units), replications)
+
+    def power_at(units: int) -> float:
+        glance = tally_at(units, min(_GLANCE, planned.replications))
+        stderr = math.sqrt(target * (1 - target) / glance.replications)
+        if abs(glance.power - target) > _DECISIVE * stderr + _SURPLUS:
+            return glance.power
+        return tally_at(units, planned.replications).power
+
+    units = crossing(power_at, target, guess, fewest=len(design.units))
+    return units, tally_at(units, planned.replications)
+
+
+def crossing(power_at: Callable[[int], float], target: float, units: int, fewest: int) -> int:
+    """Step from `units` until the target is bracketed, then interpolate within the bracket."""
+    too_few, enough = fewest - 1, MOST_UNITS + 1
+    powers: dict[int, float] = {}
+    aim = target + _SURPLUS / 2
+    while enough - too_few > 1:
+        powers[units] = power_at(units)
+        if target <= powers[units] <= target + _SURPLUS:
+            return units
+        too_few, enough = (units, enough) if powers[units] < target else (too_few, units)
+        if too_few in powers and enough in powers:
+            share = (aim - powers[too_few]) / (powers[enough] - powers[too_few])
+            # Keeping off the ends makes the bracket shrink, however curved or noisy the power is.
+            proposal = too_few + (enough - too_few) * np.clip(share, 0.2, 0.8)
+        else:
+            # The chance of a miss falls about exponentially with the units.
+            misses = np.clip([1 - aim, 1 - powers[units]], 1e-4, 1 - 1e-4)
+            proposal = units * np.clip(np.log(misses[0]) / np.log(misses[1]), 1 / 3, 3)
+        units = int(np.clip(round(proposal), too_few + 1, enough - 1))
+    if enough > MOST_UNITS:
+        raise EstimationError(
+            f"Even {MOST_UNITS:,} units give a power of only {powers[MOST_UNITS]:.2f}. Check that "
+            "`truth` suits the design's times and stresses, or try the other test or a lower beta."
+        )
+    return enough
