@@ -38,6 +38,7 @@ _METHODS = ("simulation", "noncentral", "normal")
 # The standard error of a simulated rate is then at most 0.0065.
 _REPLICATIONS = 6000
 _TRUE_NULL = "`truth` satisfies the null, so no number of units gives power. Give an alternative."
+_MORE_FAILURES = "More units, or inspections while units are failing, would help."
 
 
 def power(
@@ -131,9 +132,13 @@ def predicted_level(
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed)
     epsilon = single_epsilon(contamination, "contamination")
     validation.choice(method, ("simulation", "noncentral"), "method")
-    if _simulates(method, sum(design.units)):
+    if _simulates(method, units := sum(design.units)):
         tally = simulated(planned, design, planned.replications, contamination)
-        _report_failures(tally, sum(design.units), "are left out")
+        if tally.failed == tally.replications:
+            raise EstimationError(
+                f"No simulated test of {units:,} units had an estimate. {_MORE_FAILURES}"
+            )
+        _report_failures(tally, units, "are left out")
         return tally.rate
     model, bound, beta = planned.model, planned.null, planned.beta
     population = population_of(model, design, planned.truth, contamination, epsilon)
@@ -221,13 +226,12 @@ def _simulates(method: str, units: int) -> bool:
 
 
 def _report_failures(tally: Tally, units: int, treatment: str) -> None:
-    remedy = "More units, or inspections while units are failing, would help."
-    if tally.failed == tally.replications:
-        raise EstimationError(f"No simulated test of {units:,} units had an estimate. {remedy}")
-    if tally.failed > tally.replications / 100:
+    share = tally.failed / tally.replications
+    if share > 0.01:
+        others = f" Of the others, {tally.rate:.1%} rejected." if share < 1 else ""
         warn(
-            f"With {units:,} units, {tally.failed / tally.replications:.1%} of the simulated tests "
-            f"had no estimate, and {treatment}. Of the others, {tally.rate:.1%} rejected. {remedy}"
+            f"With {units:,} units, {share:.1%} of the simulated tests had no estimate, "
+            f"and {treatment}.{others} {_MORE_FAILURES}"
         )
 
 

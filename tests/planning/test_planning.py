@@ -6,7 +6,7 @@ import pytest
 from claims import paper_study
 from claims.paper_study import early
 from claims.planning import log_median_variance, real_power
-from panel import PANEL
+from panel import PANEL, ovens
 from scipy import stats
 from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PILOT, THETA, vector
 
@@ -89,6 +89,16 @@ def test_a_sample_with_no_estimate_lowers_the_power_but_not_the_level():
     assert rate == pytest.approx(row["rate"])
     with pytest.warns(cy.CyaltWarning, match="not rejecting"):
         cy.sample_size(case.design, case.truth, null, **options)
+
+
+def test_a_power_curve_can_start_where_no_sample_has_an_estimate():
+    case = ovens(OVENS.design.with_total(4), failed=1e-4)
+    plan = case.design, case.truth, cy.Hypothesis({"sigma": 1.5})
+    options = {"beta": 0.4, "model": case.model, "replications": 100}
+    with pytest.warns(cy.CyaltWarning, match="100.0% of the simulated tests had no estimate"):
+        assert cy.power(*plan, **options) == 0
+    with pytest.raises(cy.EstimationError, match="No simulated test of 4 units"):
+        cy.predicted_level(*plan, contamination=cy.Contamination(0), **options)
 
 
 def test_the_predicted_level_is_that_of_a_study():
