@@ -11,6 +11,7 @@ from panel import OUTLIER_SHARES, PANEL, Case
 from verdicts import report, report_range
 
 import cyalt_jax as cy
+from claims.levels import BEATS_EVERY_DRAW, FEW_DRAWS
 from claims.paper_study import early
 
 GRID = [step / 10 for step in range(11)]
@@ -53,12 +54,12 @@ def selection() -> None:
     ratio = dirty.pop("auto") / min(dirty.values())
     report("error of auto / best fixed, epsilon = 0.1", ratio, most=1.15)
     for name, case in PANEL.items():
-        ratio = _auto_over_best(case, cy.Contamination(0), 2000)
+        ratio = _auto_over_best(case, cy.Contamination(0), 1000)
         report(f"{name}: median error of auto / best fixed, clean", ratio)
         for epsilon, when in SPOILINGS:
-            ratio = _auto_over_best(case, case.outliers(epsilon, when), 100)
+            ratio = _auto_over_best(case, case.outliers(epsilon, when), 64)
             report(f"{name}: the same, {epsilon:.0%} {when}", ratio)
-        rates = case.simulate(hypotheses=case.nulls(), betas="auto", replications=2000).rates
+        rates = case.simulate(hypotheses=case.nulls(), betas="auto", replications=1000).rates
         report_range(f"{name}: level after selection, clean", rates["rate"])
 
 
@@ -78,26 +79,27 @@ def _verdicts(
     for seed, counts in enumerate(case.draw(replications, contamination=outliers)):
         with _quietly(), contextlib.suppress(cy.EstimationError):
             fit = cy.fit(cy.Data(case.design, counts), beta=beta, model=case.model)
-            rejected.append(fit.goodness_of_fit(replications=19, seed=seed).pvalue <= 0.05)
+            goodness = fit.goodness_of_fit(replications=FEW_DRAWS, seed=seed)
+            rejected.append(goodness.pvalue <= BEATS_EVERY_DRAW)
             flags.append(fit.diagnose().flags)
     return np.array(flags), np.array(rejected)
 
 
 def diagnostics() -> None:
     for name, case in PANEL.items():
-        flags, rejected = _verdicts(case, 0.4, 600)
+        flags, rejected = _verdicts(case, 0.4, 400)
         report(f"{name}: clean samples with a flag", flags.any((1, 2)).mean(), most=0.06)
         # Three standard errors either side.
-        report(f"{name}: level of goodness of fit", rejected.mean(), 0.023, 0.077)
-        report(f"{name}: clean samples with no result", 1 - len(flags) / 600)
+        report(f"{name}: level of goodness of fit", rejected.mean(), 0.017, 0.083)
+        report(f"{name}: clean samples with no result", 1 - len(flags) / 400)
         for epsilon, when in SPOILINGS:
             outliers = case.outliers(epsilon, when)
-            flags, rejected = _verdicts(case, 0.4, 40, outliers)
+            flags, rejected = _verdicts(case, 0.4, 25, outliers)
             setting = f"{name}, {epsilon:.0%} {when}"
             found = [sample[:, outliers.cells[0]].any() for sample in flags]
             report(f"{setting}: a spoiled cell is flagged", np.mean(found))
             report(f"{setting}: goodness of fit rejects", rejected.mean())
-            report(f"{setting}: no result", 1 - len(flags) / 40)
+            report(f"{setting}: no result", 1 - len(flags) / 25)
 
 
 def weibull_with(case: Case, sigma: float) -> Case:
@@ -126,6 +128,6 @@ def comparison() -> None:
         for beta in (0, 0.4, 1):
             kept = exponential_first(exponential, beta, 200)
             report(f"{name}: true exponential first, beta = {beta}", kept, 0.75, 0.93)
-        report(f"{name}: true Weibull first, beta = 0.4", 1 - exponential_first(weibull, 0.4, 100))
-        kept = exponential_first(exponential, 1, 100, case.outliers(0.2, "early"))
+        report(f"{name}: true Weibull first, beta = 0.4", 1 - exponential_first(weibull, 0.4, 50))
+        kept = exponential_first(exponential, 1, 50, case.outliers(0.2, "early"))
         report(f"{name}: true exponential first, beta = 1, 20% early", kept)

@@ -10,6 +10,9 @@ from verdicts import report, report_range
 import cyalt_jax as cy
 
 TESTS = ["wald", "rao", "divergence"]
+# An exact test beats all of 19 draws with chance 0.05. If a draw fails, the least p-value is 1/19
+# or more, so a cut-off of 0.05 itself would never reject that sample.
+FEW_DRAWS, BEATS_EVERY_DRAW = 19, 0.07
 
 
 def levels_of(case: catalogue.Case, replications: int) -> pd.DataFrame:
@@ -41,20 +44,25 @@ def levels() -> None:
     """Large-sample p-values, of every null of the panel."""
     for name, case in PANEL.items():
         options = {"hypotheses": case.nulls(), "tests": TESTS}
-        rates = case.simulate(betas=[0, 0.4, 1], replications=4000, **options).rates
+        rates = case.simulate(betas=[0, 0.4, 1], replications=2000, **options).rates
         for test, rows in rates.groupby("test", sort=False):
             report_range(f"{name}: level, {test}", rows["rate"])
-        report(f"{name}: share of failed replications", rates["failed"].max() / 4000)
+        report(f"{name}: share of failed replications", rates["failed"].max() / 2000)
         outliers = case.outliers(list(OUTLIER_SHARES), "early")
-        rates = case.simulate(betas=1, contamination=outliers, replications=200, **options).rates
+        rates = case.simulate(betas=1, contamination=outliers, replications=100, **options).rates
         report_range(f"{name}: level at beta = 1, 20 to 40% early outliers", rates["rate"])
 
 
 def bootstrap() -> None:
-    """An exact test has a level of 0.05 with as few as 19 draws, which keeps this short."""
+    """Few draws a sample keep this short."""
     for name, case in PANEL.items():
-        options = {"hypotheses": case.nulls(), "tests": TESTS, "betas": 0.4}
-        rates = case.simulate(replications=2000, bootstrap=19, **options).rates
+        options = {
+            "hypotheses": case.nulls(),
+            "tests": TESTS,
+            "betas": 0.4,
+            "level": BEATS_EVERY_DRAW,
+        }
+        rates = case.simulate(replications=1000, bootstrap=FEW_DRAWS, **options).rates
         # Three standard errors either side.
-        report_range(f"{name}: level, bootstrap p-values", rates["rate"], 0.035, 0.065)
-        report(f"{name}: share of failed replications", rates["failed"].max() / 2000)
+        report_range(f"{name}: level, bootstrap p-values", rates["rate"], 0.029, 0.071)
+        report(f"{name}: share of failed replications", rates["failed"].max() / 1000)

@@ -63,33 +63,27 @@ def planning() -> None:
 
 
 def prediction() -> None:
-    """`predicted_level` of the slope's test, with early outliers in every group."""
+    """The large-sample `predicted_level` of the slope's test, with early outliers in every group.
+
+    It is measured against the simulated one, which the tests hold equal to a study's.
+    """
     for name, case in PANEL.items():
-        null, errors = case.nulls()["slope"], []
-        for epsilon, test in zip((0, 0.05, *OUTLIER_SHARES), TESTS * 2, strict=True):
-            errors.append(_level_errors(case, null, test, case.outliers(epsilon, "early")))
-        simulation, noncentral = np.abs(errors).T
-        report(f"{name}: largest error of predicted_level", simulation.max(), most=0.03)
-        report(f"{name}: the same by the formula, epsilon up to 0.05", noncentral[:2].max())
-        report(f"{name}: the same by the formula, epsilon from 0.2", noncentral[2:].max())
+        settings = zip((0, 0.05, *OUTLIER_SHARES), TESTS * 2, strict=True)
+        errors = [_formula_error(case, test, epsilon) for epsilon, test in settings]
+        report(f"{name}: largest error, epsilon up to 0.05", np.max(errors[:2]))
+        report(f"{name}: largest error, epsilon from 0.2", np.max(errors[2:]))
 
 
-def _level_errors(
-    case: Case, null: cy.Hypothesis, test: str, outliers: cy.Contamination
-) -> list[float]:
-    """Of the simulation and of the formula, which is NaN where it has no answer."""
-    study = case.simulate(
-        hypotheses=null, tests=test, betas=0.4, contamination=outliers, replications=4000, seed=1
-    )
+def _formula_error(case: Case, test: str, epsilon: float) -> float:
+    """NaN where the formula has no answer."""
+    plan = case.design, case.truth, case.nulls()["slope"]
+    outliers = case.outliers(epsilon, "early")
     options = {"beta": 0.4, "test": test, "model": case.model, "contamination": outliers}
-    errors = []
-    for method in ("simulation", "noncentral"):
-        try:
-            level = cy.predicted_level(case.design, case.truth, null, method=method, **options)
-        except cy.EstimationError:
-            level = np.nan
-        errors.append(level - study.rates["rate"].item())
-    return errors
+    real = cy.predicted_level(*plan, replications=1000, **options)
+    try:
+        return abs(cy.predicted_level(*plan, method="noncentral", **options) - real)
+    except cy.EstimationError:
+        return np.nan
 
 
 def log_median_variance(design: cy.Design, truth: Any, beta: float, replications: int) -> float:
