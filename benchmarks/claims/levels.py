@@ -1,13 +1,18 @@
-"""Tests hold their level on clean data."""
+"""The real level of each test."""
 
 import itertools
 
 import catalogue
 import pandas as pd
+from panel import OUTLIER_SHARES, PANEL
 from verdicts import report, report_range
 
 import cyalt_jax as cy
-from claims.paper_study import PAPER, study
+
+TESTS = ["wald", "rao", "divergence"]
+# An exact test beats all of 19 draws with chance 0.05. If a draw fails, the least p-value is 1/19
+# or more, so a cut-off of 0.05 itself would never reject that sample.
+FEW_DRAWS, BEATS_EVERY_DRAW = 19, 0.07
 
 
 def levels_of(case: catalogue.Case, replications: int) -> pd.DataFrame:
@@ -35,11 +40,29 @@ def models() -> None:
         report(f"failed replications, {name}", rates["failed"].max())
 
 
+def levels() -> None:
+    """Large-sample p-values, of every null of the panel."""
+    for name, case in PANEL.items():
+        options = {"hypotheses": case.nulls(), "tests": TESTS}
+        rates = case.simulate(betas=[0, 0.4, 1], replications=2000, **options).rates
+        for test, rows in rates.groupby("test", sort=False):
+            report_range(f"{name}: level, {test}", rows["rate"])
+        report(f"{name}: share of failed replications", rates["failed"].max() / 2000)
+        outliers = case.outliers(list(OUTLIER_SHARES), "early")
+        rates = case.simulate(betas=1, contamination=outliers, replications=100, **options).rates
+        report_range(f"{name}: level at beta = 1, 20 to 40% early outliers", rates["rate"])
+
+
 def bootstrap() -> None:
-    nulls = {name: PAPER.hypotheses[name] for name in ("H1", "H4b")}
-    options = {"hypotheses": nulls, "tests": ["wald", "rao", "divergence"], "betas": [0, 0.4]}
-    plain = study(units=30, replications=6000, **options).rates
-    report_range("level at K = 30, large-sample p-values", plain["rate"])
-    drawn = study(units=30, replications=6000, bootstrap=99, **options).rates
-    report_range("level at K = 30, bootstrap p-values", drawn["rate"], 0.04, 0.06)
-    report("failed replications", drawn["failed"].max())
+    """Few draws a sample keep this short."""
+    for name, case in PANEL.items():
+        options = {
+            "hypotheses": case.nulls(),
+            "tests": TESTS,
+            "betas": 0.4,
+            "level": BEATS_EVERY_DRAW,
+        }
+        rates = case.simulate(replications=1000, bootstrap=FEW_DRAWS, **options).rates
+        # Three standard errors either side.
+        report_range(f"{name}: level, bootstrap p-values", rates["rate"], 0.029, 0.071)
+        report(f"{name}: share of failed replications", rates["failed"].max() / 1000)
