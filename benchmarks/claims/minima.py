@@ -70,7 +70,7 @@ def disagreements(case: Case, beta: float, replications: int, **options) -> np.n
     """Which rows of a study differ from `fit`: in having an estimate, or in their divergence."""
     with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
         raw = case.simulate(betas=beta, replications=replications, raw=True, **options).raw
-    thetas = raw.estimates["estimate"].to_numpy().reshape(replications, -1)
+    thetas = raw.estimates["estimate"].to_numpy().reshape(-1, replications).T
     differs = []
     for counts, theta in zip(case.draw(replications, **options), thetas, strict=True):
         found = jax.device_get(cy.kernels.estimate(case.model, case.design, counts, beta))

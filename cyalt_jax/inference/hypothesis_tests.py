@@ -22,6 +22,7 @@ from cyalt_jax.inference.bounds import estimate_notes, null_notes
 from cyalt_jax.inference.failures import require_feasible, require_success
 from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
+from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.kernels.procedures import TOLERANT, procedure_for, reaches
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import COVARIANCES
@@ -136,6 +137,8 @@ def _run(
         pvalue = (1 + int(reaches(drawn, statistic).sum())) / (1 + bootstrap - failed)
     plain_pvalue = pvalue if tolerance is None else float(plain.pvalue)
     notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
+    if test == "wald" and bootstrap is None:
+        notes += few_failures_notes(data, "wald")
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the p-value treats it as fixed.")
     return TestResult(
