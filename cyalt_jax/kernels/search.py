@@ -68,8 +68,8 @@ def estimate(
 ) -> Estimate:
     """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN.
 
-    Where the starts end in different minima there may be more, so further rounds of descents begin
-    at random steps from those found, for as long as they find a lower one.
+    A narrow minimum can lie where no start leads, so further rounds of descents begin at random
+    steps from the starts and from their minima, for as long as they find a lower one.
     """
     sample = sample_of(layout, counts, beta)
     points, metrics = starts_in(model, sample, region, start)
@@ -83,16 +83,15 @@ def estimate(
         first, old = search.rounds == 0, search.kept
         better = first | (_rank(new) < _rank(old))
         kept = jax.tree.map(lambda a, b: jax.vmap(jnp.where)(better, a, b), new, old)
-        ranks, best = _rank(kept), jnp.argmin(_rank(kept))
-        rival = jnp.where(first, ranks.max(), _rank(old).min())
-        unsettled = ~(rival - ranks[best] < _SAME_MINIMUM * kept.scale[best])
+        best = jnp.argmin(_rank(kept))
+        improved = first | (_rank(kept)[best] < _rank(old).min() - _SAME_MINIMUM * kept.scale[best])
         minima = jax.vmap(lambda theta: to_point(model, theta))(kept.estimate.theta)
         return _Search(
             kept=kept,
-            points=scattered(minima, best, box, search.rounds),
+            points=scattered(points, minima, best, box, search.rounds),
             identified=search.identified | _identified(new),
             rounds=search.rounds + 1,
-            patience=jnp.where(unsettled, _PATIENCE, search.patience - 1),
+            patience=jnp.where(improved, _PATIENCE, search.patience - 1),
         )
 
     def unfinished(search: _Search) -> Array:

@@ -102,16 +102,17 @@ def starting_points(
     return vmap_lanes(start)(_recipes(len(lower), len(failed)))
 
 
-def scattered(minima: Points, best: Array, box: Box, turn: Array) -> Points:
-    """Fixed pseudo-random steps of many lengths, most of them from the `best` of `minima`."""
+def scattered(starts: Points, minima: Points, best: Array, box: Box, turn: Array) -> Points:
+    """Fixed pseudo-random steps of many lengths, half of them from the `best` of `minima`."""
     rng = np.random.default_rng(1)
     lengths = np.exp(rng.uniform(-2, 0.7, (ROUNDS, STARTS, 1)))
     draws = jnp.asarray(lengths * rng.normal(size=(ROUNDS, *minima.shape)))[turn]
     identity = jnp.eye(minima.shape[1])
     metric = box.metric + identity * (1e-9 * diagonal(box.metric) + 1e-100)
     steps = draws @ whiten(metric, identity, box.lower < box.upper)
-    own = (np.arange(STARTS) % 4 == 0)[:, None] & jnp.isfinite(minima)
-    return jnp.clip(jnp.where(own, minima, minima[best]) + steps, box.lower, box.upper)
+    kind = (jnp.arange(STARTS)[:, None] + turn) % 4
+    origins = jnp.select([kind == 0, kind == 1], [starts, minima], minima[best])
+    return jnp.clip(origins + steps, box.lower, box.upper)
 
 
 def metric_at(model: Model, x: Point, layout: Layout) -> Matrix:
@@ -172,6 +173,10 @@ def _recipes(parameters: int, groups: int) -> _Recipe:
     # A trimmed start keeps a window of 30% to 100% of each group's units.
     trimmed = varied * rng.uniform(0, 0.7, (STARTS, groups, 1))
     early = rng.choice([0.0, 0.5, 1.0], (STARTS, groups, 1))
+    # Outliers often come from a source that all groups share, so the last starts trim them alike.
+    alike = np.array([0.12, 0.22, 0.33, 0.45, 0.6])
+    trimmed[-2 * len(alike) - 1 : -1] = np.tile(alike, 2)[:, None, None]
+    early[-2 * len(alike) - 1 : -1] = np.repeat([1.0, 0.0], len(alike))[:, None, None]
     widening = np.exp(rng.normal(-0.2, 0.4, STARTS))
     widening[:6] = 1, 0.5, 2, 5, 15, 50
     return _Recipe(
