@@ -13,6 +13,7 @@ if __name__ == "__main__":
         choices.selection,
         choices.diagnostics,
         tolerance.tolerance,
+        tolerance.tolerance_panel,
         levels.bootstrap,
         planning.design,
     )

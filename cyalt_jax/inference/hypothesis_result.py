@@ -86,7 +86,7 @@ class TestResult(Summarised):
             return 0.0
         for below, above in zip((0, *_EPSILONS), _EPSILONS, strict=False):
             if excess(above) >= 0:
-                return float(brentq(excess, below, above, xtol=1e-5))
+                return float(brentq(excess, below, above, xtol=1e-12, rtol=1e-4))
         return np.inf
 
     def to_frame(self) -> "pd.DataFrame":

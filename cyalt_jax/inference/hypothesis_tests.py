@@ -20,6 +20,7 @@ from cyalt_jax.inference.bounds import estimate_notes, null_notes
 from cyalt_jax.inference.failures import require_feasible, require_success
 from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
+from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.kernels.procedures import TOLERANT, procedure_for, reaches
 from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import COVARIANCES
@@ -115,6 +116,8 @@ def _run(
         outcome = TOLERANT[test](runner, null, chosen, outcome, tolerance)
     statistic, pvalue, status = (value.item() for value in jax.device_get(outcome))
     require_success(Status(status), data, model, null.full)
+    if tolerance is not None:
+        notes += too_small_notes(test, excess_level(runner, test, null, chosen, tolerance))
     failed = 0
     if bootstrap is not None:
         drawn = over_resamples(

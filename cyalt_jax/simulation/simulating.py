@@ -1,5 +1,6 @@
 """`simulate`: checks a study's settings, plans it and runs it."""
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,10 +8,17 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.inference.arguments import Beta, bootstrap_draws, checked_beta, tolerance_for
+from cyalt_jax.inference.arguments import (
+    Beta,
+    beta_for,
+    bootstrap_draws,
+    checked_beta,
+    tolerance_for,
+)
 from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.inference.intervals import normal_quantile
+from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.kernels.blocks import buffer_size
 from cyalt_jax.kernels.procedures import TESTS
 from cyalt_jax.kernels.sandwich import COVARIANCES
@@ -132,6 +140,7 @@ def simulate(
     grid = len(designs), len(epsilons)
     arrays = {name: array.reshape(*grid, *array.shape[1:]) for name, array in stacked.items()}
     _warn_of_failures(arrays, replications)
+    _warn_if_too_small_to_tolerate(plan, designs, list(named_nulls))
     return Study(settings, library_versions(), arrays)
 
 
@@ -167,6 +176,19 @@ def _plain(design: Design) -> dict[str, Any]:
     names = ("inspections", "units", "withdrawals", "labels", "stress_names")
     stresses = [repr(profile) for profile in design.stresses]
     return {"stresses": stresses} | {name: getattr(design, name) for name in names}
+
+
+def _warn_if_too_small_to_tolerate(plan: Plan, designs: list[Design], names: list[str]) -> None:
+    if plan.tolerance is None:
+        return
+    for design in designs:
+        runner = at_expected_counts(plan.model, design, plan.truth)
+        nulls = zip(names, plan.nulls, strict=True)
+        for (name, null), test, beta in itertools.product(nulls, plan.tests, plan.betas):
+            chosen = np.float64(beta_for(runner, null.full, beta))
+            level = excess_level(runner, test, null, chosen, plan.tolerance)
+            sample = f"For {name} at beta = {beta}, a sample of {sum(design.units)} units"
+            too_small_notes(test, level, sample)
 
 
 def _warn_of_failures(arrays: Mapping[str, np.ndarray], replications: int) -> None:

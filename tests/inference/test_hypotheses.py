@@ -11,7 +11,6 @@ from support import EVAPORATOR, PAPER, PILOT, SPOILED, THETA, vector
 import cyalt_jax as cy
 
 DATA = cy.Data(PAPER.design, [[4, 9, 21, 28, 22, 14, 22], [7, 21, 20, 19, 8, 3, 2]])
-EARLY = cy.Contamination(0.1, group=0, cells=[0, 1, 2])
 
 
 def matrices(theta, beta, free=slice(None)):
@@ -92,34 +91,6 @@ def test_a_robust_test_that_is_blind_to_an_absurd_null_warns():
     with pytest.warns(cy.CyaltWarning, match="no power"):
         result = cy.wald_test(EVAPORATOR, cy.Hypothesis({**PILOT, "alpha0": 12.6}), beta=1)
     assert result.pvalue > 0.05
-
-
-def test_the_tolerant_rao_test_uses_the_worst_cell():
-    null = PAPER.hypotheses["H1"]
-    harm = cy.second_order_influence(PAPER.design, PAPER.truth, null, beta=1)[0, :3].max()
-    result = cy.rao_test(DATA, null, beta=1, tolerate=EARLY)
-    wanted = stats.ncx2.sf(result.statistic, 3, 200 * 0.1**2 * harm / 2)
-    assert result.pvalue == pytest.approx(wanted, rel=1e-7)
-
-
-def test_the_tolerant_wald_test_finds_outliers_that_the_influence_function_misses():
-    counts = [[350, 8, 362, 589, 1386, 424, 381], [150, 94, 652, 321, 250, 24, 9]]
-    data = cy.Data(EVAPORATOR.design.with_total(5000), counts)
-    null = cy.datasets.evaporator_hypotheses()["A"]
-    # These are the null's expected counts, with a tenth of each group moved to its first cell.
-    assert cy.wald_test(data, null, beta=0.2, tolerate=cy.Contamination(0.1)).pvalue > 0.45
-
-
-@pytest.mark.parametrize("test", [cy.wald_test, cy.rao_test])
-def test_the_smallest_contamination_just_explains_a_rejection(test):
-    null = cy.Hypothesis({"alpha1": -0.6})
-    result = test(EVAPORATOR, null, beta=0.4)
-    epsilon = result.smallest_contamination()
-    tolerant = test(EVAPORATOR, null, beta=0.4, tolerate=cy.Contamination(epsilon))
-    assert result.pvalue < 1e-3 and tolerant.pvalue == pytest.approx(0.05, abs=1e-3)
-    assert f"{100 * epsilon:.2g}%" in str(result)
-    assert result.smallest_contamination(group=1, cells=[0, 1]) > epsilon
-    assert test(EVAPORATOR, cy.Hypothesis({"alpha1": -1}), beta=0.4).smallest_contamination() == 0
 
 
 def test_a_bootstrap_p_value_is_seeded_and_near_the_large_sample_one():

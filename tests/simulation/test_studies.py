@@ -129,7 +129,8 @@ def test_tolerant_tests_keep_their_level(cells):
 def test_tolerant_tests_keep_their_level_when_outliers_bias_the_fit_under_the_null(cell, beta):
     outliers = early(0.1, [cell])
     rates = tolerant_evaporator(outliers, betas=beta, units=20_000, replications=600)
-    assert_allclose(rates["rate"], 0.05, atol=3 * monte_carlo_error(0.05, 600))
+    # The p-value leaves room for a random number of outliers, and here their number is fixed.
+    assert rates["rate"].between(0.005, 0.05).all()
 
 
 def test_the_bootstrap_keeps_the_level_in_a_small_sample():

@@ -1,0 +1,87 @@
+"""Whether a sample is large enough for `tolerate`, found by simulating the test under its null."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.errors import warn
+from cyalt_jax.inference.batches import over_buffers
+from cyalt_jax.kernels.blocks import blockwise
+from cyalt_jax.kernels.placings import Tolerance
+from cyalt_jax.kernels.procedures import TESTS, TOLERANT
+from cyalt_jax.kernels.runners import Batch, Runner
+from cyalt_jax.kernels.sampling import Population, replicate
+from cyalt_jax.kernels.statistics import Outcome
+from cyalt_jax.kernels.status import succeeded
+from cyalt_jax.model.hypothesis import Null
+from cyalt_jax.model.layout import with_observed_withdrawals
+from cyalt_jax.model.model import Theta, cell_probabilities
+
+_NOMINAL, _DRAWS = 0.05, 4096
+# The promise is 0.06. These limits are lower, to allow for the noise of the simulations.
+_DOUBTFUL, _TOO_HIGH = 0.055, 0.058
+# A plain level above this is reason enough to warn, and spares the slower simulation.
+_FAR_OFF = 0.085
+
+
+def excess_level(
+    runner: Runner, test: str, null: Null, beta: np.float64, tolerance: Tolerance
+) -> float | None:
+    """The simulated level of a 5% test at the fit under the null, if it is above the promise.
+
+    The tolerant test rests on the plain test of the regular units, so that is simulated first.
+    """
+    fitted = runner.fit(null.restricted, beta)
+    if not succeeded(fitted.status):
+        return None
+    counts, allowed = np.asarray(runner.counts), tolerance.allowed
+    layout = with_observed_withdrawals(runner.layout, runner.counts)
+    regular = np.asarray(cell_probabilities(runner.model, fitted.theta, layout))
+    units, shares = counts.sum(1).round(), tolerance.epsilon * allowed.any(1)
+
+    def plain(batch: Runner) -> Outcome:
+        return TESTS[test](batch, null, beta)
+
+    def tolerant(batch: Runner) -> Outcome:
+        return TOLERANT[test](batch, null, beta, plain(batch), tolerance)
+
+    def level(run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray) -> float:
+        population = Population(jnp.asarray(n[None]), jnp.asarray(p[None]))
+        return _level(run, runner, fitted.theta, population)
+
+    def level_with_outliers_in(cells: np.ndarray) -> float:
+        mixed = regular + shares[:, None] * (np.eye(allowed.shape[1])[cells] - regular)
+        return level(tolerant, units, mixed)
+
+    found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular)
+    if _DOUBTFUL < found < _FAR_OFF:
+        first, last = allowed.argmax(1), allowed.cumsum(1).argmax(1)
+        found = max(map(level_with_outliers_in, np.unique([first, last], axis=0)))
+    return found if found > _TOO_HIGH else None
+
+
+def too_small_notes(test: str, level: float | None, sample: str = "The sample") -> list[str]:
+    """The warning for an `excess_level`, issued and returned."""
+    if level is None:
+        return []
+    remedy = "the Rao test, or more units" if test == "wald" else "more units"
+    note = (
+        f"{sample} is too small for the promise of tolerate: simulated under the null, the "
+        f"{test.title()} test at 5% rejects up to {level:.1%} of the time. Use {remedy}."
+    )
+    warn(note)
+    return [note]
+
+
+def _level(
+    test: Callable[[Runner], Outcome], runner: Runner, theta: Theta, population: Population
+) -> float:
+    def pvalues(indices: np.ndarray, live: Array) -> Array:
+        counts = blockwise(replicate)(live, (np.int64(0), population), (indices,))
+        return test(Batch(runner.model, runner.layout, counts, np.asarray(theta), live)).pvalue
+
+    found = over_buffers(pvalues, _DRAWS)
+    # As in a study, the level is among the samples that give a p-value.
+    return float(np.sum(found <= _NOMINAL) / max(np.isfinite(found).sum(), 1))
