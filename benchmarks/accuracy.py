@@ -26,6 +26,7 @@ if __name__ == "__main__":
         choices.comparison,
         choices.diagnostics,
         tolerance.tolerance,
+        tolerance.tolerance_panel,
         levels.bootstrap,
         planning.design,
     )
