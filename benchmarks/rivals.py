@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.optimize import minimize
 
 import cyalt_jax as cy
-from cyalt_jax.kernels.jaxopt_import import LBFGS
+from cyalt_jax.solver.jaxopt_import import LBFGS
 
 Fitter = Callable[[np.ndarray], np.ndarray]
 

@@ -1,6 +1,10 @@
 from . import datasets as datasets
 from . import kernels as kernels
 from . import plots as plots
+from .data.contamination import Contamination as Contamination
+from .data.counts import Data as Data
+from .data.design import Design as Design
+from .data.hypothesis import Hypothesis as Hypothesis
 from .errors import CyaltError as CyaltError
 from .errors import CyaltWarning as CyaltWarning
 from .errors import EstimationError as EstimationError
@@ -25,10 +29,6 @@ from .inference.many import fit_many as fit_many
 from .inference.model_check import check_model as check_model
 from .io.reader import read as read
 from .io.writer import write as write
-from .kernels.status import Status as Status
-from .model.contamination import Contamination as Contamination
-from .model.data import Data as Data
-from .model.design import Design as Design
 from .model.distributions import BirnbaumSaunders as BirnbaumSaunders
 from .model.distributions import Burr as Burr
 from .model.distributions import Distribution as Distribution
@@ -37,7 +37,6 @@ from .model.distributions import Gamma as Gamma
 from .model.distributions import LogLogistic as LogLogistic
 from .model.distributions import LogNormal as LogNormal
 from .model.distributions import Weibull as Weibull
-from .model.hypothesis import Hypothesis as Hypothesis
 from .model.links import Arrhenius as Arrhenius
 from .model.links import Eyring as Eyring
 from .model.links import InversePower as InversePower
@@ -69,5 +68,6 @@ from .simulation.populations import draw_counts as draw_counts
 from .simulation.simulating import simulate as simulate
 from .simulation.study import Study as Study
 from .simulation.study import load_study as load_study
+from .status import Status as Status
 
 __version__: str

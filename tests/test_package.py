@@ -1,6 +1,7 @@
 """Rules that hold for the package as a whole."""
 
 import ast
+import graphlib
 
 import jax
 import pytest
@@ -8,8 +9,19 @@ from support import EVAPORATOR, ROOT, run_python
 
 import cyalt_jax as cy
 
-LAYERS = {"errors": 0, "summary": 0, "atomic": 0, "model": 1, "kernels": 2, "inference": 3}
-LAYERS |= {"simulation": 4, "planning": 4, "cli": 5, "plots": 5, "io": 5, "datasets": 5}
+LAYERS = [
+    ["errors", "summary", "atomic", "status", "validation"],
+    ["runtime"],
+    ["model", "data"],
+    ["solver"],
+    ["kernels"],
+    ["procedures"],
+    ["inference"],
+    ["simulation", "planning"],
+    ["reports", "plots", "io", "datasets"],
+    ["cli"],
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "cyalt_jax"
 
 
@@ -23,10 +35,24 @@ def imports_of(path):
 
 def test_imports_point_down():
     for path in PACKAGE.glob("*/**/*.py"):
-        own = LAYERS[path.relative_to(PACKAGE).parts[0]]
+        own = HEIGHT[path.relative_to(PACKAGE).parts[0]]
         for name in imports_of(path):
-            package, part, *_ = f"{name}.cli".split(".")
-            assert package != "cyalt_jax" or LAYERS.get(part, 0) <= own, f"{path} imports {name}"
+            package, part, *_ = f"{name}.reports".split(".")
+            assert package != "cyalt_jax" or HEIGHT.get(part, 0) <= own, f"{path} imports {name}"
+
+
+def test_no_files_import_each_other():
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+    graph = {
+        module: {m for name in imports_of(path) for m in (name, name.rpartition(".")[0])}
+        for module, path in paths.items()
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(paths)
+
+
+def test_the_solver_knows_no_statistics():
+    names = [name for path in PACKAGE.glob("solver/*.py") for name in imports_of(path)]
+    assert not [name for name in names if name.startswith(("cyalt_jax.model", "cyalt_jax.data"))]
 
 
 def test_jaxopt_is_imported_in_one_module():
@@ -37,9 +63,9 @@ def test_jaxopt_is_imported_in_one_module():
 
 
 def test_the_paper_command_uses_only_the_public_interface():
-    for module in ("paper", "paper_figures", "demo"):
-        own = [n for n in imports_of(PACKAGE / "cli" / f"{module}.py") if "cyalt_jax." in n]
-        assert all(name.startswith("cyalt_jax.cli.") for name in own)
+    for module in ("cli/paper", "reports/paper_figures", "cli/demo"):
+        own = [n for n in imports_of(PACKAGE / f"{module}.py") if "cyalt_jax." in n]
+        assert all(name.startswith(("cyalt_jax.cli.", "cyalt_jax.reports.")) for name in own)
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

@@ -11,13 +11,13 @@ from panel import OUTLIER_SHARES, PANEL, Case
 from verdicts import report
 
 import cyalt_jax as cy
-from cyalt_jax.kernels.compiled import compiled
-from cyalt_jax.kernels.coordinates import to_point
-from cyalt_jax.kernels.lanes import vmap_lanes
+from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.kernels.loss import sample_of
-from cyalt_jax.kernels.search import descend
-from cyalt_jax.kernels.starts import metric_at
-from cyalt_jax.model.hypothesis import region_of
+from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.procedures.search import descend
+from cyalt_jax.procedures.starts import metric_at
+from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.lanes import vmap_lanes
 
 _GAP = 1e-7
 _WIDE_STARTS = 128

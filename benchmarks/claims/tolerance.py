@@ -11,14 +11,14 @@ from verdicts import report
 
 import cyalt_jax as cy
 from claims.paper_study import PAPER, early, study
+from cyalt_jax.data.contamination import outlier_probabilities, outlier_units
+from cyalt_jax.data.hypothesis import bind
 from cyalt_jax.inference.arguments import tolerance_for
-from cyalt_jax.inference.batches import over_buffers
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.inference.tolerance_check import excess_level
-from cyalt_jax.kernels.procedures import TESTS, TOLERANT
-from cyalt_jax.kernels.runners import Batch
-from cyalt_jax.model.contamination import outlier_probabilities, outlier_units
-from cyalt_jax.model.hypothesis import bind
+from cyalt_jax.procedures.runners import Batch
+from cyalt_jax.procedures.testing import TESTS, TOLERANT
+from cyalt_jax.runtime.buffers import over_buffers
 
 BETAS = (0.0, 0.4, 1.0)
 GLANCE, SCREENING, CONFIRMING, FINALISTS = 64, 512, 4096, 2

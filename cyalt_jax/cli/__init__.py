@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from cyalt_jax.cli.commands import app
-from cyalt_jax.cli.messages import in_command_terms
 from cyalt_jax.errors import CyaltError, CyaltWarning
+from cyalt_jax.reports.messages import in_command_terms
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -154,8 +154,8 @@ def analyze(
     html: Annotated[Path | None, _option("FILE", "Write a self-contained report.")] = None,
 ) -> None:
     """Fit, test and predict life from a file of counts."""
-    from cyalt_jax.cli.analysis import Request, analysed, data_from
-    from cyalt_jax.cli.exports import Destinations
+    from cyalt_jax.reports.analysis import Request, analysed, data_from
+    from cyalt_jax.reports.exports import Destinations
 
     destinations = Destinations(json, csv, latex, html)
     destinations.check(file)

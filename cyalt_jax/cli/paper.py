@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 import cyalt_jax as cy
 from cyalt_jax.cli.demo import evaporator_tables
-from cyalt_jax.cli.output import figure_formats, make_folder, write_figure, write_table
+from cyalt_jax.reports.output import figure_formats, make_folder, write_figure, write_table
 
 PAPER = cy.datasets.paper_study()
 SIMPLE = ("H1", "H2a", "H2b", "H3")
@@ -40,7 +40,7 @@ def run_paper(out: Path, replications: int, seed: int, formats: Sequence[str] | 
     for name, table in tables.items():
         write_table(table, out / f"{name}.csv")
 
-    from cyalt_jax.cli.paper_figures import figures
+    from cyalt_jax.reports.paper_figures import figures
 
     for name, figure in figures(tables):
         write_figure(figure, out / name, kinds)

@@ -10,10 +10,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 import cyalt_jax as cy
-from cyalt_jax.cli import parsing
-from cyalt_jax.cli.output import figure_formats, make_folder, write_figure, write_table
-from cyalt_jax.model import validation
+from cyalt_jax import validation
+from cyalt_jax.io import parsing
 from cyalt_jax.plots.style import literal
+from cyalt_jax.reports.output import figure_formats, make_folder, write_figure, write_table
 
 FORMAT_VERSION = 1
 _LARGEST = 1_000_000

@@ -1,1 +1,1 @@
-"""What a user calls on one data set: checks input, runs the kernels, returns or raises."""
+"""Entry points and results: check input, run a procedure, return or raise."""

@@ -5,16 +5,16 @@ from typing import Any, Literal
 
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.contamination import Contamination, affected_cells, single_epsilon
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.placings import Tolerance
-from cyalt_jax.kernels.runners import Runner
-from cyalt_jax.kernels.selection import select
-from cyalt_jax.model import validation
-from cyalt_jax.model.contamination import Contamination, affected_cells, single_epsilon
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.model import Model, model_for, parameter_vector
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.procedures.selection import select
 
 Beta = float | Literal["auto"]
 

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import fixed_beta, runner_for, start_vector
 from cyalt_jax.inference.failures import require_success
-from cyalt_jax.kernels.selection import GRID, ROUNDS, select
-from cyalt_jax.kernels.status import Status
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import region_of
 from cyalt_jax.model.model import Model
+from cyalt_jax.procedures.selection import GRID, ROUNDS, select
+from cyalt_jax.status import Status
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import warn
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.diagnostics import divergence_at, misplaced_share
-from cyalt_jax.kernels.runners import Runner
-from cyalt_jax.kernels.status import Status, succeeded
-from cyalt_jax.model.hypothesis import Null
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.status import Status, succeeded
 
 _ACCEPTED, _DECISIVE = 0.01, 1e-4
 _LIKELIHOOD = np.float64(0)
@@ -67,7 +67,7 @@ def _divergence_pvalue(runner: Runner, null: Null, beta: np.float64) -> float:
     fitted, restricted = (runner.fit(region, beta) for region in null)
     converged = jnp.int32(Status.CONVERGED)
     fits = fitted._replace(status=converged), restricted._replace(status=converged)
-    outcome = runner.apply(statistics.divergence_difference, null, beta, *fits)
+    outcome = runner.apply(statistics.divergence_outcome, null, beta, *fits)
     return float(outcome.pvalue) if succeeded(int(outcome.status)) else 1.0
 
 

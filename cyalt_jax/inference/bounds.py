@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from cyalt_jax.data.hypothesis import Null, Region, equalities
 from cyalt_jax.errors import warn
-from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.statistics import pull
 from cyalt_jax.model.component import is_built_in
-from cyalt_jax.model.hypothesis import Null, Region, equalities
 from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.procedures.runners import Runner
 
 # In standard errors: the two-sided 5% point, so that whatever a Rao test rejects is reported.
 _CLEARLY_BEYOND = 1.96

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import fixed_beta, runner_for
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.fitting import fit
 from cyalt_jax.kernels.criterion import information_criterion
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import region_of
 from cyalt_jax.model.model import Model, checked_values, named, parameter_vector
 
 if TYPE_CHECKING:

@@ -7,22 +7,20 @@ import jax
 import numpy as np
 from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import cell_table
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.inference.arguments import runner_for
-from cyalt_jax.inference.batches import over_resamples
+from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.kernels.diagnostics import cell_measures, divergence_at
-from cyalt_jax.kernels.procedures import reaches
-from cyalt_jax.kernels.runners import Runner
-from cyalt_jax.kernels.status import succeeded
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import cell_table
+from cyalt_jax.procedures.bootstrap import as_extreme, over_resamples
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.status import succeeded
 from cyalt_jax.summary import Summarised, Summary, format_number
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from cyalt_jax.inference.fit_result import Fit
 
 # Outliers drag a less robust fit towards themselves, and good cells then take the blame.
 _ROBUST_BETA = 0.4
@@ -37,7 +35,7 @@ class Diagnosis(Summarised):
     `influence` (standard errors moved per unit) describe the fit itself.
     """
 
-    fit: "Fit"
+    fit: Fitted
     beta: float
     level: float
     expected: np.ndarray
@@ -93,7 +91,7 @@ class GoodnessOfFit(Summarised):
         return Summary("Goodness of fit: deviance, with a bootstrap p-value", table=self.to_frame())
 
 
-def diagnose(fit: "Fit", level: float) -> Diagnosis:
+def diagnose(fit: Fitted, level: float) -> Diagnosis:
     runner, region = runner_for(fit.data, fit.model, fit._theta), fit._region
     beta, theta = np.float64(fit.beta), fit._theta
     own = robust = jax.device_get(runner.apply(cell_measures, region, beta, theta))
@@ -123,7 +121,7 @@ def diagnose(fit: "Fit", level: float) -> Diagnosis:
     return Diagnosis(fit, float(beta), level, *map(validation.frozen, arrays))
 
 
-def goodness_of_fit(fit: "Fit", replications: int, seed: int) -> GoodnessOfFit:
+def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
     design, source = fit.data.design, runner_for(fit.data, fit.model)
     df = sum(map(len, design.inspections)) - fit.estimated
     if df < 1:
@@ -145,7 +143,7 @@ def goodness_of_fit(fit: "Fit", replications: int, seed: int) -> GoodnessOfFit:
     drawn, status = over_resamples(refitted, source, fit._theta, replications, seed)
     drawn = scale * drawn[succeeded(status)]
     report_failures(replications - len(drawn), replications)
-    pvalue = (1 + int(reaches(drawn, observed).sum())) / (1 + len(drawn))
+    pvalue = (1 + int(as_extreme(drawn, observed).sum())) / (1 + len(drawn))
     return GoodnessOfFit(observed, df, pvalue, replications, replications - len(drawn))
 
 

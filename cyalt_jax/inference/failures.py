@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.kernels.status import Status, succeeded
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.design import cell_table
-from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.model import Model
+from cyalt_jax.status import Status, succeeded
 
 _REMEDIES = {
     Status.NOT_CONVERGED: (

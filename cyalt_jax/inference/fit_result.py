@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import xlogy
 
+from cyalt_jax import validation
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.hypothesis import Function, Hypothesis, Region, equalities
 from cyalt_jax.inference import diagnostics, quantities
 from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
 from cyalt_jax.inference.intervals import Interval, interval_of, normal_quantile
-from cyalt_jax.kernels.compiled import compiled_quickly
-from cyalt_jax.kernels.coordinates import confidence_limits
-from cyalt_jax.kernels.status import Status
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import Function, Hypothesis, Region, equalities
+from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.model import Model, cell_probabilities, require_unchanged
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profiles import Profile
+from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.status import Status
 from cyalt_jax.summary import Summarised, Summary, format_number
 
 if TYPE_CHECKING:

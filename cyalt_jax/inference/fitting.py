@@ -6,6 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for, start_vector
 from cyalt_jax.inference.bounds import estimate_notes
@@ -13,15 +16,12 @@ from cyalt_jax.inference.failures import require_success
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.kernels.diagnostics import divergence_at
-from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import COVARIANCES
-from cyalt_jax.kernels.search import Estimate
-from cyalt_jax.kernels.status import Status
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
+from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.links import TEMPERATURE_UNITS, LogLinear
 from cyalt_jax.model.model import Model, named
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.status import Status
 
 SOLVERS = ("scoring", "jaxopt-lbfgs", "optax-lbfgs")
 
@@ -99,7 +99,7 @@ def _estimate(runner: Runner, region: Region, beta: Any, solver: str) -> Estimat
     if region.constraint is not None:
         raise CyaltError(f'{solver} cannot keep to a function h = 0. Use solver="scoring".')
     # optax is slow to import.
-    from cyalt_jax.kernels.stock import MINIMISERS, stock_estimate
+    from cyalt_jax.procedures.lbfgs import MINIMISERS, stock_estimate
 
     problem = runner.model, runner.layout, runner.counts, beta, region, runner.start
     return stock_estimate(MINIMISERS[solver], *problem)

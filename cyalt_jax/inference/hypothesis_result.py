@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.contamination import Contamination, affected_cells
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import runner_for
-from cyalt_jax.kernels.placings import Tolerance
-from cyalt_jax.kernels.procedures import TESTS, TOLERANT
-from cyalt_jax.model import validation
-from cyalt_jax.model.contamination import Contamination, affected_cells
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import Hypothesis, Null, bind
+from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.model import Model, require_unchanged
+from cyalt_jax.procedures.testing import TESTS, TOLERANT
 from cyalt_jax.summary import Summarised, Summary, counted, format_number
 
 if TYPE_CHECKING:

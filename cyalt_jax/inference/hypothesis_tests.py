@@ -6,6 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.contamination import Contamination
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import (
     Beta,
@@ -16,7 +20,6 @@ from cyalt_jax.inference.arguments import (
     start_vector,
     tolerance_for,
 )
-from cyalt_jax.inference.batches import over_resamples
 from cyalt_jax.inference.blind_spots import blind_spot_notes
 from cyalt_jax.inference.bounds import estimate_notes, null_notes
 from cyalt_jax.inference.failures import require_feasible, require_success
@@ -24,16 +27,13 @@ from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
-from cyalt_jax.kernels.procedures import TOLERANT, procedure_for, reaches
-from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import COVARIANCES
-from cyalt_jax.kernels.search import nearest_feasible
-from cyalt_jax.kernels.status import Status
-from cyalt_jax.model import validation
-from cyalt_jax.model.contamination import Contamination
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.model.model import Model, named
+from cyalt_jax.procedures.bootstrap import as_extreme, over_resamples
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.procedures.search import nearest_feasible
+from cyalt_jax.procedures.testing import TOLERANT, procedure_for
+from cyalt_jax.status import Status
 
 
 def wald_test(
@@ -137,7 +137,7 @@ def _run(
         )
         failed = int(np.isnan(drawn).sum())
         report_failures(failed, bootstrap)
-        pvalue = (1 + int(reaches(drawn, statistic).sum())) / (1 + bootstrap - failed)
+        pvalue = (1 + int(as_extreme(drawn, statistic).sum())) / (1 + bootstrap - failed)
     plain_pvalue = pvalue if tolerance is None else float(plain.pvalue)
     notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
     if test == "wald" and bootstrap is None:

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design, one_per_group, real_cells
+from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, regions_for
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.kernels import sandwich, statistics
 from cyalt_jax.kernels.loss import PerCell, cells_at, sample_of
-from cyalt_jax.kernels.runners import Runner
-from cyalt_jax.kernels.status import Status
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import Design, one_per_group, real_cells
-from cyalt_jax.model.hypothesis import Hypothesis, Null, Region, bind, regions_for
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta, cell_probabilities, model_for, parameter_vector
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.status import Status
 
 OnePerGroup = Sequence[int | None] | None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,23 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import ndtr, ndtri
 
+from cyalt_jax import validation
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.inference.arguments import runner_for
-from cyalt_jax.inference.batches import over_resamples
+from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.life_limits import Covariance, Ends, Estimates, edge_of_region
 from cyalt_jax.inference.small_samples import few_failures_notes
-from cyalt_jax.kernels.compiled import compiled_quickly
-from cyalt_jax.kernels.loss import cells_at, sample_of, value_and_slopes
-from cyalt_jax.kernels.runners import Runner
+from cyalt_jax.kernels.loss import cells_at, sample_of
 from cyalt_jax.kernels.sandwich import estimator_influence
-from cyalt_jax.kernels.status import Status, succeeded
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import Region
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta
 from cyalt_jax.model.parameters import Domain, unstretch
+from cyalt_jax.procedures.bootstrap import over_resamples
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.status import Status, succeeded
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:
@@ -93,25 +94,6 @@ class Quantity(NamedTuple):
     bounds: tuple[float, float] = (-np.inf, np.inf)
     limits: Callable[[Estimates, Covariance, float], Ends] | None = None
     can_diverge: bool = False
-
-
-class Fitted(Protocol):
-    """What an interval needs of a `Fit`."""
-
-    @property
-    def data(self) -> Data: ...
-    @property
-    def model(self) -> Model: ...
-    @property
-    def beta(self) -> float: ...
-    @property
-    def cov(self) -> Covariance: ...
-    @property
-    def status(self) -> Status: ...
-    @property
-    def _theta(self) -> Estimates: ...
-    @property
-    def _region(self) -> Region: ...
 
 
 def normal_quantile(confidence: float) -> Any:

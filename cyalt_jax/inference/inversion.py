@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.hypothesis import Function, Hypothesis, bind
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference.arguments import Beta, runner_for
 from cyalt_jax.inference.fitting import fit
 from cyalt_jax.inference.intervals import Interval, normal_quantile
-from cyalt_jax.kernels.procedures import rao
 from cyalt_jax.kernels.statistics import Outcome
-from cyalt_jax.kernels.status import Status
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.hypothesis import Function, Hypothesis, bind
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import Domain
+from cyalt_jax.procedures.testing import run_rao
+from cyalt_jax.status import Status
 
 _STEPS = 40
 
@@ -46,7 +46,7 @@ def rao_interval(
             hypothesis = Hypothesis(of, equals=value, known=known)
         else:
             hypothesis = Hypothesis({of: value}, known=known)
-        return rao(runner, bind(fitted.model, hypothesis), np.float64(fitted.beta))
+        return run_rao(runner, bind(fitted.model, hypothesis), np.float64(fitted.beta))
 
     def excess(value: float) -> float:
         outcome = test_of(value)

@@ -16,10 +16,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-from cyalt_jax.kernels.compiled import compiled, compiled_quickly
-from cyalt_jax.kernels.coordinates import moved
-from cyalt_jax.kernels.loss import value_and_slopes
+from cyalt_jax.model.coordinates import moved
 from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.runtime.compiled import compiled, compiled_quickly
 
 Values = Float[np.ndarray, " value"]
 Ends = Float[np.ndarray, "2 value"]

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.counts import checked_replications
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Bounds, Hypothesis, regions_for
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, start_vector
-from cyalt_jax.inference.batches import over_buffers
-from cyalt_jax.kernels.runners import Batch, Runner
 from cyalt_jax.kernels.sandwich import COVARIANCES
-from cyalt_jax.kernels.status import Status, succeeded
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import checked_replications
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Bounds, Hypothesis, regions_for
 from cyalt_jax.model.model import Model, model_for, named
+from cyalt_jax.procedures.runners import Batch, Runner
+from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.status import Status, succeeded
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:

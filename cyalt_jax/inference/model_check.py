@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.coordinates import to_theta
 from cyalt_jax.kernels.life import log_exposure_quantile
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import equalities
+from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.model import (
     Model,
     Theta,

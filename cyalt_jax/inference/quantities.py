@@ -9,17 +9,17 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Function, ParameterFunction, trace_function
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.intervals import Quantity
 from cyalt_jax.inference.life_limits import ANGLES, life_limits, ratio_limits
 from cyalt_jax.kernels import life
-from cyalt_jax.kernels.compiled import compiled_quickly
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Function, ParameterFunction, trace_function
 from cyalt_jax.model.model import Model, Theta, check_stresses, log_exposure
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
 from cyalt_jax.model.profiles import Constant, Profile, as_profile
+from cyalt_jax.runtime.compiled import compiled_quickly
 
 _LARGEST_FACTOR = 1e10
 

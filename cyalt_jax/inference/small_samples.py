@@ -2,8 +2,8 @@
 
 from typing import Literal
 
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.design import cell_table
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.design import cell_table
 from cyalt_jax.summary import counted
 
 # From here up, no 95% limit on the accuracy panel misses on one side twice as often as it should.

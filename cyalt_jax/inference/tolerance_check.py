@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.data.layout import with_observed_withdrawals
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.batches import over_buffers
-from cyalt_jax.kernels.blocks import blockwise
-from cyalt_jax.kernels.placings import Tolerance
-from cyalt_jax.kernels.procedures import TESTS, TOLERANT
-from cyalt_jax.kernels.runners import Batch, Runner
 from cyalt_jax.kernels.sampling import Population, replicate
 from cyalt_jax.kernels.statistics import Outcome
-from cyalt_jax.kernels.status import succeeded
-from cyalt_jax.model.hypothesis import Null
-from cyalt_jax.model.layout import with_observed_withdrawals
+from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.model import Theta, cell_probabilities
+from cyalt_jax.procedures.runners import Batch, Runner
+from cyalt_jax.procedures.testing import TESTS, TOLERANT
+from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.status import succeeded
 
 _NOMINAL, _DRAWS = 0.05, 4096
 # The promise is 0.06. These limits are lower, to allow for the noise of the simulations.

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io import vocabulary
 from cyalt_jax.io.grid import Grid, Row
 from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.vocabulary import CYCLE, STRESSES, TIMES, plain, role_of
-from cyalt_jax.model import validation
 
 FORMAT_COLUMN = "cyalt_format"
 FORMAT_VERSION = 1

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from cyalt_jax import validation
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.design import PerGroup
 from cyalt_jax.errors import warn
 from cyalt_jax.io import headers, sources, stored
 from cyalt_jax.io.layouts.choice import LAYOUTS, groups_in
 from cyalt_jax.io.notation import DECIMAL_MARKS
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.tally import tallied
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.design import PerGroup
 from cyalt_jax.model.profiles import Level, Profile
 
 if TYPE_CHECKING:

@@ -5,13 +5,13 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from cyalt_jax import validation
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.design import Design, one_per_group
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.grid import MAX_CELLS, too_large
 from cyalt_jax.io.groups import Entry, Group, check_group_count
 from cyalt_jax.io.table import Table
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.design import Design, one_per_group
 from cyalt_jax.model.profiles import Constant, Profile, as_profile
 
 Times = Sequence[float]

@@ -6,7 +6,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from cyalt_jax import validation
 from cyalt_jax.atomic import write_atomically
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io import stored
 from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSION
@@ -14,9 +17,6 @@ from cyalt_jax.io.output import csv_text
 from cyalt_jax.io.reader import read_content
 from cyalt_jax.io.vocabulary import STRESSES, TEMPERATURES
 from cyalt_jax.io.workbook import workbook_bytes
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.design import Design, cell_table
 from cyalt_jax.model.profiles import Constant, Cyclic
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}

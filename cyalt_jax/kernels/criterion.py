@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.kernels.loss import (
     PerCell,
     cells_at,
@@ -13,8 +15,6 @@ from cyalt_jax.kernels.loss import (
     variability,
 )
 from cyalt_jax.kernels.sandwich import inverse_in
-from cyalt_jax.model.hypothesis import Region
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta
 
 

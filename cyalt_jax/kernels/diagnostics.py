@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cyalt_jax.kernels.linalg import inverse
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import Layout, with_observed_withdrawals
 from cyalt_jax.kernels.loss import PerCell, cells_at, divergence, sample_of
 from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
-from cyalt_jax.model.hypothesis import Region
-from cyalt_jax.model.layout import Layout, with_observed_withdrawals
 from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.solver.linalg import inverse
 
 
 class CellMeasures(NamedTuple):

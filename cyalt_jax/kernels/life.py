@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from cyalt_jax.model.layout import build_layout
+from cyalt_jax.data.layout import build_layout
 from cyalt_jax.model.model import Model, Theta, log_exposure, named, tails
 from cyalt_jax.model.profiles import Profile
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cyalt_jax.data.hypothesis import Null, Region
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.kernels.loss import PerCell, cells_at, sample_of, score, sensitivity
 from cyalt_jax.kernels.sampling import Population
 from cyalt_jax.kernels.sandwich import expected_covariance, hessian_in, inverse_in
 from cyalt_jax.kernels.statistics import Rows, rao_vector, wald_point, wald_vector
-from cyalt_jax.model.hypothesis import Null, Region
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta
 
 Limit = tuple[Rows, Float[Array, "row row"]]

@@ -12,11 +12,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from cyalt_jax.model.layout import Layout, with_observed_withdrawals
+from cyalt_jax.data.layout import Layout, with_observed_withdrawals
 from cyalt_jax.model.model import Model, Theta, cell_probabilities
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.solver.linalg import Matrix
 
 PerCell = Float[Array, "group cell"]
-Matrix = Float[Array, "parameter parameter"]
 
 # Below this a probability has underflowed; from this beta up, such a cell's weight p^beta is nil.
 _UNDERFLOW = 1e-300
@@ -52,12 +53,6 @@ def sample_of(layout: Layout, counts: PerCell, beta: ArrayLike) -> Sample:
     logs = jnp.log(jnp.where(proportions > _UNDERFLOW, proportions, 1.0))
     layout = with_observed_withdrawals(layout, counts)
     return Sample(layout, beta, units, group_units / units, proportions, logs, jnp.exp(beta * logs))
-
-
-def value_and_slopes(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """`function(x)` and its forward-mode Jacobian, with the axis of `x` first."""
-    directions = jnp.asarray(np.eye(len(x)))
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(directions)
 
 
 @jax.custom_jvp

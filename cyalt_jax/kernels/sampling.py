@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
+from cyalt_jax.data.layout import Layout, with_observed_withdrawals
 from cyalt_jax.kernels.loss import PerCell
-from cyalt_jax.model.layout import Layout, with_observed_withdrawals
 from cyalt_jax.model.model import Model, Theta, cell_probabilities
 
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.kernels.linalg import SINGULAR, diagonal, inverse, solve_kkt
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.kernels.loss import (
     Cells,
-    Matrix,
     PerCell,
     Sample,
     cells_at,
@@ -18,12 +18,11 @@ from cyalt_jax.kernels.loss import (
     score,
     sensitivity,
     unit_scores,
-    value_and_slopes,
     variability,
 )
-from cyalt_jax.model.hypothesis import Region
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, inverse, solve_kkt
 
 PerParameterAndCell = Float[Array, "parameter group cell"]
 

@@ -8,26 +8,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cyalt_jax.kernels.linalg import whiten
-from cyalt_jax.kernels.loss import (
-    Matrix,
-    PerCell,
-    Sample,
-    cells_at,
-    divergence,
-    sample_of,
-    score,
-    value_and_slopes,
-)
+from cyalt_jax.data.hypothesis import Null, Region
+from cyalt_jax.data.layout import Layout
+from cyalt_jax.kernels.loss import PerCell, Sample, cells_at, divergence, sample_of, score
 from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
-from cyalt_jax.kernels.search import Estimate
-from cyalt_jax.kernels.status import Status, succeeded
 from cyalt_jax.kernels.tails import chi_square_tail, squared_norm_tail
-from cyalt_jax.model.hypothesis import Null, Region
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.solver.linalg import Matrix, whiten
+from cyalt_jax.status import Status, succeeded
 
 Rows = Float[Array, " row"]
+
+
+class Estimate(NamedTuple):
+    theta: Theta
+    divergence: Array
+    status: Array
 
 
 class Outcome(NamedTuple):
@@ -79,18 +76,18 @@ def vector_influence(
     return jnp.tensordot(whitened, estimator_influence(null.full, theta, cells, sample), 1)
 
 
-def wald(null: Null, fitted: Estimate, covariance: Matrix) -> Outcome:
+def wald_outcome(null: Null, fitted: Estimate, covariance: Matrix) -> Outcome:
     return _chi_square(null, wald_vector(null, fitted.theta, covariance), fitted.status)
 
 
-def rao(
+def rao_outcome(
     model: Model, layout: Layout, null: Null, counts: PerCell, beta: Array, restricted: Estimate
 ) -> Outcome:
     vector = rao_vector(model, null, restricted.theta, sample_of(layout, counts, beta))
     return _chi_square(null, vector, restricted.status)
 
 
-def divergence_difference(
+def divergence_outcome(
     model: Model,
     layout: Layout,
     null: Null,

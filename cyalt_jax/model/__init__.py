@@ -1,1 +1,1 @@
-"""What is being modelled: distributions, links, stress profiles, designs, data, hypotheses."""
+"""Lifetime models and their parts: distributions, links and stress profiles."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model import validation
 from cyalt_jax.model.component import Component, forget_outdated
 from cyalt_jax.model.distributions import Named
 from cyalt_jax.model.parameters import NONNEGATIVE, NONPOSITIVE, REAL, Domain

@@ -13,12 +13,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model import validation
 from cyalt_jax.model.component import Component, current_program, is_built_in, overrides
-from cyalt_jax.model.design import Design
 from cyalt_jax.model.distributions import FORMS, Distribution, LogNormal
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.links import Link, LogLinear
 from cyalt_jax.model.parameters import Domain, Params
 

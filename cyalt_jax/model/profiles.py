@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model import validation
 from cyalt_jax.model.component import Component, current_program, is_built_in, overrides, value_key
 
 Kind = TypeVar("Kind", bound="Profile")

@@ -12,18 +12,16 @@ import optax
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, region_of
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference import quantities
 from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.intervals import with_slopes
-from cyalt_jax.kernels.compiled import compiled, compiled_quickly
-from cyalt_jax.kernels.linalg import only
 from cyalt_jax.kernels.loss import PerCell
 from cyalt_jax.kernels.sandwich import expected_covariance
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Hypothesis, Null, Region, bind, region_of
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import (
     Model,
     Theta,
@@ -34,6 +32,8 @@ from cyalt_jax.model.model import (
 )
 from cyalt_jax.planning.power_analysis import require_known_true, wald_effect
 from cyalt_jax.planning.space import Point, Space, space_of
+from cyalt_jax.runtime.compiled import compiled, compiled_quickly
+from cyalt_jax.solver.linalg import only
 from cyalt_jax.summary import Summarised, Summary, format_number
 
 if TYPE_CHECKING:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design, one_per_group
+from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.arguments import start_vector
-from cyalt_jax.kernels.runners import Runner
-from cyalt_jax.kernels.status import succeeded
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import Design, one_per_group
-from cyalt_jax.model.hypothesis import region_of
 from cyalt_jax.model.model import Model, cell_probabilities, model_for, named
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.status import succeeded
 
 
 def pilot_params(

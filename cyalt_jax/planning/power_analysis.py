@@ -10,27 +10,27 @@ import numpy as np
 from jaxtyping import Array
 from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
 
+from cyalt_jax import validation
+from cyalt_jax.data.contamination import Contamination, single_epsilon
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.kernels import statistics
-from cyalt_jax.kernels.compiled import compiled_quickly
 from cyalt_jax.kernels.limits import rao_limit, wald_limit
 from cyalt_jax.kernels.loss import PerCell
-from cyalt_jax.kernels.procedures import rao
-from cyalt_jax.kernels.runners import Runner
 from cyalt_jax.kernels.sandwich import expected_covariance
-from cyalt_jax.kernels.status import Status, succeeded
 from cyalt_jax.kernels.tails import squared_norm_tail
-from cyalt_jax.model import validation
-from cyalt_jax.model.contamination import Contamination, single_epsilon
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Hypothesis, Null, bind
-from cyalt_jax.model.layout import Layout
 from cyalt_jax.model.model import Model, Theta, model_for, parameter_vector
 from cyalt_jax.planning.rejections import MOST_UNITS, PlannedTest, Tally, simulated, units_for
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.procedures.testing import run_rao
+from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.simulation.populations import population_of
+from cyalt_jax.status import Status, succeeded
 
 _LIMITS: dict[str, Any] = {"wald": compiled_quickly(wald_limit), "rao": compiled_quickly(rao_limit)}
 _tail = compiled_quickly(squared_norm_tail)
@@ -208,7 +208,7 @@ def _effect(planned: PlannedTest, design: Design, method: str) -> tuple[float, f
         raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
     runner = at_expected_counts(planned.model, design, planned.truth)
     if planned.test == "rao":
-        outcome = rao(runner, planned.null, planned.beta)
+        outcome = run_rao(runner, planned.null, planned.beta)
         return _defined(float(outcome.statistic), int(outcome.status)), math.nan
     shift, spread = map(float, runner.apply(wald_effect, planned.null, planned.beta, planned.truth))
     if method == "normal" and spread == 0:

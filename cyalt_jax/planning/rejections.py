@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cyalt_jax.data.contamination import Contamination, single_epsilon
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.inference.batches import over_buffers
-from cyalt_jax.kernels.blocks import blockwise
-from cyalt_jax.kernels.procedures import TESTS
-from cyalt_jax.kernels.runners import Batch
 from cyalt_jax.kernels.sampling import replicate
-from cyalt_jax.model.contamination import Contamination, single_epsilon
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Null
 from cyalt_jax.model.model import Model
+from cyalt_jax.procedures.runners import Batch
+from cyalt_jax.procedures.testing import TESTS
+from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.simulation.populations import CLEAN, population_of
 
 # Drawing a count takes about √units steps, so far larger tests are slow to simulate.

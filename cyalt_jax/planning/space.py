@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design, apportion, one_per_group, withdrawal_array
+from cyalt_jax.data.layout import Layout, build_layout
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import Design, apportion, one_per_group, withdrawal_array
-from cyalt_jax.model.layout import Layout, build_layout
 from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, Steps
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import Design
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design
 from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, as_profile, is_plain
 from cyalt_jax.plots.style import (
     axes_or_new,

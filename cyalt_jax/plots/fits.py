@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 from scipy.special import expit, logit
 
+from cyalt_jax import validation
+from cyalt_jax.data.design import cell_table
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.kernels.life import exposure_under, log_exposure_quantile
-from cyalt_jax.model import validation
-from cyalt_jax.model.design import cell_table
 from cyalt_jax.plots.style import (
     axes_or_new,
     beta_label,

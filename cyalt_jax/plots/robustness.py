@@ -5,15 +5,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from cyalt_jax import validation
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference import influence_functions
 from cyalt_jax.inference.beta_selection import BetaSelection
 from cyalt_jax.inference.fitting import fit
-from cyalt_jax.kernels.selection import GRID
-from cyalt_jax.model import validation
-from cyalt_jax.model.data import Data
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Hypothesis
 from cyalt_jax.model.model import Model, model_for
 from cyalt_jax.plots.style import (
     REFERENCE,
@@ -25,6 +24,7 @@ from cyalt_jax.plots.style import (
     marked,
     tick_number,
 )
+from cyalt_jax.procedures.selection import GRID
 
 
 def along_beta(

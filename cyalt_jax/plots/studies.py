@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model import validation
 from cyalt_jax.plots.style import REFERENCE, axes_or_new, beta_label, legend_beside, literal, marked
 from cyalt_jax.simulation.study import Study
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from cyalt_jax.model.design import Design
+from cyalt_jax.data.design import Design
 from cyalt_jax.model.profiles import Constant, Profile, is_plain
 
 # Okabe and Ito's palette for colour-blind readers. Markers and dashes repeat the distinction.

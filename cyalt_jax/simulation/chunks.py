@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax.data.hypothesis import Null, Region
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.inference.arguments import beta_for
-from cyalt_jax.kernels.blocks import blockwise, buffer_size
-from cyalt_jax.kernels.compiled import compiled
-from cyalt_jax.kernels.coordinates import confidence_limits
-from cyalt_jax.kernels.placings import Tolerance
-from cyalt_jax.kernels.procedures import TOLERANT, bootstrapped, procedure_for
-from cyalt_jax.kernels.runners import Batch
 from cyalt_jax.kernels.sampling import Population, replicate
-from cyalt_jax.kernels.search import Estimate
-from cyalt_jax.kernels.statistics import Outcome
-from cyalt_jax.kernels.status import Status, succeeded
-from cyalt_jax.model.hypothesis import Null, Region
-from cyalt_jax.model.layout import Layout
+from cyalt_jax.kernels.statistics import Estimate, Outcome
+from cyalt_jax.kernels.suspects import Tolerance
+from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.model import Model
+from cyalt_jax.procedures.bootstrap import bootstrapped
+from cyalt_jax.procedures.runners import Batch
+from cyalt_jax.procedures.testing import TOLERANT, procedure_for
+from cyalt_jax.runtime.blocks import blockwise, buffer_size
+from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.status import Status, succeeded
 
 # "rejections" is [hypothesis, test, beta, (usable, rejected)], and "moments" is
 # [region, beta, (usable, error, squared error, covered), parameter]. They add up over chunks.
@@ -69,7 +69,9 @@ def study_kernel(plan: Plan, population: Population, indices: Any, live: Any) ->
         for beta in plan.betas:
             chosen = beta_for(batch, region, beta)
             fit = batch.fit(region, chosen), batch.covariance(region, chosen, plan.covariance)
-            row, sums = _described(plan.model, plan.truth, plan.normal_quantile, live, chosen, *fit)
+            row, sums = _rows_and_moments(
+                plan.model, plan.truth, plan.normal_quantile, live, chosen, *fit
+            )
             fits.append(row)
             moments.append(sums)
     outcomes = [
@@ -148,7 +150,7 @@ def _rejections(level: float, live: Array, outcome: Outcome) -> Array:
 
 
 @compiled
-def _described(
+def _rows_and_moments(
     model: Model, truth: Any, z: Any, live: Array, beta: Any, fit: Estimate, covariance: Array
 ) -> tuple[Array, Array]:
     """Each replication's row of "fits", and their "moments"."""

@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.parallel import in_order, in_parallel
+from cyalt_jax.runtime.parallel import in_order, in_parallel
 from cyalt_jax.simulation.checkpoint import Checkpoint
 from cyalt_jax.simulation.chunks import Arrays, Chunk, Plan, merged, run_chunk, run_pickled
 

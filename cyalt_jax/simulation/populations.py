@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.batches import over_buffers
-from cyalt_jax.kernels.blocks import blockwise
-from cyalt_jax.kernels.sampling import Population, replicate
-from cyalt_jax.model import validation
-from cyalt_jax.model.contamination import (
+from cyalt_jax import validation
+from cyalt_jax.data.contamination import (
     Contamination,
     outlier_probabilities,
     outlier_units,
     single_epsilon,
 )
-from cyalt_jax.model.design import Design
+from cyalt_jax.data.design import Design
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.kernels.sampling import Population, replicate
 from cyalt_jax.model.model import Model, cell_probabilities, model_for, parameter_vector
+from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime.buffers import over_buffers
 
 CLEAN = Contamination(0.0)
 

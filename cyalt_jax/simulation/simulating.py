@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from cyalt_jax import validation
+from cyalt_jax.data.contamination import Contamination
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.arguments import (
     Beta,
@@ -20,14 +24,10 @@ from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.inference.intervals import normal_quantile
 from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
-from cyalt_jax.kernels.blocks import buffer_size
-from cyalt_jax.kernels.procedures import TESTS
 from cyalt_jax.kernels.sandwich import COVARIANCES
-from cyalt_jax.model import validation
-from cyalt_jax.model.contamination import Contamination
-from cyalt_jax.model.design import Design
-from cyalt_jax.model.hypothesis import Hypothesis, bind, region_of
 from cyalt_jax.model.model import Model, model_for, named, parameter_vector
+from cyalt_jax.procedures.testing import TESTS
+from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.simulation.archive import Path, library_versions
 from cyalt_jax.simulation.checkpoint import Checkpoint
 from cyalt_jax.simulation.chunks import Plan

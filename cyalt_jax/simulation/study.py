@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.status import Status
-from cyalt_jax.model.hypothesis import equalities
 from cyalt_jax.simulation.archive import Path, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Arrays
+from cyalt_jax.status import Status
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:

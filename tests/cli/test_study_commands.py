@@ -13,7 +13,7 @@ from figure_checks import text_faults
 from support import PAPER, THETA, expected_counts
 
 import cyalt_jax as cy
-from cyalt_jax.cli import output
+from cyalt_jax.reports import output
 
 STUDY = Path(__file__).parent / "fixtures" / "study_v1.toml"
 

@@ -171,7 +171,7 @@ def test_workers_keep_the_callers_precision_and_device():
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import cyalt_jax as cy
-from cyalt_jax.inference.parallel import in_parallel
+from cyalt_jax.runtime.parallel import in_parallel
 paper = cy.datasets.paper_study()
 draw = lambda: cy.draw_counts(paper.design, paper.truth, replications=50)
 wanted = draw()

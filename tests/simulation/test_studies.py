@@ -11,7 +11,7 @@ from scipy import stats
 from support import PAPER, THETA, expected_counts, monte_carlo_error, vector
 
 import cyalt_jax as cy
-from cyalt_jax.kernels.blocks import buffer_size
+from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.simulation import chunks, simulating
 
 H1, H4B = PAPER.hypotheses["H1"], PAPER.hypotheses["H4b"]

@@ -1,0 +1,119 @@
+"""Outlying units, to simulate or to guard against."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design, cell_table
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.model import Model
+from cyalt_jax.model.parameters import Params
+
+
+@dataclass(frozen=True, init=False)
+class Contamination:
+    """A share `epsilon` of a group's units are outliers. A study takes a list of shares.
+
+    `group` is a position counted from 0, several, or None for every group. Outliers fall evenly
+    in `cells` (None: all the group's intervals and its survivors), or else follow other `params`,
+    of another `model` if one is given. As a tolerance, they fall in the worst of the `cells`.
+    """
+
+    epsilon: tuple[float, ...]
+    group: tuple[int, ...] | None
+    cells: tuple[int, ...] | None
+    params: Mapping[str, float] | None
+    model: Model | None
+
+    def __init__(
+        self,
+        epsilon: float | Sequence[float],
+        *,
+        group: int | Sequence[int] | None = None,
+        cells: Sequence[int] | None = None,
+        params: Mapping[str, float] | None = None,
+        model: Model | None = None,
+    ) -> None:
+        if params is not None and cells is not None:
+            raise CyaltError("Outliers either fall in `cells` or follow `params`. Give only one.")
+        if model is not None and params is None:
+            raise CyaltError("Outliers from another model need its parameters. Give `params`.")
+        if not isinstance(params, Mapping | None):
+            raise CyaltError("The outliers' params must map parameter names to values.")
+        shares = validation.listed(epsilon, "epsilon")
+        vars(self).update(
+            epsilon=tuple(validation.number(share, "epsilon", 0, 1) for share in shares),
+            group=_positions(group, "group"),
+            cells=_positions(cells, "cells"),
+            params=None if params is None else Params(params),
+            model=None if model is None else validation.instance(model, Model, "model"),
+        )
+
+    def __str__(self) -> str:
+        groups = "every group" if self.group is None else f"group {_joined(self.group)}"
+        cells = "any cell" if self.cells is None else f"cells {_joined(self.cells)}"
+        where = cells if self.params is None else f"from {dict(self.params)}"
+        return f"epsilon = {_joined(self.epsilon)} of {groups} (counted from 0), {where}"
+
+
+def single_epsilon(contamination: Contamination, what: str) -> float:
+    if len(validation.instance(contamination, Contamination, what).epsilon) != 1:
+        raise CyaltError(f"{what} takes one epsilon, not a list. Give a single share.")
+    return contamination.epsilon[0]
+
+
+def affected_groups(contamination: Contamination, design: Design) -> np.ndarray:
+    groups = np.arange(len(design.units))
+    if contamination.group is None:
+        return groups >= 0
+    if max(contamination.group) >= len(groups):
+        raise CyaltError(
+            f"The contamination names group {max(contamination.group)}, but the design's groups "
+            f"are numbered 0 to {len(groups) - 1}."
+        )
+    return np.isin(groups, contamination.group)
+
+
+def affected_cells(contamination: Contamination, design: Design) -> np.ndarray:
+    """Which entries of a [group, cell] array the outliers can fall in."""
+    cells = cell_table(design)
+    mask = np.zeros((len(design.units), design.layout.cells), bool)
+    for group in np.flatnonzero(affected_groups(contamination, design)):
+        present = cells["cell"][(cells["group"] == group) & (cells["kind"] != "withdrawn")]
+        named = present if contamination.cells is None else np.array(contamination.cells)
+        if named.max() > present.max():
+            raise CyaltError(
+                f"The contamination names cell {named.max()}, but group {group} has the cells "
+                f"0 to {present.max()}, the last being its survivors."
+            )
+        mask[group, named] = True
+    return mask
+
+
+def outlier_probabilities(contamination: Contamination, design: Design, model: Model) -> np.ndarray:
+    """Where an outlier falls: [group, cell], zero for a group that has none."""
+    if contamination.params is None:
+        mask = affected_cells(contamination, design)
+        return mask / np.maximum(mask.sum(1, keepdims=True), 1)
+    cells = (contamination.model or model).cell_probabilities(contamination.params, design)
+    return np.asarray(cells) * affected_groups(contamination, design)[:, None]
+
+
+def outlier_units(epsilon: float, contamination: Contamination, design: Design) -> np.ndarray:
+    """floor(units·(1 - epsilon)) units of an affected group follow the model; these do not."""
+    units = np.array(design.units)
+    # Rounding first keeps a product such as 120·0.95 from landing just under a whole number.
+    regular = np.floor(np.round(units * (1 - epsilon), 7))
+    return (units - regular) * affected_groups(contamination, design)
+
+
+def _positions(values: int | Sequence[int] | None, what: str) -> tuple[int, ...] | None:
+    if values is None:
+        return None
+    return tuple(sorted({validation.whole(v, what) for v in validation.listed(values, what)}))
+
+
+def _joined(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:g}" for value in values)

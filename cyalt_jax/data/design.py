@@ -1,0 +1,205 @@
+"""The plan of a life test: each group's stress, inspections and units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from cyalt_jax import validation
+from cyalt_jax.data.layout import Layout, build_layout
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.profiles import Level, Profile, as_profile, checked_mix
+from cyalt_jax.summary import Summarised, Summary, counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PerGroup = Sequence[float] | Sequence[Sequence[float]]
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Design(Summarised):
+    """Groups of units, each under one stress profile and inspected at fixed times.
+
+    `stresses` holds a profile, or a plain constant level, for each group. `inspections` is one
+    list of times or one list per group; so is `withdrawals`, the share of the working units that
+    is taken off test at each inspection. `labels` name the groups, and `stress_names` the stress
+    variables: a name such as "celsius" is checked against the link's unit.
+    """
+
+    stresses: tuple[Profile, ...]
+    inspections: tuple[tuple[float, ...], ...]
+    units: tuple[int, ...]
+    withdrawals: tuple[tuple[float, ...], ...] | None
+    labels: tuple[str, ...]
+    stress_names: tuple[str, ...] | None
+    layout: Layout = field(compare=False)
+
+    def __init__(
+        self,
+        stresses: Sequence[Profile | Level],
+        inspections: PerGroup,
+        units: Sequence[int],
+        *,
+        withdrawals: PerGroup | None = None,
+        labels: Sequence[str] | None = None,
+        stress_names: Sequence[str] | None = None,
+    ) -> None:
+        profiles = tuple(map(as_profile, validation.listed(stresses, "stresses")))
+        groups = len(profiles)
+        schedules = tuple(
+            validation.increasing_times(validation.listed(row, "inspections"), "Inspection times")
+            for row in _row_per_group(inspections, groups, "inspections")
+        )
+        sizes = tuple(
+            validation.whole(size, "The number of units in a group", 1)
+            for size in one_per_group(units, groups, "units")
+        )
+        times = [np.array(schedule) for schedule in schedules]
+        mixes: list[Any] = [checked_mix(*pair) for pair in zip(profiles, times, strict=True)]
+        fractions = _withdrawals(withdrawals, schedules)
+        names = range(1, groups + 1) if labels is None else one_per_group(labels, groups, "labels")
+        vars(self).update(
+            stresses=profiles,
+            inspections=schedules,
+            units=sizes,
+            withdrawals=fractions,
+            labels=tuple(map(str, names)),
+            stress_names=_stress_names(stress_names, {levels.shape[-1] for levels, _ in mixes}),
+            layout=build_layout(mixes, times, fractions and withdrawal_array(fractions)),
+        )
+
+    def replace(self, **changes: Any) -> "Design":
+        """A copy with some of the constructor's arguments changed."""
+        arguments = {name: value for name, value in vars(self).items() if name != "layout"}
+        return Design(**(arguments | changes))
+
+    def with_total(self, units: int) -> "Design":
+        """The same test with `units` in all, split between the groups as they are now."""
+        total = validation.whole(units, "The total number of units", len(self.units))
+        return self.replace(units=apportion(np.array(self.units), total).tolist())
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per group."""
+        import pandas as pd
+
+        columns = {
+            "group": self.labels,
+            "stress": [repr(profile) for profile in self.stresses],
+            "units": self.units,
+            "inspections": [_joined(times) for times in self.inspections],
+        }
+        if self.withdrawals:
+            columns["withdrawals"] = [_joined(row) for row in self.withdrawals]
+        return pd.DataFrame(columns)
+
+    def summary(self) -> Summary:
+        title = f"Design: {sum(self.units):,} units in {counted(len(self.units), 'group')}"
+        return Summary(title, table=self.to_frame())
+
+
+def _from_layout(_: None, children: Sequence[Layout]) -> Design:
+    design = object.__new__(Design)
+    vars(design).update(layout=children[0])
+    return design
+
+
+# Passed through a JAX transformation, a design keeps only what cell probabilities need.
+jax.tree_util.register_pytree_node(Design, lambda design: ([design.layout], None), _from_layout)
+
+
+def apportion(weights: np.ndarray, total: int, least: int = 1) -> np.ndarray:
+    """Whole numbers of at least `least` that sum to `total`, by largest remainder."""
+    exact = total * weights / weights.sum()
+    sizes = np.maximum(np.floor(exact + 1e-9), least).astype(int)
+    while sizes.sum() < total:
+        sizes[np.argmax(exact - sizes)] += 1
+    while sizes.sum() > total:
+        sizes[np.argmin(np.where(sizes > least, exact - sizes, np.inf))] -= 1
+    return sizes
+
+
+def withdrawal_array(rows: Sequence[Sequence[float]]) -> np.ndarray:
+    """Values per inspection as [group, withdrawal], without each group's last inspection."""
+    array = np.zeros((len(rows), max(map(len, rows)) - 1))
+    for padded, row in zip(array, rows, strict=True):
+        padded[: len(row) - 1] = row[:-1]
+    return array
+
+
+def cell_table(design: Design) -> dict[str, np.ndarray]:
+    """The real cells of the padded [group, cell] array, group by group in time order."""
+    first_withdrawal = max(map(len, design.inspections)) + 1
+    rows = []
+    for group, times in enumerate(design.inspections):
+        for cell, (lower, upper) in enumerate(zip((0.0, *times), times, strict=False)):
+            rows.append((group, cell, "failed", lower, upper))
+            if design.withdrawals and design.withdrawals[group][cell] > 0:
+                rows.append((group, first_withdrawal + cell, "withdrawn", upper, np.inf))
+        rows.append((group, len(times), "survived", times[-1], np.inf))
+    columns = zip(*rows, strict=True)
+    return dict(
+        zip(("group", "cell", "kind", "lower", "upper"), map(np.array, columns), strict=True)
+    )
+
+
+def real_cells(design: Design) -> np.ndarray:
+    """Which entries of a [group, cell] array can hold units."""
+    cells = cell_table(design)
+    mask = np.zeros((len(design.units), design.layout.cells), bool)
+    mask[cells["group"], cells["cell"]] = True
+    return mask
+
+
+def one_per_group(values: Any, groups: int, what: str) -> list[Any]:
+    entries = validation.listed(values, what)
+    if len(entries) != groups:
+        raise CyaltError(
+            f"{what} has {len(entries)} entries, but there are {groups} group(s). "
+            "Give one for each group."
+        )
+    return entries
+
+
+def _row_per_group(values: Any, groups: int, what: str) -> list[Any]:
+    rows = validation.listed(values, what)
+    return one_per_group(rows, groups, what) if np.ndim(rows[0]) else [rows] * groups
+
+
+def _withdrawals(
+    withdrawals: PerGroup | None, schedules: Sequence[Sequence[float]]
+) -> tuple[tuple[float, ...], ...] | None:
+    if withdrawals is None:
+        return None
+    result = []
+    rows = _row_per_group(withdrawals, len(schedules), "withdrawals")
+    for row, times in zip(rows, schedules, strict=True):
+        shares = [validation.number(share, "A withdrawal share", 0, 1) for share in row]
+        if len(shares) != len(times):
+            raise CyaltError(
+                f"Give one withdrawal share for each of the {len(times)} inspections, "
+                f"not {len(shares)}."
+            )
+        # Units withdrawn at the last inspection are simply the survivors.
+        result.append((*shares[:-1], 0.0))
+    return tuple(result) if any(map(any, result)) else None
+
+
+def _stress_names(names: Sequence[str] | None, variables: set[int]) -> tuple[str, ...] | None:
+    if len(variables) > 1:
+        raise CyaltError(
+            f"The groups have different numbers of stress variables: {sorted(variables)}. "
+            "Give every group a level of each."
+        )
+    if names is None:
+        return None
+    result = tuple(map(str, validation.listed(names, "stress_names")))
+    if {len(result)} != variables:
+        raise CyaltError(f"Give one stress name for each of the {min(variables)} variable(s).")
+    return result
+
+
+def _joined(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:.6g}" for value in values)

@@ -1,0 +1,261 @@
+"""Null hypotheses, and their form as arrays for the kernels."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array, Bool, Float
+
+from cyalt_jax import validation
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.component import program_key
+from cyalt_jax.model.model import Model, Theta, checked_values, named
+from cyalt_jax.model.parameters import Params, unstretch
+from cyalt_jax.model.profiles import array_module
+
+Function = Callable[[Mapping[str, Array]], Any]
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Hypothesis:
+    """A null hypothesis: values for some parameters, or a smooth function of them that is zero.
+
+    A function takes the parameters by name, is written with jax.numpy, and returns one number or
+    several. `equals` sets it to something other than zero; changing that does not recompile.
+    `known` parameters are fixed under the null and the alternative alike.
+    """
+
+    null: Mapping[str, float] | Function
+    known: Mapping[str, float]
+    equals: tuple[float, ...]
+    label: str
+
+    def __init__(
+        self,
+        null: Mapping[str, float] | Function,
+        *,
+        known: Mapping[str, float] | None = None,
+        equals: Any = 0.0,
+        label: str | None = None,
+    ) -> None:
+        fixed = _values({} if known is None else known, "known")
+        targets = tuple(validation.numbers(equals, "equals").ravel().tolist())
+        if callable(null):
+            text = f"h(theta) = {', '.join(f'{target:g}' for target in targets)}"
+        else:
+            null = _values(null, "A null hypothesis")
+            text = equalities(null)
+            if not null or any(targets):
+                raise CyaltError('State the null as {"alpha1": 0.0}; `equals` is for functions.')
+            if both := sorted(set(null) & set(fixed)):
+                raise CyaltError(f"{both} cannot be both tested and known. Remove it from one.")
+        vars(self).update(null=null, known=fixed, equals=targets, label=label or text)
+
+    def __hash__(self) -> int:
+        return hash(self.label)
+
+    def __str__(self) -> str:
+        return self.label + (f" (known: {equalities(self.known)})" if self.known else "")
+
+    def __repr__(self) -> str:
+        return f"Hypothesis({self})"
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class ParameterFunction:
+    """A user's function of the parameters, as a map from theta to a vector.
+
+    It computes what the function did when it was traced, and two are equal when their programs
+    are. So a changed global variable never meets stale code, and one lambda typed twice compiles
+    once.
+    """
+
+    model: Model
+    program: Hashable
+    size: int
+    function: Function = field(compare=False)
+    traced: ClosedJaxpr = field(compare=False)
+
+    def __call__(self, theta: Theta) -> Float[Array, " value"]:
+        return jaxpr_as_fun(self.traced)(jnp.asarray(theta))[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A traced program cannot be pickled.
+        return trace_function, (self.model, self.function, "the function")
+
+
+def trace_function(model: Model, function: Function, what: str) -> ParameterFunction:
+    try:
+        traced = jax.make_jaxpr(lambda theta: _as_vector(function(named(model, theta))))(
+            np.ones(len(model.parameters))
+        )
+    except KeyError as error:
+        validation.choice(error.args[0], model.parameters, "parameter")
+        raise
+    except (TypeError, ValueError, AttributeError) as error:
+        raise CyaltError(
+            f"JAX cannot trace {what}. It must take the parameters by name and return real "
+            f"numbers, using jax.numpy rather than math or numpy. {type(error).__name__}: "
+            f"{str(error).splitlines()[0]}"
+        ) from error
+    return ParameterFunction(model, program_key(traced), traced.out_avals[0].size, function, traced)
+
+
+class Region(NamedTuple):
+    """Where to minimise: a box, in which equal bounds fix a parameter, and h(theta) = target."""
+
+    lower: Theta
+    upper: Theta
+    constraint: ParameterFunction | None = None
+    target: Any = None
+
+    @property
+    def free(self) -> Bool[Array, " parameter"]:
+        return self.lower < self.upper
+
+
+class Null(NamedTuple):
+    """A hypothesis for one model: the region under the alternative and under the null."""
+
+    full: Region
+    restricted: Region
+
+    @property
+    def rows(self) -> Bool[Array, " row"]:
+        """Which entries of h are in use. Named values take one per parameter, to keep one shape."""
+        if self.restricted.constraint is None:
+            return self.full.free & ~self.restricted.free
+        return array_module(self).ones(self.restricted.constraint.size, bool)
+
+    @property
+    def is_simple(self) -> bool:
+        return not self.restricted.free.any()
+
+    def residual(self, theta: Theta) -> Float[Array, " row"]:
+        """h(theta)."""
+        if self.restricted.constraint is None:
+            return jnp.where(self.rows, theta - self.restricted.lower, 0.0)
+        return self.restricted.constraint(theta) - self.restricted.target
+
+
+def region_of(
+    model: Model,
+    known: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+) -> Region:
+    """The model's parameter space, narrowed by `bounds` and `known` values."""
+    box = {name: (domain.lower, domain.upper) for name, domain in model.parameters.items()}
+    if not isinstance(bounds, Mapping | None):
+        raise CyaltError('bounds must map names to pairs, as in {"sigma": (0.1, None)}.')
+    for name, pair in (bounds or {}).items():
+        lowest, highest = box[validation.choice(name, box, "parameter")]
+        if np.array(pair, object).shape != (2,):
+            raise CyaltError(f"The bounds of {name} must be a pair (lower, upper); None is open.")
+        lower, upper = (
+            limit if end in (None, infinite) else validation.number(end, f"A bound of {name}")
+            for end, limit, infinite in zip(pair, box[name], (-np.inf, np.inf), strict=True)
+        )
+        box[name] = max(lower, lowest), min(upper, highest)
+        if box[name][0] >= box[name][1]:
+            raise CyaltError(
+                f"The bounds {pair} leave {name} no room in {model.parameters[name]}. "
+                "Widen them, or fix the parameter with `known`."
+            )
+    lowers, uppers = np.array(list(box.values()), float).T
+    return _fixing(model, Region(lowers, uppers), {} if known is None else known, "known")
+
+
+def bind(
+    model: Model,
+    hypothesis: Hypothesis,
+    known: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+) -> Null:
+    """Check a hypothesis against a model and put it into arrays."""
+    validation.instance(hypothesis, Hypothesis, "The null hypothesis")
+    full = _fixing(model, region_of(model, known, bounds), hypothesis.known, "known")
+    if isinstance(hypothesis.null, Mapping):
+        return Null(full, _fixing(model, full, hypothesis.null, "the null hypothesis"))
+    constraint = trace_function(model, hypothesis.null, "the hypothesis function")
+    if len(hypothesis.equals) not in (1, constraint.size):
+        raise CyaltError(f"`equals` needs {constraint.size} value(s), one for each constraint.")
+    target: Any = np.broadcast_to(hypothesis.equals, constraint.size)
+    null = Null(full, full._replace(constraint=constraint, target=target))
+    # Points in general position: only dependence that holds everywhere shows at all of them.
+    points = np.random.default_rng(0).uniform(0.05, 0.95, (8, len(model.parameters)))
+    with jax.ensure_compile_time_eval():
+        require_independent(null, np.asarray(_normals_in_general(model, null, points)))
+    return null
+
+
+def regions_for(
+    model: Model,
+    restrict: Hypothesis | None,
+    known: Mapping[str, float] | None,
+    bounds: Bounds | None = None,
+) -> tuple[Region, Region]:
+    """The region without the restriction and with it."""
+    if restrict is None:
+        return (region_of(model, known, bounds),) * 2
+    return bind(model, restrict, known, bounds)
+
+
+def require_independent(null: Null, normals: np.ndarray) -> None:
+    """Refuse constraints whose gradients [point, row, parameter] are dependent at every point."""
+    normals = normals[np.isfinite(normals).all((1, 2))][..., np.asarray(null.full.free)]
+    for axis in (1, 2):
+        lengths = np.linalg.norm(normals, axis=axis, keepdims=True)
+        normals = normals / np.where(lengths > 0, lengths, 1)
+    rows = normals.shape[1]
+    if len(normals) and (not normals.size or np.linalg.matrix_rank(normals, 1e-8).max() < rows):
+        raise CyaltError(
+            f"The {rows} constraint(s) of the null are redundant: one follows from the others, or "
+            "involves no estimated parameter. Keep only independent constraints."
+        )
+
+
+@jax.jit
+def _normals_in_general(model: Model, null: Null, points: Array) -> Array:
+    domains = model.parameters.values()
+    theta = jnp.stack([unstretch(d, x) for d, x in zip(domains, points.T, strict=True)], axis=1)
+    lower, upper = null.full.lower, null.full.upper
+    near_bound = jnp.where(jnp.isfinite(lower), lower + points, upper - points)
+    inside = jnp.where((lower < theta) & (theta < upper), theta, near_bound)
+    return jax.vmap(jax.jacfwd(null.residual))(jnp.clip(inside, lower, upper))
+
+
+def _fixing(model: Model, region: Region, values: Mapping[str, float], what: str) -> Region:
+    lower: Any = np.array(region.lower)
+    upper: Any = np.array(region.upper)
+    for name, value in checked_values(model, values, what).items():
+        i = list(model.parameters).index(name)
+        if not lower[i] <= value <= upper[i]:
+            raise CyaltError(
+                f"{name} = {value:g} in {what} conflicts with its bounds or known value, "
+                f"[{lower[i]:g}, {upper[i]:g}]. Change one of them."
+            )
+        lower[i] = upper[i] = value
+    return Region(lower, upper)
+
+
+def _as_vector(value: Any) -> Array:
+    parts = [jnp.ravel(jnp.asarray(part)) for part in jax.tree.leaves(value)]
+    if any(part.dtype == bool for part in parts):
+        raise TypeError("it returned a comparison; return the difference of the two sides")
+    return jnp.concatenate(parts).astype(float)
+
+
+def _values(values: Any, what: str) -> Params:
+    if not isinstance(values, Mapping):
+        raise CyaltError(f'{what} must map names to values, as in {{"alpha1": 0.0}}.')
+    return Params((name, validation.number(value, name)) for name, value in values.items())
+
+
+def equalities(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.7g}" for name, value in values.items())

@@ -1,0 +1,30 @@
+"""What the modules behind a `Fit`'s methods may know of it."""
+
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from cyalt_jax.data.counts import Data
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.model.model import Model
+from cyalt_jax.status import Status
+
+
+class Fitted(Protocol):
+    @property
+    def data(self) -> Data: ...
+    @property
+    def model(self) -> Model: ...
+    @property
+    def beta(self) -> float: ...
+    @property
+    def cov(self) -> Float[np.ndarray, "parameter parameter"]: ...
+    @property
+    def status(self) -> Status: ...
+    @property
+    def _theta(self) -> Float[np.ndarray, " parameter"]: ...
+    @property
+    def _region(self) -> Region: ...
+    @property
+    def estimated(self) -> int: ...

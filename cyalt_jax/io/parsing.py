@@ -1,0 +1,215 @@
+"""Numbers, nulls, stresses and models from text. It is parsed, and never run as code."""
+
+import ast
+import math
+import operator
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+import cyalt_jax as cy
+from cyalt_jax import validation
+from cyalt_jax.model.links import TEMPERATURE_UNITS
+
+_LONGEST = 400
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: jnp.divide,
+    ast.Pow: jnp.power,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt}
+_PROFILES = {
+    "constant": cy.Constant,
+    "cyclic": cy.Cyclic,
+    "multicyclic": cy.MultiCyclic,
+    "steps": cy.Steps,
+    "ramp": cy.Ramp,
+}
+_DISTRIBUTIONS = {
+    "lognormal": cy.LogNormal,
+    "weibull": cy.Weibull,
+    "loglogistic": cy.LogLogistic,
+    "exponential": cy.Exponential,
+    "gamma": cy.Gamma,
+    "birnbaum-saunders": cy.BirnbaumSaunders,
+    "burr": cy.Burr,
+}
+_LINKS = {
+    "loglinear": cy.LogLinear,
+    "arrhenius": cy.Arrhenius,
+    "eyring": cy.Eyring,
+    "inverse-power": cy.InversePower,
+    "temperature-humidity": cy.TemperatureHumidity,
+    "none": cy.NoStress,
+}
+
+Formula = Callable[[Mapping[str, Any]], Any]
+
+
+def numbers(texts: Iterable[str], what: str, words: Sequence[str] = ()) -> list[Any]:
+    """Comma-separated numbers, among which `words` may stand."""
+    parts = [part.strip().lower() for text in texts for part in text.split(",")]
+    for part in parts:
+        if re.fullmatch(r"0\d\d", part):
+            raise cy.CyaltError(f"Commas separate the values of {what}: write 25000, not 25,000.")
+    return [part if part in words else _number(part, what) for part in parts]
+
+
+def assignments(texts: Iterable[str], what: str) -> dict[str, float]:
+    """Values by name, from pieces such as "sigma=0.2, alpha1=-1"."""
+    values: dict[str, float] = {}
+    for part in (part for text in texts for part in re.split("[,;]", text)):
+        name, equals, value = (piece.strip() for piece in part.partition("="))
+        if not equals or name in values:
+            raise cy.CyaltError(
+                f"Write {what} as name=value, each name once, not {part.strip()!r}."
+            )
+        values[name] = _number(value, f"{name} in {what}")
+    return values
+
+
+def hypothesis(text: str, model: cy.Model, known: Mapping[str, float]) -> cy.Hypothesis:
+    """Equations separated by commas, such as "alpha1 = 0" or "alpha0 + 0.2 * alpha1 = 11"."""
+    sides = [re.split("==?", part) for part in re.split("[,;]", text.replace("^", "**"))]
+    if len(text) > _LONGEST or any(len(pair) != 2 for pair in sides):
+        raise cy.CyaltError(
+            f'Cannot read the null {text!r:.80}. Write equations, as in "alpha1=0, sigma=0.2".'
+        )
+    trees = [[_tree(side, "the null") for side in pair] for pair in sides]
+    formulas = [[_formula(tree, model) for tree in pair] for pair in trees]
+    values = {}
+    for (first, second), (left, right) in zip(trees, formulas, strict=True):
+        for name, other, value in ((first, second, right), (second, first, left)):
+            if isinstance(name, ast.Name) and not _uses_parameters(other, model):
+                values[name.id] = float(value({}))
+    label = " ".join(text.split())
+    if len(values) == len(trees):
+        return cy.Hypothesis(values, known=known, label=label)
+    return cy.Hypothesis(
+        lambda params: [left(params) - right(params) for left, right in formulas],
+        known=known,
+        label=label,
+    )
+
+
+def profile(text: str, unit: str | None = None) -> cy.Profile:
+    """A level, levels with commas, or a call such as "cyclic(0, 0.27, tau=0.5)".
+
+    A leading temperature such as 55C or 328K is converted to `unit`.
+    """
+    if match := re.match(r"\s*([-+]?[\d.]+)\s*°?\s*([CKF])\b", text, re.IGNORECASE):
+        if unit is None:
+            raise cy.CyaltError(
+                f"{text!r} is a temperature, but the data state no temperature unit. Add --unit."
+            )
+        stated = next(name for name in TEMPERATURE_UNITS if name[0] == match[2].lower())
+        (offset, factor), (own_offset, own_factor) = (
+            TEMPERATURE_UNITS[stated],
+            TEMPERATURE_UNITS[unit],
+        )
+        kelvin = (_number(match[1], "the temperature") + offset) * factor
+        text = f"{kelvin / own_factor - own_offset:.12g}{text[match.end() :]}"
+    if re.search(r"\d\s*°?\s*[CKF]\b", text, re.IGNORECASE):
+        raise cy.CyaltError(
+            f"Write the levels in {text!r:.80} as plain numbers, in the data's unit."
+        )
+    if re.match(r"\s*(floor|ceiling|tau)\s*=", text):
+        text = f"cyclic({text})"
+    tree = _tree(text, "the stress")
+    try:
+        if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
+            return cy.Constant(ast.literal_eval(tree))
+        kind = _named(tree.func.id, _PROFILES, "stress profile")
+        keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in tree.keywords}
+        return kind(*map(ast.literal_eval, tree.args), **keywords)
+    except (TypeError, ValueError, OverflowError):
+        raise cy.CyaltError(
+            f"Cannot read the stress {text!r:.80}. Write a number, cyclic(floor, ceiling, tau), "
+            "steps([levels], [changes]), ramp(start, rate) or multicyclic([levels], [shares])."
+        ) from None
+
+
+def model_of(distribution: str, link: str | None, unit: str | None, design: cy.Design) -> cy.Model:
+    """With no `link`, the usual one for the design's stresses."""
+    variables, unit = design.layout.levels.shape[-1], temperature_unit(design, unit)
+    names = design.stress_names or ()
+    if link is None:
+        if set(design.stresses) == {cy.Constant(0)}:
+            link = "none"
+        elif (unit or "temperature" in names) and names[1:] in ((), ("humidity",)):
+            link = "arrhenius" if variables == 1 else "temperature-humidity"
+        else:
+            link = "loglinear"
+    kind = _named(link, _LINKS, "link")
+    options: dict[str, Any] = {"stresses": variables} if kind is cy.LogLinear else {}
+    options |= {"unit": unit} if issubclass(kind, cy.Arrhenius) else {}
+    return cy.Model(_named(distribution, _DISTRIBUTIONS, "distribution")(), kind(**options))
+
+
+def temperature_unit(design: cy.Design, stated: str | None) -> str | None:
+    in_file = next((name for name in design.stress_names or () if name in TEMPERATURE_UNITS), None)
+    if stated is None:
+        return in_file
+    validation.choice(stated := stated.lower(), TEMPERATURE_UNITS, "temperature unit")
+    if in_file not in (None, stated):
+        raise cy.CyaltError(f"The file's temperatures are in {in_file}. Leave out --unit {stated}.")
+    return stated
+
+
+def _named(name: Any, options: Mapping[str, Any], what: str) -> Any:
+    def bare(text: Any) -> str:
+        return re.sub("[-_ ]", "", str(text).lower())
+
+    spelt = next((option for option in options if bare(option) == bare(name)), name)
+    return options[validation.choice(spelt, options, what)]
+
+
+def _number(text: str, what: str) -> float:
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise cy.CyaltError(f"Expected a number for {what}, but got {text!r:.40}.")
+    return value
+
+
+def _tree(text: str, what: str) -> ast.expr:
+    try:
+        return ast.parse(text.replace("−", "-").strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise cy.CyaltError(
+            f"Cannot read {text.strip()!r:.80} in {what}. Check its spelling."
+        ) from None
+
+
+def _uses_parameters(tree: ast.expr, model: cy.Model) -> bool:
+    return any(isinstance(n, ast.Name) and n.id in model.parameters for n in ast.walk(tree))
+
+
+def _formula(tree: ast.expr, model: cy.Model) -> Formula:
+    match tree:
+        case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            constant = _number(str(value), "the null")
+            return lambda _: constant
+        case ast.Name(id=name):
+            return operator.itemgetter(validation.choice(name, model.parameters, "parameter"))
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            function, operands = _OPERATORS[type(op)], [operand]
+        case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
+            function, operands = _OPERATORS[type(op)], [left, right]
+        case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in _FUNCTIONS:
+            function, operands = _FUNCTIONS[name], [argument]
+        case _:
+            raise cy.CyaltError(
+                f"A null cannot contain {ast.unparse(tree)!r:.60}. Use parameters, numbers, "
+                f"+ - * / ^ and {', '.join(_FUNCTIONS)}."
+            )
+    parts = [_formula(operand, model) for operand in operands]
+    return lambda params: function(*(part(params) for part in parts))

@@ -1,0 +1,67 @@
+"""The parametric bootstrap, of one data set or of every replication in a batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.kernels import statistics
+from cyalt_jax.kernels.loss import PerCell
+from cyalt_jax.kernels.sampling import resample
+from cyalt_jax.kernels.statistics import Outcome
+from cyalt_jax.model.model import Theta
+from cyalt_jax.procedures.runners import Batch, Runner
+from cyalt_jax.procedures.testing import Procedure
+from cyalt_jax.runtime.buffers import over_buffers
+
+
+def over_resamples(
+    compute: Callable[[Runner], Any], source: Runner, theta: Any, replications: int, seed: int
+) -> Any:
+    """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
+
+    def run(indices: np.ndarray, live: Any) -> Any:
+        copies = np.tile(source.counts, (len(indices), 1, 1))
+        batch = Batch(source.model, source.layout, copies, np.asarray(theta), live)
+        return compute(resampled(batch, batch.start, seed, 0, indices))
+
+    return over_buffers(run, replications)
+
+
+def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: Any) -> Runner:
+    """The runner's counts, each drawn afresh at its `theta`."""
+    shared = runner.model, runner.layout, (np.int64(seed), np.int64(draw))
+    return runner.with_counts(runner.map(resample, shared, runner.counts, theta, index), theta)
+
+
+def bootstrapped(
+    runner: Runner, test: Procedure, null: Null, beta: Any, draws: int, seed: int, index: Any
+) -> Outcome:
+    """The test with a bootstrap p-value for every replication: one pass of the batch per draw."""
+    plain, restricted = test(runner, null, beta), runner.fit(null.restricted, beta)
+    tally = runner.map(_no_draws, (), runner.counts)
+    for draw in range(draws):
+        drawn = test(resampled(runner, restricted.theta, seed, draw, index), null, beta)
+        tally = runner.map(_with_draw, (), tally, plain.statistic, drawn.statistic)
+    return runner.map(_from_tally, (), tally, plain, restricted.status)
+
+
+def as_extreme(drawn: Any, observed: Any) -> Any:
+    """Whether a bootstrap statistic is as large as the observed one. Ties count."""
+    return drawn >= observed * (1 - 1e-7) - 1e-10
+
+
+def _no_draws(counts: PerCell) -> Array:
+    return jnp.zeros(2)
+
+
+def _with_draw(tally: Array, observed: Array, drawn: Array) -> Array:
+    return tally + jnp.stack([as_extreme(drawn, observed), ~jnp.isnan(drawn)])
+
+
+def _from_tally(tally: Array, plain: Outcome, status: Array) -> Outcome:
+    pvalue = (1 + tally[0]) / (1 + tally[1])
+    return statistics.outcome_of(plain.statistic, pvalue, jnp.maximum(plain.status, status))

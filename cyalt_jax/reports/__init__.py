@@ -1,0 +1,1 @@
+"""The full analysis, and its renderings as text, files and figures."""

@@ -1,0 +1,205 @@
+"""`cyalt analyze`: from the options to the tables of results."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import cyalt_jax as cy
+from cyalt_jax import validation
+from cyalt_jax.errors import warn
+from cyalt_jax.inference.arguments import checked_beta
+from cyalt_jax.io import parsing
+from cyalt_jax.reports.messages import in_command_terms
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options, as they were typed."""
+
+    distribution: str
+    link: str | None
+    unit: str | None
+    betas: Sequence[str]
+    use: str | None
+    quantiles: Sequence[str]
+    times: Sequence[str]
+    known: Sequence[str]
+    start: Sequence[str]
+    nulls: Sequence[str]
+    tolerate: float | None
+    bootstrap: int | None
+    confidence: float
+    covariance: str
+    seed: int
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """`fits` are in the order of beta, so the last is the most robust."""
+
+    source: str
+    request: Request
+    fits: Sequence[cy.Fit]
+    known: Mapping[str, float]
+    use: cy.Profile | None
+    unit: str | None
+    diagnosis: cy.Diagnosis
+    tables: Mapping[str, pd.DataFrame]
+    notes: list[str]
+
+
+def data_from(
+    file: Path,
+    schedule: Sequence[str] | None,
+    stresses: Sequence[str] | None,
+    columns: Sequence[str] | None,
+    options: Mapping[str, Any],
+) -> cy.Data:
+    def one_or_each(values: list[Any]) -> Any:
+        return values[0] if len(values) == 1 else values or None
+
+    roles: dict[str, list[str]] = {}
+    for text in columns or ():
+        role, equals, header = text.partition("=")
+        if not equals:
+            raise cy.CyaltError(
+                f"Write --columns as role=header, such as count=Failed, not {text!r}."
+            )
+        roles.setdefault(role.strip(), []).append(header.strip())
+    return cy.read(
+        file,
+        schedule=one_or_each([parsing.numbers([text], "--schedule") for text in schedule or ()]),
+        stresses=one_or_each([parsing.profile(text) for text in stresses or ()]),
+        columns={role: one_or_each(headers) for role, headers in roles.items()} or None,
+        **options,
+    )
+
+
+def analysed(file: Path, read: Callable[[], cy.Data], request: Request) -> Analysis:
+    """Warnings become the analysis's notes, so that every output carries them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cy.CyaltWarning)
+        analysis = _analysis(file.name, read(), request)
+    # A report is passed on, so it names the file but not the folders above it.
+    messages = [*(str(w.message).replace(str(file), file.name) for w in caught), *analysis.notes]
+    analysis.notes[:] = dict.fromkeys(map(in_command_terms, messages))
+    return analysis
+
+
+def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
+    model = parsing.model_of(request.distribution, request.link, request.unit, data.design)
+    unit = parsing.temperature_unit(data.design, request.unit)
+    known = parsing.assignments(request.known, "--known")
+    nulls = [parsing.hypothesis(text, model, known) for text in request.nulls]
+    use = None if request.use is None else parsing.profile(request.use, unit)
+    shares = parsing.numbers(request.quantiles, "--quantile")
+    times = parsing.numbers(request.times, "--time")
+    predicts = use is not None or model.link.stresses is None
+    if (shares or times) and not predicts:
+        raise cy.CyaltError("--quantile and --time need the use condition. Add --use.")
+    if (request.tolerate is not None or request.bootstrap is not None) and not nulls:
+        raise cy.CyaltError('--tolerate and --bootstrap apply to tests. Add --test "name=value".')
+    validation.probability(request.confidence, "--confidence")
+
+    fits = _fits(data, model, known, request)
+    diagnosis, notes = fits[-1].diagnose(), [note for fit in fits for note in fit.notes]
+    tables = {
+        "groups": data.design.to_frame(),
+        "cells": diagnosis.to_frame(),
+        "estimates": _by_beta(fits, lambda fit: fit.to_frame(confidence=request.confidence)),
+        "fits": pd.DataFrame(
+            {name: getattr(fit, name) for name in ("beta", "loglik", "aic", "bic", "divergence")}
+            | {"status": str(fit.status)}
+            for fit in fits
+        ),
+    }
+    if nulls:
+        results = [result for null in nulls for result in _tests(fits, null, request)]
+        tables["tests"] = pd.concat([result.to_frame() for result in results], ignore_index=True)
+        notes += [note for result in results for note in result.notes]
+    if predicts:
+        tables["life"] = _by_beta(
+            fits,
+            lambda fit: _life(fit, use, shares or [0.1, 0.5], times, request.confidence, notes),
+        )
+    try:
+        tables["goodness_of_fit"] = _by_beta(
+            fits[-1:], lambda fit: fit.goodness_of_fit(seed=request.seed).to_frame()
+        )
+    except cy.EstimationError as error:
+        notes.append(str(error))
+    return Analysis(source, request, fits, known, use, unit, diagnosis, tables, notes)
+
+
+def _fits(
+    data: cy.Data, model: cy.Model, known: Mapping[str, float], request: Request
+) -> list[cy.Fit]:
+    """A beta with no estimate is reported, and ends the run only if no other has one."""
+    options: dict[str, Any] = {"model": model, "known": known, "covariance": request.covariance}
+    options["start"] = parsing.assignments(request.start, "--start") or None
+    fits, errors = {}, {}
+    for beta in map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"])):
+        try:
+            fit = cy.fit(data, beta=beta, **options)
+        except cy.EstimationError as error:
+            errors[beta] = error
+            continue
+        fits[fit.beta] = fit
+        if beta == "auto":
+            warn(f"The data chose beta = {fit.beta:g}. Limits and p-values treat it as fixed.")
+    if not fits:
+        raise next(iter(errors.values()))
+    for beta, failure in errors.items():
+        warn(f"The fit at beta = {beta} failed and is left out. {failure}")
+    return [fits[beta] for beta in sorted(fits)]
+
+
+def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, request: Request) -> list[cy.TestResult]:
+    options: dict[str, Any] = {
+        "model": fits[0].model,
+        "tolerate": None if request.tolerate is None else cy.Contamination(request.tolerate),
+        "bootstrap": request.bootstrap,
+        "seed": request.seed,
+    }
+    results = []
+    for fit in fits:
+        options["start"] = fit.params
+        results += [
+            cy.wald_test(fit.data, null, beta=fit.beta, covariance=request.covariance, **options),
+            cy.rao_test(fit.data, null, beta=fit.beta, **options),
+        ]
+    return results
+
+
+def _life(
+    fit: cy.Fit,
+    use: Any,
+    shares: Sequence[float],
+    times: Sequence[float],
+    confidence: float,
+    notes: list[str],
+) -> pd.DataFrame:
+    """The table of life in use. Its intervals' notes are added to `notes`."""
+    options: dict[str, Any] = {"at": use, "confidence": confidence}
+    labels = [f"time to {100 * share:g}% failed" for share in shares]
+    intervals = [fit.quantile(shares, **options)]
+    try:
+        intervals.append(fit.mean(**options))
+        labels.append("mean life")
+    except cy.EstimationError:
+        warn(f"At beta = {fit.beta:g} the fitted distribution has no finite mean life.")
+    if times:
+        intervals.append(fit.reliability(times, **options))
+        labels += [f"reliability at {time:g}" for time in times]
+    notes += [note for interval in intervals for note in interval.notes]
+    table = pd.concat([interval.to_frame() for interval in intervals], ignore_index=True)
+    return table.assign(quantity=labels)[["quantity", "value", "stderr", "lower", "upper"]]
+
+
+def _by_beta(fits: Sequence[cy.Fit], table_of: Callable[[cy.Fit], pd.DataFrame]) -> pd.DataFrame:
+    table = pd.concat([table_of(fit).assign(beta=fit.beta) for fit in fits], ignore_index=True)
+    return table[["beta", *table.columns[:-1]]]

@@ -1,0 +1,1 @@
+"""Compilation, vector lanes, buffers and threads. It knows no statistics."""

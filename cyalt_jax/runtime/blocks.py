@@ -1,0 +1,59 @@
+"""A kernel mapped over a buffer of replications, one block of vector lanes at a time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cyalt_jax.runtime.compiled import backend, built_once, compiled
+from cyalt_jax.runtime.lanes import vmap_lanes
+
+# A block loops as long as its slowest lane, and on a CPU should stay in cache. A GPU wants width.
+_CPU_BLOCK, _CPU_BUFFER, _GPU_BUFFER = 64, 2048, 65536
+
+
+def buffer_size() -> int:
+    """Replications per compiled call. It is fixed, so that their number never recompiles."""
+    return _CPU_BUFFER if backend() == "cpu" else _GPU_BUFFER
+
+
+@built_once
+def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """`run(live, shared, own)`: `kernel(*shared, *own[i])` for the first `live` rows of `own`.
+
+    A scalar in `own` stands for every row. Rows from `live` on hold nothing of use.
+    """
+
+    def run(live: Any, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+        size = max(len(leaf) for leaf in jax.tree.leaves(own) if leaf.ndim)
+        own = jax.tree.map(lambda leaf: leaf if leaf.ndim else jnp.full(size, leaf), own)
+        one = functools.partial(kernel, *shared)
+        if size > _CPU_BUFFER:
+            return jax.vmap(one)(*own)
+
+        def block(i: Any) -> Any:
+            cut = functools.partial(
+                jax.lax.dynamic_slice_in_dim, start_index=i * _CPU_BLOCK, slice_size=_CPU_BLOCK
+            )
+            return vmap_lanes(one)(*jax.tree.map(cut, own))
+
+        # Under jit the block is traced once, for its shapes and for the loop alike.
+        block = jax.jit(block)
+
+        def fill(i: Any, results: Any) -> Any:
+            paste = functools.partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=i * _CPU_BLOCK, axis=0
+            )
+            return jax.tree.map(paste, results, block(i))
+
+        first = jnp.zeros((), int)
+        empty = jax.tree.map(
+            lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype),
+            jax.eval_shape(block, first),
+        )
+        return jax.lax.fori_loop(first, (live + _CPU_BLOCK - 1) // _CPU_BLOCK, fill, empty)
+
+    run.__name__ = kernel.__name__
+    return compiled(run)

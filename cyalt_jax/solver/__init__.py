@@ -1,0 +1,1 @@
+"""Minimisation under bounds and constraints. It knows no statistics."""
