@@ -29,14 +29,17 @@ from .inference.many import fit_many as fit_many
 from .inference.model_check import check_model as check_model
 from .io.reader import read as read
 from .io.writer import write as write
+from .model.competing import CompetingRisks as CompetingRisks
 from .model.distributions import BirnbaumSaunders as BirnbaumSaunders
 from .model.distributions import Burr as Burr
 from .model.distributions import Distribution as Distribution
 from .model.distributions import Exponential as Exponential
 from .model.distributions import Gamma as Gamma
+from .model.distributions import GeneralizedGamma as GeneralizedGamma
 from .model.distributions import LogLogistic as LogLogistic
 from .model.distributions import LogNormal as LogNormal
 from .model.distributions import Weibull as Weibull
+from .model.lifetime import LifetimeModel as LifetimeModel
 from .model.links import Arrhenius as Arrhenius
 from .model.links import Eyring as Eyring
 from .model.links import InversePower as InversePower
@@ -58,6 +61,8 @@ from .model.profiles import Profile as Profile
 from .model.profiles import Ramp as Ramp
 from .model.profiles import Steps as Steps
 from .model.profiles import Waveform as Waveform
+from .model.subpopulations import LimitedFailure as LimitedFailure
+from .model.subpopulations import Mixture as Mixture
 from .planning.optimization import OptimalDesign as OptimalDesign
 from .planning.optimization import optimize_design as optimize_design
 from .planning.pilot import pilot_params as pilot_params

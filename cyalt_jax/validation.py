@@ -20,7 +20,7 @@ _EXAMPLES = {
     "Fit": "cy.fit(data, beta=0.4)",
     "Hypothesis": 'cy.Hypothesis({"alpha1": 0})',
     "Link": 'link=cy.Arrhenius(unit="celsius")',
-    "Model": "cy.Model(cy.Weibull())",
+    "LifetimeModel": "cy.Model(cy.Weibull())",
 }
 
 

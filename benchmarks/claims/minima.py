@@ -12,9 +12,9 @@ from verdicts import report
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import region_of
-from cyalt_jax.kernels.loss import sample_of
+from cyalt_jax.kernels.estimating import problem_of, sample_of
 from cyalt_jax.model.coordinates import to_point
-from cyalt_jax.procedures.search import descend
+from cyalt_jax.procedures.search import SCORING, descend
 from cyalt_jax.procedures.starts import metric_at
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
@@ -46,12 +46,13 @@ MIXTURE = Case(
 
 
 @compiled
-def _lowest_from(model, layout, region, counts, beta, centre, steps):
-    sample, x = sample_of(layout, counts, beta), to_point(model, centre)
-    metric = metric_at(model, x, layout)
+def _lowest_from(problem, region, counts, beta, centre, steps):
+    model, sample = problem.model, sample_of(problem, counts, beta)
+    x = to_point(model, centre)
+    metric = metric_at(model, x, problem.layout)
     points = x + steps @ jnp.linalg.inv(jnp.linalg.cholesky(metric))
     points = jnp.clip(points, to_point(model, region.lower), to_point(model, region.upper))
-    found = vmap_lanes(lambda y: descend(model, sample, region, y, metric, 1e-9, 150))(points)
+    found = vmap_lanes(lambda y: descend(sample, SCORING, region, y, metric, 1e-9, 150))(points)
     return found.estimate.divergence.min()
 
 
@@ -62,7 +63,11 @@ def widest(case: Case, counts: np.ndarray, beta: float) -> float:
         size=(_WIDE_STARTS, len(truth))
     )
     steps[0] = 0
-    problem = case.model, case.design.layout, region_of(case.model), counts.astype(float)
+    problem = (
+        problem_of(case.model, case.design.layout),
+        region_of(case.model),
+        counts.astype(float),
+    )
     return float(_lowest_from(*problem, np.float64(beta), truth, steps))
 
 

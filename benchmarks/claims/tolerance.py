@@ -16,6 +16,7 @@ from cyalt_jax.data.hypothesis import bind
 from cyalt_jax.inference.arguments import tolerance_for
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.inference.tolerance_check import excess_level
+from cyalt_jax.kernels.estimating import problem_of
 from cyalt_jax.procedures.runners import Batch
 from cyalt_jax.procedures.testing import TESTS, TOLERANT
 from cyalt_jax.runtime.buffers import over_buffers
@@ -52,7 +53,7 @@ class Setting(NamedTuple):
         theta, null, beta, tolerance = self._arguments()
 
         def pvalues(indices: np.ndarray, live: np.int64) -> np.ndarray:
-            batch = Batch(model, design.layout, counts[indices], theta, live)
+            batch = Batch(problem_of(model, design.layout), counts[indices], theta, live=live)
             plain = TESTS[self.test](batch, null, beta)
             return TOLERANT[self.test](batch, null, beta, plain, tolerance).pvalue
 
@@ -62,7 +63,8 @@ class Setting(NamedTuple):
     def warns(self) -> bool:
         """Whether a study of this setting does."""
         theta, *arguments = self._arguments()
-        runner = at_expected_counts(self.case.model, self.case.design, theta)
+        model, design, *_ = self.case
+        runner = at_expected_counts(problem_of(model, design.layout), design, theta)
         return excess_level(runner, self.test, *arguments) is not None
 
     def _arguments(self) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Params
 
 
@@ -19,13 +19,14 @@ class Contamination:
     `group` is a position counted from 0, several, or None for every group. Outliers fall evenly
     in `cells` (None: all the group's intervals and its survivors), or else follow other `params`,
     of another `model` if one is given. As a tolerance, they fall in the worst of the `cells`.
+    With causes of failure, `cells` still counts intervals, and each takes in all of its causes.
     """
 
     epsilon: tuple[float, ...]
     group: tuple[int, ...] | None
     cells: tuple[int, ...] | None
     params: Mapping[str, float] | None
-    model: Model | None
+    model: LifetimeModel | None
 
     def __init__(
         self,
@@ -34,7 +35,7 @@ class Contamination:
         group: int | Sequence[int] | None = None,
         cells: Sequence[int] | None = None,
         params: Mapping[str, float] | None = None,
-        model: Model | None = None,
+        model: LifetimeModel | None = None,
     ) -> None:
         if params is not None and cells is not None:
             raise CyaltError("Outliers either fall in `cells` or follow `params`. Give only one.")
@@ -48,7 +49,7 @@ class Contamination:
             group=_positions(group, "group"),
             cells=_positions(cells, "cells"),
             params=None if params is None else Params(params),
-            model=None if model is None else validation.instance(model, Model, "model"),
+            model=None if model is None else validation.instance(model, LifetimeModel, "model"),
         )
 
     def __str__(self) -> str:
@@ -81,23 +82,34 @@ def affected_cells(contamination: Contamination, design: Design) -> np.ndarray:
     cells = cell_table(design)
     mask = np.zeros((len(design.units), design.layout.cells), bool)
     for group in np.flatnonzero(affected_groups(contamination, design)):
-        present = cells["cell"][(cells["group"] == group) & (cells["kind"] != "withdrawn")]
-        named = present if contamination.cells is None else np.array(contamination.cells)
-        if named.max() > present.max():
+        survivors = len(design.inspections[group])
+        named = range(survivors + 1) if contamination.cells is None else contamination.cells
+        if max(named) > survivors:
             raise CyaltError(
-                f"The contamination names cell {named.max()}, but group {group} has the cells "
-                f"0 to {present.max()}, the last being its survivors."
+                f"The contamination names cell {max(named)}, but group {group} has the cells "
+                f"0 to {survivors}, the last being its survivors."
             )
-        mask[group, named] = True
+        own = (cells["group"] == group) & (cells["kind"] != "withdrawn")
+        mask[group, cells["cell"][own & np.isin(cells["interval"], named)]] = True
     return mask
 
 
-def outlier_probabilities(contamination: Contamination, design: Design, model: Model) -> np.ndarray:
+def outlier_probabilities(
+    contamination: Contamination, design: Design, model: LifetimeModel
+) -> np.ndarray:
     """Where an outlier falls: [group, cell], zero for a group that has none."""
     if contamination.params is None:
         mask = affected_cells(contamination, design)
-        return mask / np.maximum(mask.sum(1, keepdims=True), 1)
-    cells = (contamination.model or model).cell_probabilities(contamination.params, design)
+        # Each named interval gets the same share, however many causes it is split into.
+        intervals = design.layout.intervals
+        shares = mask / np.maximum(mask @ (intervals[:, None] == intervals).astype(int), 1)
+        return shares / np.maximum(shares.sum(1, keepdims=True), 1)
+    source = contamination.model or model
+    if tuple(source.causes) != tuple(model.causes):
+        raise CyaltError(
+            f"The outliers' model must have the causes of the study's, {list(model.causes)}."
+        )
+    cells = source.cell_probabilities(contamination.params, design)
     return np.asarray(cells) * affected_groups(contamination, design)[:, None]
 
 

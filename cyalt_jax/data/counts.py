@@ -1,15 +1,23 @@
 """The counts that a life test produced."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.design import Design, cell_table, one_per_group, real_cells, withdrawal_array
-from cyalt_jax.data.layout import withdrawal_fractions
+from cyalt_jax.data.design import (
+    Design,
+    cell_table,
+    one_per_group,
+    real_cells,
+    split_by_cause,
+    withdrawal_array,
+)
+from cyalt_jax.data.layout import by_cause, pooled, withdrawal_fractions
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.parameters import Params
 from cyalt_jax.summary import Summarised, Summary, counted
 
 if TYPE_CHECKING:
@@ -23,15 +31,27 @@ class Data(Summarised):
     `withdrawn` gives, for each group, the working units taken off test at each inspection. The
     attribute `counts` is the padded [group, cell] array, which the constructor also accepts,
     and `design` holds the withdrawal shares that were observed.
+
+    `causes` maps each cause of failure to rows[group][inspection] that split the failures in
+    `counts`. Any remainder has an unknown cause. For a row of `draw_counts` under a model with
+    causes, give their names instead, as in `causes=model.causes`.
     """
 
     design: Design
     counts: np.ndarray
+    causes: Mapping[str, np.ndarray]
 
     def __init__(
-        self, design: Design, counts: Any, *, withdrawn: Sequence[Sequence[int]] | None = None
+        self,
+        design: Design,
+        counts: Any,
+        *,
+        withdrawn: Sequence[Sequence[int]] | None = None,
+        causes: Mapping[str, Any] | Sequence[str] | None = None,
     ) -> None:
         validation.instance(design, Design, "design")
+        if causes and not isinstance(causes, Mapping):
+            counts, causes = _from_cells_by_cause(design, counts, causes)
         rows = [_whole_counts(row) for row in one_per_group(counts, len(design.units), "counts")]
         if withdrawn is None and all(row.shape == (design.layout.cells,) for row in rows):
             array = np.stack(rows)
@@ -41,11 +61,16 @@ class Data(Summarised):
         _check_totals(design, array)
         design = _with_observed_withdrawals(design, array)
         array = validation.frozen(array[:, : design.layout.cells], int)
-        vars(self).update(design=design, counts=array)
+        vars(self).update(design=design, counts=array, causes=_causes(design, array, causes or {}))
 
     def __eq__(self, other: object) -> bool:
-        same_design = isinstance(other, Data) and self.design == other.design
-        return same_design and np.array_equal(self.counts, vars(other)["counts"])
+        if not isinstance(other, Data) or self.design != other.design:
+            return False
+        return (
+            np.array_equal(self.counts, other.counts)
+            and set(self.causes) == set(other.causes)
+            and all(np.array_equal(rows, other.causes[name]) for name, rows in self.causes.items())
+        )
 
     def __hash__(self) -> int:
         return hash((self.design, self.counts.tobytes()))
@@ -55,20 +80,15 @@ class Data(Summarised):
         rows = zip(self.counts, self.design.inspections, strict=True)
         failures = sum(row[: len(times)].sum() for row, times in rows)
         units, groups = sum(self.design.units), counted(len(self.design.units), "group")
-        return f"{counted(failures, 'failure')} among {units:,} units in {groups}"
+        known = {cause: int(rows.sum()) for cause, rows in self.causes.items()}
+        parts = [f"{count} {cause}" for cause, count in known.items()]
+        parts += [f"{unknown} unknown"] if (unknown := failures - sum(known.values())) else []
+        split = f" ({', '.join(parts)})" if known else ""
+        return f"{counted(failures, 'failure')}{split} among {units:,} units in {groups}"
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row per cell: group, kind (failed, withdrawn, survived), lower, upper, count."""
-        import pandas as pd
-
-        cells = cell_table(self.design)
-        return pd.DataFrame(
-            {
-                "group": np.array(self.design.labels)[cells["group"]],
-                **{name: cells[name] for name in ("kind", "lower", "upper")},
-                "count": self.counts[cells["group"], cells["cell"]],
-            }
-        )
+        """A row per cell: group, kind (failed, withdrawn, survived), any cause, ends and count."""
+        return cells_frame(*observed_by_cause(self, tuple(self.causes)))
 
     def summary(self) -> Summary:
         design = self.design
@@ -81,18 +101,91 @@ class Data(Summarised):
         return Summary(f"Data: {self.headline}", facts, self.to_frame())
 
 
-def checked_replications(design: Design, counts: Any) -> np.ndarray:
-    """`counts` as an array [replication, group, cell] that agrees with the design."""
-    array = _whole_counts(counts)
-    expected = (len(design.units), design.layout.cells)
-    if array.shape[1:] != expected or not len(array):
+def observed_by_cause(data: Data, causes: Sequence[str]) -> tuple[Design, np.ndarray]:
+    """The design and counts as a model with these `causes` sees them: pooled if either has none."""
+    if not (causes and data.causes):
+        return data.design, data.counts
+    if set(causes) != set(data.causes):
         raise CyaltError(
-            f"counts must have the shape (replications, {expected[0]}, {expected[1]}), with the "
+            f"The data have the causes {list(data.causes)}, but the model {list(causes)}. "
+            "Give the model the same causes, by the same names."
+        )
+    counts = np.hstack([data.counts, *(data.causes[cause] for cause in causes)])
+    counts[:, : data.design.layout.inspections] -= sum(data.causes.values())
+    return split_by_cause(data.design, causes, counts), counts
+
+
+def cells_frame(design: Design, counts: np.ndarray) -> "pd.DataFrame":
+    import pandas as pd
+
+    cells = cell_table(design)
+    names = ("kind", "cause", "lower", "upper") if design._causes else ("kind", "lower", "upper")
+    return pd.DataFrame(
+        {
+            "group": np.array(design.labels)[cells["group"]],
+            **{name: cells[name] for name in names},
+            "count": counts[cells["group"], cells["cell"]],
+        }
+    )
+
+
+def checked_replications(
+    design: Design, counts: Any, causes: Sequence[str]
+) -> tuple[Design, np.ndarray]:
+    """`counts` as an array [replication, group, cell], and the design, by cause if they are."""
+    array, groups = _whole_counts(counts), len(design.units)
+    widths = design.layout.cells, split_by_cause(design, causes).layout.cells
+    if array.shape[1:] not in [(groups, width) for width in widths] or not len(array):
+        raise CyaltError(
+            f"counts must have the shape (replications, {groups}, {widths[1]}), with the "
             f"survivors after each group's failures, but has the shape {array.shape}."
         )
+    if array.shape[2] > widths[0]:
+        design = split_by_cause(design, causes, array)
     _check_padding(design, array)
     _check_totals(design, array)
-    return array
+    return design, array
+
+
+def _from_cells_by_cause(
+    design: Design, counts: Any, causes: Sequence[str]
+) -> tuple[Any, dict[str, Any]]:
+    names, layout = validation.listed(causes, "causes"), split_by_cause(design, causes).layout
+    array: Any = _whole_counts(counts)
+    if array.shape != (len(design.units), layout.cells):
+        raise CyaltError(
+            'Give each cause with its failures, as in causes={"wear": rows, "shock": rows}. Names '
+            "alone are for a row of cy.draw_counts."
+        )
+    return pooled(layout, array), dict(
+        zip(names, by_cause(layout, array).swapaxes(0, 1), strict=True)
+    )
+
+
+def _causes(design: Design, counts: np.ndarray, causes: Any) -> Mapping[str, np.ndarray]:
+    inspected, result = np.asarray(design.layout.inspected), {}
+    for cause, given in causes.items():
+        if not isinstance(cause, str) or not cause.strip():
+            raise CyaltError(f'A cause needs a name, such as "wear", but got {cause!r}.')
+        rows = np.zeros(inspected.shape, int)
+        for group, row in enumerate(one_per_group(given, len(rows), f"causes[{cause!r}]")):
+            row, size = _whole_counts(row), len(design.inspections[group])
+            if row.shape not in ((size,), rows[group].shape) or row[size:].any():
+                raise CyaltError(
+                    f"The cause {cause!r} needs one count for each of the {size} inspections of "
+                    f"group {design.labels[group]}, and no survivors, but has {row.size}."
+                )
+            rows[group, :size] = row[:size]
+        result[cause] = validation.frozen(rows)
+    known, failures = sum(result.values()), counts[:, : inspected.shape[1]]
+    if (excess := known > failures).any():
+        group, at = np.argwhere(excess)[0]
+        raise CyaltError(
+            f"The causes add up to more than the {failures[group, at]} failures of group "
+            f"{design.labels[group]} at time {design.inspections[group][at]:g}. `counts` holds the "
+            "failures from all causes together."
+        )
+    return Params(result)
 
 
 def _whole_counts(counts: Any) -> np.ndarray:

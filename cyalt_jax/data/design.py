@@ -1,5 +1,6 @@
 """The plan of a life test: each group's stress, inspections and units."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -8,9 +9,10 @@ import jax
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.layout import Layout, build_layout
+from cyalt_jax.data.layout import Layout, build_layout, with_causes, with_observed_shares
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.profiles import Level, Profile, as_profile, checked_mix
+from cyalt_jax.model.profile_checks import as_profile, checked_mix
+from cyalt_jax.model.profiles import Level, Profile
 from cyalt_jax.summary import Summarised, Summary, counted
 
 if TYPE_CHECKING:
@@ -36,6 +38,8 @@ class Design(Summarised):
     labels: tuple[str, ...]
     stress_names: tuple[str, ...] | None
     layout: Layout = field(compare=False)
+    # Set by `split_by_cause`, for the time that a design serves a model with causes.
+    _causes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -68,13 +72,13 @@ class Design(Summarised):
             withdrawals=fractions,
             labels=tuple(map(str, names)),
             stress_names=_stress_names(stress_names, {levels.shape[-1] for levels, _ in mixes}),
-            layout=build_layout(mixes, times, fractions and withdrawal_array(fractions)),
+            layout=build_layout(mixes, times, fractions and withdrawal_array(fractions), profiles),
         )
 
     def replace(self, **changes: Any) -> "Design":
         """A copy with some of the constructor's arguments changed."""
-        arguments = {name: value for name, value in vars(self).items() if name != "layout"}
-        return Design(**(arguments | changes))
+        arguments = {k: v for k, v in vars(self).items() if k not in ("layout", "_causes")}
+        return split_by_cause(Design(**(arguments | changes)), self._causes)
 
     def with_total(self, units: int) -> "Design":
         """The same test with `units` in all, split between the groups as they are now."""
@@ -110,6 +114,20 @@ def _from_layout(_: None, children: Sequence[Layout]) -> Design:
 jax.tree_util.register_pytree_node(Design, lambda design: ([design.layout], None), _from_layout)
 
 
+def split_by_cause(design: Design, causes: Sequence[str], counts: Any | None = None) -> Design:
+    """The design with a cell for each cause and interval, and for unknown causes in `counts`."""
+    if not causes or design._causes:
+        return design
+    layout = design.layout
+    masks = counts is not None and (counts[..., : layout.inspections] * layout.inspected).any()
+    layout = with_causes(layout, len(causes), bool(masks))
+    if counts is not None and counts.ndim == 2:
+        layout = with_observed_shares(layout, counts)
+    split = copy.copy(design)
+    vars(split).update(_causes=tuple(causes), layout=layout)
+    return split
+
+
 def apportion(weights: np.ndarray, total: int, least: int = 1) -> np.ndarray:
     """Whole numbers of at least `least` that sum to `total`, by largest remainder."""
     exact = total * weights / weights.sum()
@@ -130,19 +148,28 @@ def withdrawal_array(rows: Sequence[Sequence[float]]) -> np.ndarray:
 
 
 def cell_table(design: Design) -> dict[str, np.ndarray]:
-    """The real cells of the padded [group, cell] array, group by group in time order."""
-    first_withdrawal = max(map(len, design.inspections)) + 1
-    rows = []
+    """What each real cell of the padded [group, cell] array means, group by group in time order.
+
+    `interval` counts from 0, and is that of a failure or the one that a working unit entered.
+    `cause` is empty unless a failure's cause is known.
+    """
+    layout, rows = design.layout, []
+    first_columns = {
+        cause: layout.pooled_cells + position * layout.inspections
+        for position, cause in enumerate(design._causes)
+    }
+    if layout.masks or not layout.causes:
+        first_columns[""] = 0
     for group, times in enumerate(design.inspections):
-        for cell, (lower, upper) in enumerate(zip((0.0, *times), times, strict=False)):
-            rows.append((group, cell, "failed", lower, upper))
-            if design.withdrawals and design.withdrawals[group][cell] > 0:
-                rows.append((group, first_withdrawal + cell, "withdrawn", upper, np.inf))
-        rows.append((group, len(times), "survived", times[-1], np.inf))
-    columns = zip(*rows, strict=True)
-    return dict(
-        zip(("group", "cell", "kind", "lower", "upper"), map(np.array, columns), strict=True)
-    )
+        for at, (lower, upper) in enumerate(zip((0.0, *times), times, strict=False)):
+            for cause, first in first_columns.items():
+                rows.append((group, first + at, at, "failed", cause, lower, upper))
+            if design.withdrawals and design.withdrawals[group][at] > 0:
+                column = layout.inspections + 1 + at
+                rows.append((group, column, at + 1, "withdrawn", "", upper, np.inf))
+        rows.append((group, len(times), len(times), "survived", "", times[-1], np.inf))
+    names = "group", "cell", "interval", "kind", "cause", "lower", "upper"
+    return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
 
 
 def real_cells(design: Design) -> np.ndarray:

@@ -1,21 +1,21 @@
 """Null hypotheses, and their form as arrays for the kernels."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.component import program_key
-from cyalt_jax.model.model import Model, Theta, checked_values, named
+from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Params, unstretch
 from cyalt_jax.model.profiles import array_module
+from cyalt_jax.model.values import Theta, checked_values, named
 
 Function = Callable[[Mapping[str, Array]], Any]
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -66,34 +66,11 @@ class Hypothesis:
         return f"Hypothesis({self})"
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class ParameterFunction:
-    """A user's function of the parameters, as a map from theta to a vector.
-
-    It computes what the function did when it was traced, and two are equal when their programs
-    are. So a changed global variable never meets stale code, and one lambda typed twice compiles
-    once.
-    """
-
-    model: Model
-    program: Hashable
-    size: int
-    function: Function = field(compare=False)
-    traced: ClosedJaxpr = field(compare=False)
-
-    def __call__(self, theta: Theta) -> Float[Array, " value"]:
-        return jaxpr_as_fun(self.traced)(jnp.asarray(theta))[0]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A traced program cannot be pickled.
-        return trace_function, (self.model, self.function, "the function")
-
-
-def trace_function(model: Model, function: Function, what: str) -> ParameterFunction:
+def trace_function(model: LifetimeModel, function: Function, what: str) -> FrozenFunction:
+    """A user's function of the parameters, as a map from theta to a vector."""
     try:
-        traced = jax.make_jaxpr(lambda theta: _as_vector(function(named(model, theta))))(
-            np.ones(len(model.parameters))
+        return freeze(
+            lambda theta: _as_vector(function(named(model, theta))), np.ones(len(model.parameters))
         )
     except KeyError as error:
         validation.choice(error.args[0], model.parameters, "parameter")
@@ -104,7 +81,6 @@ def trace_function(model: Model, function: Function, what: str) -> ParameterFunc
             f"numbers, using jax.numpy rather than math or numpy. {type(error).__name__}: "
             f"{str(error).splitlines()[0]}"
         ) from error
-    return ParameterFunction(model, program_key(traced), traced.out_avals[0].size, function, traced)
 
 
 class Region(NamedTuple):
@@ -112,7 +88,7 @@ class Region(NamedTuple):
 
     lower: Theta
     upper: Theta
-    constraint: ParameterFunction | None = None
+    constraint: FrozenFunction | None = None
     target: Any = None
 
     @property
@@ -145,7 +121,7 @@ class Null(NamedTuple):
 
 
 def region_of(
-    model: Model,
+    model: LifetimeModel,
     known: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
 ) -> Region:
@@ -172,7 +148,7 @@ def region_of(
 
 
 def bind(
-    model: Model,
+    model: LifetimeModel,
     hypothesis: Hypothesis,
     known: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
@@ -195,7 +171,7 @@ def bind(
 
 
 def regions_for(
-    model: Model,
+    model: LifetimeModel,
     restrict: Hypothesis | None,
     known: Mapping[str, float] | None,
     bounds: Bounds | None = None,
@@ -221,7 +197,7 @@ def require_independent(null: Null, normals: np.ndarray) -> None:
 
 
 @jax.jit
-def _normals_in_general(model: Model, null: Null, points: Array) -> Array:
+def _normals_in_general(model: LifetimeModel, null: Null, points: Array) -> Array:
     domains = model.parameters.values()
     theta = jnp.stack([unstretch(d, x) for d, x in zip(domains, points.T, strict=True)], axis=1)
     lower, upper = null.full.lower, null.full.upper
@@ -230,7 +206,7 @@ def _normals_in_general(model: Model, null: Null, points: Array) -> Array:
     return jax.vmap(jax.jacfwd(null.residual))(jnp.clip(inside, lower, upper))
 
 
-def _fixing(model: Model, region: Region, values: Mapping[str, float], what: str) -> Region:
+def _fixing(model: LifetimeModel, region: Region, values: Mapping[str, float], what: str) -> Region:
     lower: Any = np.array(region.lower)
     upper: Any = np.array(region.upper)
     for name, value in checked_values(model, values, what).items():

@@ -1,46 +1,78 @@
 """Arguments that several entry points share."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Collection, Iterable, Mapping
+from typing import Literal
 
 import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination, affected_cells, single_epsilon
-from cyalt_jax.data.counts import Data
-from cyalt_jax.data.design import Design
+from cyalt_jax.data.counts import Data, observed_by_cause
+from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.inference.loss_checks import LossArgument, loss_for
+from cyalt_jax.kernels.estimating import Problem, problem_of
 from cyalt_jax.kernels.suspects import Tolerance
-from cyalt_jax.model.model import Model, model_for, parameter_vector
-from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import parameter_vector
+from cyalt_jax.procedures.runners import Runner, Tuning
+from cyalt_jax.procedures.search import SOLVERS, Solver
 from cyalt_jax.procedures.selection import select
 
 Beta = float | Literal["auto"]
 
 
-def fixed_beta(beta: Any) -> Any:
+def fixed_beta(beta: object) -> np.float64:
     return np.float64(validation.number(beta, "beta", 0))
 
 
-def checked_beta(beta: Any) -> Any:
+def checked_beta(beta: object) -> Beta:
     """A NumPy scalar, whose type never changes compiled code, or "auto"."""
     return "auto" if isinstance(beta, str) and beta == "auto" else fixed_beta(beta)
 
 
-def beta_for(runner: Runner, full: Region, beta: Any) -> Any:
+def beta_for(runner: Runner, full: Region, beta: Beta) -> Tuning:
     """A checked beta as it is; for "auto", each replication's own choice."""
     if not isinstance(beta, str):
         return beta
     return runner.once("beta", full, None, lambda: select(runner, full).beta)
 
 
-def runner_for(data: Data, model: Model | None, start: Any = None) -> Runner:
-    design = validation.instance(data, Data, "data").design
-    return Runner(model_for(design, model), design.layout, data.counts.astype(float), start)
+def runner_for(
+    data: Data,
+    model: LifetimeModel | None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
+    betas: Iterable[float | str] = (),
+) -> Runner:
+    """The checked arguments of one analysis. A user's loss is tried at `betas`."""
+    model = model_for(validation.instance(data, Data, "data").design, model)
+    design, counts = observed_by_cause(data, model.causes)
+    problem = problem_for(model, design, loss, betas)
+    return Runner(problem, counts.astype(float), solver=solver_for(solver))
 
 
-def start_vector(model: Model, start: Mapping[str, float] | None, region: Region) -> np.ndarray:
+def problem_for(
+    model: LifetimeModel, design: Design, loss: LossArgument, betas: Iterable[float | str]
+) -> Problem:
+    return problem_of(model, design.layout, loss_for(loss, design.layout.cells, betas))
+
+
+def planned(design: Design, model: LifetimeModel | None) -> tuple[Design, LifetimeModel]:
+    """The checked model, and the design with cells for any causes of failure that it has."""
+    model = model_for(design, model)
+    return split_by_cause(design, model.causes), model
+
+
+def solver_for(solver: str) -> Solver:
+    return Solver(validation.choice(solver, SOLVERS, "solver"))
+
+
+def start_vector(
+    model: LifetimeModel, start: Mapping[str, float] | None, region: Region
+) -> np.ndarray:
     """`start` in the model's order, or NaN for none. Fixed parameters can be left out."""
     if start is None:
         return np.full(len(model.parameters), np.nan)
@@ -51,21 +83,29 @@ def start_vector(model: Model, start: Mapping[str, float] | None, region: Region
     )
 
 
-def bootstrap_draws(bootstrap: Any) -> int | None:
+def bootstrap_draws(bootstrap: object) -> int | None:
     if bootstrap is None:
         return None
     return validation.whole(bootstrap, "bootstrap, the number of replications,", 19)
 
 
 def tolerance_for(
-    tolerate: Contamination | None, design: Design, tests: Any, bootstrap: Any, covariance: str
+    tolerate: Contamination | None,
+    design: Design,
+    tests: Collection[object],
+    bootstrap: int | None,
+    covariance: str,
 ) -> Tolerance | None:
     if tolerate is None:
         return None
     epsilon = single_epsilon(tolerate, "tolerate")
     if tolerate.params is not None:
         raise CyaltError("tolerate takes `cells` (or none, for any cell), not outliers' `params`.")
-    if "divergence" in tests or bootstrap is not None or covariance != "expected":
+    if (
+        any(test not in ("wald", "rao") for test in tests)
+        or bootstrap is not None
+        or covariance != "expected"
+    ):
         raise CyaltError(
             "tolerate works with the Wald and Rao tests, the expected covariance and no bootstrap. "
             "Leave out either tolerate or the other option."

@@ -13,7 +13,8 @@ from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import fixed_beta, runner_for, start_vector
 from cyalt_jax.inference.failures import require_success
-from cyalt_jax.model.model import Model
+from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.selection import GRID, ROUNDS, select
 from cyalt_jax.status import Status
 from cyalt_jax.summary import Summarised, Summary
@@ -54,17 +55,18 @@ class BetaSelection(Summarised):
 def select_beta(
     data: Data,
     *,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     known: Mapping[str, float] | None = None,
     betas: Sequence[float] = GRID,
     rounds: int = ROUNDS,
     start: Mapping[str, float] | None = None,
+    loss: LossArgument = "dpd",
 ) -> BetaSelection:
     """Warwick and Jones's rule: least estimated mean squared error against a robust pilot.
 
     The largest of `betas` is the first pilot, and each round's choice is the next round's pilot.
     """
-    runner = runner_for(data, model)
+    runner = runner_for(data, model, loss, betas=["auto"])
     region = region_of(runner.model, known)
     runner.start = start_vector(runner.model, start, region)
     grid = np.unique([fixed_beta(beta) for beta in validation.listed(betas, "betas")])

@@ -12,6 +12,7 @@ from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import warn
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.diagnostics import divergence_at, misplaced_share
+from cyalt_jax.kernels.losses import DPD
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status, succeeded
 
@@ -27,9 +28,13 @@ def blind_spot_notes(
     Outliers make the likelihood reject a true null. So above beta = 0 its verdict counts only if
     the robust divergence agrees, or if most of the units would have to be outliers.
     """
-    if pvalue <= _ACCEPTED or (likelihood := _likelihood_pvalue(runner, null)) >= _DECISIVE:
+    if (
+        pvalue <= _ACCEPTED
+        or (likelihood := _likelihood_pvalue(runner.with_dpd(), null)) >= _DECISIVE
+    ):
         return []
-    robust = _divergence_pvalue(runner, null, beta) if beta else likelihood
+    is_likelihood = beta == 0 and runner.problem.loss == DPD
+    robust = likelihood if is_likelihood else _divergence_pvalue(runner, null, beta)
     if plain_pvalue > _ACCEPTED and robust < _DECISIVE:
         evidence = f"the divergence test at the same beta gives {_pvalue_text(robust)}"
         remedy = "cy.divergence_test"
@@ -54,7 +59,7 @@ def _likelihood_pvalue(runner: Runner, null: Null) -> float:
     restricted, df = runner.fit(null.restricted, _LIKELIHOOD), int(null.rows.sum())
     if restricted.status == Status.INFEASIBLE:
         return 1.0
-    scale, shared = 2 * runner.counts.sum(), (runner.model, runner.layout)
+    scale, shared = 2 * runner.counts.sum(), (runner.problem,)
     at_null = runner.map(divergence_at, shared, runner.counts, _LIKELIHOOD, restricted.theta)
     # The ratio is at most the null's deviance, which can spare a Rao test the unrestricted fit.
     if scale * at_null < chdtri(df, _DECISIVE):
@@ -73,9 +78,9 @@ def _divergence_pvalue(runner: Runner, null: Null, beta: np.float64) -> float:
 
 def _misplaced_majority(runner: Runner, null: Null, beta: np.float64) -> float:
     """The share of units that the null misplaces, if that is over a half beyond noise; else 0."""
-    theta, shared = runner.fit(null.restricted, beta).theta, (runner.model, runner.layout)
+    theta, shared = runner.fit(null.restricted, beta).theta, (runner.problem,)
     share = float(runner.map(misplaced_share, shared, runner.counts, theta))
-    cells = np.asarray(runner.layout.inspected).sum() + len(runner.counts)
+    cells = int(runner.layout.inspected.sum()) * max(runner.layout.causes, 1) + len(runner.counts)
     return share if share >= 0.5 + 0.4 * np.sqrt(cells / runner.counts.sum()) else 0.0
 
 

@@ -5,8 +5,8 @@ import numpy as np
 from cyalt_jax.data.hypothesis import Null, Region, equalities
 from cyalt_jax.errors import warn
 from cyalt_jax.kernels.statistics import pull
-from cyalt_jax.model.component import is_built_in
-from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.runners import Runner
 
 # In standard errors: the two-sided 5% point, so that whatever a Rao test rejects is reported.
@@ -49,7 +49,7 @@ def null_notes(runner: Runner, null: Null, beta: np.float64, test: str) -> list[
     return notes
 
 
-def _on_bound(model: Model, region: Region, theta: np.ndarray) -> dict[str, float]:
+def _on_bound(model: LifetimeModel, region: Region, theta: np.ndarray) -> dict[str, float]:
     bound = region.free & ((theta <= region.lower) | (theta >= region.upper))
     return {name: float(theta[i]) for i, name in enumerate(model.parameters) if bound[i]}
 
@@ -76,9 +76,6 @@ def _pulled_beyond(
     return sentences
 
 
-def _is_zero_slope(model: Model, name: str, value: float) -> bool:
-    """Only of a built-in link is it known what the sign of a parameter means."""
-    domain = model.link.parameters.get(name)
-    if domain is None or not is_built_in(model.link):
-        return False
-    return value == 0 and 0 in (domain.lower, domain.upper)
+def _is_zero_slope(model: LifetimeModel, name: str, value: float) -> bool:
+    domain = model.parameters[name]
+    return name in model._slopes and value == 0 and 0 in (domain.lower, domain.upper)

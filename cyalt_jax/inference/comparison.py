@@ -12,8 +12,12 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import fixed_beta, runner_for
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.fitting import fit
+from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels.criterion import information_criterion
-from cyalt_jax.model.model import Model, checked_values, named, parameter_vector
+from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import checked_values, named
+from cyalt_jax.procedures.runners import Runner
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,10 +29,11 @@ _MEASURES = ("estimated", "divergence", "loglik", "aic", "bic")
 
 def compare_models(
     data: Data,
-    models: Sequence[Model] | Mapping[str, Model],
+    models: Sequence[LifetimeModel] | Mapping[str, LifetimeModel],
     *,
     beta: float,
     start: Start | Mapping[str, Start] | None = None,
+    loss: LossArgument = "dpd",
 ) -> "pd.DataFrame":
     """A row per model, best first. One that fails keeps its row, with the reason as its status.
 
@@ -42,11 +47,17 @@ def compare_models(
 
     validation.instance(data, Data, "data")
     beta, labelled = fixed_beta(beta), _labelled(models)
+    if data.causes and len({bool(model.causes) for _, model in labelled}) > 1:
+        raise CyaltError(
+            "Models with causes explain more of the data than those without, so their criteria do "
+            "not compare. Give every model the causes, or pool them: cy.Data(design, counts)."
+        )
     rows = []
     for (label, model), values in zip(labelled, _starts(labelled, start), strict=True):
         row: dict[str, str | float] = {"model": label}
         try:
-            fitted = fit(data, beta=beta, model=model, start=_completed(values, data, model, beta))
+            completed = _completed(values, runner_for(data, model, loss, betas=[beta]), beta)
+            fitted = fit(data, beta=beta, model=model, start=completed, loss=loss)
         except CyaltError as error:
             row["status"] = f"failed: {error}"
         else:
@@ -58,16 +69,20 @@ def compare_models(
     return table.sort_values("criterion", kind="stable", ignore_index=True)
 
 
-def _labelled(models: Sequence[Model] | Mapping[str, Model]) -> list[tuple[str, Model]]:
+def _labelled(
+    models: Sequence[LifetimeModel] | Mapping[str, LifetimeModel],
+) -> list[tuple[str, LifetimeModel]]:
     if isinstance(models, Mapping) and models:
         pairs = list(models.items())
     else:
         pairs = [(str(model), model) for model in validation.listed(models or [], "models")]
-    return [(label, validation.instance(model, Model, "Each model")) for label, model in pairs]
+    return [
+        (label, validation.instance(model, LifetimeModel, "Each model")) for label, model in pairs
+    ]
 
 
 def _starts(
-    labelled: Sequence[tuple[str, Model]], start: Start | Mapping[str, Start] | None
+    labelled: Sequence[tuple[str, LifetimeModel]], start: Start | Mapping[str, Start] | None
 ) -> list[Start]:
     """Each model's share of `start`. A slip in it raises, and is not taken for a failed fit."""
     start = {} if start is None else start
@@ -86,20 +101,17 @@ def _starts(
     ]
 
 
-def _completed(values: Start, data: Data, model: Model, beta: float) -> Start | None:
+def _completed(values: Start, runner: Runner, beta: float) -> Start | None:
     """Parameters that `values` leaves out start where the search from the data alone ends."""
+    model = runner.model
     if len(values) in (0, len(model.parameters)):
         return values or None
-    found = runner_for(data, model).fit(region_of(model), beta)
+    found = runner.fit(region_of(model), beta)
     return {**named(model, np.asarray(found.theta).tolist()), **values}
 
 
 def _criterion(fitted: Fit) -> float:
-    if fitted.beta == 0:
+    if fitted.beta == 0 and fitted._loss == DPD:
         return fitted.aic  # The same number, but for rounding.
-    runner, theta = (
-        runner_for(fitted.data, fitted.model),
-        parameter_vector(fitted.model, fitted.params),
-    )
-    region, beta = region_of(fitted.model), np.float64(fitted.beta)
-    return float(runner.apply(information_criterion, region, beta, theta))
+    beta = np.float64(fitted.beta)
+    return float(fitted._runner.apply(information_criterion, fitted._region, beta, fitted._theta))

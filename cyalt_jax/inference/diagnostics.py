@@ -8,13 +8,14 @@ import numpy as np
 from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from cyalt_jax import validation
+from cyalt_jax.data.counts import cells_frame, observed_by_cause
 from cyalt_jax.data.design import cell_table
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.kernels.diagnostics import cell_measures, divergence_at
-from cyalt_jax.procedures.bootstrap import as_extreme, over_resamples
+from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.procedures.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import succeeded
 from cyalt_jax.summary import Summarised, Summary, format_number
@@ -32,7 +33,8 @@ class Diagnosis(Summarised):
 
     `expected`, `residuals`, `pvalues` and `flags` come from a robust fit at `beta`, which is the
     fit's own unless that is below 0.4. `weights` (p^beta, over the group's largest) and
-    `influence` (standard errors moved per unit) describe the fit itself.
+    `influence` (standard errors moved per unit) describe the fit itself. With causes of failure,
+    the cells are those of the model's `cell_probabilities`.
     """
 
     fit: Fitted
@@ -52,7 +54,8 @@ class Diagnosis(Summarised):
         return "; ".join(map(_described, flagged)) or "none"
 
     def to_frame(self) -> "pd.DataFrame":
-        cells = cell_table(self.fit.data.design)
+        design, counts = observed_by_cause(self.fit.data, self.fit.model.causes)
+        cells = cell_table(design)
         columns = {
             "expected": self.expected,
             "residual": self.residuals,
@@ -62,7 +65,7 @@ class Diagnosis(Summarised):
             "flag": self.flags,
         }
         picked = {name: array[cells["group"], cells["cell"]] for name, array in columns.items()}
-        return self.fit.data.to_frame().assign(**picked)
+        return cells_frame(design, counts).assign(**picked)
 
     def summary(self) -> Summary:
         title = f"Cell diagnostics, from the fit at beta = {self.beta:g}"
@@ -92,16 +95,17 @@ class GoodnessOfFit(Summarised):
 
 
 def diagnose(fit: Fitted, level: float) -> Diagnosis:
-    runner, region = runner_for(fit.data, fit.model, fit._theta), fit._region
-    beta, theta = np.float64(fit.beta), fit._theta
-    own = robust = jax.device_get(runner.apply(cell_measures, region, beta, theta))
-    if beta < _ROBUST_BETA:
-        found = runner.fit(region, np.float64(_ROBUST_BETA))
+    runner, region, beta = fit._runner, fit._region, np.float64(fit.beta)
+    own = robust = jax.device_get(runner.apply(cell_measures, region, beta, fit._theta))
+    if beta < _ROBUST_BETA or runner.problem.loss != DPD:
+        runner, robust_beta = runner.with_dpd(), np.float64(max(fit.beta, _ROBUST_BETA))
+        found = runner.fit(region, robust_beta)
         if succeeded(int(found.status)):
-            beta = np.float64(_ROBUST_BETA)
+            beta = robust_beta
             robust = jax.device_get(runner.apply(cell_measures, region, beta, found.theta))
 
-    counts, units = fit.data.counts, np.array(fit.data.design.units)[:, None]
+    design, counts = observed_by_cause(fit.data, fit.model.causes)
+    units = np.array(design.units)[:, None]
     p = np.clip(robust.probability, 0, 1)
     binomial_variance = np.maximum(units * p * (1 - p), 1e-300)
     inflation = robust.residual_variance / binomial_variance
@@ -112,7 +116,7 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
     # Exact binomial tails, as cells are sparse, widened where the fit adds to the noise.
     tail = np.minimum(bdtr(counts, units, p), bdtrc(counts - 1, units, p))
     widened = ndtr(ndtri(np.minimum(tail, 0.5)) / np.sqrt(np.maximum(inflation, 1)))
-    cells = cell_table(fit.data.design)
+    cells = cell_table(design)
     real = cells["group"], cells["cell"]
     pvalues, weights, influence = np.ones_like(p), np.zeros_like(p), np.zeros_like(p)
     pvalues[real] = _holm(2 * widened[real])
@@ -122,8 +126,8 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
 
 
 def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
-    design, source = fit.data.design, runner_for(fit.data, fit.model)
-    df = sum(map(len, design.inspections)) - fit.estimated
+    design, source = fit.data.design, fit._runner
+    df = sum(map(len, design.inspections)) * max(source.layout.causes, 1) - fit.estimated
     if df < 1:
         raise EstimationError(
             "The model has a parameter for every free count, so its fit cannot be tested. "
@@ -131,7 +135,7 @@ def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
         )
 
     def deviance(runner: Runner, theta: Any) -> Any:
-        shared = runner.model, runner.layout
+        shared = (runner.with_dpd().problem,)
         return runner.map(divergence_at, shared, runner.counts, np.float64(0), theta)
 
     def refitted(batch: Runner) -> tuple[Any, Any]:
@@ -143,7 +147,7 @@ def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
     drawn, status = over_resamples(refitted, source, fit._theta, replications, seed)
     drawn = scale * drawn[succeeded(status)]
     report_failures(replications - len(drawn), replications)
-    pvalue = (1 + int(as_extreme(drawn, observed).sum())) / (1 + len(drawn))
+    pvalue = bootstrap_pvalue(float(as_extreme(drawn, observed).sum()), len(drawn))
     return GoodnessOfFit(observed, df, pvalue, replications, replications - len(drawn))
 
 
@@ -156,6 +160,7 @@ def _holm(pvalues: np.ndarray) -> np.ndarray:
 def _described(cell: dict[str, Any]) -> str:
     lower, upper = format_number(cell["lower"]), format_number(cell["upper"])
     when = f"in ({lower}, {upper}]" if cell["kind"] == "failed" else f"at {lower}"
+    when += f" from {cell['cause']}" if cell.get("cause") else ""
     expected = f"{cell['expected']:.1f}" if cell["expected"] >= 0.05 else "almost none"
     return (
         f"group {cell['group']}, {cell['count']} {cell['kind']} {when} against {expected} expected"

@@ -6,14 +6,13 @@ from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.inference.model_check import faults_of_own_code
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.status import Status, succeeded
 
 _REMEDIES = {
-    Status.NOT_CONVERGED: (
-        "Try another beta, give `start`, or fix a parameter with `known`. For a model of your "
-        "own, run cy.check_model."
-    ),
+    Status.NOT_CONVERGED: ("Try another beta, give `start`, or fix a parameter with `known`."),
     Status.NO_FINITE_ESTIMATE: (
         "More inspections while units are failing would help, as would a smaller beta, a simpler "
         "model, `bounds`, or fixing a parameter with `known`."
@@ -29,7 +28,7 @@ _REMEDIES = {
 }
 
 
-def require_feasible(status: Status, model: Model) -> None:
+def require_feasible(status: Status, model: LifetimeModel) -> None:
     if status == Status.INFEASIBLE:
         raise CyaltError(
             f"{status.message} The null lies outside the parameter space: check it against "
@@ -37,18 +36,21 @@ def require_feasible(status: Status, model: Model) -> None:
         )
 
 
-def require_success(status: Status, data: Data, model: Model, region: Region) -> None:
+def require_success(status: Status, data: Data, model: LifetimeModel, region: Region) -> None:
     require_feasible(status, model)
     if not succeeded(status):
         cause = None if status == Status.SINGULAR else _cause(data, model, region)
-        raise EstimationError(cause or f"{status.message} {_REMEDIES[status]}")
+        message = cause or f"{status.message} {_REMEDIES[status]}"
+        raise EstimationError(f"{message}\n{faults_of_own_code(model, data.design)}".strip())
 
 
-def _cause(data: Data, model: Model, region: Region) -> str | None:
+def _cause(data: Data, model: LifetimeModel, region: Region) -> str | None:
     design, cells = data.design, cell_table(data.design)
     counts = data.counts[cells["group"], cells["cell"]]
     failed = (cells["kind"] == "failed") & (counts > 0)
-    link_unknowns = int(region.free[: len(model.link.parameters)].sum())
+    # Only of a Model is it known which parameters describe the effect of stress.
+    linked = len(model.link.parameters) if isinstance(model, Model) else 0
+    link_unknowns = int(region.free[:linked].sum())
     conditions = set(design.stresses)
     failing = {design.stresses[group] for group in cells["group"][failed]}
     if not failed.any():
@@ -73,4 +75,12 @@ def _cause(data: Data, model: Model, region: Region) -> str | None:
             "so an ever steeper slope fits ever better. Get failures at a second stress, by "
             "testing longer or nearer the highest stress, or fix the slope with `known`."
         )
+    for cause in model.causes if data.causes else ():
+        seen = {design.stresses[group] for group in np.flatnonzero(data.causes[cause].any(1))}
+        if len(seen) < min(len(conditions), 2):
+            return (
+                f"There is no estimate: {cause} caused failures at {len(seen)} of the "
+                f"{len(conditions)} stresses. Give it a simpler model, such as one with the link "
+                "cy.NoStress(), fix its parameters with `known`, or pool it with another cause."
+            )
     return None

@@ -9,15 +9,25 @@ import numpy as np
 from scipy.special import xlogy
 
 from cyalt_jax import validation
-from cyalt_jax.data.counts import Data
+from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Function, Hypothesis, Region, equalities
+from cyalt_jax.data.layout import pooled
 from cyalt_jax.inference import diagnostics, quantities
 from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
 from cyalt_jax.inference.intervals import Interval, interval_of, normal_quantile
+from cyalt_jax.kernels.estimating import problem_of
+from cyalt_jax.kernels.losses import DPD, Loss
+from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.coordinates import confidence_limits
-from cyalt_jax.model.model import Model, cell_probabilities, require_unchanged
+from cyalt_jax.model.lifetime import (
+    LifetimeModel,
+    cell_probabilities,
+    require_unchanged,
+    up_to_date,
+)
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profiles import Profile
+from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import Status
 from cyalt_jax.summary import Summarised, Summary, format_number
@@ -30,15 +40,18 @@ _limits = compiled_quickly(confidence_limits)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Summarised):
-    """A minimum density power divergence fit. `cov` follows the order of `params`.
+    """A minimum divergence fit. `cov` follows the order of `params`.
 
     Every interval takes a `method`: "transformed" (on the log or logit scale, and for a life under
     a changing stress on that of log exposure), "direct", or the parametric bootstrap's "percentile"
     or "bca", which use `replications` and `seed`.
+
+    Life is from all causes of failure together, unless `cause` names one. It is then the life that
+    this cause would give alone.
     """
 
     data: Data
-    model: Model
+    model: LifetimeModel
     beta: float
     params: Mapping[str, float]
     stderr: Mapping[str, float]
@@ -49,11 +62,20 @@ class Fit(Summarised):
     restrict: Hypothesis | None
     notes: tuple[str, ...]
     _region: Region
+    loss: str = "dpd"
+    _loss: Loss = DPD
 
     @property
     def _theta(self) -> np.ndarray:
         require_unchanged(self.model)
         return np.array(list(self.params.values()))
+
+    @property
+    def _runner(self) -> Runner:
+        """For further fits of the same data, which also try this estimate."""
+        design, counts = observed_by_cause(self.data, self.model.causes)
+        problem = problem_of(self.model, design.layout, self._loss)
+        return Runner(problem, counts.astype(float), self._theta)
 
     @property
     def estimated(self) -> int:
@@ -64,16 +86,16 @@ class Fit(Summarised):
     @property
     def expected_counts(self) -> np.ndarray:
         """The fitted counterpart of `data.counts`."""
-        design = self.data.design
-        cells = np.asarray(cell_probabilities(self.model, self._theta, design.layout))
-        return cells * np.array(design.units)[:, None]
+        layout = self._runner.layout
+        cells = np.asarray(pooled(layout, cell_probabilities(self.model, self._theta, layout)))
+        return cells * np.array(self.data.design.units)[:, None]
 
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimate, without constants. Only beta = 0 maximises it."""
-        design, counts = self.data.design, self.data.counts
-        cells = self.expected_counts / np.array(design.units)[:, None]
-        retained = 1.0 if design.layout.retained is None else design.layout.retained
+        counts, layout = (runner := self._runner).counts, runner.layout
+        cells = np.asarray(cell_probabilities(self.model, self._theta, layout))
+        retained = 1.0 if layout.retained is None else layout.retained
         return float(np.sum(xlogy(counts, cells) - xlogy(counts, retained)))
 
     @property
@@ -108,13 +130,14 @@ class Fit(Summarised):
         probability: Any,
         *,
         at: Any = None,
+        cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
         """The time by which this share has failed, `at` a stress level or under any profile."""
-        quantity = quantities.quantile(self.model, self._use(at), probability)
+        quantity = quantities.quantile(self._life_from(cause), self._use(at), probability)
         result = interval_of(self, quantity, confidence, method, replications, seed)
         self._use(at, np.max(result.value))
         return result
@@ -123,13 +146,14 @@ class Fit(Summarised):
         self,
         *,
         at: Any = None,
+        cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
         """The mean life. Its upper limit is infinite unless the data rule out an infinite mean."""
-        quantity = quantities.mean(self.model, self._use(at))
+        quantity = quantities.mean(self._life_from(cause), self._use(at))
         result = interval_of(self, quantity, confidence, method, replications, seed)
         self._use(at, result.value)
         return result
@@ -139,13 +163,14 @@ class Fit(Summarised):
         time: Any,
         *,
         at: Any = None,
+        cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
         """The probability of still working at this time."""
-        quantity = quantities.reliability(self.model, self._use(at), time)
+        quantity = quantities.reliability(self._life_from(cause), self._use(at), time)
         self._use(at, np.max(time) or None)
         return interval_of(self, quantity, confidence, method, replications, seed)
 
@@ -154,6 +179,7 @@ class Fit(Summarised):
         stress: Any,
         *,
         at: Any,
+        cause: str | None = None,
         probability: float = 0.5,
         confidence: float = 0.95,
         method: str = "transformed",
@@ -162,7 +188,7 @@ class Fit(Summarised):
     ) -> Interval:
         """Life `at` use over life under `stress`. The quantile matters only if stress drifts."""
         profiles = self._use(at), self._use(stress)
-        quantity = quantities.acceleration_factor(self.model, *profiles, probability)
+        quantity = quantities.acceleration_factor(self._life_from(cause), *profiles, probability)
         return interval_of(self, quantity, confidence, method, replications, seed)
 
     def diagnose(self, *, level: float = 0.05) -> Diagnosis:
@@ -196,7 +222,7 @@ class Fit(Summarised):
         )
         facts = [
             ("Model", str(self.model)),
-            ("Equation", self.model.equation),
+            ("Equation", self.model.equation or "as in its code"),
             ("Data", self.data.headline),
             ("Fit", f"{self.status}, {measures}"),
             ("Limits", f"95%, from the {self.covariance} covariance"),
@@ -205,7 +231,11 @@ class Fit(Summarised):
         facts += [("Fixed", equalities(fixed))] if fixed else []
         facts.append(("Outlying cells", self.diagnose().verdict))
         kind = "Maximum likelihood" if self.beta == 0 else "Minimum density power divergence"
+        kind = kind if self._loss == DPD else f"Minimum divergence ({self.loss} loss)"
         return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
 
     def _use(self, at: Any, until: float | None = None) -> Profile:
         return quantities.use_profile(self.model, self._theta, self.data.design, at, until)
+
+    def _life_from(self, cause: str | None) -> LifetimeModel:
+        return self.model if cause is None else up_to_date(OneCause(self.model, cause))

@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status
 
 
@@ -15,7 +16,7 @@ class Fitted(Protocol):
     @property
     def data(self) -> Data: ...
     @property
-    def model(self) -> Model: ...
+    def model(self) -> LifetimeModel: ...
     @property
     def beta(self) -> float: ...
     @property
@@ -28,3 +29,5 @@ class Fitted(Protocol):
     def _region(self) -> Region: ...
     @property
     def estimated(self) -> int: ...
+    @property
+    def _runner(self) -> Runner: ...

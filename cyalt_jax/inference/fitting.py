@@ -1,7 +1,6 @@
-"""The minimum density power divergence fit of one data set."""
+"""The minimum divergence fit of one data set."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,60 +8,61 @@ import numpy as np
 from cyalt_jax import validation
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
-from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.errors import EstimationError
 from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for, start_vector
 from cyalt_jax.inference.bounds import estimate_notes
 from cyalt_jax.inference.failures import require_success
 from cyalt_jax.inference.fit_result import Fit
+from cyalt_jax.inference.loss_checks import LossArgument, loss_name
+from cyalt_jax.inference.model_check import integration_notes
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.kernels.diagnostics import divergence_at
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import TEMPERATURE_UNITS, LogLinear
-from cyalt_jax.model.model import Model, named
+from cyalt_jax.model.model import Model
+from cyalt_jax.model.values import Theta, named
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status
-
-SOLVERS = ("scoring", "jaxopt-lbfgs", "optax-lbfgs")
 
 
 def fit(
     data: Data,
     *,
     beta: Beta,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     restrict: Hypothesis | None = None,
     known: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
     start: Mapping[str, float] | None = None,
     covariance: str = "expected",
     solver: str = "scoring",
+    loss: LossArgument = "dpd",
 ) -> Fit:
-    """Fit by minimum density power divergence; raise `EstimationError` if there is no estimate.
+    """Fit `model` to `data` by minimum divergence; raise `EstimationError` if there is no estimate.
 
     `beta` trades efficiency for robustness: 0 is maximum likelihood, and "auto" lets the data
-    choose. `restrict` fits under a null. `start` is tried besides the starts that come from the
-    data, and the lowest minimum wins. `covariance` is "expected" (the paper's), "observed" or
-    "empirical"; `solver` is "scoring", "jaxopt-lbfgs" or "optax-lbfgs".
+    choose. `restrict` fits under a null, `known` fixes parameters and `bounds` narrows their range.
+    `start` is tried besides the starts that come from the data, and the lowest minimum wins.
+    `covariance` is "expected" (the paper's), "observed" or "empirical". `solver` is "scoring",
+    "jaxopt-lbfgs" or "optax-lbfgs". `loss` is "dpd" (the paper's), or a function of one group's
+    `(observed, p, beta)` that is least where the model's shares `p` equal the observed ones.
     """
-    runner, beta = runner_for(data, model), checked_beta(beta)
+    beta = checked_beta(beta)
+    runner = runner_for(data, model, loss, solver, [beta])
     model = runner.model
     validation.choice(covariance, COVARIANCES, "covariance")
-    validation.choice(solver, SOLVERS, "solver")
     full, region = regions_for(model, restrict, known, bounds)
     runner.start = start_vector(model, start, region)
     chosen = np.float64(beta_for(runner, full, beta))
 
-    found = jax.device_get(_estimate(runner, region, chosen, solver))
+    found = jax.device_get(_estimate(runner, region, chosen))
     require_success(Status(int(found.status)), data, model, region)
     notes = estimate_notes(runner, region, chosen, found.theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
-    if type(model.link) is LogLinear and set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}:
-        notes.append(
-            "Log life is taken as linear in the temperature. The usual link is Arrhenius, which "
-            "can give a very different life in use."
-        )
+    notes += _model_notes(data, runner, found.theta)
     notes += few_failures_notes(data, "limits") if region.free.any() else []
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
     # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.
@@ -85,21 +85,33 @@ def fit(
         restrict=restrict,
         notes=tuple(notes),
         _region=region,
+        loss=loss_name(loss),
+        _loss=runner.problem.loss,
     )
 
 
-def _estimate(runner: Runner, region: Region, beta: Any, solver: str) -> Estimate:
-    if not region.free.any():
-        found, shared = runner.fit(region, beta), (runner.model, runner.layout)
-        return found._replace(
-            divergence=runner.map(divergence_at, shared, runner.counts, beta, found.theta)
-        )
-    if solver == "scoring":
-        return runner.fit(region, beta)
-    if region.constraint is not None:
-        raise CyaltError(f'{solver} cannot keep to a function h = 0. Use solver="scoring".')
-    # optax is slow to import.
-    from cyalt_jax.procedures.lbfgs import MINIMISERS, stock_estimate
+def _estimate(runner: Runner, region: Region, beta: np.float64) -> Estimate:
+    found = runner.fit(region, beta)
+    if region.free.any():
+        return found
+    divergence = runner.map(divergence_at, (runner.problem,), runner.counts, beta, found.theta)
+    return found._replace(divergence=divergence)
 
-    problem = runner.model, runner.layout, runner.counts, beta, region, runner.start
-    return stock_estimate(MINIMISERS[solver], *problem)
+
+def _model_notes(data: Data, runner: Runner, theta: Theta) -> list[str]:
+    model = runner.model
+    notes = integration_notes(model, runner.layout, theta)
+    in_degrees = set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}
+    if in_degrees and isinstance(model, Model) and type(model.link) is LogLinear:
+        notes.append(
+            "Log life is taken as linear in the temperature. The usual link is Arrhenius, which "
+            "can give a very different life in use."
+        )
+    if len(data.causes) > 1 and not model.causes:
+        notes.append(
+            "The causes of failure are pooled. If stress speeds them up differently, life in use "
+            "needs a model for each: see cy.CompetingRisks."
+        )
+    if model.causes and not data.causes:
+        notes.append("The data give no causes, so only the model's form tells the causes apart.")
+    return notes

@@ -9,12 +9,13 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination, affected_cells
-from cyalt_jax.data.counts import Data
+from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.kernels.suspects import Tolerance
-from cyalt_jax.model.model import Model, require_unchanged
+from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
+from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.procedures.testing import TESTS, TOLERANT
 from cyalt_jax.summary import Summarised, Summary, counted, format_number
 
@@ -42,14 +43,13 @@ class TestResult(Summarised):
     pvalue: float
     params: Mapping[str, float]
     data: Data
-    model: Model
+    model: LifetimeModel
     covariance: str
     tolerate: Contamination | None
     bootstrap: int | None
     failed: int
     notes: tuple[str, ...]
-    _bound_null: Null | None = None
-    _start: np.ndarray | None = None
+    _bound: tuple[Runner, Null] | None = None
 
     def smallest_contamination(
         self,
@@ -68,9 +68,12 @@ class TestResult(Summarised):
         if not self._can_tolerate:
             raise CyaltError("This needs a Rao test, or a Wald test with the expected covariance.")
         validation.significance(level)
-        allowed = affected_cells(Contamination(0, group=group, cells=cells), self.data.design)
-        runner = runner_for(self.data, require_unchanged(self.model), self._start)
-        null = self._bound_null or bind(self.model, self.null)
+        design = observed_by_cause(self.data, require_unchanged(self.model).causes)[0]
+        allowed = affected_cells(Contamination(0, group=group, cells=cells), design)
+        runner, null = self._bound or (
+            runner_for(self.data, self.model),
+            bind(self.model, self.null),
+        )
         beta = np.float64(self.beta)
         plain = TESTS[self.test](runner, null, beta)
 
@@ -99,7 +102,7 @@ class TestResult(Summarised):
         facts = [
             ("Null", str(self.null)),
             ("Model", str(self.model)),
-            ("Equation", self.model.equation),
+            ("Equation", self.model.equation or "as in its code"),
             (
                 "Statistic",
                 f"{format_number(self.statistic)} on {counted(self.df, 'degree')} of freedom",

@@ -8,7 +8,7 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination
-from cyalt_jax.data.counts import Data
+from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import (
@@ -25,11 +25,14 @@ from cyalt_jax.inference.bounds import estimate_notes, null_notes
 from cyalt_jax.inference.failures import require_feasible, require_success
 from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
+from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.inference.model_check import integration_notes
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.kernels.sandwich import COVARIANCES
-from cyalt_jax.model.model import Model, named
-from cyalt_jax.procedures.bootstrap import as_extreme, over_resamples
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import named
+from cyalt_jax.procedures.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.procedures.search import nearest_feasible
 from cyalt_jax.procedures.testing import TOLERANT, procedure_for
@@ -41,21 +44,25 @@ def wald_test(
     null: Hypothesis,
     *,
     beta: Beta,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     covariance: str = "expected",
     tolerate: Contamination | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     start: Mapping[str, float] | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
 ) -> TestResult:
     """How far the estimate is from the null, in its own covariance.
 
     The expected covariance is taken at a simple null, and otherwise at the estimate. `tolerate`
     gives a p-value that holds under the worst placing of that many outliers. `bootstrap` is a
-    number of replications under the null, for small samples. `start` is as in `fit`.
+    number of replications under the null, for small samples. `start`, `loss` and `solver` are as
+    in `fit`.
     """
     validation.choice(covariance, COVARIANCES, "covariance")
-    return _run("wald", data, null, beta, model, tolerate, bootstrap, seed, start, covariance)
+    runner = runner_for(data, model, loss, solver, [checked_beta(beta)])
+    return _run("wald", data, runner, null, beta, tolerate, bootstrap, seed, start, covariance)
 
 
 def rao_test(
@@ -63,14 +70,17 @@ def rao_test(
     null: Hypothesis,
     *,
     beta: Beta,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     tolerate: Contamination | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     start: Mapping[str, float] | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
 ) -> TestResult:
     """How far the score is from zero, at the fit under the null. Options as in `wald_test`."""
-    return _run("rao", data, null, beta, model, tolerate, bootstrap, seed, start)
+    runner = runner_for(data, model, loss, solver, [checked_beta(beta)])
+    return _run("rao", data, runner, null, beta, tolerate, bootstrap, seed, start)
 
 
 def divergence_test(
@@ -78,32 +88,35 @@ def divergence_test(
     null: Hypothesis,
     *,
     beta: Beta,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     bootstrap: int | None = None,
     seed: int = 0,
     start: Mapping[str, float] | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
 ) -> TestResult:
     """How much the null raises the divergence: the likelihood-ratio test at beta = 0."""
-    return _run("divergence", data, null, beta, model, None, bootstrap, seed, start)
+    runner = runner_for(data, model, loss, solver, [checked_beta(beta)])
+    return _run("divergence", data, runner, null, beta, None, bootstrap, seed, start)
 
 
 def _run(
     test: str,
     data: Data,
+    runner: Runner,
     hypothesis: Hypothesis,
     beta: Beta,
-    model: Model | None,
     tolerate: Contamination | None,
     bootstrap: int | None,
     seed: int,
     start: Mapping[str, float] | None,
     covariance: str = "expected",
 ) -> TestResult:
-    runner, beta = runner_for(data, model), checked_beta(beta)
+    design, beta = observed_by_cause(data, runner.model.causes)[0], checked_beta(beta)
     model, null = runner.model, bind(runner.model, hypothesis)
     runner.start = start_vector(model, start, null.restricted)
     bootstrap = bootstrap_draws(bootstrap)
-    tolerance = tolerance_for(tolerate, data.design, [test], bootstrap, covariance)
+    tolerance = tolerance_for(tolerate, design, [test], bootstrap, covariance)
     chosen = np.float64(beta_for(runner, null.full, beta))
     procedure = procedure_for(test, covariance)
 
@@ -137,11 +150,12 @@ def _run(
         )
         failed = int(np.isnan(drawn).sum())
         report_failures(failed, bootstrap)
-        pvalue = (1 + int(as_extreme(drawn, statistic).sum())) / (1 + bootstrap - failed)
+        pvalue = bootstrap_pvalue(float(as_extreme(drawn, statistic).sum()), bootstrap - failed)
     plain_pvalue = pvalue if tolerance is None else float(plain.pvalue)
     notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
     if test == "wald" and bootstrap is None:
         notes += few_failures_notes(data, "wald")
+    notes += integration_notes(model, runner.layout, fits[0].theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the p-value treats it as fixed.")
     return TestResult(
@@ -159,14 +173,13 @@ def _run(
         bootstrap=bootstrap,
         failed=failed,
         notes=tuple(dict.fromkeys(notes)),
-        _bound_null=null,
-        _start=runner.start,
+        _bound=(runner, null),
     )
 
 
-def require_regular(runner: Runner, null: Null, beta: Any, theta: Any) -> None:
+def require_regular(runner: Runner, null: Null, beta: np.float64, theta: Any) -> None:
     """The Wald test never visits the null, so check that it exists and that h has a slope there."""
-    nearest, reached = nearest_feasible(runner.model, runner.layout, null.restricted, theta)
+    nearest, reached = nearest_feasible(runner.problem, null.restricted, theta)
     if not reached:
         found = runner.fit(null.restricted, beta)
         require_feasible(Status(int(found.status)), runner.model)

@@ -14,12 +14,14 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, one_per_group, real_cells
 from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, regions_for
-from cyalt_jax.data.layout import Layout
+from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.arguments import fixed_beta, planned, problem_for
+from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels import sandwich, statistics
-from cyalt_jax.kernels.loss import PerCell, cells_at, sample_of
-from cyalt_jax.model.model import Model, Theta, cell_probabilities, model_for, parameter_vector
+from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of
+from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
+from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status
 
@@ -31,15 +33,16 @@ def influence(
     params: Mapping[str, float],
     *,
     beta: float,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     restrict: Hypothesis | None = None,
     known: Mapping[str, float] | None = None,
     cells: OnePerGroup = None,
+    loss: LossArgument = "dpd",
 ) -> np.ndarray:
     """The estimator's influence function, [group, cell, parameter]."""
-    model = model_for(design, model)
+    design, model = planned(design, model)
     region = regions_for(model, restrict, known)[1]
-    return _evaluate(_of_estimator, region, model, design, params, beta, cells)
+    return _evaluate(_of_estimator, region, model, design, params, beta, cells, loss)
 
 
 def score_influence(
@@ -47,11 +50,13 @@ def score_influence(
     params: Mapping[str, float],
     *,
     beta: float,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     cells: OnePerGroup = None,
+    loss: LossArgument = "dpd",
 ) -> np.ndarray:
     """The influence function of the score U, whose sign is that of p - p̂."""
-    return _evaluate(_of_score, None, model_for(design, model), design, params, beta, cells)
+    design, model = planned(design, model)
+    return _evaluate(_of_score, None, model, design, params, beta, cells, loss)
 
 
 def second_order_influence(
@@ -60,37 +65,38 @@ def second_order_influence(
     null: Hypothesis,
     *,
     beta: float,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     cells: OnePerGroup = None,
+    loss: LossArgument = "dpd",
 ) -> Any:
     """The second derivative of the Wald or Rao statistic over K, [group, cell].
 
     The two tests agree to this order, at `params` that satisfy the null.
     """
-    model = model_for(design, model)
-    vector = _evaluate(_of_tests, bind(model, null), model, design, params, beta, cells)
+    design, model = planned(design, model)
+    vector = _evaluate(_of_tests, bind(model, null), model, design, params, beta, cells, loss)
     return 2 * np.sum(vector**2, -1) / sum(design.units)
 
 
-def at_expected_counts(model: Model, design: Design, theta: np.ndarray) -> Runner:
-    cells = np.asarray(cell_probabilities(model, theta, design.layout))
-    return Runner(model, design.layout, cells * np.array(design.units)[:, None], theta)
+def at_expected_counts(problem: Problem, design: Design, theta: np.ndarray) -> Runner:
+    cells = np.asarray(cell_probabilities(problem.model, theta, problem.layout))
+    return Runner(problem, cells * np.array(design.units)[:, None], theta)
 
 
 def _evaluate(
     kernel: Callable[..., Array],
     setting: Any,
-    model: Model,
+    model: LifetimeModel,
     design: Design,
     params: Mapping[str, float],
     beta: float,
     cells: OnePerGroup,
+    loss: LossArgument,
 ) -> np.ndarray:
     theta, real = parameter_vector(model, params), real_cells(design)
-    values = at_expected_counts(model, design, theta).apply(
-        kernel, setting, fixed_beta(beta), theta
-    )
-    values = np.where(real[..., None], np.moveaxis(np.asarray(values), 0, -1), 0.0)
+    runner = at_expected_counts(problem_for(model, design, loss, [fixed_beta(beta)]), design, theta)
+    effects = runner.apply(kernel, setting, fixed_beta(beta), theta)
+    values = np.where(real[..., None], np.moveaxis(np.asarray(effects), 0, -1), 0.0)
     if not np.isfinite(values).all():
         raise EstimationError(
             f"{Status.NOT_IDENTIFIABLE.message} Check that `params` suit the design's times and "
@@ -108,20 +114,16 @@ def _evaluate(
 
 
 def _of_estimator(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Array:
-    sample = sample_of(layout, counts, beta)
-    return sandwich.estimator_influence(region, theta, cells_at(model, theta, sample), sample)
+    sample = sample_of(problem, counts, beta)
+    return sandwich.estimator_influence(region, theta, cells_at(theta, sample), sample)
 
 
-def _of_score(
-    model: Model, layout: Layout, _: None, counts: PerCell, beta: Array, theta: Theta
-) -> Array:
-    sample = sample_of(layout, counts, beta)
-    return sandwich.score_influence(cells_at(model, theta, sample), sample)
+def _of_score(problem: Problem, _: None, counts: PerCell, beta: Array, theta: Theta) -> Array:
+    sample = sample_of(problem, counts, beta)
+    return sandwich.score_influence(cells_at(theta, sample), sample)
 
 
-def _of_tests(
-    model: Model, layout: Layout, null: Null, counts: PerCell, beta: Array, theta: Theta
-) -> Array:
-    return statistics.vector_influence(model, null, theta, sample_of(layout, counts, beta))
+def _of_tests(problem: Problem, null: Null, counts: PerCell, beta: Array, theta: Theta) -> Array:
+    return statistics.vector_influence(null, theta, sample_of(problem, counts, beta))

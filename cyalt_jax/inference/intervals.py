@@ -12,16 +12,14 @@ from scipy.special import ndtr, ndtri
 
 from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import EstimationError, warn
-from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.life_limits import Covariance, Ends, Estimates, edge_of_region
 from cyalt_jax.inference.small_samples import few_failures_notes
-from cyalt_jax.kernels.loss import cells_at, sample_of
+from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of
 from cyalt_jax.kernels.sandwich import estimator_influence
-from cyalt_jax.model.model import Model, Theta
 from cyalt_jax.model.parameters import Domain, unstretch
+from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.bootstrap import over_resamples
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.runtime.autodiff import value_and_slopes
@@ -116,7 +114,7 @@ def interval_of(
     if not (np.isfinite(value).all() and np.isfinite(slopes).all()):
         raise EstimationError(
             f"{quantity.label} is infinite or undefined at the estimate. A heavy tail can have no "
-            "mean, and a stress that dies away no high quantile: ask for a lower quantile. A "
+            "mean. If some units never fail, or the stress dies away, ask for a lower quantile. A "
             "function of your own must be smooth there, and inside its domain."
         )
     error = np.sqrt(np.maximum(np.einsum("iv,ij,jv->v", slopes, fit.cov, slopes), 0))
@@ -185,7 +183,7 @@ def _bootstrap(fit: Fitted, quantity: Quantity, replications: int, seed: int) ->
         found = batch.fit(fit._region, np.float64(fit.beta))
         return batch.map(_evaluate, (quantity.stretched,), found.theta), found.status
 
-    source = runner_for(fit.data, fit.model)
+    source = fit._runner
     draws, status = over_resamples(
         compute, source, fit._theta, replications, validation.seed_value(seed)
     )
@@ -201,7 +199,7 @@ def _bootstrap_limits(
     if corrected:
         below = (draws < centre).mean(0) + (draws == centre).mean(0) / 2
         bias = ndtri(np.clip(below, 1 / len(draws), 1 - 1 / len(draws)))
-        source = runner_for(fit.data, fit.model)
+        source = fit._runner
         acceleration = source.apply(
             _acceleration, fit._region, np.float64(fit.beta), fit._theta, slopes
         )
@@ -213,8 +211,7 @@ def _bootstrap_limits(
 
 
 def _acceleration(
-    model: Model,
-    layout: Layout,
+    problem: Problem,
     region: Region,
     counts: Array,
     beta: Array,
@@ -222,8 +219,8 @@ def _acceleration(
     slopes: Array,
 ) -> Array:
     """BCa's constant: a sixth of the skewness of the quantity's influence, under the model."""
-    sample = sample_of(layout, counts, beta)
-    cells, units = cells_at(model, theta, sample), counts.sum(1, keepdims=True)
+    sample = sample_of(problem, counts, beta)
+    cells, units = cells_at(theta, sample), counts.sum(1, keepdims=True)
     per_unit = jnp.tensordot(slopes.T, estimator_influence(region, theta, cells, sample), 1) / units
     second, third = (jnp.sum(units * cells.p * per_unit**k, (1, 2)) for k in (2, 3))
     return jnp.where(second > 0, third / (6 * second**1.5), 0.0)

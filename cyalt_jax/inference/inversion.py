@@ -7,11 +7,12 @@ import numpy as np
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import Function, Hypothesis, bind
 from cyalt_jax.errors import CyaltError, EstimationError, warn
-from cyalt_jax.inference.arguments import Beta, runner_for
+from cyalt_jax.inference.arguments import Beta
 from cyalt_jax.inference.fitting import fit
 from cyalt_jax.inference.intervals import Interval, normal_quantile
+from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels.statistics import Outcome
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.procedures.testing import run_rao
 from cyalt_jax.status import Status
@@ -24,21 +25,22 @@ def rao_interval(
     of: str | Function,
     *,
     beta: Beta,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     known: Mapping[str, float] | None = None,
     confidence: float = 0.95,
     start: Mapping[str, float] | None = None,
+    loss: LossArgument = "dpd",
 ) -> Interval:
     """The values of a parameter, or of a function of them, that the Rao test does not reject.
 
     It is the stretch around the estimate: far away, a robust test can lose its power again.
     """
     z = normal_quantile(confidence)
-    fitted = fit(data, beta=beta, model=model, known=known, start=start)
+    fitted = fit(data, beta=beta, model=model, known=known, start=start, loss=loss)
     wald = fitted.interval(of, confidence=confidence)
     if np.ndim(wald.value) or not wald.stderr > 0:
         raise CyaltError("A Rao interval is for one number that depends on estimated parameters.")
-    runner = runner_for(data, fitted.model, fitted._theta)
+    runner = fitted._runner
     domain = Domain() if callable(of) else fitted.model.parameters[of]
 
     def test_of(value: float) -> Outcome:

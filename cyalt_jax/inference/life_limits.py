@@ -17,7 +17,9 @@ from jaxtyping import Array, Float
 from scipy.special import ndtr
 
 from cyalt_jax.model.coordinates import moved
-from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.model import Model
+from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
 
@@ -83,13 +85,16 @@ def corner_radius(z: float, turn: float) -> float:
     return float(brentq(excess, 0, z + 2, xtol=1e-13))
 
 
-def edge_of_region(model: Model, theta: Estimates, cov: Covariance, z: float) -> Iterator[Theta]:
+def edge_of_region(
+    model: LifetimeModel, theta: Estimates, cov: Covariance, z: float
+) -> Iterator[Theta]:
     """Points z standard errors from the estimate, among which to look for an infinite mean.
 
     Each parameter goes to both its limits. Several shapes can make a tail heavy together, so they
     also move in many directions at once.
     """
-    size, shapes = len(theta), len(model.distribution.parameters)
+    size = len(theta)
+    shapes = size - len(model.link.parameters) if isinstance(model, Model) else size
     contrasts = [*np.eye(size), *-np.eye(size)]
     if shapes > 1:
         variances, axes = np.linalg.eigh(cov[-shapes:, -shapes:])

@@ -12,9 +12,19 @@ from cyalt_jax.data.counts import checked_replications
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Bounds, Hypothesis, regions_for
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, start_vector
+from cyalt_jax.inference.arguments import (
+    Beta,
+    beta_for,
+    checked_beta,
+    problem_for,
+    solver_for,
+    start_vector,
+)
+from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels.sandwich import COVARIANCES
-from cyalt_jax.model.model import Model, model_for, named
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import named
 from cyalt_jax.procedures.runners import Batch, Runner
 from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.status import Status, succeeded
@@ -28,7 +38,7 @@ if TYPE_CHECKING:
 class Fits(Summarised):
     """Arrays with a row per replication. A failed row holds NaN, and its `status` says why."""
 
-    model: Model
+    model: LifetimeModel
     beta: np.ndarray
     params: Mapping[str, np.ndarray]
     stderr: Mapping[str, np.ndarray]
@@ -55,7 +65,7 @@ class Fits(Summarised):
 
         estimates = pd.DataFrame(dict(self.params))
         table = estimates.agg(["mean", "std", "median"]).T.reset_index(names="parameter")
-        facts = [("Model", str(self.model)), ("Equation", self.model.equation)]
+        facts = [("Model", str(self.model)), ("Equation", self.model.equation or "as in its code")]
         return Summary(f"{len(self.status):,} fits: {_tally(self.status)}", facts, table)
 
 
@@ -64,13 +74,15 @@ def fit_many(
     counts: Any,
     *,
     beta: Beta,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     restrict: Hypothesis | None = None,
     known: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
     start: Mapping[str, float] | None = None,
     covariance: str = "expected",
     workers: int | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
 ) -> Fits:
     """Fit every row of `counts[replication, group, cell]`, on all cores or `workers` threads.
 
@@ -78,18 +90,19 @@ def fit_many(
     their mean.
     """
     model, beta = model_for(design, model), checked_beta(beta)
-    counts, layout = checked_replications(design, counts), design.layout
+    design, counts = checked_replications(design, counts, model.causes)
+    problem, minimiser = problem_for(model, design, loss, [beta]), solver_for(solver)
     validation.choice(covariance, COVARIANCES, "covariance")
     full, region = regions_for(model, restrict, known, bounds)
     if start is None:
-        pooled = Runner(model, layout, counts.mean(0))
+        pooled = Runner(problem, counts.mean(0), solver=minimiser)
         origin = np.asarray(pooled.fit(region, np.float64(beta_for(pooled, full, beta))).theta)
     else:
         origin = start_vector(model, start, region)
 
     def compute(indices: np.ndarray, live: Any) -> tuple[Any, ...]:
         rows = jax.device_put(counts[indices].astype(float, copy=False))
-        batch = Batch(model, layout, rows, origin, live)
+        batch = Batch(problem, rows, origin, minimiser, live=live)
         chosen = beta_for(batch, full, beta)
         found, cov = batch.fit(region, chosen), batch.covariance(region, chosen, covariance)
         return *found, cov, np.broadcast_to(chosen, len(indices))

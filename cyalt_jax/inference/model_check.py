@@ -1,7 +1,8 @@
-"""Tells the author of a distribution, link or profile what is wrong with it."""
+"""Tells the author of a model, distribution, link or profile what is wrong with it."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -9,117 +10,218 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax import validation
-from cyalt_jax.data.design import Design
+from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import equalities
-from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.life import log_exposure_quantile
+from cyalt_jax.data.layout import Layout, along_profiles
+from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.model.admission import current_model, model_for, require_traceable
+from cyalt_jax.model.competing import CompetingRisks
+from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.coordinates import to_theta
-from cyalt_jax.model.model import (
-    Model,
-    Theta,
-    log_exposure,
-    model_for,
-    named,
-    parameter_vector,
-    require_traceable,
-    tails,
-)
+from cyalt_jax.model.lifetime import MOST_STRESSES, LifetimeModel, cell_probabilities
+from cyalt_jax.model.model import Model
+from cyalt_jax.model.parameters import Params, unprefixed
+from cyalt_jax.model.profiles import Profile, changed
+from cyalt_jax.model.values import Named, Theta, named, parameter_vector
+from cyalt_jax.runtime.compiled import compiled_quickly
+
+# Each fault, and the parameters at which it was first seen.
+Faults = dict[str, str]
 
 _NAN_GRADIENT = (
     "A root or a log of 0, or an overflow, does this even in the unused branch of a jnp.where: "
     "keep its argument in range first."
 )
+_FALLS = "The cdf is not monotone: it must rise with time, so a hazard cannot be negative."
 _Z = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(200))
+_SHARES_OF_THE_TEST = np.geomspace(1e-9, 1, 150)
+_INTEGRATION_ERROR = 1e-5
 
 
 def check_model(
-    model: Model, design: Design | None = None, *, params: Mapping[str, float] | None = None
+    model: LifetimeModel, design: Design | None = None, *, params: Mapping[str, float] | None = None
 ) -> None:
     """Raise a `CyaltError` that lists every fault found; return quietly if there is none.
 
-    The distribution is tried at `params`, or else at typical values. A `design` adds a trial of
-    the link at its stresses.
+    The model is tried at `params`, or else at typical values. A `design` adds a trial at its
+    stresses and times.
     """
     validation.require_x64()
-    require_traceable(validation.instance(model, Model, "model"))
-    if design is not None:
-        model_for(design, model)
-    if params is None:
-        lower, upper = np.array([(d.lower, d.upper) for d in model.parameters.values()]).T
-        trials = [_inside(model, x, lower, upper) for x in (0.0, -0.7, 0.4)]
+    if design is None:
+        model = current_model(model)
+        variables = _stress_variables(model)
     else:
-        trials = [parameter_vector(model, params)]
-    faults: dict[str, str] = {}
-    for theta in trials:
-        found = _distribution_faults(model, theta)
-        found += [] if design is None else _link_faults(model, design, theta)
-        for fault in found:
-            faults.setdefault(fault, equalities(named(model, theta)))
-    if faults:
-        lines = (f"- {fault} (Seen at {where}.)" for fault, where in faults.items())
-        raise CyaltError("\n".join([f"{model} has faults:", *lines]))
+        model = model_for(design, model)
+    if design is None and not isinstance(model, Model | CompetingRisks):
+        design = Design([[0.5] * variables, [1.0] * variables], [1e3], [1, 1])
+    trials = _typical(model) if params is None else [parameter_vector(model, params)]
+    if report := _report(model, design, trials):
+        raise CyaltError(report)
 
 
-def _inside(model: Model, x: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    theta = np.asarray(to_theta(model, np.full(len(lower), x)))  # type: ignore[arg-type]
-    offset = np.minimum(np.exp(x), (upper - lower) / (3 - x))
-    nearest = np.where(np.isfinite(lower), lower + offset, upper - offset)
-    return np.where((lower < theta) & (theta < upper), theta, nearest)
+def faults_of_own_code(model: LifetimeModel, design: Design) -> str:
+    """What `check_model` would say of a user's model, or nothing."""
+    return "" if is_built_in(model) else _report(model, design, _typical(model))
+
+
+def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> list[str]:
+    """A warning, which is also returned, if twice the nodes would change the cell probabilities."""
+    if isinstance(model, Model):
+        return []
+    finer = tuple(a._replace(profile=changed(a.profile, _refinement=2)) for a in layout.profiles)
+    error = float(_largest_change(model, theta, layout, replace(layout, profiles=finer)))
+    if not error > _INTEGRATION_ERROR:
+        return []
+    note = (
+        f"The model's integral over time is accurate only to {error:.0g} in a cell's probability, "
+        "and the estimates may be off by far more. Its hazard is not smooth between the changes "
+        "of stress, or is too steep. Give `cumulative_hazard` or `cdf` in closed form."
+    )
+    warn(note)
+    return [note]
+
+
+@compiled_quickly
+def _largest_change(model: LifetimeModel, theta: Theta, *layouts: Layout) -> Array:
+    coarse, fine = (cell_probabilities(model, theta, layout) for layout in layouts)
+    return jnp.abs(coarse - fine).max()
+
+
+def _stress_variables(model: LifetimeModel) -> int:
+    """The fewest that the model's code can take."""
+    for variables in range(1, MOST_STRESSES + 1):
+        with suppress(CyaltError):
+            require_traceable(model, variables)
+            return variables
+    require_traceable(model, 1)
+    return 1
+
+
+def _typical(model: LifetimeModel) -> list[np.ndarray]:
+    lower, upper = np.array([(d.lower, d.upper) for d in model.parameters.values()]).T
+
+    def inside(x: float) -> np.ndarray:
+        theta = np.asarray(to_theta(model, jnp.full(len(lower), x)))
+        offset = np.minimum(np.exp(x), (upper - lower) / (3 - x))
+        nearest = np.where(np.isfinite(lower), lower + offset, upper - offset)
+        return np.where((lower < theta) & (theta < upper), theta, nearest)
+
+    return [inside(x) for x in (0.0, -0.7, 0.4)]
+
+
+def _report(model: LifetimeModel, design: Design | None, trials: Sequence[np.ndarray]) -> str:
+    faults = _faults(model, design, [named(model, theta) for theta in trials])
+    lines = [f"- {fault} (Seen at {where}.)" for fault, where in faults.items()]
+    return "\n".join([f"{model} has faults:", *lines]) if faults else ""
+
+
+def _faults(model: LifetimeModel, design: Design | None, trials: Sequence[Named]) -> Faults:
+    faults: Faults = {}
+    if isinstance(model, CompetingRisks):
+        for cause, part in model.models.items():
+            own = _faults(part, design, [unprefixed(cause, part.parameters, p) for p in trials])
+            faults |= {f"{cause}: {fault}": where for fault, where in own.items()}
+        return faults
+    if isinstance(model, Model):
+        found = [_distribution_faults(model, p) + _link_faults(model, design, p) for p in trials]
+    elif design is not None:
+        found = [
+            _curve_faults(model, split_by_cause(design, model.causes).layout, p) for p in trials
+        ]
+        # Values that are typical of the domains can overflow at real stresses, or hide a parameter.
+        found = [[f for f in each if f == _FALLS or all(f in x for x in found)] for each in found]
+    else:
+        return faults
+    for p, each in zip(trials, found, strict=True):
+        faults = dict.fromkeys(each, equalities({k: float(v) for k, v in p.items()})) | faults
+    return faults
 
 
 @jax.jit
-def _probe(model: Model, theta: Theta) -> tuple[Any, ...]:
-    def failed(theta: Theta, z: Array) -> Array:
-        return tails(model, theta, z)[0]
+def _distribution_at(model: Model, shapes: Named) -> tuple[Array, Array, Named, Array]:
+    def failed(shapes: Named, z: Array) -> Array:
+        return model.distribution.tails(z, shapes)[0]
 
-    slopes = jax.vmap(jax.jacfwd(failed, (0, 1)), (None, 0))(theta, _Z)
-    ends = tails(model, theta, jnp.array([-1e4, 1e4]))[0]
-    deciles = log_exposure_quantile(model, theta, jnp.linspace(0.1, 0.9, 9))
-    return *tails(model, theta, jnp.asarray(_Z)), jnp.column_stack(slopes), ends, deciles
+    slopes = jax.vmap(jax.jacfwd(failed, (0, 1)), (None, 0))(shapes, _Z)
+    return *model._tails_of(shapes, jnp.asarray(_Z)), slopes[0], slopes[1]
 
 
-def _distribution_faults(model: Model, theta: Any) -> list[str]:
-    failed, surviving, slopes, ends, deciles = jax.device_get(_probe(model, theta))
+def _distribution_faults(model: Model, p: Named) -> list[str]:
+    variables = max(link.stresses or 1 for link in model._links)
+    shapes = Params((k, np.float64(v)) for k, v in model._shapes_at(p, jnp.ones(variables)).items())
+    failed, surviving, slopes, density = jax.device_get(_distribution_at(model, shapes))
     if not np.isfinite(failed + surviving).all():
         return ["The cdf is NaN or infinite for some z. z is a log, and can be any real number."]
     faults = []
     if min(failed.min(), surviving.min()) < -1e-12 or np.abs(failed + surviving - 1).max() > 1e-8:
         faults.append("The cdf and survival must lie in [0, 1] and sum to 1.")
+    # A cure fraction, or a normal life below time 0, keeps an end away by an estimated amount.
+    movable = np.nan_to_num(np.abs([slope[[0, -1]] for slope in slopes.values()])).max(0) > 0
     if np.diff(failed).min() < -1e-9:
         faults.append("The cdf is not monotone: it must rise with z. Is it the survival function?")
-    elif np.fmin(ends[0], failed[0]) > 1e-3 or np.fmax(ends[1], failed[-1]) < 1 - 1e-3:
-        faults.append("The cdf must run from 0 to 1 as z runs over the real line.")
+    elif ((np.array([failed[0], surviving[-1]]) > 1e-3) & ~movable).any() and not _slow(density):
+        faults.append(
+            "The cdf must run from 0 to 1 as z runs over the real line. If some units never fail, "
+            "make their share a parameter."
+        )
     # Further out, an overflow meets a probability of exactly 0, which the model handles.
-    if not np.isfinite(slopes[np.minimum(failed, surviving) > 0]).all():
-        faults.append(f"The cdf has a NaN gradient. {_NAN_GRADIENT}")
-    elif not faults:
-        used = np.nan_to_num(np.abs(slopes)).max(0)[len(model.link.parameters) : -1] > 0
-        faults += [
-            f"The cdf has no gradient in {name}. Use it, or remove it from `parameters`."
-            for name, matters in zip(model.distribution.parameters, used, strict=True)
-            if not matters
-        ]
-        faults += [] if faults else _second_derivative_faults(model, theta, deciles)
-    return faults
+    between = np.minimum(failed, surviving) > 0
+    if not np.isfinite(np.array([*slopes.values(), density])[:, between]).all():
+        return [*faults, f"The cdf has a NaN gradient. {_NAN_GRADIENT}"]
+    unused = [
+        name for name in model.distribution.parameters if not np.nan_to_num(slopes[name]).any()
+    ]
+    return faults or [_no_gradient(name) for name in unused]
 
 
-def _second_derivative_faults(model: Model, theta: Any, z: np.ndarray) -> list[str]:
-    try:
-        curvature = _curvature(model, theta, z)
-    except NotImplementedError as error:
-        return [f"JAX has no second derivative for the cdf, which Hessians need: {error}."]
-    return [] if np.isfinite(curvature).all() else [f"The cdf has a NaN Hessian. {_NAN_GRADIENT}"]
+def _slow(density: Array) -> bool:
+    """Whether a tail is only too heavy to have reached its end."""
+    return bool(np.nan_to_num(density[np.array([0, -1])]).max() > 1e-7)
 
 
-@jax.jit
-def _curvature(model: Model, theta: Theta, z: Array) -> Array:
-    return jax.jacfwd(jax.jacfwd(lambda t: tails(model, t, z)[0]))(theta)
+def _link_faults(model: Model, design: Design | None, p: Named) -> list[str]:
+    if design is None:
+        return []
 
+    def log_exposure(p: Named) -> Array:
+        return model._log_exposure(p, design.layout)
 
-def _link_faults(model: Model, design: Design, theta: Any) -> list[str]:
-    if not np.isfinite(log_exposure(model, theta, design.layout)).all():
+    if not np.isfinite(log_exposure(p)).all():
         return ["The link is NaN or infinite at one of the design's stresses."]
-    slopes = jax.jacfwd(lambda t: log_exposure(model, t, design.layout))(theta)
-    if not np.isfinite(slopes).all():
+    if not np.isfinite(jax.tree.leaves(jax.jacfwd(log_exposure)(p))).all():
         return [f"The link has a NaN gradient. {_NAN_GRADIENT}"]
     return []
+
+
+@compiled_quickly
+def _curves_at(model: LifetimeModel, p: Named, layout: Layout) -> tuple[Array, Named]:
+    """The cdf or cumulative hazard [group, time, cause], and its slopes."""
+
+    def curves(p: Named) -> Array:
+        def along(profile: Profile, times: Array) -> Array:
+            grid = times[-1] * _SHARES_OF_THE_TEST
+            return model._values(p, profile, grid).reshape(len(grid), -1)
+
+        return along_profiles(along, layout)
+
+    return curves(p), jax.jacfwd(curves)(p)
+
+
+def _curve_faults(model: LifetimeModel, layout: Layout, p: Named) -> list[str]:
+    values, slopes = jax.device_get(_curves_at(model, p, layout))
+    if np.isnan(values).any():
+        return [f"The {model._form} is NaN at some of the test's times and stresses."]
+    most = 1 + 1e-9 if model._form == "cdf" else np.inf
+    with np.errstate(invalid="ignore"):
+        if (np.diff(values, axis=1) < -1e-7 * np.abs(values[:, 1:]) - 1e-12).any():
+            return [_FALLS]
+    if values.min() < -1e-12 or values.sum(2).max() > most:
+        return ["The probability of having failed, from all causes together, must lie in [0, 1]."]
+    telling = (values > 1e-100) & (values < min(most - 2e-9, 30))
+    if not np.isfinite(np.array(list(slopes.values()))[:, telling]).all():
+        return [f"The {model._form} has a NaN gradient. {_NAN_GRADIENT}"]
+    return [_no_gradient(k) for k, slope in slopes.items() if telling.any() and not slope.any()]
+
+
+def _no_gradient(name: str) -> str:
+    return f"The cdf has no gradient in {name}. Use it, or remove it from `parameters`."

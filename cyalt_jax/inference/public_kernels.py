@@ -11,15 +11,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of, regions_for
+from cyalt_jax.data.layout import PerCell, with_causes
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels import loss, sampling, sandwich
-from cyalt_jax.kernels.loss import Cells, PerCell, Sample
+from cyalt_jax.inference.arguments import solver_for
+from cyalt_jax.inference.loss_checks import LossArgument, loss_for
+from cyalt_jax.kernels import estimating, sampling, sandwich
+from cyalt_jax.kernels.estimating import Cells, Sample, problem_of
 from cyalt_jax.kernels.statistics import Estimate, Outcome
-from cyalt_jax.model.model import Model, Theta, as_theta, check_stresses, up_to_date
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta, as_theta
 from cyalt_jax.procedures import testing
+from cyalt_jax.procedures.implicit import Differentiable
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.solver.linalg import Matrix
 
@@ -27,43 +32,73 @@ Parameters = Theta | Mapping[str, ArrayLike]
 
 
 def divergence(
-    model: Model, design: Design, counts: PerCell, beta: ArrayLike, theta: Parameters
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
 ) -> Array:
-    """The weighted density power divergence from the observed proportions to the model."""
-    return loss.divergence(*_at(model, design, counts, beta, theta))
+    """The weighted divergence from the observed proportions to the model."""
+    return estimating.weighted_divergence(*_at(model, design, counts, beta, theta, loss))
 
 
 def score(
-    model: Model, design: Design, counts: PerCell, beta: ArrayLike, theta: Parameters
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
 ) -> Theta:
     """U: the gradient of the divergence over 1 + beta."""
-    return loss.score(*_at(model, design, counts, beta, theta))
+    return estimating.score(*_at(model, design, counts, beta, theta, loss))
 
 
 def sensitivity(
-    model: Model, design: Design, counts: PerCell, beta: ArrayLike, theta: Parameters
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
 ) -> Matrix:
     """J: the expected derivative of U. The counts give only group sizes and withdrawals."""
-    return loss.sensitivity(*_at(model, design, counts, beta, theta))
+    return estimating.sensitivity(*_at(model, design, counts, beta, theta, loss))
 
 
 def variability(
-    model: Model, design: Design, counts: PerCell, beta: ArrayLike, theta: Parameters
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
 ) -> Matrix:
     """K: the covariance of U, times the number of units."""
-    return loss.variability(*_at(model, design, counts, beta, theta))
+    return estimating.variability(*_at(model, design, counts, beta, theta, loss))
 
 
 def covariance(
-    model: Model, design: Design, counts: PerCell, beta: ArrayLike, theta: Parameters
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
 ) -> Matrix:
     """J⁻¹·K·J⁻¹ over the number of units."""
-    cells, sample = _at(model, design, counts, beta, theta)
+    cells, sample = _at(model, design, counts, beta, theta, loss)
     return sandwich.sandwich(region_of(model), as_theta(model, theta), cells, sample)[1]
 
 
 def estimate(
-    model: Model,
+    model: LifetimeModel,
     design: Design,
     counts: PerCell,
     beta: ArrayLike,
@@ -71,37 +106,46 @@ def estimate(
     restrict: Hypothesis | None = None,
     known: Mapping[str, float] | None = None,
     start: Parameters | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
 ) -> Estimate:
-    """The lowest minimum over many starts: `theta`, `divergence` and `status`."""
+    """The lowest minimum over many starts: `theta`, `divergence` and `status`.
+
+    It is differentiable in the counts, beta and the design, by the implicit function theorem.
+    """
     region = regions_for(model, restrict, known)[1]
-    return _runner(model, design, counts, start).fit(region, _one_beta(beta))
+    return _runner(model, design, counts, loss, start, solver).fit(region, _one_beta(beta))
 
 
 def wald(
-    model: Model,
+    model: LifetimeModel,
     design: Design,
     counts: PerCell,
     beta: ArrayLike,
     null: Hypothesis,
     *,
     start: Parameters | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
 ) -> Outcome:
     """The Wald-type test: `statistic`, `pvalue` and `status`."""
-    runner = _runner(model, design, counts, start)
+    runner = _runner(model, design, counts, loss, start, solver)
     return testing.run_wald(runner, bind(model, null), _one_beta(beta))
 
 
 def rao(
-    model: Model,
+    model: LifetimeModel,
     design: Design,
     counts: PerCell,
     beta: ArrayLike,
     null: Hypothesis,
     *,
     start: Parameters | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
 ) -> Outcome:
     """The Rao-type test: `statistic`, `pvalue` and `status`."""
-    runner = _runner(model, design, counts, start)
+    runner = _runner(model, design, counts, loss, start, solver)
     return testing.run_rao(runner, bind(model, null), _one_beta(beta))
 
 
@@ -116,26 +160,39 @@ def draw(key: Array, units: Float[ArrayLike, " group"], probabilities: PerCell) 
 
 
 def _runner(
-    model: Model, design: Design, counts: PerCell, start: Parameters | None = None
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    loss: LossArgument,
+    start: Parameters | None = None,
+    solver: str = "scoring",
 ) -> Runner:
-    validation.require_x64()
-    model = up_to_date(validation.instance(model, Model, "model"))
-    check_stresses(model, validation.instance(design, Design, "design"))
-    counts = jnp.asarray(counts, float)
-    if counts.shape != (wanted := (len(design.layout.log_times), design.layout.cells)):
+    model, counts = model_for(design, model), jnp.asarray(counts, float)
+    layout = design.layout
+    if model.causes and counts.shape[-1:] != (layout.cells,):
+        # Traced counts cannot show whether some causes are unknown.
+        layout = with_causes(layout, len(model.causes), masks=True)
+    if counts.shape != (wanted := (len(layout.log_times), layout.cells)):
         raise CyaltError(
             f"counts must have the design's shape {wanted}, [group, cell], but has {counts.shape}. "
             "For many data sets, use jax.vmap or cy.fit_many."
         )
-    return Runner(model, design.layout, counts, None if start is None else as_theta(model, start))
+    problem = problem_of(model, layout, loss_for(loss, layout.cells))
+    origin = None if start is None else as_theta(model, start)
+    return Differentiable(problem, counts, origin, solver_for(solver))
 
 
 def _at(
-    model: Model, design: Design, counts: PerCell, beta: ArrayLike, theta: Parameters
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    loss: LossArgument,
 ) -> tuple[Cells, Sample]:
-    runner = _runner(model, design, counts)
-    sample = loss.sample_of(design.layout, runner.counts, _one_beta(beta))
-    return loss.cells_at(runner.model, as_theta(model, theta), sample), sample
+    runner = _runner(model, design, counts, loss)
+    sample = estimating.sample_of(runner.problem, runner.counts, _one_beta(beta))
+    return estimating.cells_at(as_theta(model, theta), sample), sample
 
 
 def _one_beta(beta: ArrayLike) -> Array:

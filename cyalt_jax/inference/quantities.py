@@ -11,65 +11,83 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Function, ParameterFunction, trace_function
+from cyalt_jax.data.hypothesis import Function, trace_function
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.intervals import Quantity
 from cyalt_jax.inference.life_limits import ANGLES, life_limits, ratio_limits
 from cyalt_jax.kernels import life
-from cyalt_jax.model.model import Model, Theta, check_stresses, log_exposure
+from cyalt_jax.model.competing import OneCause
+from cyalt_jax.model.frozen import FrozenFunction
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
-from cyalt_jax.model.profiles import Constant, Profile, as_profile
+from cyalt_jax.model.profile_checks import as_profile
+from cyalt_jax.model.profiles import Constant, Profile
+from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
 
 _LARGEST_FACTOR = 1e10
 
 
 def use_profile(
-    model: Model, theta: Any, design: Design, at: Any, until: float | None = None
+    model: LifetimeModel, theta: Any, design: Design, at: Any, until: float | None = None
 ) -> Profile:
     """The use condition, checked up to the time `until` as a group of the design would be."""
-    if at is None and model.link.stresses is not None:
+    if at is None and model._uses_stress and set(design.stresses) != {Constant(0)}:
         raise CyaltError("Give the use condition, as in at=25 or at=cy.Cyclic(0, 0.27, 0.5).")
-    profile = Constant(0) if at is None else as_profile(at, "The use condition")
-    times = [design.inspections[0][0] if until is None else until]
-    use = Design([profile], times, [1])
-    if model.link.stresses == 1 < use.layout.levels.shape[-1]:
-        raise CyaltError(f"The link takes one stress, but got {profile!r}. Give one at a time.")
-    check_stresses(model, use)
-    if until is None:
-        _warn_if_remote(model, theta, design, use)
-    return profile
-
-
-def _warn_if_remote(model: Model, theta: Any, design: Design, use: Design) -> None:
-    tested, used = (
-        np.asarray(compiled_quickly(log_exposure)(model, theta, layout)) - layout.log_times
-        for layout in (design.layout, use.layout)
-    )
-    if np.abs(tested - used).min() > np.log(_LARGEST_FACTOR):
+    tested = design.layout.levels.shape[-1]
+    profile = Constant([0] * tested) if at is None else as_profile(at, "The use condition")
+    use = Design([profile], [design.inspections[0][0] if until is None else until], [1])
+    if model._uses_stress and use.layout.levels.shape[-1] != tested:
+        variables = "one stress" if tested == 1 else f"{tested} stress variables"
+        raise CyaltError(
+            f"The model takes {variables}, but got {profile!r}. Give one use at a time."
+        )
+    model._check_stresses(use)
+    if _remoteness(model, theta, design, use, until) > np.log(_LARGEST_FACTOR):
         warn(
             f"Life at {use.stresses[0]!r} differs from any tested by a factor above "
             f"{_LARGEST_FACTOR:g}. Check that this stress is in the data's unit."
         )
+    return profile
 
 
-def quantile(model: Model, profile: Profile, probability: Any) -> Quantity:
+def _remoteness(
+    model: LifetimeModel, theta: Theta, design: Design, use: Design, until: float | None
+) -> float:
+    """The log of the factor between life in use and in the test."""
+    if not isinstance(model, Model):
+        # With no scale to compare, the time that was asked for or found stands in for it.
+        return 0.0 if until is None else np.abs(np.log(until) - design.layout.log_times).min()
+    if until is not None:
+        return 0.0
+    tested, used = (np.asarray(_log_rates(model, theta, each.layout)) for each in (design, use))
+    return np.abs(tested - used).min()
+
+
+@compiled_quickly
+def _log_rates(model: Model, theta: Theta, layout: Layout) -> Array:
+    return model._log_exposure(named(model, theta), layout) - layout.log_times
+
+
+def quantile(model: LifetimeModel, profile: Profile, probability: Any) -> Quantity:
     shares = validation.numbers(probability, "The quantile's probability")
     for share in validation.listed(shares.ravel(), "The quantile's probability"):
         validation.probability(share, "The quantile's probability (0.1 for B10 life)")
     function = Partial(_log_quantile, model, profile, shares.ravel())
     label = _at("Life quantile", model, profile)
-    limits = None if life.is_steady(profile) else partial(life_limits, function, shares.size)
+    limits = None if profile._is_steady() else partial(life_limits, function, shares.size)
     return Quantity(label, function, POSITIVE, shares.shape, ("probability", shares), limits=limits)
 
 
-def mean(model: Model, profile: Profile) -> Quantity:
+def mean(model: LifetimeModel, profile: Profile) -> Quantity:
     label, function = _at("Mean life", model, profile), Partial(_log_mean, model, profile)
-    limits = None if life.is_steady(profile) else partial(life_limits, function, 1)
+    limits = None if profile._is_steady() else partial(life_limits, function, 1)
     return Quantity(label, function, POSITIVE, limits=limits, can_diverge=True)
 
 
-def reliability(model: Model, profile: Profile, time: Any) -> Quantity:
+def reliability(model: LifetimeModel, profile: Profile, time: Any) -> Quantity:
     times = validation.numbers(time, "The time")
     validation.number(min(validation.listed(times.ravel(), "The time")), "The time", 0)
     function = Partial(_survival_logit, model, profile, times.ravel())
@@ -77,16 +95,19 @@ def reliability(model: Model, profile: Profile, time: Any) -> Quantity:
     return Quantity(label, function, Domain(0, 1), times.shape, ("time", times))
 
 
-def acceleration_factor(model: Model, use: Profile, test: Profile, probability: float) -> Quantity:
+def acceleration_factor(
+    model: LifetimeModel, use: Profile, test: Profile, probability: float
+) -> Quantity:
     share = np.array([validation.probability(probability, "probability")])
     label = f"Acceleration factor of {test!r} over {use!r}"
+    label += f", for {model}" if isinstance(model, OneCause) else ""
     above, below = (Partial(_log_quantile, model, at, share.repeat(ANGLES)) for at in (use, test))
-    steady = life.is_steady(use) and life.is_steady(test)
+    steady = use._is_steady() and test._is_steady()
     limits = None if steady else partial(ratio_limits, above, below)
     return Quantity(label, Partial(_log_ratio, model, use, test, share), POSITIVE, limits=limits)
 
 
-def derived(model: Model, function: str | Function, domain: Domain | None) -> Quantity:
+def derived(model: LifetimeModel, function: str | Function, domain: Domain | None) -> Quantity:
     """A parameter by name, or a function of the parameters."""
     if callable(function):
         label, own_domain = "Function of the parameters", Domain()
@@ -100,28 +121,33 @@ def derived(model: Model, function: str | Function, domain: Domain | None) -> Qu
     return Quantity(label, Partial(_stretched, traced, domain), domain, shape)
 
 
-def _at(name: str, model: Model, profile: Profile) -> str:
-    return name if model.link.stresses is None else f"{name} at {profile!r}"
+def _at(name: str, model: LifetimeModel, profile: Profile) -> str:
+    name += f" from {model}" if isinstance(model, OneCause) else ""
+    return f"{name} at {profile!r}" if model._uses_stress else name
 
 
 def _log_quantile(
-    model: Model, profile: Profile, shares: Array, theta: Theta, shift: ArrayLike = 0.0
+    model: LifetimeModel, profile: Profile, shares: Array, theta: Theta, shift: ArrayLike = 0.0
 ) -> Array:
     return life.log_quantile(model, theta, profile, shares, shift)
 
 
-def _log_mean(model: Model, profile: Profile, theta: Theta, shift: ArrayLike = 0.0) -> Array:
+def _log_mean(
+    model: LifetimeModel, profile: Profile, theta: Theta, shift: ArrayLike = 0.0
+) -> Array:
     return life.log_mean(model, theta, profile, jnp.squeeze(shift))[None]
 
 
-def _survival_logit(model: Model, profile: Profile, times: Array, theta: Theta) -> Array:
+def _survival_logit(model: LifetimeModel, profile: Profile, times: Array, theta: Theta) -> Array:
     logit = life.failure_logit(model, theta, profile, jnp.where(times > 0, times, 1.0))
     return jnp.where(times > 0, -logit, jnp.inf)
 
 
-def _log_ratio(model: Model, use: Profile, test: Profile, share: Array, theta: Theta) -> Array:
+def _log_ratio(
+    model: LifetimeModel, use: Profile, test: Profile, share: Array, theta: Theta
+) -> Array:
     return _log_quantile(model, use, share, theta) - _log_quantile(model, test, share, theta)
 
 
-def _stretched(function: ParameterFunction, domain: Domain, theta: Theta) -> Array:
+def _stretched(function: FrozenFunction, domain: Domain, theta: Theta) -> Array:
     return stretch(domain, function(theta))

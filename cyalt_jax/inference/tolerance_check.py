@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null
-from cyalt_jax.data.layout import with_observed_withdrawals
+from cyalt_jax.data.layout import with_observed_shares
 from cyalt_jax.errors import warn
 from cyalt_jax.kernels.sampling import Population, replicate
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.kernels.suspects import Tolerance
-from cyalt_jax.model.model import Theta, cell_probabilities
+from cyalt_jax.model.lifetime import cell_probabilities
+from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.runners import Batch, Runner
 from cyalt_jax.procedures.testing import TESTS, TOLERANT
 from cyalt_jax.runtime.blocks import blockwise
@@ -37,7 +38,7 @@ def excess_level(
     if not succeeded(fitted.status):
         return None
     counts, allowed = np.asarray(runner.counts), tolerance.allowed
-    layout = with_observed_withdrawals(runner.layout, runner.counts)
+    layout = with_observed_shares(runner.layout, runner.counts)
     regular = np.asarray(cell_probabilities(runner.model, fitted.theta, layout))
     units, shares = counts.sum(1).round(), tolerance.epsilon * allowed.any(1)
 
@@ -57,7 +58,8 @@ def excess_level(
 
     found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular)
     if _DOUBTFUL < found < _FAR_OFF:
-        first, last = allowed.argmax(1), allowed.cumsum(1).argmax(1)
+        when = np.where(allowed, runner.layout.intervals, np.nan)
+        first, last = (np.nan_to_num(sign * when, nan=-np.inf).argmax(1) for sign in (-1, 1))
         found = max(map(level_with_outliers_in, np.unique([first, last], axis=0)))
     return found if found > _TOO_HIGH else None
 
@@ -80,7 +82,10 @@ def _level(
 ) -> float:
     def pvalues(indices: np.ndarray, live: Array) -> Array:
         counts = blockwise(replicate)(live, (np.int64(0), population), (indices,))
-        return test(Batch(runner.model, runner.layout, counts, np.asarray(theta), live)).pvalue
+        # The few samples with a lower minimum elsewhere would cost more than all of the others.
+        return test(
+            Batch(runner.problem, counts, np.asarray(theta), live=live, thorough=False)
+        ).pvalue
 
     found = over_buffers(pvalues, _DRAWS)
     # As in a study, the level is among the samples that give a p-value.

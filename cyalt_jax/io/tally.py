@@ -12,7 +12,8 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.grid import MAX_CELLS, too_large
 from cyalt_jax.io.groups import Entry, Group, check_group_count
 from cyalt_jax.io.table import Table
-from cyalt_jax.model.profiles import Constant, Profile, as_profile
+from cyalt_jax.model.profile_checks import as_profile
+from cyalt_jax.model.profiles import Constant, Profile
 
 Times = Sequence[float]
 

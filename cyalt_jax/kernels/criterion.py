@@ -5,30 +5,30 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import (
-    PerCell,
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.kernels.estimating import (
+    Problem,
     cells_at,
-    divergence,
     sample_of,
     sensitivity,
     variability,
+    weighted_divergence,
 )
 from cyalt_jax.kernels.sandwich import inverse_in
-from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.model.values import Theta
 
 
 def information_criterion(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Float[Array, ""]:
     """2n·divergence / (1 + beta) + 2·tr(J⁻¹K) - 2·(the log-likelihood of a perfect fit).
 
     The trace is by how much a fit looks better on its own data than on new data. At beta = 0 it
     counts the parameters, and the last term, which no model changes, then makes the sum AIC.
     """
-    sample = sample_of(layout, counts, beta)
-    cells = cells_at(model, theta, sample)
-    misfit = sample.units * divergence(cells, sample) / (1 + beta)
+    sample = sample_of(problem, counts, beta)
+    cells = cells_at(theta, sample)
+    misfit = sample.units * weighted_divergence(cells, sample) / (1 + beta)
     bread = inverse_in(region, theta, sensitivity(cells, sample))
     optimism = jnp.trace(bread @ variability(cells, sample))
     retained = 1.0 if sample.layout.retained is None else sample.layout.retained

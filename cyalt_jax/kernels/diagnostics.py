@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout, with_observed_withdrawals
-from cyalt_jax.kernels.loss import PerCell, cells_at, divergence, sample_of
+from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
+from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of, weighted_divergence
 from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
-from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.model.values import Theta
 from cyalt_jax.solver.linalg import inverse
 
 
@@ -21,57 +21,56 @@ class CellMeasures(NamedTuple):
     influence: PerCell
 
 
-def divergence_at(
-    model: Model, layout: Layout, counts: PerCell, beta: Array, theta: Theta
-) -> Array:
-    sample = sample_of(layout, counts, beta)
-    return divergence(cells_at(model, theta, sample), sample)
+def divergence_at(problem: Problem, counts: PerCell, beta: Array, theta: Theta) -> Array:
+    sample = sample_of(problem, counts, beta)
+    return weighted_divergence(cells_at(theta, sample), sample)
 
 
-def misplaced_share(model: Model, layout: Layout, counts: PerCell, theta: Theta) -> Array:
+def misplaced_share(problem: Problem, counts: PerCell, theta: Theta) -> Array:
     """The share of units that would have to change cell for the counts to match the model."""
-    sample = sample_of(layout, counts, 0.0)
-    gaps = jnp.abs(cells_at(model, theta, sample).p - sample.proportions)
+    sample = sample_of(problem, counts, 0.0)
+    gaps = jnp.abs(cells_at(theta, sample).p - sample.proportions)
     return jnp.sum(sample.weights * gaps) / 2
 
 
 def cell_measures(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> CellMeasures:
     """`influence` is how far one more unit in a cell moves the estimate, in standard errors."""
-    sample = sample_of(layout, counts, beta)
-    cells, units = cells_at(model, theta, sample), counts.sum(1, keepdims=True)
+    sample = sample_of(problem, counts, beta)
+    cells, units = cells_at(theta, sample), counts.sum(1, keepdims=True)
     covariance = sandwich(region, theta, cells, sample)[1]
     per_unit = estimator_influence(region, theta, cells, sample) / units
 
     # Var(count - fitted) = Var(count) - 2 Cov(count, fitted) + Var(fitted).
     gradient = units * cells.p * cells.slopes
-    if layout.retained is None:
+    if not sample.layout.reads_counts:
         own, shared = units * cells.p * (1 - cells.p), per_unit * units * cells.p
     else:
-        own, shared = _moments_with_withdrawals(sample.layout, cells.p, units, per_unit)
+        own, shared = _moments_with_read_shares(sample.layout, cells.p, units, per_unit)
     fitted = jnp.sum(gradient * jnp.tensordot(covariance, gradient, 1), 0)
     variance = own - 2 * jnp.sum(gradient * shared, 0) + fitted
 
     unconstrained = sandwich(Region(region.lower, region.upper), theta, cells, sample)[1]
     precision = inverse(unconstrained, region.free)
     distance = jnp.sqrt(jnp.abs(jnp.sum(per_unit * jnp.tensordot(precision, per_unit, 1), 0)))
-    weight = cells.powered / cells.powered.max(1, keepdims=True)
-    return CellMeasures(cells.p, variance, weight, distance)
+    weight = jnp.where(cells.p > 0, sample.loss.weights(cells.p, sample.beta), 0.0)
+    return CellMeasures(cells.p, variance, weight / weight.max(1, keepdims=True), distance)
 
 
-def _moments_with_withdrawals(
+def _moments_with_read_shares(
     layout: Layout, p: PerCell, units: Array, per_unit: Array
 ) -> tuple[PerCell, Array]:
     """The variance of count - fitted at a fixed theta, and its covariance with the estimate.
 
-    Fitted counts follow the observed withdrawal shares, so a unit in one cell moves the others.
+    Fitted counts follow the observed shares of withdrawals and unknown causes, so a unit in one
+    cell moves the others.
     """
     before = jnp.asarray(layout.retained)
 
     def residuals(added: Array) -> PerCell:
         shares = p + added
-        after = jnp.asarray(with_observed_withdrawals(layout, shares).retained)
+        after = jnp.asarray(with_observed_shares(layout, shares).retained)
         return shares - shares.sum(1, keepdims=True) * p * after / jnp.where(before > 0, before, 1)
 
     def add(cell: Array, sums: tuple[PerCell, Array]) -> tuple[PerCell, Array]:

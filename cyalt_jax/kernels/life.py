@@ -4,6 +4,7 @@ A `shift` lengthens life on the scale where its estimate is nearly normal: see `
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import build_layout
-from cyalt_jax.model.model import Model, Theta, log_exposure, named, tails
+from cyalt_jax.model.incidence import hazard_of, tails_of
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.model import Model, layout_under
 from cyalt_jax.model.profiles import Profile
+from cyalt_jax.model.values import Theta, named
 
 Vector = Float[Array, " value"]
 
@@ -35,11 +38,12 @@ def bisect(rising: Callable[[Array], Array], like: Array, reach: float, steps: i
 
 def log_exposure_quantile(model: Model, theta: Theta, shares: Vector, steps: int = 60) -> Vector:
     """The z by which each share of the units has failed. It has no derivative."""
-    return bisect(lambda z: _excess(*tails(model, theta, z), shares), shares, 1e4, steps)
+    p = named(model, theta)
+    return bisect(lambda z: _excess(*model._tails_of(p, z), shares), shares, 1e4, steps)
 
 
 def log_quantile(
-    model: Model, theta: Theta, profile: Profile, shares: Vector, shift: ArrayLike = 0.0
+    model: LifetimeModel, theta: Theta, profile: Profile, shares: Vector, shift: ArrayLike = 0.0
 ) -> Vector:
     """The log time by which each share has failed; infinite if exposure never gets that far."""
 
@@ -53,21 +57,23 @@ def log_quantile(
     return jnp.where(jnp.abs(root) < 199, root - excess(theta, shift, root) / slope, root * jnp.inf)
 
 
-def failure_logit(model: Model, theta: Theta, profile: Profile, times: Vector) -> Vector:
+def failure_logit(model: LifetimeModel, theta: Theta, profile: Profile, times: Vector) -> Vector:
     """log(F / S) at positive times, which keeps its digits in both tails."""
     failed, surviving = _shifted_tails(model, theta, profile, jnp.log(times), 0.0)
     return jnp.log(failed) - jnp.log(surviving)
 
 
-def log_mean(model: Model, theta: Theta, profile: Profile, shift: ArrayLike = 0.0) -> Array:
+def log_mean(model: LifetimeModel, theta: Theta, profile: Profile, shift: ArrayLike = 0.0) -> Array:
     """The log of the mean life; infinite unless survival falls faster than 1 / t."""
-    at_unit_scale = model.distribution.mean(named(model, theta))
-    if at_unit_scale is not None and is_steady(profile):
-        log_scale = shift - exposure_under(model, theta, profile, jnp.zeros(1))[0]
-        # A user's formula, such as gamma(1 - sigma), can go on giving numbers beyond its pole.
-        z = jnp.linspace(0, 300, 601)
-        power = _far_tail(z, tails(model, jax.lax.stop_gradient(theta), z)[1])[1]
-        return jnp.where(power > _LEAST_POWER, jnp.log(at_unit_scale) + log_scale, jnp.inf)
+    if isinstance(model, Model) and profile._is_steady():
+        p, layout = named(model, theta), layout_under(profile, jnp.ones(1))
+        shapes = model._shapes_at(p, layout.levels[0, 0, 0])
+        if (at_unit_scale := model.distribution.mean(shapes)) is not None:
+            # A user's formula, such as gamma(1 - sigma), can go on giving numbers beyond its pole.
+            z = jnp.linspace(0, 300, 601)
+            power = _far_tail(z, model._tails_of(jax.lax.stop_gradient(shapes), z)[1])[1]
+            log_scale = shift - model._log_exposure(p, layout)[0, 0]
+            return jnp.where(power > _LEAST_POWER, jnp.log(at_unit_scale) + log_scale, jnp.inf)
     # The integral of S(t) dt, on a grid in log time that is finest around the median.
     quartiles = log_quantile(model, theta, profile, jnp.array([0.25, 0.5, 0.75]), shift)
     low, median, high = jax.lax.stop_gradient(quartiles)
@@ -86,25 +92,20 @@ def log_mean(model: Model, theta: Theta, profile: Profile, shift: ArrayLike = 0.
     return jnp.where((power > _LEAST_POWER) & (total > 0), median + jnp.log(total), jnp.inf)
 
 
-def is_steady(profile: Profile) -> bool:
-    """Whether exposure grows evenly, as at a constant stress or in cycles with no period."""
-    levels, shares = jax.eval_shape(lambda times: profile._mix(times), np.ones(2))
-    return len(levels) == len(shares) == 1
-
-
-def exposure_under(model: Model, theta: Theta, profile: Profile, log_times: Vector) -> Vector:
-    times = jnp.exp(log_times)
-    return log_exposure(model, theta, build_layout([profile._mix(times)], [times], None))[0]
-
-
 def _shifted_tails(
-    model: Model, theta: Theta, profile: Profile, log_times: Vector, shift: ArrayLike
+    model: LifetimeModel, theta: Theta, profile: Profile, log_times: Vector, shift: ArrayLike
 ) -> tuple[Vector, Vector]:
     """F and S, had the log exposure been lower by `shift` at all times.
 
-    Limits under a changing stress know of exposure through this function alone.
+    In a model that has no exposure, the cumulative hazard stands in for it.
     """
-    return tails(model, theta, exposure_under(model, theta, profile, log_times) - shift)
+    p, times = named(model, theta), jnp.exp(log_times)
+    if isinstance(model, Model):
+        layout = layout_under(profile, times)
+        failed, surviving = model._tails_at(p, replace(layout, log_times=layout.log_times - shift))
+        return failed[0], surviving[0]
+    hazard = hazard_of(*model._tails(p, profile, times))
+    return tails_of(jnp.where(jnp.isinf(hazard), jnp.inf, hazard / jnp.exp(shift)))
 
 
 def _far_tail(log_times: Vector, surviving: Vector) -> tuple[Array, Array]:

@@ -11,55 +11,54 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import PerCell, cells_at, sample_of, score, sensitivity
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of, score, sensitivity
 from cyalt_jax.kernels.sampling import Population
 from cyalt_jax.kernels.sandwich import expected_covariance, hessian_in, inverse_in
 from cyalt_jax.kernels.statistics import Rows, rao_vector, wald_point, wald_vector
-from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.model.values import Theta
 
 Limit = tuple[Rows, Float[Array, "row row"]]
 
 
 def wald_limit(
-    model: Model, layout: Layout, null: Null, population: Population, beta: Array, fitted: Theta
+    problem: Problem, null: Null, population: Population, beta: Array, fitted: Theta
 ) -> Limit:
     def vector(counts: PerCell, theta: Theta) -> Rows:
         at = wald_point(null, theta)
-        covariance = expected_covariance(model, layout, null.full, counts, beta, at)
+        covariance = expected_covariance(problem, null.full, counts, beta, at)
         return wald_vector(null, theta, covariance)
 
-    return _limit(vector, model, layout, null.full, population, beta, fitted)
+    return _limit(vector, problem, null.full, population, beta, fitted)
 
 
 def rao_limit(
-    model: Model, layout: Layout, null: Null, population: Population, beta: Array, restricted: Theta
+    problem: Problem, null: Null, population: Population, beta: Array, restricted: Theta
 ) -> Limit:
     def vector(counts: PerCell, theta: Theta) -> Rows:
-        return rao_vector(model, null, theta, sample_of(layout, counts, beta))
+        return rao_vector(null, theta, sample_of(problem, counts, beta))
 
-    return _limit(vector, model, layout, null.restricted, population, beta, restricted)
+    return _limit(vector, problem, null.restricted, population, beta, restricted)
 
 
 def _limit(
     vector: Callable[[PerCell, Theta], Rows],
-    model: Model,
-    layout: Layout,
+    problem: Problem,
     region: Region,
     population: Population,
     beta: Array,
     theta: Theta,
 ) -> Limit:
     expected = population.expected_counts
-    sample = sample_of(layout, expected, beta)
-    response = inverse_in(region, theta, hessian_in(model, region, theta, sample))
+    sample = sample_of(problem, expected, beta)
+    response = inverse_in(region, theta, hessian_in(region, theta, sample))
     # On a bound the Hessian need not be definite, and J stands in for it.
-    fallback = inverse_in(region, theta, sensitivity(cells_at(model, theta, sample), sample))
+    fallback = inverse_in(region, theta, sensitivity(cells_at(theta, sample), sample))
     response = jnp.where(jnp.isnan(response).any(), fallback, response)
 
     def refitted(counts: PerCell) -> tuple[Rows, Rows]:
-        moved = sample_of(layout, counts, beta)
-        gradient = score(cells_at(model, theta, moved), moved)
+        moved = sample_of(problem, counts, beta)
+        gradient = score(cells_at(theta, moved), moved)
         value = vector(counts, theta - response @ (gradient - jax.lax.stop_gradient(gradient)))
         return value, value
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import Layout, with_observed_withdrawals
-from cyalt_jax.kernels.loss import PerCell
-from cyalt_jax.model.model import Model, Theta, cell_probabilities
+from cyalt_jax.data.layout import PerCell, with_observed_shares
+from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.model.lifetime import cell_probabilities
+from cyalt_jax.model.values import Theta
 
 
 class Population(NamedTuple):
@@ -54,15 +55,14 @@ def replicate(seed: Array, population: Population, index: Array) -> PerCell:
 
 
 def resample(
-    model: Model,
-    layout: Layout,
+    problem: Problem,
     stream: tuple[Array, Array],
     counts: PerCell,
     theta: Theta,
     index: Array,
 ) -> PerCell:
     """A parametric bootstrap draw at `theta`. `stream` is the seed and the draw's number."""
-    cells = cell_probabilities(model, theta, with_observed_withdrawals(layout, counts))
+    cells = cell_probabilities(problem.model, theta, with_observed_shares(problem.layout, counts))
     return draw(key_of(stream[0], index, stream[1]), Population(counts.sum(1)[None], cells[None]))
 
 

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import (
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.kernels.estimating import (
     Cells,
-    PerCell,
+    Problem,
     Sample,
     cells_at,
     observed_sensitivity,
@@ -20,11 +21,10 @@ from cyalt_jax.kernels.loss import (
     unit_scores,
     variability,
 )
-from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.kernels.losses import PerParameterAndCell
+from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, inverse, solve_kkt
-
-PerParameterAndCell = Float[Array, "parameter group cell"]
 
 
 def inverse_in(region: Region, theta: Theta, curvature: Matrix) -> Matrix:
@@ -38,12 +38,18 @@ def inverse_in(region: Region, theta: Theta, curvature: Matrix) -> Matrix:
     return jnp.where(definite, result, jnp.nan)
 
 
-def hessian_in(model: Model, region: Region, theta: Theta, sample: Sample) -> Matrix:
+def hessian_in(region: Region, theta: Theta, sample: Sample) -> Matrix:
     """The observed counterpart of J. A curved constraint adds its own curvature."""
-    hessian = observed_sensitivity(model, theta, sample)
+    try:
+        hessian = observed_sensitivity(theta, sample)
+    except NotImplementedError as error:
+        raise CyaltError(
+            f"This needs the model's second derivative, which JAX lacks: {error}. Keep to the "
+            "expected covariance, or in place of gammainc use cy.Gamma or cy.GeneralizedGamma."
+        ) from error
     if (constraint := region.constraint) is None:
         return hessian
-    cells = cells_at(model, theta, sample)
+    cells = cells_at(theta, sample)
     normals = value_and_slopes(constraint, theta)[1].T
     gradient, curvature = score(cells, sample)[:, None], sensitivity(cells, sample)
     multipliers = solve_kkt(curvature, -gradient, region.free, normals, normals[:, :1] * 0)[1][:, 0]
@@ -58,37 +64,37 @@ def sandwich(region: Region, theta: Theta, cells: Cells, sample: Sample) -> tupl
 
 
 def expected_covariance(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Matrix:
     """The paper's sandwich, with J and K as the model expects them."""
-    sample = sample_of(layout, counts, beta)
-    return sandwich(region, theta, cells_at(model, theta, sample), sample)[1]
+    sample = sample_of(problem, counts, beta)
+    return sandwich(region, theta, cells_at(theta, sample), sample)[1]
 
 
 def observed_covariance(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Matrix:
     """H⁻¹·K·J⁻¹ / n with H the observed Hessian, made symmetric: H⁻¹ / n at beta = 0."""
-    sample = sample_of(layout, counts, beta)
-    cells = cells_at(model, theta, sample)
-    observed = inverse_in(region, theta, hessian_in(model, region, theta, sample))
+    sample = sample_of(problem, counts, beta)
+    cells = cells_at(theta, sample)
+    observed = inverse_in(region, theta, hessian_in(region, theta, sample))
     expected = inverse_in(region, theta, sensitivity(cells, sample))
     product = observed @ variability(cells, sample) @ expected / sample.units
     return (product + product.T) / 2
 
 
 def empirical_covariance(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Matrix:
     """The observed Hessian around the observed spread of the scores: valid for a wrong model.
 
     The spread of n scores about their own mean lacks a share 1 / n of their variance, and all of
     it in a group of one. Their spread about the model's mean makes up that share.
     """
-    sample = sample_of(layout, counts, beta)
-    cells = cells_at(model, theta, sample)
-    bread = inverse_in(region, theta, hessian_in(model, region, theta, sample))
-    scores = unit_scores(cells, sample, cells.p)
+    sample = sample_of(problem, counts, beta)
+    cells = cells_at(theta, sample)
+    bread = inverse_in(region, theta, hessian_in(region, theta, sample))
+    scores = unit_scores(cells, sample)
     about_model = jnp.sum((scores * sample.proportions)[:, None] * scores[None], (2, 3))
     spread = variability(cells, sample, sample.proportions) + about_model / sample.units
     return bread @ spread @ bread / sample.units
@@ -103,7 +109,7 @@ COVARIANCES: dict[str, Callable[..., Matrix]] = {
 
 def score_influence(cells: Cells, sample: Sample) -> PerParameterAndCell:
     """dU/dε as a share ε of one group moves into one cell."""
-    return -sample.weights * unit_scores(cells, sample, cells.p)
+    return -sample.weights * unit_scores(cells, sample)
 
 
 def estimator_influence(

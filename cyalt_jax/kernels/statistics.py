@@ -9,11 +9,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import PerCell, Sample, cells_at, divergence, sample_of, score
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.kernels.estimating import (
+    Problem,
+    Sample,
+    cells_at,
+    sample_of,
+    score,
+    weighted_divergence,
+)
+from cyalt_jax.kernels.losses import DPD
 from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
 from cyalt_jax.kernels.tails import chi_square_tail, squared_norm_tail
-from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.solver.linalg import Matrix, whiten
 from cyalt_jax.status import Status, succeeded
@@ -45,31 +53,27 @@ def wald_point(null: Null, theta: Theta) -> Theta:
     return jnp.where(null.restricted.free.any(), theta, null.restricted.lower)
 
 
-def rao_vector(model: Model, null: Null, theta: Theta, sample: Sample) -> Rows:
-    cells = cells_at(model, theta, sample)
+def rao_vector(null: Null, theta: Theta, sample: Sample) -> Rows:
+    cells = cells_at(theta, sample)
     bread, covariance = sandwich(null.full, theta, cells, sample)
     slopes = value_and_slopes(null.residual, theta)[1]
     shift = slopes.T @ (bread @ score(cells, sample))
     vector = whiten(slopes.T @ covariance @ slopes, shift[:, None], null.rows)[:, 0]
     # A count in a cell whose probability has underflowed would drop out of the score unseen.
-    return jnp.where(jnp.isfinite(divergence(cells, sample)), vector, jnp.nan)
+    return jnp.where(jnp.isfinite(weighted_divergence(cells, sample)), vector, jnp.nan)
 
 
-def pull(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, theta: Theta
-) -> Theta:
+def pull(problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta) -> Theta:
     """The scoring step from `theta` if there were no bounds, in standard errors."""
-    sample = sample_of(layout, counts, beta)
-    cells = cells_at(model, theta, sample)
+    sample = sample_of(problem, counts, beta)
+    cells = cells_at(theta, sample)
     bread, covariance = sandwich(region, theta, cells, sample)
     return -(bread @ score(cells, sample)) / jnp.sqrt(jnp.diag(covariance))
 
 
-def vector_influence(
-    model: Model, null: Null, theta: Theta, sample: Sample
-) -> Float[Array, "row group cell"]:
+def vector_influence(null: Null, theta: Theta, sample: Sample) -> Float[Array, "row group cell"]:
     """How either test's vector moves, per share of a group that moves into a cell."""
-    cells = cells_at(model, theta, sample)
+    cells = cells_at(theta, sample)
     covariance = sandwich(null.full, theta, cells, sample)[1]
     slopes = value_and_slopes(null.residual, theta)[1]
     whitened = whiten(slopes.T @ covariance @ slopes, slopes.T, null.rows)
@@ -81,15 +85,14 @@ def wald_outcome(null: Null, fitted: Estimate, covariance: Matrix) -> Outcome:
 
 
 def rao_outcome(
-    model: Model, layout: Layout, null: Null, counts: PerCell, beta: Array, restricted: Estimate
+    problem: Problem, null: Null, counts: PerCell, beta: Array, restricted: Estimate
 ) -> Outcome:
-    vector = rao_vector(model, null, restricted.theta, sample_of(layout, counts, beta))
+    vector = rao_vector(null, restricted.theta, sample_of(problem, counts, beta))
     return _chi_square(null, vector, restricted.status)
 
 
 def divergence_outcome(
-    model: Model,
-    layout: Layout,
+    problem: Problem,
     null: Null,
     counts: PerCell,
     beta: Array,
@@ -97,16 +100,16 @@ def divergence_outcome(
     restricted: Estimate,
 ) -> Outcome:
     """2n times the rise in divergence / (1 + beta), against a weighted sum of χ² variables."""
-    sample = sample_of(layout, counts, beta)
-    cells = cells_at(model, restricted.theta, sample)
-    rise = divergence(cells, sample) - fitted.divergence
+    sample = sample_of(problem, counts, beta)
+    cells = cells_at(restricted.theta, sample)
+    rise = weighted_divergence(cells, sample) - fitted.divergence
     statistic = 2 * sample.units * rise / (1 + sample.beta)
     bread, covariance = sandwich(null.full, restricted.theta, cells, sample)
     slopes = value_and_slopes(null.residual, restricted.theta)[1]
     whitened = whiten(slopes.T @ bread @ slopes, slopes.T, null.rows)
     spread = sample.units * whitened @ covariance @ whitened.T
     # The likelihood ratio needs no covariance, which is singular at a null far from the data.
-    spread = jnp.where(sample.beta == 0, jnp.diag(null.rows), spread)
+    spread = jnp.where((sample.beta == 0) & (sample.loss == DPD), jnp.diag(null.rows), spread)
     # A restricted fit that beats the free one shows that the free one missed its minimum.
     missed = jnp.where(rise < -1e-9, int(Status.NOT_CONVERGED), fitted.status)
     statistic = jnp.maximum(statistic, 0.0)

@@ -11,10 +11,10 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import PerCell, sample_of
+from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.kernels.estimating import Problem, probabilities_at, sample_of
 from cyalt_jax.kernels.statistics import Rows
-from cyalt_jax.model.model import Model, Theta, cell_probabilities
+from cyalt_jax.model.values import Theta
 
 # How a test's vector moves, per unit that is set aside from a cell.
 Effects = Float[Array, "row group cell"]
@@ -34,11 +34,9 @@ class Tolerance(NamedTuple):
 def suspect_units(layout: Layout, tolerance: Tolerance, counts: PerCell) -> PerCell:
     """The units that could be outliers. One may be withdrawn before it reaches its cell."""
     allowed = jnp.asarray(tolerance.allowed)
-    if layout.retained is not None:
-        inspections = layout.cells // 2
-        outcomes = allowed[:, : inspections + 1]
-        later = np.arange(inspections + 1) > np.arange(inspections - 1)[:, None]
-        allowed = jnp.hstack([outcomes, (outcomes[:, None] & later).any(2)])
+    if layout.withdraws:
+        last = jnp.where(allowed, layout.intervals, -1).max(1, keepdims=True)
+        allowed |= layout.is_withdrawal & (layout.intervals <= last)
     return jnp.where(allowed, counts, 0.0)
 
 
@@ -51,20 +49,22 @@ def surplus_cost(tolerance: Tolerance, counts: PerCell, aside: PerCell) -> Array
     return 2 * jnp.sum(units * terms) / _discount(tolerance, counts)
 
 
-def earliest_and_latest(tolerance: Tolerance, counts: PerCell) -> tuple[PerCell, PerCell]:
+def earliest_and_latest(
+    layout: Layout, tolerance: Tolerance, counts: PerCell
+) -> tuple[PerCell, PerCell]:
     """The tolerated share, from the first of the allowed cells and from the last."""
     suspects = jnp.where(tolerance.allowed, counts, 0.0)
-    position = jnp.broadcast_to(jnp.arange(counts.shape[1], dtype=float), counts.shape)
+    position = jnp.broadcast_to(layout.intervals.astype(float), counts.shape)
     limit = _tolerated_units(tolerance, counts)
     return _taken_in_order(-position, suspects, limit), _taken_in_order(position, suspects, limit)
 
 
 def most_in_excess(
-    model: Model, layout: Layout, tolerance: Tolerance, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, tolerance: Tolerance, counts: PerCell, beta: Array, theta: Theta
 ) -> PerCell:
     """The tolerated share, from the cells most above the model: each is cut to a multiple of p."""
     suspects = jnp.where(tolerance.allowed, counts, 0.0)
-    p = jnp.maximum(cell_probabilities(model, theta, sample_of(layout, counts, beta).layout), 1e-99)
+    p = jnp.maximum(probabilities_at(theta, sample_of(problem, counts, beta)), 1e-99)
 
     # Newton's method: it rises to the multiple, and ends since the excess is piecewise linear.
     def raised(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The base of distributions, links and profiles."""
+"""The base of models, distributions, links and profiles."""
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from typing import Any
@@ -53,8 +53,22 @@ def current_program(function: Callable[..., Any], *arguments: Any) -> Hashable:
         with jax.enable_x64(True):
             # JAX caches traces by function, so it gets a new one.
             return program_key(jax.make_jaxpr(lambda *values: function(*values))(*arguments))
-    except (TypeError, ValueError, LookupError, NotImplementedError, RecursionError):
+    except (
+        TypeError,
+        ValueError,
+        LookupError,
+        AttributeError,
+        NotImplementedError,
+        RecursionError,
+    ):
         return None
+
+
+def arguments_read(traced: ClosedJaxpr) -> list[bool]:
+    """For each argument of a traced function, whether it is used."""
+    program = traced.jaxpr
+    used = [*program.outvars, *(each for equation in program.eqns for each in equation.invars)]
+    return [any(each is argument for each in used) for argument in program.invars]
 
 
 class Component:
@@ -85,7 +99,14 @@ def overrides(component: Component, base: type, method: str) -> bool:
 
 
 def is_built_in(component: object) -> bool:
-    return type(component).__module__.startswith("cyalt_jax.")
+    """Whether none of its code is a user's, that of its parts included."""
+    parts = [
+        part
+        for value in vars(component).values()
+        for part in (value.values() if isinstance(value, Mapping) else [value])
+        if isinstance(part, Component)
+    ]
+    return type(component).__module__.startswith("cyalt_jax.") and all(map(is_built_in, parts))
 
 
 def defining_class(kind: type, names: Collection[str]) -> type:

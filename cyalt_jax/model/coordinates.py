@@ -4,25 +4,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cyalt_jax.model.model import Model, Theta
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import stretch, unstretch
+from cyalt_jax.model.values import Theta
 
 
-def to_point(model: Model, theta: Theta) -> Array:
+def to_point(model: LifetimeModel, theta: Theta) -> Array:
     return jnp.stack([stretch(d, theta[i]) for i, d in enumerate(model.parameters.values())])
 
 
-def to_theta(model: Model, x: Array) -> Theta:
+def to_theta(model: LifetimeModel, x: Array) -> Theta:
     return jnp.stack([unstretch(d, x[i]) for i, d in enumerate(model.parameters.values())])
 
 
-def moved(model: Model, theta: Theta, step: Theta) -> Theta:
+def moved(model: LifetimeModel, theta: Theta, step: Theta) -> Theta:
     """theta + step to first order, along a straight line in these coordinates."""
     x, change = jax.jvp(lambda t: to_point(model, t), (theta,), (step,))
     lowest, highest = jnp.array([(d.lower, d.upper) for d in model.parameters.values()]).T
     return jnp.clip(to_theta(model, x + change), lowest, highest)
 
 
-def confidence_limits(model: Model, theta: Theta, stderr: Theta, z: Array) -> tuple[Theta, Theta]:
+def confidence_limits(
+    model: LifetimeModel, theta: Theta, stderr: Theta, z: Array
+) -> tuple[Theta, Theta]:
     """Wald limits that are symmetric in these coordinates, so that they respect every domain."""
     return moved(model, theta, -z * stderr), moved(model, theta, z * stderr)

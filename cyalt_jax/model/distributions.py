@@ -4,7 +4,6 @@ At constant stress z = log(time / scale). The link supplies the scale, so a dist
 shape parameters only.
 """
 
-import math
 from collections.abc import Callable, Mapping
 
 import jax
@@ -12,11 +11,13 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
-from cyalt_jax.model.component import Component, defining_class, forget_outdated
-from cyalt_jax.model.incomplete_gamma import gamma_tails
-from cyalt_jax.model.parameters import POSITIVE, Domain
-
-Named = Mapping[str, Array]
+from cyalt_jax import validation
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.component import Component, defining_class, forget_outdated, overrides
+from cyalt_jax.model.incidence import hazard_of, tails_of
+from cyalt_jax.model.incomplete_gamma import gamma_tails, log_gamma_tails, normal_tails
+from cyalt_jax.model.parameters import POSITIVE, REAL, Domain
+from cyalt_jax.model.values import Named
 
 FORMS = ("tails", "cumulative_hazard", "cdf", "survival")
 
@@ -62,6 +63,22 @@ class Distribution(Component):
         """The mean life at unit scale. None, the default, has it found numerically."""
         return None
 
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+
+def checked_distribution(distribution: Distribution) -> Distribution:
+    validation.instance(distribution, Distribution, "distribution")
+    if not overrides(distribution, Distribution, "tails"):
+        raise CyaltError(f"{distribution!r} must define one of: {', '.join(FORMS)}.")
+    if ignored := [name for name in FORMS[1:] if name in vars(distribution)]:
+        raise CyaltError(
+            f"{ignored[0]} is set on a {type(distribution).__name__} object, where it would "
+            "be ignored. Define it as a method of a subclass."
+        )
+    return distribution
+
 
 def _other_forms(author: type[Distribution], given: list[str]) -> dict[str, Callable[..., object]]:
     """The functions that a class does not give, each from that class's own."""
@@ -70,8 +87,7 @@ def _other_forms(author: type[Distribution], given: list[str]) -> dict[str, Call
         if "tails" in given:
             return author.tails(self, z, p)
         if "cumulative_hazard" in given:
-            hazard = author.cumulative_hazard(self, z, p)
-            return -jnp.expm1(-hazard), jnp.exp(-hazard)
+            return tails_of(author.cumulative_hazard(self, z, p))
         if "cdf" not in given:
             surviving = author.survival(self, z, p)
             return 1 - surviving, surviving
@@ -79,10 +95,7 @@ def _other_forms(author: type[Distribution], given: list[str]) -> dict[str, Call
         return failed, author.survival(self, z, p) if "survival" in given else 1 - failed
 
     def cumulative_hazard(self: Distribution, z: Array, p: Named) -> Array:
-        failed, surviving = tails(self, z, p)
-        early = failed < 0.5
-        from_cdf = -jnp.log1p(-jnp.where(early, failed, 0.0))
-        return jnp.where(early, from_cdf, -jnp.log(surviving))
+        return hazard_of(*tails(self, z, p))
 
     forms: dict[str, Callable[..., object]] = {
         "tails": tails,
@@ -91,12 +104,6 @@ def _other_forms(author: type[Distribution], given: list[str]) -> dict[str, Call
         "survival": lambda self, z, p: tails(self, z, p)[1],
     }
     return {name: function for name, function in forms.items() if name not in given}
-
-
-def _normal_tails(x: Array) -> tuple[Array, Array]:
-    upper = x > 0
-    tail = 0.5 * jax.lax.erfc(jnp.where(upper, x, -x) * math.sqrt(0.5))
-    return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
 
 
 def _exp(x: Array) -> Array:
@@ -111,7 +118,7 @@ class LogNormal(Distribution):
     equation = "Phi(log(u) / sigma)"
 
     def tails(self, z: Array, p: Named) -> tuple[Array, Array]:
-        return _normal_tails(z / p["sigma"])
+        return normal_tails(z / p["sigma"])
 
     def mean(self, p: Named) -> Array:
         return jnp.exp(p["sigma"] ** 2 / 2)
@@ -168,6 +175,16 @@ class Gamma(Distribution):
         return p["shape"]
 
 
+class GeneralizedGamma(Distribution):
+    """Prentice's form: Weibull at `shape` = 1, log-normal at 0, and gamma at `shape` = `sigma`."""
+
+    parameters = {"sigma": POSITIVE, "shape": REAL}
+    equation = "GammaP(1/shape^2, u^(shape/sigma) / shape^2), or 1 minus that if shape < 0"
+
+    def tails(self, z: Array, p: Named) -> tuple[Array, Array]:
+        return log_gamma_tails(p["shape"], z / p["sigma"])
+
+
 class BirnbaumSaunders(Distribution):
     """The fatigue-life distribution; the scale is the median."""
 
@@ -175,7 +192,7 @@ class BirnbaumSaunders(Distribution):
     equation = "Phi((sqrt(u) - 1/sqrt(u)) / shape)"
 
     def tails(self, z: Array, p: Named) -> tuple[Array, Array]:
-        return _normal_tails((_exp(z / 2) - _exp(-z / 2)) / p["shape"])
+        return normal_tails((_exp(z / 2) - _exp(-z / 2)) / p["shape"])
 
     def mean(self, p: Named) -> Array:
         return 1 + p["shape"] ** 2 / 2

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.component import Component, forget_outdated
-from cyalt_jax.model.distributions import Named
 from cyalt_jax.model.parameters import NONNEGATIVE, NONPOSITIVE, REAL, Domain
+from cyalt_jax.model.values import Named
 
 KELVIN_PER_EV = 11604.518
 

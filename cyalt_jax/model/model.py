@@ -1,281 +1,217 @@
-"""The model: one pure function from parameters to cell probabilities."""
+"""The paper's kind of model: a distribution and a link, joined by cumulative exposure."""
 
 import copy
 import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.layout import Layout
+from cyalt_jax.data.layout import Layout, PerInspection, build_layout
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.component import Component, current_program, is_built_in, overrides
-from cyalt_jax.model.distributions import FORMS, Distribution, LogNormal
+from cyalt_jax.model.distributions import Distribution, LogNormal, checked_distribution
+from cyalt_jax.model.incidence import hazard_of
+from cyalt_jax.model.lifetime import FORMS, LifetimeModel, Times, require_domains, up_to_date
 from cyalt_jax.model.links import Link, LogLinear
-from cyalt_jax.model.parameters import Domain, Params
+from cyalt_jax.model.parameters import Domain, Params, prefixed, unprefixed, unstretch
+from cyalt_jax.model.profiles import Constant, Profile, is_plain
+from cyalt_jax.model.values import Named
 
-Theta = Float[Array, " parameter"]
+T = TypeVar("T")
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Model:
-    """A lifetime distribution and a stress-life link, joined by cumulative exposure."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(LifetimeModel):
+    """A lifetime `distribution` and a stress-life `link`, joined by cumulative exposure.
+
+    `varying` maps shape parameters to links of their own, which give them at each stress, on the
+    log or logit scale of their domain. That needs constant stresses.
+    """
 
     distribution: Distribution = field(default_factory=LogNormal)
     link: Link = field(default_factory=LogLinear)
-    _programs: Hashable = field(init=False, repr=False)
+    varying: Mapping[str, Link] = field(default_factory=dict, kw_only=True)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if ignored := [name for name in FORMS if name in vars(cls)]:
+            raise CyaltError(
+                f"A Model follows from its distribution and link, so {ignored[0]} would be "
+                "ignored. Subclass cy.LifetimeModel instead."
+            )
 
     def __post_init__(self) -> None:
-        distribution = validation.instance(self.distribution, Distribution, "distribution")
-        link = validation.instance(self.link, Link, "link")
-        if not overrides(distribution, Distribution, "tails"):
-            raise CyaltError(f"{distribution!r} must define one of: {', '.join(FORMS)}.")
-        if ignored := [name for name in FORMS[1:] if name in vars(distribution)]:
-            raise CyaltError(
-                f"{ignored[0]} is set on a {type(distribution).__name__} object, where it would "
-                "be ignored. Define it as a method of a subclass."
-            )
-        if not overrides(link, Link, "log_scale") or not link.parameters:
-            raise CyaltError(f"{link!r} must define `parameters` and log_scale(stress, p).")
-        for part in (link, distribution):
-            domains = part.parameters.values() if isinstance(part.parameters, Mapping) else [None]
-            if not all(isinstance(domain, Domain) for domain in domains):
-                raise CyaltError(
-                    f"The parameters of {part!r} must map names to domains, "
-                    'as in {"sigma": cy.POSITIVE}.'
-                )
-        if shared := sorted(set(link.parameters) & set(distribution.parameters)):
-            raise CyaltError(f"The link and the distribution both use {shared}. Rename one.")
+        distribution, link = checked_distribution(self.distribution), _checked_link(self.link)
+        if not isinstance(self.varying, Mapping | None):
+            raise CyaltError('varying maps shapes to links, as in {"sigma": cy.LogLinear()}.')
+        for name in self.varying or ():
+            validation.choice(name, distribution.parameters, "shape parameter in varying")
+        varying = Params(
+            (name, copy.copy(_checked_link(self.varying[name])))
+            for name in distribution.parameters
+            if name in (self.varying or ())
+        )
+        require_domains(distribution)
         # Compiled code is cached by value, so a later change to the originals must not reach it.
-        vars(self).update(distribution=copy.copy(distribution), link=copy.copy(link))
-        vars(self)["_programs"] = _current_programs(self)
-
-    @cached_property
-    def parameters(self) -> Mapping[str, Domain]:
-        """Each parameter's domain, in the order of every vector and matrix: link, then shape."""
-        return Params({**self.link.parameters, **self.distribution.parameters})
+        vars(self).update(
+            distribution=copy.copy(distribution), link=copy.copy(link), varying=varying
+        )
+        names = [name for part in self._parameters_by_part() for name in part]
+        if shared := sorted({name for name in names if names.count(name) > 1}):
+            raise CyaltError(f"The link and the distribution both use {shared}. Rename one.")
+        vars(self).update(vars(up_to_date(self)))
 
     @property
-    def equation(self) -> str:
+    def parameters(self) -> Mapping[str, Domain]:  # type: ignore[override]
+        """Each parameter's domain, in the order of every vector: link, shapes, varying shapes."""
+        return Params(pair for part in self._parameters_by_part() for pair in part.items())
+
+    @property
+    def equation(self) -> str:  # type: ignore[override]
         cdf = self.distribution.equation or f"{type(self.distribution).__name__}(u)"
-        scale = self.link.equation or f"{type(self.link).__name__}(s)"
-        return f"F(t) = {cdf},  u = integral of dt / scale,  log(scale) = {scale}"
+        text = f"F(t) = {cdf},  u = integral of dt / scale,  log(scale) = {_equation(self.link)}"
+        for name, link in self.varying.items():
+            stretched = self.distribution.parameters[name].stretched_name(name)
+            text += f",  {stretched} = {_equation(link, prefix=f'{name}_')}"
+        return text
+
+    def cdf(self, t: Array, profile: Profile, p: Named) -> Array:
+        return self._tails(p, profile, jnp.reshape(t, 1))[0][0]
+
+    def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Array:
+        return hazard_of(*self._tails(p, profile, jnp.reshape(t, 1)))[0]
+
+    def __repr__(self) -> str:
+        varying = f", varying={dict(self.varying)!r}" if self.varying else ""
+        return f"Model(distribution={self.distribution!r}, link={self.link!r}{varying})"
 
     def __str__(self) -> str:
-        return f"{type(self.distribution).__name__} lifetimes, {type(self.link).__name__} link"
+        varying = f", {' and '.join(self.varying)} following stress" if self.varying else ""
+        return f"{self.distribution._name} lifetimes, {type(self.link).__name__} link{varying}"
 
-    def cell_probabilities(
-        self, params: Mapping[str, Any], design: Design
-    ) -> Float[Array, "group cell"]:
-        """The probability of each cell. It works under `jit`, `grad` and `vmap`."""
-        validation.require_x64()
-        validation.instance(design, Design, "design")
-        check_stresses(self, design)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
-            theta = as_theta(self, params)
-        else:
-            theta = jnp.asarray(parameter_vector(self, params))
-        return cell_probabilities(up_to_date(self), theta, design.layout)
+    @property
+    def _links(self) -> list[Link]:
+        return [self.link, *self.varying.values()]
+
+    @property
+    def _uses_stress(self) -> bool:
+        return any(link.stresses is not None for link in self._links)
+
+    @property
+    def _slopes(self) -> tuple[str, ...]:
+        return tuple(self.link.parameters)[1:] if is_built_in(self.link) else ()
+
+    def _parameters_by_part(self) -> list[Mapping[str, Domain]]:
+        shapes = self.distribution.parameters.items()
+        return [
+            self.link.parameters,
+            {name: domain for name, domain in shapes if name not in self.varying},
+            *(prefixed(name, link.parameters) for name, link in self.varying.items()),
+        ]
+
+    def _check_stresses(self, design: Design) -> None:
+        variables = design.layout.levels.shape[-1]
+        for link in self._links:
+            if link.stresses not in (None, variables):
+                raise CyaltError(
+                    f"{link!r} takes {link.stresses} stress variable(s), but the stresses have "
+                    f"{variables}. Use a matching link, such as LogLinear(stresses={variables})."
+                )
+            # A design that has passed through a JAX transformation has no values to check.
+            if "stresses" in vars(design):
+                link.check(np.reshape(design.layout.levels, (-1, variables)), design.stress_names)
+        for alike in design.layout.profiles:
+            self._require_constant(alike.profile)
+
+    def _require_constant(self, profile: Profile) -> None:
+        if self.varying and not is_plain(profile, Constant):
+            raise CyaltError(
+                f"With {' and '.join(self.varying)} following stress, cumulative exposure does not "
+                f"say what happens under a {type(profile).__name__} profile. Use constant "
+                "stresses, or state your own rule as the hazard of a cy.LifetimeModel."
+            )
+
+    def _log_exposure(self, p: Named, layout: Layout) -> PerInspection:
+        """z: the log of the cumulative exposure at each inspection."""
+        log_rates = _over_axes(lambda stress: -_log_scale(self.link, stress, p), 3)(layout.levels)
+        if log_rates.shape[-1] == 1:
+            return layout.log_times + log_rates[..., 0]
+        log_rates = jnp.where(layout.shares > 0, log_rates, -jnp.inf)
+        largest = jax.lax.stop_gradient(log_rates).max(-1, keepdims=True)
+        mean_rate = jnp.sum(layout.shares * jnp.exp(log_rates - largest), -1)
+        return layout.log_times + (largest[..., 0] + jnp.log(mean_rate))
+
+    def _shapes_at(self, p: Named, stress: Array) -> Named:
+        """The parameters, with each varying shape at its value for this stress."""
+        shapes = dict(p)
+        for name, link in self.varying.items():
+            domain = self.distribution.parameters[name]
+            stretched = _log_scale(link, stress, unprefixed(name, link.parameters, p))
+            shapes[name] = unstretch(Domain(domain.lower, domain.upper), stretched)
+        return Params(shapes)
+
+    def _tails_of(self, shapes: Named, z: Array) -> tuple[Array, Array]:
+        return _over_axes(lambda value: self.distribution.tails(value, shapes), z.ndim)(z)
+
+    def _tails_at(self, p: Named, layout: Layout) -> tuple[PerInspection, PerInspection]:
+        def in_group(z: Array, stress: Array) -> tuple[Array, Array]:
+            return self._tails_of(self._shapes_at(p, stress), z)
+
+        return jax.vmap(in_group)(self._log_exposure(p, layout), layout.levels[:, 0, 0])
+
+    def _tails(self, p: Named, profile: Profile, times: Times) -> tuple[Times, Times]:
+        self._require_constant(profile)
+        failed, surviving = self._tails_at(p, layout_under(profile, times))
+        return failed[0], surviving[0]
+
+    def _trial_calls(self) -> list[tuple[Component, Callable[..., Any], tuple[Any, ...]]]:
+        """Each part, its function, and arguments of the right shapes."""
+        p = Params(dict.fromkeys([*self.parameters, *self.varying], np.ones(())))
+        calls: list[Any] = [(self.distribution, self.distribution.tails, (np.ones(()), p))]
+        for link in self._links:
+            stress = np.ones(() if link.stresses in (None, 1) else link.stresses)
+            own = p if link is self.link else Params(dict.fromkeys(link.parameters, np.ones(())))
+            calls.append((link, link.log_scale, (stress, own)))
+        return calls
+
+    def _programs(self) -> Hashable:
+        if is_built_in(self):
+            return None
+        calls = self._trial_calls()
+        calls.append((self.distribution, self.distribution.mean, calls[0][2][1:]))
+        return tuple(current_program(f, *args) for part, f, args in calls if not is_built_in(part))
 
 
-def named(model: Model, theta: Any) -> Params:
-    return Params((name, theta[i]) for i, name in enumerate(model.parameters))
+def layout_under(profile: Profile, times: Times) -> Layout:
+    """One group that is inspected at these times."""
+    return build_layout([profile._mix(times)], [times])
 
 
-def log_exposure(model: Model, theta: Theta, layout: Layout) -> Float[Array, "group inspection"]:
-    """z: the log of the cumulative exposure at each inspection."""
-    params = named(model, theta)
-
-    def log_rate(stress: Array) -> Array:
-        return -model.link.log_scale(stress[0] if model.link.stresses == 1 else stress, params)
-
-    log_rates = _over_axes(log_rate, 3)(layout.levels)
-    if log_rates.shape[-1] == 1:
-        return layout.log_times + log_rates[..., 0]
-    log_rates = jnp.where(layout.shares > 0, log_rates, -jnp.inf)
-    largest = jax.lax.stop_gradient(log_rates).max(-1, keepdims=True)
-    mean_rate = jnp.sum(layout.shares * jnp.exp(log_rates - largest), -1)
-    return layout.log_times + (largest[..., 0] + jnp.log(mean_rate))
+def _checked_link(link: Link) -> Link:
+    validation.instance(link, Link, "link")
+    if not overrides(link, Link, "log_scale") or not link.parameters:
+        raise CyaltError(f"{link!r} must define `parameters` and log_scale(stress, p).")
+    require_domains(link)
+    return link
 
 
-def tails(model: Model, theta: Theta, z: Array) -> tuple[Array, Array]:
-    """The probabilities of having failed and of still working, at each log exposure."""
-    params = named(model, theta)
-    return _over_axes(lambda value: model.distribution.tails(value, params), z.ndim)(z)
+def _log_scale(link: Link, stress: Array, p: Named) -> Array:
+    return link.log_scale(stress[0] if link.stresses == 1 else stress, p)
 
 
-@jax.jit
-def cell_probabilities(model: Model, theta: Theta, layout: Layout) -> Float[Array, "group cell"]:
-    """p(theta), with `theta` in the order of `model.parameters`."""
-    failed, surviving = tails(model, theta, log_exposure(model, theta, layout))
-    # F = step + offset, with the offset from the nearer tail, so that tiny cells keep their digits.
-    upper = (failed > surviving) | ~layout.inspected
-    offset = jnp.where(upper, -surviving, failed)
-    offset = jnp.where(layout.inspected & (offset != 0), offset, 0.0)
-    step = upper.astype(float)
-    zero = jnp.zeros_like(offset[:, :1])
-    cells = jnp.diff(offset, prepend=zero, append=zero) + jnp.diff(
-        step, prepend=zero, append=zero + 1
-    )
-    if layout.retained is None:
-        return cells
-    return layout.retained * jnp.concatenate([cells, ((1 - step) - offset)[:, :-1]], axis=1)
+def _equation(link: Link, prefix: str = "") -> str:
+    text = link.equation or f"{type(link).__name__}(s)"
+    return re.sub(r"\w+", lambda word: prefix * (word[0] in link.parameters) + word[0], text)
 
 
-def _over_axes(function: Callable[[Array], Any], axes: int) -> Callable[[Array], Any]:
+def _over_axes(function: Callable[[Array], T], axes: int) -> Callable[[Array], T]:
     for _ in range(axes):
         function = jax.vmap(function)
     return function
-
-
-def checked_values(model: Model, params: Any, what: str) -> dict[str, float]:
-    """Values for some of the model's parameters, each inside its domain."""
-    if not isinstance(params, Mapping):
-        raise CyaltError(f"{what} must map parameter names to values, but got {params!r:.80}.")
-    values = {}
-    for name, value in params.items():
-        domain = model.parameters[validation.choice(name, model.parameters, "parameter")]
-        values[name] = validation.number(value, f"{name} in {what}")
-        if values[name] not in domain:
-            raise CyaltError(
-                f"{name} = {values[name]:g} in {what} is outside the parameter space. "
-                f"Choose a value in {domain}."
-            )
-    return values
-
-
-def parameter_vector(model: Model, params: Any, what: str = "params") -> np.ndarray:
-    """Values for all of the model's parameters, in its order."""
-    values = checked_values(model, params, what)
-    _require_all(model, values, what)
-    return np.array([values[name] for name in model.parameters])
-
-
-def as_theta(model: Model, params: ArrayLike | Mapping[str, ArrayLike]) -> Theta:
-    """Parameters by name or in order as a vector. They may be traced: only shapes are checked."""
-    if isinstance(params, Mapping):
-        _require_all(model, params, "params")
-        theta = jnp.stack([jnp.asarray(params[name], float) for name in model.parameters])
-    else:
-        theta = jnp.asarray(params, float)
-    if theta.shape != (len(model.parameters),):
-        raise CyaltError(
-            f"theta needs one number for each of {', '.join(model.parameters)}, but has the shape "
-            f"{theta.shape}. Include known parameters too; for several thetas, use jax.vmap."
-        )
-    return theta
-
-
-def _require_all(model: Model, params: Mapping[str, Any], what: str) -> None:
-    for name in params:
-        validation.choice(name, model.parameters, "parameter")
-    if missing := [name for name in model.parameters if name not in params]:
-        raise CyaltError(f"{what} lacks {', '.join(missing)}. Give a value for every parameter.")
-
-
-def check_stresses(model: Model, design: Design) -> None:
-    variables = design.layout.levels.shape[-1]
-    if model.link.stresses not in (None, variables):
-        raise CyaltError(
-            f"{model.link!r} takes {model.link.stresses} stress variable(s), but the stresses have "
-            f"{variables}. Use a link that matches, such as LogLinear(stresses={variables})."
-        )
-    # A design that has passed through a JAX transformation has no values to check.
-    if "stresses" in vars(design):
-        model.link.check(np.reshape(design.layout.levels, (-1, variables)), design.stress_names)
-
-
-def model_for(design: Design, model: Model | None) -> Model:
-    """The model that a `model=` argument stands for, checked against the design."""
-    validation.require_x64()
-    validation.instance(design, Design, "design")
-    model = _DEFAULT if model is None else up_to_date(validation.instance(model, Model, "model"))
-    check_stresses(model, design)
-    require_traceable(model)
-    return model
-
-
-def up_to_date(model: Model) -> Model:
-    """The model as its code computes now, so that a changed variable never meets stale code."""
-    if (programs := _current_programs(model)) == model._programs:
-        return model
-    changed = copy.copy(model)
-    vars(changed)["_programs"] = programs
-    return changed
-
-
-def require_unchanged(model: Model) -> Model:
-    """Estimates mean nothing under code other than that which was fitted."""
-    validation.require_x64()
-
-    def without_addresses(each: Model) -> str:
-        return re.sub(r" at 0x\w+", "", repr(each._programs))
-
-    current = up_to_date(model)
-    if current is not model and without_addresses(current) != without_addresses(model):
-        raise CyaltError(
-            f"The code of the model ({model}) reads a variable that has changed since this result "
-            "was computed. Restore it or fit again, and keep such settings in attributes."
-        )
-    return model
-
-
-def _current_programs(model: Model) -> Hashable:
-    params = named(model, np.ones(len(model.parameters)))
-    calls: list[tuple[Any, ...]] = [
-        *_trial_calls(model),
-        (model.distribution, model.distribution.mean, params),
-    ]
-    return tuple(
-        current_program(function, *arguments)
-        for part, function, *arguments in calls
-        if not is_built_in(part)
-    )
-
-
-def _trial_calls(model: Model) -> list[tuple[Component, Any, Any, Params]]:
-    """Each part, its function, and arguments of the right shapes."""
-    params = named(model, np.ones(len(model.parameters)))
-    stress = np.ones(() if model.link.stresses in (None, 1) else model.link.stresses)
-    return [
-        (model.link, model.link.log_scale, stress, params),
-        (model.distribution, model.distribution.tails, np.ones(()), params),
-    ]
-
-
-@lru_cache(maxsize=256)
-def require_traceable(model: Model) -> None:
-    for part, function, argument, params in _trial_calls(model):
-        try:
-            results = jax.tree.leaves(
-                jax.eval_shape(lambda *a, f=function: f(*a), argument, params)
-            )
-        except KeyError as error:
-            raise CyaltError(
-                f"{part!r} uses the parameter {error}, which it does not declare. "
-                "Add it to `parameters`."
-            ) from error
-        except RecursionError:
-            raise CyaltError(
-                f"The functions of {part!r} call each other without end. Those that it does not "
-                "define follow from those that it does: to use a parent's, write super().cdf(z, p)."
-            ) from None
-        except (TypeError, ValueError, IndexError) as error:
-            raise CyaltError(
-                f"{part!r} is not traceable by JAX. Write it with jax.numpy and jax.scipy, and "
-                f"jnp.where in place of `if`. {type(error).__name__}: {str(error).splitlines()[0]}"
-            ) from error
-        if not results or any(result.shape for result in results):
-            raise CyaltError(f"{part!r} must return one number for one input.")
-
-
-_DEFAULT = Model()

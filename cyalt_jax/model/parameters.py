@@ -1,6 +1,7 @@
 """Parameter domains, and the read-only mapping in which parameters travel."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NoReturn
 
@@ -33,6 +34,14 @@ class Domain:
         left = "[" if self.closed and self.lower > -math.inf else "("
         right = "]" if self.closed and self.upper < math.inf else ")"
         return f"{left}{self.lower:g}, {self.upper:g}{right}"
+
+    def stretched_name(self, name: str) -> str:
+        """How an equation writes a parameter on the scale that sends both ends to infinity."""
+        below, above = self.lower > -math.inf, self.upper < math.inf
+        shifted = f"{name} - {self.lower:g}" if self.lower else name
+        if below and above:
+            return f"log(({shifted}) / ({self.upper:g} - {name}))"
+        return f"log({shifted})" if below else f"-log({self.upper:g} - {name})" if above else name
 
 
 REAL = Domain()
@@ -85,6 +94,16 @@ class Params(dict[str, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Params, (dict(self),)
+
+
+def prefixed(prefix: str, parameters: Mapping[str, Domain]) -> dict[str, Domain]:
+    """A part's parameters as a larger model names them."""
+    return {f"{prefix}_{name}": domain for name, domain in parameters.items()}
+
+
+def unprefixed(prefix: str, names: Iterable[str], values: Mapping[str, Array]) -> Params:
+    """A part's share of a larger model's values, under its own names."""
+    return Params((name, values[f"{prefix}_{name}"]) for name in names)
 
 
 def _from_leaves(names: tuple[str, ...], values: tuple[Any, ...]) -> Params:

@@ -1,11 +1,10 @@
 """Stress profiles: the stress on a unit as a function of time.
 
-Cumulative exposure does not depend on the order in which stresses come. All that a model needs
+Cumulative exposure does not depend on the order in which stresses come. All that it needs
 from a profile is its `mix`: which levels make up the time from 0 to t, and in what shares.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from itertools import accumulate
 from types import ModuleType
 from typing import Any, ClassVar, TypeGuard, TypeVar
@@ -17,7 +16,14 @@ from jaxtyping import Array, Float
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.component import Component, current_program, is_built_in, overrides, value_key
+from cyalt_jax.model import quadrature
+from cyalt_jax.model.component import (
+    Component,
+    arguments_read,
+    is_built_in,
+    overrides,
+    value_key,
+)
 
 Kind = TypeVar("Kind", bound="Profile")
 Level = float | Sequence[float]
@@ -59,6 +65,10 @@ def _rebuilt(kind: type["Profile"], attributes: dict[str, Any]) -> "Profile":
     return profile
 
 
+def changed(profile: "Profile", **attributes: Any) -> "Profile":
+    return _rebuilt(type(profile), vars(profile) | attributes)
+
+
 class Profile(Component):
     """Subclass with `stress(t)`, written with jax.numpy for a scalar time.
 
@@ -69,6 +79,8 @@ class Profile(Component):
     period: float | None = None
     breaks: Sequence[float] = ()
     nodes: int = 64
+    # Above 1, integrals over time take more nodes, as a check on their accuracy.
+    _refinement: int = 1
     # Attributes that JAX traces, so that other values reuse compiled code. Stresses come first.
     _stress_fields: ClassVar[tuple[str, ...]] = ()
     _timing_fields: ClassVar[tuple[str, ...]] = ()
@@ -79,6 +91,62 @@ class Profile(Component):
 
     def stress(self, t: Array) -> Any:
         raise NotImplementedError
+
+    def integrate(self, function: Callable[[Array, Array], Array], t: Array) -> Array:
+        """The integral of `function(time, stress)` from 0 to `t`, with the stress at each time.
+
+        The function may be infinite at time 0, and should be smooth between the changes of stress.
+        """
+
+        def at(time: Array, level: Array) -> Array:
+            return jnp.asarray(function(time, level[0] if len(level) == 1 else level), float)
+
+        t = jnp.asarray(t, float)
+        levels, shares = map(jnp.asarray, self._mix(t[None]))
+        reads_time, _ = arguments_read(jax.make_jaxpr(at)(t, levels[0, 0]))
+        if not reads_time:
+            # A level that is not reached by `t` may be one at which the function overflows.
+            levels = jnp.where(shares[0, :, None] > 0, levels[0], levels[0, jnp.argmax(shares)])
+            return t * jnp.tensordot(shares[0], jax.vmap(at, (None, 0))(t, levels), 1)
+        times, levels, weights = self._nodes(t)
+        return jnp.tensordot(weights, jax.vmap(at)(times, levels), 1)
+
+    def _is_steady(self) -> bool:
+        """Whether every stretch of time has the same mix, as in cycles with no period."""
+        levels, shares = jax.eval_shape(lambda times: self._mix(times), np.ones(2))
+        return len(levels) == len(shares) == 1
+
+    def _nodes(self, t: Array) -> tuple[Array, Array, Array]:
+        """Times, levels and weights for integrating a function of both time and stress."""
+        rule = quadrature.crowded_at_zero(max(8, self.nodes // 8) * self._refinement)
+        if self._is_steady():
+            (levels,), (shares,) = self._mix(t[None])
+            times, weights = quadrature.over_pieces(rule, (), t)
+            levels = jnp.repeat(levels, len(times), 0)
+            return jnp.tile(times, len(shares)), levels, jnp.outer(shares, weights).ravel()
+        breaks = jnp.sort(jnp.asarray([*self._jumps(), *self.breaks]))
+        if self.period is None:
+            times, weights = quadrature.over_pieces(rule, breaks, t)
+            return times, self._levels(times), weights
+
+        def in_cycles(
+            cycles: Array, counts: Array, rule: quadrature.UnitRule, until: Array
+        ) -> tuple[Array, Array, Array]:
+            phases, weights = quadrature.over_pieces(rule, breaks, until)
+            times = (cycles[:, None] * period + phases).ravel()
+            levels = jnp.tile(self._levels(phases), (len(cycles), 1))
+            return times, levels, jnp.outer(counts, weights).ravel()
+
+        whole, one, period = jnp.floor(t / self.period), jnp.ones(1), jnp.asarray(self.period)
+        smooth = quadrature.gauss_legendre(
+            (self.nodes if has_own_stress(self) else 8) * self._refinement
+        )
+        parts = (
+            in_cycles(0 * one, one * (whole > 0), rule, period),
+            in_cycles(*quadrature.over_cycles(rule, whole), smooth, period),
+            in_cycles(whole * one, one, rule, jnp.clip(t - whole * period, 0, period)),
+        )
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
 
     def _levels(self, times: Any) -> Any:
         """Stress[..., variable] at an array of times."""
@@ -103,8 +171,10 @@ class Profile(Component):
         return ()
 
     def _quadrature(self, ends: Any, xp: ModuleType) -> tuple[Any, Any]:
-        starts, lengths = _pieces(xp.sort(xp.asarray([*self._jumps(), *self.breaks])), ends, xp)
-        points, weights = _gauss_legendre(self.nodes)
+        starts, lengths = quadrature.pieces(
+            xp.sort(xp.asarray([*self._jumps(), *self.breaks])), ends, xp
+        )
+        points, weights = quadrature.gauss_legendre(self.nodes)
         times = (starts[..., None] + lengths[..., None] * points).reshape(len(ends), -1)
         return self._levels(times), (lengths[..., None] * weights).reshape(len(ends), -1)
 
@@ -266,7 +336,9 @@ class Steps(_BuiltIn):
 
     def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
         xp = array_module(self, times)
-        return _table(self.levels, xp)[None], _pieces(self.changes, times, xp)[1] / times[:, None]
+        return _table(self.levels, xp)[None], quadrature.pieces(self.changes, times, xp)[1] / times[
+            :, None
+        ]
 
 
 class Ramp(_BuiltIn):
@@ -312,74 +384,6 @@ class Waveform(_BuiltIn):
 
     def stress(self, t: Array) -> Any:
         return self.function(t % self.period)
-
-
-def as_profile(stress: Any, what: str = "A stress") -> Profile:
-    """A plain level as a `Constant`; a profile as it computes now, which keys compiled code."""
-    if not isinstance(stress, Profile | type):
-        return Constant(stress)
-    profile = validation.instance(stress, Profile, what)
-    if not has_own_stress(profile):
-        return profile
-    program = current_program(profile.stress, np.ones(()))
-    return _rebuilt(type(profile), vars(profile) | {"_program": program})
-
-
-def checked_mix(profile: Profile, times: Any) -> tuple[np.ndarray, ...]:
-    """The profile's mix, with a function of the user's checked for being integrable."""
-    if not has_own_stress(profile):
-        return tuple(map(np.asarray, profile._mix(times)))
-    name = type(profile).__name__
-    finer = _rebuilt(type(profile), vars(profile) | {"nodes": 2 * profile.nodes + 1})
-    try:
-        with jax.enable_x64(True):
-            mixes = [tuple(map(np.asarray, each._mix(times))) for each in (profile, finer)]
-            _require_periodic(profile, times[-1])
-    except (NotImplementedError, TypeError) as error:
-        raise CyaltError(
-            f"{name} needs a method stress(t) that JAX can trace. Write it with jax.numpy, "
-            f"and jnp.where in place of `if`. It raised {type(error).__name__}."
-        ) from error
-    if not np.isfinite(mixes[1][0]).all():
-        raise CyaltError(f"{name} gives a NaN or infinite stress before time {times[-1]:g}.")
-    middle = mixes[1][0].mean((0, 1))
-    spread = np.ptp(mixes[1][0], axis=(0, 1)) + 1e-6 * np.abs(middle) + 1e-100
-    rough, fine = (
-        np.einsum("tn,tns->ts", shares, np.exp(4 * (levels - middle) / spread))
-        for levels, shares in mixes
-    )
-    if np.abs(rough / fine - 1).max() > 1e-6:
-        raise CyaltError(
-            f"{name} is not smooth enough to integrate. List the times of its jumps and corners "
-            "in `breaks` (these also split a wiggly stretch), and set `period` if it repeats."
-        )
-    return mixes[0]
-
-
-def _require_periodic(profile: Profile, end: float) -> None:
-    """Only the first period is integrated, so a drift in later ones would go unseen."""
-    if profile.period is None:
-        return
-    phases = profile.period * _gauss_legendre(16)[0]
-    cycles = np.floor(np.linspace(0, end / profile.period, 33))
-    levels = profile._levels(profile.period * cycles[:, None] + phases)
-    if np.abs(levels - levels[0]).max() > 1e-6 * np.abs(levels).max():
-        raise CyaltError(
-            f"{type(profile).__name__} has the period {profile.period:g}, but its stress does not "
-            "repeat. Subclass cy.Profile with no `period`, and list every jump in `breaks`."
-        )
-
-
-def _pieces(breaks: Sequence[float], ends: Any, xp: ModuleType) -> tuple[Any, Any]:
-    """Starts and lengths [end, piece] of the pieces into which `breaks` cut 0 to each end."""
-    edges = xp.minimum(xp.asarray([0.0, *breaks, np.inf]), ends[:, None])
-    return edges[:, :-1], xp.diff(edges, axis=1)
-
-
-@cache
-def _gauss_legendre(nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    points, weights = np.polynomial.legendre.leggauss(nodes)
-    return (points + 1) / 2, weights / 2
 
 
 def _table(levels: Sequence[Level], xp: ModuleType) -> Any:

@@ -13,23 +13,20 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from cyalt_jax import validation
-from cyalt_jax.data.design import Design
+from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, region_of
-from cyalt_jax.data.layout import Layout
+from cyalt_jax.data.layout import Layout, PerCell, with_causes
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference import quantities
-from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.arguments import fixed_beta, problem_for
 from cyalt_jax.inference.intervals import with_slopes
-from cyalt_jax.kernels.loss import PerCell
+from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.losses import Loss
 from cyalt_jax.kernels.sandwich import expected_covariance
-from cyalt_jax.model.model import (
-    Model,
-    Theta,
-    cell_probabilities,
-    check_stresses,
-    model_for,
-    parameter_vector,
-)
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
+from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.planning.power_analysis import require_known_true, wald_effect
 from cyalt_jax.planning.space import Point, Space, space_of
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
@@ -81,7 +78,7 @@ def optimize_design(
     at: Any = None,
     probability: float = 0.5,
     null: Hypothesis | None = None,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     known: Mapping[str, float] | None = None,
     allocation: bool = True,
     least_units: int = 1,
@@ -89,6 +86,7 @@ def optimize_design(
     inspections: tuple[float, float] | None = None,
     least_gap: float = 0.0,
     same_inspections: bool | None = None,
+    loss: LossArgument = "dpd",
 ) -> OptimalDesign:
     """Improve `design` for the planning values `params`, keeping its total units.
 
@@ -99,19 +97,34 @@ def optimize_design(
     """
     model, beta = model_for(design, model), fixed_beta(beta)
     theta = parameter_vector(model, params)
-    loss = _loss(model, design, theta, criterion, at, probability, null, known)
+    divergence = problem_for(model, split_by_cause(design, model.causes), loss, [beta]).loss
+    measure = _criterion(model, design, theta, criterion, at, probability, null, known)
     space, start = space_of(
         design, allocation, least_units, stresses, inspections, least_gap, same_inspections
     )
     for ends in (space.lowest, space.highest):
-        check_stresses(model, design.replace(stresses=ends))
+        model._check_stresses(design.replace(stresses=ends))
 
     rng = np.random.default_rng(0)
     starts = jax.tree.map(lambda x: np.vstack([x, rng.uniform(size=(_STARTS - 1, len(x)))]), start)
-    losses, points = jax.device_get(_descend(loss, model, theta, beta, space, starts))
+    losses, points = jax.device_get(
+        _descend(measure, model, divergence, theta, beta, space, starts)
+    )
     best = space.design_at(jax.tree.map(lambda x: x[np.argmin(losses)], points), design)
     value, start_value = (
-        float(np.exp(_loss_at(loss, model, theta, beta, each.layout, np.array(each.units, float))))
+        float(
+            np.exp(
+                _criterion_at(
+                    measure,
+                    model,
+                    divergence,
+                    theta,
+                    beta,
+                    each.layout,
+                    np.array(each.units, float),
+                )
+            )
+        )
         for each in (best, design)
     )
     if not np.isfinite(value):
@@ -122,8 +135,8 @@ def optimize_design(
     return OptimalDesign(best, design, criterion, float(beta), value, start_value)
 
 
-def _loss(
-    model: Model,
+def _criterion(
+    model: LifetimeModel,
     design: Design,
     theta: np.ndarray,
     criterion: str,
@@ -132,7 +145,7 @@ def _loss(
     null: Hypothesis | None,
     known: Mapping[str, float] | None,
 ) -> Partial:
-    """The log of the criterion, as a function of (model, layout, counts, beta, theta)."""
+    """The log of the criterion, as a function of (problem, counts, beta, theta)."""
     if (validation.choice(criterion, _MEASURES, "criterion") == "power") != (null is not None):
         raise CyaltError('criterion="power" and `null` go together. Give both or neither.')
     if null is not None:
@@ -149,31 +162,44 @@ def _loss(
     return Partial(_variance, region_of(model, known), slopes)
 
 
-def _variance(region: Region, slopes: Theta, model: Model, layout: Layout, *at: Any) -> Array:
-    return jnp.log(slopes @ expected_covariance(model, layout, region, *at) @ slopes)
+def _variance(region: Region, slopes: Theta, problem: Problem, *at: Any) -> Array:
+    return jnp.log(slopes @ expected_covariance(problem, region, *at) @ slopes)
 
 
-def _generalised_variance(region: Region, model: Model, layout: Layout, *at: Any) -> Array:
-    covariance = only(expected_covariance(model, layout, region, *at), region.free)
+def _generalised_variance(region: Region, problem: Problem, *at: Any) -> Array:
+    covariance = only(expected_covariance(problem, region, *at), region.free)
     return jnp.linalg.slogdet(covariance)[1] / region.free.sum()
 
 
-def _against_null(null: Null, model: Model, layout: Layout, *at: Any) -> Array:
-    return -jnp.log(wald_effect(model, layout, null, *at)[0])
+def _against_null(null: Null, problem: Problem, *at: Any) -> Array:
+    return -jnp.log(wald_effect(problem, null, *at)[0])
 
 
 @compiled_quickly
-def _loss_at(
-    loss: Partial, model: Model, theta: Any, beta: Any, layout: Layout, units: Any
+def _criterion_at(
+    measure: Partial,
+    model: LifetimeModel,
+    loss: Loss,
+    theta: Any,
+    beta: Any,
+    layout: Layout,
+    units: Any,
 ) -> Array:
+    layout = with_causes(layout, len(model.causes)) if model.causes else layout
     counts: PerCell = units[:, None] * cell_probabilities(model, theta, layout)
-    value = loss(model, layout, counts, beta, theta)
+    value = measure(Problem(model, layout, loss), counts, beta, theta)
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
 @compiled
 def _descend(
-    loss: Partial, model: Model, theta: Any, beta: Any, space: Space, starts: Point
+    measure: Partial,
+    model: LifetimeModel,
+    loss: Loss,
+    theta: Any,
+    beta: Any,
+    space: Space,
+    starts: Point,
 ) -> tuple[Array, Point]:
     """Projected Adam from each start. Returns the best loss seen, and where."""
     optimiser = optax.chain(
@@ -183,7 +209,9 @@ def _descend(
     )
 
     def objective(point: Point) -> Array:
-        return _loss_at(loss, model, theta, beta, space.layout_at(point), space.units_at(point))
+        return _criterion_at(
+            measure, model, loss, theta, beta, space.layout_at(point), space.units_at(point)
+        )
 
     def step(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         point, state, best = carry

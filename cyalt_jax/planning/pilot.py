@@ -10,7 +10,10 @@ from cyalt_jax.data.design import Design, one_per_group
 from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.arguments import start_vector
-from cyalt_jax.model.model import Model, cell_probabilities, model_for, named
+from cyalt_jax.kernels.estimating import problem_of
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
+from cyalt_jax.model.values import named
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import succeeded
 
@@ -21,7 +24,7 @@ def pilot_params(
     time: float | Sequence[float],
     failed: Sequence[float],
     known: Mapping[str, float] | None = None,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     start: Mapping[str, float] | None = None,
 ) -> Mapping[str, float]:
     """The parameters under which a share `failed[i]` fails by `time` under `stresses[i]`.
@@ -44,7 +47,7 @@ def pilot_params(
         )
     # A fit that matches every share solves the equations.
     counts = np.column_stack([wanted, 1 - wanted])
-    runner = Runner(model, design.layout, counts, start_vector(model, start, region))
+    runner = Runner(problem_of(model, design.layout), counts, start_vector(model, start, region))
     found = runner.fit(region, np.float64(0))
     reached = np.asarray(cell_probabilities(model, found.theta, design.layout))
     if not (succeeded(int(found.status)) and np.allclose(reached, counts, rtol=1e-6, atol=0)):

@@ -12,19 +12,22 @@ from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination, single_epsilon
-from cyalt_jax.data.design import Design
+from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
-from cyalt_jax.data.layout import Layout
+from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError, EstimationError, warn
-from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.arguments import fixed_beta, problem_for
 from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.influence_functions import at_expected_counts
+from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels import statistics
+from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.limits import rao_limit, wald_limit
-from cyalt_jax.kernels.loss import PerCell
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.kernels.tails import squared_norm_tail
-from cyalt_jax.model.model import Model, Theta, model_for, parameter_vector
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.planning.rejections import MOST_UNITS, PlannedTest, Tally, simulated, units_for
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.procedures.testing import run_rao
@@ -47,12 +50,13 @@ def power(
     null: Hypothesis,
     *,
     beta: float,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     test: str = "wald",
     level: float = 0.05,
     method: str = "simulation",
     replications: int = _REPLICATIONS,
     seed: int = 0,
+    loss: LossArgument = "dpd",
 ) -> float:
     """The probability that the "wald" or "rao" `test` rejects `null` at `level`, on clean data.
 
@@ -60,7 +64,7 @@ def power(
     A sample with no estimate counts as not rejecting. "noncentral" (χ²) and "normal" (the paper's,
     for the Wald test) are formulas for large samples near the null, and can be far off elsewhere.
     """
-    planned = _planned(design, truth, null, beta, model, test, level, replications, seed)
+    planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     require_known_true(planned.model, planned.null, planned.truth)
     shift, spread = _effect(planned, design, method)
     if _simulates(method, sum(design.units)):
@@ -80,15 +84,16 @@ def sample_size(
     *,
     beta: float,
     power: float = 0.8,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     test: str = "wald",
     level: float = 0.05,
     method: str = "simulation",
     replications: int = _REPLICATIONS,
     seed: int = 0,
+    loss: LossArgument = "dpd",
 ) -> int:
     """The total units, split as in the design, for this power. Options as in `cy.power`."""
-    planned = _planned(design, truth, null, beta, model, test, level, replications, seed)
+    planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     if validation.probability(power, "power") <= planned.level:
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
     require_known_true(planned.model, planned.null, planned.truth)
@@ -116,12 +121,13 @@ def predicted_level(
     *,
     beta: float,
     contamination: Contamination,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     test: str = "wald",
     level: float = 0.05,
     method: str = "simulation",
     replications: int = _REPLICATIONS,
     seed: int = 0,
+    loss: LossArgument = "dpd",
 ) -> float:
     """The rejection rate under `contamination`, as `simulate` draws and reports it.
 
@@ -129,7 +135,7 @@ def predicted_level(
     Samples with no estimate are left out, so that they cannot make a level look safe. `method` is
     "simulation", or "noncentral" for the large-sample limit. Other options as in `cy.power`.
     """
-    planned = _planned(design, truth, null, beta, model, test, level, replications, seed)
+    planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     epsilon = single_epsilon(contamination, "contamination")
     validation.choice(method, ("simulation", "noncentral"), "method")
     if _simulates(method, units := sum(design.units)):
@@ -141,21 +147,22 @@ def predicted_level(
         _report_failures(tally, units, "are left out")
         return tally.rate
     model, bound, beta = planned.model, planned.null, planned.beta
+    design = split_by_cause(design, model.causes)
     population = population_of(model, design, planned.truth, contamination, epsilon)
-    runner = Runner(model, design.layout, population.expected_counts, planned.truth)
+    runner = Runner(planned.problem, population.expected_counts, planned.truth)
     found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
-    mean, covariance = _LIMITS[test](model, design.layout, bound, population, beta, found.theta)
+    mean, covariance = _LIMITS[test](planned.problem, bound, population, beta, found.theta)
     critical = chdtri(planned.df, planned.level)
     return _defined(float(_tail(critical, mean, covariance)), int(found.status))
 
 
 def wald_effect(
-    model: Model, layout: Layout, null: Null, counts: PerCell, beta: Array, truth: Theta
+    problem: Problem, null: Null, counts: PerCell, beta: Array, truth: Theta
 ) -> tuple[Array, Array]:
     """K·L, the Wald statistic at the truth, and its standard deviation by the paper's formula."""
 
     def covariance_at(theta: Theta) -> Array:
-        return expected_covariance(model, layout, null.full, counts, beta, theta)
+        return expected_covariance(problem, null.full, counts, beta, theta)
 
     metric = covariance_at(statistics.wald_point(null, truth))
     shift, slopes = jax.value_and_grad(
@@ -164,7 +171,7 @@ def wald_effect(
     return shift, jnp.sqrt(slopes @ covariance_at(truth) @ slopes)
 
 
-def require_known_true(model: Model, null: Null, truth: np.ndarray) -> None:
+def require_known_true(model: LifetimeModel, null: Null, truth: np.ndarray) -> None:
     wrong = ~null.full.free & ~np.isclose(null.full.lower, truth, rtol=1e-9, atol=0)
     if wrong.any():
         name = list(model.parameters)[int(np.argmax(wrong))]
@@ -179,15 +186,16 @@ def _planned(
     truth: Mapping[str, float],
     null: Hypothesis,
     beta: float,
-    model: Model | None,
+    model: LifetimeModel | None,
     test: str,
     level: float,
     replications: int,
     seed: int,
+    loss: LossArgument,
 ) -> PlannedTest:
     model = model_for(design, model)
     planned = PlannedTest(
-        model=model,
+        problem=problem_for(model, split_by_cause(design, model.causes), loss, [fixed_beta(beta)]),
         truth=parameter_vector(model, truth, "truth"),
         null=bind(model, null),
         test=validation.choice(test, _LIMITS, "test"),
@@ -197,7 +205,7 @@ def _planned(
         seed=validation.seed_value(seed),
     )
     if test == "wald" and planned.null.restricted.constraint is not None:
-        runner = at_expected_counts(model, design, planned.truth)
+        runner = at_expected_counts(planned.problem, design, planned.truth)
         require_regular(runner, planned.null, planned.beta, planned.truth)
     return planned
 
@@ -206,7 +214,7 @@ def _effect(planned: PlannedTest, design: Design, method: str) -> tuple[float, f
     """The statistic at the expected counts, and its spread. A hopeless plan raises here."""
     if validation.choice(method, _METHODS, "method") == "normal" and planned.test != "wald":
         raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
-    runner = at_expected_counts(planned.model, design, planned.truth)
+    runner = at_expected_counts(planned.problem, design, planned.truth)
     if planned.test == "rao":
         outcome = run_rao(runner, planned.null, planned.beta)
         return _defined(float(outcome.statistic), int(outcome.status)), math.nan

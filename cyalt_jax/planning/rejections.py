@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cyalt_jax.data.contamination import Contamination, single_epsilon
-from cyalt_jax.data.design import Design
+from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import EstimationError
+from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.sampling import replicate
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.runners import Batch
 from cyalt_jax.procedures.testing import TESTS
 from cyalt_jax.runtime.blocks import blockwise
@@ -51,7 +52,7 @@ class Tally(NamedTuple):
 class PlannedTest:
     """A test of `null` on units that follow `truth`, with all arguments checked."""
 
-    model: Model
+    problem: Problem
     truth: Float[np.ndarray, " parameter"]
     null: Null
     test: str
@@ -59,6 +60,10 @@ class PlannedTest:
     level: float
     replications: int
     seed: int
+
+    @property
+    def model(self) -> LifetimeModel:
+        return self.problem.model
 
     @property
     def df(self) -> int:
@@ -70,11 +75,12 @@ def simulated(
 ) -> Tally:
     """The same draws and tests as `simulate`, without the fits that this one test does not need."""
     epsilon = single_epsilon(contamination, "contamination")
+    design = split_by_cause(design, planned.model.causes)
     population = population_of(planned.model, design, planned.truth, contamination, epsilon)
 
     def pvalues(indices: Int[np.ndarray, " row"], live: np.int64) -> Float[Array, " row"]:
         counts = blockwise(replicate)(live, (np.int64(planned.seed), population), (indices,))
-        batch = Batch(planned.model, design.layout, counts, planned.truth, live)
+        batch = Batch(planned.problem, counts, planned.truth, live=live)
         return TESTS[planned.test](batch, planned.null, planned.beta).pvalue
 
     found = over_buffers(pvalues, replications)

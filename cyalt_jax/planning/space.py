@@ -60,8 +60,9 @@ class Space(NamedTuple):
 
     def layout_at(self, point: Point) -> Layout:
         times = self.times_at(point)
-        mixes = [p._mix(t) for p, t in zip(self.profiles_at(point), times, strict=True)]
-        return build_layout(mixes, times, self.withdrawals)
+        profiles = self.profiles_at(point)
+        mixes = [p._mix(t) for p, t in zip(profiles, times, strict=True)]
+        return build_layout(mixes, times, self.withdrawals, profiles)
 
     def design_at(self, point: Point, start: Design) -> Design:
         units = start.units

@@ -1,6 +1,7 @@
 """Pictures of a fit against its data."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +11,14 @@ from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 from scipy.special import expit, logit
 
 from cyalt_jax import validation
+from cyalt_jax.data.counts import observed_by_cause
 from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.layout import failed_shares
 from cyalt_jax.inference.fit_result import Fit
-from cyalt_jax.kernels.life import exposure_under, log_exposure_quantile
+from cyalt_jax.kernels.life import log_exposure_quantile
+from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
+from cyalt_jax.model.profiles import Profile
+from cyalt_jax.model.values import named
 from cyalt_jax.plots.style import (
     axes_or_new,
     beta_label,
@@ -23,33 +29,38 @@ from cyalt_jax.plots.style import (
     marked,
     tick_number,
 )
+from cyalt_jax.procedures.starts import on_probability_paper
 
 _PERCENTS = np.array([0.5, 2, 10, 30, 50, 70, 90, 99])
 _MOST_LABELS = 36
 _exposure_at_share = jax.jit(log_exposure_quantile)
-_exposure_at_time = jax.jit(exposure_under)
 
 
 def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axes:
     """Observed against fitted counts, for all groups or one. Flagged cells are hatched."""
-    design = validation.instance(fit, Fit, "fit").data.design
-    ax = axes_or_new(ax)
-    cells = cell_table(design)
+    design, units = observed_by_cause(validation.instance(fit, Fit, "fit").data, fit.model.causes)
+    ax, cells = axes_or_new(ax), cell_table(design)
+    expected = cell_probabilities(fit.model, fit._theta, design.layout) * units.sum(
+        1, keepdims=True
+    )
     if group is not None:
         validation.number(group, "group", 0, len(design.units) - 1)
         cells = {name: column[cells["group"] == group] for name, column in cells.items()}
     index = cells["group"], cells["cell"]
     x = np.arange(len(cells["cell"])) + 0.8 * (cells["group"] - cells["group"][0])
-    observed, flagged = fit.data.counts[index], fit.diagnose().flags[index]
+    observed, flagged = units[index], fit.diagnose().flags[index]
     ax.bar(x[~flagged], observed[~flagged], color=colour(5), label="Observed")
     if flagged.any():
         ax.bar(x[flagged], observed[flagged], color=colour(4), hatch="//", label="Outlying")
     fitted = f"Fitted, {beta_label(fit.beta)}"
-    ax.plot(x, fit.expected_counts[index], "D", color="black", markersize=4, label=fitted)
+    ax.plot(x, expected[index], "D", color="black", markersize=4, label=fitted)
 
+    unknown = "unknown" if design.layout.causes else ""
     names = [
-        {"failed": f"≤ {tick_number(upper)}", "survived": "survived"}.get(kind, "withdrawn")
-        for kind, upper in zip(cells["kind"], cells["upper"], strict=True)
+        f"{literal(cause or unknown, 12)} ≤ {tick_number(upper)}".strip()
+        if kind == "failed"
+        else kind
+        for kind, cause, upper in zip(cells["kind"], cells["cause"], cells["upper"], strict=True)
     ]
     every = math.ceil(x[-1] / _MOST_LABELS)
     ax.set_xticks(x[::every], names[::every], rotation=90, fontsize=8)
@@ -70,14 +81,15 @@ def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axe
 def probability(
     fit: Fit, *, at: Any = None, confidence: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """Shares failed on the fitted distribution's probability paper, and the life `at` use."""
+    """Shares failed on the fitted distribution's probability paper, and the life `at` use.
+
+    A model with no one distribution for every stress is drawn on Weibull paper.
+    """
     validation.instance(fit, Fit, "fit")
     ax, design, model, theta = axes_or_new(ax), fit.data.design, fit.model, fit._theta
 
-    def height(shares: Any) -> np.ndarray:
-        return np.asarray(_exposure_at_share(model, theta, np.asarray(shares, float)))
-
-    failed = _failed_shares(fit)
+    paper, height = _paper(model, theta)
+    failed = np.asarray(failed_shares(fit._runner.layout, fit._runner.counts)).round(12)
     seen = failed[(failed > 0) & (failed < 1)]
     shares = [seen.min(initial=0.006) / 1.5, 1 - (1 - seen.max(initial=0.992)) / 1.5]
     heights = height(np.where((failed > 0) & (failed < 1), failed, 0.5).ravel()).reshape(
@@ -87,8 +99,10 @@ def probability(
     left, right = min(map(min, design.inspections)) / 1.6, max(map(max, design.inspections)) * 1.6
 
     life = None
-    if at is not None or model.link.stresses is None:
+    if at is not None or not model._uses_stress:
         grid = expit(np.linspace(logit(shares[0]), logit(shares[1]), 40))
+        # Some units may never fail.
+        grid = grid[~(grid >= np.asarray(_failed_by(model, theta, fit._use(at), np.array([1e60]))))]
         life = fit.quantile(grid, at=at, confidence=confidence)
         left, right = min(left, life.value[0]), max(right, life.value[-1])
     times = np.geomspace(left, right, 200)
@@ -96,10 +110,9 @@ def probability(
     for i, profile in enumerate(conditions):
         groups = [g for g, own in enumerate(design.stresses) if own == profile]
         label = condition_label(design, profile) or f"Group {literal(design.labels[groups[0]])}"
-        label = "Observed" if model.link.stresses is None and len(conditions) == 1 else label
-        ax.plot(
-            times, _exposure_at_time(model, theta, profile, np.log(times)), color=colour(i), lw=1
-        )
+        label = "Observed" if not model._uses_stress and len(conditions) == 1 else label
+        fitted = np.asarray(_failed_by(model, theta, profile, times)).clip(1e-12, 1 - 1e-12)
+        ax.plot(times, height(fitted), color=colour(i), lw=1)
         x = np.exp(design.layout.log_times[groups]).ravel()
         y = np.where(design.layout.inspected, heights, np.nan)[groups].ravel()
         ax.plot(x, y, linestyle="none", label=label, **marked(i))
@@ -115,7 +128,7 @@ def probability(
     ticks, span = height(_PERCENTS / 100), np.ptp(ax.get_ylim())
     roomy = np.diff(ticks, prepend=-np.inf) > span / 22
     ax.set_yticks(ticks[roomy], [f"{percent:g}" for percent in _PERCENTS[roomy]])
-    ax.set_ylabel(f"Failed, % ({literal(type(model.distribution).__name__)} scale)")
+    ax.set_ylabel(f"Failed, % ({literal(paper)} scale)")
     decades = np.log10(right / left)
     multiples = (1,) if decades > 2.4 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 5, 7)
     ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=7))
@@ -130,10 +143,15 @@ def probability(
     return ax
 
 
-def _failed_shares(fit: Fit) -> np.ndarray:
-    """The Kaplan-Meier estimate, [group, inspection]."""
-    design = fit.data.design
-    shares, retained = fit.data.counts / np.array(design.units)[:, None], design.layout.retained
-    if retained is not None:
-        shares = shares / np.where(retained > 0, retained, np.nan)
-    return np.cumsum(shares[:, : design.layout.log_times.shape[1]], axis=1).round(12)
+def _paper(model: LifetimeModel, theta: Any) -> tuple[str, Callable[[Any], np.ndarray]]:
+    """The paper's name, and the height on it of each share failed."""
+    if not (plotted := on_probability_paper(model, most_shapes=2)):
+        return "Weibull", lambda shares: np.log(-np.log1p(-np.asarray(shares)))
+    return plotted.distribution._name, lambda shares: np.asarray(
+        _exposure_at_share(plotted, theta, np.asarray(shares, float))
+    )
+
+
+@jax.jit
+def _failed_by(model: LifetimeModel, theta: Any, profile: Profile, times: Any) -> jax.Array:
+    return model._tails(named(model, theta), profile, times)[0]

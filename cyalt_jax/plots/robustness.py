@@ -7,13 +7,16 @@ from matplotlib.axes import Axes
 
 from cyalt_jax import validation
 from cyalt_jax.data.counts import Data
-from cyalt_jax.data.design import Design
+from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference import influence_functions
+from cyalt_jax.inference.arguments import planned
 from cyalt_jax.inference.beta_selection import BetaSelection
 from cyalt_jax.inference.fitting import fit
-from cyalt_jax.model.model import Model, model_for
+from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.plots.style import (
     REFERENCE,
     axes_or_new,
@@ -32,10 +35,11 @@ def along_beta(
     parameter: str,
     *,
     betas: Sequence[float] = GRID,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     known: Mapping[str, float] | None = None,
     confidence: float = 0.95,
     start: Mapping[str, float] | None = None,
+    loss: LossArgument = "dpd",
     ax: Axes | None = None,
 ) -> Axes:
     """One parameter's estimate and limits against beta. A drift points to outliers."""
@@ -45,7 +49,7 @@ def along_beta(
     curves = np.full((3, len(betas)), np.nan)
     for i, beta in enumerate(betas):
         try:
-            fitted = fit(data, beta=beta, model=model, known=known, start=start)
+            fitted = fit(data, beta=beta, model=model, known=known, start=start, loss=loss)
         except EstimationError as error:
             warn(f"The plot has a gap at beta = {beta:g}. {error}")
         else:
@@ -65,29 +69,33 @@ def influence(
     *,
     betas: Sequence[float] = (0, 0.4, 1),
     group: int = 0,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
+    loss: LossArgument = "dpd",
     ax: Axes | None = None,
 ) -> Axes:
     """Across one group's cells: the influence on a parameter, or second-order on a null's tests."""
-    model = model_for(design, model)
+    split, model = planned(design, model)
     if validation.whole(group, "group") >= len(design.units):
         raise CyaltError(f"The groups are numbered 0 to {len(design.units) - 1}, not {group}.")
-    ax, times = axes_or_new(ax), design.inspections[group]
+    ax, cells = axes_or_new(ax), cell_table(split)
+    shown = (cells["group"] == group) & (cells["kind"] != "withdrawn")
     for i, beta in enumerate(validation.listed(betas, "betas")):
         if isinstance(of, Hypothesis):
             values = influence_functions.second_order_influence(
-                design, params, of, beta=beta, model=model
+                design, params, of, beta=beta, model=model, loss=loss
             )
         else:
             column = list(model.parameters).index(
                 validation.choice(of, model.parameters, "parameter")
             )
-            values = influence_functions.influence(design, params, beta=beta, model=model)[
-                ..., column
-            ]
-        ax.plot(values[group, : len(times) + 1], label=beta_label(beta), **marked(i))
+            values = influence_functions.influence(
+                design, params, beta=beta, model=model, loss=loss
+            )[..., column]
+        ax.plot(values[group, cells["cell"][shown]], label=beta_label(beta), **marked(i))
     ax.axhline(0, **REFERENCE)
-    names, every = [*(f"≤ {tick_number(t)}" for t in times), "survived"], 1 + len(times) // 16
+    failures = zip(cells["cause"][shown][:-1], cells["upper"][shown][:-1], strict=True)
+    names = [*(f"{literal(c, 12)} ≤ {tick_number(t)}".strip() for c, t in failures), "survived"]
+    every = 1 + (len(names) - 1) // 16
     ax.set_xticks(range(0, len(names), every), names[::every], rotation=45, ha="right")
     ax.set_xlabel(f"Cell of group {literal(design.labels[group])} that takes the outliers")
     ax.set_ylabel(

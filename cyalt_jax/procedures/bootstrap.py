@@ -1,21 +1,23 @@
 """The parametric bootstrap, of one data set or of every replication in a batch."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.data.layout import PerCell
 from cyalt_jax.kernels import statistics
-from cyalt_jax.kernels.loss import PerCell
 from cyalt_jax.kernels.sampling import resample
 from cyalt_jax.kernels.statistics import Outcome
-from cyalt_jax.model.model import Theta
-from cyalt_jax.procedures.runners import Batch, Runner
+from cyalt_jax.model.values import Theta
+from cyalt_jax.procedures.runners import Batch, Runner, Tuning
 from cyalt_jax.procedures.testing import Procedure
 from cyalt_jax.runtime.buffers import over_buffers
+
+Count = TypeVar("Count", float, Array)
 
 
 def over_resamples(
@@ -25,7 +27,7 @@ def over_resamples(
 
     def run(indices: np.ndarray, live: Any) -> Any:
         copies = np.tile(source.counts, (len(indices), 1, 1))
-        batch = Batch(source.model, source.layout, copies, np.asarray(theta), live)
+        batch = Batch(source.problem, copies, np.asarray(theta), source.solver, live=live)
         return compute(resampled(batch, batch.start, seed, 0, indices))
 
     return over_buffers(run, replications)
@@ -33,12 +35,12 @@ def over_resamples(
 
 def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: Any) -> Runner:
     """The runner's counts, each drawn afresh at its `theta`."""
-    shared = runner.model, runner.layout, (np.int64(seed), np.int64(draw))
+    shared = runner.problem, (np.int64(seed), np.int64(draw))
     return runner.with_counts(runner.map(resample, shared, runner.counts, theta, index), theta)
 
 
 def bootstrapped(
-    runner: Runner, test: Procedure, null: Null, beta: Any, draws: int, seed: int, index: Any
+    runner: Runner, test: Procedure, null: Null, beta: Tuning, draws: int, seed: int, index: Any
 ) -> Outcome:
     """The test with a bootstrap p-value for every replication: one pass of the batch per draw."""
     plain, restricted = test(runner, null, beta), runner.fit(null.restricted, beta)
@@ -54,6 +56,11 @@ def as_extreme(drawn: Any, observed: Any) -> Any:
     return drawn >= observed * (1 - 1e-7) - 1e-10
 
 
+def bootstrap_pvalue(extreme: Count, usable: Count) -> Count:
+    """From the draws that are as extreme, and those with a statistic. The data count as one."""
+    return (1 + extreme) / (1 + usable)
+
+
 def _no_draws(counts: PerCell) -> Array:
     return jnp.zeros(2)
 
@@ -63,5 +70,5 @@ def _with_draw(tally: Array, observed: Array, drawn: Array) -> Array:
 
 
 def _from_tally(tally: Array, plain: Outcome, status: Array) -> Outcome:
-    pvalue = (1 + tally[0]) / (1 + tally[1])
+    pvalue = bootstrap_pvalue(tally[0], tally[1])
     return statistics.outcome_of(plain.statistic, pvalue, jnp.maximum(plain.status, status))

@@ -5,14 +5,16 @@ cells: see "Batches" in docs/methods.md.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import PerCell, cells_at, sample_of, sensitivity
-from cyalt_jax.kernels.sandwich import inverse_in
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of
+from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.sandwich import sandwich
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.model import Model
+from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import succeeded
 
 # Just below the least strain at which simulations showed a rival, for 1, 2 and more parameters.
@@ -20,18 +22,29 @@ _LIMITS = (0.7, 2.0, 3.3)
 _LIMIT_WITH_SEVERAL_SHAPES = 2.0
 
 
-def may_have_rival(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, found: Estimate
-) -> Array:
-    sample = sample_of(layout, counts, beta)
-    cells = cells_at(model, found.theta, sample)
-    bread = inverse_in(region, found.theta, sensitivity(cells, sample))
-    leverage = jnp.sum(cells.slopes * jnp.tensordot(bread, cells.slopes, 1), 0)
-    strain = found.divergence * jnp.sum(sample.weights * cells.powered * cells.p * leverage**2)
+def covariance_and_doubt(
+    problem: Problem, region: Region, counts: PerCell, beta: Array, found: Estimate
+) -> tuple[Matrix, Bool[Array, ""]]:
+    """The expected covariance, which takes the same work, and whether there may be a rival."""
+    sample = sample_of(problem, counts, beta)
+    cells = cells_at(found.theta, sample)
+    bread, covariance = sandwich(region, found.theta, cells, sample)
+    directions = jnp.tensordot(bread, cells.slopes, 1)
+    leverage = jnp.sum(cells.slopes * directions, 0)
+    information = sample.weights * cells.p * jnp.sum(cells.terms.effects * directions, 0)
+    strain = found.divergence * jnp.sum(jnp.abs(information) * leverage)
+    return covariance, ~(succeeded(found.status) & (strain < _limit(problem, region, beta)))
 
+
+def _limit(problem: Problem, region: Region, beta: Array) -> Array:
+    model = problem.model
     estimated = region.free.sum() - (0 if region.constraint is None else region.constraint.size)
-    limit = jnp.select([estimated <= 1, estimated == 2], _LIMITS[:2], _LIMITS[2]) / (beta + 0.1)
-    # With one shape the likelihood seldom has rivals, but that of a mixture often does.
-    several_shapes = region.free[len(model.link.parameters) :].sum() > 1
-    limit = jnp.where(several_shapes, jnp.minimum(limit, _LIMIT_WITH_SEVERAL_SHAPES), limit)
-    return ~(succeeded(found.status) & (strain < limit))
+    limit = jnp.select([estimated <= 1, estimated == 2], _LIMITS[:2], _LIMITS[2])
+    # Near the likelihood rivals are rare. What beta means to a user's loss is not known.
+    limit /= beta + 0.1 if problem.loss == DPD else jnp.maximum(beta + 0.1, 1)
+    # The likelihood of a mixture has rivals too, as any model with several shapes may.
+    if isinstance(model, Model):
+        several_shapes = region.free[len(model.link.parameters) :].sum() > 1
+    else:
+        several_shapes = estimated > 3
+    return jnp.where(several_shapes, jnp.minimum(limit, _LIMIT_WITH_SEVERAL_SHAPES), limit)

@@ -6,7 +6,8 @@ a single analysis would.
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,60 +15,84 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import PerCell, sample_of
+from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.kernels.estimating import Problem, sample_of
+from cyalt_jax.kernels.losses import DPD
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
-from cyalt_jax.model.model import Model, Theta
-from cyalt_jax.procedures.rivals import may_have_rival
-from cyalt_jax.procedures.search import descend, estimate
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta
+from cyalt_jax.procedures.rivals import covariance_and_doubt
+from cyalt_jax.procedures.search import SCORING, Solver, descend, estimate
 from cyalt_jax.procedures.starts import metric_at
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
-from cyalt_jax.status import Status
+from cyalt_jax.status import Status, succeeded
 
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
 _TOLERANCE = 1e-6
 _STEPS = 40
 
 T = TypeVar("T")
+# One number, or one for each replication of a batch.
+Tuning = float | Array
 
 
+@dataclass(eq=False)
 class Runner:
     """One data set, fitted by the full search. `start` is tried as well, unless it holds NaN."""
 
-    def __init__(self, model: Model, layout: Layout, counts: Any, start: Any = None) -> None:
-        self.model, self.layout, self.counts = model, layout, counts
-        self.start: Any = np.full(len(model.parameters), np.nan) if start is None else start
-        self._results: dict[Hashable, tuple[Any, Any]] = {}
+    problem: Problem
+    counts: Any
+    start: Any = None
+    solver: Solver = SCORING
+    _results: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False)
 
-    def map(self, kernel: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:
+    def __post_init__(self) -> None:
+        if self.start is None:
+            self.start = np.full(len(self.model.parameters), np.nan)
+
+    @property
+    def model(self) -> LifetimeModel:
+        return self.problem.model
+
+    @property
+    def layout(self) -> Layout:
+        return self.problem.layout
+
+    def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: Any) -> T:
         """`kernel(*shared, *own)`, where `own` is what differs between replications."""
         return compiled_quickly(kernel)(*shared, *own)
 
-    def apply(self, kernel: Callable[..., Any], setting: Any, beta: Any, *own: Any) -> Any:
-        """`kernel(model, layout, setting, counts, beta, *own)`."""
-        return self.map(kernel, (self.model, self.layout, setting), self.counts, beta, *own)
+    def apply(self, kernel: Callable[..., T], setting: Any, beta: Tuning, *own: Any) -> T:
+        """`kernel(problem, setting, counts, beta, *own)`."""
+        return self.map(kernel, (self.problem, setting), self.counts, beta, *own)
 
-    def with_counts(self, counts: Any, start: Any) -> "Runner":
-        return Runner(self.model, self.layout, counts, start)
+    def with_counts(self, counts: Any, start: Any) -> Self:
+        return replace(self, counts=counts, start=start)
 
-    def fit(self, region: Region, beta: Any) -> Estimate:
+    def with_dpd(self) -> Self:
+        """The same counts under the paper's loss, whose beta = 0 is the likelihood."""
+        if self.problem.loss == DPD:
+            return self
+        return replace(self, problem=self.problem._replace(loss=DPD))
+
+    def fit(self, region: Region, beta: Tuning) -> Estimate:
         """The estimate in `region`. Hypotheses that need the same fit share it."""
         if region.free.any():
             return self.once("fit", region, beta, lambda: self._fit(region, beta))
         point = functools.partial(self.map, _only_point, (region.lower,), self.counts)
         return self.once("point", region, None, point)
 
-    def covariance(self, region: Region, beta: Any, kind: str = "expected") -> Array:
+    def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
         """The covariance at `fit(region, beta)`."""
         theta = self.fit(region, beta).theta
         return self.once(
             kind, region, beta, lambda: self.apply(COVARIANCES[kind], region, beta, theta)
         )
 
-    def once(self, name: str, region: Region, beta: Any, compute: Callable[[], T]) -> T:
+    def once(self, name: str, region: Region, beta: Tuning | None, compute: Callable[[], T]) -> T:
         bounds = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(region))
         key = name, region.constraint, bounds, beta if isinstance(beta, float) else id(beta)
         if key not in self._results:
@@ -75,44 +100,58 @@ class Runner:
             self._results[key] = beta, compute()
         return self._results[key][1]
 
-    def _fit(self, region: Region, beta: Any) -> Estimate:
-        return estimate(self.model, self.layout, self.counts, beta, region, self.start)
+    def _fit(self, region: Region, beta: Tuning) -> Estimate:
+        return estimate(self.problem, self.solver, region, self.counts, beta, self.start)
 
 
+@dataclass(eq=False, kw_only=True)
 class Batch(Runner):
     """A buffer whose first `live` rows are replications, with one `start` for all or one each.
 
-    Each descends from its start. Those that may have a lower minimum then get the full search.
+    Each descends from its start. Those that may have a lower minimum then get the full search,
+    unless the batch is only for a rough figure and is not `thorough`.
     """
 
-    def __init__(self, model: Model, layout: Layout, counts: Any, start: Any, live: Any) -> None:
-        if np.ndim(start) == 1:
-            start = jax.device_put(np.tile(start, (len(counts), 1)))
-        super().__init__(model, layout, counts, start)
-        self.live = live
+    live: Any
+    thorough: bool = True
 
-    def map(self, kernel: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:
+    def __post_init__(self) -> None:
+        if np.ndim(self.start) == 1:
+            self.start = jax.device_put(np.tile(self.start, (len(self.counts), 1)))
+
+    def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: Any) -> T:
         return blockwise(kernel)(self.live, shared, own)
 
-    def with_counts(self, counts: Any, start: Any) -> "Batch":
-        return Batch(self.model, self.layout, counts, start, self.live)
-
-    def _fit(self, region: Region, beta: Any) -> Estimate:
-        found = self.apply(_descend, region, beta, self.start)
-        doubtful, count = _among_live(self.apply(may_have_rival, region, beta, found), self.live)
+    def _fit(self, region: Region, beta: Tuning) -> Estimate:
+        found = self.apply(_descend, (self.solver, region), beta, self.start)
+        covariance, doubts = self.apply(covariance_and_doubt, region, beta, found)
+        doubtful, count = _among_live(doubts, self.live)
+        traced = isinstance(count, jax.core.Tracer)
+        if not self.thorough or not (traced or count):
+            self.once("expected", region, beta, lambda: covariance)
+            return found
 
         def search_next(_: Any, carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
-            counts, own_beta, start = _first(carry[1], self.counts, beta, carry[0].theta)
-            better = estimate(self.model, self.layout, counts, own_beta, region, start)
-            return _replace_first(*carry, better)
+            # With no start of its own, the search is exactly that of a single fit.
+            row = *_first(carry[1], self.counts, beta), np.full(len(region.lower), np.nan)
+            return _replace_first(*carry, estimate(self.problem, self.solver, region, *row))
 
         carry = found, doubtful
+        if traced:
+            carry = jax.lax.fori_loop(0, count, search_next, carry)
         # Looping outside compiled code spares a batch of good fits the search's compilation.
-        if isinstance(count, jax.core.Tracer):
-            return jax.lax.fori_loop(0, count, search_next, carry)[0]
-        for turn in range(int(count)):
+        for turn in () if traced else range(int(count)):
             carry = search_next(turn, carry)
         return carry[0]
+
+    def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
+        if kind != "expected":
+            return super().covariance(region, beta, kind)
+        found = self.fit(region, beta)
+        # The kernel that has judged the fits gives this too, and is compiled already.
+        return self.once(
+            kind, region, beta, lambda: self.apply(covariance_and_doubt, region, beta, found)[0]
+        )
 
 
 def _only_point(theta: Theta, counts: PerCell) -> Estimate:
@@ -120,11 +159,12 @@ def _only_point(theta: Theta, counts: PerCell) -> Estimate:
 
 
 def _descend(
-    model: Model, layout: Layout, region: Region, counts: PerCell, beta: Array, start: Theta
+    problem: Problem, setting: tuple[Solver, Region], counts: PerCell, beta: Array, start: Theta
 ) -> Estimate:
+    (model, layout, _), (solver, region) = problem, setting
     x = to_point(model, jnp.clip(start, region.lower, region.upper))
-    sample, metric = sample_of(layout, counts, beta), metric_at(model, x, layout)
-    return descend(model, sample, region, x, metric, _TOLERANCE, _STEPS).estimate
+    sample, metric = sample_of(problem, counts, beta), metric_at(model, x, layout)
+    return descend(sample, solver, region, x, metric, _TOLERANCE, _STEPS).estimate
 
 
 @compiled
@@ -144,5 +184,8 @@ def _replace_first(
     found: Estimate, flags: Bool[Array, " row"], better: Estimate
 ) -> tuple[Estimate, Array]:
     row = jnp.argmax(flags)
-    found = jax.tree.map(lambda rows, value: rows.at[row].set(value), found, better)
+    stays = succeeded(found.status[row]) & (found.divergence[row] < better.divergence * (1 - 1e-7))
+    found = jax.tree.map(
+        lambda rows, value: rows.at[row].set(jnp.where(stays, rows[row], value)), found, better
+    )
     return found, flags.at[row].set(False)

@@ -1,39 +1,49 @@
 """The minimum divergence estimate: a descent from one start, and a search from many."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import (
-    PerCell,
-    Sample,
-    cells_of,
-    divergence,
-    loss_scale,
-    sample_of,
-    score,
-    sensitivity,
-)
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.kernels import estimating
+from cyalt_jax.kernels.estimating import Problem, Sample, sample_of
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point, to_theta
-from cyalt_jax.model.model import Model, Theta, cell_probabilities
-from cyalt_jax.procedures.starts import ROUNDS, STARTS, metric_at, scattered, starting_points
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta
+from cyalt_jax.procedures.recipes import STARTS
+from cyalt_jax.procedures.starts import ROUNDS, Points, metric_at, scattered, starting_points
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.solver import lbfgs
 from cyalt_jax.solver.linalg import SINGULAR, Matrix
 from cyalt_jax.solver.scoring import Box, Constraint, Point, Quadratic, ScoringSolver, project
 from cyalt_jax.status import Status, succeeded
 
-SEARCH_TOLERANCE = 1e-9
-_SEARCH_STEPS = 150
+SOLVERS = ("scoring", *lbfgs.MINIMISERS)
+
+_TOLERANCE = 1e-9
+# Most descents take a dozen steps. Only the lowest is followed to the end, however long it takes.
+_SCOUTING_STEPS, _FINAL_STEPS = 24, 150
 _SAME_MINIMUM = 1e-9
-# Rounds without a lower minimum after which a search stops.
-_PATIENCE = 2
+# A line search cannot resolve a minimum as finely as scoring can.
+_LBFGS_TOLERANCE, _JUDGING_STEPS = 1e-5, 4
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Solver:
+    """One of `SOLVERS`."""
+
+    name: str
+
+
+SCORING = Solver("scoring")
 
 
 class Descent(NamedTuple):
@@ -42,10 +52,14 @@ class Descent(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Each lane's best descent, and where it begins next."""
+    """Each lane's best descent, and where it begins next.
+
+    `patience` is the number of rounds left unless one finds a lower minimum; at 0 comes the last.
+    `identified` is whether any start has seen every parameter.
+    """
 
     kept: Descent
-    points: Float[Array, "start parameter"]
+    points: Points
     identified: Array
     rounds: Array
     patience: Array
@@ -53,54 +67,113 @@ class _Search(NamedTuple):
 
 @compiled
 def estimate(
-    model: Model,
-    layout: Layout,
-    counts: PerCell,
-    beta: ArrayLike,
-    region: Region,
-    start: Theta,
+    problem: Problem, solver: Solver, region: Region, counts: PerCell, beta: ArrayLike, start: Theta
 ) -> Estimate:
     """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN.
 
     A narrow minimum can lie where no start leads, so further rounds of descents begin at random
     steps from the starts and from their minima, for as long as they find a lower one.
     """
-    sample = sample_of(layout, counts, beta)
-    points, metrics = starts_in(model, sample, region, start)
+    model, sample = problem.model, sample_of(problem, counts, beta)
+    points, metrics = _starts(sample, region, start)
     box = _box(model, region, metrics[0])
 
-    def run(x: Point, metric: Matrix) -> Descent:
-        return descend(model, sample, region, x, metric, SEARCH_TOLERANCE, _SEARCH_STEPS)
-
     def next_round(search: _Search) -> _Search:
-        new = vmap_lanes(run)(search.points, metrics)
-        first, old = search.rounds == 0, search.kept
-        better = first | (_rank(new) < _rank(old))
+        steps = jnp.where(search.patience > 0, _SCOUTING_STEPS, _FINAL_STEPS)
+
+        def run(x: Point, metric: Matrix) -> Descent:
+            return descend(sample, solver, region, x, metric, _TOLERANCE, steps)
+
+        new, old = vmap_lanes(run)(search.points, metrics), search.kept
+        first, margin = search.rounds == 0, _SAME_MINIMUM * new.scale
+        better = first | (_rank(new) < _rank(old) + jnp.where(search.patience > 0, 0, margin))
         kept = jax.tree.map(lambda a, b: jax.vmap(jnp.where)(better, a, b), new, old)
-        best = jnp.argmin(_rank(kept))
-        improved = first | (_rank(kept)[best] < _rank(old).min() - _SAME_MINIMUM * kept.scale[best])
+        ranks, best = _rank(kept), jnp.argmin(_rank(kept))
+        # After a first round that is of one mind, one more is enough to confirm it.
+        rival = jnp.where(first, ranks.max(), _rank(old).min())
+        unsettled = ~(rival - ranks[best] < _SAME_MINIMUM * kept.scale[best])
+        patience = jnp.where(unsettled & (search.patience > 0), 2, search.patience - 1)
+        patience = jnp.minimum(patience, ROUNDS - 1 - search.rounds)
         minima = jax.vmap(lambda theta: to_point(model, theta))(kept.estimate.theta)
+        moved = scattered(points, minima, best, box, search.rounds)
         return _Search(
             kept=kept,
-            points=scattered(points, minima, best, box, search.rounds),
+            points=jnp.where(patience > 0, moved, minima[best]),
             identified=search.identified | _identified(new),
             rounds=search.rounds + 1,
-            patience=jnp.where(improved, _PATIENCE, search.patience - 1),
+            patience=patience,
         )
-
-    def unfinished(search: _Search) -> Array:
-        return (search.patience > 0) & (search.rounds < ROUNDS)
 
     zeros, turn = jnp.zeros(STARTS), jnp.zeros((), int)
     blank = Descent(Estimate(points, zeros, zeros.astype("int32")), zeros)
-    search = _Search(blank, points, identified=jnp.asarray(False), rounds=turn, patience=turn + 1)
-    search = jax.lax.while_loop(unfinished, next_round, search)
-    return lowest(search.kept, search.identified)
+    search = _Search(blank, points, identified=jnp.asarray(False), rounds=turn, patience=turn + 2)
+    search = jax.lax.while_loop(lambda search: search.patience >= 0, next_round, search)
+
+    # If a runaway beats every minimum, there is no estimate.
+    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(_rank(search.kept))], search.kept.estimate)
+    runaway = (best.status == Status.NOT_IDENTIFIABLE) & search.identified
+    return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
 
 
-def starts_in(model: Model, sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]:
+def descend(
+    sample: Sample,
+    solver: Solver,
+    region: Region,
+    start: Point,
+    metric: Matrix,
+    tolerance: float,
+    steps: ArrayLike,
+) -> Descent:
+    """The local minimum that the solver reaches from one start."""
+    model = sample.model
+    box, constraint = _box(model, region, metric), _constraint(model, region)
+
+    def quadratic(x: Point) -> Quadratic:
+        return _quadratic_at(sample, x)
+
+    if solver == SCORING:
+        scoring = ScoringSolver(quadratic, constraint, tolerance, steps)
+        x, state = scoring.run(start, box)
+        converged = state.error <= tolerance
+    else:
+        # L-BFGS finds the point. It is held to the same test: scoring must have nowhere to go.
+        x = lbfgs.minimise(lbfgs.MINIMISERS[solver.name], quadratic, constraint, start, box)
+        scoring = ScoringSolver(quadratic, constraint, _LBFGS_TOLERANCE, _JUDGING_STEPS)
+        judged, state = scoring.run(x, box)
+        distance = jnp.sqrt((judged - x) @ metric @ (judged - x))
+        converged = jnp.maximum(state.error, distance) <= _LBFGS_TOLERANCE
+    at_lower, at_upper = x <= box.lower, x >= box.upper
+    theta = jnp.where(at_lower, region.lower, jnp.where(at_upper, region.upper, to_theta(model, x)))
+
+    status = jnp.where(
+        (region.free & (at_lower | at_upper)).any(), Status.ON_BOUND, Status.CONVERGED
+    )
+    status = jnp.where(converged, status, Status.NOT_CONVERGED)
+    flat = jnp.where(state.firmest > SINGULAR, Status.NO_FINITE_ESTIMATE, Status.NOT_IDENTIFIABLE)
+    status = jnp.where(scoring.flatness(x, state, box) > SINGULAR, status, flat)
+    never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
+    status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)
+    found = Estimate(theta, state.best.loss * (1 + sample.beta), status.astype("int32"))
+    return Descent(found, state.best.scale)
+
+
+@compiled
+def nearest_feasible(problem: Problem, region: Region, theta: Theta) -> tuple[Theta, Array]:
+    """A point of `region` close to `theta`, and whether one was reached."""
+    model, theta = problem.model, jnp.clip(theta, region.lower, region.upper)
+    constraint = _constraint(model, region)
+    if constraint is None:
+        return theta, jnp.asarray(True)
+    x = to_point(model, theta)
+    box = _box(model, region, metric_at(model, x, problem.layout))
+    x, reached = project(constraint, x, box, jnp.zeros(len(x), bool))
+    return to_theta(model, x), reached
+
+
+def _starts(sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]:
+    model = sample.model
     lower, upper = to_point(model, region.lower), to_point(model, region.upper)
-    points, metrics = starting_points(model, sample, lower, upper)
+    points, metrics = starting_points(sample, lower, upper)
     given = jnp.clip(to_point(model, start), lower, upper)
     use = jnp.isfinite(given).all() & (jnp.arange(len(points)) == len(points) - 1)
     return (
@@ -109,58 +182,24 @@ def starts_in(model: Model, sample: Sample, region: Region, start: Theta) -> tup
     )
 
 
-def quadratic_at(model: Model, sample: Sample, x: Point) -> Quadratic:
-    cells = cells_of(
-        lambda y: cell_probabilities(model, to_theta(model, y), sample.layout), x, sample.beta
-    )
+def _quadratic_at(sample: Sample, x: Point) -> Quadratic:
+    def probabilities(y: Point) -> PerCell:
+        return estimating.probabilities_at(to_theta(sample.model, y), sample)
+
+    cells = estimating.cells_of(probabilities, x, sample)
     return Quadratic(
-        divergence(cells, sample) / (1 + sample.beta),
-        score(cells, sample),
-        sensitivity(cells, sample),
-        loss_scale(cells, sample),
+        estimating.weighted_divergence(cells, sample) / (1 + sample.beta),
+        estimating.score(cells, sample),
+        estimating.sensitivity(cells, sample),
+        estimating.loss_scale(cells, sample),
     )
-
-
-def descend(
-    model: Model,
-    sample: Sample,
-    region: Region,
-    start: Point,
-    metric: Matrix,
-    tolerance: float,
-    steps: int,
-) -> Descent:
-    """The local minimum that the solver reaches from one start."""
-    box = _box(model, region, metric)
-    constraint = _constraint(model, region)
-    solver = ScoringSolver(lambda x: quadratic_at(model, sample, x), constraint, tolerance, steps)
-    x, state = solver.run(start, box)
-    at_lower, at_upper = x <= box.lower, x >= box.upper
-    theta = jnp.where(at_lower, region.lower, jnp.where(at_upper, region.upper, to_theta(model, x)))
-
-    status = jnp.where(
-        (region.free & (at_lower | at_upper)).any(), Status.ON_BOUND, Status.CONVERGED
-    )
-    status = jnp.where(state.error <= tolerance, status, Status.NOT_CONVERGED)
-    flat = jnp.where(state.firmest > SINGULAR, Status.NO_FINITE_ESTIMATE, Status.NOT_IDENTIFIABLE)
-    status = jnp.where(solver.flatness(x, state, box) > SINGULAR, status, flat)
-    never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
-    status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)
-    found = Estimate(theta, state.best.loss * (1 + sample.beta), status.astype("int32"))
-    return Descent(found, state.best.scale)
-
-
-def lowest(descents: Descent, identified: ArrayLike = False) -> Estimate:
-    """The best of several descents. If a runaway beats every minimum, there is no estimate."""
-    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(_rank(descents))], descents.estimate)
-    runaway = (best.status == Status.NOT_IDENTIFIABLE) & (_identified(descents) | identified)
-    return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
 
 
 def _rank(descents: Descent) -> Array:
-    """The divergence, with ties going to a descent that converged."""
+    """The divergence, with ties going to a descent that has a verdict, and then to a minimum."""
     found = descents.estimate
-    return found.divergence + jnp.where(succeeded(found.status), 0.0, 1e-10 * descents.scale)
+    handicap = jnp.where(found.status == Status.NOT_CONVERGED, 2e-10, 1e-10)
+    return found.divergence + jnp.where(succeeded(found.status), 0.0, handicap * descents.scale)
 
 
 def _identified(descents: Descent) -> Array:
@@ -169,25 +208,10 @@ def _identified(descents: Descent) -> Array:
     return jnp.any((found.status != Status.NOT_IDENTIFIABLE) & jnp.isfinite(found.divergence))
 
 
-@compiled
-def nearest_feasible(
-    model: Model, layout: Layout, region: Region, theta: Theta
-) -> tuple[Theta, Array]:
-    """A point of `region` close to `theta`, and whether one was reached."""
-    theta = jnp.clip(theta, region.lower, region.upper)
-    constraint = _constraint(model, region)
-    if constraint is None:
-        return theta, jnp.asarray(True)
-    x = to_point(model, theta)
-    box = _box(model, region, metric_at(model, x, layout))
-    x, reached = project(constraint, x, box, jnp.zeros(len(x), bool))
-    return to_theta(model, x), reached
-
-
-def _box(model: Model, region: Region, metric: Matrix) -> Box:
+def _box(model: LifetimeModel, region: Region, metric: Matrix) -> Box:
     return Box(to_point(model, region.lower), to_point(model, region.upper), metric)
 
 
-def _constraint(model: Model, region: Region) -> Constraint | None:
+def _constraint(model: LifetimeModel, region: Region) -> Constraint | None:
     function = region.constraint
     return None if function is None else lambda x: function(to_theta(model, x)) - region.target

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.kernels.loss import PerCell, cells_at, sample_of, sensitivity
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of, sensitivity
+from cyalt_jax.kernels.losses import DPD
 from cyalt_jax.kernels.statistics import Estimate
-from cyalt_jax.model.model import Model
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import succeeded
@@ -36,13 +36,12 @@ def select(
     grid = [np.float64(beta) for beta in betas]
     fits = [runner.fit(region, beta) for beta in grid]
     covariances = [runner.covariance(region, beta) for beta in grid]
-    shared = runner.model, runner.layout, np.array(grid), np.arange(rounds)
+    shared = runner.problem._replace(loss=DPD), np.array(grid), np.arange(rounds)
     return runner.map(_least_error, shared, runner.counts, fits, covariances)
 
 
 def _least_error(
-    model: Model,
-    layout: Layout,
+    problem: Problem,
     betas: Array,
     rounds: Array,
     counts: PerCell,
@@ -52,8 +51,8 @@ def _least_error(
     thetas, spreads = jnp.stack([fit.theta for fit in fits]), jnp.stack(covariances)
     usable = succeeded(jnp.stack([fit.status for fit in fits])) & jnp.isfinite(spreads).all((1, 2))
     chosen = jnp.argmax(jnp.where(usable, betas, -1.0))
-    sample = sample_of(layout, counts, 0.0)
-    information = sample.units * sensitivity(cells_at(model, thetas[chosen], sample), sample)
+    sample = sample_of(problem, counts, 0.0)
+    information = sample.units * sensitivity(cells_at(thetas[chosen], sample), sample)
     variance = jnp.where(usable, jnp.sum(spreads * information, (1, 2)), jnp.nan)
     for _ in range(len(rounds)):
         pilot, bias = chosen, thetas - thetas[chosen]

@@ -2,18 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.kernels.suspects import Tolerance
-from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.procedures.runners import Runner, Tuning
 from cyalt_jax.procedures.tolerance import tolerant_rao, tolerant_wald
 
 
-def run_wald(runner: Runner, null: Null, beta: Any, covariance: str = "expected") -> Outcome:
+def run_wald(runner: Runner, null: Null, beta: Tuning, covariance: str = "expected") -> Outcome:
     fitted = runner.fit(null.full, beta)
     if null.is_simple and covariance == "expected":
         at_null = runner.fit(null.restricted, beta).theta
@@ -23,19 +22,19 @@ def run_wald(runner: Runner, null: Null, beta: Any, covariance: str = "expected"
     return runner.map(statistics.wald_outcome, (null,), fitted, matrix)
 
 
-def run_rao(runner: Runner, null: Null, beta: Any) -> Outcome:
+def run_rao(runner: Runner, null: Null, beta: Tuning) -> Outcome:
     return runner.apply(statistics.rao_outcome, null, beta, runner.fit(null.restricted, beta))
 
 
-def run_divergence(runner: Runner, null: Null, beta: Any) -> Outcome:
+def run_divergence(runner: Runner, null: Null, beta: Tuning) -> Outcome:
     fits = runner.fit(null.full, beta), runner.fit(null.restricted, beta)
     return runner.apply(statistics.divergence_outcome, null, beta, *fits)
 
 
-Procedure = Callable[[Runner, Null, Any], Outcome]
+Procedure = Callable[[Runner, Null, Tuning], Outcome]
 
 TESTS: dict[str, Procedure] = {"wald": run_wald, "rao": run_rao, "divergence": run_divergence}
-TOLERANT: dict[str, Callable[[Runner, Null, Any, Outcome, Tolerance], Outcome]] = {
+TOLERANT: dict[str, Callable[[Runner, Null, Tuning, Outcome, Tolerance], Outcome]] = {
     "wald": tolerant_wald,
     "rao": tolerant_rao,
 }

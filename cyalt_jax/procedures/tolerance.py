@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.data.layout import Layout
+from cyalt_jax.data.layout import PerCell
 from cyalt_jax.kernels import suspects
-from cyalt_jax.kernels.loss import PerCell, sample_of
+from cyalt_jax.kernels.estimating import Problem, sample_of
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.kernels.statistics import (
     Estimate,
@@ -26,25 +26,24 @@ from cyalt_jax.kernels.statistics import (
 )
 from cyalt_jax.kernels.suspects import Effects, Tolerance
 from cyalt_jax.kernels.tails import chi_square_tail
-from cyalt_jax.model.model import Model
-from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.procedures.runners import Runner, Tuning
 from cyalt_jax.status import succeeded
 
 Linearised = tuple[Rows, Effects]
-Lineariser = Callable[[Model, Layout, Null, PerCell, Array, Estimate], Linearised]
+Lineariser = Callable[[Problem, Null, PerCell, Array, Estimate], Linearised]
 
 # From each start; every step costs a fit.
 _GAUSS_NEWTON_STEPS = 2
 
 
 def tolerant_rao(
-    runner: Runner, null: Null, beta: Array, plain: Outcome, tolerance: Tolerance
+    runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance
 ) -> Outcome:
     return _tolerant(_linearised_rao, null.restricted, runner, null, beta, plain, tolerance)
 
 
 def tolerant_wald(
-    runner: Runner, null: Null, beta: Array, plain: Outcome, tolerance: Tolerance
+    runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance
 ) -> Outcome:
     return _tolerant(_linearised_wald, null.full, runner, null, beta, plain, tolerance)
 
@@ -54,7 +53,7 @@ def _tolerant(
     region: Region,
     runner: Runner,
     null: Null,
-    beta: Array,
+    beta: Tuning,
     plain: Outcome,
     tolerance: Tolerance,
 ) -> Outcome:
@@ -68,7 +67,7 @@ def _tolerant(
     pilots = [restricted]
     has_choice_of_cells = tolerance.allowed.sum(1).max() > 1
     if has_choice_of_cells and not null.is_simple:
-        ends = runner.map(suspects.earliest_and_latest, (tolerance,), counts)
+        ends = runner.map(suspects.earliest_and_latest, (runner.layout, tolerance), counts)
         pilots += [without(aside).fit(null.restricted, beta) for aside in ends]
 
     least, setting = plain.statistic, (runner.layout, tolerance)
@@ -84,22 +83,22 @@ def _tolerant(
 
 
 def _linearised_rao(
-    model: Model, layout: Layout, null: Null, counts: PerCell, beta: Array, restricted: Estimate
+    problem: Problem, null: Null, counts: PerCell, beta: Array, restricted: Estimate
 ) -> Linearised:
-    sample = sample_of(layout, counts, beta)
-    vector = rao_vector(model, null, restricted.theta, sample)
-    effects = vector_influence(model, null, restricted.theta, sample) / counts.sum(1, keepdims=True)
+    sample = sample_of(problem, counts, beta)
+    vector = rao_vector(null, restricted.theta, sample)
+    effects = vector_influence(null, restricted.theta, sample) / counts.sum(1, keepdims=True)
     return jnp.where(succeeded(restricted.status), vector, jnp.nan), effects
 
 
 def _linearised_wald(
-    model: Model, layout: Layout, null: Null, counts: PerCell, beta: Array, fitted: Estimate
+    problem: Problem, null: Null, counts: PerCell, beta: Array, fitted: Estimate
 ) -> Linearised:
-    sample, at = sample_of(layout, counts, beta), wald_point(null, fitted.theta)
-    covariance = expected_covariance(model, layout, null.full, counts, beta, at)
+    sample, at = sample_of(problem, counts, beta), wald_point(null, fitted.theta)
+    covariance = expected_covariance(problem, null.full, counts, beta, at)
     vector = wald_vector(null, fitted.theta, covariance)
     # The estimate moves against the score, so this vector and Rao's have opposite signs.
-    effects = -vector_influence(model, null, at, sample) / counts.sum(1, keepdims=True)
+    effects = -vector_influence(null, at, sample) / counts.sum(1, keepdims=True)
     return jnp.where(succeeded(fitted.status), vector, jnp.nan), effects
 
 

@@ -24,7 +24,8 @@ def headings(confidence: float) -> dict[str, str]:
 def facts(analysis: Analysis) -> list[tuple[str, str]]:
     fit, request = analysis.fits[0], analysis.request
     names = fit.data.design.stress_names or ((analysis.unit,) if analysis.unit else ())
-    in_ev = ", activation_energy in eV" if isinstance(fit.model.link, cy.Arrhenius) else ""
+    has_energy = any(name.endswith("activation_energy") for name in fit.params)
+    in_ev = ", activation_energy in eV" if has_energy else ""
     lines = {
         "Data": fit.data.headline,
         "Stress": ", ".join(names),
@@ -51,7 +52,7 @@ def groups_in_words(analysis: Analysis) -> pd.DataFrame:
 
 def in_words(profile: cy.Profile, analysis: Analysis) -> str:
     names = analysis.fits[0].data.design.stress_names or (analysis.unit or "",)
-    if analysis.fits[0].model.link.stresses is None and profile == cy.Constant(0):
+    if not analysis.fits[0].model._uses_stress and profile == cy.Constant(0):
         return "none"
     if isinstance(profile, cy.Constant):
         levels = profile.level if isinstance(profile.level, tuple) else (profile.level,)

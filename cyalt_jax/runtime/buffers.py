@@ -1,7 +1,7 @@
 """Any number of replications, cut into the buffers that the kernels take."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,18 +10,29 @@ from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.runtime.parallel import in_parallel
 
 
+class Buffer(NamedTuple):
+    """The first `live` of `indices` are replications. Spare rows repeat the last."""
+
+    indices: np.ndarray
+    live: np.int64
+
+
+def buffers(start: int, stop: int) -> Iterator[Buffer]:
+    size = buffer_size()
+    for first in range(start, stop, size):
+        indices = np.minimum(np.arange(first, first + size), stop - 1)
+        yield Buffer(indices, np.int64(min(size, stop - first)))
+
+
 def over_buffers(
     compute: Callable[[np.ndarray, Any], Any], replications: int, workers: int | None = None
 ) -> Any:
-    """Join `compute(indices, live)` over all replications. Spare rows repeat the last index."""
-    size = buffer_size()
+    """Join `compute(indices, live)` over all replications, on threads."""
 
-    def run(first: int) -> Any:
-        live = min(size, replications - first)
-        indices = np.minimum(np.arange(first, first + size), replications - 1)
-        return live_rows(compute(indices, np.int64(live)), live)
+    def run(buffer: Buffer) -> Any:
+        return live_rows(compute(*buffer), int(buffer.live))
 
-    return joined(list(in_parallel(run, range(0, replications, size), workers)))
+    return joined(list(in_parallel(run, buffers(0, replications), workers)))
 
 
 def live_rows(results: Any, live: int) -> Any:

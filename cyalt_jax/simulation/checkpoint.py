@@ -1,14 +1,21 @@
 """A folder of finished chunks, from which an interrupted study resumes."""
 
+import itertools
 import uuid
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.model.model import cell_probabilities
+from cyalt_jax.kernels.diagnostics import divergence_at
+from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.statistics import Estimate
+from cyalt_jax.model.lifetime import cell_probabilities
+from cyalt_jax.procedures.own_statistic import OwnTest, own_outcome
+from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.simulation import archive
 from cyalt_jax.simulation.archive import library_versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Arrays, Chunk, Plan
@@ -95,7 +102,9 @@ class Checkpoint:
         ]
         same = old.shape == new.shape and np.allclose(old, new, 1e-10, 1e-14, equal_nan=True)
         if changed or not same:
-            what = ", ".join(changed) or "its design, model, contamination or hypotheses"
+            what = (
+                ", ".join(changed) or "its design, model, loss, tests, contamination or hypotheses"
+            )
             raise CyaltError(
                 f"The checkpoint {self.folder} is from a different study: it differs in {what}. "
                 "Restore those settings, or give a new folder."
@@ -103,13 +112,32 @@ class Checkpoint:
 
 
 def _fingerprint(plan: Plan) -> np.ndarray:
-    """Numbers that change with anything that affects the result, users' functions included."""
-    domains = [(d.lower, d.upper, d.closed) for d in plan.model.parameters.values()]
+    """Numbers that change with anything that affects the result, users' functions included.
+
+    Stored checkpoints hold them, so what a study of an earlier release gives must never change.
+    """
+    model, layout, _ = plan.problem
+    domains = [(d.lower, d.upper, d.closed) for d in model.parameters.values()]
     parts: list[Any] = [plan.populations, plan.regions, plan.nulls, plan.tolerance, domains]
     steps = np.cos(np.arange(1, len(plan.truth) + 1))
     for size in (0.01, -0.05, 0.3):
         theta = plan.truth + size * steps * (np.abs(plan.truth) + 0.1)
-        parts.append(cell_probabilities(plan.model, theta, plan.layout))
+        parts.append(cell_probabilities(model, theta, layout))
         functions = [null.restricted.constraint for null in plan.nulls]
         parts.append([function(theta) for function in functions if function is not None])
+        parts += _of_own_functions(plan, theta, abs(size))
     return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(parts)])
+
+
+def _of_own_functions(plan: Plan, theta: Any, beta: Any) -> list[Any]:
+    """A user's loss and statistics at one trial point; nothing for the built-in ones."""
+    counts, truth = plan.populations[0].expected_counts, plan.truth
+    values: list[Any] = []
+    if plan.problem.loss != DPD:
+        values.append(compiled_quickly(divergence_at)(plan.problem, counts, beta, theta))
+    for test, null in itertools.product(plan.tests, plan.nulls):
+        if isinstance(test, OwnTest):
+            fits = (Estimate(at, beta, jnp.int32(0)) for at in (theta, (theta + truth) / 2))
+            setting = test.function, null
+            values.append(compiled_quickly(own_outcome)(plan.problem, setting, counts, beta, *fits))
+    return values

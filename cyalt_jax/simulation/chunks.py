@@ -10,17 +10,20 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.inference.arguments import beta_for
+from cyalt_jax.inference.arguments import Beta, beta_for
+from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.sampling import Population, replicate
 from cyalt_jax.kernels.statistics import Estimate, Outcome
 from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.coordinates import confidence_limits
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.bootstrap import bootstrapped
-from cyalt_jax.procedures.runners import Batch
+from cyalt_jax.procedures.own_statistic import OwnTest
+from cyalt_jax.procedures.runners import Batch, Tuning
+from cyalt_jax.procedures.search import Solver
 from cyalt_jax.procedures.testing import TOLERANT, procedure_for
 from cyalt_jax.runtime.blocks import blockwise, buffer_size
+from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.status import Status, succeeded
 
@@ -36,15 +39,15 @@ TALLIES = ("rejections", "moments")
 class Plan:
     """All that a worker needs. Its arrays are NumPy's, which cross processes unchanged."""
 
-    model: Model
-    layout: Layout
+    problem: Problem
+    solver: Solver
     truth: np.ndarray
     start: np.ndarray
     populations: tuple[Population, ...]
     nulls: tuple[Null, ...]
     regions: tuple[Region, ...]
-    tests: tuple[str, ...]
-    betas: tuple[Any, ...]
+    tests: tuple[str | OwnTest, ...]
+    betas: tuple[Beta, ...]
     seed: int
     level: float
     normal_quantile: float
@@ -63,14 +66,14 @@ class Chunk(NamedTuple):
 def study_kernel(plan: Plan, population: Population, indices: Any, live: Any) -> dict[str, Any]:
     """One buffer on the device. It can be traced whole; run as it is, its stages compile apart."""
     counts = blockwise(replicate)(live, (np.int64(plan.seed), population), (indices,))
-    batch = Batch(plan.model, plan.layout, counts, plan.start, live)
+    batch = Batch(plan.problem, counts, plan.start, plan.solver, live=live)
     fits, moments = [], []
     for region in plan.regions:
         for beta in plan.betas:
             chosen = beta_for(batch, region, beta)
             fit = batch.fit(region, chosen), batch.covariance(region, chosen, plan.covariance)
             row, sums = _rows_and_moments(
-                plan.model, plan.truth, plan.normal_quantile, live, chosen, *fit
+                batch.model, plan.truth, plan.normal_quantile, live, chosen, *fit
             )
             fits.append(row)
             moments.append(sums)
@@ -89,10 +92,8 @@ def run_chunk(plan: Plan, chunk: Chunk) -> Arrays:
     size, parts = buffer_size(), []
     tests = len(plan.nulls), len(plan.tests), len(plan.betas)
     fits = len(plan.regions), len(plan.betas)
-    for first in range(chunk.start, chunk.stop, size):
-        live = min(size, chunk.stop - first)
-        indices = np.arange(first, first + size)
-        found = study_kernel(plan, plan.populations[chunk.setting], indices, np.int64(live))
+    for indices, live in buffers(chunk.start, chunk.stop):
+        found = study_kernel(plan, plan.populations[chunk.setting], indices, live)
         found = jax.tree.map(np.asarray, found)
         part = {
             "rejections": np.array(found["rejections"], int).reshape(*tests, 2),
@@ -132,14 +133,16 @@ def _opened(plan: bytes) -> Plan:
     return cloudpickle.loads(plan)
 
 
-def _outcome(plan: Plan, batch: Batch, null: Null, test: str, beta: Any, indices: Any) -> Outcome:
-    procedure = procedure_for(test, plan.covariance)
+def _outcome(
+    plan: Plan, batch: Batch, null: Null, test: str | OwnTest, beta: Tuning, indices: Any
+) -> Outcome:
+    procedure = procedure_for(test, plan.covariance) if isinstance(test, str) else test.run
     if plan.bootstrap is not None:
         return bootstrapped(batch, procedure, null, beta, plan.bootstrap, plan.seed, indices)
     plain = procedure(batch, null, beta)
     if plan.tolerance is None:
         return plain
-    return TOLERANT[test](batch, null, beta, plain, plan.tolerance)
+    return TOLERANT[str(test)](batch, null, beta, plain, plan.tolerance)
 
 
 @compiled
@@ -151,7 +154,13 @@ def _rejections(level: float, live: Array, outcome: Outcome) -> Array:
 
 @compiled
 def _rows_and_moments(
-    model: Model, truth: Any, z: Any, live: Array, beta: Any, fit: Estimate, covariance: Array
+    model: LifetimeModel,
+    truth: Any,
+    z: Any,
+    live: Array,
+    beta: Any,
+    fit: Estimate,
+    covariance: Array,
 ) -> tuple[Array, Array]:
     """Each replication's row of "fits", and their "moments"."""
     stderr = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))

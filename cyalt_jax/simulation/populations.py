@@ -14,8 +14,10 @@ from cyalt_jax.data.contamination import (
 )
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.inference.arguments import planned
 from cyalt_jax.kernels.sampling import Population, replicate
-from cyalt_jax.model.model import Model, cell_probabilities, model_for, parameter_vector
+from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
+from cyalt_jax.model.values import parameter_vector
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import over_buffers
 
@@ -23,7 +25,7 @@ CLEAN = Contamination(0.0)
 
 
 def population_of(
-    model: Model, design: Design, theta: Any, contamination: Contamination, epsilon: float
+    model: LifetimeModel, design: Design, theta: Any, contamination: Contamination, epsilon: float
 ) -> Population:
     """Two sources, the regular units and the outliers, even if there are none of the latter."""
     outliers = outlier_units(epsilon, contamination, design)
@@ -43,11 +45,14 @@ def draw_counts(
     *,
     replications: int,
     seed: int = 0,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     contamination: Contamination | None = None,
 ) -> np.ndarray:
-    """Random counts[replication, group, cell]: the same as `simulate` draws with this seed."""
-    model, contamination = model_for(design, model), contamination or CLEAN
+    """Random counts[replication, group, cell]: the same as `simulate` draws with this seed.
+
+    The cells are those of the model's `cell_probabilities`, and so by cause if it has causes.
+    """
+    (design, model), contamination = planned(design, model), contamination or CLEAN
     epsilon = single_epsilon(contamination, "contamination")
     theta = parameter_vector(model, truth, "truth")
     shared = (

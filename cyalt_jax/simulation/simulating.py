@@ -17,15 +17,22 @@ from cyalt_jax.inference.arguments import (
     beta_for,
     bootstrap_draws,
     checked_beta,
+    planned,
+    problem_for,
+    solver_for,
     start_vector,
     tolerance_for,
 )
 from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.inference.intervals import normal_quantile
+from cyalt_jax.inference.loss_checks import LossArgument, loss_name
 from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
+from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.sandwich import COVARIANCES
-from cyalt_jax.model.model import Model, model_for, named, parameter_vector
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import named, parameter_vector
+from cyalt_jax.procedures.own_statistic import OwnTest, Statistic, own_test
 from cyalt_jax.procedures.testing import TESTS
 from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.simulation.archive import Path, library_versions
@@ -34,6 +41,8 @@ from cyalt_jax.simulation.chunks import Plan
 from cyalt_jax.simulation.execution import execute
 from cyalt_jax.simulation.populations import CLEAN, population_of
 from cyalt_jax.simulation.study import Study
+
+Test = str | Statistic
 
 _BUFFERS_PER_CHUNK = 2
 _MOST_REPLICATIONS = 2**32
@@ -45,12 +54,12 @@ def simulate(
     *,
     betas: Beta | Sequence[Beta],
     hypotheses: Mapping[str, Hypothesis] | Sequence[Hypothesis] | Hypothesis = (),
-    tests: str | Sequence[str] = ("wald", "rao"),
+    tests: Test | Sequence[Test] | Mapping[str, Test] = ("wald", "rao"),
     units: int | Sequence[int] | None = None,
     contamination: Contamination | None = None,
     replications: int = 1000,
     seed: int = 0,
-    model: Model | None = None,
+    model: LifetimeModel | None = None,
     known: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     level: float = 0.05,
@@ -64,6 +73,8 @@ def simulate(
     chunk_size: int | None = None,
     checkpoint: Path | None = None,
     progress: bool | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
 ) -> Study:
     """Draw, contaminate, fit and test, at every total of `units` and every epsilon.
 
@@ -71,17 +82,21 @@ def simulate(
     and `bootstrap` are as in `wald_test`. `known` fixes parameters in every fit, and `start` is
     tried in place of the truth. `raw` keeps each replication. The work runs on all cores, on
     `workers` threads, or on a Dask `client`, and resumes from a `checkpoint` folder: none of these,
-    nor `chunk_size`, changes the result.
+    nor `chunk_size`, changes the result. `loss` and `solver` are as in `fit`.
+
+    A test can also be a function, written with jax.numpy, and a mapping names the tests. It takes
+    one replication, with `counts`, `beta`, `df` and the fits `full` and `restricted`, each of which
+    has `params`, `theta`, `cov`, `divergence` and `expected_counts`. It returns a statistic that is
+    chi-square on `df` under the null, or else the pair (statistic, p-value).
     """
-    model = model_for(design, model)
+    design, model = planned(design, model)
     theta = parameter_vector(model, truth, "truth")
     named_nulls = _labelled(hypotheses)
     nulls = tuple(bind(model, hypothesis, known) for hypothesis in named_nulls.values())
     knowns = _distinct_knowns(model, [null.full for null in nulls] or [region_of(model, known)])
-    test_names = _distinct(
-        [validation.choice(t, TESTS, "test") for t in validation.listed(tests, "tests")]
-    )
     beta_values = _distinct([checked_beta(beta) for beta in validation.listed(betas, "betas")])
+    problem = problem_for(model, design, loss, beta_values)
+    named_tests = _named_tests(tests, problem)
     designs = (
         [design]
         if units is None
@@ -96,11 +111,13 @@ def simulate(
     )
     for null in nulls:
         if null.restricted.constraint is not None:
-            require_regular(at_expected_counts(model, design, theta), null, np.float64(0), theta)
+            require_regular(
+                at_expected_counts(problem, design, theta), null, np.float64(0.5), theta
+            )
 
     plan = Plan(
-        model=model,
-        layout=design.layout,
+        problem=problem,
+        solver=solver_for(solver),
         truth=theta,
         start=theta if start is None else start_vector(model, start, region_of(model, known)),
         populations=tuple(
@@ -110,13 +127,13 @@ def simulate(
         ),
         nulls=nulls,
         regions=tuple(region_of(model, values) for values in knowns),
-        tests=tuple(test_names),
+        tests=tuple(named_tests.values()),
         betas=tuple(beta_values),
         seed=validation.seed_value(seed),
         level=validation.significance(level),
         normal_quantile=normal_quantile(confidence),
         covariance=validation.choice(covariance, COVARIANCES, "covariance"),
-        tolerance=tolerance_for(tolerate, design, test_names, bootstrap, covariance),
+        tolerance=tolerance_for(tolerate, design, named_tests.values(), bootstrap, covariance),
         bootstrap=bootstrap,
         raw=bool(raw),
     )
@@ -125,6 +142,9 @@ def simulate(
         "design": _plain(design),
         "truth": named(model, theta),
         "hypotheses": {name: str(hypothesis) for name, hypothesis in named_nulls.items()},
+        "tests": list(named_tests),
+        "loss": loss_name(loss),
+        "solver": solver,
         "known": knowns,
         "start": named(model, plan.start),
         "units": [sum(sized.units) for sized in designs],
@@ -134,7 +154,7 @@ def simulate(
         "replications": replications,
         "confidence": float(confidence),
     }
-    shared = ("tests", "betas", "seed", "level", "covariance", "bootstrap", "raw")
+    shared = ("betas", "seed", "level", "covariance", "bootstrap", "raw")
     settings = json.loads(json.dumps(settings | {name: getattr(plan, name) for name in shared}))
 
     size = _BUFFERS_PER_CHUNK * buffer_size() if chunk_size is None else chunk_size
@@ -161,7 +181,23 @@ def _labelled(hypotheses: Any) -> dict[str, Hypothesis]:
     return dict(pairs)
 
 
-def _distinct_knowns(model: Model, regions: Sequence[Any]) -> list[dict[str, float]]:
+def _named_tests(tests: Any, problem: Problem) -> dict[str, str | OwnTest]:
+    if isinstance(tests, Mapping):
+        pairs = [(str(name), test) for name, test in tests.items()]
+    else:
+        listed = _distinct(validation.listed(tests, "tests"))
+        pairs = [(getattr(test, "__name__", str(test)), test) for test in listed]
+    if len(dict(pairs)) < len(pairs):
+        raise CyaltError('Two tests have the same name. Name them, as in {"pearson": function}.')
+    return {
+        name: own_test(name, test, problem)
+        if callable(test)
+        else validation.choice(test, TESTS, "test")
+        for name, test in pairs
+    }
+
+
+def _distinct_knowns(model: LifetimeModel, regions: Sequence[Any]) -> list[dict[str, float]]:
     fixed = (
         tuple(
             (name, float(value))
@@ -187,9 +223,9 @@ def _warn_if_too_small_to_tolerate(plan: Plan, designs: list[Design], names: lis
     if plan.tolerance is None:
         return
     for design in designs:
-        runner = at_expected_counts(plan.model, design, plan.truth)
+        runner = at_expected_counts(plan.problem, design, plan.truth)
         nulls = zip(names, plan.nulls, strict=True)
-        for (name, null), test, beta in itertools.product(nulls, plan.tests, plan.betas):
+        for (name, null), test, beta in itertools.product(nulls, map(str, plan.tests), plan.betas):
             chosen = np.float64(beta_for(runner, null.full, beta))
             level = excess_level(runner, test, null, chosen, plan.tolerance)
             sample = f"For {name} at beta = {beta}, a sample of {sum(design.units)} units"

@@ -106,12 +106,13 @@ class Study(Summarised):
         settings = self._settings
         facts = [
             ("Model", settings["model"]["name"]),
-            ("Equation", settings["model"]["equation"]),
+            ("Equation", settings["model"]["equation"] or "as in its code"),
             ("Truth", equalities(settings["truth"])),
             *((f"Null {k}", text) for k, text in settings["hypotheses"].items() if k != text),
         ]
         options = ("level", "contamination", "tolerate", "bootstrap")
         facts += [(name.capitalize(), str(settings[name])) for name in options if settings[name]]
+        facts += [("Loss", settings["loss"])] if settings.get("loss", "dpd") != "dpd" else []
         title = f"Study: {settings['replications']:,} replications, seed {settings['seed']}"
         return Summary(title, facts, self.to_frame())
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.runtime.autodiff import value_and_slopes
@@ -62,7 +63,7 @@ class ScoringSolver(IterativeSolver):
     quadratic: Callable[[Point], Quadratic]
     constraint: Constraint | None
     tol: float
-    maxiter: int
+    maxiter: ArrayLike
 
     def __post_init__(self) -> None:
         """The base class would jit `update`; callers compile the whole run."""

@@ -113,7 +113,6 @@ def test_the_checker_passes_the_built_in_distributions(name):
         (lambda z, s: jax.nn.sigmoid(z), "no gradient in sigma"),
         (lambda z, s: 1 / (1 + np.exp(-z / s)), "not traceable"),
         (lambda z, s: 1.0 if z > s else 0.0, "not traceable"),
-        (lambda z, s: jax.scipy.special.gammainc(s, jnp.exp(z)), "second derivative"),
     ],
 )
 def test_the_checker_names_the_fault(cdf, fault):

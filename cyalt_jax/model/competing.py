@@ -1,0 +1,101 @@
+"""Independent causes of failure, and the life that one cause of any model gives."""
+
+from collections.abc import Hashable, Mapping
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.incidence import hazard_of
+from cyalt_jax.model.lifetime import LifetimeModel, Times, up_to_date
+from cyalt_jax.model.parameters import Params, prefixed, unprefixed
+from cyalt_jax.model.profiles import Profile
+from cyalt_jax.model.values import Named
+
+
+class CompetingRisks(LifetimeModel):
+    """A unit fails from whichever of several independent causes strikes first.
+
+    `models` maps each cause's name to the life that it would give alone. The parameters are those
+    models', each after its cause's name, as in `wear_alpha0`.
+    """
+
+    def __init__(self, models: Mapping[str, LifetimeModel]) -> None:
+        if not isinstance(models, Mapping) or len(models) < 2:
+            raise CyaltError(
+                "CompetingRisks takes a model for each of two or more causes, as in "
+                '{"wear": cy.Model(cy.Weibull()), "shock": cy.Model(cy.Exponential())}.'
+            )
+        self.models: Mapping[str, LifetimeModel] = Params(
+            (str(cause), up_to_date(validation.instance(model, LifetimeModel, f"{cause}'s model")))
+            for cause, model in models.items()
+        )
+        if any(model.causes for model in self.models.values()):
+            raise CyaltError("A cause's model cannot have causes itself. List them all at once.")
+        parts = [prefixed(cause, model.parameters) for cause, model in self.models.items()]
+        self.parameters = Params(pair for part in parts for pair in part.items())
+        if len(self.parameters) < sum(map(len, parts)):
+            raise CyaltError("Two causes would share the name of a parameter. Rename a cause.")
+        self.causes = tuple(self.models)
+
+    @property
+    def equation(self) -> str:  # type: ignore[override]
+        return ";  ".join(f"{name}: {m.equation or m}" for name, m in self.models.items())
+
+    def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Array:
+        alone = (
+            model._tails(unprefixed(cause, model.parameters, p), profile, jnp.reshape(t, 1))
+            for cause, model in self.models.items()
+        )
+        return jnp.concatenate([hazard_of(*tails) for tails in alone])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({dict(self.models)!r})"
+
+    def __str__(self) -> str:
+        return " against ".join(f"{cause} ({model})" for cause, model in self.models.items())
+
+    @property
+    def _uses_stress(self) -> bool:
+        return any(model._uses_stress for model in self.models.values())
+
+    @property
+    def _slopes(self) -> tuple[str, ...]:
+        return tuple(f"{cause}_{name}" for cause, m in self.models.items() for name in m._slopes)
+
+    def _check_stresses(self, design: Design) -> None:
+        for model in self.models.values():
+            model._check_stresses(design)
+
+    def _programs(self) -> Hashable:
+        return super()._programs(), *(model._programs() for model in self.models.values())
+
+
+class OneCause(LifetimeModel):
+    """The life that a `cause` gives alone, or its incidence if the model states only that."""
+
+    def __init__(self, model: LifetimeModel, cause: str) -> None:
+        if not model.causes:
+            raise CyaltError(f"The model ({model}) has no causes. Leave out `cause`.")
+        self.model, self.cause = model, validation.choice(cause, model.causes, "cause")
+        self.parameters = model.parameters
+
+    def cdf(self, t: Array, profile: Profile, p: Named) -> Array:
+        return self._tails(p, profile, jnp.reshape(t, 1))[0][0]
+
+    def __str__(self) -> str:
+        among = self.model._form == "cdf"
+        return f"{self.cause}, with the other causes acting" if among else f"{self.cause} alone"
+
+    @property
+    def _uses_stress(self) -> bool:
+        return self.model._uses_stress
+
+    def _tails(self, p: Named, profile: Profile, times: Times) -> tuple[Times, Times]:
+        values = self.model._values(p, profile, times)
+        return self.model._tails_from(values[:, self.model.causes.index(self.cause)])
+
+    def _programs(self) -> Hashable:
+        return self.model._programs()

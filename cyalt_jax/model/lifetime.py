@@ -1,0 +1,230 @@
+"""The base of every model: one pure function of time, stress and parameters."""
+
+import copy
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design, split_by_cause
+from cyalt_jax.data.layout import Layout, PerCell, PerInspection, along_profiles, cells_from
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model import incidence
+from cyalt_jax.model.component import (
+    Component,
+    current_program,
+    defining_class,
+    forget_outdated,
+    is_built_in,
+    value_key,
+)
+from cyalt_jax.model.parameters import Domain
+from cyalt_jax.model.profiles import Constant, Profile
+from cyalt_jax.model.values import Named, Theta, as_theta, named, parameter_vector
+
+Times = Float[Array, " time"]
+Kind = TypeVar("Kind", bound="LifetimeModel")
+
+# If a class defines several, the first is used: a closed form beats an integral.
+FORMS = ("cumulative_hazard", "cdf", "hazard")
+MOST_STRESSES = 8
+
+
+class LifetimeModel(Component):
+    """Subclass with `parameters` and one of `hazard`, `cumulative_hazard` and `cdf`.
+
+    `parameters` maps names to domains, such as `cy.POSITIVE`. Write the function with jax.numpy,
+    for one time `t` and the parameters `p` by name. A stress is a number, or a vector if there are
+    several stress variables.
+
+    With `causes = ("wear", "shock")`, the function returns one value for each: the cause-specific
+    hazards, their integrals, or the probabilities of having failed from each cause.
+    """
+
+    parameters: Mapping[str, Domain] = {}
+    causes: tuple[str, ...] = ()
+    equation: str = ""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        forget_outdated(cls, FORMS, {"equation": ""})
+        jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
+
+    def hazard(self, t: Array, stress: Array, p: Named) -> Any:
+        """The failure rate at time `t` and the `stress` then. It is integrated for you."""
+        raise NotImplementedError
+
+    def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Any:
+        """Minus the log of survival, from `profile.stress(t)` or `profile.integrate(f, t)`."""
+        raise NotImplementedError
+
+    def cdf(self, t: Array, profile: Profile, p: Named) -> Any:
+        """The probability of having failed by `t` under `profile`."""
+        raise NotImplementedError
+
+    def start(self, time: Array) -> Mapping[str, Any]:
+        """Optional rough values for some parameters, given a typical `time` to failure."""
+        return {}
+
+    def cell_probabilities(self, params: Mapping[str, Any], design: Design) -> PerCell:
+        """The probability of each cell, [group, cell]. It works under `jit`, `grad` and `vmap`."""
+        validation.require_x64()
+        self._check_stresses(validation.instance(design, Design, "design"))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
+            theta = as_theta(self, params)
+        else:
+            theta = jnp.asarray(parameter_vector(self, params))
+        layout = split_by_cause(design, self.causes).layout
+        return cell_probabilities(up_to_date(self), theta, layout)
+
+    def __str__(self) -> str:
+        return repr(self).removesuffix("()")
+
+    @property
+    def _form(self) -> str:
+        """The function that has the last word: a subclass's replaces any of its parents'."""
+        author = defining_class(type(self), FORMS)
+        return next(name for name in FORMS if name in vars(author))
+
+    @property
+    def _uses_stress(self) -> bool:
+        return True
+
+    @property
+    def _slopes(self) -> tuple[str, ...]:
+        """The parameters that are known to be 0 where stress has no effect."""
+        return ()
+
+    def _check_stresses(self, design: Design) -> None:
+        """Raise `CyaltError` if the model cannot take the design's stresses."""
+
+    def _value(self, t: Array, profile: Profile, p: Named) -> Array:
+        """The cdf if that is the form, else the cumulative hazard; by cause if there are any."""
+        if self._form == "hazard":
+            return profile.integrate(lambda u, s: self._as_array(self.hazard(u, s, p)), t)
+        return self._as_array(getattr(self, self._form)(t, profile, p))
+
+    def _as_array(self, value: Any) -> Array:
+        if isinstance(value, Mapping):
+            value = [value[cause] for cause in self.causes]
+        return jnp.asarray(value, float)
+
+    def _values(self, p: Named, profile: Profile, times: Times) -> Array:
+        return jax.vmap(lambda t: self._value(t, profile, p))(times)
+
+    def _tails(self, p: Named, profile: Profile, times: Times) -> tuple[Times, Times]:
+        """The probabilities of having failed and of still working."""
+        values = self._values(p, profile, times)
+        return self._tails_from(values.sum(1) if self.causes else values)
+
+    def _tails_from(self, value: Array) -> tuple[Array, Array]:
+        return (value, 1 - value) if self._form == "cdf" else incidence.tails_of(value)
+
+    def _tails_at(self, p: Named, layout: Layout) -> tuple[PerInspection, PerInspection]:
+        return along_profiles(lambda profile, times: self._tails(p, profile, times), layout)
+
+    def _cause_shares(self, p: Named, profile: Profile, times: Times) -> Array:
+        """[interval, cause]: each cause's share of the failures between these inspections."""
+        if self._form == "cdf":
+            return incidence.shares_of_increments(self._values(p, profile, times))
+        return incidence.shares_from_hazards(
+            lambda grid: self._values(p, profile, grid), times, profile._refinement
+        )
+
+    def _programs(self) -> Hashable:
+        """What the user's code computes now, global variables included."""
+        if is_built_in(self):
+            return None
+        p = named(self, np.ones(len(self.parameters)))
+        start = current_program(self.start, np.ones(()))
+        # Only the code knows how many stress variables it takes.
+        for variables in range(1, MOST_STRESSES + 1):
+            if program := current_program(self._value, np.ones(()), Constant([1.0] * variables), p):
+                return program, start
+        return None
+
+
+@jax.jit
+def cell_probabilities(model: LifetimeModel, theta: Theta, layout: Layout) -> PerCell:
+    """p(theta), with `theta` in the order of `model.parameters`."""
+    p, shares = named(model, theta), None
+    if layout.causes:
+        shares = along_profiles(lambda profile, t: model._cause_shares(p, profile, t), layout)
+    cells = cells_from(layout, *model._tails_at(p, layout), shares)
+    # A cdf that falls is no model, and must not pass for one that predicts no failures.
+    return cells if is_built_in(model) else jnp.where(cells < -1e-12, jnp.nan, cells)
+
+
+@dataclass(frozen=True)
+class _Identity:
+    """What compiled code is cached by: a model's class, attributes and programs."""
+
+    key: Hashable
+    model: LifetimeModel = field(compare=False)
+
+
+def _flatten(model: LifetimeModel) -> tuple[tuple[()], _Identity]:
+    model = model if "_program" in vars(model) else up_to_date(model)
+    return (), _Identity(vars(model)["_program"], model)
+
+
+def _unflatten(identity: _Identity, _: object) -> LifetimeModel:
+    return identity.model
+
+
+def up_to_date(model: Kind) -> Kind:
+    """A copy of the model as it computes now, so that a change never meets stale code."""
+    require_complete(model)
+    key = value_key(model), tuple(model.parameters.items()), tuple(model.causes), model._programs()
+    if vars(model).get("_program") == key:
+        return model
+    current = copy.copy(model)
+    vars(current)["_program"] = key
+    return current
+
+
+def require_unchanged(model: Kind) -> Kind:
+    """Estimates mean nothing under code other than that which was fitted."""
+    validation.require_x64()
+
+    def without_addresses(each: LifetimeModel) -> str:
+        return re.sub(r" at 0x\w+", "", repr(_flatten(each)[1].key))
+
+    current = up_to_date(model)
+    if current is not model and without_addresses(current) != without_addresses(model):
+        raise CyaltError(
+            f"The code of the model ({model}) reads a variable that has changed since this result "
+            "was computed. Restore it or fit again, and keep such settings in attributes."
+        )
+    return model
+
+
+def require_complete(model: LifetimeModel) -> None:
+    kind, causes = type(model), model.causes
+    if defining_class(kind, FORMS) is LifetimeModel or not model.parameters:
+        raise CyaltError(f"{model!r} must define `parameters` and one of: {', '.join(FORMS)}.")
+    require_domains(model)
+    if defining_class(kind, ["cell_probabilities"]) is not LifetimeModel:
+        raise CyaltError(
+            f"{kind.__name__} defines cell_probabilities, which fits would ignore. Subclass "
+            f"cy.LifetimeModel, and define one of: {', '.join(FORMS)}."
+        )
+    named_once = not isinstance(causes, str) and len(set(causes)) == len(causes) != 1
+    if not (named_once and all(isinstance(cause, str) for cause in causes)):
+        raise CyaltError(
+            f'The causes of {model!r} must be two or more names, as in ("wear", "shock").'
+        )
+
+
+def require_domains(part: Any) -> None:
+    domains = part.parameters.values() if isinstance(part.parameters, Mapping) else [None]
+    if not all(isinstance(domain, Domain) for domain in domains):
+        raise CyaltError(
+            f'The parameters of {part!r} must map names to domains, as in {{"sigma": cy.POSITIVE}}.'
+        )
