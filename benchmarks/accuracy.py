@@ -22,6 +22,7 @@ if __name__ == "__main__":
         intervals.empirical,
         levels.levels,
         levels.models,
+        levels.own_models,
         choices.selection,
         choices.comparison,
         choices.diagnostics,

@@ -4,16 +4,21 @@ Run it on an otherwise idle machine. It needs a C compiler, and Linux or macOS.
 """
 
 import os
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import catalogue
 import numpy as np
+import own_models
 import rivals
 from verdicts import report, run_sections
 
@@ -22,6 +27,7 @@ import cyalt_jax as cy
 PAPER = cy.datasets.paper_study()
 TRUTH = np.array(list(PAPER.truth.values()))
 BETA, MANY = 0.4, 100_000
+_RELEASE = "175da07"
 _SETUP = "import time, cyalt_jax as cy; paper = cy.datasets.paper_study()\n"
 
 
@@ -96,6 +102,75 @@ def throughput() -> None:
     report(
         "SciPy Nelder-Mead / fit_many", seconds(lambda: simplex(clean[:50])) / 50 / toolkit * MANY
     )
+
+
+def own_code() -> None:
+    design, counts = PAPER.design, proportions_and_counts()[1]
+    options = [{}, {"loss": own_models.paper_loss}, {"model": own_models.PaperModel()}]
+    mine, *others = (ours(design, counts, BETA, **each) for each in options)
+    agree("the paper's loss as a user's", others[0], mine, 1e-8)
+    agree("its model as a LifetimeModel", others[1], mine, 1e-8)
+    built_in, loss, model = alternating(
+        *(partial(ours, design, counts, BETA, **o) for o in options)
+    )
+    report("the paper's loss as a user's / built-in", loss / built_in, most=1.5)
+    report("its model as a LifetimeModel / built-in", model / built_in, most=1.5)
+
+    def study(test: Any) -> None:
+        null = PAPER.hypotheses["H4b"]
+        cy.simulate(design, PAPER.truth, betas=BETA, hypotheses=null, tests=test, replications=MANY)
+
+    def rise(replication: Any) -> Any:
+        return 400 * (replication.restricted.divergence - replication.full.divergence)
+
+    own, divergence = alternating(partial(study, rise), partial(study, "divergence"))
+    report(
+        "a study of a user's statistic on two fits / the divergence test", own / divergence, most=1
+    )
+    report("that study / fit_many", own / built_in)
+    few = partial(ours, design, counts[:4096], BETA)
+    stock, scoring = alternating(partial(few, solver="jaxopt-lbfgs"), few, rounds=3)
+    report('solver="jaxopt-lbfgs" / "scoring"', stock / scoring)
+
+
+def hard_batches() -> None:
+    """What the search for the lowest minimum costs, per fit."""
+    clean = proportions_and_counts()[1]
+    for units, epsilon, beta in [(100, 0, 1), (30, 0, 1), (200, 0.2, BETA), (200, 0.2, 1)]:
+        design, outliers = PAPER.design.with_total(units), cy.Contamination(epsilon, cells=[0])
+        hard = cy.draw_counts(design, PAPER.truth, replications=8192, contamination=outliers)
+        with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+            slow, fast = alternating(
+                partial(ours, design, hard, beta),
+                partial(ours, PAPER.design, clean, BETA),
+                rounds=3,
+            )
+        name = f"{units} units, {epsilon:.0%} early outliers, beta = {beta} / clean"
+        report(name, (slow / len(hard)) / (fast / MANY))
+
+
+def release() -> None:
+    """Against the first release, which is taken from the repository's history."""
+    timing = _SETUP + (
+        "counts = cy.draw_counts(paper.design, paper.truth, replications=100_000); times = []\n"
+        "for _ in range(12):\n"
+        "    start = time.perf_counter(); cy.fit_many(paper.design, counts, beta=0.4)\n"
+        "    times.append(time.perf_counter() - start)\n"
+        "print(sorted(times)[6])"
+    )
+    root = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "release.zip")
+        subprocess.run(
+            ["git", "archive", "-o", archive, _RELEASE, "cyalt_jax"], cwd=root, check=True
+        )
+        shutil.unpack_archive(archive, folder)
+        scripts = [
+            f"import sys; sys.path.insert(0, {str(at)!r})\n{timing}" for at in (root, folder)
+        ]
+        times = [[float(in_new_process("-c", script)[2]) for script in scripts] for _ in range(3)]
+    now, then = np.median(times, axis=0)
+    report(f"fit_many / that of {_RELEASE}", now / then, most=1)
 
 
 def peers() -> None:
@@ -177,4 +252,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(throughput, peers, cold_start, scaling)
+    run_sections(throughput, own_code, hard_batches, release, peers, cold_start, scaling)

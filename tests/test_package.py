@@ -2,10 +2,12 @@
 
 import ast
 import graphlib
+import json
 
 import jax
 import pytest
-from support import EVAPORATOR, ROOT, run_python
+from released_interface import interface
+from support import EVAPORATOR, REFERENCE, ROOT, run_python
 
 import cyalt_jax as cy
 
@@ -84,3 +86,13 @@ def test_importing_turns_on_double_precision(order):
 def test_single_precision_is_refused():
     with jax.enable_x64(False), pytest.raises(cy.CyaltError, match="x64"):
         cy.fit(EVAPORATOR, beta=0)
+
+
+def test_every_released_name_and_argument_still_works():
+    current = interface()
+    for line in (REFERENCE / "interface_175da07.jsonl").read_text().splitlines():
+        name, *released = json.loads(line)
+        positional = [argument for argument in released if argument[0] != "*"]
+        assert current[name][: len(positional)] == positional, name
+        assert set(released) <= set(current[name]), name
+        assert all(added[-1] == "=" for added in set(current[name]) - set(released)), name

@@ -4,6 +4,7 @@ import itertools
 
 import catalogue
 import pandas as pd
+from own_models import RECIPES
 from panel import OUTLIER_SHARES, PANEL
 from verdicts import report, report_range
 
@@ -66,3 +67,20 @@ def bootstrap() -> None:
         # Three standard errors either side.
         report_range(f"{name}: level, bootstrap p-values", rates["rate"], 0.029, 0.071)
         report(f"{name}: share of failed replications", rates["failed"].max() / 1000)
+
+
+def own_models() -> None:
+    """The Wald and Rao tests of each recipe's second parameter, at beta = 0.4 and 50,000 units."""
+    for name, recipe in RECIPES.items():
+        tested = list(recipe.truth)[1]
+        study = cy.simulate(
+            recipe.design.with_total(50_000),
+            recipe.truth,
+            betas=0.4,
+            hypotheses=cy.Hypothesis({tested: recipe.truth[tested]}),
+            model=recipe.model,
+            loss=recipe.loss,
+            replications=6000,
+            progress=False,
+        )
+        report_range(f"{name}: level", study.rates["rate"], 0.04, 0.06)

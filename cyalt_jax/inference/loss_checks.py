@@ -13,6 +13,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.kernels.losses import DPD, Loss, OwnLoss
 from cyalt_jax.model.frozen import freeze
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.powers import with_fast_powers
 
 LossArgument = Literal["dpd"] | Callable[[Array, Array, Array], Array]
 
@@ -24,7 +25,8 @@ def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) 
         return DPD
     shares = np.linspace(1, 2, cells) / (1.5 * cells)
     try:
-        function = freeze(lambda *a: jnp.asarray(loss(*a), float), shares, shares, np.ones(()))
+        fast = with_fast_powers(lambda *a: jnp.asarray(loss(*a), float), (True, True, False))
+        function = freeze(fast, shares, shares, np.ones(()))
         if function.traced.out_avals[0].shape:
             raise CyaltError("The loss must return one number for a group. Sum it over the cells.")
         own = OwnLoss(function)

@@ -71,7 +71,11 @@ class PlannedTest:
 
 
 def simulated(
-    planned: PlannedTest, design: Design, replications: int, contamination: Contamination = CLEAN
+    planned: PlannedTest,
+    design: Design,
+    replications: int,
+    contamination: Contamination = CLEAN,
+    thorough: bool = True,
 ) -> Tally:
     """The same draws and tests as `simulate`, without the fits that this one test does not need."""
     epsilon = single_epsilon(contamination, "contamination")
@@ -80,7 +84,7 @@ def simulated(
 
     def pvalues(indices: Int[np.ndarray, " row"], live: np.int64) -> Float[Array, " row"]:
         counts = blockwise(replicate)(live, (np.int64(planned.seed), population), (indices,))
-        batch = Batch(planned.problem, counts, planned.truth, live=live)
+        batch = Batch(planned.problem, counts, planned.truth, live=live, thorough=thorough)
         return TESTS[planned.test](batch, planned.null, planned.beta).pvalue
 
     found = over_buffers(pvalues, replications)
@@ -91,18 +95,25 @@ def units_for(planned: PlannedTest, design: Design, target: float, guess: int) -
     """The total at which the simulated power crosses `target`, and the tally there."""
 
     @functools.cache
-    def tally_at(units: int, replications: int) -> Tally:
-        return simulated(planned, design.with_total(units), replications)
+    def tally_at(units: int, replications: int, thorough: bool) -> Tally:
+        return simulated(planned, design.with_total(units), replications, thorough=thorough)
 
-    def power_at(units: int) -> float:
-        glance = tally_at(units, min(_GLANCE, planned.replications))
+    def rough_power(units: int) -> float:
+        glance = tally_at(units, min(_GLANCE, planned.replications), False)
         stderr = math.sqrt(target * (1 - target) / glance.replications)
         if abs(glance.power - target) > _DECISIVE * stderr + _SURPLUS:
             return glance.power
-        return tally_at(units, planned.replications).power
+        return tally_at(units, planned.replications, False).power
 
-    units = crossing(power_at, target, guess, fewest=len(design.units))
-    return units, tally_at(units, planned.replications)
+    def exact(units: int) -> Tally:
+        return tally_at(units, planned.replications, True)
+
+    # Searching each sample for its lowest minimum is slow and seldom matters, so it comes last.
+    fewest = len(design.units)
+    units = crossing(rough_power, target, guess, fewest)
+    if not target <= exact(units).power <= max(rough_power(units), target + _SURPLUS) + _SURPLUS:
+        units = crossing(lambda units: exact(units).power, target, units, fewest)
+    return units, exact(units)
 
 
 def crossing(power_at: Callable[[int], float], target: float, units: int, fewest: int) -> int:

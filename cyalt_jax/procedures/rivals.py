@@ -41,7 +41,7 @@ def _limit(problem: Problem, region: Region, beta: Array) -> Array:
     estimated = region.free.sum() - (0 if region.constraint is None else region.constraint.size)
     limit = jnp.select([estimated <= 1, estimated == 2], _LIMITS[:2], _LIMITS[2])
     # Near the likelihood rivals are rare. What beta means to a user's loss is not known.
-    limit /= beta + 0.1 if problem.loss == DPD else jnp.maximum(beta + 0.1, 1)
+    limit /= beta + 0.1 if problem.loss == DPD else jnp.maximum(beta + 0.1, 0.7)
     # The likelihood of a mixture has rivals too, as any model with several shapes may.
     if isinstance(model, Model):
         several_shapes = region.free[len(model.link.parameters) :].sum() > 1
