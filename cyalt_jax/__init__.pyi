@@ -54,10 +54,10 @@ from .model.parameters import NONPOSITIVE as NONPOSITIVE
 from .model.parameters import POSITIVE as POSITIVE
 from .model.parameters import REAL as REAL
 from .model.parameters import Domain as Domain
+from .model.profile_base import Profile as Profile
 from .model.profiles import Constant as Constant
 from .model.profiles import Cyclic as Cyclic
 from .model.profiles import MultiCyclic as MultiCyclic
-from .model.profiles import Profile as Profile
 from .model.profiles import Ramp as Ramp
 from .model.profiles import Steps as Steps
 from .model.profiles import Waveform as Waveform

@@ -14,7 +14,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.frozen import FrozenFunction, freeze
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Params, unstretch
-from cyalt_jax.model.profiles import array_module
+from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta, checked_values, named
 
 Function = Callable[[Mapping[str, Array]], Any]

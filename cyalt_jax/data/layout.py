@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cyalt_jax.model.profiles import Mix, Profile, array_module
+from cyalt_jax.model.profile_base import Mix, Profile, array_module
 
 PerCell = Float[Array, "group cell"]
 PerInspection = Float[Array, "group inspection"]

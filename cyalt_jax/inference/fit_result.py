@@ -26,7 +26,7 @@ from cyalt_jax.model.lifetime import (
     up_to_date,
 )
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profiles import Profile
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import Status

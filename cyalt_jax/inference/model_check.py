@@ -21,7 +21,7 @@ from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.lifetime import MOST_STRESSES, LifetimeModel, cell_probabilities
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import Params, unprefixed
-from cyalt_jax.model.profiles import Profile, changed
+from cyalt_jax.model.profile_base import Profile, changed
 from cyalt_jax.model.values import Named, Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
 

@@ -22,8 +22,9 @@ from cyalt_jax.model.frozen import FrozenFunction
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_checks import as_profile
-from cyalt_jax.model.profiles import Constant, Profile
+from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
 

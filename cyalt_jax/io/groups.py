@@ -11,7 +11,7 @@ from cyalt_jax.io.grid import MAX_GROUPS, Row, too_large
 from cyalt_jax.io.stresses import StressColumns
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.vocabulary import tidy
-from cyalt_jax.model.profiles import Profile
+from cyalt_jax.model.profile_base import Profile
 
 # Other code pages, read as Western European, give runs of accents and odd symbols.
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿŒœŠšŽž°ºµ±–—’\xa0]")

@@ -14,7 +14,7 @@ from cyalt_jax.io.layouts.choice import LAYOUTS, groups_in
 from cyalt_jax.io.notation import DECIMAL_MARKS
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.tally import tallied
-from cyalt_jax.model.profiles import Level, Profile
+from cyalt_jax.model.profile_base import Level, Profile
 
 if TYPE_CHECKING:
     import pandas as pd

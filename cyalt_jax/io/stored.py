@@ -11,7 +11,8 @@ from cyalt_jax.io.notation import number_from
 from cyalt_jax.io.output import unguarded
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.vocabulary import is_total, tidy
-from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, Ramp, Steps
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Ramp, Steps
 
 _PROFILES = {kind.__name__: kind for kind in (Constant, Cyclic, MultiCyclic, Steps, Ramp)}
 

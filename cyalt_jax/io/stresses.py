@@ -7,7 +7,8 @@ from cyalt_jax.io import stored
 from cyalt_jax.io.grid import Row, Value
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.vocabulary import CYCLE, STRESSES, TEMPERATURES, plain, temperature_unit
-from cyalt_jax.model.profiles import Constant, Cyclic, Profile
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profiles import Constant, Cyclic
 
 
 class Setting(NamedTuple):

@@ -12,8 +12,9 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.grid import MAX_CELLS, too_large
 from cyalt_jax.io.groups import Entry, Group, check_group_count
 from cyalt_jax.io.table import Table
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_checks import as_profile
-from cyalt_jax.model.profiles import Constant, Profile
+from cyalt_jax.model.profiles import Constant
 
 Times = Sequence[float]
 

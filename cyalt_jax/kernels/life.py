@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from cyalt_jax.model.incidence import hazard_of, tails_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model, layout_under
-from cyalt_jax.model.profiles import Profile
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named
 
 Vector = Float[Array, " value"]

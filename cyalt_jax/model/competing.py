@@ -11,7 +11,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.incidence import hazard_of
 from cyalt_jax.model.lifetime import LifetimeModel, Times, up_to_date
 from cyalt_jax.model.parameters import Params, prefixed, unprefixed
-from cyalt_jax.model.profiles import Profile
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named
 
 

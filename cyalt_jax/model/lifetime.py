@@ -25,7 +25,8 @@ from cyalt_jax.model.component import (
     value_key,
 )
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profiles import Constant, Profile
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.values import Named, Theta, as_theta, named, parameter_vector
 
 Times = Float[Array, " time"]

@@ -21,7 +21,8 @@ from cyalt_jax.model.incidence import hazard_of
 from cyalt_jax.model.lifetime import FORMS, LifetimeModel, Times, require_domains, up_to_date
 from cyalt_jax.model.links import Link, LogLinear
 from cyalt_jax.model.parameters import Domain, Params, prefixed, unprefixed, unstretch
-from cyalt_jax.model.profiles import Constant, Profile, is_plain
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profiles import Constant, is_plain
 from cyalt_jax.model.values import Named
 
 T = TypeVar("T")

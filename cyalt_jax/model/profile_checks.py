@@ -8,7 +8,8 @@ import numpy as np
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.component import current_program
-from cyalt_jax.model.profiles import Constant, Profile, changed, has_own_stress
+from cyalt_jax.model.profile_base import Profile, changed
+from cyalt_jax.model.profiles import Constant, has_own_stress
 from cyalt_jax.model.quadrature import gauss_legendre
 
 

@@ -12,7 +12,8 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design, apportion, one_per_group, withdrawal_array
 from cyalt_jax.data.layout import Layout, build_layout
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, Steps
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Steps
 
 
 class Point(NamedTuple):

@@ -8,8 +8,9 @@ from matplotlib.ticker import MaxNLocator
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_checks import as_profile
-from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Profile, is_plain
+from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, is_plain
 from cyalt_jax.plots.style import (
     axes_or_new,
     colour,

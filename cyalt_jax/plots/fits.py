@@ -17,7 +17,7 @@ from cyalt_jax.data.layout import failed_shares
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.kernels.life import log_exposure_quantile
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
-from cyalt_jax.model.profiles import Profile
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import named
 from cyalt_jax.plots.style import (
     axes_or_new,

@@ -1,0 +1,177 @@
+"""Stress profiles: the stress on a unit as a function of time.
+
+Cumulative exposure does not depend on the order in which stresses come. All that it needs
+from a profile is its `mix`: which levels make up the time from 0 to t, and in what shares.
+"""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.model import quadrature
+from cyalt_jax.model.component import (
+    Component,
+    arguments_read,
+    value_key,
+)
+
+Level = float | Sequence[float]
+Mix = tuple[Float[Array, "#time node stress"], Float[Array, "#time node"]]
+
+
+def array_module(*values: Any) -> ModuleType:
+    """NumPy for concrete values, which spares a compilation per operation; else jax.numpy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+class _Untraced:
+    """A profile's class and its untraced attributes, compared by value."""
+
+    def __init__(self, kind: type["Profile"], attributes: dict[str, Any]) -> None:
+        self.kind, self.attributes, self.key = kind, attributes, (kind, value_key(attributes))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Untraced) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+def _flatten(profile: "Profile") -> tuple[list[Any], _Untraced]:
+    attributes = dict(vars(profile))
+    traced = [attributes.pop(name) for name in profile._stress_fields + profile._timing_fields]
+    return traced, _Untraced(type(profile), attributes)
+
+
+def _unflatten(untraced: _Untraced, traced: Sequence[Any]) -> "Profile":
+    names = untraced.kind._stress_fields + untraced.kind._timing_fields
+    return _rebuilt(untraced.kind, dict(zip(names, traced, strict=True)) | untraced.attributes)
+
+
+def _rebuilt(kind: type["Profile"], attributes: dict[str, Any]) -> "Profile":
+    profile = object.__new__(kind)
+    vars(profile).update(attributes)
+    return profile
+
+
+def changed(profile: "Profile", **attributes: Any) -> "Profile":
+    return _rebuilt(type(profile), vars(profile) | attributes)
+
+
+class Profile(Component):
+    """Subclass with `stress(t)`, written with jax.numpy for a scalar time.
+
+    Set `period` if it repeats, and list in `breaks` the times (within a period) at which it jumps
+    or has a corner. Each smooth piece is integrated on `nodes` Gauss-Legendre points.
+    """
+
+    period: float | None = None
+    breaks: Sequence[float] = ()
+    nodes: int = 64
+    # Above 1, integrals over time take more nodes, as a check on their accuracy.
+    _refinement: int = 1
+    # Attributes that JAX traces, so that other values reuse compiled code. Stresses come first.
+    _stress_fields: ClassVar[tuple[str, ...]] = ()
+    _timing_fields: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
+
+    def stress(self, t: Array) -> Any:
+        raise NotImplementedError
+
+    def integrate(self, function: Callable[[Array, Array], Array], t: Array) -> Array:
+        """The integral of `function(time, stress)` from 0 to `t`, with the stress at each time.
+
+        The function may be infinite at time 0, and should be smooth between the changes of stress.
+        """
+
+        def at(time: Array, level: Array) -> Array:
+            return jnp.asarray(function(time, level[0] if len(level) == 1 else level), float)
+
+        t = jnp.asarray(t, float)
+        levels, shares = map(jnp.asarray, self._mix(t[None]))
+        reads_time, _ = arguments_read(jax.make_jaxpr(at)(t, levels[0, 0]))
+        if not reads_time:
+            # A level that is not reached by `t` may be one at which the function overflows.
+            levels = jnp.where(shares[0, :, None] > 0, levels[0], levels[0, jnp.argmax(shares)])
+            return t * jnp.tensordot(shares[0], jax.vmap(at, (None, 0))(t, levels), 1)
+        times, levels, weights = self._nodes(t)
+        return jnp.tensordot(weights, jax.vmap(at)(times, levels), 1)
+
+    def _is_stepwise(self) -> bool:
+        """Whether the stress is known to be constant between its jumps."""
+        return False
+
+    def _is_steady(self) -> bool:
+        """Whether every stretch of time has the same mix, as in cycles with no period."""
+        levels, shares = jax.eval_shape(lambda times: self._mix(times), np.ones(2))
+        return len(levels) == len(shares) == 1
+
+    def _nodes(self, t: Array) -> tuple[Array, Array, Array]:
+        """Times, levels and weights for integrating a function of both time and stress."""
+        rule = quadrature.crowded_at_zero(max(8, self.nodes // 8) * self._refinement)
+        if self._is_steady():
+            (levels,), (shares,) = self._mix(t[None])
+            times, weights = quadrature.over_pieces(rule, (), t)
+            levels = jnp.repeat(levels, len(times), 0)
+            return jnp.tile(times, len(shares)), levels, jnp.outer(shares, weights).ravel()
+        breaks = jnp.sort(jnp.asarray([*self._jumps(), *self.breaks]))
+        if self.period is None:
+            times, weights = quadrature.over_pieces(rule, breaks, t)
+            return times, self._levels(times), weights
+
+        def in_cycles(
+            cycles: Array, counts: Array, rule: quadrature.UnitRule, until: Array
+        ) -> tuple[Array, Array, Array]:
+            phases, weights = quadrature.over_pieces(rule, breaks, until)
+            times = (cycles[:, None] * period + phases).ravel()
+            levels = jnp.tile(self._levels(phases), (len(cycles), 1))
+            return times, levels, jnp.outer(counts, weights).ravel()
+
+        whole, one, period = jnp.floor(t / self.period), jnp.ones(1), jnp.asarray(self.period)
+        smooth = quadrature.gauss_legendre(
+            (8 if self._is_stepwise() else self.nodes) * self._refinement
+        )
+        parts = (
+            in_cycles(0 * one, one * (whole > 0), rule, period),
+            in_cycles(*quadrature.over_cycles(rule, whole), smooth, period),
+            in_cycles(whole * one, one, rule, jnp.clip(t - whole * period, 0, period)),
+        )
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+
+    def _levels(self, times: Any) -> Any:
+        """Stress[..., variable] at an array of times."""
+        flat = jax.vmap(lambda t: jnp.asarray(self.stress(t), float))(jnp.ravel(times))
+        return array_module(times).asarray(flat).reshape(*times.shape, -1)
+
+    def _mix(self, times: Float[Array, " time"]) -> Mix:
+        xp = array_module(self, times)
+        if self.period is None:
+            levels, durations = self._quadrature(times, xp)
+            return levels, durations / times[:, None]
+        periods = xp.floor(times / self.period)
+        whole_levels, whole = self._quadrature(xp.full_like(times, self.period), xp)
+        rest_levels, rest = self._quadrature(xp.maximum(times - periods * self.period, 0), xp)
+        # An empty remainder would sample the stress at exactly 0, which a link may not take.
+        rest_levels = xp.where(rest[..., None] > 0, rest_levels, whole_levels)
+        durations = xp.concatenate([whole * periods[:, None], rest], axis=1)
+        return xp.concatenate([whole_levels, rest_levels], axis=1), durations / times[:, None]
+
+    def _jumps(self) -> Sequence[float]:
+        """The jumps of a built-in profile, which a subclass keeps besides its own `breaks`."""
+        return ()
+
+    def _quadrature(self, ends: Any, xp: ModuleType) -> tuple[Any, Any]:
+        starts, lengths = quadrature.pieces(
+            xp.sort(xp.asarray([*self._jumps(), *self.breaks])), ends, xp
+        )
+        points, weights = quadrature.gauss_legendre(self.nodes)
+        times = (starts[..., None] + lengths[..., None] * points).reshape(len(ends), -1)
+        return self._levels(times), (lengths[..., None] * weights).reshape(len(ends), -1)
