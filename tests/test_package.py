@@ -12,7 +12,7 @@ from support import EVAPORATOR, REFERENCE, ROOT, run_python
 import cyalt_jax as cy
 
 LAYERS = [
-    ["errors", "summary", "atomic", "status", "validation"],
+    ["arrays", "errors", "summary", "atomic", "status", "validation"],
     ["runtime"],
     ["model", "data"],
     ["solver"],

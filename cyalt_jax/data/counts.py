@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import (
     Design,
     cell_table,
@@ -44,7 +45,7 @@ class Data(Summarised):
     def __init__(
         self,
         design: Design,
-        counts: Any,
+        counts: Numbers,
         *,
         withdrawn: Sequence[Sequence[int]] | None = None,
         causes: Mapping[str, Any] | Sequence[str] | None = None,
@@ -130,7 +131,7 @@ def cells_frame(design: Design, counts: np.ndarray) -> "pd.DataFrame":
 
 
 def checked_replications(
-    design: Design, counts: Any, causes: Sequence[str]
+    design: Design, counts: Numbers, causes: Sequence[str]
 ) -> tuple[Design, np.ndarray]:
     """`counts` as an array [replication, group, cell], and the design, by cause if they are."""
     array, groups = _whole_counts(counts), len(design.units)
@@ -148,7 +149,7 @@ def checked_replications(
 
 
 def _from_cells_by_cause(
-    design: Design, counts: Any, causes: Sequence[str]
+    design: Design, counts: Numbers, causes: Sequence[str]
 ) -> tuple[Any, dict[str, Any]]:
     names, layout = validation.listed(causes, "causes"), split_by_cause(design, causes).layout
     array: Any = _whole_counts(counts)

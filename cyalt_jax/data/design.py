@@ -180,7 +180,7 @@ def real_cells(design: Design) -> np.ndarray:
     return mask
 
 
-def one_per_group(values: Any, groups: int, what: str) -> list[Any]:
+def one_per_group(values: object, groups: int, what: str) -> list[Any]:
     entries = validation.listed(values, what)
     if len(entries) != groups:
         raise CyaltError(
@@ -190,7 +190,7 @@ def one_per_group(values: Any, groups: int, what: str) -> list[Any]:
     return entries
 
 
-def _row_per_group(values: Any, groups: int, what: str) -> list[Any]:
+def _row_per_group(values: object, groups: int, what: str) -> list[Any]:
     rows = validation.listed(values, what)
     return one_per_group(rows, groups, what) if np.ndim(rows[0]) else [rows] * groups
 

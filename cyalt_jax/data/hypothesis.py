@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Numbers
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.frozen import FrozenFunction, freeze
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -40,7 +41,7 @@ class Hypothesis:
         null: Mapping[str, float] | Function,
         *,
         known: Mapping[str, float] | None = None,
-        equals: Any = 0.0,
+        equals: Numbers = 0.0,
         label: str | None = None,
     ) -> None:
         fixed = _values({} if known is None else known, "known")
@@ -220,14 +221,14 @@ def _fixing(model: LifetimeModel, region: Region, values: Mapping[str, float], w
     return Region(lower, upper)
 
 
-def _as_vector(value: Any) -> Array:
+def _as_vector(value: object) -> Array:
     parts = [jnp.ravel(jnp.asarray(part)) for part in jax.tree.leaves(value)]
     if any(part.dtype == bool for part in parts):
         raise TypeError("it returned a comparison; return the difference of the two sides")
     return jnp.concatenate(parts).astype(float)
 
 
-def _values(values: Any, what: str) -> Params:
+def _values(values: object, what: str) -> Params:
     if not isinstance(values, Mapping):
         raise CyaltError(f'{what} must map names to values, as in {{"alpha1": 0.0}}.')
     return Params((name, validation.number(value, name)) for name, value in values.items())

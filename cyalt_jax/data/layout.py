@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.model.profile_base import Mix, Profile, array_module
 
 PerCell = Float[Array, "group cell"]
@@ -230,7 +231,7 @@ def _stacked(profiles: Sequence[Profile], times: PerInspection) -> tuple[Alike, 
     return tuple(Alike(profile, times[groups], groups) for profile, groups in stacks)
 
 
-def _pad(array: Any, axis: int, size: int, mode: str) -> Any:
+def _pad(array: Any, axis: int, size: int, mode: str) -> EitherArray:
     if array.shape[axis] == size:
         return array
     widths = [(0, 0)] * array.ndim

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.counts import cells_frame, observed_by_cause
 from cyalt_jax.data.design import cell_table
 from cyalt_jax.errors import EstimationError
@@ -134,7 +135,7 @@ def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
             "That needs more inspections or groups."
         )
 
-    def deviance(runner: Runner, theta: Any) -> Any:
+    def deviance(runner: Runner, theta: EitherArray) -> EitherArray:
         shared = (runner.with_dpd().problem,)
         return runner.map(divergence_at, shared, runner.counts, np.float64(0), theta)
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Function, Hypothesis, Region, equalities
 from cyalt_jax.data.layout import pooled
@@ -26,7 +27,7 @@ from cyalt_jax.model.lifetime import (
     up_to_date,
 )
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profile_base import Profile, Stress
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import Status
@@ -127,9 +128,9 @@ class Fit(Summarised):
 
     def quantile(
         self,
-        probability: Any,
+        probability: Numbers,
         *,
-        at: Any = None,
+        at: Stress | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
@@ -145,7 +146,7 @@ class Fit(Summarised):
     def mean(
         self,
         *,
-        at: Any = None,
+        at: Stress | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
@@ -162,7 +163,7 @@ class Fit(Summarised):
         self,
         time: Any,
         *,
-        at: Any = None,
+        at: Stress | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
@@ -176,9 +177,9 @@ class Fit(Summarised):
 
     def acceleration_factor(
         self,
-        stress: Any,
+        stress: Stress,
         *,
-        at: Any,
+        at: Stress | None,
         cause: str | None = None,
         probability: float = 0.5,
         confidence: float = 0.95,
@@ -234,7 +235,7 @@ class Fit(Summarised):
         kind = kind if self._loss == DPD else f"Minimum divergence ({self.loss} loss)"
         return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
 
-    def _use(self, at: Any, until: float | None = None) -> Profile:
+    def _use(self, at: Stress | None, until: float | None = None) -> Profile:
         return quantities.use_profile(self.model, self._theta, self.data.design, at, until)
 
     def _life_from(self, cause: str | None) -> LifetimeModel:

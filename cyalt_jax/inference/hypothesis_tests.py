@@ -1,12 +1,12 @@
 """The Wald-type, Rao-type and divergence-difference tests on one data set."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.contamination import Contamination
 from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
@@ -177,7 +177,7 @@ def _run(
     )
 
 
-def require_regular(runner: Runner, null: Null, beta: np.float64, theta: Any) -> None:
+def require_regular(runner: Runner, null: Null, beta: np.float64, theta: EitherArray) -> None:
     """The Wald test never visits the null, so check that it exists and that h has a slope there."""
     nearest, reached = nearest_feasible(runner.problem, null.restricted, theta)
     if not reached:
@@ -193,5 +193,5 @@ def require_regular(runner: Runner, null: Null, beta: np.float64, theta: Any) ->
 
 
 @jax.jit
-def _normals(null: Null, theta: Any) -> Any:
+def _normals(null: Null, theta: EitherArray) -> EitherArray:
     return jax.jacfwd(null.residual)(theta)

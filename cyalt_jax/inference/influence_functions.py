@@ -6,12 +6,12 @@ the first two axes are then gone.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.design import Design, one_per_group, real_cells
 from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, regions_for
 from cyalt_jax.data.layout import PerCell
@@ -68,7 +68,7 @@ def second_order_influence(
     model: LifetimeModel | None = None,
     cells: OnePerGroup = None,
     loss: LossArgument = "dpd",
-) -> Any:
+) -> EitherArray:
     """The second derivative of the Wald or Rao statistic over K, [group, cell].
 
     The two tests agree to this order, at `params` that satisfy the null.
@@ -85,7 +85,7 @@ def at_expected_counts(problem: Problem, design: Design, theta: np.ndarray) -> R
 
 def _evaluate(
     kernel: Callable[..., Array],
-    setting: Any,
+    setting: object,
     model: LifetimeModel,
     design: Design,
     params: Mapping[str, float],

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from scipy.special import ndtr, ndtri
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.inference.fitted import Fitted
@@ -193,7 +194,12 @@ def _bootstrap(fit: Fitted, quantity: Quantity, replications: int, seed: int) ->
 
 
 def _bootstrap_limits(
-    fit: Fitted, draws: np.ndarray, centre: Any, slopes: Any, normal_limits: Any, corrected: bool
+    fit: Fitted,
+    draws: np.ndarray,
+    centre: EitherArray,
+    slopes: EitherArray,
+    normal_limits: EitherArray,
+    corrected: bool,
 ) -> np.ndarray:
     shifted = np.broadcast_to(normal_limits, (2, len(centre)))
     if corrected:
@@ -234,5 +240,5 @@ with_slopes = compiled_quickly(value_and_slopes)
 
 
 @compiled_quickly
-def _natural(domain: Domain, stretched: Any) -> tuple[Array, Array]:
+def _natural(domain: Domain, stretched: EitherArray) -> tuple[Array, Array]:
     return jax.jvp(lambda y: unstretch(domain, y), (stretched,), (jnp.ones_like(stretched),))

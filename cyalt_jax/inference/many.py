@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Live, Numbers
 from cyalt_jax.data.counts import checked_replications
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Bounds, Hypothesis, regions_for
@@ -71,7 +72,7 @@ class Fits(Summarised):
 
 def fit_many(
     design: Design,
-    counts: Any,
+    counts: Numbers,
     *,
     beta: Beta,
     model: LifetimeModel | None = None,
@@ -100,7 +101,7 @@ def fit_many(
     else:
         origin = start_vector(model, start, region)
 
-    def compute(indices: np.ndarray, live: Any) -> tuple[Any, ...]:
+    def compute(indices: np.ndarray, live: Live) -> tuple[Any, ...]:
         rows = jax.device_put(counts[indices].astype(float, copy=False))
         batch = Batch(problem, rows, origin, minimiser, live=live)
         chosen = beta_for(batch, full, beta)

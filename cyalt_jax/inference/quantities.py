@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Function, trace_function
 from cyalt_jax.data.layout import Layout
@@ -22,7 +23,7 @@ from cyalt_jax.model.frozen import FrozenFunction
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profile_base import Profile, Stress
 from cyalt_jax.model.profile_checks import as_profile
 from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.values import Theta, named
@@ -32,7 +33,7 @@ _LARGEST_FACTOR = 1e10
 
 
 def use_profile(
-    model: LifetimeModel, theta: Any, design: Design, at: Any, until: float | None = None
+    model: LifetimeModel, theta: Any, design: Design, at: Stress | None, until: float | None = None
 ) -> Profile:
     """The use condition, checked up to the time `until` as a group of the design would be."""
     if at is None and model._uses_stress and set(design.stresses) != {Constant(0)}:
@@ -72,7 +73,7 @@ def _log_rates(model: Model, theta: Theta, layout: Layout) -> Array:
     return model._log_exposure(named(model, theta), layout) - layout.log_times
 
 
-def quantile(model: LifetimeModel, profile: Profile, probability: Any) -> Quantity:
+def quantile(model: LifetimeModel, profile: Profile, probability: Numbers) -> Quantity:
     shares = validation.numbers(probability, "The quantile's probability")
     for share in validation.listed(shares.ravel(), "The quantile's probability"):
         validation.probability(share, "The quantile's probability (0.1 for B10 life)")
@@ -88,7 +89,7 @@ def mean(model: LifetimeModel, profile: Profile) -> Quantity:
     return Quantity(label, function, POSITIVE, limits=limits, can_diverge=True)
 
 
-def reliability(model: LifetimeModel, profile: Profile, time: Any) -> Quantity:
+def reliability(model: LifetimeModel, profile: Profile, time: Numbers) -> Quantity:
     times = validation.numbers(time, "The time")
     validation.number(min(validation.listed(times.ravel(), "The time")), "The time", 0)
     function = Partial(_survival_logit, model, profile, times.ravel())

@@ -52,7 +52,7 @@ def require_traceable(model: LifetimeModel, variables: int) -> None:
 
 
 @lru_cache(maxsize=256)
-def _require_traceable(identity: Any, variables: int) -> None:
+def _require_traceable(identity: object, variables: int) -> None:
     model = jax.tree.unflatten(identity, [])
     if isinstance(model, Model):
         for part, function, (argument, p) in model._trial_calls():

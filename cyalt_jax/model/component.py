@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 
-def value_key(value: Any) -> Any:
+def value_key(value: object) -> Any:
     """A hashable stand-in that is equal for equal settings."""
     if isinstance(value, Component):
         return type(value), value_key({k: v for k, v in vars(value).items() if k != "_program"})
@@ -44,7 +44,7 @@ def _constants(part: object) -> Iterator[object]:
             yield from _constants([*equation.invars, *equation.params.values()])
 
 
-def current_program(function: Callable[..., Any], *arguments: Any) -> Hashable:
+def current_program(function: Callable[..., Any], *arguments: object) -> Hashable:
     """What a user's function computes now, global variables included.
 
     None if JAX cannot trace it: the check that precedes its first use says why.

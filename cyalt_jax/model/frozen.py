@@ -24,7 +24,7 @@ class FrozenFunction:
     traced: ClosedJaxpr = field(compare=False)
     recipe: tuple[Any, ...] = field(compare=False)
 
-    def __call__(self, *arguments: Any) -> jax.Array:
+    def __call__(self, *arguments: object) -> jax.Array:
         leaves = (jnp.asarray(leaf, float) for leaf in jax.tree.leaves(arguments))
         return jaxpr_as_fun(self.traced)(*leaves)[0]
 
@@ -37,7 +37,7 @@ class FrozenFunction:
         return self.traced.out_avals[0].size
 
 
-def freeze(function: Callable[..., jax.Array], *examples: Any) -> FrozenFunction:
+def freeze(function: Callable[..., jax.Array], *examples: object) -> FrozenFunction:
     """`function` must return one array. `examples` are float arguments of the right shapes."""
     # JAX caches traces by function, so it gets a new one.
     traced = jax.make_jaxpr(lambda *values: function(*values))(*examples)

@@ -2,13 +2,14 @@
 
 import copy
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax import validation
@@ -30,6 +31,8 @@ from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.values import Named, Theta, as_theta, named, parameter_vector
 
 Times = Float[Array, " time"]
+# One number, or one for each cause: in order, or by name.
+Value = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
 Kind = TypeVar("Kind", bound="LifetimeModel")
 
 # If a class defines several, the first is used: a closed form beats an integral.
@@ -57,23 +60,23 @@ class LifetimeModel(Component):
         forget_outdated(cls, FORMS, {"equation": ""})
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
-    def hazard(self, t: Array, stress: Array, p: Named) -> Any:
+    def hazard(self, t: Array, stress: Array, p: Named) -> Value:
         """The failure rate at time `t` and the `stress` then. It is integrated for you."""
         raise NotImplementedError
 
-    def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Any:
+    def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Value:
         """Minus the log of survival, from `profile.stress(t)` or `profile.integrate(f, t)`."""
         raise NotImplementedError
 
-    def cdf(self, t: Array, profile: Profile, p: Named) -> Any:
+    def cdf(self, t: Array, profile: Profile, p: Named) -> Value:
         """The probability of having failed by `t` under `profile`."""
         raise NotImplementedError
 
-    def start(self, time: Array) -> Mapping[str, Any]:
+    def start(self, time: Array) -> Mapping[str, ArrayLike]:
         """Optional rough values for some parameters, given a typical `time` to failure."""
         return {}
 
-    def cell_probabilities(self, params: Mapping[str, Any], design: Design) -> PerCell:
+    def cell_probabilities(self, params: Mapping[str, ArrayLike], design: Design) -> PerCell:
         """The probability of each cell, [group, cell]. It works under `jit`, `grad` and `vmap`."""
         validation.require_x64()
         self._check_stresses(validation.instance(design, Design, "design"))
@@ -111,7 +114,7 @@ class LifetimeModel(Component):
             return profile.integrate(lambda u, s: self._as_array(self.hazard(u, s, p)), t)
         return self._as_array(getattr(self, self._form)(t, profile, p))
 
-    def _as_array(self, value: Any) -> Array:
+    def _as_array(self, value: Value) -> Array:
         if isinstance(value, Mapping):
             value = [value[cause] for cause in self.causes]
         return jnp.asarray(value, float)

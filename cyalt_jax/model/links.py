@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Numbers
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.component import Component, forget_outdated
 from cyalt_jax.model.parameters import NONNEGATIVE, NONPOSITIVE, REAL, Domain
@@ -140,7 +141,7 @@ class TemperatureHumidity(Arrhenius):
 
 
 def standardize_stress(
-    stress: Any, *, use: float, highest: float, law: str, unit: str | None = None
+    stress: Numbers, *, use: float, highest: float, law: str, unit: str | None = None
 ) -> Any:
     """The paper's standardised stress: 0 at the `use` floor and 1 at the `highest` ceiling.
 

@@ -86,7 +86,7 @@ def unstretch(domain: Domain, value: ArrayLike) -> Array:
 class Params(dict[str, Any]):
     """A dict that cannot be changed. `dict(params)` gives one that can."""
 
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def _refuse(self, *args: object, **kwargs: Any) -> NoReturn:
         raise TypeError("This mapping is read-only. Copy it with dict(...) first.")
 
     __setitem__ = __delitem__ = __ior__ = _refuse

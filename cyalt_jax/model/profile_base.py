@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.model import quadrature
 from cyalt_jax.model.component import (
     Component,
@@ -24,7 +25,7 @@ Level = float | Sequence[float]
 Mix = tuple[Float[Array, "#time node stress"], Float[Array, "#time node"]]
 
 
-def array_module(*values: Any) -> ModuleType:
+def array_module(*values: object) -> ModuleType:
     """NumPy for concrete values, which spares a compilation per operation; else jax.numpy."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
@@ -83,7 +84,7 @@ class Profile(Component):
         super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
-    def stress(self, t: Array) -> Any:
+    def stress(self, t: Array) -> EitherArray:
         raise NotImplementedError
 
     def integrate(self, function: Callable[[Array, Array], Array], t: Array) -> Array:
@@ -146,7 +147,7 @@ class Profile(Component):
         )
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
 
-    def _levels(self, times: Any) -> Any:
+    def _levels(self, times: EitherArray) -> Any:
         """Stress[..., variable] at an array of times."""
         flat = jax.vmap(lambda t: jnp.asarray(self.stress(t), float))(jnp.ravel(times))
         return array_module(times).asarray(flat).reshape(*times.shape, -1)
@@ -168,10 +169,14 @@ class Profile(Component):
         """The jumps of a built-in profile, which a subclass keeps besides its own `breaks`."""
         return ()
 
-    def _quadrature(self, ends: Any, xp: ModuleType) -> tuple[Any, Any]:
+    def _quadrature(self, ends: EitherArray, xp: ModuleType) -> tuple[Any, Any]:
         starts, lengths = quadrature.pieces(
             xp.sort(xp.asarray([*self._jumps(), *self.breaks])), ends, xp
         )
         points, weights = quadrature.gauss_legendre(self.nodes)
         times = (starts[..., None] + lengths[..., None] * points).reshape(len(ends), -1)
         return self._levels(times), (lengths[..., None] * weights).reshape(len(ends), -1)
+
+
+# A condition as a user states it: a profile, or a constant level.
+Stress = Profile | Level

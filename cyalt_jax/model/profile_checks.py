@@ -8,12 +8,12 @@ import numpy as np
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.component import current_program
-from cyalt_jax.model.profile_base import Profile, changed
+from cyalt_jax.model.profile_base import Profile, Stress, changed
 from cyalt_jax.model.profiles import Constant, has_own_stress
 from cyalt_jax.model.quadrature import gauss_legendre
 
 
-def as_profile(stress: Any, what: str = "A stress") -> Profile:
+def as_profile(stress: Stress, what: str = "A stress") -> Profile:
     """A plain level as a `Constant`; a profile as it computes now, which keys compiled code."""
     if not isinstance(stress, Profile | type):
         return Constant(stress)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import quadrature
 from cyalt_jax.model.component import (
@@ -26,22 +27,22 @@ class _BuiltIn(Profile):
     Its closed forms hold for its own `stress` only. A subclass with another is integrated.
     """
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if is_built_in(self) or name in self._stress_fields + self._timing_fields:
             raise AttributeError(f"A {type(self).__name__} is read-only. Make a new one instead.")
         vars(self)[name] = value
 
-    def stress(self, t: Array) -> Any:
+    def stress(self, t: Array) -> EitherArray:
         levels = self._closed_levels(array_module(t).asarray(t, float))
         return levels[..., 0] if levels.shape[-1] == 1 else levels
 
-    def _levels(self, times: Any) -> Any:
+    def _levels(self, times: EitherArray) -> EitherArray:
         return super()._levels(times) if has_own_stress(self) else self._closed_levels(times)
 
     def _mix(self, times: Float[Array, " time"]) -> Mix:
         return super()._mix(times) if has_own_stress(self) else self._closed_mix(times)
 
-    def _closed_levels(self, times: Any) -> Any:
+    def _closed_levels(self, times: EitherArray) -> EitherArray:
         raise NotImplementedError
 
     def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
@@ -67,7 +68,7 @@ class Constant(_BuiltIn):
     def __init__(self, level: Level) -> None:
         vars(self).update(level=_stress_levels([level], "The stress level")[0])
 
-    def _closed_levels(self, times: Any) -> Any:
+    def _closed_levels(self, times: EitherArray) -> EitherArray:
         xp = array_module(self, times)
         return xp.zeros((*times.shape, 1)) + _table([self.level], xp)[0]
 
@@ -88,7 +89,7 @@ class _Repeating(_BuiltIn):
         period = self.period
         return () if period is None else [period * x for x in accumulate(self._phases()[1][:-1])]
 
-    def _closed_levels(self, times: Any) -> Any:
+    def _closed_levels(self, times: EitherArray) -> EitherArray:
         xp = array_module(self, times)
         levels, shares = self._phases()
         phase = (times / (1.0 if self.period is None else self.period)) % 1
@@ -174,7 +175,7 @@ class Steps(_BuiltIn):
     def _jumps(self) -> Sequence[float]:
         return self.changes
 
-    def _closed_levels(self, times: Any) -> Any:
+    def _closed_levels(self, times: EitherArray) -> EitherArray:
         xp = array_module(self, times)
         return _table(self.levels, xp)[xp.searchsorted(xp.asarray(self.changes), times)]
 
@@ -204,7 +205,7 @@ class Ramp(_BuiltIn):
     def breaks(self) -> Sequence[float]:  # type: ignore[override]
         return () if self.until is None else (self.until,)
 
-    def _closed_levels(self, times: Any) -> Any:
+    def _closed_levels(self, times: EitherArray) -> EitherArray:
         xp = array_module(self, times)
         start, rate = _table([self.start, self.rate], xp)
         elapsed = times if self.until is None else xp.minimum(times, self.until)
@@ -226,7 +227,7 @@ class Waveform(_BuiltIn):
         breaks = validation.increasing_times(breaks, "The breaks")
         vars(self).update(function=function, period=period, breaks=breaks)
 
-    def stress(self, t: Array) -> Any:
+    def stress(self, t: Array) -> EitherArray:
         return self.function(t % self.period)
 
 
@@ -234,7 +235,7 @@ def _table(levels: Sequence[Level], xp: ModuleType) -> Any:
     return xp.asarray(levels).reshape(len(levels), -1)
 
 
-def _stress_levels(levels: Any, what: str) -> tuple[Any, ...]:
+def _stress_levels(levels: object, what: str) -> tuple[Any, ...]:
     array = validation.numbers(levels, what)
     if array.ndim not in (1, 2) or not array.size:
         raise CyaltError(f"{what} must be numbers, or one sequence of stress variables each.")

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cyalt_jax.arrays import EitherArray
+
 Nodes = Float[Array, " node"]
 UnitRule = tuple[np.ndarray, np.ndarray]
 
@@ -35,7 +37,7 @@ def crowded_at_zero(nodes_per_panel: int) -> UnitRule:
     return x.ravel(), (x * widths * weights).ravel()
 
 
-def pieces(breaks: Sequence[float] | Array, ends: Any, xp: ModuleType) -> tuple[Any, Any]:
+def pieces(breaks: Sequence[float] | Array, ends: EitherArray, xp: ModuleType) -> tuple[Any, Any]:
     """Starts and lengths [end, piece] of the pieces into which `breaks` cut 0 to each end."""
     edges = xp.minimum(xp.asarray([0.0, *breaks, np.inf]), ends[:, None])
     return edges[:, :-1], xp.diff(edges, axis=1)

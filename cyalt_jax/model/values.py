@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.parameters import Domain, Params
 
@@ -21,11 +22,11 @@ class Parametrised(Protocol):
     def parameters(self) -> Mapping[str, Domain]: ...
 
 
-def named(model: Parametrised, theta: Any) -> Params:
+def named(model: Parametrised, theta: EitherArray) -> Params:
     return Params((name, theta[i]) for i, name in enumerate(model.parameters))
 
 
-def checked_values(model: Parametrised, params: Any, what: str) -> dict[str, float]:
+def checked_values(model: Parametrised, params: object, what: str) -> dict[str, float]:
     """Values for some of the model's parameters, each inside its domain."""
     if not isinstance(params, Mapping):
         raise CyaltError(f"{what} must map parameter names to values, but got {params!r:.80}.")
@@ -41,7 +42,7 @@ def checked_values(model: Parametrised, params: Any, what: str) -> dict[str, flo
     return values
 
 
-def parameter_vector(model: Parametrised, params: Any, what: str = "params") -> np.ndarray:
+def parameter_vector(model: Parametrised, params: object, what: str = "params") -> np.ndarray:
     """Values for all of the model's parameters, in its order."""
     values = checked_values(model, params, what)
     _require_all(model, values, what)

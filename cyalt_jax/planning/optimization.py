@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, region_of
 from cyalt_jax.data.layout import Layout, PerCell, with_causes
@@ -26,6 +28,7 @@ from cyalt_jax.kernels.losses import Loss
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
+from cyalt_jax.model.profile_base import Stress
 from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.planning.power_analysis import require_known_true, wald_effect
 from cyalt_jax.planning.space import Point, Space, space_of
@@ -75,7 +78,7 @@ def optimize_design(
     *,
     beta: float,
     criterion: str = "quantile",
-    at: Any = None,
+    at: Stress | None = None,
     probability: float = 0.5,
     null: Hypothesis | None = None,
     model: LifetimeModel | None = None,
@@ -140,7 +143,7 @@ def _criterion(
     design: Design,
     theta: np.ndarray,
     criterion: str,
-    at: Any,
+    at: Stress | None,
     probability: float,
     null: Hypothesis | None,
     known: Mapping[str, float] | None,
@@ -162,16 +165,16 @@ def _criterion(
     return Partial(_variance, region_of(model, known), slopes)
 
 
-def _variance(region: Region, slopes: Theta, problem: Problem, *at: Any) -> Array:
+def _variance(region: Region, slopes: Theta, problem: Problem, *at: Array) -> Array:
     return jnp.log(slopes @ expected_covariance(problem, region, *at) @ slopes)
 
 
-def _generalised_variance(region: Region, problem: Problem, *at: Any) -> Array:
+def _generalised_variance(region: Region, problem: Problem, *at: Array) -> Array:
     covariance = only(expected_covariance(problem, region, *at), region.free)
     return jnp.linalg.slogdet(covariance)[1] / region.free.sum()
 
 
-def _against_null(null: Null, problem: Problem, *at: Any) -> Array:
+def _against_null(null: Null, problem: Problem, *at: Array) -> Array:
     return -jnp.log(wald_effect(problem, null, *at)[0])
 
 
@@ -180,10 +183,10 @@ def _criterion_at(
     measure: Partial,
     model: LifetimeModel,
     loss: Loss,
-    theta: Any,
-    beta: Any,
+    theta: EitherArray,
+    beta: ArrayLike,
     layout: Layout,
-    units: Any,
+    units: EitherArray,
 ) -> Array:
     layout = with_causes(layout, len(model.causes)) if model.causes else layout
     counts: PerCell = units[:, None] * cell_probabilities(model, theta, layout)
@@ -196,8 +199,8 @@ def _descend(
     measure: Partial,
     model: LifetimeModel,
     loss: Loss,
-    theta: Any,
-    beta: Any,
+    theta: EitherArray,
+    beta: ArrayLike,
     space: Space,
     starts: Point,
 ) -> tuple[Array, Point]:

@@ -131,11 +131,11 @@ def space_of(
     return space, Point(spare / spare.max() if allocation else None, positions, schedules)
 
 
-def _position(value: Any, low: Any, high: Any) -> Any:
+def _position(value: object, low: Any, high: Any) -> Any:
     return np.clip((value - low) / np.where(high != low, high - low, 1), 0, 1)
 
 
-def _stress_range(profile: Profile, limits: Any) -> tuple[Profile, Profile]:
+def _stress_range(profile: Profile, limits: object) -> tuple[Profile, Profile]:
     if limits is None:
         return profile, profile
     if not jax.tree.leaves(profile):

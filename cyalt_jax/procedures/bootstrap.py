@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.kernels import statistics
@@ -21,11 +22,15 @@ Count = TypeVar("Count", float, Array)
 
 
 def over_resamples(
-    compute: Callable[[Runner], Any], source: Runner, theta: Any, replications: int, seed: int
+    compute: Callable[[Runner], Any],
+    source: Runner,
+    theta: EitherArray,
+    replications: int,
+    seed: int,
 ) -> Any:
     """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
 
-    def run(indices: np.ndarray, live: Any) -> Any:
+    def run(indices: np.ndarray, live: Live) -> Any:
         copies = np.tile(source.counts, (len(indices), 1, 1))
         batch = Batch(source.problem, copies, np.asarray(theta), source.solver, live=live)
         return compute(resampled(batch, batch.start, seed, 0, indices))
@@ -33,14 +38,20 @@ def over_resamples(
     return over_buffers(run, replications)
 
 
-def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: Any) -> Runner:
+def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: EitherArray) -> Runner:
     """The runner's counts, each drawn afresh at its `theta`."""
     shared = runner.problem, (np.int64(seed), np.int64(draw))
     return runner.with_counts(runner.map(resample, shared, runner.counts, theta, index), theta)
 
 
 def bootstrapped(
-    runner: Runner, test: Procedure, null: Null, beta: Tuning, draws: int, seed: int, index: Any
+    runner: Runner,
+    test: Procedure,
+    null: Null,
+    beta: Tuning,
+    draws: int,
+    seed: int,
+    index: EitherArray,
 ) -> Outcome:
     """The test with a bootstrap p-value for every replication: one pass of the batch per draw."""
     plain, restricted = test(runner, null, beta), runner.fit(null.restricted, beta)
@@ -51,7 +62,7 @@ def bootstrapped(
     return runner.map(_from_tally, (), tally, plain, restricted.status)
 
 
-def as_extreme(drawn: Any, observed: Any) -> Any:
+def as_extreme(drawn: EitherArray, observed: Any) -> EitherArray:
     """Whether a bootstrap statistic is as large as the observed one. Ties count."""
     return drawn >= observed * (1 - 1e-7) - 1e-10
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.kernels.estimating import Problem, sample_of
@@ -61,15 +62,15 @@ class Runner:
     def layout(self) -> Layout:
         return self.problem.layout
 
-    def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: Any) -> T:
+    def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         """`kernel(*shared, *own)`, where `own` is what differs between replications."""
         return compiled_quickly(kernel)(*shared, *own)
 
-    def apply(self, kernel: Callable[..., T], setting: Any, beta: Tuning, *own: Any) -> T:
+    def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
         """`kernel(problem, setting, counts, beta, *own)`."""
         return self.map(kernel, (self.problem, setting), self.counts, beta, *own)
 
-    def with_counts(self, counts: Any, start: Any) -> Self:
+    def with_counts(self, counts: EitherArray, start: EitherArray) -> Self:
         return replace(self, counts=counts, start=start)
 
     def with_dpd(self) -> Self:
@@ -112,14 +113,14 @@ class Batch(Runner):
     unless the batch is only for a rough figure and is not `thorough`.
     """
 
-    live: Any
+    live: Live
     thorough: bool = True
 
     def __post_init__(self) -> None:
         if np.ndim(self.start) == 1:
             self.start = jax.device_put(np.tile(self.start, (len(self.counts), 1)))
 
-    def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: Any) -> T:
+    def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         return blockwise(kernel)(self.live, shared, own)
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
@@ -131,7 +132,7 @@ class Batch(Runner):
             self.once("expected", region, beta, lambda: covariance)
             return found
 
-        def search_next(_: Any, carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
+        def search_next(_: object, carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
             # With no start of its own, the search is exactly that of a single fit.
             row = *_first(carry[1], self.counts, beta), np.full(len(region.lower), np.nan)
             return _replace_first(*carry, estimate(self.problem, self.solver, region, *row))

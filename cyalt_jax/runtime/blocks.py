@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cyalt_jax.arrays import Live
 from cyalt_jax.runtime.compiled import backend, built_once, compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
 
@@ -26,14 +27,14 @@ def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
     A scalar in `own` stands for every row. Rows from `live` on hold nothing of use.
     """
 
-    def run(live: Any, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
+    def run(live: Live, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
         size = max(len(leaf) for leaf in jax.tree.leaves(own) if leaf.ndim)
         own = jax.tree.map(lambda leaf: leaf if leaf.ndim else jnp.full(size, leaf), own)
         one = functools.partial(kernel, *shared)
         if size > _CPU_BUFFER:
             return jax.vmap(one)(*own)
 
-        def block(i: Any) -> Any:
+        def block(i: jax.Array) -> Any:
             cut = functools.partial(
                 jax.lax.dynamic_slice_in_dim, start_index=i * _CPU_BLOCK, slice_size=_CPU_BLOCK
             )
@@ -42,7 +43,7 @@ def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
         # Under jit the block is traced once, for its shapes and for the loop alike.
         block = jax.jit(block)
 
-        def fill(i: Any, results: Any) -> Any:
+        def fill(i: jax.Array, results: object) -> Any:
             paste = functools.partial(
                 jax.lax.dynamic_update_slice_in_dim, start_index=i * _CPU_BLOCK, axis=0
             )

@@ -27,7 +27,7 @@ def built_once(build: Callable[..., R]) -> Callable[..., R]:
     """`functools.cache` for which racing threads still get one result, and so compile it once."""
     cached = functools.cache(build)
 
-    def get(*args: Any) -> R:
+    def get(*args: object) -> R:
         with _LOCK:
             return cached(*args)
 
@@ -67,7 +67,7 @@ def compiled(function: Callable[..., R], extra: dict[str, Any] | None = None) ->
         return jax.jit(function, compiler_options=_options(platform) | (extra or {}))
 
     @functools.wraps(function)
-    def call(*args: Any) -> R:
+    def call(*args: object) -> R:
         require_x64()
         try:
             return outermost(backend())(*args)

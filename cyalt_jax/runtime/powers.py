@@ -38,7 +38,7 @@ def _run(program: ClosedJaxpr, inputs: list[_Value]) -> list[_Value]:
     }
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> _Value:
+    def read(atom: object) -> _Value:
         return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:

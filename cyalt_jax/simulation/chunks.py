@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.inference.arguments import Beta, beta_for
 from cyalt_jax.kernels.estimating import Problem
@@ -63,7 +65,9 @@ class Chunk(NamedTuple):
     stop: int
 
 
-def study_kernel(plan: Plan, population: Population, indices: Any, live: Any) -> dict[str, Any]:
+def study_kernel(
+    plan: Plan, population: Population, indices: EitherArray, live: Live
+) -> dict[str, Any]:
     """One buffer on the device. It can be traced whole; run as it is, its stages compile apart."""
     counts = blockwise(replicate)(live, (np.int64(plan.seed), population), (indices,))
     batch = Batch(plan.problem, counts, plan.start, plan.solver, live=live)
@@ -134,7 +138,7 @@ def _opened(plan: bytes) -> Plan:
 
 
 def _outcome(
-    plan: Plan, batch: Batch, null: Null, test: str | OwnTest, beta: Tuning, indices: Any
+    plan: Plan, batch: Batch, null: Null, test: str | OwnTest, beta: Tuning, indices: EitherArray
 ) -> Outcome:
     procedure = procedure_for(test, plan.covariance) if isinstance(test, str) else test.run
     if plan.bootstrap is not None:
@@ -155,10 +159,10 @@ def _rejections(level: float, live: Array, outcome: Outcome) -> Array:
 @compiled
 def _rows_and_moments(
     model: LifetimeModel,
-    truth: Any,
+    truth: EitherArray,
     z: Any,
     live: Array,
-    beta: Any,
+    beta: ArrayLike,
     fit: Estimate,
     covariance: Array,
 ) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ def execute(
     replications: int,
     chunk_size: int,
     workers: int | None,
-    client: Any,
+    client: object,
     checkpoint: Checkpoint | None,
     progress: bool | None,
 ) -> Arrays:
@@ -64,7 +64,7 @@ def execute(
     return {name: np.stack([arrays[name] for arrays in settings]) for name in settings[0]}
 
 
-def _on_cluster(client: Any, plan: Plan, chunks: Sequence[Chunk]) -> Iterator[Arrays]:
+def _on_cluster(client: object, plan: Plan, chunks: Sequence[Chunk]) -> Iterator[Arrays]:
     if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
         raise CyaltError(f"client must be a dask.distributed.Client, but got {client!r:.80}.")
     import cloudpickle

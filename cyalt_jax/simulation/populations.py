@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.contamination import (
     Contamination,
     outlier_probabilities,
@@ -25,7 +26,11 @@ CLEAN = Contamination(0.0)
 
 
 def population_of(
-    model: LifetimeModel, design: Design, theta: Any, contamination: Contamination, epsilon: float
+    model: LifetimeModel,
+    design: Design,
+    theta: EitherArray,
+    contamination: Contamination,
+    epsilon: float,
 ) -> Population:
     """Two sources, the regular units and the outliers, even if there are none of the latter."""
     outliers = outlier_units(epsilon, contamination, design)

@@ -69,7 +69,7 @@ def simulate(
     bootstrap: int | None = None,
     raw: bool = False,
     workers: int | None = None,
-    client: Any = None,
+    client: object = None,
     chunk_size: int | None = None,
     checkpoint: Path | None = None,
     progress: bool | None = None,
@@ -169,7 +169,7 @@ def simulate(
     return Study(settings, library_versions(), arrays)
 
 
-def _labelled(hypotheses: Any) -> dict[str, Hypothesis]:
+def _labelled(hypotheses: object) -> dict[str, Hypothesis]:
     if isinstance(hypotheses, Mapping):
         pairs = [(str(name), hypothesis) for name, hypothesis in hypotheses.items()]
     else:
