@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import hypothesis
 import jax
 import matplotlib
@@ -6,6 +9,13 @@ import pytest
 # Compiling is most of the tests' time, and this halves it. Notebooks and other child processes
 # still compile as a user's would.
 jax.config.update("jax_disable_most_optimizations", True)
+# Workers and child processes compile many of the same programs, so one run shares them.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="cyalt-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
