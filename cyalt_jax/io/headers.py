@@ -11,7 +11,8 @@ from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.vocabulary import CYCLE, STRESSES, TIMES, plain, role_of
 
 FORMAT_COLUMN = "cyalt_format"
-FORMAT_VERSION = 1
+# Format 2 adds the cause column, and only data with causes are written in it.
+FORMAT_VERSIONS = (1, 2)
 # Columns that have a role only in a file that `write` made.
 STORED_COLUMNS = (FORMAT_COLUMN, "group_number", "profile", "stress_names")
 _ROWS_SEARCHED = 100

@@ -6,7 +6,7 @@ from typing import Any
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.grid import Row
-from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSION
+from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSIONS
 from cyalt_jax.io.notation import number_from
 from cyalt_jax.io.output import unguarded
 from cyalt_jax.io.table import Table
@@ -25,14 +25,14 @@ def check_version(table: Table) -> None:
             continue
         # A row added by hand may leave the version blank.
         version = number_from(row.text(column) or "1", ".")
-        if version is not None and version > FORMAT_VERSION:
+        if version is not None and version > FORMAT_VERSIONS[-1]:
             raise table.error(
                 f"the file is in format {version:g}, but this version of cyalt-jax reads up to "
-                f"format {FORMAT_VERSION}. Upgrade cyalt-jax.",
+                f"format {FORMAT_VERSIONS[-1]}. Upgrade cyalt-jax.",
                 row,
                 column,
             )
-        if version != FORMAT_VERSION:
+        if version not in FORMAT_VERSIONS:
             problem = f"{row.text(column)!r:.60} is not a format version. Write the file again."
             raise table.error(problem, row, column)
 

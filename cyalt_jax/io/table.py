@@ -21,7 +21,7 @@ from cyalt_jax.io.notation import (
 from cyalt_jax.io.vocabulary import plain
 
 MAX_COUNT = 10**12
-_NOT_NUMERIC = ("group", "status", "ignore", *headers.STORED_COLUMNS)
+_NOT_NUMERIC = ("group", "status", "cause", "ignore", *headers.STORED_COLUMNS)
 _NAMES_OF_ONE_UNIT = {"unit", "device", "specimen", "sample", "part", "item"}
 
 
@@ -41,6 +41,16 @@ class Table:
         self.notices: list[str] = []
         if not self.rows:
             raise self.error("there are no rows below the headers. Add the counts.", self.header)
+        if "cause" not in named.values():
+            self._skip_constant_causes()
+
+    def _skip_constant_causes(self) -> None:
+        """A "mode" that is the same on every row describes the test, unless it says censored."""
+        for column in self.columns("cause"):
+            self.roles[column] = None
+            censored = re.search("censored|suspended|surviv", plain(self.rows[0].text(column)))
+            if censored or not self.is_harmless(column):
+                self.roles[column] = "cause"
 
     @property
     def stored(self) -> bool:
@@ -83,7 +93,8 @@ class Table:
         ragged = self.grid.separator and len({len(row.cells) for row in self.rows}) > 1
         for row in self.rows:
             # A value split at its comma can push nothing but a blank past the last header.
-            shifted = ragged and len(row.cells) > width and self.roles[-1] in ("ignore", "upper")
+            may_be_blank = self.roles[-1] in ("ignore", "upper", "cause")
+            shifted = ragged and len(row.cells) > width and may_be_blank
             if shifted or any(cell != "" for cell in row.cells[width:]):
                 raise self.error(
                     "the row has more cells than there are headers. Give each column a header, "
@@ -120,7 +131,7 @@ class Table:
 
     def allow_only(self, layout: str, *roles: str) -> None:
         """Refuse every column that the layout would leave unread, unless it is harmless."""
-        shared = ("group", "ignore", *vocabulary.STRESSES, *vocabulary.CYCLE)
+        shared = ("group", "cause", "ignore", *vocabulary.STRESSES, *vocabulary.CYCLE)
         for column, role in enumerate(self.roles):
             if role in (*roles, *shared, *headers.STORED_COLUMNS) or self.is_harmless(column):
                 continue
@@ -174,13 +185,13 @@ class Table:
 
     def _is_total(self, row: Row, summed: Sequence[int]) -> bool:
         # What `write` made may have any label, and carries the version on every row.
-        if row.text(self.column(headers.FORMAT_COLUMN)) == str(headers.FORMAT_VERSION):
+        if row.text(self.column(headers.FORMAT_COLUMN)) in map(str, headers.FORMAT_VERSIONS):
             return False
         timed = any(row[column] != "" for column in self.columns(*vocabulary.TIMES))
         labels = [
             cell
             for cell, role in zip(row.cells, self.roles, strict=False)
-            if isinstance(cell, str) and not (timed and role in ("ignore", None))
+            if isinstance(cell, str) and not (timed and role in ("ignore", "cause", None))
         ]
         only_sums = all(cell == "" or column in summed for column, cell in enumerate(row.cells))
         return any(map(vocabulary.is_total, labels)) or (only_sums and row is self.rows[-1])

@@ -9,6 +9,7 @@ from cyalt_jax import validation
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import Design, one_per_group
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.io.causes import Causes
 from cyalt_jax.io.grid import MAX_CELLS, too_large
 from cyalt_jax.io.groups import Entry, Group, check_group_count
 from cyalt_jax.io.table import Table
@@ -26,6 +27,7 @@ class Tally(NamedTuple):
     failed: list[int]
     working: list[int]
     gaps: list[tuple[float, float]]
+    by_cause: dict[str, list[int]]
 
 
 def tallied(table: Table, groups: list[Group], schedule: Any, stresses: Any) -> Data:
@@ -36,12 +38,14 @@ def tallied(table: Table, groups: list[Group], schedule: Any, stresses: Any) -> 
         profiles = _profiles(groups, stresses)
     for group in groups:
         _check_entries(table, group)
+    causes = Causes(table, groups)
     stated = [
         times or {e.time for e in g.entries} for g, times in zip(groups, schedules, strict=True)
     ]
-    if len(groups) * max(map(len, stated)) > MAX_CELLS:
-        raise too_large(table.grid.name, f"{MAX_CELLS:,} for groups times inspections")
-    tallies = [_tally(table, *pair, shared) for pair in zip(groups, schedules, strict=True)]
+    if len(groups) * max(map(len, stated)) * (len(causes.names) + 1) > MAX_CELLS:
+        each = " times causes" if causes.names else ""
+        raise too_large(table.grid.name, f"{MAX_CELLS:,} for groups times inspections{each}")
+    tallies = [_tally(table, *pair, shared, causes) for pair in zip(groups, schedules, strict=True)]
     _note_assumptions(table, groups, labels, tallies)
     one_shot = all(len(tally.times) == 1 for tally in tallies)
     if stresses is None and len(groups) > 1 and groups[0].profile is None and not one_shot:
@@ -58,7 +62,8 @@ def tallied(table: Table, groups: list[Group], schedule: Any, stresses: Any) -> 
             stress_names=groups[0].stress_names,
         )
         counts = [[*tally.failed, 0] for tally in tallies]
-        return Data(design, counts, withdrawn=[tally.working for tally in tallies])
+        by_cause = {name: [tally.by_cause[name] for tally in tallies] for name in causes.names}
+        return Data(design, counts, withdrawn=[each.working for each in tallies], causes=by_cause)
 
 
 def _schedules(schedule: Any, groups: int) -> tuple[Sequence[Times | None], bool]:
@@ -102,12 +107,15 @@ def _check_entries(table: Table, group: Group) -> None:
         raise table.error(problem, first.row, first.column)
 
 
-def _tally(table: Table, group: Group, schedule: Times | None, shared: bool) -> Tally:
+def _tally(
+    table: Table, group: Group, schedule: Times | None, shared: bool, causes: Causes
+) -> Tally:
     exact = any(entry.lower == entry.upper for entry in group.entries)
     times = _own_times(table, group) if schedule is None else list(schedule)
     if group.one_shot and not exact:
         times = [times[_position(table, times, group.entries[0].time, group.entries[0])]]
     failed, working = [0] * len(times), [0] * len(times)
+    by_cause = {name: [0] * len(times) for name in causes.names}
     listed, last, ended = set(), 0, set()
     for entry in group.entries:
         if exact and entry.time > times[-1] and not _same(entry.time, times[-1]):
@@ -122,6 +130,8 @@ def _tally(table: Table, group: Group, schedule: Times | None, shared: bool) -> 
         else:
             cell = _failure_cell(table, times, entry, scheduled=schedule is not None)
             failed[cell] += entry.units
+            for name, units in causes.split(entry):
+                by_cause[name][cell] += units
             listed.add(cell)
         last = max(last, cell)
     unlisted = _unlisted(table, group)
@@ -138,7 +148,8 @@ def _tally(table: Table, group: Group, schedule: Times | None, shared: bool) -> 
     starts = [0.0, *times]
     known = schedule is not None or group.one_shot
     gaps = [] if known else [(starts[at], times[at]) for at in range(end) if at not in listed]
-    return Tally(times[:end], failed[:end], working[:end], gaps)
+    by_cause = {name: row[:end] for name, row in by_cause.items()}
+    return Tally(times[:end], failed[:end], working[:end], gaps, by_cause)
 
 
 def _own_times(table: Table, group: Group) -> list[float]:

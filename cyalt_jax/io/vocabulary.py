@@ -4,6 +4,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
+from cyalt_jax.io.notation import NO_BOUND
 from cyalt_jax.model.links import TEMPERATURE_UNITS
 
 TEMPERATURES = (*TEMPERATURE_UNITS, "temperature")
@@ -12,7 +13,7 @@ STRESSES = (*TEMPERATURES, "humidity", "voltage", "current", "pressure", "load",
 CYCLE = ("floor", "ceiling", "tau", "period")
 TIMES = ("lower", "upper", "interval", "time", "inspected_at")
 COUNTS = ("count", "failures", "cumulative", "units", "tested", "survivors", "withdrawn")
-ROLES = ("group", *TIMES, *COUNTS, "status", *STRESSES, *CYCLE, "ignore")
+ROLES = ("group", *TIMES, *COUNTS, "status", "cause", *STRESSES, *CYCLE, "ignore")
 
 _SYNONYMS = {
     "group": "group, grp, group id, group name, test group, stress group, label, lot, batch, leg,"
@@ -40,6 +41,8 @@ _SYNONYMS = {
     "withdrawn": "withdrawn, withdrawals, withdrawal, units withdrawn, n withdrawn, removed,"
     "units removed, removals, censored, n censored, suspended, suspensions",
     "status": "status, event, kind, outcome, result, state f or s, f or s, f s",
+    "cause": "cause, causes, cause code, cause failure, failure cause, mode, mode failure,"
+    "failure mode, fail mode, failure type, failure mechanism, mechanism",
     "humidity": "humidity, relative humidity, rh",
     "voltage": "voltage, volts, volt, kv",
     "current": "current, amps",
@@ -89,6 +92,29 @@ _FILLERS = {"number", "no", "num", "nr", "of", "in", "the"}
 FAILED = {"1", "f", "failed", "fail", "failure", "true", "yes", "exact", "interval", "left"}
 WORKING = {"0", "s", "c", "false", "no", "right", "censored", "suspended", "suspension", "pass"}
 WORKING |= {"passed", "survived", "survivor", "working", "running", "withdrawn", "removed", "ok"}
+UNKNOWN = {
+    "unknown",
+    "masked",
+    "?",
+    "unk",
+    "undetermined",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "null",
+    *NO_BOUND,
+}
+# Unlike WORKING, this leaves out codes such as "C" and "0", which may well name a cause.
+_NO_FAILURE = re.compile(
+    r"(\w+[ -])?(cens|censor|censored|suspended|survived|survivors?|withdrawn|unfailed)( \(.*\))?"
+    r"|censored\b.*|(did )?not? fail\w*|(still )?(working|running)|end of test|run[ -]?out"
+    r"|none|suspension|susp|removed|pass(ed)?|ok|alive"
+)
+
+
+def means_working(word: str) -> bool:
+    """Whether a `plain` word in place of a cause says that there was no failure."""
+    return bool(_NO_FAILURE.fullmatch(word[:80].replace("_", " ")))
 
 
 def plain(text: str) -> str:

@@ -8,11 +8,12 @@ from typing import Any
 
 from cyalt_jax import validation
 from cyalt_jax.atomic import write_atomically
-from cyalt_jax.data.counts import Data
+from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io import stored
-from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSION
+from cyalt_jax.io.causes import cause_text
+from cyalt_jax.io.headers import FORMAT_COLUMN
 from cyalt_jax.io.output import csv_text
 from cyalt_jax.io.reader import read_content
 from cyalt_jax.io.vocabulary import STRESSES, TEMPERATURES
@@ -51,10 +52,11 @@ def _content(records: list[dict[str, Any]], suffix: str) -> bytes:
 
 
 def _records(data: Data) -> list[dict[str, Any]]:
-    design, cells = data.design, cell_table(data.design)
+    design, counts = observed_by_cause(data, tuple(data.causes))
+    cells, causes = cell_table(design), {name: cause_text(name) for name in data.causes}
     stresses = _plain_stresses(design) or _described_stresses(design)
     numbered = len(set(design.labels)) < len(design.labels)
-    columns = (cells[name].tolist() for name in ("group", "cell", "lower", "upper"))
+    columns = (cells[name].tolist() for name in ("group", "cell", "cause", "lower", "upper"))
     return [
         {
             "group": stored.label_text(design.labels[group]),
@@ -62,10 +64,11 @@ def _records(data: Data) -> list[dict[str, Any]]:
             **{name: _tidy(value) for name, value in stresses[group].items()},
             "lower": _tidy(lower),
             "upper": _tidy(upper),
-            "count": int(data.counts[group, cell]),
-            FORMAT_COLUMN: FORMAT_VERSION,
+            **({"cause": causes.get(cause, "")} if causes else {}),
+            "count": int(counts[group, cell]),
+            FORMAT_COLUMN: 2 if causes else 1,
         }
-        for group, cell, lower, upper in zip(*columns, strict=True)
+        for group, cell, cause, lower, upper in zip(*columns, strict=True)
     ]
 
 

@@ -74,8 +74,8 @@ REFUSALS = [
     ("interval,A/salt,7/0-10,1/Total,1", {}, "row 2, column 'interval': 'salt' is not an interval"),
     ("interval,A,B/0-10,1,2/10-20,1,/Survivors,1,2", {}, "row 4, column 'B': .* unclear"),
     ("lower,upper,salt,dead/0,10,1,2/0,10,2,3", {}, "row 3, .* has the same interval"),
-    ("lower,upper,count,cyalt_format/0,10,1,2", {}, "row 2, .* format 2.*Upgrade"),
-    ("cyalt_format,new/2,x", {}, "format 2.*Upgrade"),
+    ("lower,upper,count,cyalt_format/0,10,1,3", {}, "row 2, .* format 3.*Upgrade"),
+    ("cyalt_format,new/3,x", {}, "format 3.*Upgrade"),
 ]
 
 

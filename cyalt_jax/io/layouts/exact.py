@@ -2,6 +2,7 @@
 
 import math
 
+from cyalt_jax.io.causes import marking_column, marks_working
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, grouped, stated_size
 from cyalt_jax.io.notation import is_number
@@ -27,6 +28,8 @@ def exact_groups(table: Table) -> list[Group]:
     used = (times, flags, counts, stopped, sizes)
     table.allow_only("exact", *(str(table.roles[at]) for at in used if at is not None))
     summed = [at for at in (counts, stopped) if at is not None]
+    unflagged = flags is None and "failures" not in table.roles
+    marks = marking_column(table) if unflagged else None
     groups = grouped(table, table.without_totals(summed))
     for group in groups:
         group.size = stated_size(table, group, sizes)
@@ -34,6 +37,7 @@ def exact_groups(table: Table) -> list[Group]:
             time = table.time(row, times)
             units = 1 if counts is None else table.count(row, counts)
             failed = flags is None or has_failed(table, row, flags)
+            failed = failed and (marks is None or not marks_working(table, row, marks))
             group.entries.append(Entry(time, time if failed else math.inf, units, row, times))
             if stopped is not None and row[stopped] != "" and table.count(row, stopped):
                 group.entries.append(Entry(time, math.inf, table.count(row, stopped), row, times))

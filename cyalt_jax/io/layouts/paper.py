@@ -20,6 +20,13 @@ Span = tuple[float | None, float]
 
 
 def paper_groups(table: Table) -> list[Group]:
+    if (causes := table.column("cause")) is not None:
+        raise table.error(
+            "causes cannot be read with groups across. Give a row for each group, interval and "
+            "cause, with a count column. If these are not groups, give their roles in columns.",
+            table.header,
+            causes,
+        )
     times = table.require("interval", "time", "upper")
     bounds = {times, *table.columns("lower")} if table.roles[times] == "upper" else {times}
     others = [at for at, role in enumerate(table.roles) if at not in bounds and role != "ignore"]

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.io.causes import join_inspections
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, grouped, split_by_time
 from cyalt_jax.io.table import Table
@@ -40,6 +41,7 @@ def readout_groups(table: Table) -> list[Group]:
     lower = ["lower"] if used[0] == "upper" else []
     table.allow_only("readout", *used, *lower, "survivors", "withdrawn", "cumulative")
     groups = grouped(table, table.without_totals(table.columns(*_FAILURES[:2], "withdrawn")))
+    join_inspections(table, groups, times, failures)
     histories = [_history(table, group, times, failures) for group in groups]
     sizes = _sizes(table, histories)
     if sizes is None:
@@ -65,6 +67,7 @@ def one_shot_groups(table: Table) -> list[Group]:
     used = (str(table.roles[at]) for at in (times, failures, units))
     table.allow_only("one-shot", *used, "survivors")
     groups = grouped(table, table.without_totals([failures, units]))
+    join_inspections(table, groups, times, failures)
     for group in groups:
         for row in group.rows:
             time, failed = table.time(row, times), table.count(row, failures)
