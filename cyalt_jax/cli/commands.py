@@ -86,8 +86,9 @@ def analyze(
         str,
         _option(
             "NAME",
-            "lognormal (default), weibull, loglogistic, exponential, gamma, birnbaum-saunders "
-            "or burr.",
+            "lognormal (default), weibull, loglogistic, exponential, gamma, generalized-gamma, "
+            "birnbaum-saunders or burr; limited-NAME if some units never fail; WEAK+MAIN for a "
+            "mixture. For causes of failure, one name or wear=weibull,shock=exponential.",
         ),
     ] = "lognormal",
     link: Annotated[

@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 _LARGEST = 1_000_000
 _AS_THEY_ARE = (
     *("truth", "betas", "tests", "units", "replications", "seed"),
-    *("known", "start", "level", "confidence", "covariance", "bootstrap"),
+    *("known", "start", "level", "confidence", "covariance", "bootstrap", "solver"),
 )
 _SECTIONS = ("model", "design", "hypotheses", "contamination", "tolerate")
 

@@ -37,6 +37,7 @@ _DISTRIBUTIONS = {
     "loglogistic": cy.LogLogistic,
     "exponential": cy.Exponential,
     "gamma": cy.Gamma,
+    "generalized-gamma": cy.GeneralizedGamma,
     "birnbaum-saunders": cy.BirnbaumSaunders,
     "burr": cy.Burr,
 }
@@ -74,20 +75,26 @@ def assignments(texts: Iterable[str], what: str) -> dict[str, float]:
     return values
 
 
-def hypothesis(text: str, model: cy.Model, known: Mapping[str, float]) -> cy.Hypothesis:
+def hypothesis(text: str, model: cy.LifetimeModel, known: Mapping[str, float]) -> cy.Hypothesis:
     """Equations separated by commas, such as "alpha1 = 0" or "alpha0 + 0.2 * alpha1 = 11"."""
-    sides = [re.split("==?", part) for part in re.split("[,;]", text.replace("^", "**"))]
+    # A cause such as "2" or "wear-out" gives its parameters names that Python cannot parse.
+    names, source = {name: name for name in model.parameters}, text.replace("^", "**")
+    for position, odd in enumerate(sorted(model.parameters, key=len, reverse=True)):
+        if not (odd.isascii() and odd.isidentifier()):
+            names[f"_{position}"] = odd
+            source = re.sub(rf"(?<![\w.]){re.escape(odd)}(?!\w)", f"_{position}", source)
+    sides = [re.split("==?", part) for part in re.split("[,;]", source)]
     if len(text) > _LONGEST or any(len(pair) != 2 for pair in sides):
         raise cy.CyaltError(
             f'Cannot read the null {text!r:.80}. Write equations, as in "alpha1=0, sigma=0.2".'
         )
     trees = [[_tree(side, "the null") for side in pair] for pair in sides]
-    formulas = [[_formula(tree, model) for tree in pair] for pair in trees]
+    formulas = [[_formula(tree, names) for tree in pair] for pair in trees]
     values = {}
     for (first, second), (left, right) in zip(trees, formulas, strict=True):
         for name, other, value in ((first, second, right), (second, first, left)):
-            if isinstance(name, ast.Name) and not _uses_parameters(other, model):
-                values[name.id] = float(value({}))
+            if isinstance(name, ast.Name) and not _uses_parameters(other, names):
+                values[names[name.id]] = float(value({}))
     label = " ".join(text.split())
     if len(values) == len(trees):
         return cy.Hypothesis(values, known=known, label=label)
@@ -149,7 +156,36 @@ def model_of(distribution: str, link: str | None, unit: str | None, design: cy.D
     kind = _named(link, _LINKS, "link")
     options: dict[str, Any] = {"stresses": variables} if kind is cy.LogLinear else {}
     options |= {"unit": unit} if issubclass(kind, cy.Arrhenius) else {}
-    return cy.Model(_named(distribution, _DISTRIBUTIONS, "distribution")(), kind(**options))
+    return cy.Model(_distribution(str(distribution)), kind(**options))
+
+
+def by_cause(text: str, causes: Sequence[str]) -> dict[str, str]:
+    """Each cause's distribution, from one name or from "wear=weibull, shock=exponential"."""
+    if "=" not in text:
+        return dict.fromkeys(causes, text)
+    # A cause's name may hold a comma, but a distribution's does not.
+    pairs = re.findall(r"\s*(.+?)\s*=([^,;=]*)(?:[,;]|$)", text)
+    spelt = {cause.casefold(): cause for cause in causes} | {cause: cause for cause in causes}
+    chosen = {spelt.get(cause, spelt.get(cause.casefold())): name for cause, name in pairs}
+    if len(causes) < 2 or len(pairs) != len(causes) or set(chosen) != set(causes):
+        example = ",".join(f"{cause}=weibull" for cause in causes)
+        remedy = f", or one for each cause, as in {example!r:.200}" if causes[1:] else ""
+        problem = "does not match the causes" if remedy else "needs two or more causes of failure"
+        raise cy.CyaltError(f"{text!r:.80} {problem} in the data. Give one distribution{remedy}.")
+    return {cause: chosen[cause] for cause in causes}
+
+
+def _distribution(text: str) -> cy.Distribution:
+    """A family, "WEAK+MAIN" for a mixture of two, or "limited-" before either."""
+
+    def family(name: str) -> cy.Distribution:
+        spelt = name.strip().lower().replace("generalised", "generalized")
+        return _named(spelt, _DISTRIBUTIONS, "distribution")()
+
+    limited = re.match(r"\s*limited[-_ ]", text, re.IGNORECASE)
+    weak, mixed, main = text[limited.end() if limited else 0 :].partition("+")
+    distribution = cy.Mixture(family(weak), family(main)) if mixed else family(weak)
+    return cy.LimitedFailure(distribution) if limited else distribution
 
 
 def temperature_unit(design: cy.Design, stated: str | None) -> str | None:
@@ -189,17 +225,20 @@ def _tree(text: str, what: str) -> ast.expr:
         ) from None
 
 
-def _uses_parameters(tree: ast.expr, model: cy.Model) -> bool:
-    return any(isinstance(n, ast.Name) and n.id in model.parameters for n in ast.walk(tree))
+def _uses_parameters(tree: ast.expr, names: Mapping[str, str]) -> bool:
+    return any(isinstance(n, ast.Name) and n.id in names for n in ast.walk(tree))
 
 
-def _formula(tree: ast.expr, model: cy.Model) -> Formula:
+def _formula(tree: ast.expr, names: Mapping[str, str]) -> Formula:
     match tree:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             constant = _number(str(value), "the null")
             return lambda _: constant
         case ast.Name(id=name):
-            return operator.itemgetter(validation.choice(name, model.parameters, "parameter"))
+            parameters = dict.fromkeys(names.values())
+            return operator.itemgetter(
+                validation.choice(names.get(name, name), parameters, "parameter")
+            )
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             function, operands = _OPERATORS[type(op)], [operand]
         case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
@@ -211,5 +250,5 @@ def _formula(tree: ast.expr, model: cy.Model) -> Formula:
                 f"A null cannot contain {ast.unparse(tree)!r:.60}. Use parameters, numbers, "
                 f"+ - * / ^ and {', '.join(_FUNCTIONS)}."
             )
-    parts = [_formula(operand, model) for operand in operands]
+    parts = [_formula(operand, names) for operand in operands]
     return lambda params: function(*(part(params) for part in parts))

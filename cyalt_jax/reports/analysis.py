@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,9 @@ from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import checked_beta
 from cyalt_jax.io import parsing
 from cyalt_jax.reports.messages import in_command_terms
+
+ALL_CAUSES = "all"
+_LIFE_COLUMNS = ("value", "stderr", "lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -91,14 +95,14 @@ def analysed(file: Path, read: Callable[[], cy.Data], request: Request) -> Analy
 
 
 def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
-    model = parsing.model_of(request.distribution, request.link, request.unit, data.design)
+    data, model = _with_model(data, request)
     unit = parsing.temperature_unit(data.design, request.unit)
     known = parsing.assignments(request.known, "--known")
     nulls = [parsing.hypothesis(text, model, known) for text in request.nulls]
     use = None if request.use is None else parsing.profile(request.use, unit)
     shares = parsing.numbers(request.quantiles, "--quantile")
     times = parsing.numbers(request.times, "--time")
-    predicts = use is not None or model.link.stresses is None
+    predicts = use is not None or not model._uses_stress
     if (shares or times) and not predicts:
         raise cy.CyaltError("--quantile and --time need the use condition. Add --use.")
     if (request.tolerate is not None or request.bootstrap is not None) and not nulls:
@@ -109,7 +113,7 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
     diagnosis, notes = fits[-1].diagnose(), [note for fit in fits for note in fit.notes]
     tables = {
         "groups": data.design.to_frame(),
-        "cells": diagnosis.to_frame(),
+        "cells": _cells(diagnosis),
         "estimates": _by_beta(fits, lambda fit: fit.to_frame(confidence=request.confidence)),
         "fits": pd.DataFrame(
             {name: getattr(fit, name) for name in ("beta", "loglik", "aic", "bic", "divergence")}
@@ -122,10 +126,8 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
         tables["tests"] = pd.concat([result.to_frame() for result in results], ignore_index=True)
         notes += [note for result in results for note in result.notes]
     if predicts:
-        tables["life"] = _by_beta(
-            fits,
-            lambda fit: _life(fit, use, shares or [0.1, 0.5], times, request.confidence, notes),
-        )
+        options = use, shares or [0.1, 0.5], times, request.confidence, notes
+        tables["life"] = _by_beta(fits, lambda fit: _life(fit, *options))
     try:
         tables["goodness_of_fit"] = _by_beta(
             fits[-1:], lambda fit: fit.goodness_of_fit(seed=request.seed).to_frame()
@@ -135,8 +137,31 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
     return Analysis(source, request, fits, known, use, unit, diagnosis, tables, notes)
 
 
+def _with_model(data: cy.Data, request: Request) -> tuple[cy.Data, cy.LifetimeModel]:
+    """Competing risks, if units failed from two or more causes."""
+
+    def model_of(distribution: str) -> cy.Model:
+        return parsing.model_of(distribution, request.link, request.unit, data.design)
+
+    seen = {cause: rows for cause, rows in data.causes.items() if rows.any()}
+    if unseen := [cause for cause in data.causes if cause not in seen]:
+        warn(f"No unit is known to have failed from {' or '.join(unseen)}, so it is not modelled.")
+        data = cy.Data(data.design, data.counts, causes=seen)
+    distributions = parsing.by_cause(request.distribution, list(seen))
+    if len(seen) < 2:
+        return data, model_of(request.distribution)
+    return data, cy.CompetingRisks({cause: model_of(name) for cause, name in distributions.items()})
+
+
+def _cells(diagnosis: cy.Diagnosis) -> pd.DataFrame:
+    cells = diagnosis.to_frame()
+    if "cause" in cells:
+        cells.loc[(cells["kind"] == "failed") & (cells["cause"] == ""), "cause"] = "unknown"
+    return cells
+
+
 def _fits(
-    data: cy.Data, model: cy.Model, known: Mapping[str, float], request: Request
+    data: cy.Data, model: cy.LifetimeModel, known: Mapping[str, float], request: Request
 ) -> list[cy.Fit]:
     """A beta with no estimate is reported, and ends the run only if no other has one."""
     options: dict[str, Any] = {"model": model, "known": known, "covariance": request.covariance}
@@ -183,21 +208,32 @@ def _life(
     confidence: float,
     notes: list[str],
 ) -> pd.DataFrame:
-    """The table of life in use. Its intervals' notes are added to `notes`."""
-    options: dict[str, Any] = {"at": use, "confidence": confidence}
-    labels = [f"time to {100 * share:g}% failed" for share in shares]
-    intervals = [fit.quantile(shares, **options)]
-    try:
-        intervals.append(fit.mean(**options))
-        labels.append("mean life")
-    except cy.EstimationError:
-        warn(f"At beta = {fit.beta:g} the fitted distribution has no finite mean life.")
-    if times:
-        intervals.append(fit.reliability(times, **options))
-        labels += [f"reliability at {time:g}" for time in times]
-    notes += [note for interval in intervals for note in interval.notes]
-    table = pd.concat([interval.to_frame() for interval in intervals], ignore_index=True)
-    return table.assign(quantity=labels)[["quantity", "value", "stderr", "lower", "upper"]]
+    """The table of life in use, overall and by cause. Its intervals' notes are added to `notes`."""
+    rows = []
+    for cause in (None, *fit.model.causes):
+        options: dict[str, Any] = {"at": use, "confidence": confidence, "cause": cause}
+        whose = "" if cause is None else f" of {cause} alone"
+        asked: list[tuple[str, Callable[[], cy.Interval]]] = [
+            *(
+                (f"time to {100 * p:g}% failed", partial(fit.quantile, p, **options))
+                for p in shares
+            ),
+            ("mean life", partial(fit.mean, **options)),
+            *((f"reliability at {t:g}", partial(fit.reliability, t, **options)) for t in times),
+        ]
+        for label, estimate in asked:
+            try:
+                interval = estimate()
+            except cy.EstimationError:
+                warn(
+                    f"At beta = {fit.beta:g} the fitted distribution{whose} has no finite {label}."
+                )
+                continue
+            notes += interval.notes
+            numbers = (float(getattr(interval, name)) for name in _LIFE_COLUMNS)
+            rows.append((cause or ALL_CAUSES, label, *numbers))
+    table = pd.DataFrame(rows, columns=["cause", "quantity", *_LIFE_COLUMNS])
+    return table if fit.model.causes else table.drop(columns="cause")
 
 
 def _by_beta(fits: Sequence[cy.Fit], table_of: Callable[[cy.Fit], pd.DataFrame]) -> pd.DataFrame:

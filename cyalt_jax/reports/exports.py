@@ -92,6 +92,7 @@ def as_json(analysis: Analysis) -> str:
         "use": analysis.use and repr(analysis.use),
         "temperature_unit": analysis.unit,
     }
+    content |= {"causes": model.causes} if model.causes else {}
     options = ("confidence", "covariance", "tolerate", "bootstrap", "seed")
     content |= {name: getattr(request, name) for name in options}
     for name, table in analysis.tables.items():

@@ -7,11 +7,15 @@ from collections.abc import Callable, Iterator, Mapping
 from html import escape
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import cyalt_jax as cy
-from cyalt_jax.reports.analysis import Analysis
+from cyalt_jax.errors import warn
+from cyalt_jax.plots.style import colour, literal, marked
+from cyalt_jax.procedures.selection import GRID
+from cyalt_jax.reports.analysis import ALL_CAUSES, Analysis
 from cyalt_jax.reports.output import rendered
 from cyalt_jax.reports.wording import facts, groups_in_words, pvalue_method, use_condition
 
@@ -36,6 +40,9 @@ _MEANINGS = {
     "exponent": "life falls as this power of the stress",
     "sigma": "scatter of log life between units",
     "shape": "shape of the life distribution",
+    "fraction": "share of the units that can fail",
+    "weak_share": "share of the units that are weak",
+    "weak_ratio": "scale of the weak units' life, over that of the others",
 }
 _TITLES = {"stderr": "Standard error", "pvalue": "p-value", "beta": "β", "df": "Degrees of freedom"}
 
@@ -66,10 +73,12 @@ def _findings(analysis: Analysis) -> Iterator[str]:
     yield f"The test had {robust.data.headline}. These findings are from {which}."
     if "life" in tables:
         place = f"In use ({use_condition(analysis)})" if analysis.use else "As tested"
-        for row in tables["life"].query("beta == @robust.beta").itertuples():
+        life = tables["life"].query("beta == @robust.beta")
+        whose = ", from all causes" if "cause" in life else ""
+        for row in (life[life["cause"] == ALL_CAUSES] if whose else life).itertuples():
             yield (
-                f"{place}: {row.quantity} is {_shown(row.value)}, with {_confidence(analysis)} "
-                f"limits {_shown(row.lower)} to {_shown(row.upper)}."
+                f"{place}{whose}: {row.quantity} is {_shown(row.value)}, with "
+                f"{_confidence(analysis)} limits {_shown(row.lower)} to {_shown(row.upper)}."
             )
             place = "In use" if analysis.use else place
     if "tests" in tables:
@@ -106,6 +115,12 @@ def _sections(analysis: Analysis) -> Iterator[str]:
             f"The {limits} limits cover the chance variation in this test. They assume that the "
             "model, and the way that units fail, still hold in use."
         )
+        if robust.model.causes:
+            yield _text(
+                "A unit fails from whichever cause strikes first. The rows for one cause give the "
+                "life with the other causes removed. They assume that the causes are independent, "
+                "which the counts cannot confirm."
+            )
         yield _table(tables["life"].drop(columns="stderr"))
     else:
         yield _text("No use condition was given. Add --use to predict life in service.")
@@ -118,8 +133,12 @@ def _sections(analysis: Analysis) -> Iterator[str]:
     )
     yield "<h2>Estimates</h2>"
     estimates = tables["estimates"]
+    causes = robust.model.causes
+    meanings = {
+        f"{c}_{name}": text for c in causes for name, text in _MEANINGS.items()
+    } or _MEANINGS
     yield _table(
-        estimates.assign(meaning=estimates["parameter"].map(lambda n: _MEANINGS.get(n, "")))
+        estimates.assign(meaning=estimates["parameter"].map(lambda n: meanings.get(n, "")))
     )
     if free := [name for name in robust.params if name not in analysis.known]:
         yield _figure(
@@ -171,14 +190,23 @@ def _sections(analysis: Analysis) -> Iterator[str]:
 
 
 def _along_beta(figure: Figure, analysis: Analysis, names: list[str]) -> None:
-    fit = analysis.fits[0]
-    for i, name in enumerate(names):
+    """As `cy.plots.along_beta`, but with one fit at each beta for all the panels."""
+    first, confidence = analysis.fits[0], analysis.request.confidence
+    curves = np.full((len(names), 3, len(GRID)), np.nan)
+    for i, beta in enumerate(GRID):
+        try:
+            fit = cy.fit(first.data, beta=beta, model=first.model, known=analysis.known)
+        except cy.EstimationError as error:
+            warn(f"The plot has a gap at beta = {beta:g}. {error}")
+            continue
+        table = fit.to_frame(confidence=confidence).set_index("parameter")
+        curves[..., i] = table.loc[names, ["estimate", "lower", "upper"]]
+    for i, (name, (estimate, lower, upper)) in enumerate(zip(names, curves, strict=True)):
         ax = figure.add_subplot(math.ceil(len(names) / 3), min(len(names), 3), i + 1)
-        options: dict[str, Any] = {
-            "known": analysis.known,
-            "confidence": analysis.request.confidence,
-        }
-        cy.plots.along_beta(fit.data, name, model=fit.model, ax=ax, **options).set_ylabel(name)
+        ax.plot(GRID, estimate, **marked(0))
+        ax.fill_between(GRID, lower, upper, color=colour(0), alpha=0.15, linewidth=0)
+        ax.set(xlabel="β", ylabel=literal(name))
+        ax.spines[["top", "right"]].set_visible(False)
 
 
 def _figure(draw: Callable[[Figure], Any], caption: str, height: float = 4.2) -> str:

@@ -6,6 +6,8 @@ import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.reports.analysis import Analysis
 
+CAUSES = "taken to be independent; the life for one cause is that with the others removed"
+
 
 def headings(confidence: float) -> dict[str, str]:
     """Every table that an analysis can have, in order."""
@@ -31,6 +33,7 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
         "Stress": ", ".join(names),
         "Model": f"{fit.model}{in_ev}",
         "Equation": fit.model.equation,
+        "Causes": CAUSES if fit.model.causes else "",
         "Known": equalities(analysis.known),
         "Use condition": use_condition(analysis),
         "Covariance": request.covariance if request.covariance != "expected" else "",
