@@ -33,7 +33,7 @@ class Causes:
             working = {id(entry.row) for entry in entries if entry.working and entry.units}
             for row in table.rows:
                 if id(row) in failed and (name := self._name(row, self._column, failed[id(row)])):
-                    key = name if table.stored else name.casefold()
+                    key = name if table.stored else _bare(name)
                     self._of_row[id(row)] = spellings.setdefault(key, name)
                 elif id(row) in working and id(row) not in failed:
                     self._require_none(row)
@@ -71,7 +71,7 @@ class Causes:
 
 def cause_text(name: str) -> str:
     """A cause as `write` stores it: quoted if it would be taken for something else."""
-    word = plain(name).removesuffix(".0")
+    word = _bare(name)
     reserved = word in UNKNOWN | _TOTALS or means_working(word)
     return json.dumps(name) if reserved else stored.label_text(name)
 
@@ -156,4 +156,8 @@ def _parts(entry: Entry) -> tuple[tuple[Row, int], ...]:
 
 
 def _word(row: Row, column: int | None) -> str:
-    return plain(row.text(column)).removesuffix(".0")
+    return _bare(row.text(column))
+
+
+def _bare(text: str) -> str:
+    return plain(text).removesuffix(".0").rstrip(".")

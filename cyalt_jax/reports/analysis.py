@@ -127,7 +127,8 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
         notes += [note for result in results for note in result.notes]
     if predicts:
         options = use, shares or [0.1, 0.5], times, request.confidence, notes
-        tables["life"] = _by_beta(fits, lambda fit: _life(fit, *options))
+        life = _by_beta(fits, lambda fit: _life(fit, *options))
+        tables |= {"life": life} if len(life) else {}
     try:
         tables["goodness_of_fit"] = _by_beta(
             fits[-1:], lambda fit: fit.goodness_of_fit(seed=request.seed).to_frame()
@@ -233,6 +234,7 @@ def _life(
             numbers = (float(getattr(interval, name)) for name in _LIFE_COLUMNS)
             rows.append((cause or ALL_CAUSES, label, *numbers))
     table = pd.DataFrame(rows, columns=["cause", "quantity", *_LIFE_COLUMNS])
+    table = table.astype(dict.fromkeys(_LIFE_COLUMNS, float))
     return table if fit.model.causes else table.drop(columns="cause")
 
 

@@ -122,6 +122,8 @@ def _sections(analysis: Analysis) -> Iterator[str]:
                 "which the counts cannot confirm."
             )
         yield _table(tables["life"].drop(columns="stderr"))
+    elif analysis.use or not robust.model._uses_stress:
+        yield _text("No life that was asked for is finite. Give a lower --quantile, or --time.")
     else:
         yield _text("No use condition was given. Add --use to predict life in service.")
     yield _figure(

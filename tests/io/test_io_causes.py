@@ -41,7 +41,7 @@ def read(tmp_path):
             {},
         ),
         (
-            "time,why,status,count|3,wear,F,2|4,shock,F,1|10,0,S,1|12,shock,F,1|13,,F,1|20,,S,4",
+            "time,why,status,count|3,wear,F,2|4,shock,F,1|10,0,S,1|12,ｓｈｏｃｋ.,F,1|13,,F,1|20,,S,4",
             {"columns": {"cause": "why"}, **SCHEDULE},
         ),
         (
