@@ -39,6 +39,31 @@ def test_counts_hatch_the_outlier():
     assert_allclose(heights(own), fit.expected_counts.ravel())
 
 
+def test_causes_are_told_apart():
+    model = cy.CompetingRisks(dict.fromkeys(["wear", "shock"], cy.Model(cy.Exponential())))
+    design = cy.Design([0.5, 1.0], [200, 400], [100, 100])
+    causes = {"wear": [[10, 8], [30, 17]], "shock": [[6, 5], [10, 7]]}
+    data = cy.Data(design, [[17, 13, 70], [40, 26, 34]], causes=causes)
+    fit = cy.fit(data, beta=0.4, model=model)
+    ax = cy.plots.counts(fit)
+    assert {bars.get_label(): list(bars.datavalues) for bars in ax.containers} == {
+        "wear": [10, 8, 30, 17],
+        "shock": [6, 5, 10, 7],
+        "Unknown cause": [1, 0, 0, 2],
+        "Working": [70, 34],
+    }
+    assert [label.get_text() for label in ax.get_xticklabels()] == [
+        "≤ 200",
+        "≤ 400",
+        "survived",
+    ] * 2
+
+    ax = cy.plots.influence(design, fit.params, "wear_alpha0", model=model, betas=[0.4])
+    row = cy.influence(design, fit.params, beta=0.4, model=model)[0, :, 0]
+    assert_allclose(heights(ax), [*row[3:5], np.nan, *row[5:7], np.nan, row[2]])
+    assert ax.get_xticklabels()[2].get_text() == "shock ≤ 200"
+
+
 def test_the_probability_plot():
     fit = cy.fit(EVAPORATOR, beta=0.4)
     ax, sigma = cy.plots.probability(fit, at=EVAPORATOR_USE), fit.params["sigma"]

@@ -1,7 +1,7 @@
 """Pictures of a fit against its data."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -37,7 +37,10 @@ _exposure_at_share = jax.jit(log_exposure_quantile)
 
 
 def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axes:
-    """Observed against fitted counts, for all groups or one. Flagged cells are hatched."""
+    """Observed against fitted counts, for all groups or one, and by cause if the model has any.
+
+    Flagged cells are hatched.
+    """
     design, units = observed_by_cause(validation.instance(fit, Fit, "fit").data, fit.model.causes)
     ax, cells = axes_or_new(ax), cell_table(design)
     expected = cell_probabilities(fit.model, fit._theta, design.layout) * units.sum(
@@ -47,23 +50,31 @@ def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axe
         validation.number(group, "group", 0, len(design.units) - 1)
         cells = {name: column[cells["group"] == group] for name, column in cells.items()}
     index = cells["group"], cells["cell"]
-    x = np.arange(len(cells["cell"])) + 0.8 * (cells["group"] - cells["group"][0])
+    # The causes of one interval stand side by side, over one label.
+    keys = np.array([cells["group"], cells["interval"], cells["kind"]])
+    first = np.append(True, (keys[:, 1:] != keys[:, :-1]).any(0))
+    slot = np.cumsum(first) - 1
+    gaps = 0.8 * (cells["group"] - cells["group"][0]) + (0.6 * slot if design.layout.causes else 0)
+    x = np.arange(len(slot)) + gaps
     observed, flagged = units[index], fit.diagnose().flags[index]
-    ax.bar(x[~flagged], observed[~flagged], color=colour(5), label="Observed")
+    if design.layout.causes:
+        _bars_by_cause(ax, x, observed, cells, fit.model.causes)
+        outlying: dict[str, Any] = {"fill": False, "hatch": "////"}
+    else:
+        ax.bar(x[~flagged], observed[~flagged], color=colour(5), label="Observed")
+        outlying = {"color": colour(4), "hatch": "//"}
     if flagged.any():
-        ax.bar(x[flagged], observed[flagged], color=colour(4), hatch="//", label="Outlying")
+        ax.bar(x[flagged], observed[flagged], label="Outlying", **outlying)
     fitted = f"Fitted, {beta_label(fit.beta)}"
     ax.plot(x, expected[index], "D", color="black", markersize=4, label=fitted)
 
-    unknown = "unknown" if design.layout.causes else ""
     names = [
-        f"{literal(cause or unknown, 12)} ≤ {tick_number(upper)}".strip()
-        if kind == "failed"
-        else kind
-        for kind, cause, upper in zip(cells["kind"], cells["cause"], cells["upper"], strict=True)
+        f"≤ {tick_number(upper)}" if kind == "failed" else kind
+        for kind, upper in zip(cells["kind"][first], cells["upper"][first], strict=True)
     ]
-    every = math.ceil(x[-1] / _MOST_LABELS)
-    ax.set_xticks(x[::every], names[::every], rotation=90, fontsize=8)
+    ticks = np.bincount(slot, x) / np.bincount(slot)
+    every = math.ceil(x[-1] / np.diff(ticks).min() / _MOST_LABELS)
+    ax.set_xticks(ticks[::every], names[::every], rotation=90, fontsize=8)
     shown = np.unique(cells["group"])
     above = ax.secondary_xaxis("top")
     above.spines["top"].set_visible(False)
@@ -76,6 +87,24 @@ def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axe
     ax.set(ylabel="Units", xlabel="Inspection at which the failure was found")
     legend_beside(ax)
     return ax
+
+
+def _bars_by_cause(
+    ax: Axes,
+    x: np.ndarray,
+    heights: np.ndarray,
+    cells: dict[str, np.ndarray],
+    causes: Sequence[str],
+) -> None:
+    failed = cells["kind"] == "failed"
+    bars = [(cells["cause"] == name, colour(i), literal(name, 20)) for i, name in enumerate(causes)]
+    bars += [
+        (failed & (cells["cause"] == ""), "0.55", "Unknown cause"),
+        (~failed, "0.8", "Working"),
+    ]
+    for own, shade, label in bars:
+        if own.any():
+            ax.bar(x[own], heights[own], color=shade, label=label)
 
 
 def probability(

@@ -78,7 +78,13 @@ def influence(
     if validation.whole(group, "group") >= len(design.units):
         raise CyaltError(f"The groups are numbered 0 to {len(design.units) - 1}, not {group}.")
     ax, cells = axes_or_new(ax), cell_table(split)
-    shown = (cells["group"] == group) & (cells["kind"] != "withdrawn")
+    own = (cells["group"] == group) & (cells["kind"] != "withdrawn")
+    shown = np.concatenate(
+        [np.flatnonzero(own & (cells["cause"] == c)) for c in (*model.causes, "")]
+    )
+    # A line from one cause's cells to another's would suggest a trend.
+    gaps = 1 + np.flatnonzero(cells["cause"][shown][1:] != cells["cause"][shown][:-1])
+    x = np.insert(np.arange(len(shown), dtype=float), gaps, np.nan)
     for i, beta in enumerate(validation.listed(betas, "betas")):
         if isinstance(of, Hypothesis):
             values = influence_functions.second_order_influence(
@@ -91,7 +97,8 @@ def influence(
             values = influence_functions.influence(
                 design, params, beta=beta, model=model, loss=loss
             )[..., column]
-        ax.plot(values[group, cells["cell"][shown]], label=beta_label(beta), **marked(i))
+        y = np.insert(values[group, cells["cell"][shown]], gaps, np.nan)
+        ax.plot(x, y, label=beta_label(beta), **marked(i))
     ax.axhline(0, **REFERENCE)
     failures = zip(cells["cause"][shown][:-1], cells["upper"][shown][:-1], strict=True)
     names = [*(f"{literal(c, 12)} ≤ {tick_number(t)}".strip() for c, t in failures), "survived"]
