@@ -39,8 +39,16 @@ def test_counts_hatch_the_outlier():
     assert_allclose(heights(own), fit.expected_counts.ravel())
 
 
+class TwoCauses(cy.LifetimeModel):
+    parameters = {"scale": cy.POSITIVE}
+    causes = ("wear", "shock")
+
+    def cdf(self, t, profile, p):
+        return np.array([0.7, 0.3]) * t / (t + p["scale"] / profile.stress(t) ** 2)
+
+
 def test_causes_are_told_apart():
-    model = cy.CompetingRisks(dict.fromkeys(["wear", "shock"], cy.Model(cy.Exponential())))
+    model = TwoCauses()
     design = cy.Design([0.5, 1.0], [200, 400], [100, 100])
     causes = {"wear": [[10, 8], [30, 17]], "shock": [[6, 5], [10, 7]]}
     data = cy.Data(design, [[17, 13, 70], [40, 26, 34]], causes=causes)
@@ -58,7 +66,7 @@ def test_causes_are_told_apart():
         "survived",
     ] * 2
 
-    ax = cy.plots.influence(design, fit.params, "wear_alpha0", model=model, betas=[0.4])
+    ax = cy.plots.influence(design, fit.params, "scale", model=model, betas=[0.4])
     row = cy.influence(design, fit.params, beta=0.4, model=model)[0, :, 0]
     assert_allclose(heights(ax), [*row[3:5], np.nan, *row[5:7], np.nan, row[2]])
     assert ax.get_xticklabels()[2].get_text() == "shock ≤ 200"
