@@ -16,6 +16,7 @@ from cyalt_jax.data.layout import pooled
 from cyalt_jax.inference import diagnostics, quantities
 from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
 from cyalt_jax.inference.intervals import Interval, interval_of, normal_quantile
+from cyalt_jax.inference.model_check import require_rising
 from cyalt_jax.kernels.estimating import problem_of
 from cyalt_jax.kernels.losses import DPD, Loss
 from cyalt_jax.model.competing import OneCause
@@ -48,7 +49,7 @@ class Fit(Summarised):
     or "bca", which use `replications` and `seed`.
 
     Life is from all causes of failure together, unless `cause` names one. It is then the life that
-    this cause would give alone.
+    this cause's hazard would give alone: that with the others removed, if causes are independent.
     """
 
     data: Data
@@ -157,6 +158,8 @@ class Fit(Summarised):
         quantity = quantities.mean(self._life_from(cause), self._use(at))
         result = interval_of(self, quantity, confidence, method, replications, seed)
         self._use(at, result.value)
+        # The mean rests on lives far longer than itself.
+        require_rising(self.model, self._theta, self._use(at), 30 * result.value)
         return result
 
     def reliability(

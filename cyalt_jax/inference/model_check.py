@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.data.layout import Layout, along_profiles
@@ -79,6 +80,34 @@ def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> lis
     )
     warn(note)
     return [note]
+
+
+def require_rising(
+    model: LifetimeModel, theta: EitherArray, profile: Profile, until: float
+) -> None:
+    """A user's model that holds for the test's stresses need not hold under a use `profile`."""
+    if isinstance(model, Model) or is_built_in(model):
+        return
+    jumps = np.outer([*profile._jumps(), *profile.breaks], [1 - 1e-9, 1 + 1e-9])
+    grid = until * np.append(_SHARES_OF_THE_TEST, np.linspace(0.01, 1, 150))
+    times = np.sort(np.append(grid, np.minimum(jumps, until)))
+    if _falls(np.asarray(_values_at(model, theta, profile, times))[None]):
+        raise CyaltError(
+            f"Under {profile!r}, the model's probability of having failed falls with time. A "
+            "function that reads only the present stress holds for constant stresses alone: "
+            "define `hazard`, or use profile.integrate. A hazard must not be negative."
+        )
+
+
+@compiled_quickly
+def _values_at(model: LifetimeModel, theta: Theta, profile: Profile, times: Array) -> Array:
+    return model._values(named(model, theta), profile, times)
+
+
+def _falls(values: np.ndarray) -> bool:
+    """Whether curves [group, time, ...] fall by more than the error of an integral."""
+    with np.errstate(invalid="ignore"):
+        return bool((np.diff(values, axis=1) < -1e-6 * np.abs(values[:, 1:]) - 1e-12).any())
 
 
 @compiled_quickly
@@ -212,9 +241,8 @@ def _curve_faults(model: LifetimeModel, layout: Layout, p: Named) -> list[str]:
     if np.isnan(values).any():
         return [f"The {model._form} is NaN at some of the test's times and stresses."]
     most = 1 + 1e-9 if model._form == "cdf" else np.inf
-    with np.errstate(invalid="ignore"):
-        if (np.diff(values, axis=1) < -1e-7 * np.abs(values[:, 1:]) - 1e-12).any():
-            return [_FALLS]
+    if _falls(values):
+        return [_FALLS]
     if values.min() < -1e-12 or values.sum(2).max() > most:
         return ["The probability of having failed, from all causes together, must lie in [0, 1]."]
     telling = (values > 1e-100) & (values < min(most - 2e-9, 30))

@@ -17,6 +17,7 @@ from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.intervals import Quantity
 from cyalt_jax.inference.life_limits import ANGLES, life_limits, ratio_limits
+from cyalt_jax.inference.model_check import require_rising
 from cyalt_jax.kernels import life
 from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.frozen import FrozenFunction
@@ -47,6 +48,8 @@ def use_profile(
             f"The model takes {variables}, but got {profile!r}. Give one use at a time."
         )
     model._check_stresses(use)
+    if until is not None:
+        require_rising(model, theta, profile, until)
     if _remoteness(model, theta, design, use, until) > np.log(_LARGEST_FACTOR):
         warn(
             f"Life at {use.stresses[0]!r} differs from any tested by a factor above "

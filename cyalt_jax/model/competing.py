@@ -10,7 +10,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.incidence import hazard_of
 from cyalt_jax.model.lifetime import LifetimeModel, Times, up_to_date
-from cyalt_jax.model.parameters import Params, prefixed, unprefixed
+from cyalt_jax.model.parameters import Params, prefixed, prefixed_in, unprefixed
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named
 
@@ -42,7 +42,10 @@ class CompetingRisks(LifetimeModel):
 
     @property
     def equation(self) -> str:  # type: ignore[override]
-        return ";  ".join(f"{name}: {m.equation or m}" for name, m in self.models.items())
+        return ";  ".join(
+            f"{cause}: {prefixed_in(model.equation, cause, model.parameters) or model}"
+            for cause, model in self.models.items()
+        )
 
     def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Array:
         alone = (
@@ -86,8 +89,11 @@ class OneCause(LifetimeModel):
         return self._tails(p, profile, jnp.reshape(t, 1))[0][0]
 
     def __str__(self) -> str:
-        among = self.model._form == "cdf"
-        return f"{self.cause}, with the other causes acting" if among else f"{self.cause} alone"
+        if isinstance(self.model, CompetingRisks):
+            return f"{self.cause} alone"
+        if self.model._form == "cdf":
+            return f"{self.cause}, with the other causes acting"
+        return f"the cause-specific hazard of {self.cause} (its life alone only if independent)"
 
     @property
     def _uses_stress(self) -> bool:

@@ -1,7 +1,6 @@
 """The paper's kind of model: a distribution and a link, joined by cumulative exposure."""
 
 import copy
-import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -20,7 +19,7 @@ from cyalt_jax.model.distributions import Distribution, LogNormal, checked_distr
 from cyalt_jax.model.incidence import hazard_of
 from cyalt_jax.model.lifetime import FORMS, LifetimeModel, Times, require_domains, up_to_date
 from cyalt_jax.model.links import Link, LogLinear
-from cyalt_jax.model.parameters import Domain, Params, prefixed, unprefixed, unstretch
+from cyalt_jax.model.parameters import Domain, Params, prefixed, prefixed_in, unprefixed, unstretch
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, is_plain
 from cyalt_jax.model.values import Named
@@ -80,7 +79,7 @@ class Model(LifetimeModel):
         text = f"F(t) = {cdf},  u = integral of dt / scale,  log(scale) = {_equation(self.link)}"
         for name, link in self.varying.items():
             stretched = self.distribution.parameters[name].stretched_name(name)
-            text += f",  {stretched} = {_equation(link, prefix=f'{name}_')}"
+            text += f",  {stretched} = {prefixed_in(_equation(link), name, link.parameters)}"
         return text
 
     def cdf(self, t: Array, profile: Profile, p: Named) -> Array:
@@ -207,9 +206,8 @@ def _log_scale(link: Link, stress: Array, p: Named) -> Array:
     return link.log_scale(stress[0] if link.stresses == 1 else stress, p)
 
 
-def _equation(link: Link, prefix: str = "") -> str:
-    text = link.equation or f"{type(link).__name__}(s)"
-    return re.sub(r"\w+", lambda word: prefix * (word[0] in link.parameters) + word[0], text)
+def _equation(link: Link) -> str:
+    return link.equation or f"{type(link).__name__}(s)"
 
 
 def _over_axes(function: Callable[[Array], T], axes: int) -> Callable[[Array], T]:

@@ -1,6 +1,7 @@
 """Parameter domains, and the read-only mapping in which parameters travel."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NoReturn
@@ -99,6 +100,10 @@ class Params(dict[str, Any]):
 def prefixed(prefix: str, parameters: Mapping[str, Domain]) -> dict[str, Domain]:
     """A part's parameters as a larger model names them."""
     return {f"{prefix}_{name}": domain for name, domain in parameters.items()}
+
+
+def prefixed_in(equation: str, prefix: str, names: Iterable[str]) -> str:
+    return re.sub(r"\w+", lambda word: f"{prefix}_" * (word[0] in names) + word[0], equation)
 
 
 def unprefixed(prefix: str, names: Iterable[str], values: Mapping[str, Array]) -> Params:

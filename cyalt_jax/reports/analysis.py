@@ -129,9 +129,12 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
         options = use, shares or [0.1, 0.5], times, request.confidence, notes
         life = _by_beta(fits, lambda fit: _life(fit, *options))
         tables |= {"life": life} if len(life) else {}
+    # With so many parameters, most bootstrap samples need the full search.
+    draws = 199 if model.causes else 999
     try:
         tables["goodness_of_fit"] = _by_beta(
-            fits[-1:], lambda fit: fit.goodness_of_fit(seed=request.seed).to_frame()
+            fits[-1:],
+            lambda fit: fit.goodness_of_fit(replications=draws, seed=request.seed).to_frame(),
         )
     except cy.EstimationError as error:
         notes.append(str(error))

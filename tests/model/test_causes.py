@@ -33,7 +33,7 @@ def test_the_published_fit():
     assert list(fit.params) == ["wear_alpha0", "wear_alpha1", "shock_alpha0", "shock_alpha1"]
     assert_allclose(vector(fit.params), CASE["estimates"], rtol=1e-5)
     assert_allclose(fit.expected_counts[0, :-1], 360 * by_hand(vector(fit.params))[0].sum(0))
-    assert "(201 wear, 120 shock)" in str(fit)
+    assert "(201 wear, 120 shock)" in str(fit) and "= wear_alpha0 + " in MODEL.equation
 
 
 def test_unknown_causes_enter_the_likelihood_as_either():

@@ -123,6 +123,8 @@ def test_life_planning_and_plots_need_no_code_of_their_own():
     assert fit.mean(at=use).value == pytest.approx((rate + 2) / (rate * (rate + 1)), rel=1e-8)
     b10 = optimize.brentq(lambda t: (1 + rate * t / (1 + rate)) * np.exp(-rate * t) - 0.9, 0, 1e4)
     assert fit.quantile(0.1, at=use).value == pytest.approx(b10, rel=1e-8)
+    with pytest.raises(cy.CyaltError, match="falls with time"):
+        fit.reliability([39, 41], at=cy.Steps([1, 0], [40]))
     assert "Weibull scale" in cy.plots.probability(fit, at=use).get_ylabel()
     best = cy.optimize_design(CONSTANT, fit.params, beta=0.4, at=use, model=Lindley())
     assert best.efficiency > 1.2 and best.design.units[1] < 10
