@@ -7,7 +7,7 @@ demo: .venv/.core
 	$(BIN)/cyalt demo
 
 test: .venv/.development
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.development
 	$(BIN)/ruff check

@@ -6,8 +6,9 @@ import jax
 import matplotlib
 import pytest
 
-# Compiling is most of the tests' time, and this halves it. Notebooks and other child processes
-# still compile as a user's would.
+# Compiling is most of the tests' time, and this halves it. test_lowest_minimum.py compiles
+# as a user would.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 # Workers and child processes compile many of the same programs, so one run shares them.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

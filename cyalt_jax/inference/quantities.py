@@ -44,9 +44,7 @@ def use_profile(
     use = Design([profile], [design.inspections[0][0] if until is None else until], [1])
     if model._uses_stress and use.layout.levels.shape[-1] != tested:
         variables = "one stress" if tested == 1 else f"{tested} stress variables"
-        raise CyaltError(
-            f"The model takes {variables}, but got {profile!r}. Give one use at a time."
-        )
+        raise CyaltError(f"The model takes {variables}, but got {profile!r}. Give one at a time.")
     model._check_stresses(use)
     if until is not None:
         require_rising(model, theta, profile, until)

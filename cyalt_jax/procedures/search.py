@@ -33,6 +33,8 @@ _SCOUTING_STEPS, _FINAL_STEPS = 24, 150
 _SAME_MINIMUM = 1e-9
 # A line search cannot resolve a minimum as finely as scoring can.
 _LBFGS_TOLERANCE, _JUDGING_STEPS = 1e-5, 4
+# One run of L-BFGS counts for this many scoring steps.
+_STEPS_PER_ROUND = 5
 
 
 @jax.tree_util.register_static
@@ -137,7 +139,8 @@ def descend(
         converged = state.error <= tolerance
     else:
         # L-BFGS finds the point. It is held to the same test: scoring must have nowhere to go.
-        x = lbfgs.minimise(lbfgs.MINIMISERS[solver.name], quadratic, constraint, start, box)
+        minimiser, rounds = lbfgs.MINIMISERS[solver.name], jnp.asarray(steps) // _STEPS_PER_ROUND
+        x = lbfgs.minimise(minimiser, quadratic, constraint, start, box, rounds)
         scoring = ScoringSolver(quadratic, constraint, _LBFGS_TOLERANCE, _JUDGING_STEPS)
         judged, state = scoring.run(x, box)
         distance = jnp.sqrt((judged - x) @ metric @ (judged - x))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax.runtime.autodiff import value_and_slopes
@@ -19,10 +20,9 @@ from cyalt_jax.solver.scoring import Box, Constraint, Point, Quadratic
 Objective = Callable[[Point], Array]
 Minimiser = Callable[[Objective, Point], Point]
 
-_STEPS, _ROUNDS = 40, 14
-_GRADIENT = 1e-8
+_STEPS, _ROUNDS, _LINE_STEPS = 30, 14, 12
 # A line search cannot resolve the minimum more finely than the square root of rounding.
-_SETTLED = 1e-7
+_GRADIENT, _SETTLED = 1e-7, 1e-6
 _FIRST_PENALTY, _LAST_PENALTY = 100.0, 1e7
 
 
@@ -35,14 +35,27 @@ class _Round(NamedTuple):
 
 
 def _jaxopt_lbfgs(objective: Objective, start: Point) -> Point:
-    solver = LBFGS(objective, maxiter=_STEPS, tol=_GRADIENT, implicit_diff=False, unroll=False)
+    solver = LBFGS(
+        objective,
+        maxiter=_STEPS,
+        tol=_GRADIENT,
+        linesearch_init="max",
+        maxls=_LINE_STEPS,
+        stop_if_linesearch_fails=True,
+        implicit_diff=False,
+        unroll=False,
+    )
     return solver.run(start).params
 
 
 def _optax_lbfgs(objective: Objective, start: Point) -> Point:
     import optax  # It is slow to import.
 
-    optimiser = optax.lbfgs()
+    optimiser = optax.lbfgs(
+        linesearch=optax.scale_by_backtracking_linesearch(
+            _LINE_STEPS, decrease_factor=0.3, store_grad=True
+        )
+    )
 
     def step(carry: tuple) -> tuple:
         turn, x, state, _ = carry
@@ -65,6 +78,7 @@ def minimise(
     constraint: Constraint | None,
     start: Point,
     box: Box,
+    rounds: ArrayLike,
 ) -> Point:
     """The local minimum in the box with `constraint` = 0. The caller judges whether it is one."""
     identity, movable = jnp.eye(len(start)), box.lower < box.upper
@@ -107,7 +121,7 @@ def minimise(
         )
 
     def unfinished(state: _Round) -> Array:
-        return (state.moved > _SETTLED) & (state.number < _ROUNDS)
+        return (state.moved > _SETTLED) & (state.number < jnp.minimum(rounds, _ROUNDS))
 
     zero = jnp.zeros(())
     first = _Round(start, 0 * steepness, zero + _FIRST_PENALTY, zero + jnp.inf, zero)

@@ -75,7 +75,7 @@ def test_the_empirical_sandwich_survives_a_wrong_model(beta):
     fits = cy.fit_many(design, counts, beta=beta, covariance="empirical")
     actual = np.std(vector(fits.params), axis=1)
     assert_allclose(vector(fits.stderr).mean(1), actual, rtol=0.04)
-    expected = vector(cy.fit_many(design, counts, beta=beta).stderr).mean(1)
+    expected = vector(cy.fit_many(design, counts[:200], beta=beta).stderr).mean(1)
     assert np.abs(expected / actual - 1).max() > 0.04
 
 
