@@ -108,8 +108,9 @@ def own_code() -> None:
     design, counts = PAPER.design, proportions_and_counts()[1]
     options = [{}, {"loss": own_models.paper_loss}, {"model": own_models.PaperModel()}]
     mine, *others = (ours(design, counts, BETA, **each) for each in options)
-    agree("the paper's loss as a user's", others[0], mine, 1e-8)
-    agree("its model as a LifetimeModel", others[1], mine, 1e-8)
+    # Each measures its steps in its own way, and a batch stops at a step of 1e-6.
+    agree("the paper's loss as a user's", others[0], mine, 1e-6)
+    agree("its model as a LifetimeModel", others[1], mine, 1e-6)
     built_in, loss, model = alternating(
         *(partial(ours, design, counts, BETA, **o) for o in options)
     )
