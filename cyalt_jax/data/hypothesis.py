@@ -1,5 +1,6 @@
 """Null hypotheses, and their form as arrays for the kernels."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -70,9 +71,8 @@ class Hypothesis:
 def trace_function(model: LifetimeModel, function: Function, what: str) -> FrozenFunction:
     """A user's function of the parameters, as a map from theta to a vector."""
     try:
-        return freeze(
-            lambda theta: _as_vector(function(named(model, theta))), np.ones(len(model.parameters))
-        )
+        as_vector = functools.partial(_as_vector, model, function)
+        return freeze(as_vector, np.ones(len(model.parameters)))
     except KeyError as error:
         validation.choice(error.args[0], model.parameters, "parameter")
         raise
@@ -221,7 +221,8 @@ def _fixing(model: LifetimeModel, region: Region, values: Mapping[str, float], w
     return Region(lower, upper)
 
 
-def _as_vector(value: object) -> Array:
+def _as_vector(model: LifetimeModel, function: Function, theta: Theta) -> Array:
+    value = function(named(model, theta))
     parts = [jnp.ravel(jnp.asarray(part)) for part in jax.tree.leaves(value)]
     if any(part.dtype == bool for part in parts):
         raise TypeError("it returned a comparison; return the difference of the two sides")

@@ -1,5 +1,6 @@
 """The `loss` argument: the paper's by name, or a user's function that is checked to be one."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Literal
 
@@ -25,7 +26,7 @@ def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) 
         return DPD
     shares = np.linspace(1, 2, cells) / (1.5 * cells)
     try:
-        fast = with_fast_powers(lambda *a: jnp.asarray(loss(*a), float), (True, True, False))
+        fast = functools.partial(with_fast_powers, loss, (True, True, False))
         function = freeze(fast, shares, shares, np.ones(()))
         if function.traced.out_avals[0].shape:
             raise CyaltError("The loss must return one number for a group. Sum it over the cells.")

@@ -20,15 +20,11 @@ class _Value(NamedTuple):
 
 
 def with_fast_powers(
-    function: Callable[..., jax.Array], positive: Sequence[bool]
-) -> Callable[..., jax.Array]:
-    """The same function, given which of its arguments are always `positive`."""
-
-    def rewritten(*arguments: jax.Array) -> jax.Array:
-        program = jax.make_jaxpr(lambda *values: function(*values))(*arguments)
-        return _run(program, list(map(_Value, arguments, positive)))[0].array
-
-    return rewritten
+    function: Callable[..., Any], positive: Sequence[bool], *arguments: jax.Array
+) -> jax.Array:
+    """`function(*arguments)` as an array, given which arguments are always `positive`."""
+    program = jax.make_jaxpr(lambda *values: jnp.asarray(function(*values), float))(*arguments)
+    return _run(program, list(map(_Value, arguments, positive)))[0].array
 
 
 def _run(program: ClosedJaxpr, inputs: list[_Value]) -> list[_Value]:

@@ -1,5 +1,7 @@
 """A user's loss and test statistic, the stock solvers, and the estimate's derivatives."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +70,18 @@ def test_the_hellinger_estimate_is_fully_efficient():
 def test_what_is_no_loss_is_refused(loss, cause):
     with pytest.raises(cy.CyaltError, match=cause):
         cy.fit(EVAPORATOR, beta=0, loss=loss)
+
+
+def product(p):
+    return p["alpha1"] ** 2 * p["sigma"]
+
+
+def test_results_that_hold_a_users_functions_can_be_pickled():
+    null = cy.Hypothesis(product, equals=0.14)
+    fit = cy.fit(EVAPORATOR, beta=0.5, loss=paper_loss)
+    assert pickle.loads(pickle.dumps(fit)).diagnose().verdict == fit.diagnose().verdict
+    test = cy.wald_test(EVAPORATOR, null, beta=0.4)
+    assert pickle.loads(pickle.dumps(test)).pvalue == test.pvalue
 
 
 def study(**options):
