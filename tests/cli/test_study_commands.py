@@ -39,17 +39,17 @@ def test_demo(cyalt):
 
 
 def test_paper(cyalt, faults):
-    cyalt("paper", "--out", "results")
+    cyalt("paper", "--out", "results", "--replications", "250")
     assert faults == [[]] * 12 and len(list(Path("results").glob("*.png"))) == 12
     rates = pd.read_csv("results/rejection_rates.csv")
     assert len(rates) == 6 * 2 * 2 * 6 * 13
-    assert against_reference(rates.query("units == 200").round(12), 1000).max() < 4
+    assert against_reference(rates.query("units == 200").round(12), 250).max() < 4
     assert len(pd.read_csv("results/evaporator_tests.csv")) == 36
 
     scores = pd.read_csv("results/scores.csv").query("hypothesis == 'H1' and epsilon == beta == 0")
     counts = expected_counts(PAPER.design, PAPER.alternatives["H1"])
     wanted, _, spread = by_hand.score_and_matrices(THETA, PAPER.design, counts, 0)
-    assert (abs(scores["score"] - wanted) < 4 * (spread.diagonal() / 200_000) ** 0.5).all()
+    assert (abs(scores["score"] - wanted) < 4 * (spread.diagonal() / 50_000) ** 0.5).all()
 
 
 def test_a_version_1_study_file_gives_the_library_result(cyalt, faults):

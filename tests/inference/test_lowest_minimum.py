@@ -5,15 +5,21 @@ import inspect
 import jax
 import numpy as np
 import pytest
-from claims.minima import MIXTURE, STEEP, disagreements, misses
+from claims import minima
+from claims.minima import MIXTURE, disagreements, misses
 from support import EVAPORATOR, PILOT
 
 import cyalt_jax as cy
 
+# In kelvins, so that no other test has compiled this model with the suite's quicker settings.
+STEEP = minima.STEEP._replace(
+    model=cy.Model(cy.Weibull(), cy.Arrhenius(unit="kelvin")),
+    design=minima.STEEP.design.replace(stresses=np.array([60, 80, 100, 120]) + 273.15),
+)
+
 
 @pytest.fixture(scope="module", autouse=True)
 def optimised():
-    jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

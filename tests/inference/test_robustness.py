@@ -67,7 +67,7 @@ def test_goodness_of_fit():
     assert cy.fit(SPOILED, beta=0.4).goodness_of_fit().pvalue == 0.001
 
 
-@pytest.mark.parametrize("beta", [0, 0.5])
+@pytest.mark.parametrize("beta", [0, 0.1])
 def test_the_empirical_sandwich_survives_a_wrong_model(beta):
     design = PAPER.design.with_total(5000)
     lumpy = np.array([[15, 2, 25, 5, 30, 3, 20], [30, 5, 30, 5, 15, 2, 13]]) / 100

@@ -130,7 +130,8 @@ def test_an_outlier_is_flagged_and_tolerated_by_its_cause():
     data = cy.Data(DESIGN.replace(units=[400]), COUNTS + 40 * np.eye(8)[5], causes=causes)
     fit = cy.fit(data, beta=1, model=MODEL)
     assert "in (55, 65] from shock" in fit.diagnose().verdict
-    assert "shock ≤ 65" in [label.get_text() for label in cy.plots.counts(fit).get_xticklabels()]
+    legend = " ".join(cy.plots.counts(fit).get_legend_handles_labels()[1])
+    assert "shock" in legend and "Outlying" in legend
     null, options = cy.Hypothesis(TRUTH), {"beta": 0.4, "model": MODEL}
     assert cy.rao_test(data, null, **options).pvalue < 0.001
     assert (

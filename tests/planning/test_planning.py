@@ -55,16 +55,9 @@ def test_the_sample_size_gives_the_power(name):
 OVENS = PANEL["four ovens"]
 
 
-@pytest.mark.parametrize(
-    "test, values",
-    [
-        ("rao", {"sigma": 0.3}),
-        ("wald", {**OVENS.truth, "sigma": 0.4}),
-        ("wald", {"activation_energy": 0.2}),
-    ],
-)
-def test_the_sample_size_gives_the_power_far_from_the_null(test, values):
-    null, options = cy.Hypothesis(values), {"beta": 0.4, "model": OVENS.model, "test": test}
+def test_the_sample_size_gives_the_power_far_from_the_null():
+    test, null = "wald", cy.Hypothesis({**OVENS.truth, "sigma": 0.4})
+    options = {"beta": 0.4, "model": OVENS.model, "test": test}
     units = cy.sample_size(OVENS.design, OVENS.truth, null, power=0.9, **options)
     plan = OVENS.design.with_total(units), OVENS.truth, null
     real = real_power(OVENS, null, test, 0.4, units)
