@@ -57,7 +57,8 @@ def excess_level(
         return level(tolerant, units, mixed)
 
     found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular)
-    if _DOUBTFUL < found < _FAR_OFF:
+    # On a fine grid, outliers can spoil a Wald test whose plain level is sound.
+    if found < _FAR_OFF and (found > _DOUBTFUL or test == "wald"):
         when = np.where(allowed, runner.layout.intervals, np.nan)
         first, last = (np.nan_to_num(sign * when, nan=-np.inf).argmax(1) for sign in (-1, 1))
         found = max(map(level_with_outliers_in, np.unique([first, last], axis=0)))
