@@ -157,9 +157,9 @@ class Fit(Summarised):
         """The mean life. Its upper limit is infinite unless the data rule out an infinite mean."""
         quantity = quantities.mean(self._life_from(cause), self._use(at))
         result = interval_of(self, quantity, confidence, method, replications, seed)
-        self._use(at, result.value)
+        profile = self._use(at, result.value)
         # The mean rests on lives far longer than itself.
-        require_rising(self.model, self._theta, self._use(at), 30 * result.value)
+        require_rising(self.model, self._theta, profile, 30 * result.value)
         return result
 
     def reliability(

@@ -4,20 +4,18 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import with_observed_shares
 from cyalt_jax.errors import warn
-from cyalt_jax.kernels.sampling import Population, replicate
+from cyalt_jax.kernels.sampling import Population
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.model.values import Theta
-from cyalt_jax.procedures.runners import Batch, Runner
+from cyalt_jax.procedures.drawn import drawn_pvalues
+from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.procedures.testing import TESTS, TOLERANT
-from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.status import succeeded
 
 _NOMINAL, _DRAWS = 0.05, 4096
@@ -81,13 +79,9 @@ def too_small_notes(test: str, level: float | None, sample: str = "The sample") 
 def _level(
     test: Callable[[Runner], Outcome], runner: Runner, theta: Theta, population: Population
 ) -> float:
-    def pvalues(indices: np.ndarray, live: Array) -> Array:
-        counts = blockwise(replicate)(live, (np.int64(0), population), (indices,))
-        # The few samples with a lower minimum elsewhere would cost more than all of the others.
-        return test(
-            Batch(runner.problem, counts, np.asarray(theta), live=live, thorough=False)
-        ).pvalue
-
-    found = over_buffers(pvalues, _DRAWS)
+    # The few samples with a lower minimum elsewhere would cost more than all of the others.
+    found = drawn_pvalues(
+        test, runner.problem, population, theta, replications=_DRAWS, seed=0, thorough=False
+    )
     # As in a study, the level is among the samples that give a p-value.
     return float(np.sum(found <= _NOMINAL) / max(np.isfinite(found).sum(), 1))

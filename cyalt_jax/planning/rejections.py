@@ -7,19 +7,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
 from cyalt_jax.data.contamination import Contamination, single_epsilon
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.kernels.estimating import Problem
-from cyalt_jax.kernels.sampling import replicate
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.procedures.runners import Batch
+from cyalt_jax.procedures.drawn import drawn_pvalues
 from cyalt_jax.procedures.testing import TESTS
-from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.simulation.populations import CLEAN, population_of
 
 # Drawing a count takes about √units steps, so far larger tests are slow to simulate.
@@ -81,13 +78,15 @@ def simulated(
     epsilon = single_epsilon(contamination, "contamination")
     design = split_by_cause(design, planned.model.causes)
     population = population_of(planned.model, design, planned.truth, contamination, epsilon)
-
-    def pvalues(indices: Int[np.ndarray, " row"], live: np.int64) -> Float[Array, " row"]:
-        counts = blockwise(replicate)(live, (np.int64(planned.seed), population), (indices,))
-        batch = Batch(planned.problem, counts, planned.truth, live=live, thorough=thorough)
-        return TESTS[planned.test](batch, planned.null, planned.beta).pvalue
-
-    found = over_buffers(pvalues, replications)
+    found = drawn_pvalues(
+        lambda batch: TESTS[planned.test](batch, planned.null, planned.beta),
+        planned.problem,
+        population,
+        planned.truth,
+        replications=replications,
+        seed=planned.seed,
+        thorough=thorough,
+    )
     return Tally(replications, int(np.sum(found <= planned.level)), int(np.isnan(found).sum()))
 
 
