@@ -5,6 +5,8 @@ from .data.contamination import Contamination as Contamination
 from .data.counts import Data as Data
 from .data.design import Design as Design
 from .data.hypothesis import Hypothesis as Hypothesis
+from .data.lifetimes import Lifetimes as Lifetimes
+from .data.monitoring import Monitoring as Monitoring
 from .errors import CyaltError as CyaltError
 from .errors import CyaltWarning as CyaltWarning
 from .errors import EstimationError as EstimationError

@@ -53,7 +53,7 @@ class Data(Summarised):
         validation.instance(design, Design, "design")
         if causes and not isinstance(causes, Mapping):
             counts, causes = _from_cells_by_cause(design, counts, causes)
-        rows = [_whole_counts(row) for row in one_per_group(counts, len(design.units), "counts")]
+        rows = [whole_counts(row) for row in one_per_group(counts, len(design.units), "counts")]
         if withdrawn is None and all(row.shape == (design.layout.cells,) for row in rows):
             array = np.stack(rows)
             _check_padding(design, array)
@@ -80,12 +80,7 @@ class Data(Summarised):
     def headline(self) -> str:
         rows = zip(self.counts, self.design.inspections, strict=True)
         failures = sum(row[: len(times)].sum() for row, times in rows)
-        units, groups = sum(self.design.units), counted(len(self.design.units), "group")
-        known = {cause: int(rows.sum()) for cause, rows in self.causes.items()}
-        parts = [f"{count} {cause}" for cause, count in known.items()]
-        parts += [f"{unknown} unknown"] if (unknown := failures - sum(known.values())) else []
-        split = f" ({', '.join(parts)})" if known else ""
-        return f"{counted(failures, 'failure')}{split} among {units:,} units in {groups}"
+        return headline_of(self.design, failures, self.causes)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per cell: group, kind (failed, withdrawn, survived), any cause, ends and count."""
@@ -100,6 +95,15 @@ class Data(Summarised):
             )
         ]
         return Summary(f"Data: {self.headline}", facts, self.to_frame())
+
+
+def headline_of(design: Design, failures: int, causes: Mapping[str, np.ndarray]) -> str:
+    units, groups = sum(design.units), counted(len(design.units), "group")
+    known = {cause: int(rows.sum()) for cause, rows in causes.items()}
+    parts = [f"{count} {cause}" for cause, count in known.items()]
+    parts += [f"{unknown} unknown"] if (unknown := failures - sum(known.values())) else []
+    split = f" ({', '.join(parts)})" if known else ""
+    return f"{counted(failures, 'failure')}{split} among {units:,} units in {groups}"
 
 
 def observed_by_cause(data: Data, causes: Sequence[str]) -> tuple[Design, np.ndarray]:
@@ -134,7 +138,7 @@ def checked_replications(
     design: Design, counts: Numbers, causes: Sequence[str]
 ) -> tuple[Design, np.ndarray]:
     """`counts` as an array [replication, group, cell], and the design, by cause if they are."""
-    array, groups = _whole_counts(counts), len(design.units)
+    array, groups = whole_counts(counts), len(design.units)
     widths = design.layout.cells, split_by_cause(design, causes).layout.cells
     if array.shape[1:] not in [(groups, width) for width in widths] or not len(array):
         raise CyaltError(
@@ -152,7 +156,7 @@ def _from_cells_by_cause(
     design: Design, counts: Numbers, causes: Sequence[str]
 ) -> tuple[Any, dict[str, Any]]:
     names, layout = validation.listed(causes, "causes"), split_by_cause(design, causes).layout
-    array: Any = _whole_counts(counts)
+    array: Any = whole_counts(counts)
     if array.shape != (len(design.units), layout.cells):
         raise CyaltError(
             'Give each cause with its failures, as in causes={"wear": rows, "shock": rows}. Names '
@@ -170,7 +174,7 @@ def _causes(design: Design, counts: np.ndarray, causes: Any) -> Mapping[str, np.
             raise CyaltError(f'A cause needs a name, such as "wear", but got {cause!r}.')
         rows = np.zeros(inspected.shape, int)
         for group, row in enumerate(one_per_group(given, len(rows), f"causes[{cause!r}]")):
-            row, size = _whole_counts(row), len(design.inspections[group])
+            row, size = whole_counts(row), len(design.inspections[group])
             if row.shape not in ((size,), rows[group].shape) or row[size:].any():
                 raise CyaltError(
                     f"The cause {cause!r} needs one count for each of the {size} inspections of "
@@ -189,7 +193,7 @@ def _causes(design: Design, counts: np.ndarray, causes: Any) -> Mapping[str, np.
     return Params(result)
 
 
-def _whole_counts(counts: Any) -> np.ndarray:
+def whole_counts(counts: Any) -> np.ndarray:
     integers = isinstance(counts, np.ndarray) and counts.dtype.kind in "iu"
     array = counts if integers else validation.numbers(counts, "Counts")
     if array.size and array.min() < 0:
@@ -213,7 +217,7 @@ def _padded(design: Design, rows: list[np.ndarray], withdrawn: Any | None) -> np
         array[group, : row.size] = row
     if withdrawn is None:
         return array
-    removed = [_whole_counts(row) for row in one_per_group(withdrawn, len(rows), "withdrawn")]
+    removed = [whole_counts(row) for row in one_per_group(withdrawn, len(rows), "withdrawn")]
     for group, (row, times) in enumerate(zip(removed, design.inspections, strict=True)):
         if row.shape != (len(times),):
             raise CyaltError(

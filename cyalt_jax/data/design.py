@@ -1,7 +1,7 @@
 """The plan of a life test: each group's stress, inspections and units."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from cyalt_jax import validation
 from cyalt_jax.data.layout import Layout, build_layout, with_causes, with_observed_shares
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.parameters import Params
 from cyalt_jax.model.profile_base import Level, Profile
 from cyalt_jax.model.profile_checks import as_profile, checked_mix
 from cyalt_jax.summary import Summarised, Summary, counted
@@ -28,7 +29,8 @@ class Design(Summarised):
     `stresses` holds a profile, or a plain constant level, for each group. `inspections` is one
     list of times or one list per group; so is `withdrawals`, the share of the working units that
     is taken off test at each inspection. `labels` name the groups, and `stress_names` the stress
-    variables: a name such as "celsius" is checked against the link's unit.
+    variables: a name such as "celsius" is checked against the link's unit. `categories` makes
+    factors of named variables: with {"vendor": ["A", "B"]}, the level 0 stands for A and 1 for B.
     """
 
     stresses: tuple[Profile, ...]
@@ -37,6 +39,7 @@ class Design(Summarised):
     withdrawals: tuple[tuple[float, ...], ...] | None
     labels: tuple[str, ...]
     stress_names: tuple[str, ...] | None
+    categories: Mapping[str, tuple[str, ...]] = field(hash=False)
     layout: Layout = field(compare=False)
     # Set by `split_by_cause`, for the time that a design serves a model with causes.
     _causes: tuple[str, ...] = ()
@@ -50,6 +53,7 @@ class Design(Summarised):
         withdrawals: PerGroup | None = None,
         labels: Sequence[str] | None = None,
         stress_names: Sequence[str] | None = None,
+        categories: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         profiles = tuple(map(as_profile, validation.listed(stresses, "stresses")))
         groups = len(profiles)
@@ -74,6 +78,7 @@ class Design(Summarised):
             stress_names=_stress_names(stress_names, {levels.shape[-1] for levels, _ in mixes}),
             layout=build_layout(mixes, times, fractions and withdrawal_array(fractions), profiles),
         )
+        vars(self).update(categories=_categories(categories or {}, self))
 
     def replace(self, **changes: Any) -> "Design":
         """A copy with some of the constructor's arguments changed."""
@@ -226,6 +231,22 @@ def _stress_names(names: Sequence[str] | None, variables: set[int]) -> tuple[str
     if {len(result)} != variables:
         raise CyaltError(f"Give one stress name for each of the {min(variables)} variable(s).")
     return result
+
+
+def _categories(
+    categories: Mapping[str, Sequence[str]], design: Design
+) -> Mapping[str, tuple[str, ...]]:
+    names, result = design.stress_names or (), {}
+    for name, given in categories.items():
+        position = names.index(validation.choice(name, names, "stress name in categories"))
+        result[name] = tuple(map(str, validation.listed(given, f"categories[{name!r}]")))
+        levels = np.asarray(design.layout.levels)[..., position]
+        if not np.isin(levels, range(len(set(result[name])))).all():
+            raise CyaltError(
+                f"Each level of {name} must be the position, from 0, of one of its distinct "
+                f"categories: {', '.join(result[name])}."
+            )
+    return Params(result)
 
 
 def _joined(values: Sequence[float]) -> str:

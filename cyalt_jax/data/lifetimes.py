@@ -1,0 +1,207 @@
+"""Lifetimes as they were recorded: exact, or known only to lie between two times."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cyalt_jax import validation
+from cyalt_jax.arrays import Numbers
+from cyalt_jax.data.conditions import grouped, per_record
+from cyalt_jax.data.counts import headline_of, whole_counts
+from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.parameters import Params
+from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.summary import Summarised, Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ARRAYS = ("lower", "upper", "counts", "entry", "group")
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Lifetimes(Summarised):
+    """Records that each say: `counts` units failed after `lower`, and by `upper`.
+
+    Equal bounds are an exact time, which is the default without `upper`. A `lower` of 0 is a
+    left-censored record, and an `upper` of infinity or None a right-censored one.
+
+    `stresses` gives each record a level, a row of levels or a profile, or all of them one. It can
+    also map names to columns, as a DataFrame does; a column of text is then a categorical factor.
+    `stress_names` names the variables otherwise. `causes` gives each failure's cause, and None
+    where it is unknown or the unit survived. `entry` is the age at which a record's units came
+    under observation, if those that failed earlier would never have been heard of.
+
+    Records with the same stress form a group, unless `groups` labels them apart. The attribute
+    `design` describes the groups, `group` holds each record's position among them, and `causes`
+    maps each cause to its failures in each record. Records with a count of 0 are left out.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    counts: np.ndarray
+    entry: np.ndarray
+    causes: Mapping[str, np.ndarray]
+    group: np.ndarray
+    design: Monitoring
+
+    def __init__(
+        self,
+        lower: Numbers,
+        upper: Numbers | None = None,
+        *,
+        stresses: Any = None,
+        counts: Numbers | None = None,
+        causes: Sequence[str | None] | None = None,
+        entry: Numbers | None = None,
+        groups: Sequence[str] | None = None,
+        stress_names: Sequence[str] | None = None,
+    ) -> None:
+        starts = np.atleast_1d(validation.numbers(lower, "lower (0 if left-censored)"))
+        if starts.ndim > 1 or not starts.size:
+            raise CyaltError("lower must be a flat list with a time for each record.")
+        records = len(starts)
+        ends = starts if upper is None else _upper_bounds(per_record(upper, records, "upper"))
+        units = whole_counts(per_record(1 if counts is None else counts, records, "counts"))
+        ages = validation.numbers(
+            per_record(0 if entry is None else entry, records, "entry"), "entry"
+        )
+        # A unit that is first seen at some age cannot have failed before it.
+        starts = np.where((starts == 0) & (ages > 0) & (ages < ends), ages, starts)
+        _check_times(starts, ends, ages)
+        by_cause = {} if causes is None else _failures_by_cause(causes, units, ends)
+
+        kept = units > 0
+        if not kept.any():
+            raise CyaltError("Every count is 0. Give at least one unit.")
+        if not kept.all():
+            stresses, groups = (_kept(each, kept) for each in (stresses, groups))
+        last_seen = np.where(np.isinf(ends), starts, ends)
+        design, group = grouped(stresses, stress_names, groups, units[kept], last_seen[kept])
+        vars(self).update(
+            lower=validation.frozen(starts[kept]),
+            upper=validation.frozen(ends[kept]),
+            counts=validation.frozen(units[kept], int),
+            entry=validation.frozen(ages[kept]),
+            causes=Params((k, validation.frozen(v[kept], int)) for k, v in by_cause.items()),
+            group=validation.frozen(group),
+            design=design,
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Lifetimes) or self.design != other.design:
+            return False
+        return (
+            all(np.array_equal(getattr(self, name), getattr(other, name)) for name in _ARRAYS)
+            and set(self.causes) == set(other.causes)
+            and all(np.array_equal(rows, other.causes[name]) for name, rows in self.causes.items())
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.design, self.lower.tobytes(), self.upper.tobytes()))
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    @property
+    def kinds(self) -> np.ndarray:
+        """How each record is censored: "exact", "right", "left" or "interval"."""
+        cases = [self.lower == self.upper, np.isinf(self.upper), self.lower == 0]
+        return np.select(cases, ["exact", "right", "left"], "interval")
+
+    @property
+    def headline(self) -> str:
+        return headline_of(
+            self.design, int(self.counts[np.isfinite(self.upper)].sum()), self.causes
+        )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per record: its group, kind, any cause and entry, bounds and count."""
+        import pandas as pd
+
+        columns = {"group": np.array(self.design.labels)[self.group], "kind": self.kinds}
+        if self.causes:
+            failed = [rows > 0 for rows in self.causes.values()]
+            columns["cause"] = np.select(failed, list(self.causes), "")
+        if self.entry.any():
+            columns["entry"] = self.entry
+        bounds = {"lower": self.lower, "upper": self.upper, "count": self.counts}
+        return pd.DataFrame(columns | bounds)
+
+    def summary(self) -> Summary:
+        table, design = self.to_frame(), self.design
+        kinds = table.groupby("kind")["count"].sum()
+        facts = [("Units", ", ".join(f"{n:,} {_KINDS[kind]}" for kind, n in kinds.items()))]
+        if all(is_plain(stress, Constant) for stress in design.stresses):
+            levels = np.asarray(design.layout.levels)[self.group, 0, 0]
+            for name, column in zip(design.stress_names or (), levels.T, strict=False):
+                categories = np.array(design.categories.get(name, ()))
+                values = categories[column.astype(int)] if categories.size else column
+                table.insert(len(table.columns), name, values, allow_duplicates=True)
+        if not design.stress_names and len(design.units) > 1:
+            table["stress"] = np.array([repr(stress) for stress in design.stresses])[self.group]
+        return Summary(f"Lifetimes: {self.headline}", facts, table)
+
+
+_KINDS = {"exact": "with exact times"} | {
+    kind: f"{kind}-censored" for kind in ("right", "left", "interval")
+}
+
+
+def _upper_bounds(values: np.ndarray) -> np.ndarray:
+    if values.dtype == object:
+        values = np.where(np.equal(values, np.array(None)), np.inf, values)
+    is_open = values == np.inf
+    what = "upper (infinity or None if right-censored), where it is a time,"
+    return np.where(is_open, np.inf, validation.numbers(np.where(is_open, 0, values), what))
+
+
+def _check_times(lower: np.ndarray, upper: np.ndarray, entry: np.ndarray) -> None:
+    rules = {
+        "A time cannot be negative. Count it from the start of the unit's life.": (
+            (lower < 0) | (entry < 0)
+        ),
+        "lower cannot exceed upper. Check their order.": lower > upper,
+        "A life of 0 is impossible. For a unit found failed at its first check, give 0 and the "
+        "time of that check.": upper == 0,
+        "A unit that was never watched says nothing. Leave it out.": (lower == 0) & np.isinf(upper),
+        "A unit cannot leave the test before it enters. Give its age, not the time since entry.": (
+            (lower < entry) | (upper <= entry)
+        ),
+    }
+    for rule, broken in rules.items():
+        if broken.any():
+            at = int(np.argmax(broken))
+            late = f", with entry at {entry[at]:g}" if entry[at] else ""
+            raise CyaltError(
+                f"Record {at} (counted from 0) runs from {lower[at]:g} to {upper[at]:g}{late}. "
+                + rule
+            )
+
+
+def _failures_by_cause(causes: Any, units: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
+    import pandas as pd
+
+    given = per_record(causes, len(units), "causes")
+    names = np.where(pd.isna(given), "", given).astype(str)
+    if (surviving := (names != "") & np.isinf(upper)).any():
+        at = int(np.argmax(surviving))
+        raise CyaltError(
+            f"Record {at} (counted from 0) is right-censored, but has the cause "
+            f"{str(names[at])!r}. Give None as the cause of a unit that did not fail."
+        )
+    return {name: units * (names == name) for name in np.unique(names).tolist() if name}
+
+
+def _kept(values: Any, kept: np.ndarray) -> Any:
+    """The entries of the records that are `kept`, if there is one for each record."""
+    if isinstance(values, Mapping) or hasattr(values, "columns"):
+        return {name: _kept(values[name], kept) for name in getattr(values, "columns", values)}
+    if isinstance(values, str) or not hasattr(values, "__len__"):
+        return values
+    if len(values) != len(kept):
+        per_record(values, len(kept), "Each argument")
+    return [value for value, stays in zip(values, kept, strict=True) if stays]
