@@ -109,14 +109,18 @@ class Design(Summarised):
         return Summary(title, table=self.to_frame())
 
 
-def _from_layout(_: None, children: Sequence[Layout]) -> Design:
+def _to_layout(design: Design) -> tuple[list[Layout], tuple[Any, ...]]:
+    return [design.layout], (design.stress_names, tuple(design.categories.items()))
+
+
+def _from_layout(names: tuple[Any, ...], children: Sequence[Layout]) -> Design:
     design = object.__new__(Design)
-    vars(design).update(layout=children[0])
+    vars(design).update(layout=children[0], stress_names=names[0], categories=Params(names[1]))
     return design
 
 
 # Passed through a JAX transformation, a design keeps only what cell probabilities need.
-jax.tree_util.register_pytree_node(Design, lambda design: ([design.layout], None), _from_layout)
+jax.tree_util.register_pytree_node(Design, _to_layout, _from_layout)
 
 
 def split_by_cause(design: Design, causes: Sequence[str], counts: Any | None = None) -> Design:

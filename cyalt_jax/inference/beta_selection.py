@@ -14,6 +14,7 @@ from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import fixed_beta, runner_for, start_vector
 from cyalt_jax.inference.failures import require_success
 from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.selection import GRID, ROUNDS, select
 from cyalt_jax.status import Status
@@ -68,6 +69,7 @@ def select_beta(
     """
     runner = runner_for(data, model, loss, betas=["auto"])
     region = region_of(runner.model, known)
+    require_separable(runner.model, data.design, region)
     runner.start = start_vector(runner.model, start, region)
     grid = np.unique([fixed_beta(beta) for beta in validation.listed(betas, "betas")])
     chosen = jax.device_get(

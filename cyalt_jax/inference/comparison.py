@@ -47,6 +47,7 @@ def compare_models(
 
     validation.instance(data, Data, "data")
     beta, labelled = fixed_beta(beta), _labelled(models)
+    labelled = [(label, _bound(model, data)) for label, model in labelled]
     if data.causes and len({bool(model.causes) for _, model in labelled}) > 1:
         raise CyaltError(
             "Models with causes explain more of the data than those without, so their criteria do "
@@ -79,6 +80,14 @@ def _labelled(
     return [
         (label, validation.instance(model, LifetimeModel, "Each model")) for label, model in pairs
     ]
+
+
+def _bound(model: LifetimeModel, data: Data) -> LifetimeModel:
+    """With the parameters of any factors. If that fails, the model's row will say why."""
+    try:
+        return model._bound_to(data.design)
+    except CyaltError:
+        return model
 
 
 def _starts(

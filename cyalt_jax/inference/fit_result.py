@@ -28,7 +28,8 @@ from cyalt_jax.model.lifetime import (
     up_to_date,
 )
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profile_base import Profile, Stress
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import Status
@@ -47,6 +48,9 @@ class Fit(Summarised):
     Every interval takes a `method`: "transformed" (on the log or logit scale, and for a life under
     a changing stress on that of log exposure), "direct", or the parametric bootstrap's "percentile"
     or "bca", which use `replications` and `seed`.
+
+    A use condition `at` is a level, a profile, or a mapping that names the stress variables, as in
+    {"celsius": 40, "vendor": "A"}. One of those can be a profile.
 
     Life is from all causes of failure together, unless `cause` names one. It is then the life that
     this cause's hazard would give alone: that with the others removed, if causes are independent.
@@ -131,7 +135,7 @@ class Fit(Summarised):
         self,
         probability: Numbers,
         *,
-        at: Stress | None = None,
+        at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
@@ -139,7 +143,9 @@ class Fit(Summarised):
         seed: int = 0,
     ) -> Interval:
         """The time by which this share has failed, `at` a stress level or under any profile."""
-        quantity = quantities.quantile(self._life_from(cause), self._use(at), probability)
+        quantity = quantities.quantile(
+            self._life_from(cause), self.data.design, self._use(at), probability
+        )
         result = interval_of(self, quantity, confidence, method, replications, seed)
         self._use(at, np.max(result.value))
         return result
@@ -147,7 +153,7 @@ class Fit(Summarised):
     def mean(
         self,
         *,
-        at: Stress | None = None,
+        at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
@@ -155,7 +161,7 @@ class Fit(Summarised):
         seed: int = 0,
     ) -> Interval:
         """The mean life. Its upper limit is infinite unless the data rule out an infinite mean."""
-        quantity = quantities.mean(self._life_from(cause), self._use(at))
+        quantity = quantities.mean(self._life_from(cause), self.data.design, self._use(at))
         result = interval_of(self, quantity, confidence, method, replications, seed)
         profile = self._use(at, result.value)
         # The mean rests on lives far longer than itself.
@@ -166,7 +172,7 @@ class Fit(Summarised):
         self,
         time: Any,
         *,
-        at: Stress | None = None,
+        at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
@@ -174,15 +180,17 @@ class Fit(Summarised):
         seed: int = 0,
     ) -> Interval:
         """The probability of still working at this time."""
-        quantity = quantities.reliability(self._life_from(cause), self._use(at), time)
+        quantity = quantities.reliability(
+            self._life_from(cause), self.data.design, self._use(at), time
+        )
         self._use(at, np.max(time) or None)
         return interval_of(self, quantity, confidence, method, replications, seed)
 
     def acceleration_factor(
         self,
-        stress: Stress,
+        stress: Condition,
         *,
-        at: Stress | None,
+        at: Condition | None,
         cause: str | None = None,
         probability: float = 0.5,
         confidence: float = 0.95,
@@ -191,9 +199,13 @@ class Fit(Summarised):
         seed: int = 0,
     ) -> Interval:
         """Life `at` use over life under `stress`. The quantile matters only if stress drifts."""
+        model, design = self._life_from(cause), self.data.design
         profiles = self._use(at), self._use(stress)
-        quantity = quantities.acceleration_factor(self._life_from(cause), *profiles, probability)
-        return interval_of(self, quantity, confidence, method, replications, seed)
+        quantity = quantities.acceleration_factor(model, design, *profiles, probability)
+        result = interval_of(self, quantity, confidence, method, replications, seed)
+        for profile in profiles:
+            self._use(profile, quantities.life_at(model, self._theta, profile, probability))
+        return result
 
     def diagnose(self, *, level: float = 0.05) -> Diagnosis:
         """Each cell's residual, weight and influence, and which cells are outlying."""
@@ -238,7 +250,7 @@ class Fit(Summarised):
         kind = kind if self._loss == DPD else f"Minimum divergence ({self.loss} loss)"
         return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
 
-    def _use(self, at: Stress | None, until: float | None = None) -> Profile:
+    def _use(self, at: Condition | None, until: float | None = None) -> Profile:
         return quantities.use_profile(self.model, self._theta, self.data.design, at, until)
 
     def _life_from(self, cause: str | None) -> LifetimeModel:

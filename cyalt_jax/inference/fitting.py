@@ -19,6 +19,7 @@ from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.kernels.diagnostics import divergence_at
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
+from cyalt_jax.model.formula_checks import left_out_notes, require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import TEMPERATURE_UNITS, LogLinear
 from cyalt_jax.model.model import Model
@@ -54,6 +55,7 @@ def fit(
     model = runner.model
     validation.choice(covariance, COVARIANCES, "covariance")
     full, region = regions_for(model, restrict, known, bounds)
+    require_separable(model, data.design, region)
     runner.start = start_vector(model, start, region)
     chosen = np.float64(beta_for(runner, full, beta))
 
@@ -100,7 +102,7 @@ def _estimate(runner: Runner, region: Region, beta: np.float64) -> Estimate:
 
 def _model_notes(data: Data, runner: Runner, theta: Theta) -> list[str]:
     model = runner.model
-    notes = integration_notes(model, runner.layout, theta)
+    notes = integration_notes(model, runner.layout, theta) + left_out_notes(model, data.design)
     in_degrees = set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}
     if in_degrees and isinstance(model, Model) and type(model.link) is LogLinear:
         notes.append(

@@ -30,6 +30,7 @@ from cyalt_jax.inference.model_check import integration_notes
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.kernels.sandwich import COVARIANCES
+from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
 from cyalt_jax.procedures.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
@@ -114,6 +115,7 @@ def _run(
 ) -> TestResult:
     design, beta = observed_by_cause(data, runner.model.causes)[0], checked_beta(beta)
     model, null = runner.model, bind(runner.model, hypothesis)
+    require_separable(model, design, null.full)
     runner.start = start_vector(model, start, null.restricted)
     bootstrap = bootstrap_draws(bootstrap)
     tolerance = tolerance_for(tolerate, design, [test], bootstrap, covariance)

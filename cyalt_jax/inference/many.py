@@ -24,6 +24,7 @@ from cyalt_jax.inference.arguments import (
 from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
 from cyalt_jax.procedures.runners import Batch, Runner
@@ -95,6 +96,7 @@ def fit_many(
     problem, minimiser = problem_for(model, design, loss, [beta]), solver_for(solver)
     validation.choice(covariance, COVARIANCES, "covariance")
     full, region = regions_for(model, restrict, known, bounds)
+    require_separable(model, design, region)
     if start is None:
         pooled = Runner(problem, counts.mean(0), solver=minimiser)
         origin = np.asarray(pooled.fit(region, np.float64(beta_for(pooled, full, beta))).theta)

@@ -19,7 +19,9 @@ from cyalt_jax.model.admission import current_model, model_for, require_traceabl
 from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.coordinates import to_theta
+from cyalt_jax.model.formula import Formula
 from cyalt_jax.model.lifetime import MOST_STRESSES, LifetimeModel, cell_probabilities
+from cyalt_jax.model.links import NoStress
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import Params, unprefixed
 from cyalt_jax.model.profile_base import Profile, changed
@@ -177,7 +179,10 @@ def _distribution_at(model: Model, shapes: Named) -> tuple[Array, Array, Named, 
 
 def _distribution_faults(model: Model, p: Named) -> list[str]:
     variables = max(link.stresses or 1 for link in model._links)
-    shapes = Params((k, np.float64(v)) for k, v in model._shapes_at(p, jnp.ones(variables)).items())
+    # A formula's terms need not exist at a stress of 1, so only its intercept is tried.
+    links = {k: NoStress() if isinstance(v, Formula) else v for k, v in model.varying.items()}
+    at_one = Model(model.distribution, model.link, varying=links)._shapes_at(p, jnp.ones(variables))
+    shapes = Params((k, np.float64(v)) for k, v in at_one.items())
     failed, surviving, slopes, density = jax.device_get(_distribution_at(model, shapes))
     if not np.isfinite(failed + surviving).all():
         return ["The cdf is NaN or infinite for some z. z is a log, and can be any real number."]

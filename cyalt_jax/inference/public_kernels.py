@@ -93,6 +93,7 @@ def covariance(
     loss: LossArgument = "dpd",
 ) -> Matrix:
     """J⁻¹·K·J⁻¹ over the number of units."""
+    model = model_for(design, model)
     cells, sample = _at(model, design, counts, beta, theta, loss)
     return sandwich.sandwich(region_of(model), as_theta(model, theta), cells, sample)[1]
 
@@ -113,8 +114,8 @@ def estimate(
 
     It is differentiable in the counts, beta and the design, by the implicit function theorem.
     """
-    region = regions_for(model, restrict, known)[1]
-    return _runner(model, design, counts, loss, start, solver).fit(region, _one_beta(beta))
+    runner = _runner(model, design, counts, loss, start, solver)
+    return runner.fit(regions_for(runner.model, restrict, known)[1], _one_beta(beta))
 
 
 def wald(
@@ -130,7 +131,7 @@ def wald(
 ) -> Outcome:
     """The Wald-type test: `statistic`, `pvalue` and `status`."""
     runner = _runner(model, design, counts, loss, start, solver)
-    return testing.run_wald(runner, bind(model, null), _one_beta(beta))
+    return testing.run_wald(runner, bind(runner.model, null), _one_beta(beta))
 
 
 def rao(
@@ -146,7 +147,7 @@ def rao(
 ) -> Outcome:
     """The Rao-type test: `statistic`, `pvalue` and `status`."""
     runner = _runner(model, design, counts, loss, start, solver)
-    return testing.run_rao(runner, bind(model, null), _one_beta(beta))
+    return testing.run_rao(runner, bind(runner.model, null), _one_beta(beta))
 
 
 def draw(key: Array, units: Float[ArrayLike, " group"], probabilities: PerCell) -> PerCell:
@@ -192,7 +193,7 @@ def _at(
 ) -> tuple[Cells, Sample]:
     runner = _runner(model, design, counts, loss)
     sample = estimating.sample_of(runner.problem, runner.counts, _one_beta(beta))
-    return estimating.cells_at(as_theta(model, theta), sample), sample
+    return estimating.cells_at(as_theta(runner.model, theta), sample), sample
 
 
 def _one_beta(beta: ArrayLike) -> Array:

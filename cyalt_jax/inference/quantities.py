@@ -24,9 +24,9 @@ from cyalt_jax.model.frozen import FrozenFunction
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
-from cyalt_jax.model.profile_base import Profile, Stress
-from cyalt_jax.model.profile_checks import as_profile
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant
+from cyalt_jax.model.use_conditions import Condition, condition_profile, described
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
 
@@ -34,26 +34,43 @@ _LARGEST_FACTOR = 1e10
 
 
 def use_profile(
-    model: LifetimeModel, theta: Any, design: Design, at: Stress | None, until: float | None = None
+    model: LifetimeModel,
+    theta: Any,
+    design: Design,
+    at: Condition | None,
+    until: float | None = None,
 ) -> Profile:
     """The use condition, checked up to the time `until` as a group of the design would be."""
-    if at is None and model._uses_stress and set(design.stresses) != {Constant(0)}:
-        raise CyaltError("Give the use condition, as in at=25 or at=cy.Cyclic(0, 0.27, 0.5).")
-    tested = design.layout.levels.shape[-1]
-    profile = Constant([0] * tested) if at is None else as_profile(at, "The use condition")
+    tested, read = design.layout.levels.shape[-1], _variables_read(model, design)
+    names = [design.stress_names[i] for i in sorted(read)] if design.stress_names else []
+    by_name = "at={" + ", ".join(f'"{name}": ...' for name in names) + "}"
+    if at is None and model._uses_stress and (tested > 1 or np.any(design.layout.levels)):
+        example = by_name if names else "at=25 or at=cy.Cyclic(0, 0.27, 0.5)"
+        raise CyaltError(f"Give the use condition, as in {example}.")
+    profile = Constant([0] * tested) if at is None else condition_profile(at, design, read)
     use = Design([profile], [design.inspections[0][0] if until is None else until], [1])
     if model._uses_stress and use.layout.levels.shape[-1] != tested:
         variables = "one stress" if tested == 1 else f"{tested} stress variables"
-        raise CyaltError(f"The model takes {variables}, but got {profile!r}. Give one at a time.")
+        remedy = f"Name them, as in {by_name}" if names and tested > 1 else "Give one at a time"
+        raise CyaltError(f"The model takes {variables}, but got {profile!r}. {remedy}.")
     model._check_stresses(use)
+    if read and design.stress_names and until is None:
+        _warn_of_ignored_levels(design, use, read)
     if until is not None:
         require_rising(model, theta, profile, until)
     if _remoteness(model, theta, design, use, until) > np.log(_LARGEST_FACTOR):
         warn(
-            f"Life at {use.stresses[0]!r} differs from any tested by a factor above "
+            f"Life at {described(profile, design, read)} differs from any tested by a factor above "
             f"{_LARGEST_FACTOR:g}. Check that this stress is in the data's unit."
         )
     return profile
+
+
+def _warn_of_ignored_levels(design: Design, use: Design, read: set[int]) -> None:
+    for position, name in enumerate(design.stress_names or ()):
+        tested, used = (np.asarray(each.layout.levels)[..., position] for each in (design, use))
+        if position not in read and not np.isin(used, tested).all():
+            warn(f"The model leaves out {name}, so its level in the use condition has no effect.")
 
 
 def _remoteness(
@@ -74,40 +91,49 @@ def _log_rates(model: Model, theta: Theta, layout: Layout) -> Array:
     return model._log_exposure(named(model, theta), layout) - layout.log_times
 
 
-def quantile(model: LifetimeModel, profile: Profile, probability: Numbers) -> Quantity:
+def quantile(
+    model: LifetimeModel, design: Design, profile: Profile, probability: Numbers
+) -> Quantity:
     shares = validation.numbers(probability, "The quantile's probability")
     for share in validation.listed(shares.ravel(), "The quantile's probability"):
         validation.probability(share, "The quantile's probability (0.1 for B10 life)")
     function = Partial(_log_quantile, model, profile, shares.ravel())
-    label = _at("Life quantile", model, profile)
+    label = _at("Life quantile", model, design, profile)
     limits = None if profile._is_steady() else partial(life_limits, function, shares.size)
     return Quantity(label, function, POSITIVE, shares.shape, ("probability", shares), limits=limits)
 
 
-def mean(model: LifetimeModel, profile: Profile) -> Quantity:
-    label, function = _at("Mean life", model, profile), Partial(_log_mean, model, profile)
+def mean(model: LifetimeModel, design: Design, profile: Profile) -> Quantity:
+    label, function = _at("Mean life", model, design, profile), Partial(_log_mean, model, profile)
     limits = None if profile._is_steady() else partial(life_limits, function, 1)
     return Quantity(label, function, POSITIVE, limits=limits, can_diverge=True)
 
 
-def reliability(model: LifetimeModel, profile: Profile, time: Numbers) -> Quantity:
+def reliability(model: LifetimeModel, design: Design, profile: Profile, time: Numbers) -> Quantity:
     times = validation.numbers(time, "The time")
     validation.number(min(validation.listed(times.ravel(), "The time")), "The time", 0)
     function = Partial(_survival_logit, model, profile, times.ravel())
-    label = _at("Reliability", model, profile)
+    label = _at("Reliability", model, design, profile)
     return Quantity(label, function, Domain(0, 1), times.shape, ("time", times))
 
 
 def acceleration_factor(
-    model: LifetimeModel, use: Profile, test: Profile, probability: float
+    model: LifetimeModel, design: Design, use: Profile, test: Profile, probability: float
 ) -> Quantity:
     share = np.array([validation.probability(probability, "probability")])
-    label = f"Acceleration factor of {test!r} over {use!r}"
+    used, tested = (described(at, design, _variables_read(model, design)) for at in (use, test))
+    label = f"Acceleration factor of {tested} over {used}"
     label += f", for {model}" if isinstance(model, OneCause) else ""
     above, below = (Partial(_log_quantile, model, at, share.repeat(ANGLES)) for at in (use, test))
     steady = use._is_steady() and test._is_steady()
     limits = None if steady else partial(ratio_limits, above, below)
     return Quantity(label, Partial(_log_ratio, model, use, test, share), POSITIVE, limits=limits)
+
+
+def life_at(model: LifetimeModel, theta: Any, profile: Profile, probability: float) -> float:
+    """The time by which this share has failed."""
+    share = np.array([probability], float)
+    return float(np.exp(compiled_quickly(_log_quantile)(model, profile, share, theta)[0]))
 
 
 def derived(model: LifetimeModel, function: str | Function, domain: Domain | None) -> Quantity:
@@ -124,9 +150,14 @@ def derived(model: LifetimeModel, function: str | Function, domain: Domain | Non
     return Quantity(label, Partial(_stretched, traced, domain), domain, shape)
 
 
-def _at(name: str, model: LifetimeModel, profile: Profile) -> str:
+def _variables_read(model: LifetimeModel, design: Design) -> set[int]:
+    return model._variables_read(design.layout.levels.shape[-1])
+
+
+def _at(name: str, model: LifetimeModel, design: Design, profile: Profile) -> str:
     name += f" from {model}" if isinstance(model, OneCause) else ""
-    return f"{name} at {profile!r}" if model._uses_stress else name
+    read = _variables_read(model, design)
+    return f"{name} at {described(profile, design, read)}" if model._uses_stress else name
 
 
 def _log_quantile(

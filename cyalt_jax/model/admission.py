@@ -32,10 +32,10 @@ _NO_DERIVATIVE = {
 
 
 def model_for(design: Design, model: LifetimeModel | None) -> LifetimeModel:
-    """The model that a `model=` argument stands for, checked against the design."""
+    """The model that a `model=` argument stands for, bound to the design and checked against it."""
     validation.require_x64()
     validation.instance(design, Design, "design")
-    model = _DEFAULT if model is None else current_model(model)
+    model = _DEFAULT if model is None else current_model(model)._bound_to(design)
     model._check_stresses(design)
     require_traceable(model, design.layout.levels.shape[-1])
     return model
@@ -56,7 +56,8 @@ def _require_traceable(identity: object, variables: int) -> None:
     model = jax.tree.unflatten(identity, [])
     if isinstance(model, Model):
         for part, function, (argument, p) in model._trial_calls():
-            _try(part, function, (argument, p), ())
+            if not is_built_in(part):
+                _try(part, function, (argument, p), ())
         return
     for part in model.models.values() if isinstance(model, CompetingRisks) else ():
         require_traceable(part, variables)

@@ -1,5 +1,6 @@
 """Independent causes of failure, and the life that one cause of any model gives."""
 
+import copy
 from collections.abc import Hashable, Mapping
 
 import jax.numpy as jnp
@@ -68,6 +69,17 @@ class CompetingRisks(LifetimeModel):
     def _slopes(self) -> tuple[str, ...]:
         return tuple(f"{cause}_{name}" for cause, m in self.models.items() for name in m._slopes)
 
+    def _bound_to(self, design: Design) -> "CompetingRisks":
+        models = {cause: model._bound_to(design) for cause, model in self.models.items()}
+        if all(models[cause] is model for cause, model in self.models.items()):
+            return self
+        bound = copy.copy(self)
+        CompetingRisks.__init__(bound, models)
+        return up_to_date(bound)
+
+    def _variables_read(self, variables: int) -> set[int]:
+        return set().union(*(model._variables_read(variables) for model in self.models.values()))
+
     def _check_stresses(self, design: Design) -> None:
         for model in self.models.values():
             model._check_stresses(design)
@@ -98,6 +110,9 @@ class OneCause(LifetimeModel):
     @property
     def _uses_stress(self) -> bool:
         return self.model._uses_stress
+
+    def _variables_read(self, variables: int) -> set[int]:
+        return self.model._variables_read(variables)
 
     def _tails(self, p: Named, profile: Profile, times: Times) -> tuple[Times, Times]:
         values = self.model._values(p, profile, times)

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from cyalt_jax.errors import CyaltError
+
 
 def value_key(value: object) -> Any:
     """A hashable stand-in that is equal for equal settings."""
@@ -60,6 +62,7 @@ def current_program(function: Callable[..., Any], *arguments: object) -> Hashabl
         AttributeError,
         NotImplementedError,
         RecursionError,
+        CyaltError,
     ):
         return None
 

@@ -79,13 +79,18 @@ class LifetimeModel(Component):
     def cell_probabilities(self, params: Mapping[str, ArrayLike], design: Design) -> PerCell:
         """The probability of each cell, [group, cell]. It works under `jit`, `grad` and `vmap`."""
         validation.require_x64()
-        self._check_stresses(validation.instance(design, Design, "design"))
+        model = self._bound_to(validation.instance(design, Design, "design"))
+        model._check_stresses(design)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
-            theta = as_theta(self, params)
+            theta = as_theta(model, params)
         else:
-            theta = jnp.asarray(parameter_vector(self, params))
+            theta = jnp.asarray(parameter_vector(model, params))
         layout = split_by_cause(design, self.causes).layout
-        return cell_probabilities(up_to_date(self), theta, layout)
+        return cell_probabilities(up_to_date(model), theta, layout)
+
+    def parameters_for(self, design: Design) -> Mapping[str, Domain]:
+        """`parameters` on this `design`, whose categories give a formula's factors their slopes."""
+        return self._bound_to(validation.instance(design, Design, "design")).parameters
 
     def __str__(self) -> str:
         return repr(self).removesuffix("()")
@@ -104,6 +109,14 @@ class LifetimeModel(Component):
     def _slopes(self) -> tuple[str, ...]:
         """The parameters that are known to be 0 where stress has no effect."""
         return ()
+
+    def _bound_to(self, design: Design) -> "LifetimeModel":
+        """The model with its formulas tied to the design's variables and categories."""
+        return self
+
+    def _variables_read(self, variables: int) -> set[int]:
+        """The positions of the stress variables that life can depend on."""
+        return set(range(variables))
 
     def _check_stresses(self, design: Design) -> None:
         """Raise `CyaltError` if the model cannot take the design's stresses."""

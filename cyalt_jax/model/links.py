@@ -9,8 +9,9 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
+from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.component import Component, forget_outdated
+from cyalt_jax.model.component import Component, forget_outdated, is_built_in
 from cyalt_jax.model.parameters import NONNEGATIVE, NONPOSITIVE, REAL, Domain
 from cyalt_jax.model.values import Named
 
@@ -39,6 +40,16 @@ class Link(Component):
 
     def check(self, levels: np.ndarray, names: tuple[str, ...] | None) -> None:
         """Raise `CyaltError` if the link cannot take these levels[row, stress variable]."""
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _bound_to(self, design: Design) -> "Link":
+        return self
+
+    def _variables_read(self, variables: int) -> set[int]:
+        return set() if self.stresses is None and is_built_in(self) else set(range(variables))
 
 
 class NoStress(Link):
@@ -102,7 +113,7 @@ class Arrhenius(Link):
         self.unit = _temperature_unit(unit)
 
     def log_scale(self, stress: Array, p: Named) -> Array:
-        return p["alpha0"] + p["activation_energy"] * (KELVIN_PER_EV / _kelvin(stress, self.unit))
+        return p["alpha0"] + p["activation_energy"] * (KELVIN_PER_EV / to_kelvin(stress, self.unit))
 
     def check(self, levels: np.ndarray, names: tuple[str, ...] | None) -> None:
         for position, name in enumerate(names or ()):
@@ -113,7 +124,9 @@ class Arrhenius(Link):
                     f"The temperatures are in {name}, but the link expects {self.unit}. "
                     f'Pass unit="{name}" to the link.'
                 )
-        _require_positive(_kelvin(levels[:, 0], self.unit), "A temperature must be above 0 kelvin")
+        _require_positive(
+            to_kelvin(levels[:, 0], self.unit), "A temperature must be above 0 kelvin"
+        )
 
 
 class Eyring(Arrhenius):
@@ -122,7 +135,7 @@ class Eyring(Arrhenius):
     equation = Arrhenius.equation + " - log(kelvin)"
 
     def log_scale(self, stress: Array, p: Named) -> Array:
-        return super().log_scale(stress, p) - jnp.log(_kelvin(stress, self.unit))
+        return super().log_scale(stress, p) - jnp.log(to_kelvin(stress, self.unit))
 
 
 class TemperatureHumidity(Arrhenius):
@@ -153,7 +166,7 @@ def standardize_stress(
         if law == "arrhenius":
             link = Arrhenius(unit=unit)
             link.check(values.reshape(-1, 1), None)
-            return 1 / _kelvin(values, link.unit)
+            return 1 / to_kelvin(values, link.unit)
         if law == "inverse-power":
             InversePower().check(values, None)
             return np.log(values)
@@ -172,7 +185,7 @@ def _temperature_unit(unit: str | None) -> str:
     return validation.choice(unit, TEMPERATURE_UNITS, "temperature unit")
 
 
-def _kelvin(temperature: Any, unit: str) -> Any:
+def to_kelvin(temperature: Any, unit: str) -> Any:
     offset, factor = TEMPERATURE_UNITS[unit]
     return (temperature + offset) * factor
 

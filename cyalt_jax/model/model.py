@@ -16,6 +16,8 @@ from cyalt_jax.data.layout import Layout, PerInspection, build_layout
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.component import Component, current_program, is_built_in, overrides
 from cyalt_jax.model.distributions import Distribution, LogNormal, checked_distribution
+from cyalt_jax.model.formula import Formula
+from cyalt_jax.model.formula_syntax import quoted
 from cyalt_jax.model.incidence import hazard_of
 from cyalt_jax.model.lifetime import FORMS, LifetimeModel, Times, require_domains, up_to_date
 from cyalt_jax.model.links import Link, LogLinear
@@ -93,8 +95,10 @@ class Model(LifetimeModel):
         return f"Model(distribution={self.distribution!r}, link={self.link!r}{varying})"
 
     def __str__(self) -> str:
-        varying = f", {' and '.join(self.varying)} following stress" if self.varying else ""
-        return f"{self.distribution._name} lifetimes, {type(self.link).__name__} link{varying}"
+        followed = [link.text for link in self.varying.values() if isinstance(link, Formula)]
+        stress = " and ".join(followed) if len(followed) == len(self.varying) else "stress"
+        varying = f", {' and '.join(self.varying)} following {stress}" if self.varying else ""
+        return f"{self.distribution._name} lifetimes, {self.link._name} link{varying}"
 
     @property
     def _links(self) -> list[Link]:
@@ -116,14 +120,22 @@ class Model(LifetimeModel):
             *(prefixed(name, link.parameters) for name, link in self.varying.items()),
         ]
 
+    def _bound_to(self, design: Design) -> "Model":
+        if not any(isinstance(link, Formula) for link in self._links):
+            return self
+        bound = copy.copy(self)
+        varying = {name: link._bound_to(design) for name, link in self.varying.items()}
+        vars(bound).update(link=self.link._bound_to(design), varying=varying)
+        Model.__post_init__(bound)
+        return bound
+
+    def _variables_read(self, variables: int) -> set[int]:
+        return set().union(*(link._variables_read(variables) for link in self._links))
+
     def _check_stresses(self, design: Design) -> None:
         variables = design.layout.levels.shape[-1]
         for link in self._links:
-            if link.stresses not in (None, variables):
-                raise CyaltError(
-                    f"{link!r} takes {link.stresses} stress variable(s), but the stresses have "
-                    f"{variables}. Use a matching link, such as LogLinear(stresses={variables})."
-                )
+            _require_matching(link, design)
             # A design that has passed through a JAX transformation has no values to check.
             if "stresses" in vars(design):
                 link.check(np.reshape(design.layout.levels, (-1, variables)), design.stress_names)
@@ -200,6 +212,23 @@ def _checked_link(link: Link) -> Link:
         raise CyaltError(f"{link!r} must define `parameters` and log_scale(stress, p).")
     require_domains(link)
     return link
+
+
+def _require_matching(link: Link, design: Design) -> None:
+    variables, names = design.layout.levels.shape[-1], design.stress_names
+    example = f"LogLinear(stresses={variables})"
+    if names:
+        example = f'cy.Formula("{" + ".join(map(quoted, names))}")'
+    if link.stresses not in (None, variables):
+        raise CyaltError(
+            f"{link!r} takes {link.stresses} stress variable(s), but the stresses have "
+            f"{variables}. Use a matching link, such as {example}."
+        )
+    if design.categories and link.stresses and is_built_in(link) and not isinstance(link, Formula):
+        raise CyaltError(
+            f"{link!r} takes numbers, but {next(iter(design.categories))} is a factor. Use a "
+            f"formula, such as {example}."
+        )
 
 
 def _log_scale(link: Link, stress: Array, p: Named) -> Array:

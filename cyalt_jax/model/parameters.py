@@ -103,7 +103,10 @@ def prefixed(prefix: str, parameters: Mapping[str, Domain]) -> dict[str, Domain]
 
 
 def prefixed_in(equation: str, prefix: str, names: Iterable[str]) -> str:
-    return re.sub(r"\w+", lambda word: f"{prefix}_" * (word[0] in names) + word[0], equation)
+    """A part's equation as a larger model writes it. Quoted names are not parameters."""
+    return re.sub(
+        r"`[^`]*`|\w+", lambda word: f"{prefix}_" * (word[0] in names) + word[0], equation
+    )
 
 
 def unprefixed(prefix: str, names: Iterable[str], values: Mapping[str, Array]) -> Params:

@@ -28,7 +28,7 @@ from cyalt_jax.kernels.losses import Loss
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
-from cyalt_jax.model.profile_base import Stress
+from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.planning.power_analysis import require_known_true, wald_effect
 from cyalt_jax.planning.space import Point, Space, space_of
@@ -78,7 +78,7 @@ def optimize_design(
     *,
     beta: float,
     criterion: str = "quantile",
-    at: Stress | None = None,
+    at: Condition | None = None,
     probability: float = 0.5,
     null: Hypothesis | None = None,
     model: LifetimeModel | None = None,
@@ -114,6 +114,7 @@ def optimize_design(
         _descend(measure, model, divergence, theta, beta, space, starts)
     )
     best = space.design_at(jax.tree.map(lambda x: x[np.argmin(losses)], points), design)
+    model._check_stresses(best)
     value, start_value = (
         float(
             np.exp(
@@ -143,7 +144,7 @@ def _criterion(
     design: Design,
     theta: np.ndarray,
     criterion: str,
-    at: Stress | None,
+    at: Condition | None,
     probability: float,
     null: Hypothesis | None,
     known: Mapping[str, float] | None,
@@ -160,7 +161,9 @@ def _criterion(
     if criterion == "d":
         return Partial(_generalised_variance, region_of(model, known))
     profile = quantities.use_profile(model, theta, design, at)
-    quantile = quantities.quantile(model, profile, validation.number(probability, "probability"))
+    quantile = quantities.quantile(
+        model, design, profile, validation.number(probability, "probability")
+    )
     slopes = with_slopes(quantile.stretched, jnp.asarray(theta))[1][:, 0]
     return Partial(_variance, region_of(model, known), slopes)
 

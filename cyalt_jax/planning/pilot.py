@@ -26,16 +26,25 @@ def pilot_params(
     known: Mapping[str, float] | None = None,
     model: LifetimeModel | None = None,
     start: Mapping[str, float] | None = None,
+    stress_names: Sequence[str] | None = None,
+    categories: Mapping[str, Sequence[str]] | None = None,
 ) -> Mapping[str, float]:
     """The parameters under which a share `failed[i]` fails by `time` under `stresses[i]`.
 
     Give one condition for each parameter that is not `known`, and one time or one for each.
+    `stress_names` and `categories` are as in `Design`, for a model with a `Formula`.
     """
     conditions = validation.listed(stresses, "stresses")
     times: list[Any] = (
         one_per_group(time, len(conditions), "time") if np.ndim(time) else [time] * len(conditions)
     )
-    design = Design(conditions, [[t] for t in times], [1] * len(conditions))
+    design = Design(
+        conditions,
+        [[t] for t in times],
+        [1] * len(conditions),
+        stress_names=stress_names,
+        categories=categories,
+    )
     shares = one_per_group(failed, len(conditions), "failed")
     wanted = np.array([validation.probability(share, "A failed share") for share in shares])
     model = model_for(design, model)

@@ -26,6 +26,7 @@ from cyalt_jax.kernels.limits import rao_limit, wald_limit
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.kernels.tails import squared_norm_tail
 from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.planning.rejections import MOST_UNITS, PlannedTest, Tally, simulated, units_for
@@ -204,6 +205,7 @@ def _planned(
         replications=validation.whole(replications, "replications", 100),
         seed=validation.seed_value(seed),
     )
+    require_separable(model, design, planned.null.full)
     if test == "wald" and planned.null.restricted.constraint is not None:
         runner = at_expected_counts(planned.problem, design, planned.truth)
         require_regular(runner, planned.null, planned.beta, planned.truth)

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profile_checks import as_profile
 from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, is_plain
+from cyalt_jax.model.use_conditions import condition_profile
 from cyalt_jax.plots.style import (
     axes_or_new,
     colour,
@@ -35,7 +35,8 @@ def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None
             zip(design.stresses, design.labels, design.units, strict=True)
         )
     ]
-    lines += [] if at is None else [(as_profile(at), "Use condition", "black", ":")]
+    if at is not None:
+        lines.append((condition_profile(at, design, [variable]), "Use condition", "black", ":"))
     varying = [line[0] for line in lines if not is_plain(line[0], Constant)]
     in_cycles = bool(varying) and all(map(_has_no_period, varying))
     periods = [profile.period for profile in varying]

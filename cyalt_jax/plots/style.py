@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from cyalt_jax.data.design import Design
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.model.use_conditions import described
 
 # Okabe and Ito's palette for colour-blind readers. Markers and dashes repeat the distinction.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")
@@ -59,6 +60,8 @@ def condition_label(design: Design, profile: Profile) -> str | None:
     levels = profile.level if isinstance(profile.level, tuple) else (profile.level,)
     if design.stress_names is None:
         return "stress " + ", ".join(f"{level:g}" for level in levels)
+    if design.categories:
+        return literal(described(profile, design), 60)
     pairs = zip(levels, design.stress_names, strict=True)
     return literal(", ".join(f"{level:g} {name}" for level, name in pairs))
 

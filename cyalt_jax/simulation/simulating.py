@@ -30,6 +30,7 @@ from cyalt_jax.inference.loss_checks import LossArgument, loss_name
 from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.sandwich import COVARIANCES
+from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named, parameter_vector
 from cyalt_jax.procedures.own_statistic import OwnTest, Statistic, own_test
@@ -94,6 +95,8 @@ def simulate(
     named_nulls = _labelled(hypotheses)
     nulls = tuple(bind(model, hypothesis, known) for hypothesis in named_nulls.values())
     knowns = _distinct_knowns(model, [null.full for null in nulls] or [region_of(model, known)])
+    for values in knowns:
+        require_separable(model, design, region_of(model, values))
     beta_values = _distinct([checked_beta(beta) for beta in validation.listed(betas, "betas")])
     problem = problem_for(model, design, loss, beta_values)
     named_tests = _named_tests(tests, problem)

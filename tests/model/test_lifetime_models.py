@@ -125,6 +125,9 @@ def test_life_planning_and_plots_need_no_code_of_their_own():
     assert fit.quantile(0.1, at=use).value == pytest.approx(b10, rel=1e-8)
     with pytest.raises(cy.CyaltError, match="falls with time"):
         fit.reliability([39, 41], at=cy.Steps([1, 0], [40]))
+    for stress, at in ((1, cy.Steps([1, 0], [4])), (cy.Steps([1, 0], [4]), use)):
+        with pytest.raises(cy.CyaltError, match="falls with time"):
+            fit.acceleration_factor(stress, at=at)
     assert "Weibull scale" in cy.plots.probability(fit, at=use).get_ylabel()
     best = cy.optimize_design(CONSTANT, fit.params, beta=0.4, at=use, model=Lindley())
     assert best.efficiency > 1.2 and best.design.units[1] < 10

@@ -1,0 +1,121 @@
+"""Conditions whose stress variables go by name: from a user's words to a profile, and back."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.variables import category_of, position_of
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.profile_base import Profile, Stress, changed
+from cyalt_jax.model.profile_checks import as_profile
+from cyalt_jax.model.profiles import Constant, has_own_stress, is_plain
+
+# A stress as a profile or a level, or a level, category or profile for each variable by name.
+Condition = Stress | Mapping[str, float | str | Profile]
+
+
+def condition_profile(at: Condition, design: Design, needed: Collection[int]) -> Profile:
+    """A profile of all the design's variables. Those at the `needed` positions must be given."""
+    names, given = design.stress_names or (), _by_position(at, design, needed)
+    if given is None:
+        return as_profile(at, "The use condition")  # type: ignore[arg-type]
+    if missing := [names[position] for position in sorted(needed) if position not in given]:
+        raise CyaltError(f"The use condition lacks {', '.join(missing)}. Give a level of each.")
+    level, changing = np.asarray(design.layout.levels)[0, 0, 0].tolist(), {}
+    for position, value in given.items():
+        if labels := design.categories.get(name := names[position]):
+            level[position] = labels.index(category_of(value, labels, name))
+        elif isinstance(value, Profile):
+            changing[position] = as_profile(value)
+        else:
+            level[position] = validation.number(value, f"{name} in the use condition")
+    if len(changing) > 1:
+        raise CyaltError(
+            "Only one named variable can have a profile. To change several together, give one "
+            f"profile whose levels hold {', '.join(names)}, in that order."
+        )
+    return _widened(*changing.popitem(), level) if changing else Constant(level)
+
+
+def described(profile: Profile, design: Design, shown: Collection[int] | None = None) -> str:
+    """Such as "celsius = 40, vendor = A", of the variables at the positions `shown`."""
+    names = design.stress_names
+    if names is None or has_own_stress(profile) or profile._levels(np.ones(1)).size != len(names):
+        return repr(profile)
+    parts = []
+    for position in range(len(names)) if shown is None else sorted(shown):
+        alone, labels = _narrowed(profile, position), design.categories.get(names[position], ())
+        text = repr(alone)
+        if is_plain(alone, Constant):
+            level: Any = alone.level
+            text = labels[int(level)] if level in range(len(labels)) else f"{level:.7g}"
+        parts.append(f"{names[position]} = {text}")
+    return ", ".join(parts)
+
+
+def _by_position(at: Any, design: Design, needed: Collection[int]) -> dict[int, Any] | None:
+    """What `at` gives for each variable, or None if it is a stress of the design as it stands."""
+    names = design.stress_names or ()
+    if hasattr(at, "keys") and (isinstance(at, Mapping) or names and _has_text_keys(at)):
+        if not names:
+            raise CyaltError(
+                "The use condition names its variables, but the data's stresses have no names. "
+                "Give plain levels, or name the stresses in stress_names."
+            )
+        given = {position_of(key, names, "the use condition"): at[key] for key in list(at.keys())}
+        if len(given) < len(at):
+            raise CyaltError("The use condition names a variable twice. Give each once.")
+        return given
+    if isinstance(at, Profile):
+        is_lone = len(needed) == 1 < len(names) and _variables_of(at) == 1
+        return dict.fromkeys(needed, at) if is_lone else None
+    values = validation.listed(at, "The use condition")
+    if len(values) == len(names) and (design.categories or len(needed) < len(names)):
+        return dict(enumerate(values))
+    if len(values) == len(needed) == 1 < len(names):
+        return dict.fromkeys(needed, values[0])
+    return None
+
+
+def _has_text_keys(series: Any) -> bool:
+    return all(isinstance(key, str) for key in list(series.keys()))
+
+
+def _variables_of(profile: Profile) -> int | None:
+    return None if has_own_stress(profile) else profile._levels(np.ones(1)).size
+
+
+def _widened(position: int, profile: Profile, level: list[float]) -> Profile:
+    """The profile of one variable, with the others held at `level`."""
+    if len(level) == 1:
+        return profile
+    if _variables_of(profile) != 1:
+        raise CyaltError(
+            "A named variable takes a Constant, Cyclic, MultiCyclic, Steps or Ramp of its own "
+            "levels. Give any other profile as the whole condition, with a level of every variable."
+        )
+
+    def among_others(value: Any, others: list[float]) -> tuple[Any, ...]:
+        if np.ndim(value):
+            return tuple(among_others(each, others) for each in value)
+        return (*map(float, others[:position]), value, *map(float, others[position + 1 :]))
+
+    fields = {
+        field: among_others(getattr(profile, field), [0] * len(level) if field == "rate" else level)
+        for field in profile._stress_fields
+    }
+    return changed(profile, **fields)
+
+
+def _narrowed(profile: Profile, position: int) -> Profile:
+    """One variable of a built-in profile; a `Constant` if it never changes."""
+    fields: dict[str, Any] = {field: getattr(profile, field) for field in profile._stress_fields}
+    if _variables_of(profile) != 1:
+        fields = {field: np.asarray(v)[..., position].tolist() for field, v in fields.items()}
+    levels = np.unique(np.hstack([value for field, value in fields.items() if field != "rate"]))
+    if len(levels) == 1 and not fields.get("rate"):
+        return Constant(levels[0])
+    return changed(profile, **fields)
