@@ -143,6 +143,10 @@ def analyze(
     columns: Annotated[
         list[str] | None, _option("ROLE=HEADER", "What a column holds, such as count=Failed.")
     ] = None,
+    codes: Annotated[
+        list[str] | None,
+        _option("KIND=CODE", "What a status code means: failed, censored, left or interval."),
+    ] = None,
     layout: Annotated[
         str | None, _option("NAME", "standard, readout, one-shot, paper or exact.")
     ] = None,
@@ -179,5 +183,9 @@ def analyze(
         seed=seed,
     )
     destinations.write(
-        analysed(file, lambda: data_from(file, schedule, stresses, columns, reading), request)
+        analysed(
+            file,
+            lambda: data_from(file, schedule, stresses, columns, reading, codes, link),
+            request,
+        )
     )

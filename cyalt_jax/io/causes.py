@@ -8,7 +8,7 @@ from cyalt_jax.io import stored
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, label_from
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import UNKNOWN, WORKING, means_working, plain, role_of
+from cyalt_jax.io.vocabulary import UNKNOWN, WORKING, bare, means_working, role_of
 
 _TOTALS = {"total", "subtotal", "sum", "all", "all causes", "all modes"}
 
@@ -33,7 +33,7 @@ class Causes:
             working = {id(entry.row) for entry in entries if entry.working and entry.units}
             for row in table.rows:
                 if id(row) in failed and (name := self._name(row, self._column, failed[id(row)])):
-                    key = name if table.stored else _bare(name)
+                    key = name if table.stored else bare(name)
                     self._of_row[id(row)] = spellings.setdefault(key, name)
                 elif id(row) in working and id(row) not in failed:
                     self._require_none(row)
@@ -71,7 +71,7 @@ class Causes:
 
 def cause_text(name: str) -> str:
     """A cause as `write` stores it: quoted if it would be taken for something else."""
-    word = _bare(name)
+    word = bare(name)
     reserved = word in UNKNOWN | _TOTALS or means_working(word)
     return json.dumps(name) if reserved else stored.label_text(name)
 
@@ -156,8 +156,4 @@ def _parts(entry: Entry) -> tuple[tuple[Row, int], ...]:
 
 
 def _word(row: Row, column: int | None) -> str:
-    return _bare(row.text(column))
-
-
-def _bare(text: str) -> str:
-    return plain(text).removesuffix(".0").rstrip(".")
+    return bare(row.text(column))

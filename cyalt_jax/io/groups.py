@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cyalt_jax.io import stored
-from cyalt_jax.io.grid import MAX_GROUPS, Row, too_large
-from cyalt_jax.io.stresses import StressColumns
+from cyalt_jax.io.grid import Row
+from cyalt_jax.io.stresses import StressColumns, Variables
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.vocabulary import tidy
 from cyalt_jax.model.profile_base import Profile
@@ -46,7 +46,7 @@ class Group:
 
     label: str | None
     profile: Profile | None
-    stress_names: tuple[str, ...] | None
+    variables: Variables
     rows: list[Row] = field(default_factory=list)
     entries: list[Entry] = field(default_factory=list)
     size: int | None = None
@@ -55,7 +55,7 @@ class Group:
 
 def grouped(table: Table, rows: Sequence[Row]) -> list[Group]:
     """Rows by label, or by stress where there are no labels, in order of first appearance."""
-    stresses, labels = StressColumns(table), table.column("group")
+    stresses, labels = StressColumns(table, rows), table.column("group")
     numbers = table.column("group_number")
     groups: dict[Hashable, Group] = {}
     for row in rows:
@@ -64,8 +64,7 @@ def grouped(table: Table, rows: Sequence[Row]) -> list[Group]:
         name = label if label is None or table.stored else label.casefold()
         key = (row[numbers], profile if name is None else name)
         if (group := groups.get(key)) is None:
-            group = groups[key] = Group(label, profile, stresses.names)
-            check_group_count(table, len(groups))
+            group = groups[key] = Group(label, profile, stresses.variables)
         if profile is not group.profile and profile != group.profile:
             raise table.error(
                 f"group {label} has another stress in row {group.rows[0].number}. Give each "
@@ -76,11 +75,6 @@ def grouped(table: Table, rows: Sequence[Row]) -> list[Group]:
             )
         group.rows.append(row)
     return list(groups.values())
-
-
-def check_group_count(table: Table, groups: int) -> None:
-    if groups > MAX_GROUPS:
-        raise too_large(table.grid.name, f"{MAX_GROUPS:,} groups")
 
 
 def label_from(table: Table, row: Row, column: int, text: str | None = None) -> str:
@@ -126,7 +120,7 @@ def split_by_time(group: Group) -> list[Group]:
         Group(
             f"{group.label} at {time:g}" if relabel else group.label,
             group.profile,
-            group.stress_names,
+            group.variables,
             [entry.row for entry in entries],
             entries,
             one_shot=True,

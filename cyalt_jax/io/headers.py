@@ -1,9 +1,7 @@
 """Finding the row of headers, and giving each column its role."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io import vocabulary
 from cyalt_jax.io.grid import Grid, Row
@@ -11,28 +9,14 @@ from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.vocabulary import CYCLE, STRESSES, TIMES, plain, role_of
 
 FORMAT_COLUMN = "cyalt_format"
-# Format 2 adds the cause column, and only data with causes are written in it.
-FORMAT_VERSIONS = (1, 2)
+# Data are written in the first that can hold them, which older releases may still read.
+COUNTS_FORMAT, CAUSES_FORMAT, LIFETIMES_FORMAT, FACTORS_FORMAT = FORMAT_VERSIONS = (1, 2, 3, 4)
 # Columns that have a role only in a file that `write` made.
-STORED_COLUMNS = (FORMAT_COLUMN, "group_number", "profile", "stress_names")
+STORED_COLUMNS = (FORMAT_COLUMN, "group_number", "profile", "stress_names", "categories")
 _ROWS_SEARCHED = 100
 
 # The roles that the user has given, by plain header.
 Named = Mapping[str, str]
-
-
-def named_roles(columns: Any) -> Named:
-    if columns is None:
-        return {}
-    if not isinstance(columns, Mapping):
-        raise CyaltError('columns must map roles to headers, as in {"count": "Rejects"}.')
-    named: dict[str, str] = {}
-    for role, headers in columns.items():
-        validation.choice(role, vocabulary.ROLES, "role in columns")
-        for header in validation.listed(headers, f"columns[{role!r}]"):
-            if named.setdefault(plain(str(header)), role) != role:
-                raise CyaltError(f"columns gives {header!r} two roles. Keep one.")
-    return named
 
 
 def header_rating(rows: Sequence[Row], named: Named) -> float:
@@ -93,6 +77,20 @@ def column_roles(name: str, header: Row, headers: Sequence[str], named: Named) -
     return roles
 
 
+def variable_column(
+    variable: str, headers: Sequence[str], roles: Sequence[str | None]
+) -> int | None:
+    """The column that a formula means by a name: by its header, or else as the same stress."""
+    role = role_of(variable)
+    tests = (
+        [plain(header) == plain(variable) for header in headers],
+        [vocabulary.identifier(header) == vocabulary.identifier(variable) for header in headers],
+        [each == role and role in STRESSES[:-1] for each in roles],
+        [each in vocabulary.TEMPERATURES and role == "temperature" for each in roles],
+    )
+    return next((found.index(True) for found in tests if any(found)), None)
+
+
 def describes_groups(row: Row) -> bool:
     """Whether a row gives a stress, or the size, of groups that lie across the table."""
     return role_of(row_name(row)) in (*STRESSES, *CYCLE, "units", "tested")
@@ -109,13 +107,17 @@ def _snake_case(text: str) -> str:
 def _best_header(rows: Sequence[Row], named: Named) -> tuple[float, int] | None:
     """The rating and position of the row that names the most roles."""
     rows = rows[:_ROWS_SEARCHED]
-    candidates = []
+    candidates, widest_words = [], 0
     for position, row in enumerate(rows):
         cells = [text for text in texts(row) if text]
         if FORMAT_COLUMN in map(_snake_case, cells):
             return len(vocabulary.ROLES), position
         roles = {named.get(plain(text)) or role_of(text) for text in cells} - {None}
-        if roles & set(TIMES):
+        # Below a row of words, numbers beside a word such as "interval" are data.
+        numbers = any(map(is_number, cells))
+        is_data = numbers and widest_words >= len(cells) and role_of(cells[0]) not in TIMES
+        widest_words = widest_words if numbers else max(widest_words, len(cells))
+        if roles & set(TIMES) and not is_data:
             # Width tells a header from a line such as "Duration,1000" above it.
             candidates.append((len(roles) + len(cells) / (len(cells) + 1), position))
     if candidates:

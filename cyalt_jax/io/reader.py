@@ -1,19 +1,20 @@
-"""Counts from a file or a DataFrame."""
+"""Counts or lifetimes from a file or a DataFrame."""
 
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from cyalt_jax import validation
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import PerGroup
+from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import warn
 from cyalt_jax.io import headers, sources, stored
-from cyalt_jax.io.layouts.choice import LAYOUTS, groups_in
-from cyalt_jax.io.notation import DECIMAL_MARKS
+from cyalt_jax.io.assembly import assembled
+from cyalt_jax.io.layouts.choice import groups_in
+from cyalt_jax.io.options import Options, coded_kinds, named_roles
+from cyalt_jax.io.roles import settle_roles
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.tally import tallied
 from cyalt_jax.model.profile_base import Level, Profile
 
 if TYPE_CHECKING:
@@ -30,37 +31,49 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-) -> Data:
-    """The counts in a CSV, TSV or xlsx file, or in a DataFrame.
+    codes: Mapping[str, object] | None = None,
+    variables: Sequence[str] = (),
+) -> Data | Lifetimes:
+    """The life test in `source`: a CSV, TSV or xlsx file, or a DataFrame.
+
+    The result is `Data` if the rows are counts on a schedule, or `schedule` gives the inspection
+    times to count them into. Otherwise it is `Lifetimes`.
 
     `columns` maps roles to headers that are not recognised, as in {"count": "Broken"}; the role
-    "ignore" skips columns. `schedule` gives the true inspection times, and `stresses` the profiles
-    of a file that states none: each once, or once per group in order of first appearance.
+    "ignore" skips columns. `variables` are the names in a formula: their columns become stresses
+    or factors under those names. `stresses` gives the profiles of a file that states none. It and
+    `schedule` are given once, or once per group in order of first appearance.
 
-    The other options settle what a file leaves open. `layout` is "standard", "readout",
-    "one-shot", "paper" or "exact"; `decimal` is "." or ","; `encoding` names a text file's
-    encoding, and `sheet` a workbook's sheet.
+    The other options settle what a file leaves open. `codes` explains a status column, as in
+    {"failed": 2, "censored": 1}. `layout` is "standard", "readout", "one-shot", "paper" or
+    "exact"; `decimal` is "." or ","; `encoding` names a text file's encoding, and `sheet` a
+    workbook's sheet.
     """
-    named = headers.named_roles(columns)
-    if layout is not None:
-        validation.choice(layout, LAYOUTS, "layout")
-    if decimal is not None:
-        validation.choice(decimal, DECIMAL_MARKS, "decimal mark")
-    grid = sources.load(source, partial(headers.header_rating, named=named), encoding, sheet)
-    table = Table(grid, named, decimal)
-    data = _data(table, layout, schedule, stresses)
+    options = Options(
+        named=named_roles(columns),
+        codes=coded_kinds(codes),
+        variables=[variables] if isinstance(variables, str) else list(map(str, variables)),
+        layout=layout,
+        decimal=decimal,
+        scheduled=schedule is not None,
+    )
+    rate = partial(headers.header_rating, named=options.named)
+    table = Table(sources.load(source, rate, encoding, sheet), options)
+    data = _data(table, schedule, stresses)
     for notice in dict.fromkeys(table.notices):
-        warn(f"{grid.name}: {notice}")
+        warn(f"{table.grid.name}: {notice}")
     return data
 
 
-def read_content(name: str, content: bytes) -> Data:
+def read_content(name: str, content: bytes) -> Data | Lifetimes:
     """What `read` would find in a file with this content."""
     grid = sources.content_grid(name, content, partial(headers.header_rating, named={}), None, None)
-    return _data(Table(grid, {}, None), None, None, None)
+    return _data(Table(grid, Options()), None, None)
 
 
-def _data(table: Table, layout: str | None, schedule: Any, stresses: Any) -> Data:
+def _data(table: Table, schedule: Any, stresses: Any) -> Data | Lifetimes:
     stored.check_version(table)
+    stored.find_variables(table)
+    settle_roles(table)
     table.check_shape()
-    return tallied(table, groups_in(table, layout), schedule, stresses)
+    return assembled(table, groups_in(table), schedule, stresses)

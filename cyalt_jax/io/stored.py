@@ -1,16 +1,17 @@
 """The cells that only a file made by `write` has: its version, exact labels and any profile."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.grid import Row
-from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSIONS
+from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSIONS, STORED_COLUMNS
 from cyalt_jax.io.notation import number_from
 from cyalt_jax.io.output import unguarded
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import is_total, tidy
+from cyalt_jax.io.vocabulary import VARIABLES, is_total, plain, role_of, tidy
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Ramp, Steps
 
@@ -21,6 +22,8 @@ def check_version(table: Table) -> None:
     if (column := table.column(FORMAT_COLUMN)) is None:
         return
     for row in table.rows:
+        if row.text(column) in map(str, FORMAT_VERSIONS):
+            continue
         if row is not table.rows[0] and is_total(row.text(0)):
             continue
         # A row added by hand may leave the version blank.
@@ -35,6 +38,30 @@ def check_version(table: Table) -> None:
         if version not in FORMAT_VERSIONS:
             problem = f"{row.text(column)!r:.60} is not a format version. Write the file again."
             raise table.error(problem, row, column)
+
+
+def variable_headers(names: Sequence[str]) -> list[str]:
+    """The headers of the variables' columns: their names, unless one would mean something else."""
+    fits = all(
+        name.isidentifier()
+        and role_of(name) in (None, *VARIABLES)
+        and plain(name) not in STORED_COLUMNS
+        for name in names
+    )
+    return list(names) if fits else [f"stress {at}" for at in range(1, len(names) + 1)]
+
+
+def find_variables(table: Table) -> None:
+    """Give their roles to the columns that the file's own list of names points to."""
+    if "profile" in table.roles or not (names := stress_names(table)):
+        return
+    factors = categories(table)
+    for name, header in zip(names, variable_headers(names), strict=True):
+        if header not in table.headers:
+            raise table.error(f"the column {header!r} is missing. Write the file again.")
+        column = table.headers.index(header)
+        table.roles[column] = "factor" if name in factors else "stress"
+        table.variables[column] = name
 
 
 def label_text(label: str) -> str:
@@ -71,9 +98,22 @@ def profile_from(table: Table, row: Row, column: int) -> Profile:
 
 
 def stress_names(table: Table) -> tuple[str, ...] | None:
-    if (column := table.column("stress_names")) is None:
+    names = _stated_once(table, "stress_names", list)
+    return tuple(map(str, names)) if names else None
+
+
+def categories(table: Table) -> dict[str, Sequence[str]]:
+    stated = _stated_once(table, "categories", dict) or {}
+    if not all(isinstance(each, list) for each in stated.values()):
+        raise _damaged(table, table.header, table.require("categories"))
+    return {name: list(map(str, each)) for name, each in stated.items()}
+
+
+def _stated_once(table: Table, role: str, kind: type) -> Any:
+    """The JSON in a column that says the same of every row, and so may be filled on any."""
+    if (column := table.column(role)) is None:
         return None
-    return tuple(map(str, _json(table, table.rows[0], column, list)))
+    return _json(table, next((r for r in table.rows if r[column]), table.rows[0]), column, kind)
 
 
 def _json(table: Table, row: Row, column: int, kind: type) -> Any:

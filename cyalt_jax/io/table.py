@@ -18,43 +18,74 @@ from cyalt_jax.io.notation import (
     is_number,
     number_from,
 )
+from cyalt_jax.io.options import Options
 from cyalt_jax.io.vocabulary import plain
 
 MAX_COUNT = 10**12
-_NOT_NUMERIC = ("group", "status", "cause", "ignore", *headers.STORED_COLUMNS)
+_NOT_NUMERIC = ("group", "status", "cause", "factor", "ignore", *headers.STORED_COLUMNS)
+_OPEN_END = {*NO_BOUND, "none", "-1", "−1"}
 _NAMES_OF_ONE_UNIT = {"unit", "device", "specimen", "sample", "part", "item"}
 
 
 class Table:
-    """`rows` lie below the header and `preamble` above it. `notices` are owed to the user."""
+    """`rows` lie below the header and `preamble` above it. `notices` are owed to the user.
 
-    def __init__(self, grid: Grid, named: headers.Named, decimal: str | None) -> None:
+    `notes` is the text around the table, and `variables` has the columns that a formula names.
+    """
+
+    def __init__(self, grid: Grid, options: Options) -> None:
+        named = options.named
         position = headers.header_position(grid, named)
-        self.grid, self.decimal = grid, decimal
+        self.grid, self.options = grid, options
         self.preamble, self.header = grid.rows[:position], grid.rows[position]
-        self.rows = [row for row in grid.rows[position + 1 :] if not _is_remark(row)]
+        self.rows: list[Row] = []
+        remarks: list[Row] = []
+        for row in grid.rows[position + 1 :]:
+            (remarks if _is_remark(row) else self.rows).append(row)
+        self.notes = "; ".join(" ".join(headers.texts(row)) for row in self.preamble + remarks)
         self.headers = headers.texts(self.header)
         if self.rows and headers.is_units_row(self.rows[0]):
             units = self.rows.pop(0)
             self.headers = [headers.with_unit(h, units.text(i)) for i, h in enumerate(self.headers)]
         self.roles = headers.column_roles(grid.name, self.header, self.headers, named)
         self.notices: list[str] = []
+        self.variables: dict[int, str] = {}
         if not self.rows:
             raise self.error("there are no rows below the headers. Add the counts.", self.header)
-        if "cause" not in named.values():
-            self._skip_constant_causes()
 
-    def _skip_constant_causes(self) -> None:
-        """A "mode" that is the same on every row describes the test, unless it says censored."""
-        for column in self.columns("cause"):
-            self.roles[column] = None
-            censored = re.search("censored|suspended|surviv", plain(self.rows[0].text(column)))
-            if censored or not self.is_harmless(column):
-                self.roles[column] = "cause"
+    def is_named(self, column: int) -> bool:
+        """Whether the user gave the column its role."""
+        return plain(self.header.text(column)) in self.options.named or column in self.variables
+
+    def naming(self, role: str, *columns: int) -> str:
+        """The option that gives these columns a role."""
+        names = [self.header.text(column)[:60] for column in columns]
+        return f'columns={{"{role}": {names if names[1:] else names[0]!r}}}'
+
+    def listing(self, columns: Sequence[int]) -> str:
+        return headers.listing([self.headers[at] or f"column {at + 1}" for at in columns])
+
+    def notes_mention(self, pattern: str) -> bool:
+        return bool(re.search(pattern, plain(self.notes[:10_000])))
+
+    def words(self, column: int) -> set[str]:
+        """The column's distinct cells, in their bare form."""
+        return set(map(vocabulary.bare, {row.text(column) for row in self.rows}))
+
+    @staticmethod
+    def is_missing(value: str | float) -> bool:
+        return isinstance(value, str) and value.lower() in NO_BOUND
 
     @property
     def stored(self) -> bool:
         return headers.FORMAT_COLUMN in self.roles
+
+    @property
+    def holds_lifetimes(self) -> bool:
+        """Whether `write` stored lifetimes, which stay so even if they fit a schedule."""
+        return self.rows[0].text(self.column(headers.FORMAT_COLUMN)) == str(
+            headers.LIFETIMES_FORMAT
+        )
 
     def column(self, *roles: str) -> int | None:
         """The column that has the first of these roles that any has."""
@@ -111,18 +142,21 @@ class Table:
                     row,
                 )
         for column, role in enumerate(self.roles):
-            if role not in (None, "ignore", "stress") and self.roles.index(role) != column:
-                first = self.headers[self.roles.index(role)]
+            if (
+                role not in (None, "ignore", "stress", "factor")
+                and self.roles.index(role) != column
+            ):
+                first = self.roles.index(role)
                 raise self.error(
-                    f"this column and {first!r} both mean {role}. Remove one, or say what each "
-                    'is, as in columns={"ignore": ...}.',
+                    f"this column and {self.headers[first]!r} both mean {role}. Say what it is, "
+                    f"as in {self.naming('ignore', column)} or {self.naming('stress', column)}.",
                     self.header,
                     column,
                 )
         self._check_time_units()
 
     def _check_time_units(self) -> None:
-        columns = self.columns(*vocabulary.TIMES, "period")
+        columns = self.columns(*vocabulary.TIMES, "entry", "period")
         units = {vocabulary.time_unit(self.headers[column]): column for column in columns}
         units.pop(None, None)
         if len(units) > 1:
@@ -131,24 +165,58 @@ class Table:
 
     def allow_only(self, layout: str, *roles: str) -> None:
         """Refuse every column that the layout would leave unread, unless it is harmless."""
-        shared = ("group", "cause", "ignore", *vocabulary.STRESSES, *vocabulary.CYCLE)
-        for column, role in enumerate(self.roles):
-            if role in (*roles, *shared, *headers.STORED_COLUMNS) or self.is_harmless(column):
-                continue
-            header = self.headers[column]
-            cause = f"the {layout} layout has no use for a {role} column"
+        shared = ("group", "cause", "ignore", *vocabulary.VARIABLES, *vocabulary.CYCLE)
+        unread = [
+            column
+            for column, role in enumerate(self.roles)
+            if role not in (*roles, *shared, *headers.STORED_COLUMNS)
+            and not self.is_harmless(column)
+        ]
+        known = [at for at in unread if self.roles[at]]
+        if known:
             raise self.error(
-                f"{cause if role else 'this column is unknown'}, and it could change what the "
-                f'counts mean. Give its role, as in columns={{"stress": {header!r:.60}}} or '
-                f'{{"group": ...}}, or skip it with columns={{"ignore": {header!r:.60}}}.',
+                f"the {layout} layout has no use for a {self.roles[known[0]]} column, and it could "
+                f"change what the rows mean. Skip it with {self.naming('ignore', known[0])}, or "
+                f"give its role, as in {self.naming('stress', known[0])}.",
                 self.header,
-                column,
+                known[0],
             )
+        doubts = {at: role for at in unread if (role := self._possible_role(at))}
+        # A formula says which columns matter, unless one may be a missing count or status.
+        if unread and (not self.variables or "status" in doubts.values()):
+            others = f", as are {self.listing(unread[1:])}"
+            first = "".join(
+                f"If {self.headers[at]!r:.60} holds the {role} of each row, pass "
+                f"{self.naming(role, at)}. "
+                for at, role in list(doubts.items())[: 1 if len(unread) < 3 else 0]
+            )
+            raise self.error(
+                f"this column is unknown{others if unread[1:] else ''}. {first}For stresses or "
+                f"factors, pass {self.naming('stress', *unread[:20])}. To leave out, pass "
+                f"{self.naming('ignore', *unread[:20])}.",
+                self.header,
+                unread[0],
+            )
+        if unread:
+            self.notices.append(
+                f"Not in the formula, and left out: {self.listing(unread)}. If one holds counts "
+                "or causes, give its role in columns."
+            )
+
+    def _possible_role(self, column: int) -> str | None:
+        """A role that no column has, and that this one's cells would suit."""
+        words = self.words(column) - {""}
+        unflagged = not self.columns("status", "lower", "interval", "failures", "cumulative")
+        if unflagged and (len(words) == 2 or words <= vocabulary.YES | vocabulary.NO):
+            return "status"
+        uncounted = not self.columns("count", "failures", "cumulative")
+        return "count" if uncounted and all(map(str.isdigit, words)) else None
 
     def is_harmless(self, column: int) -> bool:
         """Whether a column is blank, repeats one word, or only numbers the rows."""
         cells = [row.text(column) for row in self.rows]
-        distinct, header = set(cells) - {""}, plain(self.headers[column])
+        distinct = {cell for cell in set(cells) if not self.is_missing(cell)}
+        header = plain(self.headers[column])
         if self.roles[column] or not distinct:
             return not distinct
         if re.fullmatch(r"(unnamed: \d+|#|no\.?)?", header) and column == 0:
@@ -191,10 +259,12 @@ class Table:
         labels = [
             cell
             for cell, role in zip(row.cells, self.roles, strict=False)
-            if isinstance(cell, str) and not (timed and role in ("ignore", "cause", None))
+            if isinstance(cell, str) and not (timed and role in ("ignore", "cause", "factor", None))
         ]
-        only_sums = all(cell == "" or column in summed for column, cell in enumerate(row.cells))
-        return any(map(vocabulary.is_total, labels)) or (only_sums and row is self.rows[-1])
+        only_sums = row is self.rows[-1] and all(
+            cell == "" or column in summed for column, cell in enumerate(row.cells)
+        )
+        return only_sums or any(map(vocabulary.is_total, labels))
 
     def number(self, row: Row, column: int, value: str | float | None = None) -> float:
         """The finite number in a cell, or in the part of it given as `value`."""
@@ -227,10 +297,10 @@ class Table:
             raise self.error(problem, row, column)
         return time
 
-    def bounds(self, row: Row) -> tuple[float | None, float]:
+    def bounds(self, row: Row, column: int | None = None) -> tuple[float | None, float]:
         """The row's interval. It starts at None for survivors whose time is left unsaid."""
         ends: tuple[str | float | None, str | float] | None
-        if (column := self.column("interval")) is not None:
+        if (column := self.column("interval") if column is None else column) is not None:
             first = last = column
             if (ends := interval_ends(row.text(column))) is None:
                 raise self.error(
@@ -244,11 +314,11 @@ class Table:
             ends = row[first], row[last]
             if not is_number(row[first]) and str(row[last]).lower() in NO_BOUND:
                 ends = interval_ends(row.text(first)) or ends
-        start, end = (str(each).lower() for each in ends)
-        upper = math.inf if end in NO_BOUND | INFINITY else self.time(row, last, ends[1])
+        start, end = (str(each).lower().removesuffix(".0") for each in ends)
+        upper = math.inf if end in _OPEN_END or end in INFINITY else self.time(row, last, ends[1])
         if ends[0] is None:
             return None, upper
-        lower = 0.0 if start in {*NO_BOUND, "-inf"} else self.time(row, first, ends[0])
+        lower = 0.0 if start in _OPEN_END or start == "-inf" else self.time(row, first, ends[0])
         if lower > upper:
             problem = f"the interval ends at {upper:g}, before its start at {lower:g}. Correct it."
             raise self.error(problem, row, last)
@@ -280,8 +350,8 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> tuple[str, ...]:
         """The marks that the file may be using: one, unless nothing in it tells."""
-        if self.decimal:
-            return (self.decimal,)
+        if self.options.decimal:
+            return (self.options.decimal,)
         skipped = self.columns(*_NOT_NUMERIC)
         columns = {at: self._numerals(at) for at in range(len(self.roles)) if at not in skipped}
         # Times and counts run to thousands, whereas a stress of 1,000 may well be 1.

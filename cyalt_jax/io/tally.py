@@ -8,14 +8,11 @@ from typing import Any, NamedTuple
 from cyalt_jax import validation
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import Design, one_per_group
-from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.causes import Causes
-from cyalt_jax.io.grid import MAX_CELLS, too_large
-from cyalt_jax.io.groups import Entry, Group, check_group_count
+from cyalt_jax.io.grid import MAX_CELLS, MAX_GROUPS, too_large
+from cyalt_jax.io.groups import Entry, Group
 from cyalt_jax.io.table import Table
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profile_checks import as_profile
-from cyalt_jax.model.profiles import Constant
 
 Times = Sequence[float]
 
@@ -30,14 +27,12 @@ class Tally(NamedTuple):
     by_cause: dict[str, list[int]]
 
 
-def tallied(table: Table, groups: list[Group], schedule: Any, stresses: Any) -> Data:
-    check_group_count(table, len(groups))
+def tallied(table: Table, groups: list[Group], profiles: list[Profile], schedule: Any) -> Data:
+    if len(groups) > MAX_GROUPS:
+        raise too_large(table.grid.name, f"{MAX_GROUPS:,} groups")
     labels = [str(at) if each.label is None else each.label for at, each in enumerate(groups, 1)]
     with table.blaming():
         schedules, shared = _schedules(schedule, len(groups))
-        profiles = _profiles(groups, stresses)
-    for group in groups:
-        _check_entries(table, group)
     causes = Causes(table, groups)
     stated = [
         times or {e.time for e in g.entries} for g, times in zip(groups, schedules, strict=True)
@@ -47,19 +42,14 @@ def tallied(table: Table, groups: list[Group], schedule: Any, stresses: Any) -> 
         raise too_large(table.grid.name, f"{MAX_CELLS:,} for groups times inspections{each}")
     tallies = [_tally(table, *pair, shared, causes) for pair in zip(groups, schedules, strict=True)]
     _note_assumptions(table, groups, labels, tallies)
-    one_shot = all(len(tally.times) == 1 for tally in tallies)
-    if stresses is None and len(groups) > 1 and groups[0].profile is None and not one_shot:
-        table.notices.append(
-            "No stress is stated, so all groups are taken to have the same. If they differ, add a "
-            "stress column, or give the option stresses."
-        )
     with table.blaming():
         design = Design(
             profiles,
             [tally.times for tally in tallies],
             [sum(tally.failed) + sum(tally.working) for tally in tallies],
             labels=labels,
-            stress_names=groups[0].stress_names,
+            stress_names=groups[0].variables.names,
+            categories=groups[0].variables.categories,
         )
         counts = [[*tally.failed, 0] for tally in tallies]
         by_cause = {name: [tally.by_cause[name] for tally in tallies] for name in causes.names}
@@ -79,46 +69,18 @@ def _schedules(schedule: Any, groups: int) -> tuple[Sequence[Times | None], bool
     return (schedules, False) if nested else (schedules * groups, groups > 1)
 
 
-def _profiles(groups: list[Group], stresses: Any) -> list[Profile]:
-    if stresses is None:
-        return [group.profile or Constant(0) for group in groups]
-    if groups[0].profile is not None:
-        raise CyaltError(
-            "the file states its stresses, and so does the option stresses. Leave the option out, "
-            'or turn the column into labels with columns={"group": ...}.'
-        )
-    given = [as_profile(each) for each in validation.listed(stresses, "stresses")]
-    return given * len(groups) if len(given) == 1 else one_per_group(given, len(groups), "stresses")
-
-
-def _check_entries(table: Table, group: Group) -> None:
-    first = group.entries[0]
-    for entry in group.entries:
-        if entry.time == 0 and entry.units:
-            raise table.error(
-                "these units have no time after 0. Give the time of their inspection, or leave "
-                "out units that never started the test.",
-                entry.row,
-                entry.column,
-            )
-    group.entries = [entry for entry in group.entries if entry.time > 0]
-    if not group.entries or not (group.size or any(entry.units for entry in group.entries)):
-        problem = "this group has no units, or no inspection. Add its counts, or remove it."
-        raise table.error(problem, first.row, first.column)
-
-
 def _tally(
     table: Table, group: Group, schedule: Times | None, shared: bool, causes: Causes
 ) -> Tally:
     exact = any(entry.lower == entry.upper for entry in group.entries)
-    times = _own_times(table, group) if schedule is None else list(schedule)
+    times = _own_times(group) if schedule is None else list(schedule)
     if group.one_shot and not exact:
         times = [times[_position(table, times, group.entries[0].time, group.entries[0])]]
     failed, working = [0] * len(times), [0] * len(times)
     by_cause = {name: [0] * len(times) for name in causes.names}
     listed, last, ended = set(), 0, set()
     for entry in group.entries:
-        if exact and entry.time > times[-1] and not _same(entry.time, times[-1]):
+        if exact and entry.time > times[-1] and not same_time(entry.time, times[-1]):
             cell = len(times) - 1
             working[cell] += entry.units
             if entry.units and not entry.working:
@@ -134,7 +96,7 @@ def _tally(
                 by_cause[name][cell] += units
             listed.add(cell)
         last = max(last, cell)
-    unlisted = _unlisted(table, group)
+    unlisted = unlisted_survivors(table, group)
     if unlisted and last not in ended and last < len(times) - 1 and shared and not exact:
         raise table.error(
             f"the group's rows stop at {times[last]:g} but the schedule goes on, so it is unclear "
@@ -152,20 +114,12 @@ def _tally(
     return Tally(times[:end], failed[:end], working[:end], gaps, by_cause)
 
 
-def _own_times(table: Table, group: Group) -> list[float]:
-    for entry in group.entries:
-        if entry.lower == entry.upper:
-            raise table.error(
-                "this is an exact time. Give the inspection times to count it into, as schedule. "
-                "If the rows are inspections already, add a units column.",
-                entry.row,
-                entry.column,
-            )
+def _own_times(group: Group) -> list[float]:
     ends = {end for entry in group.entries for end in (entry.lower, entry.upper) if end}
     return sorted(ends - {math.inf})
 
 
-def _same(first: float, second: float) -> bool:
+def same_time(first: float, second: float) -> bool:
     # Times that a spreadsheet or np.arange computed differ from typed ones in the last digits.
     return math.isclose(first, second, rel_tol=1e-12)
 
@@ -173,12 +127,12 @@ def _same(first: float, second: float) -> bool:
 def _cell_of(times: Times, time: float) -> int:
     cell = bisect_left(times, time)
     on_time = cell < len(times) and times[cell] == time
-    return cell - 1 if cell and not on_time and _same(times[cell - 1], time) else cell
+    return cell - 1 if cell and not on_time and same_time(times[cell - 1], time) else cell
 
 
 def _position(table: Table, times: Times, time: float, entry: Entry) -> int:
     cell = _cell_of(times, time)
-    if cell == len(times) or not _same(times[cell], time):
+    if cell == len(times) or not same_time(times[cell], time):
         hint = (
             ' If the failure times are exact, pass layout="exact".' if entry.lower is None else ""
         )
@@ -198,22 +152,17 @@ def _failure_cell(table: Table, times: Times, entry: Entry, *, scheduled: bool) 
         return cell
     first = _position(table, times, entry.lower, entry) + 1 if entry.lower else 0
     if first < cell and (entry.units or not scheduled):
-        remedy = (
-            "Correct the row or the schedule."
-            if scheduled
-            else "A group's intervals must not overlap: correct the times, give failures per "
-            "interval, or tell the groups apart with a group or inspected_at column."
-        )
+        remedy = ", or leave out schedule" if scheduled else ""
         raise table.error(
             f"the interval ({entry.lower:g}, {entry.upper:g}] spans the group's inspection at "
-            f"{times[first]:.12g}. {remedy}",
+            f"{times[first]:.12g}. Correct the row{remedy}.",
             entry.row,
             entry.column,
         )
     return cell
 
 
-def _unlisted(table: Table, group: Group) -> int:
+def unlisted_survivors(table: Table, group: Group) -> int:
     """The survivors that the group's size implies but no row lists."""
     listed = sum(entry.units for entry in group.entries)
     if group.size is None or group.size == listed:

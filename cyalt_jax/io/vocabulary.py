@@ -10,10 +10,13 @@ from cyalt_jax.model.links import TEMPERATURE_UNITS
 TEMPERATURES = (*TEMPERATURE_UNITS, "temperature")
 # In the order in which they enter a stress level, whatever the order of the columns.
 STRESSES = (*TEMPERATURES, "humidity", "voltage", "current", "pressure", "load", "stress")
+# A factor is a variable whose values are categories.
+VARIABLES = (*STRESSES, "factor")
 CYCLE = ("floor", "ceiling", "tau", "period")
 TIMES = ("lower", "upper", "interval", "time", "inspected_at")
 COUNTS = ("count", "failures", "cumulative", "units", "tested", "survivors", "withdrawn")
-ROLES = ("group", *TIMES, *COUNTS, "status", "cause", *STRESSES, *CYCLE, "ignore")
+ENTRY = ("entry", "truncation")
+ROLES = ("group", *TIMES, *COUNTS, "status", "cause", *ENTRY, *VARIABLES, *CYCLE, "ignore")
 
 _SYNONYMS = {
     "group": "group, grp, group id, group name, test group, stress group, label, lot, batch, leg,"
@@ -40,7 +43,13 @@ _SYNONYMS = {
     "working, still working, passed, n survivors",
     "withdrawn": "withdrawn, withdrawals, withdrawal, units withdrawn, n withdrawn, removed,"
     "units removed, removals, censored, n censored, suspended, suspensions",
-    "status": "status, event, kind, outcome, result, state f or s, f or s, f s",
+    "status": "status, event, kind, outcome, result, state f or s, f or s, f s, pass fail, p f,"
+    "censor, cens, censoring, censor code, censor flag, censoring code, censoring indicator,"
+    "censoring type, censor type, is censored, right censored, event type, event code, status code,"
+    "event observed, observed, test result, runout",
+    "entry": "entry, entry time, entry age, age at entry, late entry, truncation time, trunctime,"
+    "truntime, trunc time, left truncation, left truncation time",
+    "truncation": "truncation, trunccode, truntype, trunctype, truncation type, truncation code",
     "cause": "cause, causes, cause code, cause failure, failure cause, mode, mode failure,"
     "failure mode, fail mode, failure type, failure mechanism, mechanism",
     "humidity": "humidity, relative humidity, rh",
@@ -49,6 +58,8 @@ _SYNONYMS = {
     "pressure": "pressure",
     "load": "load, force",
     "stress": "stress, stress level, level",
+    "factor": "method, vendor, supplier, manufacturer, material, design, process, treatment, type,"
+    "variant, version, package",
     "floor": "floor, floor stress, stress floor, min stress, stress min, low stress",
     "ceiling": "ceiling, ceiling stress, stress ceiling, max stress, stress max, high stress",
     "tau": "tau, τ, duty, duty cycle",
@@ -73,7 +84,10 @@ _TIME_UNIT = {
             "months month",
             "years year yr yrs",
             "cycles cycle",
+            "kilohours khours khrs kh",
             "kilocycles kcycles",
+            "megacycles mcycles",
+            "revolutions revs",
             "kilometres kilometers km",
             "miles",
         ),
@@ -86,24 +100,38 @@ _TEMPERATURE_UNIT = {
 _TEMPERATURE_WORDS = {"temperature", "temp", "t", "deg", "degree", "degrees"}
 _PLACES = {"test", "stress", "oven", "chamber", "ambient", "junction"}
 _PHYSICAL_UNITS = {"percent", "pct", "v", "kv", "mv", "a", "ma", "pa", "kpa", "mpa", "psi", "kn"}
+# As a whole header, these units name a stress.
+_MEASURES = {
+    "centimeters",
+    "centimetres",
+    "millimeters",
+    "millimetres",
+    "mm",
+    "cm",
+    "inches",
+    "psi",
+}
+_MEASURES |= {"ksi", "kpa", "mpa", "pounds", "newtons", "hertz", "hz", "rpm", "watts"}
 _COUNT_UNITS = {"pcs", "pieces", "units", "n"}
 _FILLERS = {"number", "no", "num", "nr", "of", "in", "the"}
 
-FAILED = {"1", "f", "failed", "fail", "failure", "true", "yes", "exact", "interval", "left"}
+YES, NO = {"1", "yes", "y", "true"}, {"0", "no", "n", "false"}
+_STATUS_WORDS = {
+    "failed": "f, failed, fail, fails, failure, failures, dead, died, death, event, broken, reject,"
+    "rejected, uncensored, not censored, observed",
+    "exact": "exact, exact failure",
+    "left": "left, l, left censored, l censored, lc",
+    "interval": "interval, i, interval censored, i censored, ic",
+    "censored": "s, c, r, p, right, right censored, r censored, rc, censored, censor, cens, susp,"
+    "suspended, suspension, pass, passed, survived, survivor, survivors, working, running, ok,"
+    "withdrawn, removed, alive, good, runout, run out, unfailed, not failed, no failure,"
+    "did not fail, still working, still running, end of test",
+}
+_STATUS = {word.strip(): kind for kind, text in _STATUS_WORDS.items() for word in text.split(",")}
+# What may stand in a column of causes for a unit that did not fail.
 WORKING = {"0", "s", "c", "false", "no", "right", "censored", "suspended", "suspension", "pass"}
 WORKING |= {"passed", "survived", "survivor", "working", "running", "withdrawn", "removed", "ok"}
-UNKNOWN = {
-    "unknown",
-    "masked",
-    "?",
-    "unk",
-    "undetermined",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "null",
-    *NO_BOUND,
-}
+UNKNOWN = {"unknown", "masked", "?", "unk", "undetermined", "#n/a", *NO_BOUND}
 # Unlike WORKING, this leaves out codes such as "C" and "0", which may well name a cause.
 _NO_FAILURE = re.compile(
     r"(\w+[ -])?(cens|censor|censored|suspended|survived|survivors?|withdrawn|unfailed)( \(.*\))?"
@@ -115,6 +143,24 @@ _NO_FAILURE = re.compile(
 def means_working(word: str) -> bool:
     """Whether a `plain` word in place of a cause says that there was no failure."""
     return bool(_NO_FAILURE.fullmatch(word[:80].replace("_", " ")))
+
+
+def status_of(word: str) -> str | None:
+    """What a `bare` word says of a unit: failed, exact, left, interval or censored."""
+    return _STATUS.get(word.replace("-", " ").replace("_", " "))
+
+
+def names_censoring(header: str) -> bool:
+    """Whether a yes under this header means that the unit did not fail."""
+    name = " ".join(words(re.split(r"[(\[]", header)[0]))
+    censors = re.search(r"\b(cens|susp|surviv|withdraw|remov|run ?out|alive|pass|working)", name)
+    return bool(censors) != bool(re.search(r"\bnot\b", name)) and name != "pass fail"
+
+
+@lru_cache(maxsize=4096)
+def bare(text: str) -> str:
+    """A word or a code, however it was typed or stored."""
+    return plain(text).removesuffix(".0").rstrip(".")
 
 
 def plain(text: str) -> str:
@@ -151,11 +197,11 @@ def _role(header: str) -> str | None:
     if temperature := _temperature(parts):
         return temperature
     if len(parts) == 1:
-        return "time" if parts[0] in _TIME_UNIT and len(parts[0]) > 2 else None
+        return _role_of_unit(parts[0])
     if parts[0] == "stress" and len(parts) == 2 and parts[1].isdigit():
         return "stress"
     for units, roles in (
-        (_TIME_UNIT, (*TIMES, "period")),
+        (_TIME_UNIT, (*TIMES, "entry", "period")),
         (_PHYSICAL_UNITS, (*STRESSES, "floor", "ceiling")),
         ({*_TEMPERATURE_UNIT, *_TEMPERATURE_WORDS}, ("floor", "ceiling")),
         (_COUNT_UNITS, COUNTS),
@@ -165,7 +211,22 @@ def _role(header: str) -> str | None:
     # Any unit may follow a time or a stress in brackets. After a count, it may be a percentage.
     name, *bracketed = re.split(r"[(\[]", header, maxsplit=1)
     role = _role(name) if bracketed else None
-    return role if role in (*TIMES, *STRESSES, "floor", "ceiling", "period") else None
+    with_unit = (*TIMES, *STRESSES, "status", "entry", "floor", "ceiling", "period")
+    return role if role in with_unit else None
+
+
+def _role_of_unit(word: str) -> str | None:
+    """The role of a header such as "hours", "hoursl" for their lower bound, or "psi"."""
+    if word in _TIME_UNIT:
+        return "time" if len(word) > 2 else None
+    if len(word) > 3 and word[:-1] in (*_TIME_UNIT, "time"):
+        return {"l": "lower", "u": "upper"}.get(word[-1])
+    return "stress" if word in _MEASURES else None
+
+
+def identifier(header: str) -> str:
+    """A header as a formula would spell it: without a unit in brackets, and with underscores."""
+    return "_".join(re.findall(r"\w+", plain(re.split(r"[(\[]", header)[0] or header)))
 
 
 def _temperature(parts: list[str]) -> str | None:

@@ -1,4 +1,4 @@
-"""Counts to a file in the standard layout."""
+"""Counts and lifetimes to a file in the standard layout."""
 
 import json
 import math
@@ -6,14 +6,16 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from cyalt_jax import validation
 from cyalt_jax.atomic import write_atomically
 from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.design import Design, cell_table
+from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.io import stored
+from cyalt_jax.io import headers, stored
 from cyalt_jax.io.causes import cause_text
-from cyalt_jax.io.headers import FORMAT_COLUMN
 from cyalt_jax.io.output import csv_text
 from cyalt_jax.io.reader import read_content
 from cyalt_jax.io.vocabulary import STRESSES, TEMPERATURES
@@ -21,14 +23,16 @@ from cyalt_jax.io.workbook import workbook_bytes
 from cyalt_jax.model.profiles import Constant, Cyclic
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_COLUMNS = ("entry", "lower", "upper", "cause", "count")
 
 
-def write(data: Data, path: str | os.PathLike[str]) -> None:
+def write(data: Data | Lifetimes, path: str | os.PathLike[str]) -> None:
     """Save `data` as .csv, .tsv or .xlsx, so that `read` gives it back equal.
 
     A file already at `path` is replaced whole, or left as it was.
     """
-    validation.instance(data, Data, "data")
+    if not isinstance(data, Lifetimes):
+        validation.instance(data, Data, "data")
     suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
     if suffix not in (*_SEPARATORS, ".xlsx"):
         raise CyaltError(f"Cannot write {path}: give a path that ends in .csv, .tsv or .xlsx.")
@@ -51,25 +55,80 @@ def _content(records: list[dict[str, Any]], suffix: str) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
-def _records(data: Data) -> list[dict[str, Any]]:
-    design, counts = observed_by_cause(data, tuple(data.causes))
-    cells, causes = cell_table(design), {name: cause_text(name) for name in data.causes}
-    stresses = _plain_stresses(design) or _described_stresses(design)
+def _records(data: Data | Lifetimes) -> list[dict[str, Any]]:
+    design, causes = data.design, {name: cause_text(name) for name in data.causes}
+    if isinstance(data, Lifetimes):
+        version, cells = headers.LIFETIMES_FORMAT, _lifetime_cells(data)
+    else:
+        version = headers.CAUSES_FORMAT if causes else headers.COUNTS_FORMAT
+        version = headers.FACTORS_FORMAT if design.categories else version
+        split, counts = observed_by_cause(data, tuple(data.causes))
+        cells = cell_table(split)
+        cells["count"] = counts[cells["group"], cells["cell"]]
+    if version <= headers.CAUSES_FORMAT:
+        stresses, once = _plain_stresses(design) or _described_stresses(design), {}
+    else:
+        stresses = _variable_stresses(design, any_order=isinstance(data, Data))
+        stated = {"stress_names": design.stress_names, "categories": dict(design.categories)}
+        once = {name: json.dumps(value) for name, value in stated.items() if value}
     numbered = len(set(design.labels)) < len(design.labels)
-    columns = (cells[name].tolist() for name in ("group", "cell", "cause", "lower", "upper"))
+    groups = [
+        {"group": stored.label_text(label), **({"group_number": at} if numbered else {}), **stress}
+        for at, (label, stress) in enumerate(zip(design.labels, stresses, strict=True), 1)
+    ]
+    columns = {name: cells[name].tolist() for name in _COLUMNS if name in cells}
+    columns["cause"] = [causes.get(cause, "") for cause in columns["cause"]]
+    if not causes:
+        del columns["cause"]
     return [
         {
-            "group": stored.label_text(design.labels[group]),
-            **({"group_number": group + 1} if numbered else {}),
-            **{name: _tidy(value) for name, value in stresses[group].items()},
-            "lower": _tidy(lower),
-            "upper": _tidy(upper),
-            **({"cause": causes.get(cause, "")} if causes else {}),
-            "count": int(counts[group, cell]),
-            FORMAT_COLUMN: 2 if causes else 1,
+            **{name: _tidy(value) for name, value in groups[group].items()},
+            **{name: _tidy(column[row]) for name, column in columns.items()},
+            **(dict.fromkeys(once, "") if row else once),
+            headers.FORMAT_COLUMN: version,
         }
-        for group, cell, cause, lower, upper in zip(*columns, strict=True)
+        for row, group in enumerate(cells["group"].tolist())
     ]
+
+
+def _lifetime_cells(data: Lifetimes) -> dict[str, np.ndarray]:
+    """The records, and one with no units for each cause from which none failed."""
+    causes = np.full(len(data), "", object)
+    for name, failures in data.causes.items():
+        causes[failures > 0] = name
+    unseen = [name for name, failures in data.causes.items() if not failures.any()]
+    end = 2 * data.design.inspections[0][-1]
+    columns: dict[str, tuple[np.ndarray, Any]] = {
+        "group": (data.group, 0),
+        "entry": (data.entry, 0.0),
+        "lower": (data.lower, end),
+        "upper": (data.upper, end),
+        "count": (data.counts, 0),
+    }
+    return {
+        name: np.append(column, np.full(len(unseen), filler))
+        for name, (column, filler) in columns.items()
+        if name != "entry" or column.any()
+    } | {"cause": np.append(causes, np.array(unseen, object))}
+
+
+def _variable_stresses(design: Design, *, any_order: bool) -> list[dict[str, Any]]:
+    """A column for each variable. Lifetimes put such groups in the order of their levels."""
+    if set(map(type, design.stresses)) == {Constant}:
+        levels = [np.atleast_1d(vars(each)["level"]).tolist() for each in design.stresses]
+        names = design.stress_names or ("stress",)
+        keys = list(zip(levels, design.labels, strict=True))
+        if len(set(names)) == len(levels[0]) and (any_order or keys == sorted(keys)):
+            texts = {k: list(map(stored.label_text, v)) for k, v in design.categories.items()}
+            columns = list(zip(stored.variable_headers(names), map(texts.get, names), strict=True))
+            return [
+                {
+                    header: categories[int(value)] if categories else value
+                    for (header, categories), value in zip(columns, level, strict=True)
+                }
+                for level in levels
+            ]
+    return [{"profile": stored.profile_text(profile)} for profile in design.stresses]
 
 
 def _plain_stresses(design: Design) -> list[dict[str, Any]] | None:

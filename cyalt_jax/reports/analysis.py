@@ -14,6 +14,7 @@ from cyalt_jax import validation
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import checked_beta
 from cyalt_jax.io import parsing
+from cyalt_jax.io.formula_names import respelt, variables_in
 from cyalt_jax.reports.messages import in_command_terms
 
 ALL_CAUSES = "all"
@@ -62,23 +63,28 @@ def data_from(
     stresses: Sequence[str] | None,
     columns: Sequence[str] | None,
     options: Mapping[str, Any],
-) -> cy.Data:
+    codes: Sequence[str] | None = None,
+    link: str | None = None,
+) -> Any:
     def one_or_each(values: list[Any]) -> Any:
         return values[0] if len(values) == 1 else values or None
 
-    roles: dict[str, list[str]] = {}
-    for text in columns or ():
-        role, equals, header = text.partition("=")
-        if not equals:
-            raise cy.CyaltError(
-                f"Write --columns as role=header, such as count=Failed, not {text!r}."
-            )
-        roles.setdefault(role.strip(), []).append(header.strip())
+    def by_key(texts: Sequence[str] | None, usage: str) -> dict[str, list[str]]:
+        values: dict[str, list[str]] = {}
+        for text in texts or ():
+            key, equals, value = text.partition("=")
+            if not equals:
+                raise cy.CyaltError(f"Write {usage}, not {text!r}.")
+            values.setdefault(key.strip(), []).append(value.strip())
+        return values
+
     return cy.read(
         file,
         schedule=one_or_each([parsing.numbers([text], "--schedule") for text in schedule or ()]),
         stresses=one_or_each([parsing.profile(text) for text in stresses or ()]),
-        columns={role: one_or_each(headers) for role, headers in roles.items()} or None,
+        columns=by_key(columns, "--columns as role=header, such as count=Failed"),
+        codes=by_key(codes, "--codes as kind=code, such as censored=2"),
+        variables=variables_in(link),
         **options,
     )
 
@@ -143,9 +149,10 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
 
 def _with_model(data: cy.Data, request: Request) -> tuple[cy.Data, cy.LifetimeModel]:
     """Competing risks, if units failed from two or more causes."""
+    link = respelt(request.link, data.design.stress_names)
 
     def model_of(distribution: str) -> cy.Model:
-        return parsing.model_of(distribution, request.link, request.unit, data.design)
+        return parsing.model_of(distribution, link, request.unit, data.design)
 
     seen = {cause: rows for cause, rows in data.causes.items() if rows.any()}
     if unseen := [cause for cause in data.causes if cause not in seen]:

@@ -1,11 +1,11 @@
 """The library's remedies, reworded for the command line."""
 
 import re
+import shlex
 
 _OPTIONS = "layout|decimal|encoding|sheet|unit|covariance"
 _REWORDINGS = (
     (rf"\b({_OPTIONS})=(?=[\"'])", r"--\1 "),
-    (r"\bcolumns=\{\"(\w+)\": ([^{}]*)\}", r"--columns \1=\2"),
     (r"\b(schedule|stresses)=(\[[^\]]*\]|\.\.\.)?", r"--\1"),
     (r"\b(as|profile in|Steps in) (schedule|stresses)\b", r"\1 --\2"),
     (r"`(known|start|schedule|stresses|columns)`", r"--\1"),
@@ -15,7 +15,22 @@ _REWORDINGS = (
 )
 
 
+_VALUE = r"""'[^']*'|"[^"]*"|\.\.\.|-?\d+"""
+_PAIR = re.compile(rf'"(\w+)": (\[(?:(?:{_VALUE}),? ?)+\]|{_VALUE})')
+_MAPPING = re.compile(rf"\b(columns|codes)=\{{((?:{_PAIR.pattern},? ?)+)\}}")
+
+
+def _as_flags(mapping: re.Match[str]) -> str:
+    """columns={"stress": ['a', 'b']} as a flag for each value, ready to paste into a shell."""
+    return " ".join(
+        f"--{mapping[1]} {key}={shlex.quote(shlex.split(value)[0])}"
+        for key, values in _PAIR.findall(mapping[2])
+        for value in re.findall(_VALUE, values)
+    )
+
+
 def in_command_terms(message: str) -> str:
+    message = _MAPPING.sub(_as_flags, message)
     for pattern, replacement in _REWORDINGS:
         message = re.sub(pattern, replacement, message)
     return message

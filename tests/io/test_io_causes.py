@@ -15,15 +15,6 @@ WANTED = cy.Data(
 SCHEDULE = {"schedule": [10, 20]}
 
 
-@pytest.fixture
-def read(tmp_path):
-    def from_text(text, **options):
-        (tmp_path / "counts.csv").write_text(text.replace("|", "\n"), encoding="utf-8")
-        return cy.read(tmp_path / "counts.csv", **options)
-
-    return from_text
-
-
 @pytest.mark.parametrize(
     "text, options",
     [

@@ -27,14 +27,13 @@ REFUSALS = [
     (HEAD + "20,10,1", {}, "row 2, column 'upper': the interval ends at 10, before"),
     (HEAD + ",,1/0,10,1", {}, "row 2, column 'lower': these units have no time"),
     (HEAD + "0,25,000,1", {}, "row 2, column 4: the row has more cells"),
-    (HEAD + "0,10,1/0,20,3/20,,5", {}, r"row 3, column 'upper': .* must not overlap"),
+    (HEAD + "0,10,1/0,20,3/20,,5", {}, "row 3, column 'upper': .* running totals"),
     (HEAD + "0,10,0", {}, "row 2, column 'upper': this group has no units"),
-    (HEAD + "5,5,1", {}, "row 2, column 'upper': this is an exact time.*schedule"),
     (HEAD + "5,5,1/15,,1", {"schedule": [10, 20]}, "row 3, column 'lower': 15 is not a time in"),
     (HEAD, {}, "row 1: there are no rows"),
     ("", {}, "is empty"),
     ("a,b/1,2", {}, "no row of headers.*'a', 'b'"),
-    ("lower,upper/0,10", {}, "row 1: there is no count column"),
+    ("lower,count/0,10", {}, "row 1: there is no upper column"),
     ("0,5,1/" + GOOD, {}, "row 1: these numbers lie above the headers"),
     (GOOD + "/Total,,4", {}, "row 4, column 'count': the total is 4, but .* add up to 3"),
     (GOOD, {"schedule": [5, 10]}, "row 2, column 'upper': .* spans the group's inspection at 5"),
@@ -73,9 +72,10 @@ REFUSALS = [
     ("interval,A,B/0-10,1,2", {}, "row 1, column 'A': .* lacks its survivors"),
     ("interval,A/salt,7/0-10,1/Total,1", {}, "row 2, column 'interval': 'salt' is not an interval"),
     ("interval,A,B/0-10,1,2/10-20,1,/Survivors,1,2", {}, "row 4, column 'B': .* unclear"),
-    ("lower,upper,salt,dead/0,10,1,2/0,10,2,3", {}, "row 3, .* has the same interval"),
-    ("lower,upper,count,cyalt_format/0,10,1,3", {}, "row 2, .* format 3.*Upgrade"),
-    ("cyalt_format,new/3,x", {}, "format 3.*Upgrade"),
+    ("lower,upper,salt,dead/0,10,1,2/0,10,2,3", {}, "column 'salt': .* as are 'dead'"),
+    ("interval,A,B/0-10,1,2/0-10,2,3", {}, "row 3, .* has the same interval"),
+    ("lower,upper,count,cyalt_format/0,10,1,5", {}, "row 2, .* format 5.*Upgrade"),
+    ("cyalt_format,new/5,x", {}, "format 5.*Upgrade"),
 ]
 
 
@@ -138,22 +138,23 @@ def test_an_uncalculated_formula_is_not_a_blank(tmp_path):
         cy.read(tmp_path / "book.xlsx")
 
 
-def test_size_limits(tmp_path):
+def test_size_limits(tmp_path, monkeypatch):
+    monkeypatch.setattr(grid, "MAX_ROWS", 3000)
     (tmp_path / "big.csv").write_bytes(b" " * (grid.MAX_BYTES + 1))
     (tmp_path / "long.csv").write_text("time\n" + "1\n" * grid.MAX_ROWS)
     (tmp_path / "wide.csv").write_text("time" + ",a" * grid.MAX_COLUMNS)
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", b" " * (grid.MAX_UNPACKED_BYTES + 1))
     sources = {
-        "10 MB": tmp_path / "big.csv",
-        "100,000 rows": tmp_path / "long.csv",
+        "20 MB": tmp_path / "big.csv",
+        "3,000 rows": tmp_path / "long.csv",
         "1,000 columns": tmp_path / "wide.csv",
-        "20 MB once unpacked": tmp_path / "packed.xlsx",
+        "40 MB once unpacked": tmp_path / "packed.xlsx",
         "2,000 groups": pd.DataFrame({"group": range(grid.MAX_GROUPS + 1), "time": 1}),
     }
     for limit, source in sources.items():
         with pytest.raises(cy.CyaltError, match=f"too large: the limit is {limit}"):
-            cy.read(source)
+            cy.read(source, schedule=[1])
 
 
 TABLES = [
@@ -199,7 +200,7 @@ def test_any_file_is_read_or_refused(tmp_path, content, options):
     (tmp_path / "counts.csv").write_bytes(content)
     with contextlib.suppress(cy.CyaltError), warnings.catch_warnings():
         warnings.simplefilter("ignore", cy.CyaltWarning)
-        assert isinstance(cy.read(tmp_path / "counts.csv", **options), cy.Data)
+        assert isinstance(cy.read(tmp_path / "counts.csv", **options), cy.Data | cy.Lifetimes)
 
 
 ANYTHING = st.one_of(st.integers(0, 20), st.floats(), st.none(), st.booleans(), st.dates(), CELLS)
@@ -213,4 +214,4 @@ def test_any_frame_is_read_or_refused(table, cells, options):
     frame = pd.DataFrame([row for row in rows if len(row) == len(headers)], columns=headers)
     with contextlib.suppress(cy.CyaltError), warnings.catch_warnings():
         warnings.simplefilter("ignore", cy.CyaltWarning)
-        assert isinstance(cy.read(frame, **options), cy.Data)
+        assert isinstance(cy.read(frame, **options), cy.Data | cy.Lifetimes)

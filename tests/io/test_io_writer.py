@@ -45,6 +45,30 @@ CASES = {
     "paired cycles": data_with([cy.Cyclic([0, 1], [2, 3], 0.5), cy.Ramp([0, 1], [1, 0])]),
     "mixed": data_with(MIXED, stress_names=["kelvin"], labels=["=A", " b", "Süd", "d", "d"]),
     "labels": data_with([1] * len(LABELS), labels=LABELS),
+    "factors": data_with(
+        [[1, 5], [0, 5], [1, 7]],
+        stress_names=["Lot", "volts"],
+        categories={"Lot": ["b", "NA", "unused"]},
+    ),
+    "factors under cycles": data_with(
+        [cy.Cyclic([0, 1], [0, 3], 0.5)], stress_names=["count", "x"], categories={"count": ["1"]}
+    ),
+    "times alone": cy.Lifetimes([3, 0.1 + 0.2, 3]),
+    "lifetimes": cy.Lifetimes(
+        [5, 0, 7.25, 20, 1e17, 1],
+        [5, 4, 9, None, None, 1],
+        stresses={"volts": [3, 1, 3, 1, 2, 2], "celsius": 85, "vendor": ["=B", "1", "a", *"AAA"]},
+        counts=[1, 2, 3, 4, 5, 0],
+        causes=["wear", None, "unknown", None, None, "rust"],
+        entry=[0, 0, 2.5, 10, 0, 0],
+    ),
+    "lifetimes on a schedule": cy.Lifetimes([0, 10, 0, 20], [10, None, 20, None], stresses=2),
+    "lifetimes under profiles": cy.Lifetimes(
+        range(1, 6), stresses=MIXED, groups=LABELS[:5], stress_names=["kelvin"]
+    ),
+    "lifetimes out of order": cy.Lifetimes([1, 2], stresses=[cy.Constant(2), cy.Constant(1)]),
+    "lifetimes in odd columns": cy.Lifetimes([1, 2], stresses={"time": [2, 1], "a b": ["x", ""]}),
+    "labelled lifetimes": cy.Lifetimes([1, 2, 3], stresses=[[1, 2]] * 3, groups=["b", "a", "b"]),
     "one-shot": cy.Data(cy.Design([1, 1], [[10], [20]], [5, 5]), [[3, 2], [4, 1]]),
 }
 
@@ -59,6 +83,11 @@ def test_what_is_written_reads_back_equal(tmp_path, case, suffix):
 @pytest.mark.parametrize("case", ["named", "periods", "mixed"])
 def test_files_of_format_1_still_read(case):
     assert cy.read(FIXTURES / f"format1_{case}.csv") == CASES[case]
+
+
+def test_files_of_formats_3_and_4_still_read():
+    assert cy.read(FIXTURES / "format3_lifetimes.csv") == CASES["lifetimes"]
+    assert cy.read(FIXTURES / "format4_factors.csv") == CASES["factors"]
 
 
 def test_the_file_is_an_ordinary_table(tmp_path):

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 
+from cyalt_jax.io import headers
 from cyalt_jax.io.groups import Group
-from cyalt_jax.io.layouts.exact import exact_groups
 from cyalt_jax.io.layouts.paper import paper_groups
 from cyalt_jax.io.layouts.readout import one_shot_groups, readout_groups, readout_or_one_shot_groups
-from cyalt_jax.io.layouts.standard import standard_groups
+from cyalt_jax.io.layouts.records import exact_groups, standard_groups
 from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import COUNTS, CYCLE, STRESSES, TIMES, is_total, words
+from cyalt_jax.io.vocabulary import COUNTS, CYCLE, TIMES, VARIABLES, is_total, words
 
 Layout = Callable[[Table], list[Group]]
 LAYOUTS: dict[str, Layout] = {
@@ -22,8 +22,9 @@ LAYOUTS: dict[str, Layout] = {
 }
 
 
-def groups_in(table: Table, layout: str | None) -> list[Group]:
+def groups_in(table: Table) -> list[Group]:
     _find_interval_column(table)
+    layout = table.options.layout
     return (LAYOUTS[layout] if layout else _evident_layout(table))(table)
 
 
@@ -31,7 +32,11 @@ def _find_interval_column(table: Table) -> None:
     """Intervals may stand under "Hours", or under a corner that names nothing."""
     column = table.column("time") if table.columns(*TIMES) else 0
     if column is not None and "interval" not in table.roles:
-        ends = (interval_ends(row.text(column)) for row in table.rows)
+        ends = (
+            interval_ends(c)
+            for row in table.rows
+            if isinstance(c := row[column], str) and not is_number(c)
+        )
         if any(each and each[1] for each in ends):
             table.roles[column] = "interval"
 
@@ -40,7 +45,7 @@ def _evident_layout(table: Table) -> Layout:
     def has(*roles: str) -> bool:
         return bool(table.columns(*roles))
 
-    if not has(*COUNTS, *STRESSES, *CYCLE, "group", "status") and _has_unknown_numbers(table):
+    if not has(*COUNTS, *VARIABLES, *CYCLE, "group", "status") and _has_groups_across(table):
         return paper_groups
     counts_units = has("units", "tested", "survivors", "withdrawn")
     per_inspection = has("failures", "count", "cumulative") and counts_units and not has("status")
@@ -59,9 +64,17 @@ def _evident_layout(table: Table) -> Layout:
     return readout_groups
 
 
-def _has_unknown_numbers(table: Table) -> bool:
+def _has_groups_across(table: Table) -> bool:
+    """Whether unknown columns hold counts, rather than the stresses of single units."""
     unknown = [column for column in table.columns(None) if not table.is_harmless(column)]
-    return any(is_number(row[column]) for column in unknown for row in table.rows)
+    if not any(is_number(row[column]) for column in unknown for row in table.rows):
+        return False
+    times = [tuple(row[at] for at in table.columns(*TIMES)) for row in table.rows]
+    if "interval" in table.roles or any(map(headers.describes_groups, table.preamble)):
+        return True
+    if "lower" in table.roles:
+        return len(set(times)) == len(times)
+    return not all(is_number(cell) for cells in times for cell in cells)
 
 
 def _lists_survivors(table: Table) -> bool:

@@ -7,7 +7,7 @@ from cyalt_jax.io import headers
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, label_from
 from cyalt_jax.io.notation import NO_BOUND, interval_ends, is_number
-from cyalt_jax.io.stresses import Setting, profile_from, stress_names
+from cyalt_jax.io.stresses import Setting, Variables, profile_from, stress_names
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.vocabulary import CYCLE, STRESSES, is_total, plain, role_of, words
 
@@ -52,8 +52,8 @@ def paper_groups(table: Table) -> list[Group]:
                 table.header,
                 column,
             )
-        stated = (group.profile is None, group.stress_names)
-        if stated != (groups[0].profile is None, groups[0].stress_names):
+        stated = (group.profile is None, group.variables)
+        if stated != (groups[0].profile is None, groups[0].variables):
             problem = "the groups state different stresses. Give each the same ones, in one unit."
             raise table.error(problem, table.header, column)
     return groups
@@ -142,7 +142,9 @@ def _group(table: Table, column: int, described: list[Row]) -> Group:
     label = None if only_stresses else label_from(table, table.header, column, header)
     settings += in_header
     profile = profile_from(table, settings)
-    return Group(label, profile, stress_names(settings), [table.header], size=size)
+    return Group(
+        label, profile, Variables(stress_names(table, settings)), [table.header], size=size
+    )
 
 
 def _header_settings(table: Table, column: int) -> list[Setting]:

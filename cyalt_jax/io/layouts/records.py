@@ -1,0 +1,191 @@
+"""A row per unit, or per set of like units: its time or its interval, and whether it failed."""
+
+import math
+from collections.abc import Sequence
+
+from cyalt_jax.io.causes import marking_column, marks_working
+from cyalt_jax.io.grid import Row
+from cyalt_jax.io.groups import Entry, Group, grouped, stated_size
+from cyalt_jax.io.layouts.once import split_if_inspected_once
+from cyalt_jax.io.notation import interval_ends, is_number
+from cyalt_jax.io.status import status_kinds
+from cyalt_jax.io.table import Table
+from cyalt_jax.io.vocabulary import ENTRY, NO, YES, bare, status_of, words
+
+Span = tuple[float | None, float]
+
+
+def standard_groups(table: Table) -> list[Group]:
+    flags = table.column("status", "withdrawn")
+    if flags is None and _failures_mark_closed_intervals(table):
+        flags = table.column("failures")
+    counts = next(
+        (at for at in _in_order(table, "count", "failures", "units") if at != flags), None
+    )
+    sizes = next((at for at in table.columns("units", "tested") if at != counts), None)
+    bounds = ("interval",) if "interval" in table.roles else ("lower", "upper")
+    used = (str(table.roles[at]) for at in (flags, counts, sizes) if at is not None)
+    table.allow_only("standard", *bounds, *used, "inspected_at", *ENTRY)
+    groups = grouped(table, table.without_totals([] if counts is None else [counts]))
+    _add_entries(table, groups, None, flags, counts)
+    groups = split_if_inspected_once(table, groups)
+    for group in groups:
+        group.size = stated_size(table, group, sizes)
+    return groups
+
+
+def exact_groups(table: Table) -> list[Group]:
+    times = table.require("time", "upper")
+    flags = _flag_column(table)
+    counts = next((at for at in table.columns("count", "failures") if at != flags), None)
+    stopped = table.column("withdrawn") if flags is None else None
+    sizes = table.column("units", "tested")
+    if counts is None and sizes is not None and flags is not None:
+        raise table.error(
+            "this could be the units on each row, or in the whole group. For the first, pass "
+            f"{table.naming('count', sizes)}. For the second, add a count column.",
+            table.header,
+            sizes,
+        )
+    used = (str(table.roles[at]) for at in (times, flags, counts, stopped, sizes) if at is not None)
+    table.allow_only("exact", *used, *ENTRY)
+    summed = [at for at in (counts, stopped) if at is not None]
+    groups = grouped(table, table.without_totals(summed))
+    _add_entries(table, groups, times, flags, counts)
+    for group in groups:
+        group.size = stated_size(table, group, sizes)
+        for row in group.rows:
+            if stopped is not None and row[stopped] != "" and (n := table.count(row, stopped)):
+                group.entries.append(Entry(table.time(row, times), math.inf, n, row, times))
+    return split_if_inspected_once(table, groups) if sizes is None else groups
+
+
+def _add_entries(
+    table: Table, groups: list[Group], times: int | None, flags: int | None, counts: int | None
+) -> None:
+    """`times` is the one column of times, or None where the rows have two bounds."""
+    spans = [_spans(table, group.rows, times) for group in groups]
+    timed = [
+        [(row, upper if upper < math.inf else lower) for row, (lower, upper) in pairs]
+        for pairs in spans
+    ]
+    kinds = {} if flags is None else status_kinds(table, flags, timed, bounded=times is None)
+    unflagged = times is not None and flags is None and "failures" not in table.roles
+    marks = marking_column(table) if unflagged else None
+    first, last = (
+        table.require("interval", end) if times is None else times for end in ("lower", "upper")
+    )
+    for group, pairs in zip(groups, spans, strict=True):
+        for row, (lower, upper) in pairs:
+            span: Span = lower, upper
+            if flags is not None:
+                kind = kinds[bare(row.text(flags))]
+                if kind == "interval" and times is not None and upper < math.inf:
+                    span = None, upper
+                else:
+                    span = _with_status(table, row, flags, kind, lower, upper)
+            elif marks is not None and marks_working(table, row, marks):
+                span = lower, math.inf
+            units = 1 if counts is None else table.count(row, counts)
+            group.entries.append(Entry(*span, units, row, first if span[1] == math.inf else last))
+
+
+def _spans(
+    table: Table, rows: Sequence[Row], times: int | None
+) -> list[tuple[Row, tuple[float, float]]]:
+    spans, latest = [], 0.0
+    for row in rows:
+        column = table.column("interval") if times is None else times
+        if column is not None and is_number(row[column]):
+            lower, upper = (table.time(row, column),) * 2
+        elif times is not None and interval_ends(row.text(times)) is None:
+            lower, upper = (table.time(row, times),) * 2
+        else:
+            start, upper = table.bounds(row, column)
+            lower = latest if start is None else start
+        latest = max(latest, upper if upper < math.inf else lower)
+        spans.append((row, (lower, upper)))
+    return spans
+
+
+def _with_status(
+    table: Table, row: Row, column: int, kind: str, lower: float, upper: float
+) -> tuple[float, float]:
+    """Programs write a lone time as the lower bound, as the upper one, or as both."""
+    is_open = upper == math.inf
+    if kind == "censored" and (is_open or lower == upper):
+        return lower, math.inf
+    if kind == "censored" and _suspended_at_upper(table, bare(row.text(column)), lower):
+        return upper, math.inf
+    if kind == "left" and (is_open or lower == upper):
+        return 0.0, lower
+    if kind == "exact" and is_open:
+        return lower, lower
+    word = bare(row.text(column))
+    by_code = status_of(word) is None and word not in table.options.codes
+    clashes = by_code and kind == ("interval" if lower == upper else "exact")
+    if kind != "censored" and not is_open and not clashes:
+        return lower, upper
+    late = ""
+    if kind == "censored" and "lower" in table.roles:
+        late = (
+            " If the first time is the age at entry, pass columns="
+            f'{{"entry": {table.headers[table.require("lower")]!r}, '
+            f'"time": {table.headers[table.require("upper")]!r}}}.'
+        )
+    raise table.error(
+        f"{row.text(column)!r}, read as {kind}, contradicts the interval. Leave the upper bound "
+        f"blank for working units, and only for them.{late}",
+        row,
+        column,
+    )
+
+
+def _suspended_at_upper(table: Table, word: str, lower: float) -> bool:
+    """Weibull++ gives a suspension's time as the end of its state."""
+    if (upper := table.column("upper")) is None:
+        return False
+    only_end = not lower and word not in YES | NO and word != "censored"
+    return only_end or "state" in words(table.headers[upper])
+
+
+def _in_order(table: Table, *roles: str) -> list[int]:
+    return [at for role in roles for at in table.columns(role)]
+
+
+def _failures_mark_closed_intervals(table: Table) -> bool:
+    """Whether "failed" is 1 on each row with an upper bound, and 0 on each of the others."""
+    failures, upper = table.column("failures"), table.column("upper")
+    if failures is None or upper is None or table.columns("units", "tested"):
+        return False
+    pairs = {(bare(row.text(failures)), is_number(row[upper])) for row in table.rows}
+    return len(pairs) > 1 and all(word in (YES if closed else NO) for word, closed in pairs)
+
+
+def _flag_column(table: Table) -> int | None:
+    """The column that says whether a row's units failed."""
+    if (status := table.column("status")) is not None:
+        return status
+    failures, withdrawn = table.column("failures"), table.column("withdrawn")
+    if failures is None:
+        return withdrawn
+    if "count" in table.roles or not any(is_number(row[failures]) for row in table.rows):
+        return failures
+    if table.column("withdrawn", "units", "tested") is not None:
+        return None
+    counts = {table.number(row, failures): row for row in table.rows if is_number(row[failures])}
+    if 0 in counts and max(counts) <= 1:
+        raise table.error(
+            "0 could be an inspection without failures, or a unit that did not fail. For "
+            f"inspections, add a units column. For units, pass {table.naming('status', failures)}.",
+            counts[0],
+            failures,
+        )
+    if 0 in counts or not (table.options.scheduled or table.options.layout or max(counts) == 1):
+        exact = "" if 0 in counts else ' If they are exact times of all units, pass layout="exact".'
+        raise table.error(
+            f"if these are the failures found at inspections, add a units column.{exact}",
+            table.header,
+            failures,
+        )
+    return None
