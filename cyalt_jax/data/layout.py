@@ -76,6 +76,14 @@ class Layout:
         return np.hstack([failures, self.inspections, withdrawn, np.tile(failures, self.causes)])
 
     @property
+    def widths(self) -> PerCell:
+        """Each cell's length in log time, or 1 if that is more or the cell has an open end."""
+        lengths = jnp.diff(self.log_times, prepend=-jnp.inf)
+        failures = jnp.where(self.inspected, jnp.minimum(lengths, 1.0), 1.0)
+        others = jnp.ones((len(failures), self.pooled_cells - self.inspections))
+        return jnp.concatenate([failures, others, *[failures] * self.causes], axis=1)
+
+    @property
     def is_withdrawal(self) -> Bool[np.ndarray, " cell"]:
         column = np.arange(self.cells)
         return (self.inspections < column) & (column < self.pooled_cells)

@@ -12,7 +12,7 @@ from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import warn
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.diagnostics import divergence_at, misplaced_share
-from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status, succeeded
 
@@ -33,7 +33,7 @@ def blind_spot_notes(
         or (likelihood := _likelihood_pvalue(runner.with_dpd(), null)) >= _DECISIVE
     ):
         return []
-    is_likelihood = beta == 0 and runner.problem.loss == DPD
+    is_likelihood = beta == 0 and is_density_power(runner.problem.loss)
     robust = likelihood if is_likelihood else _divergence_pvalue(runner, null, beta)
     if plain_pvalue > _ACCEPTED and robust < _DECISIVE:
         evidence = f"the divergence test at the same beta gives {_pvalue_text(robust)}"

@@ -14,7 +14,7 @@ from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.fitting import fit
 from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels.criterion import information_criterion
-from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import checked_values, named
 from cyalt_jax.procedures.runners import Runner
@@ -120,7 +120,7 @@ def _completed(values: Start, runner: Runner, beta: float) -> Start | None:
 
 
 def _criterion(fitted: Fit) -> float:
-    if fitted.beta == 0 and fitted._loss == DPD:
+    if fitted.beta == 0 and is_density_power(fitted._loss):
         return fitted.aic  # The same number, but for rounding.
     beta = np.float64(fitted.beta)
     return float(fitted._runner.apply(information_criterion, fitted._region, beta, fitted._theta))

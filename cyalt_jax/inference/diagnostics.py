@@ -15,7 +15,7 @@ from cyalt_jax.errors import EstimationError
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.kernels.diagnostics import cell_measures, divergence_at
-from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.procedures.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import succeeded
@@ -98,7 +98,7 @@ class GoodnessOfFit(Summarised):
 def diagnose(fit: Fitted, level: float) -> Diagnosis:
     runner, region, beta = fit._runner, fit._region, np.float64(fit.beta)
     own = robust = jax.device_get(runner.apply(cell_measures, region, beta, fit._theta))
-    if beta < _ROBUST_BETA or runner.problem.loss != DPD:
+    if beta < _ROBUST_BETA or not is_density_power(runner.problem.loss):
         runner, robust_beta = runner.with_dpd(), np.float64(max(fit.beta, _ROBUST_BETA))
         found = runner.fit(region, robust_beta)
         if succeeded(int(found.status)):

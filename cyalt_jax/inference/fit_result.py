@@ -18,7 +18,7 @@ from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
 from cyalt_jax.inference.intervals import Interval, interval_of, normal_quantile
 from cyalt_jax.inference.model_check import require_rising
 from cyalt_jax.kernels.estimating import problem_of
-from cyalt_jax.kernels.losses import DPD, Loss
+from cyalt_jax.kernels.losses import DPD, Loss, is_density_power
 from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.lifetime import (
@@ -247,7 +247,8 @@ class Fit(Summarised):
         facts += [("Fixed", equalities(fixed))] if fixed else []
         facts.append(("Outlying cells", self.diagnose().verdict))
         kind = "Maximum likelihood" if self.beta == 0 else "Minimum density power divergence"
-        kind = kind if self._loss == DPD else f"Minimum divergence ({self.loss} loss)"
+        if not is_density_power(self._loss) or (self.beta and self._loss != DPD):
+            kind = f"Minimum divergence ({self.loss} loss)"
         return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
 
     def _use(self, at: Condition | None, until: float | None = None) -> Profile:

@@ -12,6 +12,7 @@ from cyalt_jax.errors import EstimationError
 from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for, start_vector
 from cyalt_jax.inference.bounds import estimate_notes
 from cyalt_jax.inference.failures import require_success
+from cyalt_jax.inference.fine_grids import fine_grid_notes
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.loss_checks import LossArgument, loss_name
 from cyalt_jax.inference.model_check import integration_notes
@@ -47,8 +48,9 @@ def fit(
     choose. `restrict` fits under a null, `known` fixes parameters and `bounds` narrows their range.
     `start` is tried besides the starts that come from the data, and the lowest minimum wins.
     `covariance` is "expected" (the paper's), "observed" or "empirical". `solver` is "scoring",
-    "jaxopt-lbfgs" or "optax-lbfgs". `loss` is "dpd" (the paper's), or a function of one group's
-    `(observed, p, beta)` that is least where the model's shares `p` equal the observed ones.
+    "jaxopt-lbfgs" or "optax-lbfgs". `loss` is "dpd" (the paper's), "log-time" (for fine
+    inspection grids), or a function of one group's `(observed, p, beta)` that is least where the
+    model's shares `p` equal the observed ones.
     """
     beta = checked_beta(beta)
     runner = runner_for(data, model, loss, solver, [beta])
@@ -65,6 +67,7 @@ def fit(
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
     notes += _model_notes(data, runner, found.theta)
+    notes += fine_grid_notes(runner, chosen)
     notes += few_failures_notes(data, "limits") if region.free.any() else []
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
     # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.

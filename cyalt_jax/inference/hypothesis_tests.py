@@ -23,6 +23,7 @@ from cyalt_jax.inference.arguments import (
 from cyalt_jax.inference.blind_spots import blind_spot_notes
 from cyalt_jax.inference.bounds import estimate_notes, null_notes
 from cyalt_jax.inference.failures import require_feasible, require_success
+from cyalt_jax.inference.fine_grids import fine_grid_notes
 from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.inference.loss_checks import LossArgument
@@ -157,6 +158,7 @@ def _run(
     notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
     if test == "wald" and bootstrap is None:
         notes += few_failures_notes(data, "wald")
+    notes += fine_grid_notes(runner, chosen)
     notes += integration_notes(model, runner.layout, fits[0].theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the p-value treats it as fixed.")

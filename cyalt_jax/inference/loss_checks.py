@@ -1,4 +1,4 @@
-"""The `loss` argument: the paper's by name, or a user's function that is checked to be one."""
+"""The `loss` argument: a DPD by name, or a user's function that is checked to be one."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -11,19 +11,19 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.losses import DPD, Loss, OwnLoss
+from cyalt_jax.kernels.losses import BY_NAME, Loss, OwnLoss
 from cyalt_jax.model.frozen import freeze
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.powers import with_fast_powers
 
-LossArgument = Literal["dpd"] | Callable[[Array, Array, Array], Array]
+LossArgument = Literal["dpd", "log-time"] | Callable[[Array, Array, Array], Array]
 
 
 def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) -> Loss:
     """The loss for groups of this many cells, tried at each of `betas`."""
     if not callable(loss):
-        validation.choice(loss, ["dpd"], "loss (or give a function of observed, p and beta)")
-        return DPD
+        what = "loss (or give a function of observed, p and beta)"
+        return BY_NAME[validation.choice(loss, BY_NAME, what)]
     shares = np.linspace(1, 2, cells) / (1.5 * cells)
     try:
         fast = functools.partial(with_fast_powers, loss, (True, True, False))

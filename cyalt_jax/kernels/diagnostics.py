@@ -54,7 +54,7 @@ def cell_measures(
     unconstrained = sandwich(Region(region.lower, region.upper), theta, cells, sample)[1]
     precision = inverse(unconstrained, region.free)
     distance = jnp.sqrt(jnp.abs(jnp.sum(per_unit * jnp.tensordot(precision, per_unit, 1), 0)))
-    weight = jnp.where(cells.p > 0, sample.loss.weights(cells.p, sample.beta), 0.0)
+    weight = jnp.where(cells.p > 0, sample.loss.weights(sample.observed, cells.p), 0.0)
     return CellMeasures(cells.p, variance, weight / weight.max(1, keepdims=True), distance)
 
 

@@ -75,7 +75,8 @@ def sample_of(problem: Problem, counts: PerCell, beta: ArrayLike) -> Sample:
     model, layout, loss = problem
     counts = jnp.asarray(counts, float)
     group_units = counts.sum(1, keepdims=True)
-    observed, units = loss.observe(counts / group_units, jnp.asarray(beta, float)), counts.sum()
+    observed = loss.observe(counts / group_units, jnp.asarray(beta, float), layout)
+    units = counts.sum()
     layout = with_observed_shares(layout, counts)
     return Sample(model, layout, loss, observed, units, group_units / units)
 
@@ -161,7 +162,8 @@ def _effects_at(cells: Cells, sample: Sample, shares: PerCell) -> PerParameterAn
             after = jnp.asarray(with_observed_shares(sample.layout, observed).retained)
             usable = (before > 0) & (after > 0)
             p *= jnp.where(usable, after, 1.0) / jnp.where(usable, before, 1.0)
-        terms = sample.loss.terms(sample.loss.observe(observed, sample.beta), p, cells.slopes)
+        seen = sample.loss.observe(observed, sample.beta, sample.layout)
+        terms = sample.loss.terms(seen, p, cells.slopes)
         return jnp.sum(cells.slopes * terms.residuals, (1, 2))
 
     return -jax.jacrev(total_score)(shares)

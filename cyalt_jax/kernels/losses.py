@@ -1,4 +1,4 @@
-"""How far a group's observed shares are from the model's: the paper's DPD, or a user's loss."""
+"""How far a group's observed shares are from the model's: a DPD, or a user's loss."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import PerCell
+from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.model.frozen import FrozenFunction
 
 PerParameterAndCell = Float[Array, "parameter group cell"]
@@ -26,7 +26,7 @@ class Observed(NamedTuple):
 
     shares: PerCell
     beta: Array
-    prepared: tuple[Array, Array]
+    prepared: tuple[Array, ...]
 
 
 class Terms(NamedTuple):
@@ -45,18 +45,24 @@ class Terms(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class DensityPower:
-    """The density power divergence: zero at a perfect fit, and Kullback-Leibler at beta = 0."""
+    """The density power divergence: zero at a perfect fit, and Kullback-Leibler at beta = 0.
 
-    def observe(self, shares: PerCell, beta: Array) -> Observed:
+    The paper's compares the cells' probabilities. In `log_time` it compares their densities.
+    """
+
+    log_time: bool = False
+
+    def observe(self, shares: PerCell, beta: Array, layout: Layout) -> Observed:
         # An empty cell's log shows only in derivatives by its count, where this serves for -inf.
         logs = jnp.log(jnp.where(shares > UNDERFLOW, shares, jnp.exp(-200 / (1 + beta))))
-        return Observed(shares, beta, (logs, jnp.exp(beta * logs)))
+        emphasis = layout.widths**-beta if self.log_time else jnp.ones(())
+        return Observed(shares, beta, (logs, emphasis * jnp.exp(beta * logs), emphasis))
 
     def terms(self, observed: Observed, p: PerCell, slopes: PerParameterAndCell) -> Terms:
-        shares, beta, (log_shares, powered_shares) = observed
+        shares, beta, (log_shares, powered_shares, emphasis) = observed
         empty = p <= UNDERFLOW
         log_p = jnp.where(empty, np.log(UNDERFLOW), jnp.log(jnp.where(empty, 1.0, p)))
-        powered = jnp.exp(beta * log_p)
+        powered = emphasis * jnp.exp(beta * log_p)
         residuals = powered * (p - shares)
         # expm1(b·x) / b tends to x, so a vanishing b stands in for beta = 0.
         above_zero = jnp.maximum(beta, 1e-100)
@@ -65,9 +71,9 @@ class DensityPower:
         divergence = jnp.where(impossible, jnp.inf, residuals - shares * powered_shares * box_cox)
         return Terms(divergence, residuals, powered * slopes, powered * p)
 
-    def weights(self, p: PerCell, beta: Array) -> PerCell:
+    def weights(self, observed: Observed, p: PerCell) -> PerCell:
         """What a unit in each cell counts for, against the likelihood."""
-        return jnp.maximum(p, UNDERFLOW) ** beta
+        return observed.prepared[-1] * jnp.maximum(p, UNDERFLOW) ** observed.beta
 
 
 @jax.tree_util.register_static
@@ -77,7 +83,7 @@ class OwnLoss:
 
     function: FrozenFunction
 
-    def observe(self, shares: PerCell, beta: Array) -> Observed:
+    def observe(self, shares: PerCell, beta: Array, layout: Layout) -> Observed:
         def in_group(own: Array) -> tuple[Array, Array]:
             typical = (own + 1 / len(own)) / 2
             # Alternating signs, as a loss can be flat along p itself.
@@ -96,10 +102,10 @@ class OwnLoss:
         effects = jax.vmap(in_groups, (0, None, None))(p * slopes, _floored(p), beta)
         return Terms(value[:, None] - perfect, p * gradient / (1 + beta), effects, scale)
 
-    def weights(self, p: PerCell, beta: Array) -> PerCell:
+    def weights(self, observed: Observed, p: PerCell) -> PerCell:
         def in_group(own: Array) -> Array:
             return jnp.diag(
-                jax.vmap(self.curvature_along, (0, None, None))(jnp.diag(own), own, beta)
+                jax.vmap(self.curvature_along, (0, None, None))(jnp.diag(own), own, observed.beta)
             )
 
         return jax.vmap(in_group)(_floored(p))
@@ -112,6 +118,13 @@ class OwnLoss:
 
 Loss = DensityPower | OwnLoss
 DPD = DensityPower()
+LOG_TIME = DensityPower(log_time=True)
+BY_NAME = {"dpd": DPD, "log-time": LOG_TIME}
+
+
+def is_density_power(loss: Loss) -> bool:
+    """Whether beta has its usual meaning, so that 0 gives the likelihood."""
+    return not isinstance(loss, OwnLoss)
 
 
 def _floored(shares: PerCell) -> PerCell:

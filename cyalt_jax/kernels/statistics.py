@@ -18,7 +18,7 @@ from cyalt_jax.kernels.estimating import (
     score,
     weighted_divergence,
 )
-from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
 from cyalt_jax.kernels.tails import chi_square_tail, squared_norm_tail
 from cyalt_jax.model.values import Theta
@@ -109,7 +109,9 @@ def divergence_outcome(
     whitened = whiten(slopes.T @ bread @ slopes, slopes.T, null.rows)
     spread = sample.units * whitened @ covariance @ whitened.T
     # The likelihood ratio needs no covariance, which is singular at a null far from the data.
-    spread = jnp.where((sample.beta == 0) & (sample.loss == DPD), jnp.diag(null.rows), spread)
+    spread = jnp.where(
+        (sample.beta == 0) & is_density_power(sample.loss), jnp.diag(null.rows), spread
+    )
     # A restricted fit that beats the free one shows that the free one missed its minimum.
     missed = jnp.where(rise < -1e-9, int(Status.NOT_CONVERGED), fitted.status)
     statistic = jnp.maximum(statistic, 0.0)

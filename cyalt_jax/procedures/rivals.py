@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of
-from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.kernels.sandwich import sandwich
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.model import Model
@@ -41,7 +41,7 @@ def _limit(problem: Problem, region: Region, beta: Array) -> Array:
     estimated = region.free.sum() - (0 if region.constraint is None else region.constraint.size)
     limit = jnp.select([estimated <= 1, estimated == 2], _LIMITS[:2], _LIMITS[2])
     # Near the likelihood rivals are rare. What beta means to a user's loss is not known.
-    limit /= beta + 0.1 if problem.loss == DPD else jnp.maximum(beta + 0.1, 0.7)
+    limit /= beta + 0.1 if is_density_power(problem.loss) else jnp.maximum(beta + 0.1, 0.7)
     # The likelihood of a mixture has rivals too, as any model with several shapes may.
     if isinstance(model, Model):
         several_shapes = region.free[len(model.link.parameters) :].sum() > 1

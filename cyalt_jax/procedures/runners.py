@@ -18,7 +18,7 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.kernels.estimating import Problem, sample_of
-from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.losses import DPD, is_density_power
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
@@ -74,8 +74,8 @@ class Runner:
         return replace(self, counts=counts, start=start)
 
     def with_dpd(self) -> Self:
-        """The same counts under the paper's loss, whose beta = 0 is the likelihood."""
-        if self.problem.loss == DPD:
+        """The same counts under a DPD, whose beta = 0 is the likelihood."""
+        if is_density_power(self.problem.loss):
             return self
         return replace(self, problem=self.problem._replace(loss=DPD))
 
