@@ -12,7 +12,8 @@ from verdicts import report
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import region_of
-from cyalt_jax.kernels.estimating import problem_of, sample_of
+from cyalt_jax.kernels.estimating import problem_of
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.procedures.search import SCORING, descend
 from cyalt_jax.procedures.starts import metric_at

@@ -19,7 +19,8 @@ from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.arguments import fixed_beta, planned, problem_for
 from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels import sandwich, statistics
-from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of
+from cyalt_jax.kernels.estimating import Problem, cells_at
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.procedures.runners import Runner

@@ -17,8 +17,9 @@ from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.life_limits import Covariance, Ends, Estimates, edge_of_region
 from cyalt_jax.inference.small_samples import few_failures_notes
-from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of
-from cyalt_jax.kernels.sandwich import estimator_influence
+from cyalt_jax.kernels.estimating import Problem, cells_at, sensitivity
+from cyalt_jax.kernels.samples import sample_of
+from cyalt_jax.kernels.sandwich import inverse_in
 from cyalt_jax.model.parameters import Domain, unstretch
 from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.bootstrap import over_resamples
@@ -226,9 +227,11 @@ def _acceleration(
 ) -> Array:
     """BCa's constant: a sixth of the skewness of the quantity's influence, under the model."""
     sample = sample_of(problem, counts, beta)
-    cells, units = cells_at(theta, sample), counts.sum(1, keepdims=True)
-    per_unit = jnp.tensordot(slopes.T, estimator_influence(region, theta, cells, sample), 1) / units
-    second, third = (jnp.sum(units * cells.p * per_unit**k, (1, 2)) for k in (2, 3))
+    cells = cells_at(theta, sample)
+    scores, shares = sample.scores_of_units(cells)
+    directions = slopes.T @ inverse_in(region, theta, sensitivity(cells, sample))
+    per_unit = jnp.tensordot(directions, scores, 1) / sample.units
+    second, third = (jnp.sum(sample.units * shares * per_unit**k, (1, 2)) for k in (2, 3))
     return jnp.where(second > 0, third / (6 * second**1.5), 0.0)
 
 

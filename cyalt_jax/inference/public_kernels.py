@@ -19,6 +19,7 @@ from cyalt_jax.inference.arguments import solver_for
 from cyalt_jax.inference.loss_checks import LossArgument, loss_for
 from cyalt_jax.kernels import estimating, sampling, sandwich
 from cyalt_jax.kernels.estimating import Cells, Sample, problem_of
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.statistics import Estimate, Outcome
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -80,7 +81,8 @@ def variability(
     loss: LossArgument = "dpd",
 ) -> Matrix:
     """K: the covariance of U, times the number of units."""
-    return estimating.variability(*_at(model, design, counts, beta, theta, loss))
+    cells, sample = _at(model, design, counts, beta, theta, loss)
+    return sample.variability(cells)
 
 
 def covariance(
@@ -192,7 +194,7 @@ def _at(
     loss: LossArgument,
 ) -> tuple[Cells, Sample]:
     runner = _runner(model, design, counts, loss)
-    sample = estimating.sample_of(runner.problem, runner.counts, _one_beta(beta))
+    sample = sample_of(runner.problem, runner.counts, _one_beta(beta))
     return estimating.cells_at(as_theta(runner.model, theta), sample), sample
 
 

@@ -1,7 +1,6 @@
 """The divergence's own information criterion."""
 
 import jax.numpy as jnp
-from jax.scipy.special import xlogy
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
@@ -9,11 +8,10 @@ from cyalt_jax.data.layout import PerCell
 from cyalt_jax.kernels.estimating import (
     Problem,
     cells_at,
-    sample_of,
     sensitivity,
-    variability,
     weighted_divergence,
 )
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import inverse_in
 from cyalt_jax.model.values import Theta
 
@@ -30,7 +28,5 @@ def information_criterion(
     cells = cells_at(theta, sample)
     misfit = sample.units * weighted_divergence(cells, sample) / (1 + beta)
     bread = inverse_in(region, theta, sensitivity(cells, sample))
-    optimism = jnp.trace(bread @ variability(cells, sample))
-    retained = 1.0 if sample.layout.retained is None else sample.layout.retained
-    perfect_loglik = jnp.sum(xlogy(counts, sample.proportions) - xlogy(counts, retained))
-    return 2 * (misfit + optimism - perfect_loglik)
+    optimism = jnp.trace(bread @ sample.variability(cells))
+    return 2 * (misfit + optimism - sample.perfect_loglik())

@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
-from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of, weighted_divergence
+from cyalt_jax.kernels.estimating import Problem, cells_at, weighted_divergence
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
 from cyalt_jax.model.values import Theta
 from cyalt_jax.solver.linalg import inverse

@@ -4,11 +4,12 @@
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -37,8 +38,20 @@ class Problem(NamedTuple):
     loss: Loss
 
 
-class Sample(NamedTuple):
-    """One data set of a problem. `layout` holds the shares of withdrawals that it shows."""
+class Cells(NamedTuple):
+    """The model at one theta: p, the gradient of log p, and the loss there."""
+
+    p: PerCell
+    slopes: PerParameterAndCell
+    terms: Terms
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One data set of counts. `layout` holds the shares of withdrawals that it shows.
+
+    Other observation schemes override the methods. Everything else is a sum over their cells.
+    """
 
     model: LifetimeModel
     layout: Layout
@@ -55,13 +68,40 @@ class Sample(NamedTuple):
     def proportions(self) -> PerCell:
         return self.observed.shares
 
+    def cells(self, theta_of: Callable[[Array], Theta], x: Array) -> Cells:
+        """The cells at `theta_of(x)`, with derivatives by `x`."""
+        p, gradient = value_and_slopes(lambda y: probabilities_at(theta_of(y), self), x)
+        # Tested this way round so that a NaN stays one.
+        empty = p <= UNDERFLOW
+        slopes = jnp.where(empty, 0.0, gradient * _reciprocal(jnp.where(empty, 1.0, p)))
+        return Cells(p, slopes, self.loss.terms(self.observed, p, slopes))
 
-class Cells(NamedTuple):
-    """The model at one theta: p, the gradient of log p, and the loss there."""
+    def variability(self, cells: Cells) -> Matrix:
+        """K, the covariance of the score per unit, as the model expects it."""
+        return _spread(cells, self, None)
 
-    p: PerCell
-    slopes: PerParameterAndCell
-    terms: Terms
+    def observed_variability(self, cells: Cells) -> Matrix:
+        """K as the data show it.
+
+        The spread of n scores about their own mean lacks a share 1 / n of their variance, and all
+        of it in a group of one. Their spread about the model's mean makes up that share.
+        """
+        about_model = products(unit_scores(cells, self), self.proportions)
+        return _spread(cells, self, self.proportions) + about_model / self.units
+
+    def scores_of_units(self, cells: Cells) -> tuple[PerParameterAndCell, PerCell]:
+        """The score of a unit in each cell, and the share of all units that is expected there."""
+        return unit_scores(cells, self), self.weights * cells.p
+
+    def perfect_loglik(self) -> Array:
+        """The log-likelihood where the divergence at beta = 0 is nil."""
+        retained = 1.0 if self.layout.retained is None else self.layout.retained
+        counts = self.units * self.weights * self.proportions
+        return jnp.sum(xlogy(counts, self.proportions) - xlogy(counts, retained))
+
+    def as_counts(self) -> "Sample":
+        """Counts that resemble the data, which is all that starting values need."""
+        return self
 
 
 def problem_of(model: LifetimeModel, layout: Layout, loss: Loss = DPD) -> Problem:
@@ -71,7 +111,7 @@ def problem_of(model: LifetimeModel, layout: Layout, loss: Loss = DPD) -> Proble
     )
 
 
-def sample_of(problem: Problem, counts: PerCell, beta: ArrayLike) -> Sample:
+def counted_sample(problem: Problem, counts: PerCell, beta: ArrayLike) -> Sample:
     model, layout, loss = problem
     counts = jnp.asarray(counts, float)
     group_units = counts.sum(1, keepdims=True)
@@ -94,16 +134,8 @@ def _reciprocal(p: Array) -> Array:
 _reciprocal.defjvps(lambda change, result, _: -(change * result) * result)
 
 
-def cells_of(probabilities: Callable[[Array], PerCell], x: Array, sample: Sample) -> Cells:
-    p, gradient = value_and_slopes(probabilities, x)
-    # Tested this way round so that a NaN stays one.
-    empty = p <= UNDERFLOW
-    slopes = jnp.where(empty, 0.0, gradient * _reciprocal(jnp.where(empty, 1.0, p)))
-    return Cells(p, slopes, sample.loss.terms(sample.observed, p, slopes))
-
-
 def cells_at(theta: Theta, sample: Sample) -> Cells:
-    return cells_of(lambda t: probabilities_at(t, sample), theta, sample)
+    return sample.cells(lambda same: same, theta)
 
 
 def weighted_divergence(cells: Cells, sample: Sample) -> Array:
@@ -137,16 +169,19 @@ def unit_scores(cells: Cells, sample: Sample, shares: PerCell | None = None) -> 
     return effects - jnp.sum(effects * shares, 2, keepdims=True)
 
 
-def variability(cells: Cells, sample: Sample, shares: PerCell | None = None) -> Matrix:
-    """K, the covariance of the score per unit, when units fall by `shares` (default: p)."""
-    scores = unit_scores(cells, sample, shares)
-    weighted = scores * (sample.weights * (cells.p if shares is None else shares))
-    return jnp.sum(weighted[:, None] * scores[None], (2, 3))
+def products(vectors: PerParameterAndCell, weights: Array) -> Matrix:
+    """The weighted sum of the vectors' outer products."""
+    return jnp.sum((vectors * weights)[:, None] * vectors[None], tuple(range(2, vectors.ndim + 1)))
 
 
 def observed_sensitivity(theta: Theta, sample: Sample) -> Matrix:
     """The Hessian of the divergence over 1 + beta."""
     return value_and_slopes(lambda t: score(cells_at(t, sample), sample), theta)[1]
+
+
+def _spread(cells: Cells, sample: Sample, shares: PerCell | None) -> Matrix:
+    scores = unit_scores(cells, sample, shares)
+    return products(scores, sample.weights * (cells.p if shares is None else shares))
 
 
 def _effects_at(cells: Cells, sample: Sample, shares: PerCell) -> PerParameterAndCell:

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of, score, sensitivity
+from cyalt_jax.kernels.estimating import Problem, cells_at, score, sensitivity
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sampling import Population
 from cyalt_jax.kernels.sandwich import expected_covariance, hessian_in, inverse_in
 from cyalt_jax.kernels.statistics import Rows, rao_vector, wald_point, wald_vector

@@ -15,13 +15,12 @@ from cyalt_jax.kernels.estimating import (
     Sample,
     cells_at,
     observed_sensitivity,
-    sample_of,
     score,
     sensitivity,
     unit_scores,
-    variability,
 )
 from cyalt_jax.kernels.losses import PerParameterAndCell
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, inverse, solve_kkt
@@ -60,7 +59,7 @@ def hessian_in(region: Region, theta: Theta, sample: Sample) -> Matrix:
 def sandwich(region: Region, theta: Theta, cells: Cells, sample: Sample) -> tuple[Matrix, Matrix]:
     """J⁻¹, and the covariance J⁻¹·K·J⁻¹ / n."""
     bread = inverse_in(region, theta, sensitivity(cells, sample))
-    return bread, bread @ variability(cells, sample) @ bread / sample.units
+    return bread, bread @ sample.variability(cells) @ bread / sample.units
 
 
 def expected_covariance(
@@ -79,25 +78,18 @@ def observed_covariance(
     cells = cells_at(theta, sample)
     observed = inverse_in(region, theta, hessian_in(region, theta, sample))
     expected = inverse_in(region, theta, sensitivity(cells, sample))
-    product = observed @ variability(cells, sample) @ expected / sample.units
+    product = observed @ sample.variability(cells) @ expected / sample.units
     return (product + product.T) / 2
 
 
 def empirical_covariance(
     problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Matrix:
-    """The observed Hessian around the observed spread of the scores: valid for a wrong model.
-
-    The spread of n scores about their own mean lacks a share 1 / n of their variance, and all of
-    it in a group of one. Their spread about the model's mean makes up that share.
-    """
+    """The observed Hessian around the observed spread of the scores: valid for a wrong model."""
     sample = sample_of(problem, counts, beta)
     cells = cells_at(theta, sample)
     bread = inverse_in(region, theta, hessian_in(region, theta, sample))
-    scores = unit_scores(cells, sample)
-    about_model = jnp.sum((scores * sample.proportions)[:, None] * scores[None], (2, 3))
-    spread = variability(cells, sample, sample.proportions) + about_model / sample.units
-    return bread @ spread @ bread / sample.units
+    return bread @ sample.observed_variability(cells) @ bread / sample.units
 
 
 COVARIANCES: dict[str, Callable[..., Matrix]] = {

@@ -14,11 +14,11 @@ from cyalt_jax.kernels.estimating import (
     Problem,
     Sample,
     cells_at,
-    sample_of,
     score,
     weighted_divergence,
 )
 from cyalt_jax.kernels.losses import is_density_power
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
 from cyalt_jax.kernels.tails import chi_square_tail, squared_norm_tail
 from cyalt_jax.model.values import Theta

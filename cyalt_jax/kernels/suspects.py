@@ -12,7 +12,8 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.data.layout import Layout, PerCell
-from cyalt_jax.kernels.estimating import Problem, probabilities_at, sample_of
+from cyalt_jax.kernels.estimating import Problem, probabilities_at
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.statistics import Rows
 from cyalt_jax.model.values import Theta
 

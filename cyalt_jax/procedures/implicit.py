@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of, score, weighted_divergence
+from cyalt_jax.kernels.estimating import Problem, cells_at, score, weighted_divergence
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import hessian_in, inverse_in
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.values import Theta

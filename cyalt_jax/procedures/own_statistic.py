@@ -11,7 +11,8 @@ from jaxtyping import Array
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of, weighted_divergence
+from cyalt_jax.kernels.estimating import Problem, cells_at, weighted_divergence
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import sandwich
 from cyalt_jax.kernels.statistics import Estimate, Outcome, outcome_of
 from cyalt_jax.kernels.tails import chi_square_tail

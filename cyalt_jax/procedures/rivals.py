@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of
+from cyalt_jax.kernels.estimating import Problem, cells_at
 from cyalt_jax.kernels.losses import is_density_power
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import sandwich
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.model import Model

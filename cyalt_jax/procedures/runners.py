@@ -17,8 +17,9 @@ from jaxtyping import Array, Bool
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
-from cyalt_jax.kernels.estimating import Problem, sample_of
+from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.losses import DPD, is_density_power
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point

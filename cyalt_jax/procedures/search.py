@@ -11,7 +11,8 @@ from jaxtyping import Array
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.kernels import estimating
-from cyalt_jax.kernels.estimating import Problem, Sample, sample_of
+from cyalt_jax.kernels.estimating import Problem, Sample
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -176,7 +177,7 @@ def nearest_feasible(problem: Problem, region: Region, theta: Theta) -> tuple[Th
 def _starts(sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]:
     model = sample.model
     lower, upper = to_point(model, region.lower), to_point(model, region.upper)
-    points, metrics = starting_points(sample, lower, upper)
+    points, metrics = starting_points(sample.as_counts(), lower, upper)
     given = jnp.clip(to_point(model, start), lower, upper)
     use = jnp.isfinite(given).all() & (jnp.arange(len(points)) == len(points) - 1)
     return (
@@ -186,10 +187,7 @@ def _starts(sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]
 
 
 def _quadratic_at(sample: Sample, x: Point) -> Quadratic:
-    def probabilities(y: Point) -> PerCell:
-        return estimating.probabilities_at(to_theta(sample.model, y), sample)
-
-    cells = estimating.cells_of(probabilities, x, sample)
+    cells = sample.cells(lambda y: to_theta(sample.model, y), x)
     return Quadratic(
         estimating.weighted_divergence(cells, sample) / (1 + sample.beta),
         estimating.score(cells, sample),

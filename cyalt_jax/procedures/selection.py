@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.kernels.estimating import Problem, cells_at, sample_of, sensitivity
+from cyalt_jax.kernels.estimating import Problem, cells_at, sensitivity
 from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.solver.linalg import Matrix

@@ -12,7 +12,8 @@ from jaxtyping import Array
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.kernels import suspects
-from cyalt_jax.kernels.estimating import Problem, sample_of
+from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.kernels.statistics import (
     Estimate,
