@@ -1,6 +1,6 @@
 """The counts that a life test produced."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -110,14 +110,18 @@ def observed_by_cause(data: Data, causes: Sequence[str]) -> tuple[Design, np.nda
     """The design and counts as a model with these `causes` sees them: pooled if either has none."""
     if not (causes and data.causes):
         return data.design, data.counts
-    if set(causes) != set(data.causes):
-        raise CyaltError(
-            f"The data have the causes {list(data.causes)}, but the model {list(causes)}. "
-            "Give the model the same causes, by the same names."
-        )
+    require_same_causes(data.causes, causes)
     counts = np.hstack([data.counts, *(data.causes[cause] for cause in causes)])
     counts[:, : data.design.layout.inspections] -= sum(data.causes.values())
     return split_by_cause(data.design, causes, counts), counts
+
+
+def require_same_causes(seen: Collection[str], modelled: Collection[str]) -> None:
+    if set(modelled) != set(seen):
+        raise CyaltError(
+            f"The data have the causes {list(seen)}, but the model {list(modelled)}. "
+            "Give the model the same causes, by the same names."
+        )
 
 
 def cells_frame(design: Design, counts: np.ndarray) -> "pd.DataFrame":

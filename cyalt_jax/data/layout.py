@@ -6,6 +6,7 @@ units withdrawn at each inspection but the last. If failures are told apart by c
 follow for each cause, and the first intervals keep only the failures of unknown cause.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
@@ -116,13 +117,48 @@ def build_layout(
     )
 
 
-def along_profiles(function: Callable[[Profile, Array], T], layout: Layout) -> T:
-    """`function(profile, times)` for every group, stacked in the groups' order."""
-    parts = [jax.vmap(function)(alike.profile, alike.times) for alike in layout.profiles]
+def along_profiles(function: Callable[..., T], layout: Layout, *per_group: Array) -> T:
+    """`function(profile, times, *own)` for every group, stacked in the groups' order."""
+
+    def rows_of(alike: Alike) -> Sequence[Array]:
+        return per_group if len(layout.profiles) == 1 else [a[alike.groups] for a in per_group]
+
+    parts = [jax.vmap(function)(a.profile, a.times, *rows_of(a)) for a in layout.profiles]
     if len(parts) == 1:
         return parts[0]
     order = jnp.argsort(jnp.concatenate([alike.groups for alike in layout.profiles]))
-    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[order], *parts)
+
+    def joined(*arrays: Array) -> Array:
+        """Kinds of profile can differ in their numbers of nodes. Zeros make up for that."""
+        widest = np.max([array.shape for array in arrays], 0)
+        gaps = ([(0, 0), *((0, gap) for gap in (widest - a.shape)[1:])] for a in arrays)
+        return jnp.concatenate(list(map(jnp.pad, arrays, gaps)))[order]
+
+    return jax.tree.map(joined, *parts)
+
+
+def of_groups(layout: Layout, chosen: Any) -> Layout:
+    """The layout of the `chosen` groups, which may repeat. It has no withdrawals or causes."""
+    profiles = []
+    for profile, times, groups in layout.profiles:
+        position = np.full(len(layout.log_times), -1)
+        position[groups] = np.arange(len(groups))
+        rows: Any = np.flatnonzero(position[chosen] >= 0)
+        taken = operator.itemgetter(position[chosen[rows]])
+        profiles.append(Alike(jax.tree.map(taken, profile), taken(times), rows))
+    arrays = layout.log_times, layout.inspected, layout.levels, layout.shares
+    log_times, inspected, levels, shares = (array[chosen] for array in arrays)
+    return Layout(log_times, inspected, levels, shares, None, tuple(profiles))
+
+
+def inspected_at(layout: Layout, times: PerInspection) -> Layout:
+    """The same groups, inspected at other times."""
+    profiles = tuple(alike._replace(times=times[alike.groups]) for alike in layout.profiles)
+    layout = replace(layout, log_times=jnp.log(times), profiles=profiles)
+    levels, shares = along_profiles(lambda profile, own: profile._mix(own), layout)
+    # A link may not take the zeros that stand in for absent nodes.
+    levels = jnp.where(shares[..., None] > 0, levels, levels[:, :, :1])
+    return replace(layout, inspected=times > 0, levels=levels, shares=shares)
 
 
 def with_causes(layout: Layout, causes: int, masks: bool = False) -> Layout:

@@ -7,12 +7,15 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination, affected_cells, single_epsilon
-from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.loss_checks import LossArgument, loss_for
+from cyalt_jax.inference.observations import Observations, problem_and_counts
 from cyalt_jax.kernels.estimating import Problem, problem_of
+from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.samples import is_likelihood_of_records
+from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -41,17 +44,24 @@ def beta_for(runner: Runner, full: Region, beta: Beta) -> Tuning:
 
 
 def runner_for(
-    data: Data,
+    data: Observations,
     model: LifetimeModel | None,
     loss: LossArgument = "dpd",
     solver: str = "scoring",
     betas: Iterable[float | str] = (),
 ) -> Runner:
-    """The checked arguments of one analysis. A user's loss is tried at `betas`."""
-    model = model_for(validation.instance(data, Data, "data").design, model)
-    design, counts = observed_by_cause(data, model.causes)
-    problem = problem_for(model, design, loss, betas)
-    return Runner(problem, counts.astype(float), solver=solver_for(solver))
+    """The checked arguments for `prepared` data. A user's loss is tried at `betas`."""
+    model = model_for(data.design, model)
+    problem, counts = problem_and_counts(data, model, DPD)
+    problem = problem._replace(loss=loss_for(loss, problem.layout.cells, betas))
+    return Runner(problem, counts, solver=solver_for(solver))
+
+
+def covariance_for(runner: Runner, beta: Tuning, kind: str) -> str:
+    """The likelihood of records has no expected information, and takes the observed one."""
+    validation.choice(kind, COVARIANCES, "covariance")
+    is_unknown = kind == "expected" and is_likelihood_of_records(runner.problem_at(beta))
+    return "observed" if is_unknown else kind
 
 
 def problem_for(

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import fixed_beta, runner_for, start_vector
 from cyalt_jax.inference.failures import require_success
 from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.selection import GRID, ROUNDS, select
@@ -54,7 +54,7 @@ class BetaSelection(Summarised):
 
 
 def select_beta(
-    data: Data,
+    data: Observations,
     *,
     model: LifetimeModel | None = None,
     known: Mapping[str, float] | None = None,
@@ -67,6 +67,7 @@ def select_beta(
 
     The largest of `betas` is the first pilot, and each round's choice is the next round's pilot.
     """
+    data, loss = prepared(data, loss, ["auto"])
     runner = runner_for(data, model, loss, betas=["auto"])
     region = region_of(runner.model, known)
     require_separable(runner.model, data.design, region)

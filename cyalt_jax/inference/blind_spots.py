@@ -9,14 +9,17 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.data.records import fields_of
 from cyalt_jax.errors import warn
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.diagnostics import divergence_at, misplaced_share
 from cyalt_jax.kernels.losses import is_density_power
+from cyalt_jax.kernels.record_checks import hazards_at_bounds
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status, succeeded
 
 _ACCEPTED, _DECISIVE = 0.01, 1e-4
+_FAR_TAIL = 0.01
 _LIKELIHOOD = np.float64(0)
 
 
@@ -59,10 +62,11 @@ def _likelihood_pvalue(runner: Runner, null: Null) -> float:
     restricted, df = runner.fit(null.restricted, _LIKELIHOOD), int(null.rows.sum())
     if restricted.status == Status.INFEASIBLE:
         return 1.0
-    scale, shared = 2 * runner.counts.sum(), (runner.problem,)
+    shared = (runner.problem_at(_LIKELIHOOD),)
+    scale = 2 * (fields_of(runner.counts).count if runner.has_records else runner.counts).sum()
     at_null = runner.map(divergence_at, shared, runner.counts, _LIKELIHOOD, restricted.theta)
-    # The ratio is at most the null's deviance, which can spare a Rao test the unrestricted fit.
-    if scale * at_null < chdtri(df, _DECISIVE):
+    # For counts the ratio is at most the null's deviance, which can spare a Rao test the other fit.
+    if not runner.has_records and scale * at_null < chdtri(df, _DECISIVE):
         return 1.0
     ratio = scale * (at_null - runner.fit(null.full, _LIKELIHOOD).divergence)
     return float(np.nan_to_num(chdtrc(df, np.maximum(ratio, 0)), nan=1.0))
@@ -79,6 +83,11 @@ def _divergence_pvalue(runner: Runner, null: Null, beta: np.float64) -> float:
 def _misplaced_majority(runner: Runner, null: Null, beta: np.float64) -> float:
     """The share of units that the null misplaces, if that is over a half beyond noise; else 0."""
     theta, shared = runner.fit(null.restricted, beta).theta, (runner.problem,)
+    if runner.has_records:
+        lower, upper = np.asarray(runner.map(hazards_at_bounds, shared, runner.counts, theta))
+        is_far_out = (upper < _FAR_TAIL) | (lower > -np.log(_FAR_TAIL))
+        share = float(np.average(is_far_out, weights=fields_of(runner.counts).count))
+        return share if share > 0.5 else 0.0
     share = float(runner.map(misplaced_share, shared, runner.counts, theta))
     cells = int(runner.layout.inspected.sum()) * max(runner.layout.causes, 1) + len(runner.counts)
     return share if share >= 0.5 + 0.4 * np.sqrt(cells / runner.counts.sum()) else 0.0

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import fixed_beta, runner_for
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.fitting import fit
 from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.kernels.criterion import information_criterion
 from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -28,7 +28,7 @@ _MEASURES = ("estimated", "divergence", "loglik", "aic", "bic")
 
 
 def compare_models(
-    data: Data,
+    data: Observations,
     models: Sequence[LifetimeModel] | Mapping[str, LifetimeModel],
     *,
     beta: float,
@@ -45,8 +45,8 @@ def compare_models(
     """
     import pandas as pd
 
-    validation.instance(data, Data, "data")
     beta, labelled = fixed_beta(beta), _labelled(models)
+    data, loss = prepared(data, loss, [beta])
     labelled = [(label, _bound(model, data)) for label, model in labelled]
     if data.causes and len({bool(model.causes) for _, model in labelled}) > 1:
         raise CyaltError(
@@ -82,7 +82,7 @@ def _labelled(
     ]
 
 
-def _bound(model: LifetimeModel, data: Data) -> LifetimeModel:
+def _bound(model: LifetimeModel, data: Observations) -> LifetimeModel:
     """With the parameters of any factors. If that fails, the model's row will say why."""
     try:
         return model._bound_to(data.design)

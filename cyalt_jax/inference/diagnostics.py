@@ -9,13 +9,18 @@ from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.counts import cells_frame, observed_by_cause
+from cyalt_jax.data.counts import Data, cells_frame, observed_by_cause
 from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.intervals import report_failures
+from cyalt_jax.inference.observations import prepared, problem_and_counts
+from cyalt_jax.inference.record_diagnostics import record_diagnostics
 from cyalt_jax.kernels.diagnostics import cell_measures, divergence_at
 from cyalt_jax.kernels.losses import is_density_power
+from cyalt_jax.kernels.record_checks import binned_cells, binned_deviance
 from cyalt_jax.procedures.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import succeeded
@@ -26,6 +31,7 @@ if TYPE_CHECKING:
 
 # Outliers drag a less robust fit towards themselves, and good cells then take the blame.
 _ROBUST_BETA = 0.4
+_MOST_NAMED = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,6 +42,9 @@ class Diagnosis(Summarised):
     fit's own unless that is below 0.4. `weights` (p^beta, over the group's largest) and
     `influence` (standard errors moved per unit) describe the fit itself. With causes of failure,
     the cells are those of the model's `cell_probabilities`.
+
+    For `cy.Lifetimes` the arrays have an entry for each record. `expected` is then the number of
+    the group's units that should lie as far out, and `residuals` are normal scores.
     """
 
     fit: Fitted
@@ -50,13 +59,21 @@ class Diagnosis(Summarised):
 
     @property
     def verdict(self) -> str:
-        """The flagged cells in words."""
-        flagged = self.to_frame().query("flag").to_dict("records")
-        return "; ".join(map(_described, flagged)) or "none"
+        """The flagged cells or records in words."""
+        if not self.flags.any():
+            return "none"
+        flagged = self.to_frame().query("flag")
+        if isinstance(self.fit.data, Data):
+            return "; ".join(map(_described, flagged.to_dict("records")))
+        named = flagged.nsmallest(_MOST_NAMED, "pvalue").to_dict("records")
+        others = [f"and {len(flagged) - len(named):,} more"] if len(flagged) > len(named) else []
+        return "; ".join([*map(_described_record, named), *others])
+
+    @property
+    def _heading(self) -> str:
+        return "Outlying cells" if isinstance(self.fit.data, Data) else "Outlying units"
 
     def to_frame(self) -> "pd.DataFrame":
-        design, counts = observed_by_cause(self.fit.data, self.fit.model.causes)
-        cells = cell_table(design)
         columns = {
             "expected": self.expected,
             "residual": self.residuals,
@@ -65,20 +82,28 @@ class Diagnosis(Summarised):
             "pvalue": self.pvalues,
             "flag": self.flags,
         }
+        if isinstance(self.fit.data, Lifetimes):
+            return self.fit.data.to_frame().assign(**columns)
+        design, counts = observed_by_cause(self.fit.data, self.fit.model.causes)
+        cells = cell_table(design)
         picked = {name: array[cells["group"], cells["cell"]] for name, array in columns.items()}
         return cells_frame(design, counts).assign(**picked)
 
     def summary(self) -> Summary:
-        title = f"Cell diagnostics, from the fit at beta = {self.beta:g}"
-        notes = ["The p-values allow for the number of cells (Holm)."]
+        of_cells = isinstance(self.fit.data, Data)
+        title = (
+            f"{'Cell' if of_cells else 'Unit'} diagnostics, from the fit at beta = {self.beta:g}"
+        )
+        among = "cells (Holm)" if of_cells else "units (Bonferroni)"
+        notes = [f"The p-values allow for the number of {among}."]
         if self.beta != self.fit.beta:
             notes.append(f"Weights and influence are those of the fit at beta = {self.fit.beta:g}.")
-        return Summary(title, [("Outlying cells", self.verdict)], self.to_frame(), notes)
+        return Summary(title, [(self._heading, self.verdict)], self.to_frame(), notes)
 
 
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit(Summarised):
-    """A small `pvalue` says that the model does not account for all of the counts."""
+    """A small `pvalue` says that the model does not account for all of the data."""
 
     statistic: float
     df: int
@@ -96,6 +121,12 @@ class GoodnessOfFit(Summarised):
 
 
 def diagnose(fit: Fitted, level: float) -> Diagnosis:
+    if isinstance(fit.data, Lifetimes):
+        judged_at, by_name = record_diagnostics(fit, fit.data, _ROBUST_BETA)
+        by_name["flags"] = by_name["pvalues"] < level
+        return Diagnosis(
+            fit, judged_at, level, **{k: validation.frozen(v) for k, v in by_name.items()}
+        )
     runner, region, beta = fit._runner, fit._region, np.float64(fit.beta)
     own = robust = jax.device_get(runner.apply(cell_measures, region, beta, fit._theta))
     if beta < _ROBUST_BETA or not is_density_power(runner.problem.loss):
@@ -127,8 +158,13 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
 
 
 def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
-    design, source = fit.data.design, fit._runner
-    df = sum(map(len, design.inspections)) * max(source.layout.causes, 1) - fit.estimated
+    data = prepared(fit.data, "dpd", [0], "The test of goodness of fit")[0]
+    problem, counts = problem_and_counts(data, fit.model, fit._runner.problem.loss)
+    source, layout = Runner(problem, counts, fit._theta), problem.layout
+    if isinstance(layout, RecordLayout):
+        df = max(binned_cells(layout) - fit.estimated, 1)
+    else:
+        df = sum(map(len, data.design.inspections)) * max(layout.causes, 1) - fit.estimated
     if df < 1:
         raise EstimationError(
             "The model has a parameter for every free count, so its fit cannot be tested. "
@@ -137,13 +173,15 @@ def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
 
     def deviance(runner: Runner, theta: EitherArray) -> EitherArray:
         shared = (runner.with_dpd().problem,)
+        if runner.has_records:
+            return runner.map(binned_deviance, shared, runner.counts, theta)
         return runner.map(divergence_at, shared, runner.counts, np.float64(0), theta)
 
     def refitted(batch: Runner) -> tuple[Any, Any]:
         found = batch.fit(fit._region, np.float64(fit.beta))
         return deviance(batch, found.theta), found.status
 
-    scale = 2 * sum(design.units)
+    scale = 1 if source.has_records else 2 * sum(data.design.units)
     observed = scale * float(deviance(source, fit._theta))
     drawn, status = over_resamples(refitted, source, fit._theta, replications, seed)
     drawn = scale * drawn[succeeded(status)]
@@ -166,3 +204,11 @@ def _described(cell: dict[str, Any]) -> str:
     return (
         f"group {cell['group']}, {cell['count']} {cell['kind']} {when} against {expected} expected"
     )
+
+
+def _described_record(record: dict[str, Any]) -> str:
+    lower, upper = format_number(record["lower"]), format_number(record["upper"])
+    events = {"exact": f"failed at {lower}", "right": f"still working at {lower}"}
+    event = events.get(record["kind"], f"failed in ({lower}, {upper}]")
+    side = "early" if record["residual"] < 0 else "late"
+    return f"group {record['group']}, {record['count']} {event} ({side})"

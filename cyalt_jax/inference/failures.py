@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cyalt_jax.data.counts import Data
-from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.model_check import faults_of_own_code
+from cyalt_jax.inference.observations import Observations, failures_by_group
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.status import Status, succeeded
@@ -26,6 +26,17 @@ _REMEDIES = {
         "independent."
     ),
 }
+_FOR_LIFETIMES = {
+    Status.NO_FINITE_ESTIMATE: (
+        "The model can pass through too many of the failure times exactly, or too few units "
+        "failed. Use a smaller beta or a simpler model, or fix a parameter with `known`. Times "
+        "that tie because they were rounded, or found at an inspection, are intervals."
+    ),
+    Status.NOT_IDENTIFIABLE: (
+        "Get failures under more conditions, use a model with fewer parameters, or fix one with "
+        "`known`."
+    ),
+}
 
 
 def require_feasible(status: Status, model: LifetimeModel) -> None:
@@ -36,24 +47,26 @@ def require_feasible(status: Status, model: LifetimeModel) -> None:
         )
 
 
-def require_success(status: Status, data: Data, model: LifetimeModel, region: Region) -> None:
+def require_success(
+    status: Status, data: Observations, model: LifetimeModel, region: Region
+) -> None:
     require_feasible(status, model)
     if not succeeded(status):
         cause = None if status == Status.SINGULAR else _cause(data, model, region)
-        message = cause or f"{status.message} {_REMEDIES[status]}"
+        remedies = _REMEDIES | (_FOR_LIFETIMES if isinstance(data, Lifetimes) else {})
+        message = cause or f"{status.message} {remedies[status]}"
         raise EstimationError(f"{message}\n{faults_of_own_code(model, data.design)}".strip())
 
 
-def _cause(data: Data, model: LifetimeModel, region: Region) -> str | None:
-    design, cells = data.design, cell_table(data.design)
-    counts = data.counts[cells["group"], cells["cell"]]
-    failed = (cells["kind"] == "failed") & (counts > 0)
+def _cause(data: Observations, model: LifetimeModel, region: Region) -> str | None:
+    design, (failures, unseen) = data.design, failures_by_group(data)
+    failed = np.flatnonzero(failures)
     # Only of a Model is it known which parameters describe the effect of stress.
     linked = len(model.link.parameters) if isinstance(model, Model) else 0
     link_unknowns = int(region.free[:linked].sum())
     conditions = set(design.stresses)
-    failing = {design.stresses[group] for group in cells["group"][failed]}
-    if not failed.any():
+    failing = {design.stresses[group] for group in failed}
+    if not failed.size:
         return (
             "There is no estimate, because there are no failures. Run the test longer or at a "
             "higher stress. cy.rao_test can still test a fully specified null."
@@ -63,20 +76,22 @@ def _cause(data: Data, model: LifetimeModel, region: Region) -> str | None:
             "The effect of stress is not identifiable from a single stress condition. Add a group "
             "at another stress, fix the slope with `known`, or use the link cy.NoStress()."
         )
-    if not cells["cell"][failed].any() and max(map(len, design.inspections)) > 1:
+    if (unseen == failures).all() and max(map(len, design.inspections)) > 1:
         return (
             "There is no finite estimate, because all failures are in the first interval, which "
             "says nothing of the spread of lives. Inspect earlier, or fix the shape with `known`."
         )
     if len(failing) == 1 < min(link_unknowns, len(conditions)):
-        groups = ", ".join(design.labels[group] for group in np.unique(cells["group"][failed]))
+        groups = ", ".join(design.labels[group] for group in failed)
         return (
             f"There is no finite estimate, because only one stress has failures (group {groups}), "
             "so an ever steeper slope fits ever better. Get failures at a second stress, by "
             "testing longer or nearer the highest stress, or fix the slope with `known`."
         )
     for cause in model.causes if data.causes else ():
-        seen = {design.stresses[group] for group in np.flatnonzero(data.causes[cause].any(1))}
+        rows = np.flatnonzero(data.causes[cause].reshape(len(data.counts), -1).any(1))
+        groups_of_cause = data.group[rows] if isinstance(data, Lifetimes) else rows
+        seen = {design.stresses[group] for group in groups_of_cause}
         if len(seen) < min(len(conditions), 2):
             return (
                 f"There is no estimate: {cause} caused failures at {len(seen)} of the "

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import xlogy
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
-from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Function, Hypothesis, Region, equalities
 from cyalt_jax.data.layout import pooled
 from cyalt_jax.inference import diagnostics, quantities
 from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
 from cyalt_jax.inference.intervals import Interval, interval_of, normal_quantile
 from cyalt_jax.inference.model_check import require_rising
-from cyalt_jax.kernels.estimating import problem_of
+from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
+from cyalt_jax.kernels.diagnostics import loglik_at
 from cyalt_jax.kernels.losses import DPD, Loss, is_density_power
+from cyalt_jax.kernels.samples import likelihood_of
 from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.lifetime import (
@@ -56,7 +56,7 @@ class Fit(Summarised):
     this cause's hazard would give alone: that with the others removed, if causes are independent.
     """
 
-    data: Data
+    data: Observations
     model: LifetimeModel
     beta: float
     params: Mapping[str, float]
@@ -79,9 +79,7 @@ class Fit(Summarised):
     @property
     def _runner(self) -> Runner:
         """For further fits of the same data, which also try this estimate."""
-        design, counts = observed_by_cause(self.data, self.model.causes)
-        problem = problem_of(self.model, design.layout, self._loss)
-        return Runner(problem, counts.astype(float), self._theta)
+        return Runner(*problem_and_counts(self.data, self.model, self._loss), self._theta)
 
     @property
     def estimated(self) -> int:
@@ -92,17 +90,18 @@ class Fit(Summarised):
     @property
     def expected_counts(self) -> np.ndarray:
         """The fitted counterpart of `data.counts`."""
+        require_counts(self.data, "expected_counts", "Use fit.diagnose()")
         layout = self._runner.layout
         cells = np.asarray(pooled(layout, cell_probabilities(self.model, self._theta, layout)))
         return cells * np.array(self.data.design.units)[:, None]
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood at the estimate, without constants. Only beta = 0 maximises it."""
-        counts, layout = (runner := self._runner).counts, runner.layout
-        cells = np.asarray(cell_probabilities(self.model, self._theta, layout))
-        retained = 1.0 if layout.retained is None else layout.retained
-        return float(np.sum(xlogy(counts, cells) - xlogy(counts, retained)))
+        """The log-likelihood at the estimate, as in R's survreg. Only beta = 0 maximises it."""
+        runner = self._runner
+        return float(
+            runner.map(loglik_at, (likelihood_of(runner.problem),), runner.counts, self._theta)
+        )
 
     @property
     def aic(self) -> float:
@@ -245,7 +244,7 @@ class Fit(Summarised):
         ]
         facts += [("Restricted to", str(self.restrict))] if self.restrict else []
         facts += [("Fixed", equalities(fixed))] if fixed else []
-        facts.append(("Outlying cells", self.diagnose().verdict))
+        facts.append(((diagnosis := self.diagnose())._heading, diagnosis.verdict))
         kind = "Maximum likelihood" if self.beta == 0 else "Minimum density power divergence"
         if not is_density_power(self._loss) or (self.beta and self._loss != DPD):
             kind = f"Minimum divergence ({self.loss} loss)"

@@ -5,8 +5,8 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.inference.observations import Observations
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status
@@ -14,7 +14,7 @@ from cyalt_jax.status import Status
 
 class Fitted(Protocol):
     @property
-    def data(self) -> Data: ...
+    def data(self) -> Observations: ...
     @property
     def model(self) -> LifetimeModel: ...
     @property

@@ -6,16 +6,23 @@ import jax
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for, start_vector
+from cyalt_jax.inference.arguments import (
+    Beta,
+    beta_for,
+    checked_beta,
+    covariance_for,
+    runner_for,
+    start_vector,
+)
 from cyalt_jax.inference.bounds import estimate_notes
 from cyalt_jax.inference.failures import require_success
 from cyalt_jax.inference.fine_grids import fine_grid_notes
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.loss_checks import LossArgument, loss_name
 from cyalt_jax.inference.model_check import integration_notes
+from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.kernels.diagnostics import divergence_at
 from cyalt_jax.kernels.sandwich import COVARIANCES
@@ -30,7 +37,7 @@ from cyalt_jax.status import Status
 
 
 def fit(
-    data: Data,
+    data: Observations,
     *,
     beta: Beta,
     model: LifetimeModel | None = None,
@@ -53,6 +60,7 @@ def fit(
     model's shares `p` equal the observed ones.
     """
     beta = checked_beta(beta)
+    data, loss = prepared(data, loss, [beta])
     runner = runner_for(data, model, loss, solver, [beta])
     model = runner.model
     validation.choice(covariance, COVARIANCES, "covariance")
@@ -61,6 +69,7 @@ def fit(
     runner.start = start_vector(model, start, region)
     chosen = np.float64(beta_for(runner, full, beta))
 
+    covariance = covariance_for(runner, chosen, covariance)
     found = jax.device_get(_estimate(runner, region, chosen))
     require_success(Status(int(found.status)), data, model, region)
     notes = estimate_notes(runner, region, chosen, found.theta)
@@ -99,11 +108,13 @@ def _estimate(runner: Runner, region: Region, beta: np.float64) -> Estimate:
     found = runner.fit(region, beta)
     if region.free.any():
         return found
-    divergence = runner.map(divergence_at, (runner.problem,), runner.counts, beta, found.theta)
+    divergence = runner.map(
+        divergence_at, (runner.problem_at(beta),), runner.counts, beta, found.theta
+    )
     return found._replace(divergence=divergence)
 
 
-def _model_notes(data: Data, runner: Runner, theta: Theta) -> list[str]:
+def _model_notes(data: Observations, runner: Runner, theta: Theta) -> list[str]:
     model = runner.model
     notes = integration_notes(model, runner.layout, theta) + left_out_notes(model, data.design)
     in_degrees = set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}

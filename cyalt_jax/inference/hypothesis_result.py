@@ -13,6 +13,7 @@ from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import runner_for
+from cyalt_jax.inference.observations import Observations, require_counts
 from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
 from cyalt_jax.procedures.runners import Runner
@@ -42,7 +43,7 @@ class TestResult(Summarised):
     df: int
     pvalue: float
     params: Mapping[str, float]
-    data: Data
+    data: Observations
     model: LifetimeModel
     covariance: str
     tolerate: Contamination | None
@@ -65,10 +66,13 @@ class TestResult(Summarised):
         """
         from scipy.optimize import brentq
 
+        data = require_counts(
+            self.data, "smallest_contamination", "Compare the test at several betas"
+        )
         if not self._can_tolerate:
             raise CyaltError("This needs a Rao test, or a Wald test with the expected covariance.")
         validation.significance(level)
-        design = observed_by_cause(self.data, require_unchanged(self.model).causes)[0]
+        design = observed_by_cause(data, require_unchanged(self.model).causes)[0]
         allowed = affected_cells(Contamination(0, group=group, cells=cells), design)
         runner, null = self._bound or (
             runner_for(self.data, self.model),
@@ -116,7 +120,9 @@ class TestResult(Summarised):
 
     @property
     def _can_tolerate(self) -> bool:
-        return self.test in TOLERANT and self.covariance == "expected"
+        return (
+            self.test in TOLERANT and self.covariance == "expected" and isinstance(self.data, Data)
+        )
 
     @property
     def _reference(self) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.contamination import Contamination
-from cyalt_jax.data.counts import Data, observed_by_cause
+from cyalt_jax.data.counts import observed_by_cause
+from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.arguments import (
@@ -16,6 +17,7 @@ from cyalt_jax.inference.arguments import (
     beta_for,
     bootstrap_draws,
     checked_beta,
+    covariance_for,
     runner_for,
     start_vector,
     tolerance_for,
@@ -28,6 +30,7 @@ from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.inference.model_check import integration_notes
+from cyalt_jax.inference.observations import Observations, prepared, require_counts
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.kernels.sandwich import COVARIANCES
@@ -42,7 +45,7 @@ from cyalt_jax.status import Status
 
 
 def wald_test(
-    data: Data,
+    data: Observations,
     null: Hypothesis,
     *,
     beta: Beta,
@@ -63,12 +66,12 @@ def wald_test(
     in `fit`.
     """
     validation.choice(covariance, COVARIANCES, "covariance")
-    runner = runner_for(data, model, loss, solver, [checked_beta(beta)])
+    data, runner = _checked(data, model, loss, solver, beta, bootstrap)
     return _run("wald", data, runner, null, beta, tolerate, bootstrap, seed, start, covariance)
 
 
 def rao_test(
-    data: Data,
+    data: Observations,
     null: Hypothesis,
     *,
     beta: Beta,
@@ -81,12 +84,12 @@ def rao_test(
     solver: str = "scoring",
 ) -> TestResult:
     """How far the score is from zero, at the fit under the null. Options as in `wald_test`."""
-    runner = runner_for(data, model, loss, solver, [checked_beta(beta)])
+    data, runner = _checked(data, model, loss, solver, beta, bootstrap)
     return _run("rao", data, runner, null, beta, tolerate, bootstrap, seed, start)
 
 
 def divergence_test(
-    data: Data,
+    data: Observations,
     null: Hypothesis,
     *,
     beta: Beta,
@@ -98,13 +101,26 @@ def divergence_test(
     solver: str = "scoring",
 ) -> TestResult:
     """How much the null raises the divergence: the likelihood-ratio test at beta = 0."""
-    runner = runner_for(data, model, loss, solver, [checked_beta(beta)])
+    data, runner = _checked(data, model, loss, solver, beta, bootstrap)
     return _run("divergence", data, runner, null, beta, None, bootstrap, seed, start)
+
+
+def _checked(
+    data: Observations,
+    model: LifetimeModel | None,
+    loss: LossArgument,
+    solver: str,
+    beta: Beta,
+    bootstrap: int | None,
+) -> tuple[Observations, Runner]:
+    betas = [checked_beta(beta)]
+    data, loss = prepared(data, loss, betas, "" if bootstrap is None else "A bootstrap test")
+    return data, runner_for(data, model, loss, solver, betas)
 
 
 def _run(
     test: str,
-    data: Data,
+    data: Observations,
     runner: Runner,
     hypothesis: Hypothesis,
     beta: Beta,
@@ -114,13 +130,18 @@ def _run(
     start: Mapping[str, float] | None,
     covariance: str = "expected",
 ) -> TestResult:
-    design, beta = observed_by_cause(data, runner.model.causes)[0], checked_beta(beta)
+    design: Design = data.design
+    if tolerate is not None:
+        counts = require_counts(data, "tolerate", "Use a beta above 0, which discounts outliers")
+        design = observed_by_cause(counts, runner.model.causes)[0]
+    beta = checked_beta(beta)
     model, null = runner.model, bind(runner.model, hypothesis)
     require_separable(model, design, null.full)
     runner.start = start_vector(model, start, null.restricted)
     bootstrap = bootstrap_draws(bootstrap)
     tolerance = tolerance_for(tolerate, design, [test], bootstrap, covariance)
     chosen = np.float64(beta_for(runner, null.full, beta))
+    covariance = covariance_for(runner, chosen, covariance) if test == "wald" else covariance
     procedure = procedure_for(test, covariance)
 
     regions = [] if test == "rao" else [null.full]

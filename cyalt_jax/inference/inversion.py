@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import Function, Hypothesis, bind
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference.arguments import Beta
 from cyalt_jax.inference.fitting import fit
 from cyalt_jax.inference.intervals import Interval, normal_quantile
 from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.inference.observations import Observations
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
@@ -21,7 +21,7 @@ _STEPS = 40
 
 
 def rao_interval(
-    data: Data,
+    data: Observations,
     of: str | Function,
     *,
     beta: Beta,

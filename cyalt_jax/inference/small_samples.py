@@ -2,8 +2,7 @@
 
 from typing import Literal
 
-from cyalt_jax.data.counts import Data
-from cyalt_jax.data.design import cell_table
+from cyalt_jax.inference.observations import Observations, failures_by_group
 from cyalt_jax.summary import counted
 
 # From here up, no 95% limit on the accuracy panel misses on one side twice as often as it should.
@@ -25,14 +24,13 @@ _ADVICE = {
 }
 
 
-def few_failures_notes(data: Data, about: Literal["limits", "bca", "wald"]) -> list[str]:
+def few_failures_notes(data: Observations, about: Literal["limits", "bca", "wald"]) -> list[str]:
     """A note on limits, or on a large-sample Wald p-value; none if the test is large.
 
     Units that all fail before their first inspection say as little as units that all survive.
     """
-    cells = cell_table(data.design)
-    failures = int(data.counts[cells["group"], cells["cell"]][cells["kind"] == "failed"].sum())
-    outlasting = int(data.counts[:, 1:].sum())
+    failures, unseen = (int(each.sum()) for each in failures_by_group(data))
+    outlasting = sum(data.design.units) - unseen
     if min(failures, outlasting) >= _ENOUGH:
         return []
     if failures < _ENOUGH:

@@ -27,6 +27,12 @@ def divergence_at(problem: Problem, counts: PerCell, beta: Array, theta: Theta) 
     return weighted_divergence(cells_at(theta, sample), sample)
 
 
+def loglik_at(problem: Problem, counts: PerCell, theta: Theta) -> Array:
+    sample = sample_of(problem, counts, 0.0)
+    divergence = weighted_divergence(cells_at(theta, sample), sample)
+    return sample.perfect_loglik() - sample.units * divergence
+
+
 def misplaced_share(problem: Problem, counts: PerCell, theta: Theta) -> Array:
     """The share of units that would have to change cell for the counts to match the model."""
     sample = sample_of(problem, counts, 0.0)

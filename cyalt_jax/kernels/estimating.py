@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
+from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.kernels.losses import (
     DPD,
     UNDERFLOW,
@@ -99,16 +100,20 @@ class Sample:
         counts = self.units * self.weights * self.proportions
         return jnp.sum(xlogy(counts, self.proportions) - xlogy(counts, retained))
 
+    def has_collapsed(self, theta: Theta) -> Array:
+        """Whether the density has shrunk to a spike on a few exact times."""
+        return jnp.asarray(False)
+
     def as_counts(self) -> "Sample":
         """Counts that resemble the data, which is all that starting values need."""
         return self
 
 
 def problem_of(model: LifetimeModel, layout: Layout, loss: Loss = DPD) -> Problem:
-    # Without the profiles, every kind of stress shares one compiled program.
-    return Problem(
-        model, replace(layout, profiles=()) if isinstance(model, Model) else layout, loss
-    )
+    # Without the profiles, every kind of stress shares one compiled program. Densities need them.
+    if isinstance(model, Model) and not isinstance(layout, RecordLayout):
+        layout = replace(layout, profiles=())
+    return Problem(model, layout, loss)
 
 
 def counted_sample(problem: Problem, counts: PerCell, beta: ArrayLike) -> Sample:

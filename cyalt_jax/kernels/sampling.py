@@ -8,7 +8,9 @@ from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import PerCell, with_observed_shares
+from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.record_draws import resample_records
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.model.values import Theta
 
@@ -62,8 +64,11 @@ def resample(
     index: Array,
 ) -> PerCell:
     """A parametric bootstrap draw at `theta`. `stream` is the seed and the draw's number."""
-    cells = cell_probabilities(problem.model, theta, with_observed_shares(problem.layout, counts))
-    return draw(key_of(stream[0], index, stream[1]), Population(counts.sum(1)[None], cells[None]))
+    (model, layout, _), key = problem, key_of(stream[0], index, stream[1])
+    if isinstance(layout, RecordLayout):
+        return resample_records(key, model, theta, layout, counts)
+    cells = cell_probabilities(model, theta, with_observed_shares(layout, counts))
+    return draw(key, Population(counts.sum(1)[None], cells[None]))
 
 
 def _binomial(n: Array, chance: Array, uniform: Array) -> Array:

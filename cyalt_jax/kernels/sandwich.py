@@ -20,7 +20,7 @@ from cyalt_jax.kernels.estimating import (
     unit_scores,
 )
 from cyalt_jax.kernels.losses import PerParameterAndCell
-from cyalt_jax.kernels.samples import sample_of
+from cyalt_jax.kernels.samples import is_likelihood_of_records, sample_of
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, inverse, solve_kkt
@@ -77,6 +77,8 @@ def observed_covariance(
     sample = sample_of(problem, counts, beta)
     cells = cells_at(theta, sample)
     observed = inverse_in(region, theta, hessian_in(region, theta, sample))
+    if is_likelihood_of_records(problem):
+        return observed / sample.units
     expected = inverse_in(region, theta, sensitivity(cells, sample))
     product = observed @ sample.variability(cells) @ expected / sample.units
     return (product + product.T) / 2

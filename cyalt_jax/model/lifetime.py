@@ -140,6 +140,12 @@ class LifetimeModel(Component):
         values = self._values(p, profile, times)
         return self._tails_from(values.sum(1) if self.causes else values)
 
+    def _hazards(self, p: Named, profile: Profile, times: Times) -> Times:
+        """The cumulative hazard of all causes together."""
+        values = self._values(p, profile, times)
+        total = values.sum(1) if self.causes else values
+        return incidence.hazard_of(total, 1 - total) if self._form == "cdf" else total
+
     def _tails_from(self, value: Array) -> tuple[Array, Array]:
         return (value, 1 - value) if self._form == "cdf" else incidence.tails_of(value)
 

@@ -24,6 +24,7 @@ from cyalt_jax.model.links import Link, LogLinear
 from cyalt_jax.model.parameters import Domain, Params, prefixed, prefixed_in, unprefixed, unstretch
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.model.subpopulations import LimitedFailure
 from cyalt_jax.model.values import Named
 
 T = TypeVar("T")
@@ -183,6 +184,14 @@ class Model(LifetimeModel):
         failed, surviving = self._tails_at(p, layout_under(profile, times))
         return failed[0], surviving[0]
 
+    def _hazards_of(self, shapes: Named, z: Times) -> Times:
+        return jax.vmap(lambda value: self.distribution.cumulative_hazard(value, shapes))(z)
+
+    def _hazards(self, p: Named, profile: Profile, times: Times) -> Times:
+        layout = layout_under(profile, times)
+        shapes = self._shapes_at(p, layout.levels[0, 0, 0])
+        return self._hazards_of(shapes, self._log_exposure(p, layout)[0])
+
     def _trial_calls(self) -> list[tuple[Component, Callable[..., Any], tuple[Any, ...]]]:
         """Each part, its function, and arguments of the right shapes."""
         p = Params(dict.fromkeys([*self.parameters, *self.varying], np.ones(())))
@@ -199,6 +208,15 @@ class Model(LifetimeModel):
         calls = self._trial_calls()
         calls.append((self.distribution, self.distribution.mean, calls[0][2][1:]))
         return tuple(current_program(f, *args) for part, f, args in calls if not is_built_in(part))
+
+
+def on_probability_paper(model: LifetimeModel, most_shapes: int = 1) -> Model | None:
+    """The model, if one probability paper makes a straight line of it at every stress."""
+    if not isinstance(model, Model) or model.varying:
+        return None
+    # A limited population has no high quantiles.
+    limited = isinstance(model.distribution, LimitedFailure)
+    return None if limited or len(model.distribution.parameters) > most_shapes else model
 
 
 def layout_under(profile: Profile, times: Times) -> Layout:

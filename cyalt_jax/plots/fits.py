@@ -15,8 +15,10 @@ from cyalt_jax.data.counts import observed_by_cause
 from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.layout import failed_shares
 from cyalt_jax.inference.fit_result import Fit
+from cyalt_jax.inference.observations import require_counts
 from cyalt_jax.kernels.life import log_exposure_quantile
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
+from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import named
 from cyalt_jax.plots.style import (
@@ -29,7 +31,6 @@ from cyalt_jax.plots.style import (
     marked,
     tick_number,
 )
-from cyalt_jax.procedures.starts import on_probability_paper
 
 _PERCENTS = np.array([0.5, 2, 10, 30, 50, 70, 90, 99])
 _MOST_LABELS = 36
@@ -41,7 +42,9 @@ def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axe
 
     Flagged cells are hatched.
     """
-    design, units = observed_by_cause(validation.instance(fit, Fit, "fit").data, fit.model.causes)
+    data = validation.instance(fit, Fit, "fit").data
+    data = require_counts(data, "This plot", "Use cy.plots.probability")
+    design, units = observed_by_cause(data, fit.model.causes)
     ax, cells = axes_or_new(ax), cell_table(design)
     expected = cell_probabilities(fit.model, fit._theta, design.layout) * units.sum(
         1, keepdims=True

@@ -10,7 +10,9 @@ from jaxtyping import Array
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
+from cyalt_jax.data.records import RecordLayout, one_per_unit
 from cyalt_jax.kernels import statistics
+from cyalt_jax.kernels.samples import work_per_fit
 from cyalt_jax.kernels.sampling import resample
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.model.values import Theta
@@ -29,13 +31,17 @@ def over_resamples(
     seed: int,
 ) -> Any:
     """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
+    problem, counts = source.problem, source.counts
+    if isinstance(problem.layout, RecordLayout) and not problem.layout.has_intervals:
+        layout, counts = one_per_unit(problem.layout, counts)
+        problem = problem._replace(layout=layout)
 
     def run(indices: np.ndarray, live: Live) -> Any:
-        copies = np.tile(source.counts, (len(indices), 1, 1))
-        batch = Batch(source.problem, copies, np.asarray(theta), source.solver, live=live)
+        copies = np.tile(counts, (len(indices), 1, 1))
+        batch = Batch(problem, copies, np.asarray(theta), source.solver, live=live)
         return compute(resampled(batch, batch.start, seed, 0, indices))
 
-    return over_buffers(run, replications)
+    return over_buffers(run, replications, work=work_per_fit(problem))
 
 
 def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: EitherArray) -> Runner:

@@ -17,16 +17,17 @@ from jaxtyping import Array, Bool
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.losses import DPD, is_density_power
-from cyalt_jax.kernels.samples import sample_of
+from cyalt_jax.kernels.samples import likelihood_of, sample_of
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.rivals import covariance_and_doubt
-from cyalt_jax.procedures.search import SCORING, Solver, descend, estimate
+from cyalt_jax.procedures.search import SCORING, Solver, descend, lowest_minimum
 from cyalt_jax.procedures.starts import metric_at
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
@@ -63,13 +64,22 @@ class Runner:
     def layout(self) -> Layout:
         return self.problem.layout
 
+    @property
+    def has_records(self) -> bool:
+        return isinstance(self.layout, RecordLayout)
+
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         """`kernel(*shared, *own)`, where `own` is what differs between replications."""
         return compiled_quickly(kernel)(*shared, *own)
 
     def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
         """`kernel(problem, setting, counts, beta, *own)`."""
-        return self.map(kernel, (self.problem, setting), self.counts, beta, *own)
+        return self.map(kernel, (self.problem_at(beta), setting), self.counts, beta, *own)
+
+    def problem_at(self, beta: Tuning) -> Problem:
+        """Records have a likelihood of their own, which takes any censoring and is quicker."""
+        is_zero = isinstance(beta, float) and beta == 0
+        return likelihood_of(self.problem) if is_zero and self.has_records else self.problem
 
     def with_counts(self, counts: EitherArray, start: EitherArray) -> Self:
         return replace(self, counts=counts, start=start)
@@ -103,7 +113,8 @@ class Runner:
         return self._results[key][1]
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        return estimate(self.problem, self.solver, region, self.counts, beta, self.start)
+        problem = self.problem_at(beta)
+        return lowest_minimum(problem, self.solver, region, self.counts, beta, self.start)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -136,7 +147,8 @@ class Batch(Runner):
         def search_next(_: object, carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
             # With no start of its own, the search is exactly that of a single fit.
             row = *_first(carry[1], self.counts, beta), np.full(len(region.lower), np.nan)
-            return _replace_first(*carry, estimate(self.problem, self.solver, region, *row))
+            better = lowest_minimum(self.problem_at(beta), self.solver, region, *row)
+            return _replace_first(*carry, better)
 
         carry = found, doubtful
         if traced:
@@ -186,7 +198,8 @@ def _replace_first(
     found: Estimate, flags: Bool[Array, " row"], better: Estimate
 ) -> tuple[Estimate, Array]:
     row = jnp.argmax(flags)
-    stays = succeeded(found.status[row]) & (found.divergence[row] < better.divergence * (1 - 1e-7))
+    clearly_lower = jnp.minimum(better.divergence * (1 - 1e-7), better.divergence * (1 + 1e-7))
+    stays = succeeded(found.status[row]) & (found.divergence[row] < clearly_lower)
     found = jax.tree.map(
         lambda rows, value: rows.at[row].set(jnp.where(stays, rows[row], value)), found, better
     )

@@ -1,18 +1,20 @@
 """The minimum divergence estimate: a descent from one start, and a search from many."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
+from cyalt_jax.data.records import RecordLayout, thinned
 from cyalt_jax.kernels import estimating
 from cyalt_jax.kernels.estimating import Problem, Sample
-from cyalt_jax.kernels.samples import sample_of
+from cyalt_jax.kernels.samples import sample_of, work_per_fit
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -32,10 +34,13 @@ _TOLERANCE = 1e-9
 # Most descents take a dozen steps. Only the lowest is followed to the end, however long it takes.
 _SCOUTING_STEPS, _FINAL_STEPS = 24, 150
 _SAME_MINIMUM = 1e-9
+_WORST = 1e100
 # A line search cannot resolve a minimum as finely as scoring can.
 _LBFGS_TOLERANCE, _JUDGING_STEPS = 1e-5, 4
 # One run of L-BFGS counts for this many scoring steps.
 _STEPS_PER_ROUND = 5
+# Records in a thinned sample; and the most cells that the search takes on if that misleads.
+_THINNED, _MOST_TO_SEARCH = 256, 200_000
 
 
 @jax.tree_util.register_static
@@ -118,6 +123,30 @@ def estimate(
     return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
 
 
+def lowest_minimum(
+    problem: Problem, solver: Solver, region: Region, counts: Any, beta: Any, start: Any
+) -> Estimate:
+    """`estimate`. Many records are thinned for the search, and all serve a last descent."""
+    layout, traced = problem.layout, any(isinstance(x, jax.core.Tracer) for x in (counts, beta))
+    if not isinstance(layout, RecordLayout) or len(counts) <= 2 * _THINNED or traced:
+        return estimate(problem, solver, region, counts, beta, start)
+    layout, few = thinned(layout, np.asarray(counts), _THINNED)
+    rough = estimate(problem._replace(layout=layout), solver, region, few, beta, start)
+    found = _finish(problem, solver, region, counts, beta, rough.theta)
+    if succeeded(found.status) or work_per_fit(problem) > _MOST_TO_SEARCH:
+        return found
+    return estimate(problem, solver, region, counts, beta, start)
+
+
+@compiled
+def _finish(
+    problem: Problem, solver: Solver, region: Region, counts: Array, beta: ArrayLike, start: Theta
+) -> Estimate:
+    sample, x = sample_of(problem, counts, beta), to_point(problem.model, start)
+    metric = metric_at(problem.model, x, problem.layout)
+    return descend(sample, solver, region, x, metric, _TOLERANCE, _FINAL_STEPS).estimate
+
+
 def descend(
     sample: Sample,
     solver: Solver,
@@ -157,7 +186,11 @@ def descend(
     status = jnp.where(scoring.flatness(x, state, box) > SINGULAR, status, flat)
     never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
     status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)
-    found = Estimate(theta, state.best.loss * (1 + sample.beta), status.astype("int32"))
+    # On a spike the loss falls without end. That must not beat a real minimum.
+    spike = ~succeeded(status) & sample.has_collapsed(theta)
+    status = jnp.where(spike, Status.NO_FINITE_ESTIMATE, status)
+    divergence = jnp.where(spike, _WORST, state.best.loss * (1 + sample.beta))
+    found = Estimate(theta, divergence, status.astype("int32"))
     return Descent(found, state.best.scale)
 
 

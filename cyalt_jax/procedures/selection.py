@@ -10,8 +10,7 @@ from jaxtyping import Array, Float
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.kernels.estimating import Problem, cells_at, sensitivity
-from cyalt_jax.kernels.losses import DPD
-from cyalt_jax.kernels.samples import sample_of
+from cyalt_jax.kernels.samples import likelihood_of, sample_of
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.solver.linalg import Matrix
@@ -37,7 +36,7 @@ def select(
     grid = [np.float64(beta) for beta in betas]
     fits = [runner.fit(region, beta) for beta in grid]
     covariances = [runner.covariance(region, beta) for beta in grid]
-    shared = runner.problem._replace(loss=DPD), np.array(grid), np.arange(rounds)
+    shared = likelihood_of(runner.problem), np.array(grid), np.arange(rounds)
     return runner.map(_least_error, shared, runner.counts, fits, covariances)
 
 

@@ -7,8 +7,7 @@ from jaxtyping import Array, Float
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.kernels.estimating import Sample
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.model import Model
-from cyalt_jax.model.subpopulations import LimitedFailure
+from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.procedures.curve_starts import curve_metric, curve_starts
 from cyalt_jax.procedures.plot_starts import exposure_metric, plot_starts
 from cyalt_jax.procedures.recipes import STARTS
@@ -46,12 +45,3 @@ def scattered(starts: Points, minima: Points, best: Array, box: Box, turn: Array
     kind = (jnp.arange(STARTS)[:, None] + turn) % 4
     origins = jnp.select([kind == 0, kind == 1], [starts, minima], minima[best])
     return jnp.clip(origins + steps, box.lower, box.upper)
-
-
-def on_probability_paper(model: LifetimeModel, most_shapes: int = 1) -> Model | None:
-    """The model, if one probability paper makes a straight line of it at every stress."""
-    if not isinstance(model, Model) or model.varying:
-        return None
-    # A limited population has no high quantiles.
-    limited = isinstance(model.distribution, LimitedFailure)
-    return None if limited or len(model.distribution.parameters) > most_shapes else model

@@ -12,12 +12,17 @@ from cyalt_jax.runtime.compiled import backend, built_once, compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
 
 # A block loops as long as its slowest lane, and on a CPU should stay in cache. A GPU wants width.
-_CPU_BLOCK, _CPU_BUFFER, _GPU_BUFFER = 64, 2048, 65536
+_BLOCKS, _CPU_BUFFER, _GPU_BUFFER = 32, 2048, 65536
+_LIGHT_WORK = 1024
 
 
-def buffer_size() -> int:
-    """Replications per compiled call. It is fixed, so that their number never recompiles."""
-    return _CPU_BUFFER if backend() == "cpu" else _GPU_BUFFER
+def buffer_size(work: int = 1) -> int:
+    """Replications per compiled call. It is fixed, so that their number never recompiles.
+
+    It is halved for each doubling of the `work` in one replication, which bounds the memory.
+    """
+    full = _CPU_BUFFER if backend() == "cpu" else _GPU_BUFFER
+    return max(full >> (work // _LIGHT_WORK).bit_length(), _BLOCKS)
 
 
 @built_once
@@ -33,10 +38,11 @@ def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
         one = functools.partial(kernel, *shared)
         if size > _CPU_BUFFER:
             return jax.vmap(one)(*own)
+        lanes = max(size // _BLOCKS, 1)
 
         def block(i: jax.Array) -> Any:
             cut = functools.partial(
-                jax.lax.dynamic_slice_in_dim, start_index=i * _CPU_BLOCK, slice_size=_CPU_BLOCK
+                jax.lax.dynamic_slice_in_dim, start_index=i * lanes, slice_size=lanes
             )
             return vmap_lanes(one)(*jax.tree.map(cut, own))
 
@@ -45,7 +51,7 @@ def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
         def fill(i: jax.Array, results: object) -> Any:
             paste = functools.partial(
-                jax.lax.dynamic_update_slice_in_dim, start_index=i * _CPU_BLOCK, axis=0
+                jax.lax.dynamic_update_slice_in_dim, start_index=i * lanes, axis=0
             )
             return jax.tree.map(paste, results, block(i))
 
@@ -54,7 +60,7 @@ def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
             lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype),
             jax.eval_shape(block, first),
         )
-        return jax.lax.fori_loop(first, (live + _CPU_BLOCK - 1) // _CPU_BLOCK, fill, empty)
+        return jax.lax.fori_loop(first, (live + lanes - 1) // lanes, fill, empty)
 
     run.__name__ = kernel.__name__
     return compiled(run)

@@ -17,22 +17,25 @@ class Buffer(NamedTuple):
     live: np.int64
 
 
-def buffers(start: int, stop: int) -> Iterator[Buffer]:
-    size = buffer_size()
+def buffers(start: int, stop: int, work: int = 1) -> Iterator[Buffer]:
+    size = buffer_size(work)
     for first in range(start, stop, size):
         indices = np.minimum(np.arange(first, first + size), stop - 1)
         yield Buffer(indices, np.int64(min(size, stop - first)))
 
 
 def over_buffers(
-    compute: Callable[[np.ndarray, Any], Any], replications: int, workers: int | None = None
+    compute: Callable[[np.ndarray, Any], Any],
+    replications: int,
+    workers: int | None = None,
+    work: int = 1,
 ) -> Any:
-    """Join `compute(indices, live)` over all replications, on threads."""
+    """Join `compute(indices, live)` over all replications, on threads. See `buffer_size`."""
 
     def run(buffer: Buffer) -> Any:
         return live_rows(compute(*buffer), int(buffer.live))
 
-    return joined(list(in_parallel(run, buffers(0, replications), workers)))
+    return joined(list(in_parallel(run, buffers(0, replications, work), workers)))
 
 
 def live_rows(results: Any, live: int) -> Any:

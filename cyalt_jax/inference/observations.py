@@ -1,0 +1,113 @@
+"""The `data` argument: counts or lifetimes, and what can soundly be asked of each."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+
+from cyalt_jax.data.counts import Data, observed_by_cause
+from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.records import as_records
+from cyalt_jax.data.schedules import on_schedule
+from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.kernels.estimating import Problem, problem_of
+from cyalt_jax.kernels.losses import Loss
+from cyalt_jax.model.lifetime import LifetimeModel
+
+Observations: TypeAlias = Data | Lifetimes
+
+
+def prepared(
+    data: Observations, loss: LossArgument, betas: Iterable[float | str], needs_schedule: str = ""
+) -> tuple[Observations, LossArgument]:
+    """The data and loss that serve these `betas`, or an error that says why none do.
+
+    Lifetimes take the log-time loss. Their intervals become counts if a beta is above 0, or for
+    the task that `needs_schedule`, such as "A bootstrap test".
+    """
+    if isinstance(data, Data):
+        return data, loss
+    if not isinstance(data, Lifetimes):
+        raise CyaltError(
+            f"data must be a cy.Data or cy.Lifetimes, but got {type(data).__name__}. Write, for "
+            "example, cy.read(file_or_dataframe)."
+        )
+    if callable(loss):
+        raise CyaltError(
+            "A loss of your own compares shares in cells, which lifetimes do not have. Count them "
+            "on a schedule, as cy.read(..., schedule=...) does, or leave out `loss`."
+        )
+    loss, robust = "log-time" if loss == "dpd" else loss, any(beta != 0 for beta in betas)
+    if has_intervals(data) and (robust or needs_schedule):
+        if counts := on_schedule(data):
+            return counts, loss
+        if not robust:
+            raise EstimationError(f"{needs_schedule} draws new data. {_NO_SCHEDULE}")
+    if robust and (reason := why_not_robust(data)):
+        raise EstimationError(f"These lifetimes allow only beta = 0, maximum likelihood. {reason}")
+    return data, loss
+
+
+_NO_SCHEDULE = (
+    "The intervals overlap, are mixed with exact times, or come from groups too small to show "
+    "their schedule, so it is not known how a unit would have been recorded had it failed at "
+    "another time. If there was a schedule, give the data as counts on it."
+)
+
+
+def why_not_robust(data: Lifetimes) -> str | None:
+    """The divergence weighs every outcome that a unit could have had, so those must be known."""
+    if data.entry.any():
+        return (
+            "With late entry, the units that failed before they could enter are unknown, and so "
+            "are the outcomes that a robust fit would have to weigh."
+        )
+    if has_intervals(data):
+        return _NO_SCHEDULE
+    profiles = (alike.profile for alike in data.design.layout.profiles)
+    if any(profile.period is not None for profile in profiles):
+        return (
+            "Under a stress with a period, the density of exact times swings in every cycle, and a "
+            "robust fit would take failures at low stress for outliers. Leave out the period, or "
+            "count the failures on a schedule."
+        )
+    return None
+
+
+def has_intervals(data: Lifetimes) -> bool:
+    return bool((np.isfinite(data.upper) & (data.lower < data.upper)).any())
+
+
+def problem_and_counts(
+    data: Observations, model: LifetimeModel, loss: Loss
+) -> tuple[Problem, np.ndarray]:
+    if isinstance(data, Lifetimes):
+        layout, records = as_records(data, model.causes)
+        return problem_of(model, layout, loss), records
+    design, counts = observed_by_cause(data, model.causes)
+    return problem_of(model, design.layout, loss), counts.astype(float)
+
+
+def require_counts(data: Observations, what: str, remedy: str) -> Data:
+    if isinstance(data, Lifetimes):
+        raise CyaltError(
+            f"{what} works on the cells of an inspection schedule, which lifetimes do not have. "
+            f"{remedy}, or count them on a schedule, as cy.read(..., schedule=...) does."
+        )
+    return data
+
+
+def failures_by_group(data: Observations) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's failures, and those among them that came before anyone looked."""
+    if isinstance(data, Lifetimes):
+        group, failures = data.group, data.counts * np.isfinite(data.upper)
+        unseen = data.lower == 0
+    else:
+        cells = cell_table(data.design)
+        group, unseen = cells["group"], cells["lower"] == 0
+        failures = data.counts[group, cells["cell"]] * (cells["kind"] == "failed")
+    return np.bincount(group, failures).astype(int), np.bincount(group, failures * unseen).astype(
+        int
+    )

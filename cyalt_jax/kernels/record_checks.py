@@ -1,0 +1,89 @@
+"""How well a fitted model accounts for records."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import xlogy
+from jaxtyping import Array
+
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.records import PerRecord, RecordLayout, Records
+from cyalt_jax.kernels.estimating import Problem, cells_at
+from cyalt_jax.kernels.log_time import LogTimeSample
+from cyalt_jax.kernels.samples import likelihood_of, record_sample
+from cyalt_jax.kernels.sandwich import sandwich
+from cyalt_jax.model.values import Theta, named
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.solver.linalg import inverse
+
+# Failures are compared with the model in blocks of neighbouring groups, and in stages that end
+# at these shares of the failures that a block can show.
+_MOST_BLOCKS = 6
+_STAGES = np.array([0.02, 0.15, 0.35, 0.6, 0.85])
+_SURE_TO_FAIL = 700.0
+
+
+class RecordMeasures(NamedTuple):
+    """The cumulative hazard since entry at each record's bounds, and the variance of its log."""
+
+    hazards: Array
+    variances: Array
+    weight: PerRecord
+    influence: PerRecord
+
+
+def record_measures(
+    problem: Problem, region: Region, records: Records, beta: Array, theta: Theta
+) -> RecordMeasures:
+    """`influence` is how far one more such unit moves the estimate, in standard errors."""
+    sample = record_sample(problem, records, beta)
+    cells = cells_at(theta, sample)
+    bread, covariance = sandwich(region, theta, cells, sample)
+    per_unit = bread @ sample.scores_of_units(cells)[0][:, 0] / sample.units
+    unconstrained = sandwich(Region(region.lower, region.upper), theta, cells, sample)[1]
+    distance = jnp.sum(per_unit * (inverse(unconstrained, region.free) @ per_unit), 0)
+
+    hazards, slopes = value_and_slopes(lambda t: hazards_at_bounds(problem, records, t), theta)
+    slopes = jnp.where((hazards > 0) & (hazards < jnp.inf), slopes / hazards, 0.0)
+    variances = jnp.sum(slopes * jnp.tensordot(covariance, slopes, 1), 0)
+    weight = jnp.ones(len(records))
+    if isinstance(sample, LogTimeSample):
+        weight = sample.relative_weights(cells)
+    return RecordMeasures(hazards, variances, weight, jnp.sqrt(jnp.abs(distance)))
+
+
+def hazards_at_bounds(problem: Problem, records: Records, theta: Theta) -> Array:
+    """[bound, record], counted from entry. A survivor's upper bound has an infinite one."""
+    sample, p = record_sample(likelihood_of(problem), records, 0.0), named(problem.model, theta)
+    lower, entered = (sample.hazard_at(p, t) for t in (sample.records.lower, sample.layout.entry))
+    upper = sample.hazard_at(p, sample.last_seen) if sample.layout.has_intervals else lower
+    return jnp.stack([lower, jnp.where(sample.records.survived, jnp.inf, upper)]) - entered
+
+
+def binned_deviance(problem: Problem, records: Records, theta: Theta) -> Array:
+    """The Poisson deviance of the failures in each block and stage, against the hazard run there.
+
+    It holds under any right-censoring and late entry, as the hazard counts only while a unit does.
+    """
+    sample, p = record_sample(likelihood_of(problem), records, 0.0), named(problem.model, theta)
+    layout, fields = sample.layout, sample.records
+    left = jnp.minimum(sample.hazard_at(p, fields.lower), _SURE_TO_FAIL)
+    entered, blocks = sample.hazard_at(p, layout.entry), _blocks(layout)
+    in_block = (layout.group * blocks // layout.groups)[:, None] == np.arange(blocks)
+    furthest = jnp.max(jnp.where(in_block, left[:, None], 0.0), 0)
+    edges = -jnp.log1p(jnp.expm1(-jnp.sum(in_block * furthest, 1))[:, None] * _STAGES)
+    starts = jnp.pad(edges, ((0, 0), (1, 0)))
+    stops = jnp.pad(edges, ((0, 0), (0, 1)), constant_values=jnp.inf)
+    run = jnp.clip(left[:, None], starts, stops) - jnp.clip(entered[:, None], starts, stops)
+    failed = fields.exact[:, None] & (starts <= left[:, None]) & (left[:, None] < stops)
+    seen, expected = ((in_block * fields.count[:, None]).T @ x for x in (1.0 * failed, run))
+    return 2 * jnp.sum(xlogy(seen, seen) - xlogy(seen, expected + 1e-300) - seen + expected)
+
+
+def binned_cells(layout: RecordLayout) -> int:
+    return _blocks(layout) * (len(_STAGES) + 1)
+
+
+def _blocks(layout: RecordLayout) -> int:
+    return min(layout.groups, _MOST_BLOCKS)
