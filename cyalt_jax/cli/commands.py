@@ -94,9 +94,10 @@ def analyze(
     link: Annotated[
         str | None,
         _option(
-            "NAME",
-            "loglinear, arrhenius, eyring, inverse-power, temperature-humidity or none. Default: "
-            "what the file's columns suggest.",
+            "LINK",
+            "loglinear, arrhenius, eyring, inverse-power, temperature-humidity, none, or a formula "
+            'such as "arrhenius(celsius) + log(voltage) + vendor". Default: what the columns '
+            "suggest.",
         ),
     ] = None,
     unit: Annotated[
@@ -106,7 +107,10 @@ def analyze(
         list[str] | None, _option("LIST", "Robustness, such as 0,0.4 (default) or auto.")
     ] = None,
     use: Annotated[
-        str | None, _option("STRESS", 'Use condition: 0.2, 55C or "cyclic(0, 0.27, 0.5)".')
+        str | None,
+        _option(
+            "STRESS", 'Use condition: 0.2, 55C, "cyclic(0, 0.27, 0.5)" or "celsius=40,vendor=A".'
+        ),
     ] = None,
     quantile: Annotated[
         list[str] | None, _option("LIST", "Failed shares to give the life for. Default: 0.1,0.5.")

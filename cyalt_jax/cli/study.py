@@ -73,7 +73,9 @@ def _arguments(file: dict[str, Any]) -> dict[str, Any]:
         raise cy.CyaltError("It is for a newer cyalt-jax. Upgrade to run it.")
     _section(file, "the file", (*_AS_THEY_ARE, *_SECTIONS), ("design", "truth", "betas"))
     required = ("stresses", "inspections", "units")
-    plan = _section(file["design"], "[design]", (*required, "withdrawals", "labels"), required)
+    optional = ("withdrawals", "labels", "stress_names", "categories")
+    plan = _section(file["design"], "[design]", (*required, *optional), required)
+    _section(plan.get("categories", {}), "categories")
     names = _section(file.get("model", {}), "[model]", ("distribution", "link", "unit"))
     stresses = [
         parsing.profile(stress) if isinstance(stress, str) else stress

@@ -1,6 +1,7 @@
 """Numbers, nulls, stresses and models from text. It is parsed, and never run as code."""
 
 import ast
+import keyword
 import math
 import operator
 import re
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 
 import cyalt_jax as cy
 from cyalt_jax import validation
+from cyalt_jax.io.link_choice import link_of
 from cyalt_jax.model.links import TEMPERATURE_UNITS
 
 _LONGEST = 400
@@ -41,16 +43,8 @@ _DISTRIBUTIONS = {
     "birnbaum-saunders": cy.BirnbaumSaunders,
     "burr": cy.Burr,
 }
-_LINKS = {
-    "loglinear": cy.LogLinear,
-    "arrhenius": cy.Arrhenius,
-    "eyring": cy.Eyring,
-    "inverse-power": cy.InversePower,
-    "temperature-humidity": cy.TemperatureHumidity,
-    "none": cy.NoStress,
-}
 
-Formula = Callable[[Mapping[str, Any]], Any]
+Expression = Callable[[Mapping[str, Any]], Any]
 
 
 def numbers(texts: Iterable[str], what: str, words: Sequence[str] = ()) -> list[Any]:
@@ -80,7 +74,7 @@ def hypothesis(text: str, model: cy.LifetimeModel, known: Mapping[str, float]) -
     # A cause such as "2" or "wear-out" gives its parameters names that Python cannot parse.
     names, source = {name: name for name in model.parameters}, text.replace("^", "**")
     for position, odd in enumerate(sorted(model.parameters, key=len, reverse=True)):
-        if not (odd.isascii() and odd.isidentifier()):
+        if not (odd.isascii() and odd.isidentifier()) or keyword.iskeyword(odd):
             names[f"_{position}"] = odd
             source = re.sub(rf"(?<![\w.]){re.escape(odd)}(?!\w)", f"_{position}", source)
     sides = [re.split("==?", part) for part in re.split("[,;]", source)]
@@ -133,7 +127,7 @@ def profile(text: str, unit: str | None = None) -> cy.Profile:
         if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
             return cy.Constant(ast.literal_eval(tree))
         kind = _named(tree.func.id, _PROFILES, "stress profile")
-        keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in tree.keywords}
+        keywords = {str(each.arg): ast.literal_eval(each.value) for each in tree.keywords}
         return kind(*map(ast.literal_eval, tree.args), **keywords)
     except (TypeError, ValueError, OverflowError):
         raise cy.CyaltError(
@@ -143,20 +137,9 @@ def profile(text: str, unit: str | None = None) -> cy.Profile:
 
 
 def model_of(distribution: str, link: str | None, unit: str | None, design: cy.Design) -> cy.Model:
-    """With no `link`, the usual one for the design's stresses."""
-    variables, unit = design.layout.levels.shape[-1], temperature_unit(design, unit)
-    names = design.stress_names or ()
-    if link is None:
-        if set(design.stresses) == {cy.Constant(0)}:
-            link = "none"
-        elif (unit or "temperature" in names) and names[1:] in ((), ("humidity",)):
-            link = "arrhenius" if variables == 1 else "temperature-humidity"
-        else:
-            link = "loglinear"
-    kind = _named(link, _LINKS, "link")
-    options: dict[str, Any] = {"stresses": variables} if kind is cy.LogLinear else {}
-    options |= {"unit": unit} if issubclass(kind, cy.Arrhenius) else {}
-    return cy.Model(_distribution(str(distribution)), kind(**options))
+    """`link` is a name or a formula. With none, the usual one for the design's stresses."""
+    chosen = link_of(link, design, temperature_unit(design, unit), unit and unit.lower())
+    return cy.Model(_distribution(str(distribution)), chosen)._bound_to(design)
 
 
 def by_cause(text: str, causes: Sequence[str]) -> dict[str, str]:
@@ -229,7 +212,7 @@ def _uses_parameters(tree: ast.expr, names: Mapping[str, str]) -> bool:
     return any(isinstance(n, ast.Name) and n.id in names for n in ast.walk(tree))
 
 
-def _formula(tree: ast.expr, names: Mapping[str, str]) -> Formula:
+def _formula(tree: ast.expr, names: Mapping[str, str]) -> Expression:
     match tree:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             constant = _number(str(value), "the null")

@@ -167,7 +167,7 @@ class Formula(Link):
         if variable.function != "arrhenius":
             return variable
         named = set(re.findall("[a-z]+", own_name.lower())) & set(TEMPERATURE_UNITS)
-        units = named | ({variable.option or self.unit or ""} - {""})
+        units = named | ({variable.option, self.unit or ""} - {""})
         if len(units) > 1:
             raise CyaltError(
                 f"The temperature {own_name} is said to be in both {' and '.join(sorted(units))}. "

@@ -19,13 +19,15 @@ Condition = Stress | Mapping[str, float | str | Profile]
 
 def condition_profile(at: Condition, design: Design, needed: Collection[int]) -> Profile:
     """A profile of all the design's variables. Those at the `needed` positions must be given."""
-    names, given = design.stress_names or (), _by_position(at, design, needed)
+    names, given = _names(design), _by_position(at, design, needed)
     if given is None:
         return as_profile(at, "The use condition")  # type: ignore[arg-type]
     if missing := [names[position] for position in sorted(needed) if position not in given]:
         raise CyaltError(f"The use condition lacks {', '.join(missing)}. Give a level of each.")
     level, changing = np.asarray(design.layout.levels)[0, 0, 0].tolist(), {}
     for position, value in given.items():
+        if isinstance(value, Profile) and is_plain(value, Constant) and not np.ndim(value.level):
+            value = value.level
         if labels := design.categories.get(name := names[position]):
             level[position] = labels.index(category_of(value, labels, name))
         elif isinstance(value, Profile):
@@ -58,8 +60,8 @@ def described(profile: Profile, design: Design, shown: Collection[int] | None = 
 
 def _by_position(at: Any, design: Design, needed: Collection[int]) -> dict[int, Any] | None:
     """What `at` gives for each variable, or None if it is a stress of the design as it stands."""
-    names = design.stress_names or ()
-    if hasattr(at, "keys") and (isinstance(at, Mapping) or names and _has_text_keys(at)):
+    names = _names(design)
+    if isinstance(at, Mapping) or (design.stress_names and _is_labelled_series(at)):
         if not names:
             raise CyaltError(
                 "The use condition names its variables, but the data's stresses have no names. "
@@ -80,8 +82,12 @@ def _by_position(at: Any, design: Design, needed: Collection[int]) -> dict[int, 
     return None
 
 
-def _has_text_keys(series: Any) -> bool:
-    return all(isinstance(key, str) for key in list(series.keys()))
+def _names(design: Design) -> tuple[str, ...]:
+    return design.stress_names or (("stress",) if design.layout.levels.shape[-1] == 1 else ())
+
+
+def _is_labelled_series(at: Any) -> bool:
+    return hasattr(at, "keys") and all(isinstance(key, str) for key in list(at.keys()))
 
 
 def _variables_of(profile: Profile) -> int | None:

@@ -15,6 +15,7 @@ from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import checked_beta
 from cyalt_jax.io import parsing
 from cyalt_jax.io.formula_names import respelt, variables_in
+from cyalt_jax.io.use_text import use_condition
 from cyalt_jax.reports.messages import in_command_terms
 
 ALL_CAUSES = "all"
@@ -105,7 +106,11 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
     unit = parsing.temperature_unit(data.design, request.unit)
     known = parsing.assignments(request.known, "--known")
     nulls = [parsing.hypothesis(text, model, known) for text in request.nulls]
-    use = None if request.use is None else parsing.profile(request.use, unit)
+    use = (
+        None
+        if request.use is None
+        else use_condition(request.use, data.design, model, request.unit)
+    )
     shares = parsing.numbers(request.quantiles, "--quantile")
     times = parsing.numbers(request.times, "--time")
     predicts = use is not None or not model._uses_stress
@@ -152,7 +157,10 @@ def _with_model(data: cy.Data, request: Request) -> tuple[cy.Data, cy.LifetimeMo
     link = respelt(request.link, data.design.stress_names)
 
     def model_of(distribution: str) -> cy.Model:
-        return parsing.model_of(distribution, link, request.unit, data.design)
+        model = parsing.model_of(distribution, link, request.unit, data.design)
+        if request.link is None and isinstance(model.link, cy.Formula):
+            warn(f'The link "{model.link.text}" was chosen from the columns. --link gives another.')
+        return model
 
     seen = {cause: rows for cause, rows in data.causes.items() if rows.any()}
     if unseen := [cause for cause in data.causes if cause not in seen]:

@@ -14,7 +14,7 @@ from cyalt_jax.atomic import write_atomically
 from cyalt_jax.io.output import csv_text
 from cyalt_jax.reports.analysis import Analysis
 from cyalt_jax.reports.output import make_folder
-from cyalt_jax.reports.wording import facts, groups_in_words, headings
+from cyalt_jax.reports.wording import facts, groups_in_words, headings, use_by_name
 from cyalt_jax.summary import Summary, format_number
 
 JSON_VERSION = 1
@@ -89,7 +89,7 @@ def as_json(analysis: Analysis) -> str:
         "cyalt_jax": cy.__version__,
         "source": analysis.source,
         "model": {"name": str(model), "equation": model.equation, "known": analysis.known},
-        "use": analysis.use and repr(analysis.use),
+        "use": analysis.use and (use_by_name(analysis) or repr(analysis.use)),
         "temperature_unit": analysis.unit,
     }
     content |= {"causes": model.causes} if model.causes else {}

@@ -10,6 +10,7 @@ _REWORDINGS = (
     (r"\b(as|profile in|Steps in) (schedule|stresses)\b", r"\1 --\2"),
     (r"`(known|start|schedule|stresses|columns)`", r"--\1"),
     (r"the link cy\.NoStress\(\)", "--link none"),
+    (r"cy\.Formula\((\".*?\")\)", r"--link \1"),
     (r"\bwith (method=)", r"from Python with \1"),
     (r" to the link\.", "."),
 )
@@ -31,6 +32,11 @@ def _as_flags(mapping: re.Match[str]) -> str:
 
 def in_command_terms(message: str) -> str:
     message = _MAPPING.sub(_as_flags, message)
+    message = re.sub(r"\bat=\{(.*?)\}", _as_use_option, message)
     for pattern, replacement in _REWORDINGS:
         message = re.sub(pattern, replacement, message)
     return message
+
+
+def _as_use_option(mapping: re.Match[str]) -> str:
+    return '--use "{}"'.format(mapping[1].replace('": ', "=").replace('"', ""))

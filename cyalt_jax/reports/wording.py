@@ -4,6 +4,7 @@ import pandas as pd
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import equalities
+from cyalt_jax.model.use_conditions import described
 from cyalt_jax.reports.analysis import Analysis
 
 CAUSES = "taken to be independent; the life for one cause is that with the others removed"
@@ -28,6 +29,7 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
     names = fit.data.design.stress_names or ((analysis.unit,) if analysis.unit else ())
     has_energy = any(name.endswith("activation_energy") for name in fit.params)
     in_ev = ", activation_energy in eV" if has_energy else ""
+    in_ev += ", the slope of arrhenius in eV" if "arrhenius(" in fit.model.equation else ""
     lines = {
         "Data": fit.data.headline,
         "Stress": ", ".join(names),
@@ -44,7 +46,18 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
 
 
 def use_condition(analysis: Analysis) -> str:
-    return "" if analysis.use is None else in_words(analysis.use, analysis)
+    if analysis.use is None:
+        return ""
+    return use_by_name(analysis) or in_words(analysis.use, analysis)
+
+
+def use_by_name(analysis: Analysis) -> str | None:
+    """Where plain levels would show a factor's codes, or a variable that the model ignores."""
+    design, model = analysis.fits[0].data.design, analysis.fits[0].model
+    read = model._variables_read(variables := design.layout.levels.shape[-1])
+    if analysis.use is None or not read or (len(read) == variables and not design.categories):
+        return None
+    return described(analysis.use, design, read)
 
 
 def groups_in_words(analysis: Analysis) -> pd.DataFrame:
@@ -57,6 +70,8 @@ def in_words(profile: cy.Profile, analysis: Analysis) -> str:
     names = analysis.fits[0].data.design.stress_names or (analysis.unit or "",)
     if not analysis.fits[0].model._uses_stress and profile == cy.Constant(0):
         return "none"
+    if analysis.fits[0].data.design.categories:
+        return described(profile, analysis.fits[0].data.design)
     if isinstance(profile, cy.Constant):
         levels = profile.level if isinstance(profile.level, tuple) else (profile.level,)
         units = (*names, *[""] * len(levels))
