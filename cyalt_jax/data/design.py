@@ -14,6 +14,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.parameters import Params
 from cyalt_jax.model.profile_base import Level, Profile
 from cyalt_jax.model.profile_checks import as_profile, checked_mix
+from cyalt_jax.model.profile_text import described
 from cyalt_jax.summary import Summarised, Summary, counted
 
 if TYPE_CHECKING:
@@ -96,7 +97,9 @@ class Design(Summarised):
 
         columns = {
             "group": self.labels,
-            "stress": [repr(profile) for profile in self.stresses],
+            "stress": [
+                described(each, self) if self.categories else repr(each) for each in self.stresses
+            ],
             "units": self.units,
             "inspections": [_joined(times) for times in self.inspections],
         }

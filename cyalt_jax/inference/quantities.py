@@ -25,8 +25,9 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
 from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profile_text import described
 from cyalt_jax.model.profiles import Constant
-from cyalt_jax.model.use_conditions import Condition, condition_profile, described
+from cyalt_jax.model.use_conditions import Condition, condition_profile
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
 

@@ -90,12 +90,10 @@ class Formula(Link):
                 "have none. Give them in stress_names."
             )
         names = names or tuple(self._names)
-        sources = {}
-        for name in self._names:
-            position = position_of(name, names, "the formula")
-            sources[name] = Source(position, self._categories(name, design, position))
+        positions = {name: position_of(name, names, "the formula") for name in self._names}
+        sources = {name: self._source(name, design, at) for name, at in positions.items()}
         terms = [
-            tuple(self._with_unit(v, names[sources[v.name].position]) for v in term)
+            tuple(self._with_unit(v, names[positions[v.name]]) for v in term)
             for term in self._terms
         ]
         bound = copy.copy(self)
@@ -134,34 +132,36 @@ class Formula(Link):
         self.parameters = Params(dict.fromkeys(["alpha0", *self._columns], REAL))
         self.stresses = variables or None
 
-    def _categories(self, name: str, design: Design, position: int) -> dict[str, float]:
-        """The level of each category. Once they are known they stay, and so do the parameters."""
-        known = self._sources[name].categories if self._sources else None
-        own_name = design.stress_names[position] if design.stress_names else name
-        if labels := design.categories.get(own_name):
+    def _source(self, name: str, design: Design, position: int) -> Source:
+        """Once a variable's categories are known they stay, and so do the parameters."""
+        known = self._sources.get(name)
+        functions = {v.function for term in self._terms for v in term if v.name == name}
+        labels = design.categories.get(design.stress_names[position] if design.stress_names else "")
+        if labels:
             found = {label: float(code) for code, label in enumerate(labels)}
-        elif not any(v.name == name and v.is_categorical for term in self._terms for v in term):
+        elif known and known.is_numeric:
+            return known._replace(position=position)
+        elif not functions & {"factor", "=="}:
             found = {}
         elif "stresses" in vars(design):
             levels = np.unique(np.asarray(design.layout.levels)[..., position]).tolist()
             found = {repr(level + 0.0).removesuffix(".0"): level for level in levels}
-        elif known:
-            return dict(known)
         else:
             raise CyaltError(
                 f"The categories of {name} cannot be read from a design that JAX is tracing. "
                 "Declare them in the design's `categories`, or use the `model` of a fit."
             )
         if known is None:
-            return found
-        if bool(known) != bool(found) or not set(found) <= set(known):
-            before, now = (f"{', '.join(each) or 'numbers':.200}" for each in (known, found))
+            return Source(position, found, not labels, bool(labels) or "factor" in functions)
+        if known.is_numeric or not labels or not set(labels) <= set(known.categories):
+            before = "numbers" if known.is_numeric else ", ".join(known.categories)
             raise CyaltError(
-                f"This model takes {before} for {name}, but the design has {now}. For other "
-                "categories, build the model again from a new cy.Formula."
+                f"This model takes {before:.200} for {name}, but the design has "
+                f"{', '.join(labels or ['numbers']):.200}. Build it again from a new cy.Formula."
             )
         # No level equals infinity, which marks a category that this design lacks.
-        return {label: found.get(label, math.inf) for label in known}
+        codes = {label: found.get(label, math.inf) for label in known.categories}
+        return known._replace(position=position, categories=codes)
 
     def _with_unit(self, variable: Variable, own_name: str) -> Variable:
         if variable.function != "arrhenius":

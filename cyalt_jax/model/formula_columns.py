@@ -26,10 +26,15 @@ _DOMAINS = {
 
 
 class Source(NamedTuple):
-    """Where a variable is in a stress level and, for a factor, the level of each category."""
+    """Where a variable is in a stress level, and the level of each category that it has.
+
+    A numeric variable has categories too, if a term asks for them. A factor takes no other level.
+    """
 
     position: int
     categories: Mapping[str, float]
+    is_numeric: bool
+    is_factor: bool
 
 
 def columns_of(terms: Sequence[Term], sources: Mapping[str, Source]) -> dict[str, Term]:
@@ -92,7 +97,7 @@ def value_of(
 def require_in_domain(variable: Variable, source: Source, levels: np.ndarray) -> None:
     """Raise unless the variable has a value at each of levels[row, variable]."""
     given = levels[:, source.position]
-    if source.categories:
+    if source.is_factor and variable.is_categorical:
         valid = np.isin(given, list(source.categories.values()))
         rule = f"The factor {variable.name} must be one of {', '.join(source.categories)}"
     else:
@@ -116,9 +121,11 @@ def written(term: Term) -> str:
 
 
 def _as_declared(variable: Variable, sources: Mapping[str, Source]) -> Variable:
-    """A plain name is a factor if it has categories."""
-    if variable.name not in sources or not (labels := list(sources[variable.name].categories)):
+    """A plain name is a factor if the design gives it categories."""
+    source = sources.get(variable.name)
+    if source is None or (source.is_numeric and not variable.is_categorical):
         return variable
+    labels = list(source.categories)
     if variable.function == "==":
         return variable._replace(option=category_of(variable.option, labels, variable.name))
     if variable.function == "factor" or variable == Variable(variable.name):

@@ -18,10 +18,11 @@ from cyalt_jax.model.links import TEMPERATURE_UNITS
 
 FUNCTIONS = ("arrhenius", "log", "logit", "sqrt", "reciprocal", "factor")
 MOST_TERMS = 200
-_LONGEST, _DEEPEST = 4000, 20
+_LONGEST, _DEEPEST, _HIGHEST_POWER = 4000, 20, 50
 _OPTIONS = {"arrhenius": tuple(TEMPERATURE_UNITS), "logit": ("percent",)}
+_NUMBER = r"-?(?:\d*\.)?\d+"
 _TOKEN = re.compile(
-    r"""(?P<number>-?\d*\.?\d+(?![\w.]))|(?P<name>\w[\w.]*)"""
+    rf"""(?P<number>{_NUMBER}(?![\w.]))|(?P<name>\w[\w.]*)"""
     r"""|(?P<quoted>`[^`]+`|"[^"]+"|'[^']+')|(?P<symbol>\*\*|==|\S)"""
 )
 _HINTS = {
@@ -46,11 +47,13 @@ class Variable(NamedTuple):
     def written(self, taken: Container[str] = ()) -> str:
         """As in a formula. A name that is `taken` by something else is quoted."""
         text = quoted(self.name, self.name in taken)
-        option = self.option and quoted(self.option, self.option in taken, "-.")
+        is_number = re.fullmatch(_NUMBER, self.option)
+        option = self.option if is_number else quoted(self.option, self.option in taken)
         if self.function == "==":
             return f"({text} == {option})"
-        if self.function:
-            text = f"{self.function}({text}, {option})" if option else f"{self.function}({text})"
+        if self.option and not (self.function == "arrhenius" and self.option == self.name):
+            text = f"{text}, {option}"
+        text = f"{self.function}({text})" if self.function else text
         return text if self.power == 1 else f"{text}^{self.power:.15g}"
 
 
@@ -58,9 +61,8 @@ class Variable(NamedTuple):
 Term = tuple[Variable, ...]
 
 
-def quoted(name: str, always: bool = False, in_numbers: str = "") -> str:
-    is_number = in_numbers and re.fullmatch(r"-?\d*\.?\d+", name)
-    if not always and (name.isidentifier() or is_number):
+def quoted(name: str, always: bool = False) -> str:
+    if name.isidentifier() and not always:
         return name
     return f'"{name}"' if "`" in name else f"`{name}`"
 
@@ -106,8 +108,9 @@ class _Parser:
     def fail(self, problem: str, at: _Token) -> NoReturn:
         first = max(at.start - 60, 0)
         line, pointer = self.text[first : at.start + 30], " " * (at.start - first) + "^"
+        stop = "" if problem[-1] in ".?" else "."
         raise CyaltError(
-            f"Cannot read the formula at character {at.start + 1}. {problem.rstrip('.')}:\n"
+            f"Cannot read the formula at character {at.start + 1}. {problem}{stop}\n"
             f"    {line}\n    {pointer}"
         ) from None
 
@@ -142,8 +145,8 @@ class _Parser:
             return terms
         if len(terms) > 1 or len(terms[0]) != 1 or terms[0][0].is_categorical:
             self.fail("Only one numeric variable can have a power. To cross terms, write a*b", at)
-        if self.next.kind != "number" or float(self.next.text) == 0:
-            self.unexpected("a number other than 0")
+        if self.next.kind != "number" or not 0 < abs(float(self.next.text)) <= _HIGHEST_POWER:
+            self.unexpected(f"a power other than 0, up to {_HIGHEST_POWER}")
         base = terms[0][0]
         return [(base._replace(power=base.power * float(self.tokens.pop().text)),)]
 

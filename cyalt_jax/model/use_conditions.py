@@ -1,4 +1,4 @@
-"""Conditions whose stress variables go by name: from a user's words to a profile, and back."""
+"""Conditions whose stress variables go by name: from a user's words to a profile."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,7 +11,8 @@ from cyalt_jax.data.variables import category_of, position_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.profile_base import Profile, Stress, changed
 from cyalt_jax.model.profile_checks import as_profile
-from cyalt_jax.model.profiles import Constant, has_own_stress, is_plain
+from cyalt_jax.model.profile_text import variables_of
+from cyalt_jax.model.profiles import Constant, is_plain
 
 # A stress as a profile or a level, or a level, category or profile for each variable by name.
 Condition = Stress | Mapping[str, float | str | Profile]
@@ -42,22 +43,6 @@ def condition_profile(at: Condition, design: Design, needed: Collection[int]) ->
     return _widened(*changing.popitem(), level) if changing else Constant(level)
 
 
-def described(profile: Profile, design: Design, shown: Collection[int] | None = None) -> str:
-    """Such as "celsius = 40, vendor = A", of the variables at the positions `shown`."""
-    names = design.stress_names
-    if names is None or has_own_stress(profile) or profile._levels(np.ones(1)).size != len(names):
-        return repr(profile)
-    parts = []
-    for position in range(len(names)) if shown is None else sorted(shown):
-        alone, labels = _narrowed(profile, position), design.categories.get(names[position], ())
-        text = repr(alone)
-        if is_plain(alone, Constant):
-            level: Any = alone.level
-            text = labels[int(level)] if level in range(len(labels)) else f"{level:.7g}"
-        parts.append(f"{names[position]} = {text}")
-    return ", ".join(parts)
-
-
 def _by_position(at: Any, design: Design, needed: Collection[int]) -> dict[int, Any] | None:
     """What `at` gives for each variable, or None if it is a stress of the design as it stands."""
     names = _names(design)
@@ -72,7 +57,7 @@ def _by_position(at: Any, design: Design, needed: Collection[int]) -> dict[int, 
             raise CyaltError("The use condition names a variable twice. Give each once.")
         return given
     if isinstance(at, Profile):
-        is_lone = len(needed) == 1 < len(names) and _variables_of(at) == 1
+        is_lone = len(needed) == 1 < len(names) and variables_of(at) == 1
         return dict.fromkeys(needed, at) if is_lone else None
     values = validation.listed(at, "The use condition")
     if len(values) == len(names) and (design.categories or len(needed) < len(names)):
@@ -90,15 +75,11 @@ def _is_labelled_series(at: Any) -> bool:
     return hasattr(at, "keys") and all(isinstance(key, str) for key in list(at.keys()))
 
 
-def _variables_of(profile: Profile) -> int | None:
-    return None if has_own_stress(profile) else profile._levels(np.ones(1)).size
-
-
 def _widened(position: int, profile: Profile, level: list[float]) -> Profile:
     """The profile of one variable, with the others held at `level`."""
     if len(level) == 1:
         return profile
-    if _variables_of(profile) != 1:
+    if variables_of(profile) != 1:
         raise CyaltError(
             "A named variable takes a Constant, Cyclic, MultiCyclic, Steps or Ramp of its own "
             "levels. Give any other profile as the whole condition, with a level of every variable."
@@ -113,15 +94,4 @@ def _widened(position: int, profile: Profile, level: list[float]) -> Profile:
         field: among_others(getattr(profile, field), [0] * len(level) if field == "rate" else level)
         for field in profile._stress_fields
     }
-    return changed(profile, **fields)
-
-
-def _narrowed(profile: Profile, position: int) -> Profile:
-    """One variable of a built-in profile; a `Constant` if it never changes."""
-    fields: dict[str, Any] = {field: getattr(profile, field) for field in profile._stress_fields}
-    if _variables_of(profile) != 1:
-        fields = {field: np.asarray(v)[..., position].tolist() for field, v in fields.items()}
-    levels = np.unique(np.hstack([value for field, value in fields.items() if field != "rate"]))
-    if len(levels) == 1 and not fields.get("rate"):
-        return Constant(levels[0])
     return changed(profile, **fields)

@@ -4,7 +4,7 @@ import pandas as pd
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import equalities
-from cyalt_jax.model.use_conditions import described
+from cyalt_jax.model.profile_text import described
 from cyalt_jax.reports.analysis import Analysis
 
 CAUSES = "taken to be independent; the life for one cause is that with the others removed"

@@ -79,7 +79,11 @@ COLUMNS = {
         "vendor_C": C,
         "celsius_125": CELSIUS == 125,
     },
-    "(vendor == C) + (volts == 5.0)": {"vendor_C": C, "volts_5": VOLTS == 5},
+    "(vendor == C) + (volts == 5.0) + volts": {
+        "vendor_C": C,
+        "volts_5": VOLTS == 5,
+        "volts": VOLTS,
+    },
 }
 
 
@@ -160,6 +164,13 @@ def test_collinear_terms_are_named(text, message):
         cy.power(DESIGN, truth, cy.Hypothesis({"volts": 0}), beta=0, model=model(text))
 
 
+def test_only_a_factor_confines_a_number_to_the_levels_tested():
+    levels = np.array([[7, 0, 85, 0.3]])
+    cy.Formula("log(volts) + (volts == 5)")._bound_to(DESIGN).check(levels, None)
+    with pytest.raises(cy.CyaltError, match="one of 5, 9, but volts is 7"):
+        cy.Formula("factor(volts)")._bound_to(DESIGN).check(levels, None)
+
+
 def test_odd_names_give_distinct_plain_parameters():
     names = {
         "stress_names": ["Oven (°C)", "lot"],
@@ -232,6 +243,7 @@ def test_a_use_condition_names_its_variables(fit):
     assert fit.quantile(0.1, at=[3, "C", 40, RH[0]]).value == life.value
     with pytest.warns(cy.CyaltWarning, match="leaves out rh"):
         assert fit.quantile(0.1, at=use | {"rh": 0.99}).value == life.value
+    assert DESIGN.to_frame()["stress"][2] == "volts = 5, vendor = B, celsius = 85, rh = 0.4"
     assert "vendor = B" in cy.plots.probability(fit).get_legend_handles_labels()[1][2]
     drawn = cy.plots.stress(DESIGN, at={"celsius": 40}, variable=2).lines[-1]
     assert set(drawn.get_ydata()) == {40}
