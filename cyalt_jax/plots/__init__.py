@@ -1,7 +1,8 @@
 """Matplotlib figures. Each function draws on `ax`, or on new axes, and returns them."""
 
 from cyalt_jax.plots.designs import inspections, stress
-from cyalt_jax.plots.fits import counts, probability
+from cyalt_jax.plots.fits import counts
+from cyalt_jax.plots.probability_paper import probability
 from cyalt_jax.plots.robustness import along_beta, beta_selection, influence
 from cyalt_jax.plots.studies import by_beta, rates
 

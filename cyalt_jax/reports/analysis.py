@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,8 @@ from cyalt_jax.inference.arguments import checked_beta
 from cyalt_jax.io import parsing
 from cyalt_jax.io.formula_names import respelt, variables_in
 from cyalt_jax.io.use_text import use_condition
+from cyalt_jax.reports.life import life_table
 from cyalt_jax.reports.messages import in_command_terms
-
-ALL_CAUSES = "all"
-_LIFE_COLUMNS = ("value", "stderr", "lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -138,7 +135,7 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
         notes += [note for result in results for note in result.notes]
     if predicts:
         options = use, shares or [0.1, 0.5], times, request.confidence, notes
-        life = _by_beta(fits, lambda fit: _life(fit, *options))
+        life = _by_beta(fits, lambda fit: life_table(fit, *options))
         tables |= {"life": life} if len(life) else {}
     # With so many parameters, most bootstrap samples need the full search.
     draws = 199 if model.causes else 999
@@ -217,43 +214,6 @@ def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, request: Request) -> lis
             cy.rao_test(fit.data, null, beta=fit.beta, **options),
         ]
     return results
-
-
-def _life(
-    fit: cy.Fit,
-    use: Any,
-    shares: Sequence[float],
-    times: Sequence[float],
-    confidence: float,
-    notes: list[str],
-) -> pd.DataFrame:
-    """The table of life in use, overall and by cause. Its intervals' notes are added to `notes`."""
-    rows = []
-    for cause in (None, *fit.model.causes):
-        options: dict[str, Any] = {"at": use, "confidence": confidence, "cause": cause}
-        whose = "" if cause is None else f" of {cause} alone"
-        asked: list[tuple[str, Callable[[], cy.Interval]]] = [
-            *(
-                (f"time to {100 * p:g}% failed", partial(fit.quantile, p, **options))
-                for p in shares
-            ),
-            ("mean life", partial(fit.mean, **options)),
-            *((f"reliability at {t:g}", partial(fit.reliability, t, **options)) for t in times),
-        ]
-        for label, estimate in asked:
-            try:
-                interval = estimate()
-            except cy.EstimationError:
-                warn(
-                    f"At beta = {fit.beta:g} the fitted distribution{whose} has no finite {label}."
-                )
-                continue
-            notes += interval.notes
-            numbers = (float(getattr(interval, name)) for name in _LIFE_COLUMNS)
-            rows.append((cause or ALL_CAUSES, label, *numbers))
-    table = pd.DataFrame(rows, columns=["cause", "quantity", *_LIFE_COLUMNS])
-    table = table.astype(dict.fromkeys(_LIFE_COLUMNS, float))
-    return table if fit.model.causes else table.drop(columns="cause")
 
 
 def _by_beta(fits: Sequence[cy.Fit], table_of: Callable[[cy.Fit], pd.DataFrame]) -> pd.DataFrame:
