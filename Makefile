@@ -1,5 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# uv is several times faster, but does not read pip's settings, such as a private index.
+INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable "$(TARGET)" \
+	|| $(BIN)/pip install --quiet --no-compile --editable "$(TARGET)"
+# Nothing is compiled on installing. Without stored bytecode, every process would do it again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks
 
@@ -17,11 +22,14 @@ lint: .venv/.development
 notebooks: .venv/.development
 	$(BIN)/python tests/notebook_runner.py notebooks/*.ipynb
 
+.venv/.core: TARGET = .
 .venv/.core: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --editable .
+	$(BIN)/pip install --quiet uv
+	$(INSTALL)
 	touch $@
 
+.venv/.development: TARGET = .[test,lint]
 .venv/.development: .venv/.core
-	$(BIN)/pip install --quiet --no-compile --editable ".[test,lint]"
+	$(INSTALL)
 	touch $@
