@@ -9,7 +9,7 @@ import types
 import nbformat
 import pytest
 from distributed import LocalCluster
-from notebook_runner import executed
+from notebook_runner import executed, fresh_kinds, stored_kinds
 from support import ROOT
 
 from cyalt_jax.cli.commands import app
@@ -20,7 +20,9 @@ EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 class SlurmStandIn(LocalCluster):
     def __init__(self, *, cores, processes, memory, walltime):
-        super().__init__(n_workers=1, host="127.0.0.1", dashboard_address=None)
+        # In this process, to reuse what it has compiled. test_execution.py has real workers.
+        local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+        super().__init__(n_workers=1, processes=False, **local)
 
     def scale(self, n=1, *, jobs=None):
         if jobs is None:
@@ -58,11 +60,18 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_and_is_stored_with_its_outputs(path):
-    def kinds(notebook):
-        return [
-            [output.output_type for output in cell.get("outputs", [])] for cell in notebook.cells
-        ]
-
     stored = nbformat.read(path, 4)
-    assert any(kinds(stored)) and kinds(executed(path)) == kinds(stored)
+    assert any(stored_kinds(stored)) and fresh_kinds(stored) == stored_kinds(stored)
     assert "site-packages" not in str(stored) and "ipykernel_" not in str(stored)
+
+
+def test_cells_give_the_same_outputs_here_as_in_jupyter(tmp_path):
+    cells = [
+        "import cyalt_jax as cy\ndata = cy.datasets.evaporator()",
+        "cy.plots.inspections(data.design);",
+        "print(1)\ncy.plots.inspections(data.design)\ndata",
+    ]
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+    nbformat.write(notebook, tmp_path / "short.ipynb")
+    wanted = [[], ["display_data"], ["stream", "execute_result", "display_data"]]
+    assert stored_kinds(executed(tmp_path / "short.ipynb")) == fresh_kinds(notebook) == wanted
