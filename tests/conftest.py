@@ -5,11 +5,8 @@ import hypothesis
 import jax
 import matplotlib
 import pytest
+from quick_compiling import users_settings
 
-# Compiling is most of the tests' time, and this halves it. test_lowest_minimum.py compiles
-# as a user would.
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-jax.config.update("jax_disable_most_optimizations", True)
 # Workers and child processes compile many of the same programs, so one run shares them.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="cyalt-tests-")
@@ -20,6 +17,20 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def optimised_paper_model(request):
+    """The whole suite fits the paper's model and design so often that optimising them pays."""
+    if len(request.session.items) < 300:
+        return
+    import cyalt_jax as cy
+
+    paper = cy.datasets.paper_study()
+    with users_settings():
+        cy.kernels.estimate(cy.Model(), paper.design, cy.datasets.evaporator().counts, 0)
+        null = paper.hypotheses["H4b"]
+        cy.simulate(paper.design, paper.truth, hypotheses=null, betas=0, replications=1)
 
 
 @pytest.fixture

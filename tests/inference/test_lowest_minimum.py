@@ -2,11 +2,11 @@
 
 import inspect
 
-import jax
 import numpy as np
 import pytest
 from claims import minima
 from claims.minima import MIXTURE, disagreements, misses
+from quick_compiling import users_settings
 from support import EVAPORATOR, PILOT
 
 import cyalt_jax as cy
@@ -20,9 +20,8 @@ STEEP = minima.STEEP._replace(
 
 @pytest.fixture(scope="module", autouse=True)
 def optimised():
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    with users_settings():
+        yield
 
 
 @pytest.mark.parametrize("units, epsilon, when", [(800, 0.2, "early"), (40, 0.2, "late")])

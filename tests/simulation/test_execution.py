@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
-from support import run_python
+from support import ROOT, run_python
 
 import cyalt_jax as cy
 
@@ -39,7 +39,12 @@ def run(**options):
     )
 
 
-SCRIPT = f"import sys\n{inspect.getsource(run)}\n"
+SCRIPT = f"""
+import sys
+sys.path.append({str(ROOT / "tests")!r})
+import quick_compiling
+{inspect.getsource(run)}
+"""
 
 
 @pytest.fixture(scope="module")
@@ -88,6 +93,8 @@ def wait_for_chunks(folder, alive):
 
 def test_a_cluster_and_one_that_loses_a_worker(assert_same, tmp_path):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # Workers that compile as the tests do can read the tests' cache.
+    settings["preload"] = "quick_compiling"
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         assert_same(run(client=client, chunk_size=500))
 
