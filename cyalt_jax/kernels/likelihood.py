@@ -64,13 +64,14 @@ class LikelihoodSample(RecordSample):
             between = ~exact & ~records.survived
             rise = jnp.where(between, at_end.hazard - at_lower, 1.0)
             chance, reached = -jnp.expm1(-rise), survived + rise
+            odds = jnp.exp(-rise) / chance
             loglik += jnp.where(between, jnp.log(chance), 0.0)
             timing = (
                 jnp.where(between, reached / survived, timing[0]),
-                jnp.where(between, (survived / rise) * (reached / chance), timing[1]),
+                jnp.where(between, (survived / rise) * (reached * odds), timing[1]),
             )
             excess = jnp.maximum(rise / chance - 1, 0.0)
-            squares.append((rise, jnp.where(between, jnp.exp(-rise) * rise / chance * excess, 0.0)))
+            squares.append((rise, jnp.where(between, odds * rise * excess, 0.0)))
             if shares is not None:
                 ends = jnp.stack([jnp.where(between, records.lower, 0.0), self.last_seen], 1)
                 over_interval = along_profiles(

@@ -95,6 +95,9 @@ def estimate(
         new, old = vmap_lanes(run)(search.points, metrics), search.kept
         first, margin = search.rounds == 0, _SAME_MINIMUM * new.scale
         better = first | (_rank(new) < _rank(old) + jnp.where(search.patience > 0, 0, margin))
+        # If the lowest descent ends on a spike, the unfinished ones were on their way there.
+        to_spike = (search.patience == 0) & (new.estimate.divergence >= _WORST)
+        better |= to_spike & ~succeeded(old.estimate.status)
         kept = jax.tree.map(lambda a, b: jax.vmap(jnp.where)(better, a, b), new, old)
         ranks, best = _rank(kept), jnp.argmin(_rank(kept))
         # After a first round that is of one mind, one more is enough to confirm it.
