@@ -7,6 +7,7 @@ from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.model_check import faults_of_own_code
 from cyalt_jax.inference.observations import Observations, failures_by_group
+from cyalt_jax.model.formula_checks import category_without_failures
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.status import Status, succeeded
@@ -81,6 +82,8 @@ def _cause(data: Observations, model: LifetimeModel, region: Region) -> str | No
             "There is no finite estimate, because all failures are in the first interval, which "
             "says nothing of the spread of lives. Inspect earlier, or fix the shape with `known`."
         )
+    if reason := category_without_failures(model, design, region, failed):
+        return reason
     if len(failing) == 1 < min(link_unknowns, len(conditions)):
         groups = ", ".join(design.labels[group] for group in failed)
         return (

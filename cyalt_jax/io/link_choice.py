@@ -38,9 +38,10 @@ def _usual_link(design: cy.Design, unit: str | None) -> str:
         return "none"
     if (unit or is_heated) and roles[1:] in ([], ["humidity"]):
         return "arrhenius" if variables == 1 else "temperature-humidity"
-    # Commands on counts rely on the slopes being named alpha1, alpha2 and so on.
-    is_recorded = isinstance(design, cy.Monitoring) and len(roles) > 1
-    return _usual_formula(design) if is_heated or is_recorded else "loglinear"
+    has_formula = len(roles) > 1 or bool(set(roles) & set(_POWER_LAWS))
+    # Commands on counts rely on the log-linear link, and its slopes alpha1, alpha2 and so on.
+    is_counted = not isinstance(design, cy.Monitoring)
+    return _usual_formula(design) if is_heated or (has_formula and not is_counted) else "loglinear"
 
 
 def _usual_formula(design: cy.Design) -> str:

@@ -34,6 +34,8 @@ def use_condition(
             )
     elif not given and len(pieces) == len(names) and (len(names) > 1 or design.categories):
         given = list(zip(names, pieces, strict=True))
+    elif len(pieces) == len(read) == 1 < len(names) and "(" not in text:
+        given = [(names[min(read)], text)]
     else:
         whole = parsing.profile(text, parsing.temperature_unit(design, unit))
         return condition_profile(whole, design, read)

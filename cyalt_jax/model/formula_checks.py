@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+from jaxtyping import Int
+
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import EstimationError
@@ -24,6 +27,27 @@ def require_separable(model: LifetimeModel, design: Design, region: Region) -> N
                 f"The formula{whose} is not identifiable: {reason}. Drop a term, fix its slope "
                 "with `known`, or test at more combinations of the stresses."
             )
+
+
+def category_without_failures(
+    model: LifetimeModel, design: Design, region: Region, failed: Int[np.ndarray, " group"]
+) -> str | None:
+    """Why there is no estimate, if a factor of the scale has a category in no `failed` group."""
+    if not (isinstance(model, Model) and isinstance(formula := model.link, Formula)):
+        return None
+    if not region.free[: len(formula.parameters)].all():
+        return None
+    levels = np.asarray(design.layout.levels)
+    for name, source in formula._sources.items():
+        in_failed = levels[failed, ..., source.position]
+        for label, level in source.categories.items() if source.is_factor else ():
+            if level in levels[..., source.position] and level not in in_failed:
+                return (
+                    f"There is no finite estimate, because no unit with {name} = {label} failed, "
+                    "so an ever longer life fits it ever better. Leave out those units or the "
+                    "factor, or fix a slope with `known`."
+                )
+    return None
 
 
 def left_out_notes(model: LifetimeModel, design: Design) -> list[str]:

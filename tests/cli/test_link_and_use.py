@@ -48,6 +48,7 @@ def test_the_defaults_that_were_right_stay():
     assert link(design("vibration", "salt")) == cy.LogLinear(stresses=2)
     assert link(design("voltage")) == cy.LogLinear()
     assert link(design("vibration", "salt", kind=cy.Monitoring)).text == "vibration + salt"
+    assert link(design("voltage", kind=cy.Monitoring)).text == "log(voltage)"
 
 
 def test_the_default_skips_a_constant_and_takes_no_log_of_zero():
@@ -109,6 +110,13 @@ def test_use_conditions_are_parsed(text, profile):
 def test_a_doubtful_use_condition_is_refused(text, message):
     with pytest.raises(cy.CyaltError, match=message):
         use_condition(text, PLAN, MODEL, None)
+
+
+def test_a_lone_level_goes_to_the_only_variable_in_the_model():
+    model = parsing.model_of("weibull", "log(volts)", None, PLAN)
+    assert use_condition("3", PLAN, model, None).level[0] == 3
+    with pytest.raises(cy.CyaltError, match="no temperature"):
+        use_condition("55C", PLAN, model, None)
 
 
 WORDS = ["volts", "vendor", "log", "factor", "ramp", "A", "1", "0.5", "9" * 400, "C", "==", "**"]

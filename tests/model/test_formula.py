@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import optimize
+from support import PUBLISHED, needs_published_data
 
 import cyalt_jax as cy
 
@@ -192,6 +193,20 @@ def test_the_fit_maximises_a_likelihood_written_by_hand(fit):
     assert list(fit.params.values()) == pytest.approx(start + root @ best.x, rel=1e-5)
     assert fit.loglik == pytest.approx(-best.fun, abs=1e-8)
     assert any("leaves out rh" in note for note in fit.notes)
+
+
+@needs_published_data
+def test_published_springs_give_the_coefficients_of_survreg():
+    springs = model("log(centimeters) + fahrenheit + factor(method, Old)")
+    fit = cy.fit(cy.read(PUBLISHED / "as_published" / "newspring.csv"), beta=0, model=springs)
+    survreg = [30.7545535576, -5.5095721587, -0.0008829717414, 1.2723886364, 0.5694912886]
+    assert list(fit.params.values()) == pytest.approx(survreg, rel=1e-7)
+
+
+def test_a_category_without_failures_is_named():
+    counts = np.where(C[:, None], [0, 0, 0, 40], DATA.counts)
+    with pytest.raises(cy.EstimationError, match="no unit with vendor = C failed"):
+        cy.fit(cy.Data(DESIGN, counts), beta=0, model=MODEL)
 
 
 def test_equal_formulas_share_their_code(fit, compilations):
