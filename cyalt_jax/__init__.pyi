@@ -72,6 +72,7 @@ from .planning.pilot import pilot_params as pilot_params
 from .planning.power_analysis import power as power
 from .planning.power_analysis import predicted_level as predicted_level
 from .planning.power_analysis import sample_size as sample_size
+from .simulation.monitored import draw_lifetimes as draw_lifetimes
 from .simulation.populations import draw_counts as draw_counts
 from .simulation.simulating import simulate as simulate
 from .simulation.study import Study as Study

@@ -129,3 +129,6 @@ def _positions(values: int | Sequence[int] | None, what: str) -> tuple[int, ...]
 
 def _joined(values: Sequence[float]) -> str:
     return ", ".join(f"{value:g}" for value in values)
+
+
+CLEAN = Contamination(0.0)

@@ -50,7 +50,8 @@ class Data(Summarised):
         withdrawn: Sequence[Sequence[int]] | None = None,
         causes: Mapping[str, Any] | Sequence[str] | None = None,
     ) -> None:
-        validation.instance(design, Design, "design")
+        remedy = "Give the times to cy.Lifetimes, or the counts with a cy.Design."
+        validation.instance(design, Design, "design")._require_cells("cy.Data", remedy)
         if causes and not isinstance(causes, Mapping):
             counts, causes = _from_cells_by_cause(design, counts, causes)
         rows = [whole_counts(row) for row in one_per_group(counts, len(design.units), "counts")]

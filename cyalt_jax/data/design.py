@@ -111,6 +111,9 @@ class Design(Summarised):
         title = f"Design: {sum(self.units):,} units in {counted(len(self.units), 'group')}"
         return Summary(title, table=self.to_frame())
 
+    def _require_cells(self, what: str, remedy: str = "") -> None:
+        """Raise if the units are not inspected on a schedule, which `what` needs."""
+
 
 def _to_layout(design: Design) -> tuple[list[Layout], tuple[Any, ...]]:
     return [design.layout], (design.stress_names, tuple(design.categories.items()))

@@ -1,56 +1,167 @@
 """The plan of a life test in which every failure is seen when it happens."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from cyalt_jax import validation
-from cyalt_jax.data.design import Design, one_per_group
+from cyalt_jax.data.design import Design, apportion, one_per_group
 from cyalt_jax.data.layout import Alike, Layout
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.profile_base import Level, Profile
+from cyalt_jax.model.profiles import Constant
+from cyalt_jax.summary import Summary, counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PerGroup = Float[np.ndarray, " group"]
+
+_ARGUMENTS = (
+    *("stresses", "units", "until", "failures", "staggered"),
+    *("labels", "stress_names", "categories"),
+)
 
 
+@dataclass(frozen=True, init=False, repr=False)
 class Monitoring(Design):
-    """Groups of units that are watched continuously, `until` one time or a time for each group.
+    """Groups of units that are watched continuously, so that each failure has an exact time.
 
-    The other arguments are those of `Design`.
+    A group is watched `until` a time, or until it has had a number of `failures`, whichever comes
+    first. Each is one number, or one for each group. With neither, every unit runs to failure.
+    `staggered` lets the units start at random, evenly over that share of the time `until`, so that
+    each is censored at an age of its own. `stresses`, `units`, `labels`, `stress_names` and
+    `categories` are as in `Design`.
     """
+
+    failures: tuple[int, ...] | None = None
+    staggered: float = 0.0
 
     def __init__(
         self,
         stresses: Sequence[Profile | Level],
         units: Sequence[int],
         *,
-        until: float | Sequence[float],
+        until: float | Sequence[float] | None = None,
+        failures: int | Sequence[int] | None = None,
+        staggered: float = 0.0,
         labels: Sequence[str] | None = None,
         stress_names: Sequence[str] | None = None,
         categories: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
-        groups = len(validation.listed(stresses, "stresses"))
-        ends: Any = one_per_group(until, groups, "until") if np.ndim(until) else [until] * groups
-        super().__init__(
-            stresses,
-            [[end] for end in ends],
-            units,
-            labels=labels,
-            stress_names=stress_names,
-            categories=categories,
+        given = validation.listed(stresses, "stresses")
+        groups = len(given)
+        sizes = _whole(one_per_group(units, groups, "units"), "The number of units in a group")
+        ends = _ends(_for_each(np.inf if until is None else until, groups, "until"))
+        names = range(1, groups + 1) if labels is None else one_per_group(labels, groups, "labels")
+        # The layout needs some finite time. Whoever reads it first sets one, with `ending_at`.
+        finite = np.where(np.isinf(ends), 1.0, ends)
+        naming: dict[str, Any] = {"stress_names": stress_names, "categories": categories}
+        if (levels := _constant_levels(given)) is None:
+            super().__init__(given, finite[:, None].tolist(), sizes.tolist(), **naming)
+        else:
+            vars(self).update(_at_levels(levels, finite, naming))
+        vars(self).update(
+            inspections=tuple(zip(ends.tolist(), strict=True)),
+            units=tuple(sizes.tolist()),
+            labels=tuple(map(str, names)),
+            failures=None if failures is None else _failures(failures, sizes),
+            staggered=validation.number(staggered, "staggered, a share of the test,", 0, 1),
         )
+        if self.staggered and (failures is not None or np.isinf(ends).any()):
+            raise CyaltError(
+                "A staggered start needs a test of a fixed length. Give every group a time "
+                "`until`, and leave out `failures`."
+            )
+
+    @property
+    def until(self) -> tuple[float, ...]:
+        """The latest time at which each group ends: infinity if there is none."""
+        return tuple(end for (end,) in self.inspections)
+
+    def replace(self, **changes: Any) -> "Monitoring":
+        """A copy with some of the constructor's arguments changed."""
+        for name in changes:
+            validation.choice(name, _ARGUMENTS, "argument of a Monitoring")
+        return Monitoring(**({name: getattr(self, name) for name in _ARGUMENTS} | changes))
+
+    def with_total(self, units: int) -> "Monitoring":
+        """The same test with `units` in all. Each group stops at the same share of failures."""
+        total = validation.whole(units, "The total number of units", len(self.units))
+        sizes = apportion(np.array(self.units), total)
+        if self.failures is None:
+            return self.replace(units=sizes)
+        scaled = np.floor(sizes * self.failures / self.units + 0.5)
+        return self.replace(units=sizes, failures=np.maximum(scaled, 1))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per group."""
+        table = super().to_frame().drop(columns="inspections").assign(until=self.until)
+        if self.failures:
+            table["failures"] = self.failures
+        if self.staggered:
+            table["staggered"] = self.staggered
+        return table
+
+    def summary(self) -> Summary:
+        title = f"Monitoring: {sum(self.units):,} units in {counted(len(self.units), 'group')}"
+        return Summary(title, table=self.to_frame())
+
+    def _require_cells(self, what: str, remedy: str = "") -> None:
+        raise CyaltError(
+            f"{what} works on the cells of an inspection schedule, which continuous monitoring "
+            f"does not have. {remedy or 'Give a cy.Design, with frequent inspections if need be.'}"
+        )
+
+
+def ending_at(monitoring: Monitoring, times: PerGroup) -> Monitoring:
+    """The same groups, simply watched until these finite `times`."""
+    if not all(type(stress) is Constant for stress in monitoring.stresses):
+        return monitoring.replace(until=times, failures=None, staggered=0.0)
+    ended, layout, ends = copy.copy(monitoring), monitoring.layout, times[:, None]
+    profiles = tuple(alike._replace(times=ends[alike.groups]) for alike in layout.profiles)
+    vars(ended).update(
+        inspections=tuple(zip(times.tolist(), strict=True)),
+        layout=replace(layout, log_times=np.log(ends), profiles=profiles),
+        failures=None,
+        staggered=0.0,
+    )
+    return ended
 
 
 def at_constant_levels(
     levels: Float[np.ndarray, "group stress"],
     units: Int[np.ndarray, " group"],
-    until: Float[np.ndarray, " group"],
+    until: PerGroup,
     labels: Sequence[str],
-    **names: Any,
+    **naming: Any,
 ) -> Monitoring:
-    """`Monitoring` from checked arrays. It is quick even with a group for each of many units."""
-    first = Monitoring([levels[0]], [1], until=1.0, **names)
-    kind: Any = jax.tree.structure(first.stresses[0])
+    """`Monitoring` from checked arrays."""
+    monitoring = object.__new__(Monitoring)
+    vars(monitoring).update(
+        _at_levels(levels, until, naming),
+        inspections=tuple(zip(until.tolist(), strict=True)),
+        units=tuple(units.tolist()),
+        labels=tuple(labels),
+    )
+    return monitoring
+
+
+def _at_levels(
+    levels: Float[np.ndarray, "group stress"], until: PerGroup, naming: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What a design holds of its stresses. It is quick even with a group for each of many units."""
+    # A few groups stand for all in the checks: the first, and one for each code of a factor.
+    names, factors = list(naming["stress_names"] or ()), naming["categories"] or ()
+    columns = [column for name, column in zip(names, levels.T, strict=False) if name in factors]
+    rows = np.hstack([0, *(np.unique(column, return_index=True)[1] for column in columns)])
+    few = Design(levels[rows].tolist(), [1.0], [1] * len(rows), **naming)
+    kind: Any = jax.tree.structure(few.stresses[0])
     ends, groups = until[:, None], len(levels)
     stacked: Any = kind.unflatten(list(levels.T)), ends, np.arange(groups)
     arrays: dict[str, Any] = {
@@ -59,11 +170,48 @@ def at_constant_levels(
         "levels": levels[:, None, None, :],
         "shares": np.ones((groups, 1, 1)),
     }
-    vars(first).update(
-        stresses=tuple(map(kind.unflatten, levels.tolist())),
-        inspections=tuple(zip(until.tolist(), strict=True)),
-        units=tuple(units.tolist()),
-        labels=tuple(labels),
-        layout=Layout(**arrays, retained=None, profiles=(Alike(*stacked),)),
-    )
-    return first
+    return vars(few) | {
+        "stresses": tuple(map(kind.unflatten, levels.tolist())),
+        "layout": Layout(**arrays, retained=None, profiles=(Alike(*stacked),)),
+    }
+
+
+def _constant_levels(stresses: list[Any]) -> Float[np.ndarray, "group stress"] | None:
+    """None unless all are valid constant stresses. The slower way then names any fault."""
+    try:
+        levels = validation.numbers([s.level if type(s) is Constant else s for s in stresses], "")
+    except CyaltError:
+        return None
+    return levels.reshape(len(levels), -1) if levels.ndim <= 2 and levels.size else None
+
+
+def _for_each(values: Any, groups: int, what: str) -> list[Any]:
+    is_lone = not isinstance(values, Sequence) and not np.ndim(values)
+    return [values] * groups if is_lone else one_per_group(values, groups, what)
+
+
+def _ends(values: list[Any]) -> PerGroup:
+    is_open = np.array([value is None or np.all(value == np.inf) for value in values])
+    times = [1.0 if skipped else value for skipped, value in zip(is_open, values, strict=True)]
+    ends = validation.numbers(times, "until, where it is a time,")
+    if ends.ndim > 1 or (ends <= 0).any():
+        raise CyaltError(f"until must be a positive time for each group, but got {values!r:.80}.")
+    return np.where(is_open, np.inf, ends)
+
+
+def _whole(values: list[Any], what: str) -> Int[np.ndarray, " group"]:
+    array = validation.numbers(values, what)
+    for value in np.unique(array, axis=0):
+        validation.whole(value, what, 1)
+    return array.astype(int)
+
+
+def _failures(failures: object, units: Int[np.ndarray, " group"]) -> tuple[int, ...]:
+    wanted = _whole(_for_each(failures, len(units), "failures"), "The number of failures")
+    if (wanted > units).any():
+        at = int(np.argmax(wanted > units))
+        raise CyaltError(
+            f"Group {at} (counted from 0) has {counted(units[at], 'unit')}, and cannot reach "
+            f"{wanted[at]} failures. `failures` counts those of each group: give fewer."
+        )
+    return tuple(wanted.tolist())

@@ -73,6 +73,7 @@ def problem_for(
 def planned(design: Design, model: LifetimeModel | None) -> tuple[Design, LifetimeModel]:
     """The checked model, and the design with cells for any causes of failure that it has."""
     model = model_for(design, model)
+    design._require_cells("An influence function")
     return split_by_cause(design, model.causes), model
 
 
@@ -108,6 +109,7 @@ def tolerance_for(
 ) -> Tolerance | None:
     if tolerate is None:
         return None
+    design._require_cells("tolerate", "Use a beta above 0, which discounts outliers.")
     epsilon = single_epsilon(tolerate, "tolerate")
     if tolerate.params is not None:
         raise CyaltError("tolerate takes `cells` (or none, for any cell), not outliers' `params`.")

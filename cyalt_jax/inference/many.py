@@ -1,6 +1,6 @@
 """Many fits of one design at once."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,10 @@ from cyalt_jax.arrays import Live, Numbers
 from cyalt_jax.data.counts import checked_replications
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Bounds, Hypothesis, regions_for
-from cyalt_jax.errors import warn
+from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.data.replications import stacked_records
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.arguments import (
     Beta,
     beta_for,
@@ -21,7 +24,10 @@ from cyalt_jax.inference.arguments import (
     solver_for,
     start_vector,
 )
+from cyalt_jax.inference.batches import batch_problem, fit_and_covariance
 from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.samples import work_per_fit
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
@@ -34,6 +40,9 @@ from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# The lifetimes that are tried in turn for a start.
+_EXAMPLES = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +82,7 @@ class Fits(Summarised):
 
 def fit_many(
     design: Design,
-    counts: Numbers,
+    counts: Numbers | Sequence[Lifetimes],
     *,
     beta: Beta,
     model: LifetimeModel | None = None,
@@ -88,29 +97,35 @@ def fit_many(
 ) -> Fits:
     """Fit every row of `counts[replication, group, cell]`, on all cores or `workers` threads.
 
-    The options are those of `fit`. The `start` that every row tries is by default the fit to
-    their mean.
+    If the `design` is a `Monitoring`, `counts` is a sequence of `Lifetimes` with its groups and
+    units, as `draw_lifetimes` gives. The other options are those of `fit`. The `start` that every
+    row tries is by default the fit to the mean counts, or to the first lifetimes.
     """
     model, beta = model_for(design, model), checked_beta(beta)
-    design, counts = checked_replications(design, counts, model.causes)
-    problem, minimiser = problem_for(model, design, loss, [beta]), solver_for(solver)
+    problem, data = _problem_and_data(model, design, counts, loss, beta)
+    minimiser = solver_for(solver)
     validation.choice(covariance, COVARIANCES, "covariance")
     full, region = regions_for(model, restrict, known, bounds)
     require_separable(model, design, region)
     if start is None:
-        pooled = Runner(problem, counts.mean(0), solver=minimiser)
-        origin = np.asarray(pooled.fit(region, np.float64(beta_for(pooled, full, beta))).theta)
+        for example in data[:_EXAMPLES] if isinstance(design, Monitoring) else [data.mean(0)]:
+            single = Runner(problem, example, solver=minimiser)
+            first = single.fit(region, np.float64(beta_for(single, full, beta)))
+            if succeeded(int(first.status)):
+                break
+        origin = np.asarray(first.theta)
     else:
         origin = start_vector(model, start, region)
 
     def compute(indices: np.ndarray, live: Live) -> tuple[Any, ...]:
-        rows = jax.device_put(counts[indices].astype(float, copy=False))
+        rows = jax.device_put(data[indices].astype(float, copy=False))
         batch = Batch(problem, rows, origin, minimiser, live=live)
         chosen = beta_for(batch, full, beta)
-        found, cov = batch.fit(region, chosen), batch.covariance(region, chosen, covariance)
+        found, cov = fit_and_covariance(batch, region, chosen, covariance)
         return *found, cov, np.broadcast_to(chosen, len(indices))
 
-    theta, divergence, status, cov, betas = over_buffers(compute, len(counts), workers)
+    work = work_per_fit(problem)
+    theta, divergence, status, cov, betas = over_buffers(compute, len(data), workers, work)
     stderr = np.sqrt(np.maximum(np.einsum("rii->ir", cov), 0))
     status[succeeded(status) & np.isnan(stderr.sum(0))] = Status.SINGULAR
     if (failed := ~succeeded(status)).any():
@@ -119,6 +134,23 @@ def fit_many(
     for array in (theta, divergence, status, cov, betas, stderr):
         array.flags.writeable = False
     return Fits(model, betas, named(model, theta.T), named(model, stderr), cov, divergence, status)
+
+
+def _problem_and_data(
+    model: LifetimeModel, design: Design, given: Any, loss: LossArgument, beta: Beta
+) -> tuple[Problem, np.ndarray]:
+    if not isinstance(design, Monitoring):
+        if isinstance(given, Sequence) and given and isinstance(given[0], Lifetimes):
+            raise CyaltError("Lifetimes need a cy.Monitoring, such as the `design` of the first.")
+        design, counts = checked_replications(design, given, model.causes)
+        return problem_for(model, design, loss, [beta]), counts
+    layout, records = stacked_records(design, given, model.causes)
+    if beta != 0 and (layout.has_intervals or layout.entry is not None):
+        raise CyaltError(
+            "A batch of lifetimes with intervals or late entry allows only beta = 0. If the "
+            "intervals come from a schedule, give a cy.Design and counts."
+        )
+    return batch_problem(model, design, loss, [beta])._replace(layout=layout), records
 
 
 def _tally(status: np.ndarray) -> str:

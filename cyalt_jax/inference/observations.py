@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cyalt_jax.data.counts import Data, observed_by_cause
-from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.records import as_records
 from cyalt_jax.data.schedules import on_schedule
@@ -34,12 +34,7 @@ def prepared(
             f"data must be a cy.Data or cy.Lifetimes, but got {type(data).__name__}. Write, for "
             "example, cy.read(file_or_dataframe)."
         )
-    if callable(loss):
-        raise CyaltError(
-            "A loss of your own compares shares in cells, which lifetimes do not have. Count them "
-            "on a schedule, as cy.read(..., schedule=...) does, or leave out `loss`."
-        )
-    loss, robust = "log-time" if loss == "dpd" else loss, any(beta != 0 for beta in betas)
+    loss, robust = loss_of_lifetimes(loss), any(beta != 0 for beta in betas)
     if has_intervals(data) and (robust or needs_schedule):
         if counts := on_schedule(data):
             return counts, loss
@@ -48,6 +43,15 @@ def prepared(
     if robust and (reason := why_not_robust(data)):
         raise EstimationError(f"These lifetimes allow only beta = 0, maximum likelihood. {reason}")
     return data, loss
+
+
+def loss_of_lifetimes(loss: LossArgument) -> LossArgument:
+    if callable(loss):
+        raise CyaltError(
+            "A loss of your own compares shares in cells, which lifetimes do not have. Count them "
+            "on a schedule, as cy.read(..., schedule=...) does, or leave out `loss`."
+        )
+    return "log-time" if loss == "dpd" else loss
 
 
 _NO_SCHEDULE = (
@@ -66,8 +70,11 @@ def why_not_robust(data: Lifetimes) -> str | None:
         )
     if has_intervals(data):
         return _NO_SCHEDULE
-    profiles = (alike.profile for alike in data.design.layout.profiles)
-    if any(profile.period is not None for profile in profiles):
+    return why_not_robust_under(data.design)
+
+
+def why_not_robust_under(design: Design) -> str | None:
+    if any(alike.profile.period is not None for alike in design.layout.profiles):
         return (
             "Under a stress with a period, the density of exact times swings in every cycle, and a "
             "robust fit would take failures at low stress for outliers. Leave out the period, or "

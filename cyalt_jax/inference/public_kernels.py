@@ -171,6 +171,7 @@ def _runner(
     solver: str = "scoring",
 ) -> Runner:
     model, counts = model_for(design, model), jnp.asarray(counts, float)
+    design._require_cells("cy.kernels", "For lifetimes, use cy.fit or cy.fit_many.")
     layout = design.layout
     if model.causes and counts.shape[-1:] != (layout.cells,):
         # Traced counts cannot show whether some causes are unknown.

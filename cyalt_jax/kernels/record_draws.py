@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import along_profiles
 from cyalt_jax.data.records import NO_CAUSE, PerRecord, RecordLayout, Records, fields_of
@@ -21,7 +21,14 @@ def draw_lives(
     key: Array, model: LifetimeModel, theta: Theta, layout: RecordLayout
 ) -> tuple[PerRecord, PerRecord]:
     """An uncensored life for each record's one unit, given that it entered, and its cause."""
-    p, uniforms = named(model, theta), jax.random.uniform(key, (2, len(layout.group)))
+    return lives_at(jax.random.uniform(key, (2, len(layout.group))), model, theta, layout)
+
+
+def lives_at(
+    uniforms: Float[Array, "2 record"], model: LifetimeModel, theta: Theta, layout: RecordLayout
+) -> tuple[PerRecord, PerRecord]:
+    """The lives and causes that these uniform numbers stand for."""
+    p = named(model, theta)
 
     def one(
         profile: Profile, until: Array, rise: Array, pick: Array, *entry: Array

@@ -1,4 +1,4 @@
-"""Random counts. Each replication has its own key, so it does not depend on its batch."""
+"""Random data. Each replication has its own key, so it does not depend on its batch."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from cyalt_jax.data.layout import PerCell, with_observed_shares
 from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.monitored import MonitoredPopulation
 from cyalt_jax.kernels.record_draws import resample_records
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.model.values import Theta
@@ -24,6 +25,16 @@ class Population(NamedTuple):
     @property
     def expected_counts(self) -> PerCell:
         return (self.units[..., None] * self.probabilities).sum(0)
+
+    def observing(self, problem: Problem) -> Problem:
+        """The problem for this population's data. Cells are the same for any number of units."""
+        return problem
+
+    def draw(self, key: Array) -> PerCell:
+        return draw(key, self)
+
+
+AnyPopulation = Population | MonitoredPopulation
 
 
 def key_of(seed: Array, *indices: Array) -> Array:
@@ -51,9 +62,9 @@ def draw(key: Array, population: Population) -> PerCell:
     return jnp.concatenate([queue[:, 0], left[None]]).sum(1).T
 
 
-def replicate(seed: Array, population: Population, index: Array) -> PerCell:
-    """The counts of one replication of a study."""
-    return draw(key_of(seed, index), population)
+def replicate(seed: Array, population: AnyPopulation, index: Array) -> Array:
+    """The counts or records of one replication of a study."""
+    return population.draw(key_of(seed, index))
 
 
 def resample(

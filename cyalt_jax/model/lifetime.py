@@ -80,6 +80,7 @@ class LifetimeModel(Component):
         """The probability of each cell, [group, cell]. It works under `jit`, `grad` and `vmap`."""
         validation.require_x64()
         model = self._bound_to(validation.instance(design, Design, "design"))
+        design._require_cells("cell_probabilities")
         model._check_stresses(design)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
             theta = as_theta(model, params)

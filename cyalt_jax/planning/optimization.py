@@ -99,6 +99,8 @@ def optimize_design(
     the (earliest, latest) time; groups share one schedule if they do now, or if `same_inspections`.
     """
     model, beta = model_for(design, model), fixed_beta(beta)
+    remedy = "Give a cy.Design with frequent inspections, or compare plans with cy.simulate."
+    design._require_cells("optimize_design", remedy)
     theta = parameter_vector(model, params)
     divergence = problem_for(model, split_by_cause(design, model.causes), loss, [beta]).loss
     measure = _criterion(model, design, theta, criterion, at, probability, null, known)

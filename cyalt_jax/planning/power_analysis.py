@@ -195,6 +195,7 @@ def _planned(
     loss: LossArgument,
 ) -> PlannedTest:
     model = model_for(design, model)
+    design._require_cells("Power")
     planned = PlannedTest(
         problem=problem_for(model, split_by_cause(design, model.causes), loss, [fixed_beta(beta)]),
         truth=parameter_vector(model, truth, "truth"),

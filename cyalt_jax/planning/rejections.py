@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.data.contamination import Contamination, single_epsilon
+from cyalt_jax.data.contamination import CLEAN, Contamination, single_epsilon
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import EstimationError
@@ -17,7 +17,7 @@ from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.drawn import drawn_pvalues
 from cyalt_jax.procedures.testing import TESTS
-from cyalt_jax.simulation.populations import CLEAN, population_of
+from cyalt_jax.simulation.populations import population_of
 
 # Drawing a count takes about √units steps, so far larger tests are slow to simulate.
 MOST_UNITS = 10_000_000

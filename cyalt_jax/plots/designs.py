@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, is_plain
 from cyalt_jax.model.use_conditions import condition_profile
@@ -28,6 +29,8 @@ def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None
     """Each group's stress over time, and the use condition `at`. Fast cycles are shown enlarged."""
     validation.instance(design, Design, "design")
     ax, end = axes_or_new(ax), max(times[-1] for times in design.inspections)
+    if np.isinf(end):
+        raise CyaltError("The test has no fixed end to plot up to. Give it a time `until`.")
     validation.number(variable, "variable", 0, design.layout.levels.shape[-1] - 1)
     lines = [
         (profile, f"Group {literal(label)}: {units} units", colour(i), dashes(i))
@@ -60,7 +63,7 @@ def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None
 
 def inspections(design: Design, *, ax: Axes | None = None) -> Axes:
     """When each group is inspected."""
-    validation.instance(design, Design, "design")
+    validation.instance(design, Design, "design")._require_cells("A plot of the inspections")
     ax = axes_or_new(ax)
     for i, times in enumerate(design.inspections):
         ax.plot([0, times[-1]], [i, i], color=colour(i), linewidth=1)

@@ -1,4 +1,4 @@
-"""One test on many samples from a population, drawn as a study draws them."""
+"""Many samples from a population, drawn as a study draws them, and one test on each."""
 
 from collections.abc import Callable
 
@@ -7,17 +7,31 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.kernels.estimating import Problem
-from cyalt_jax.kernels.sampling import Population, replicate
+from cyalt_jax.kernels.monitored import MonitoredPopulation
+from cyalt_jax.kernels.samples import work_per_fit
+from cyalt_jax.kernels.sampling import AnyPopulation, replicate
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.procedures.runners import Batch, Runner
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import over_buffers
 
 
+def drawn_buffer(population: AnyPopulation, seed: int, indices: EitherArray, live: Live) -> Array:
+    """The counts or records of these replications."""
+    return blockwise(replicate)(live, (np.int64(seed), population), (indices,))
+
+
+def drawn_data(population: AnyPopulation, replications: int, seed: int) -> np.ndarray:
+    work = len(population.unit) if isinstance(population, MonitoredPopulation) else 1
+    return over_buffers(
+        lambda indices, live: drawn_buffer(population, seed, indices, live), replications, work=work
+    )
+
+
 def drawn_pvalues(
     test: Callable[[Runner], Outcome],
     problem: Problem,
-    population: Population,
+    population: AnyPopulation,
     start: EitherArray,
     *,
     replications: int,
@@ -25,9 +39,10 @@ def drawn_pvalues(
     thorough: bool,
 ) -> Float[np.ndarray, " replication"]:
     """NaN marks a sample with no p-value. `start` and `thorough` are as in `Batch`."""
+    problem = population.observing(problem)
 
     def in_buffer(indices: np.ndarray, live: Live) -> Array:
-        counts = blockwise(replicate)(live, (np.int64(seed), population), (indices,))
-        return test(Batch(problem, counts, np.asarray(start), live=live, thorough=thorough)).pvalue
+        data = drawn_buffer(population, seed, indices, live)
+        return test(Batch(problem, data, np.asarray(start), live=live, thorough=thorough)).pvalue
 
-    return over_buffers(in_buffer, replications)
+    return over_buffers(in_buffer, replications, work=work_per_fit(problem))

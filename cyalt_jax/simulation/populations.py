@@ -8,21 +8,19 @@ import numpy as np
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.contamination import (
+    CLEAN,
     Contamination,
     outlier_probabilities,
     outlier_units,
     single_epsilon,
 )
-from cyalt_jax.data.design import Design
+from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.arguments import planned
-from cyalt_jax.kernels.sampling import Population, replicate
+from cyalt_jax.kernels.sampling import Population
+from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import parameter_vector
-from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import over_buffers
-
-CLEAN = Contamination(0.0)
+from cyalt_jax.procedures.drawn import drawn_data
 
 
 def population_of(
@@ -57,14 +55,11 @@ def draw_counts(
 
     The cells are those of the model's `cell_probabilities`, and so by cause if it has causes.
     """
-    (design, model), contamination = planned(design, model), contamination or CLEAN
+    model, contamination = model_for(design, model), contamination or CLEAN
+    design._require_cells("draw_counts", "Use cy.draw_lifetimes.")
+    design = split_by_cause(design, model.causes)
     epsilon = single_epsilon(contamination, "contamination")
     theta = parameter_vector(model, truth, "truth")
-    shared = (
-        np.int64(validation.seed_value(seed)),
-        population_of(model, design, theta, contamination, epsilon),
-    )
-    return over_buffers(
-        lambda indices, live: blockwise(replicate)(live, shared, (indices,)),
-        validation.whole(replications, "replications", 1),
-    ).astype(int)
+    population = population_of(model, design, theta, contamination, epsilon)
+    replications = validation.whole(replications, "replications", 1)
+    return drawn_data(population, replications, validation.seed_value(seed)).astype(int)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.contamination import Contamination
+from cyalt_jax.data.contamination import CLEAN, Contamination
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of
 from cyalt_jax.errors import CyaltError, warn
@@ -40,7 +40,7 @@ from cyalt_jax.simulation.archive import Path, library_versions
 from cyalt_jax.simulation.checkpoint import Checkpoint
 from cyalt_jax.simulation.chunks import Plan
 from cyalt_jax.simulation.execution import execute
-from cyalt_jax.simulation.populations import CLEAN, population_of
+from cyalt_jax.simulation.populations import population_of
 from cyalt_jax.simulation.study import Study
 
 Test = str | Statistic

@@ -1,0 +1,59 @@
+"""What makes a batch of counts or lifetimes compute just what single analyses of them would."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.design import Design, split_by_cause
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.errors import EstimationError
+from cyalt_jax.inference.arguments import Beta, covariance_for, problem_for
+from cyalt_jax.inference.loss_checks import LossArgument, loss_for
+from cyalt_jax.inference.observations import loss_of_lifetimes, why_not_robust_under
+from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.samples import likelihood_of
+from cyalt_jax.kernels.statistics import Estimate
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.procedures.runners import Runner, Tuning
+
+T = TypeVar("T")
+
+
+def batch_problem(
+    model: LifetimeModel, design: Design, loss: LossArgument, betas: Sequence[Beta]
+) -> Problem:
+    """The problem for data of this design. That of a `Monitoring` awaits its records' layout."""
+    if not isinstance(design, Monitoring):
+        return problem_for(model, split_by_cause(design, model.causes), loss, betas)
+    problem = Problem(model, design.layout, loss_for(loss_of_lifetimes(loss), design.layout.cells))
+    if all(beta == 0 for beta in betas):
+        return likelihood_of(problem)
+    if reason := why_not_robust_under(design):
+        raise EstimationError(f"This monitoring allows only beta = 0, maximum likelihood. {reason}")
+    return problem
+
+
+def at_each_beta(batch: Runner, beta: Tuning, compute: Callable[[Tuning], T]) -> T:
+    """`compute(beta)`. Records that chose a beta of 0 get their likelihood, as they would alone."""
+    if isinstance(beta, float) or not batch.has_records:
+        return compute(beta)
+
+    def chosen(at_zero: Array, robust: Array) -> Array:
+        return jnp.where(beta == 0, at_zero.T, robust.T).T
+
+    return jax.tree.map(chosen, compute(np.float64(0)), compute(beta))
+
+
+def fit_and_covariance(
+    batch: Runner, region: Region, beta: Tuning, kind: str
+) -> tuple[Estimate, Array]:
+    def compute(beta: Tuning) -> tuple[Estimate, Array]:
+        found = batch.fit(region, beta)
+        return found, batch.covariance(region, beta, covariance_for(batch, beta, kind))
+
+    return at_each_beta(batch, beta, compute)

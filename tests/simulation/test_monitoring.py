@@ -1,0 +1,134 @@
+"""Continuous monitoring: its plan, its draws, and batches of fits to them."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import cyalt_jax as cy
+
+# With exponential lives and no stress, nearly everything has a closed form.
+MODEL = cy.Model(cy.Exponential(), cy.NoStress())
+MEAN = 50.0
+TRUTH = {"alpha0": np.log(MEAN)}
+UNITS, FAILURES = [12, 20], [5, 11]
+TYPE_II = cy.Monitoring([0, 1], UNITS, failures=FAILURES)
+STAGGERED = cy.Monitoring(range(32), [1] * 32, until=100, staggered=0.6)
+
+
+def drawn_from(monitoring, replications=600, **options):
+    return cy.draw_lifetimes(monitoring, TRUTH, replications=replications, model=MODEL, **options)
+
+
+def times_and_failures(drawn):
+    return np.array([data.lower for data in drawn]), np.isfinite([data.upper for data in drawn])
+
+
+def test_a_monitoring_is_a_value():
+    plan = cy.Monitoring([1, 2], [10, 30], until=[5, np.inf], failures=[5, 6], labels=["a", "b"])
+    assert plan.until == (5, np.inf) and plan.failures == (5, 6)
+    assert pickle.loads(pickle.dumps(plan)) == plan == plan.replace()
+    assert hash(plan) == hash(plan.replace())
+    assert plan.replace(failures=None) != plan != plan.replace(until=5)
+    assert STAGGERED.replace(staggered=0.5) != STAGGERED
+    assert cy.Monitoring([1], [4], until=5) != cy.Design([1], [5], [4])
+    larger = plan.with_total(100)
+    assert (larger.units, larger.failures, larger.until) == ((25, 75), (13, 15), plan.until)
+    assert plan.with_total(2).failures == (1, 1)
+    assert list(plan.to_frame()) == ["group", "stress", "units", "until", "failures"]
+    assert "Monitoring: 32 units in 32 groups" in str(STAGGERED) and "0.6" in str(STAGGERED)
+    steps = cy.Monitoring([cy.Steps([0, 1], [10]), 0.5], [3, 4], failures=2)
+    assert steps.with_total(14) == steps.replace(units=[6, 8], failures=4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"until": 0}, "positive time"),
+        ({"until": np.nan}, "until"),
+        ({"until": [1, 2, 3]}, "one for each group"),
+        ({"failures": 11}, "cannot reach 11"),
+        ({"failures": 0.5}, "number of failures"),
+        ({"units": [10, 2.5]}, "whole number"),
+        ({"stresses": [1, np.nan]}, "finite"),
+        ({"stresses": [1, [1, 2]]}, "different numbers of stress variables"),
+        ({"staggered": 0.5}, "fixed length"),
+        ({"staggered": 0.5, "until": 9, "failures": 3}, "fixed length"),
+        ({"staggered": 2, "until": 9}, "share of the test"),
+        ({"stress_names": ["lot"], "categories": {"lot": ["A", "B"]}}, "level of lot"),
+    ],
+)
+def test_a_bad_monitoring_is_refused(options, message):
+    with pytest.raises(cy.CyaltError, match=message):
+        cy.Monitoring(**{"stresses": [1, 2], "units": [10, 20]} | options)
+
+
+def test_what_needs_cells_refuses_a_monitoring():
+    plan, counts = cy.Monitoring([0, 1], UNITS, until=40), np.array([[5, 7], [10, 10]])
+    for call in (
+        lambda: cy.Data(plan, counts),
+        lambda: cy.draw_counts(plan, TRUTH, replications=2, model=MODEL),
+        lambda: MODEL.cell_probabilities(TRUTH, plan),
+        lambda: cy.influence(plan, TRUTH, beta=0.4, model=MODEL),
+        lambda: cy.optimize_design(plan, TRUTH, beta=0, model=MODEL, criterion="d"),
+        lambda: cy.kernels.estimate(MODEL, plan, counts, 0.4),
+        lambda: cy.plots.inspections(plan),
+        lambda: drawn_from(plan, contamination=cy.Contamination(0.1, cells=[0])),
+        lambda: drawn_from(plan, contamination=cy.Contamination(0.1)),
+    ):
+        with pytest.raises(cy.CyaltError, match="continuous monitoring does not have"):
+            call()
+    with pytest.raises(cy.CyaltError, match="must be a .*Lifetimes"):
+        cy.fit_many(plan, counts[None], beta=0, model=MODEL)
+    with pytest.raises(cy.CyaltError, match="draw_counts"):
+        drawn_from(cy.Design([0], [1], [5]))
+
+
+def test_a_group_stops_at_its_last_failure():
+    times, failed = times_and_failures(drawn_from(TYPE_II))
+    for own, units, failures in zip([slice(12), slice(12, None)], UNITS, FAILURES, strict=True):
+        assert (failed[:, own].sum(1) == failures).all()
+        end = (times * failed)[:, own].max(1)
+        assert ((times[:, own] == end[:, None]) | failed[:, own]).all()
+        order_statistic = stats.beta(failures, units - failures + 1)
+        assert stats.kstest(-np.expm1(-end / MEAN), order_statistic.cdf).pvalue > 0.01
+
+
+def test_the_earlier_of_time_and_failures_ends_a_group():
+    times, failed = times_and_failures(drawn_from(TYPE_II, 50))
+    cut, cut_failed = times_and_failures(drawn_from(TYPE_II.replace(until=30), 50))
+    assert np.array_equal(cut, np.minimum(times, 30))
+    assert np.array_equal(cut_failed, failed & (times <= 30)) and (cut_failed != failed).any()
+
+
+def test_staggered_units_are_censored_evenly_and_outliers_are_a_share_of_all_groups():
+    early = cy.Contamination(0.125, params={"alpha0": -30.0})
+    times, failed = times_and_failures(drawn_from(STAGGERED, 300, contamination=early))
+    outliers = times < 1e-9
+    assert (outliers == (np.arange(32) % 8 == 0)).all()
+    # A survivor's end is uniform on (40, 100), weighted by the chance of living that long.
+    ends = stats.truncexpon(60 / MEAN, 40, MEAN)
+    assert stats.kstest(times[~failed], ends.cdf).pvalue > 0.01
+    surviving = MEAN * (np.exp(-40 / MEAN) - np.exp(-100 / MEAN)) / 60
+    assert stats.binomtest(int((~failed).sum()), 300 * 28, surviving).pvalue > 0.01
+
+
+def test_a_batch_gives_the_total_time_on_test_for_each_failure():
+    drawn = drawn_from(TYPE_II)
+    fits = cy.fit_many(TYPE_II, drawn, beta=0, model=MODEL)
+    means = times_and_failures(drawn)[0].sum(1) / sum(FAILURES)
+    np.testing.assert_allclose(fits.params["alpha0"], np.log(means), rtol=1e-8)
+    np.testing.assert_allclose(fits.stderr["alpha0"], sum(FAILURES) ** -0.5, rtol=1e-6)
+
+    # A plain list may have its groups in another order, and units that share a record.
+    listed = [
+        cy.Lifetimes([t, 90, 20], [t, None, 20], stresses=[1, 1, 0], counts=[8, 12, 12])
+        for t in (10, 30)
+    ]
+    fits = cy.fit_many(
+        TYPE_II.replace(stresses=[1, 0], units=[20, 12]), listed, beta=0, model=MODEL
+    )
+    np.testing.assert_allclose(np.exp(fits.params["alpha0"]), [70, 78], rtol=1e-8)
+    with pytest.raises(cy.CyaltError, match="Data set 1 .* does not have the groups"):
+        cy.fit_many(TYPE_II, [listed[0], cy.Lifetimes([1, 2])], beta=0, model=MODEL)
