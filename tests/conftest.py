@@ -7,6 +7,8 @@ import matplotlib
 import pytest
 from quick_compiling import users_settings
 
+# On arrays this small, further threads only spin, which makes SciPy's minimisers four times dearer.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Workers and child processes compile many of the same programs, so one run shares them.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="cyalt-tests-")
