@@ -11,6 +11,7 @@ from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import warn
 from cyalt_jax.io import headers, sources, stored
 from cyalt_jax.io.assembly import assembled
+from cyalt_jax.io.checks import check_shape
 from cyalt_jax.io.layouts.choice import groups_in
 from cyalt_jax.io.options import Options, coded_kinds, named_roles
 from cyalt_jax.io.roles import settle_roles
@@ -75,5 +76,5 @@ def _data(table: Table, schedule: Any, stresses: Any) -> Data | Lifetimes:
     stored.check_version(table)
     stored.find_variables(table)
     settle_roles(table)
-    table.check_shape()
+    check_shape(table)
     return assembled(table, groups_in(table), schedule, stresses)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from cyalt_jax.io import headers
+from cyalt_jax.io.checks import is_harmless
 from cyalt_jax.io.groups import Group
 from cyalt_jax.io.layouts.paper import paper_groups
 from cyalt_jax.io.layouts.readout import one_shot_groups, readout_groups, readout_or_one_shot_groups
@@ -66,7 +67,7 @@ def _evident_layout(table: Table) -> Layout:
 
 def _has_groups_across(table: Table) -> bool:
     """Whether unknown columns hold counts, rather than the stresses of single units."""
-    unknown = [column for column in table.columns(None) if not table.is_harmless(column)]
+    unknown = [column for column in table.columns(None) if not is_harmless(table, column)]
     if not any(is_number(row[column]) for column in unknown for row in table.rows):
         return False
     times = [tuple(row[at] for at in table.columns(*TIMES)) for row in table.rows]

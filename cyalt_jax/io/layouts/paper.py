@@ -4,11 +4,13 @@ import math
 import re
 
 from cyalt_jax.io import headers
+from cyalt_jax.io.checks import is_harmless
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, label_from
 from cyalt_jax.io.notation import NO_BOUND, interval_ends, is_number
 from cyalt_jax.io.stresses import Setting, Variables, profile_from, stress_names
 from cyalt_jax.io.table import Table
+from cyalt_jax.io.totals import without_totals
 from cyalt_jax.io.vocabulary import CYCLE, STRESSES, is_total, plain, role_of, words
 
 _NUMERAL = r"[-−+]?\d+(?:[.,]\d+)*"
@@ -31,7 +33,7 @@ def paper_groups(table: Table) -> list[Group]:
     bounds = {times, *table.columns("lower")} if table.roles[times] == "upper" else {times}
     others = [at for at, role in enumerate(table.roles) if at not in bounds and role != "ignore"]
     totals = [at for at in others if is_total(table.headers[at])]
-    columns = [at for at in others if at not in totals and not table.is_harmless(at)]
+    columns = [at for at in others if at not in totals and not is_harmless(table, at)]
     if not columns:
         raise table.error("there is no column of counts. Add one for each group.", table.header)
     described = [row for row in (*table.preamble, *table.rows) if _describes(row, columns)]
@@ -39,7 +41,7 @@ def paper_groups(table: Table) -> list[Group]:
     rows = [row for row in table.rows if id(row) not in set_aside]
     # A row of unknown meaning is to be reported as such, not as a wrong total further down.
     _spans(table, [row for row in rows if row[times] and not is_total(row.text(times))], times)
-    rows = table.without_totals(columns, rows)
+    rows = without_totals(table, columns, rows)
     spans = _spans(table, rows, times)
     _check_totals_across(table, rows, columns, totals)
     groups = [_group(table, column, described) for column in columns]

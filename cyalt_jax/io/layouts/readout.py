@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.causes import join_inspections
+from cyalt_jax.io.checks import allow_only
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, grouped, split_by_time
 from cyalt_jax.io.table import Table
+from cyalt_jax.io.totals import without_totals
 
 _TIMES = ("time", "upper", "interval", "inspected_at")
 _FAILURES = ("failures", "count", "cumulative")
@@ -39,8 +41,8 @@ def readout_groups(table: Table) -> list[Group]:
     units = table.require(*_UNITS, "survivors", "withdrawn")
     used = [str(table.roles[at]) for at in (times, failures, units)]
     lower = ["lower"] if used[0] == "upper" else []
-    table.allow_only("readout", *used, *lower, "survivors", "withdrawn", "cumulative")
-    groups = grouped(table, table.without_totals(table.columns(*_FAILURES[:2], "withdrawn")))
+    allow_only(table, "readout", *used, *lower, "survivors", "withdrawn", "cumulative")
+    groups = grouped(table, without_totals(table, table.columns(*_FAILURES[:2], "withdrawn")))
     join_inspections(table, groups, times, failures)
     histories = [_history(table, group, times, failures) for group in groups]
     sizes = _sizes(table, histories)
@@ -65,8 +67,8 @@ def one_shot_groups(table: Table) -> list[Group]:
     units = table.require(*_UNITS, "survivors")
     survivors = table.column("survivors")
     used = (str(table.roles[at]) for at in (times, failures, units))
-    table.allow_only("one-shot", *used, "survivors")
-    groups = grouped(table, table.without_totals([failures, units]))
+    allow_only(table, "one-shot", *used, "survivors")
+    groups = grouped(table, without_totals(table, [failures, units]))
     join_inspections(table, groups, times, failures)
     for group in groups:
         for row in group.rows:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Sequence
 
 from cyalt_jax.io.causes import marking_column, marks_working
+from cyalt_jax.io.checks import allow_only
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, grouped, stated_size
 from cyalt_jax.io.layouts.once import split_if_inspected_once
 from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.status import status_kinds
 from cyalt_jax.io.table import Table
+from cyalt_jax.io.totals import without_totals
 from cyalt_jax.io.vocabulary import ENTRY, NO, YES, bare, status_of, words
 
 Span = tuple[float | None, float]
@@ -25,8 +27,8 @@ def standard_groups(table: Table) -> list[Group]:
     sizes = next((at for at in table.columns("units", "tested") if at != counts), None)
     bounds = ("interval",) if "interval" in table.roles else ("lower", "upper")
     used = (str(table.roles[at]) for at in (flags, counts, sizes) if at is not None)
-    table.allow_only("standard", *bounds, *used, "inspected_at", *ENTRY)
-    groups = grouped(table, table.without_totals([] if counts is None else [counts]))
+    allow_only(table, "standard", *bounds, *used, "inspected_at", *ENTRY)
+    groups = grouped(table, without_totals(table, [] if counts is None else [counts]))
     _add_entries(table, groups, None, flags, counts)
     groups = split_if_inspected_once(table, groups)
     for group in groups:
@@ -48,9 +50,9 @@ def exact_groups(table: Table) -> list[Group]:
             sizes,
         )
     used = (str(table.roles[at]) for at in (times, flags, counts, stopped, sizes) if at is not None)
-    table.allow_only("exact", *used, *ENTRY)
+    allow_only(table, "exact", *used, *ENTRY)
     summed = [at for at in (counts, stopped) if at is not None]
-    groups = grouped(table, table.without_totals(summed))
+    groups = grouped(table, without_totals(table, summed))
     _add_entries(table, groups, times, flags, counts)
     for group in groups:
         group.size = stated_size(table, group, sizes)

@@ -1,0 +1,119 @@
+"""Checks that no cell or column of a table would go unread."""
+
+import re
+
+from cyalt_jax.io import headers, vocabulary
+from cyalt_jax.io.notation import is_number
+from cyalt_jax.io.table import Table
+from cyalt_jax.io.vocabulary import plain
+
+_NAMES_OF_ONE_UNIT = {"unit", "device", "specimen", "sample", "part", "item"}
+
+
+def check_shape(table: Table) -> None:
+    """Refuse cells outside the table, and roles that two columns claim."""
+    width = len(table.headers)
+    ragged = table.grid.separator and len({len(row.cells) for row in table.rows}) > 1
+    for row in table.rows:
+        # A value split at its comma can push nothing but a blank past the last header.
+        may_be_blank = table.roles[-1] in ("ignore", "upper", "cause")
+        shifted = ragged and len(row.cells) > width and may_be_blank
+        if shifted or any(cell != "" for cell in row.cells[width:]):
+            raise table.error(
+                "the row has more cells than there are headers. Give each column a header, "
+                'and put a value that holds the separator in quotes, as in "25,000".',
+                row,
+                width,
+            )
+    for row in table.preamble:
+        numbers = sum(map(is_number, row.cells))
+        if numbers >= max(width - 1, 2) and not headers.describes_groups(row):
+            raise table.error(
+                f"these numbers lie above the headers in row {table.header.number}. "
+                "Keep one table, with its headers on top.",
+                row,
+            )
+    for column, role in enumerate(table.roles):
+        if role not in (None, "ignore", "stress", "factor") and table.roles.index(role) != column:
+            first = table.roles.index(role)
+            raise table.error(
+                f"this column and {table.headers[first]!r} both mean {role}. Say what it is, "
+                f"as in {table.naming('ignore', column)} or {table.naming('stress', column)}.",
+                table.header,
+                column,
+            )
+    _check_time_units(table)
+
+
+def _check_time_units(table: Table) -> None:
+    columns = table.columns(*vocabulary.TIMES, "entry", "period")
+    units = {vocabulary.time_unit(table.headers[column]): column for column in columns}
+    units.pop(None, None)
+    if len(units) > 1:
+        problem = f"the times are in {' and '.join(map(str, units))}. Convert them to one unit."
+        raise table.error(problem, table.header, max(units.values()))
+
+
+def allow_only(table: Table, layout: str, *roles: str) -> None:
+    """Refuse every column that the layout would leave unread, unless it is harmless."""
+    shared = ("group", "cause", "ignore", *vocabulary.VARIABLES, *vocabulary.CYCLE)
+    unread = [
+        column
+        for column, role in enumerate(table.roles)
+        if role not in (*roles, *shared, *headers.STORED_COLUMNS) and not is_harmless(table, column)
+    ]
+    known = [at for at in unread if table.roles[at]]
+    if known:
+        raise table.error(
+            f"the {layout} layout has no use for a {table.roles[known[0]]} column, and it could "
+            f"change what the rows mean. Skip it with {table.naming('ignore', known[0])}, or "
+            f"give its role, as in {table.naming('stress', known[0])}.",
+            table.header,
+            known[0],
+        )
+    doubts = {at: role for at in unread if (role := _possible_role(table, at))}
+    # A formula says which columns matter, unless one may be a missing count or status.
+    if unread and (not table.variables or "status" in doubts.values()):
+        others = f", as are {table.listing(unread[1:])}"
+        first = "".join(
+            f"If {table.headers[at]!r:.60} holds the {role} of each row, pass "
+            f"{table.naming(role, at)}. "
+            for at, role in list(doubts.items())[: 1 if len(unread) < 3 else 0]
+        )
+        raise table.error(
+            f"this column is unknown{others if unread[1:] else ''}. {first}For stresses or "
+            f"factors, pass {table.naming('stress', *unread[:20])}. To leave out, pass "
+            f"{table.naming('ignore', *unread[:20])}.",
+            table.header,
+            unread[0],
+        )
+    if unread:
+        table.notices.append(
+            f"Not in the formula, and left out: {table.listing(unread)}. If one holds counts "
+            "or causes, give its role in columns."
+        )
+
+
+def _possible_role(table: Table, column: int) -> str | None:
+    """A role that no column has, and that this one's cells would suit."""
+    words = table.words(column) - {""}
+    unflagged = not table.columns("status", "lower", "interval", "failures", "cumulative")
+    if unflagged and (len(words) == 2 or words <= vocabulary.YES | vocabulary.NO):
+        return "status"
+    uncounted = not table.columns("count", "failures", "cumulative")
+    return "count" if uncounted and all(map(str.isdigit, words)) else None
+
+
+def is_harmless(table: Table, column: int) -> bool:
+    """Whether a column is blank, repeats one word, or only numbers the rows."""
+    cells = [row.text(column) for row in table.rows]
+    distinct = {cell for cell in set(cells) if not table.is_missing(cell)}
+    header = plain(table.headers[column])
+    if table.roles[column] or not distinct:
+        return not distinct
+    if re.fullmatch(r"(unnamed: \d+|#|no\.?)?", header) and column == 0:
+        counted = [str(number) for number in range(len(cells) + 1)]
+        return cells in (counted[1:], counted[:-1])
+    if header in _NAMES_OF_ONE_UNIT and len(distinct) == len(cells):
+        return True
+    return len(set(cells)) == 1 and not is_number(cells[0])

@@ -1,0 +1,52 @@
+"""Rows of totals, which are checked and set aside."""
+
+from collections.abc import Sequence
+
+from cyalt_jax.io import headers, vocabulary
+from cyalt_jax.io.grid import Row
+from cyalt_jax.io.notation import is_number
+from cyalt_jax.io.table import Table
+
+
+def without_totals(
+    table: Table, summed: Sequence[int], among: list[Row] | None = None
+) -> list[Row]:
+    """The rows that are not totals. Each total is checked against the rows above it."""
+    rows: list[Row] = []
+    running, at_last_total = dict.fromkeys(summed, 0.0), dict.fromkeys(summed, 0.0)
+    for row in table.rows if among is None else among:
+        if not _is_total(table, row, summed):
+            rows.append(row)
+            for column in summed:
+                running[column] += table.number(row, column) if is_number(row[column]) else 0
+            continue
+        for column in (each for each in summed if is_number(row[each])):
+            sums = (running[column], running[column] - at_last_total[column])
+            if table.number(row, column) not in sums:
+                raise table.error(
+                    f"the total is {row.text(column)}, but the rows above add up to "
+                    f"{sums[1]:.12g}. Look for a wrong count or missing survivors, or remove "
+                    "the total.",
+                    row,
+                    column,
+                )
+        at_last_total = dict(running)
+    if not rows:
+        raise table.error("no row has an interval and a count. Add them.", table.rows[0])
+    return rows
+
+
+def _is_total(table: Table, row: Row, summed: Sequence[int]) -> bool:
+    # What `write` made may have any label, and carries the version on every row.
+    if row.text(table.column(headers.FORMAT_COLUMN)) in map(str, headers.FORMAT_VERSIONS):
+        return False
+    timed = any(row[column] != "" for column in table.columns(*vocabulary.TIMES))
+    labels = [
+        cell
+        for cell, role in zip(row.cells, table.roles, strict=False)
+        if isinstance(cell, str) and not (timed and role in ("ignore", "cause", "factor", None))
+    ]
+    only_sums = row is table.rows[-1] and all(
+        cell == "" or column in summed for column, cell in enumerate(row.cells)
+    )
+    return only_sums or any(map(vocabulary.is_total, labels))
