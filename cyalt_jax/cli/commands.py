@@ -151,6 +151,13 @@ def analyze(
         list[str] | None,
         _option("KIND=CODE", "What a status code means: failed, censored, left or interval."),
     ] = None,
+    cumulative: Annotated[
+        bool | None,
+        typer.Option(help="Whether the failures are running totals.", show_default=False),
+    ] = None,
+    start_date: Annotated[
+        str | None, _option("DATE", "When the test began, if the readouts are dated.")
+    ] = None,
     layout: Annotated[
         str | None, _option("NAME", "standard, readout, one-shot, paper or exact.")
     ] = None,
@@ -168,7 +175,13 @@ def analyze(
 
     destinations = Destinations(json, csv, latex, html)
     destinations.check(file)
-    reading = {"layout": layout, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    reading: dict[str, Any] = {
+        "layout": layout,
+        "decimal": decimal,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    reading |= {"cumulative": cumulative, "start_date": start_date}
     request = Request(
         distribution=distribution,
         link=link,

@@ -52,9 +52,15 @@ def assembled(table: Table, groups: list[Group], schedule: Any, stresses: Any) -
         data = tallied(table, groups, profiles, schedule)
         one_shot = all(len(times) == 1 for times in data.design.inspections)
     if unstated and not one_shot:
+        labels = table.column("group")
+        named = (
+            ""
+            if labels is None or not table.header[labels]
+            else f" If the labels are stresses, pass {table.naming('stress', labels)}."
+        )
         table.notices.append(
             "No stress is stated, so all groups are taken to have the same. If they differ, add a "
-            "stress column, or give the option stresses."
+            f"stress column, or give the option stresses.{named}"
         )
     return data
 
@@ -89,17 +95,18 @@ def _check_entries(table: Table, group: Group) -> None:
 
 def _on_schedules(groups: list[Group]) -> bool:
     """Whether no time is exact, and no interval spans an inspection of its own group."""
-    if any(entry.lower is None for group in groups for entry in group.entries):
-        return not any(e.lower == e.upper for group in groups for e in group.entries)
     longest = 0
     for group in groups:
         ends = {end for entry in group.entries for end in (entry.lower, entry.upper) if end}
         times = sorted(ends - {math.inf})
         longest = max(longest, len(times))
         for lower, upper, *_ in (entry for entry in group.entries if not entry.working):
-            if lower == upper or not same_time(times[bisect_right(times, lower or 0.0)], upper):
+            if lower is None:
+                continue
+            if lower == upper or not same_time(times[bisect_right(times, lower)], upper):
                 return False
-    return len(groups) <= MAX_GROUPS and len(groups) * longest <= MAX_CELLS
+    fits = len(groups) <= MAX_GROUPS and len(groups) * longest <= MAX_CELLS
+    return fits or any(e.lower is None and e.units for group in groups for e in group.entries)
 
 
 def _entered(table: Table, entry: Entry) -> float:
@@ -184,7 +191,7 @@ def _records(table: Table, group: Group, position: int, causes: Causes) -> Itera
 
 def _note_missing_survivors(table: Table, groups: list[Group]) -> None:
     """A list of times alone is of failures, unless it ends as a test with survivors would."""
-    stated = table.stored or table.columns("status", "units", "tested")
+    stated = table.stored or table.options.layout or table.columns("status", "units", "tested")
     if stated or any(entry.working for group in groups for entry in group.entries):
         return
     ends = [max(entry.time for entry in group.entries) for group in groups]

@@ -7,16 +7,17 @@ from cyalt_jax.io.notation import is_number
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.vocabulary import plain
 
-_NAMES_OF_ONE_UNIT = {"unit", "device", "specimen", "sample", "part", "item"}
+# A column is "checked" if it repeats what others say, as a total does.
+_UNREAD = ("ignore", "checked", "readout")
 
 
 def check_shape(table: Table) -> None:
-    """Refuse cells outside the table, and roles that two columns claim."""
+    """Refuse cells outside the table."""
     width = len(table.headers)
     ragged = table.grid.separator and len({len(row.cells) for row in table.rows}) > 1
     for row in table.rows:
         # A value split at its comma can push nothing but a blank past the last header.
-        may_be_blank = table.roles[-1] in ("ignore", "upper", "cause")
+        may_be_blank = table.roles[-1] in ("ignore", "serial", "date", "upper", "cause")
         shifted = ragged and len(row.cells) > width and may_be_blank
         if shifted or any(cell != "" for cell in row.cells[width:]):
             raise table.error(
@@ -33,8 +34,12 @@ def check_shape(table: Table) -> None:
                 "Keep one table, with its headers on top.",
                 row,
             )
+
+
+def check_roles(table: Table) -> None:
+    """Refuse roles that two columns claim, and times in different units."""
     for column, role in enumerate(table.roles):
-        if role not in (None, "ignore", "stress", "factor") and table.roles.index(role) != column:
+        if role not in (None, *_UNREAD, "stress", "factor") and table.roles.index(role) != column:
             first = table.roles.index(role)
             raise table.error(
                 f"this column and {table.headers[first]!r} both mean {role}. Say what it is, "
@@ -56,7 +61,15 @@ def _check_time_units(table: Table) -> None:
 
 def allow_only(table: Table, layout: str, *roles: str) -> None:
     """Refuse every column that the layout would leave unread, unless it is harmless."""
-    shared = ("group", "cause", "ignore", *vocabulary.VARIABLES, *vocabulary.CYCLE)
+    shared = (
+        "group",
+        "serial",
+        "start_date",
+        "cause",
+        *_UNREAD,
+        *vocabulary.VARIABLES,
+        *vocabulary.CYCLE,
+    )
     unread = [
         column
         for column, role in enumerate(table.roles)
@@ -94,10 +107,39 @@ def allow_only(table: Table, layout: str, *roles: str) -> None:
         )
 
 
+def note_unread(table: Table) -> None:
+    """Tell of the columns that vary and were left out, unless the user said to leave them out."""
+    skipped = [
+        column
+        for column in table.columns("ignore", *([] if table.followed else ["serial"]))
+        if not (table.is_named(column) and table.roles[column] == "ignore")
+        and len(words := table.words(column)) > 1
+        and not (len(words) == len(table.rows) and _names_rows(table, column))
+    ]
+    if skipped:
+        table.notices.append(
+            f"The rows differ in {table.listing(skipped)}, which is left out. If that tells units "
+            f"apart, pass {table.naming('factor', *skipped)}. Otherwise confirm it with "
+            f"{table.naming('ignore', *skipped)}."
+        )
+
+
+def note_hidden(table: Table) -> None:
+    if hidden := [str(row.number) for row in table.rows if row.number in table.grid.hidden]:
+        rows = f"Rows {', '.join(hidden):.200} are" if hidden[1:] else f"Row {hidden[0]} is"
+        table.notices.append(
+            f"{rows} hidden in the sheet, but counted. Delete what does not belong."
+        )
+
+
+def _names_rows(table: Table, column: int) -> bool:
+    return table.roles[column] == "serial" or plain(table.headers[column]) in ("row", "index")
+
+
 def _possible_role(table: Table, column: int) -> str | None:
     """A role that no column has, and that this one's cells would suit."""
     words = table.words(column) - {""}
-    unflagged = not table.columns("status", "lower", "interval", "failures", "cumulative")
+    unflagged = not table.columns("status", "lower", "interval", *vocabulary.COUNTS[1:])
     if unflagged and (len(words) == 2 or words <= vocabulary.YES | vocabulary.NO):
         return "status"
     uncounted = not table.columns("count", "failures", "cumulative")
@@ -114,6 +156,4 @@ def is_harmless(table: Table, column: int) -> bool:
     if re.fullmatch(r"(unnamed: \d+|#|no\.?)?", header) and column == 0:
         counted = [str(number) for number in range(len(cells) + 1)]
         return cells in (counted[1:], counted[:-1])
-    if header in _NAMES_OF_ONE_UNIT and len(distinct) == len(cells):
-        return True
     return len(set(cells)) == 1 and not is_number(cells[0])

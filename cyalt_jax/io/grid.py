@@ -31,6 +31,10 @@ class Row:
     def __getitem__(self, column: int | None) -> Value:
         return "" if column is None or column >= len(self.cells) else self.cells[column]
 
+    def with_cell(self, column: int, value: Value) -> "Row":
+        before = (self[at] for at in range(column))
+        return Row(self.number, (*before, value, *self.cells[column + 1 :]))
+
     def text(self, column: int | None) -> str:
         value = self[column]
         return value if isinstance(value, str) else shown(value)
@@ -38,12 +42,17 @@ class Row:
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows that are not blank. `separator` is None unless they came from text."""
+    """The rows that are not blank. `separator` is None unless they came from text.
+
+    `hidden` has the numbers of a sheet's hidden rows, and `merged` says whether it merges cells.
+    """
 
     name: str
     rows: list[Row]
     separator: str | None = None
     guessed_encoding: bool = False
+    hidden: frozenset[object] = frozenset()
+    merged: bool = False
 
 
 def filled_rows(name: str, records: Iterable[tuple[object, Iterable[Any]]]) -> list[Row]:
@@ -52,7 +61,7 @@ def filled_rows(name: str, records: Iterable[tuple[object, Iterable[Any]]]) -> l
     for number, record in records:
         row = Row(number, tuple(map(_value, record)))
         cells += len(row.cells) or 1
-        if any(cell != "" for cell in row.cells):
+        if row.cells.count("") < len(row.cells):
             rows.append(row)
         check_size(name, len(rows), cells)
         if any(cell != "" for cell in row.cells[MAX_COLUMNS:]):
@@ -84,6 +93,8 @@ def _value(cell: Any) -> Value:
         return cell.strip()
     if cell is None:
         return ""
+    if type(cell) is float:
+        return "" if math.isnan(cell) else cell
     if isinstance(cell, bool | np.bool_ | np.timedelta64) or not isinstance(cell, numbers.Real):
         return str(cell).strip()
     try:

@@ -4,13 +4,15 @@ import math
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 from cyalt_jax.io import stored
 from cyalt_jax.io.grid import Row
+from cyalt_jax.io.notation import is_number
 from cyalt_jax.io.stresses import StressColumns, Variables
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import tidy
+from cyalt_jax.io.vocabulary import CYCLE, TIMES, VARIABLES, tidy, words
 from cyalt_jax.model.profile_base import Profile
 
 # Other code pages, read as Western European, give runs of accents and odd symbols.
@@ -58,23 +60,51 @@ def grouped(table: Table, rows: Sequence[Row]) -> list[Group]:
     stresses, labels = StressColumns(table, rows), table.column("group")
     numbers = table.column("group_number")
     groups: dict[Hashable, Group] = {}
+    by_label: dict[Hashable, list[Group]] = {}
     for row in rows:
         profile = stresses.profile(row)
         label = None if labels is None else label_from(table, row, labels)
-        name = label if label is None or table.stored else label.casefold()
-        key = (row[numbers], profile if name is None else name)
+        key = (row[numbers], label if label is None or table.stored else label.casefold(), profile)
         if (group := groups.get(key)) is None:
             group = groups[key] = Group(label, profile, stresses.variables)
-        if profile is not group.profile and profile != group.profile:
-            raise table.error(
-                f"group {label} has another stress in row {group.rows[0].number}. Give each "
-                "stress its own label. For a stress that changes with time, skip the stress "
-                'column with columns={"ignore": ...} and give the profile in stresses.',
-                row,
-                labels,
-            )
+            by_label.setdefault(key[:2], []).append(group)
         group.rows.append(row)
+    for parts in by_label.values() if labels is not None else ():
+        if parts[1:]:
+            _divide_lot(table, parts, alone=len(by_label) == 1)
     return list(groups.values())
+
+
+def _divide_lot(table: Table, parts: list[Group], *, alone: bool) -> None:
+    """A lot may be tested at several stresses side by side. A group has only one."""
+    labels = table.require("group")
+    if (
+        table.stored
+        or not {"lot", "batch"} & set(words(table.headers[labels]))
+        or _in_turn(table, parts)
+    ):
+        raise table.error(
+            f"group {parts[0].label} has another stress in row {parts[0].rows[0].number}. If these "
+            f"are other units, pass {table.naming('factor', labels)}. For a stress that changes "
+            'with time, skip the stress column with columns={"ignore": ...} and give the profile '
+            "in stresses.",
+            parts[1].rows[0],
+            labels,
+        )
+    for part in parts:
+        levels = ", ".join(part.rows[0].text(at) for at in table.columns(*VARIABLES, *CYCLE))
+        part.label = None if alone else f"{part.label} at {levels}"
+
+
+def _in_turn(table: Table, parts: list[Group]) -> bool:
+    """Whether the inspections under each stress begin when those under another have ended."""
+    spans = []
+    for part in parts:
+        cells = ((row, at) for row in part.rows for at in table.columns(*TIMES))
+        times = [table.number(row, at) for row, at in cells if is_number(row[at])]
+        spans.append((min(times, default=0), max(times, default=0)))
+    in_turn = all(first[1] <= second[0] != first[0] for first, second in pairwise(sorted(spans)))
+    return in_turn and not table.layout_is("exact", "one-shot")
 
 
 def label_from(table: Table, row: Row, column: int, text: str | None = None) -> str:

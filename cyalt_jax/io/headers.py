@@ -1,11 +1,12 @@
 """Finding the row of headers, and giving each column its role."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io import vocabulary
 from cyalt_jax.io.grid import Grid, Row
-from cyalt_jax.io.notation import interval_ends, is_number
+from cyalt_jax.io.notation import interval_ends, is_date, is_number, unmarked
 from cyalt_jax.io.vocabulary import CYCLE, STRESSES, TIMES, plain, role_of
 
 FORMAT_COLUMN = "cyalt_format"
@@ -14,6 +15,9 @@ COUNTS_FORMAT, CAUSES_FORMAT, LIFETIMES_FORMAT, FACTORS_FORMAT = FORMAT_VERSIONS
 # Columns that have a role only in a file that `write` made.
 STORED_COLUMNS = (FORMAT_COLUMN, "group_number", "profile", "stress_names", "categories")
 _ROWS_SEARCHED = 100
+# The words that may stand beside a readout's time in a header.
+_AT = {"at", "after", "t", "readout", "result", "status", "fail", "fails", "failed", "failures"}
+_AT |= {"rej", "rejects", "new", "cum", "cumulative"}
 
 # The roles that the user has given, by plain header.
 Named = Mapping[str, str]
@@ -38,7 +42,7 @@ def header_position(grid: Grid, named: Named) -> int:
 
 
 def texts(row: Row) -> list[str]:
-    return [row.text(column) for column in range(len(row.cells))]
+    return [unmarked(row.text(column)) for column in range(len(row.cells))]
 
 
 def listing(headers: Sequence[str]) -> str:
@@ -91,6 +95,26 @@ def variable_column(
     return next((found.index(True) for found in tests if any(found)), None)
 
 
+def readout_time(header: str) -> str | None:
+    """The time that heads a readout's column, as in "168h", "Fails at 500 hrs" or "Week 2"."""
+    if is_date(header):
+        return header
+    if len(header) > 80 or len(numbers := re.findall(r"\d+(?:[.,]\d+|[ '’]\d{3})*", header)) != 1:
+        return None
+    others = [word for word in vocabulary.words(header.replace(numbers[0], " ")) if word not in _AT]
+    unit = vocabulary.time_unit(others[0]) if len(others) == 1 else None
+    # Alone before a number, a letter such as S or D is more likely to label a sample.
+    if unit and (len(others[0]) > 1 or not header.lower().startswith(others[0])):
+        return f"{numbers[0]} {unit}"
+    return None
+
+
+def bare_time(header: str) -> str | None:
+    """The number in a header such as "168" or "T168", which may be a readout's time."""
+    match = re.fullmatch(r"(?:[tT@] ?=? ?)?([0-9]{1,9})", header)
+    return match[1] if match else None
+
+
 def describes_groups(row: Row) -> bool:
     """Whether a row gives a stress, or the size, of groups that lie across the table."""
     return role_of(row_name(row)) in (*STRESSES, *CYCLE, "units", "tested")
@@ -107,26 +131,43 @@ def _snake_case(text: str) -> str:
 def _best_header(rows: Sequence[Row], named: Named) -> tuple[float, int] | None:
     """The rating and position of the row that names the most roles."""
     rows = rows[:_ROWS_SEARCHED]
-    candidates, widest_words = [], 0
+    candidates: list[tuple[float, int]] = []
+    widest_words = 0
     for position, row in enumerate(rows):
         cells = [text for text in texts(row) if text]
         if FORMAT_COLUMN in map(_snake_case, cells):
             return len(vocabulary.ROLES), position
         roles = {named.get(plain(text)) or role_of(text) for text in cells} - {None}
-        # Below a row of words, numbers beside a word such as "interval" are data.
-        numbers = any(map(is_number, cells))
-        is_data = numbers and widest_words >= len(cells) and role_of(cells[0]) not in TIMES
-        widest_words = widest_words if numbers else max(widest_words, len(cells))
-        if roles & set(TIMES) and not is_data:
+        if any(is_number(text) or readout_time(text) or bare_time(text) for text in cells):
+            # Below a row of words, values beside a word such as "interval" are data.
+            spanned = row[0] == "" and all(map(readout_time, cells))
+            if widest_words >= len(cells) and role_of(cells[0]) not in TIMES and not spanned:
+                continue
+            roles |= {"time"} if _heads_readouts(cells, roles) else set()
+        else:
+            widest_words = max(widest_words, len(cells) if roles else 0)
+            roles |= {"time"} if "date" in roles and len(roles) > 1 else set()
+        if roles & set(TIMES):
             # Width tells a header from a line such as "Duration,1000" above it.
             candidates.append((len(roles) + len(cells) / (len(cells) + 1), position))
     if candidates:
         return max(candidates, key=lambda candidate: candidate[0])
     # Where intervals run down the first column, the corner may say anything.
-    first = next((at for at, row in enumerate(rows) if _starts_with_interval(row)), 0)
+    first = next((at for at, row in enumerate(rows) if starts_with_interval(row)), 0)
     above = [at for at in range(first) if not describes_groups(rows[at])]
     return (0.5, above[-1]) if above else None
 
 
-def _starts_with_interval(row: Row) -> bool:
+def _heads_readouts(cells: Sequence[str], roles: set[str | None]) -> bool:
+    """Whether a row ends in times, unlike a line such as "Start date, 2025-01-06"."""
+    if readouts := sum(readout_time(text) is not None for text in cells):
+        enough = readouts > 1 or (len(cells) > 2 and bool(roles))
+        return enough and not any(map(is_number, cells))
+    # Without a unit, only rising numbers beside a sample size or a serial number will do.
+    times = [int(time) for text in cells if (time := bare_time(text))]
+    sized = bool(roles & {"serial", "units", "count", "tested"}) and not is_number(cells[0])
+    return sized and len(times) > 1 and times == sorted(set(times))
+
+
+def starts_with_interval(row: Row) -> bool:
     return interval_ends(row.text(0)) is not None and is_number(row[1])

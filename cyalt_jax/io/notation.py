@@ -18,6 +18,17 @@ _NUMBER = {
     )
     for decimal, thousands in (".,", ",.")
 }
+_PLAIN = re.compile(r"-?\d{1,40}(?:\.\d{1,40})?(?:e[+-]?\d{1,3})?", re.ASCII)
+_DIGITS = str.maketrans("23456789", "1" * 8)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+DATE = (
+    rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){{1,2}}"
+    rf"|\d\d?[-. ]*{_MONTH}[-, ]+(?:\d\d){{1,2}}|{_MONTH} \d\d?,? \d{{4}})"
+    r"(?:[T, ]+\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?:Z|[+-]\d\d:?\d\d)?)?"
+)
+_MARKUP = re.compile(
+    r"(\*{1,3}|_{1,3}|`+)(?P<a>[^\s*_`](?:.*[^\s*_`])?)\1|<(\w+)>(?P<b>.+)</\3>|\\(?:text[a-z]{2}|emph|math[a-z]{2})\{(?P<c>.+)\}"
+)
 _WORKING = re.compile(
     r"(?:surviv\w+|still working|working|censored|suspended|withdraw\w+|removed|not failed)"
     r"(?: units)?:?\s*"
@@ -27,8 +38,10 @@ _WORKING = re.compile(
 @lru_cache(maxsize=4096)
 def number_from(text: str, decimal: str) -> float | None:
     """The value of `text` where `decimal` is the decimal mark, if it has one."""
+    if decimal == "." and _PLAIN.fullmatch(text):
+        return float(text) + 0.0
     # NFKC would turn the power in 10³, or a footnote's mark, into one more digit.
-    if len(text) > 100 or any(unicodedata.category(each) == "No" for each in text):
+    if len(text) > 100 or not (text.isascii() or "No" not in map(unicodedata.category, text)):
         return None
     text = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
     if not (match := _NUMBER[decimal].fullmatch(text)):
@@ -37,9 +50,26 @@ def number_from(text: str, decimal: str) -> float | None:
 
 
 def is_number(value: str | float) -> bool:
-    return not isinstance(value, str) or any(
-        number_from(value, mark) is not None for mark in DECIMAL_MARKS
-    )
+    if not isinstance(value, str):
+        return True
+    return number_from(value, ".") is not None or number_from(value, ",") is not None
+
+
+def is_date(text: str) -> bool:
+    return 6 <= len(text) <= 50 and bool(re.fullmatch(DATE, text, re.IGNORECASE))
+
+
+def fraction_from(text: str) -> tuple[float, float] | None:
+    """The two counts in "3/77" or "3 of 77"."""
+    match = re.fullmatch(r"([0-9]{1,12})\s*(?:/|(?:out )?of)\s*([0-9]{1,12})", text)
+    return (float(match[1]), float(match[2])) if match else None
+
+
+def unmarked(text: str) -> str:
+    """`text` without the emphasis of Markdown, HTML or LaTeX around it."""
+    while text[:1] in "*_`<\\" and (match := _MARKUP.fullmatch(text[:200])) and len(text) <= 200:
+        text = (match["a"] or match["b"] or match["c"]).strip()
+    return text
 
 
 def evident_marks(column: Iterable[str | float], separators: str) -> set[str]:
@@ -51,7 +81,8 @@ def evident_marks(column: Iterable[str | float], separators: str) -> set[str]:
     texts = [value for value in values if isinstance(value, str)]
     has_integers = any(v.isdigit() if isinstance(v, str) else v.is_integer() for v in values)
     proven = set()
-    for text in texts:
+    # Whether a mark fits depends on where the digits are, and hardly on which they are.
+    for text in {text.translate(_DIGITS) for text in texts}:
         marks = [mark for mark in DECIMAL_MARKS if number_from(text, mark) is not None]
         if len(marks) == 2 and has_integers:
             # Nobody writes 25 as 25,000 in a column whose other whole numbers have no decimals.

@@ -24,11 +24,15 @@ class Options:
     variables: Sequence[str] = ()
     layout: str | None = None
     decimal: str | None = None
+    cumulative: bool | None = None
+    start_date: str | None = None
     scheduled: bool = False
 
     def __post_init__(self) -> None:
         if self.layout is not None:
             validation.choice(self.layout, LAYOUTS, "layout")
+        if self.cumulative not in (None, True, False):
+            raise CyaltError(f"cumulative must be True or False, but got {self.cumulative!r:.60}.")
         if self.decimal is not None:
             validation.choice(self.decimal, DECIMAL_MARKS, "decimal mark")
 

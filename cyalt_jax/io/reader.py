@@ -1,29 +1,39 @@
-"""Counts or lifetimes from a file or a DataFrame."""
+"""Counts or lifetimes from a file or a table."""
 
 import os
 from collections.abc import Mapping, Sequence
+from datetime import date
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
+from cyalt_jax import validation
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import PerGroup
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import warn
-from cyalt_jax.io import headers, sources, stored
+from cyalt_jax.io import cells, checks, headers, sources, stored
 from cyalt_jax.io.assembly import assembled
-from cyalt_jax.io.checks import check_shape
+from cyalt_jax.io.dates import dates_to_hours
 from cyalt_jax.io.layouts.choice import groups_in
 from cyalt_jax.io.options import Options, coded_kinds, named_roles
-from cyalt_jax.io.roles import settle_roles
+from cyalt_jax.io.roles import roles_in_words, settle_roles
 from cyalt_jax.io.table import Table
+from cyalt_jax.io.wide import join_second_header, lengthen
 from cyalt_jax.model.profile_base import Level, Profile
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+class Reading(NamedTuple):
+    """`columns` pairs each header with the role that it was given."""
+
+    data: Data | Lifetimes
+    columns: list[tuple[str, str]]
+
+
 def read(
-    source: "str | os.PathLike[str] | pd.DataFrame",
+    source: "str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame",
     *,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     schedule: PerGroup | None = None,
@@ -33,9 +43,13 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     codes: Mapping[str, object] | None = None,
+    cumulative: bool | None = None,
+    start_date: str | date | None = None,
     variables: Sequence[str] = (),
 ) -> Data | Lifetimes:
-    """The life test in `source`: a CSV, TSV or xlsx file, or a DataFrame.
+    """The life test in `source`: a path, an open file, or a table of pandas, polars or pyarrow.
+
+    A file is CSV, TSV, xlsx, xls or ods, and the path "-" is standard input.
 
     The result is `Data` if the rows are counts on a schedule, or `schedule` gives the inspection
     times to count them into. Otherwise it is `Lifetimes`.
@@ -46,24 +60,57 @@ def read(
     `schedule` are given once, or once per group in order of first appearance.
 
     The other options settle what a file leaves open. `codes` explains a status column, as in
-    {"failed": 2, "censored": 1}. `layout` is "standard", "readout", "one-shot", "paper" or
-    "exact"; `decimal` is "." or ","; `encoding` names a text file's encoding, and `sheet` a
-    workbook's sheet.
+    {"failed": 2, "censored": 1}. `cumulative` says whether failures are running totals, and
+    `start_date` when a test with dated readouts began. `layout` is "standard", "readout",
+    "one-shot", "paper" or "exact"; `decimal` is "." or ","; `encoding` names a text file's
+    encoding, and `sheet` a workbook's sheet.
     """
+    return reading_of(
+        source,
+        columns=columns,
+        schedule=schedule,
+        stresses=stresses,
+        codes=codes,
+        variables=variables,
+        start_date=start_date,
+        encoding=encoding,
+        sheet=sheet,
+        layout=layout,
+        decimal=decimal,
+        cumulative=cumulative,
+    ).data
+
+
+def reading_of(
+    source: object,
+    *,
+    columns: object = None,
+    schedule: object = None,
+    stresses: object = None,
+    codes: object = None,
+    variables: Sequence[str] = (),
+    start_date: object = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    **settled: Any,
+) -> Reading:
+    """What `read` finds, and how it understood the columns."""
     options = Options(
         named=named_roles(columns),
         codes=coded_kinds(codes),
-        variables=[variables] if isinstance(variables, str) else list(map(str, variables)),
-        layout=layout,
-        decimal=decimal,
+        variables=[str(name) for name in validation.listed(variables, "variables")]
+        if variables
+        else [],
+        start_date=None if start_date is None else str(start_date).strip(),
         scheduled=schedule is not None,
+        **settled,
     )
     rate = partial(headers.header_rating, named=options.named)
     table = Table(sources.load(source, rate, encoding, sheet), options)
     data = _data(table, schedule, stresses)
     for notice in dict.fromkeys(table.notices):
         warn(f"{table.grid.name}: {notice}")
-    return data
+    return Reading(data, roles_in_words(table))
 
 
 def read_content(name: str, content: bytes) -> Data | Lifetimes:
@@ -75,6 +122,17 @@ def read_content(name: str, content: bytes) -> Data | Lifetimes:
 def _data(table: Table, schedule: Any, stresses: Any) -> Data | Lifetimes:
     stored.check_version(table)
     stored.find_variables(table)
+    checks.note_hidden(table)
     settle_roles(table)
-    check_shape(table)
-    return assembled(table, groups_in(table), schedule, stresses)
+    join_second_header(table)
+    checks.check_shape(table)
+    if not table.stored:
+        lengthen(table)
+        cells.fill_down(table)
+        dates_to_hours(table)
+        cells.lift_units(table)
+        cells.split_fractions(table)
+    checks.check_roles(table)
+    groups = groups_in(table)
+    checks.note_unread(table)
+    return assembled(table, groups, schedule, stresses)

@@ -3,8 +3,11 @@
 import re
 
 from cyalt_jax.io import headers
+from cyalt_jax.io.checks import is_harmless
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import COUNTS, STRESSES, TIMES, plain, status_of
+from cyalt_jax.io.vocabulary import COUNTS, NO, STRESSES, TIMES, YES, plain, status_of
+
+_IN_WORDS = {None: "left out", "ignore": "left out", "checked": "left out, as others say the same"}
 
 
 def settle_roles(table: Table) -> None:
@@ -13,6 +16,36 @@ def settle_roles(table: Table) -> None:
     for column, role in enumerate(table.roles):
         if not table.is_named(column):
             table.roles[column] = _settled(table, column, role)
+
+
+def roles_in_words(table: Table) -> list[tuple[str, str]]:
+    """Each of the file's columns, with what it was taken for."""
+    width = max(len(table.header.cells), max(table.across, default=-1) + 1)
+    return [
+        (table.headers[at] or f"column {at + 1}", _in_words(table, at))
+        for at in range(width)
+        if table.headers[at] or table.words(at) != {""}
+    ]
+
+
+def _in_words(table: Table, column: int) -> str:
+    role = table.roles[column]
+    if role == "readout":
+        return f"{_in_words(table, table.require('status', 'cumulative', 'failures'))} at a readout"
+    if column == table.flags:
+        meanings = ", ".join(f"{word or 'blank'} = {kind}" for word, kind in table.meanings.items())
+        return f"status ({meanings:.200})"
+    if role is None and table.layout == "paper" and not is_harmless(table, column):
+        return "a group's running totals" if table.cumulative else "a group's counts"
+    if role == "cumulative" or (table.cumulative and role in ("count", "failures")):
+        return "failures as running totals"
+    if role in ("units", "tested") and table.layout == "one-shot":
+        return "units, inspected once"
+    if role in STRESSES[:-1]:
+        return f"stress ({role})"
+    if role in TIMES and "since the start" in table.headers[column]:
+        return f"{role}, from dates"
+    return _IN_WORDS.get(role) or str(role)
 
 
 def _find_variables(table: Table) -> None:
@@ -27,12 +60,20 @@ def _find_variables(table: Table) -> None:
 
 
 def _settled(table: Table, column: int, role: str | None) -> str | None:
-    if role not in (None, "factor", "cause", *COUNTS):
+    if role not in (None, "factor", "cause", "serial", "ignore", *COUNTS):
         return role
     words = table.words(column)
+    if role == "ignore":
+        table.notes += "; " + "; ".join(sorted(words)[:100])
+    if role == "serial":
+        is_second = "serial" in table.roles[:column] or "serial" in table.options.named.values()
+        return "ignore" if is_second or (len(words) == 1 and table.rows[1:]) else role
     if role in COUNTS:
+        # A column headed Pass holds a count, or else each unit's verdict.
+        if role == "survivors" and not table.columns("status", "failures", "count", "cumulative"):
+            return "status" if all(status_of(w) or w in YES | NO for w in words) else role
         unfilled = all(map(table.is_missing, words))
-        return None if unfilled and "status" in table.roles else role
+        return None if unfilled and role == "failures" and "status" in table.roles else role
     if role in (None, "factor") and "status" not in table.roles and _are_statuses(words - {""}):
         return "status"
     if role == "factor" and (len(words) == 1 or words <= {"", "total"}):

@@ -1,10 +1,11 @@
-"""Text files, workbooks and DataFrames as grids of cells."""
+"""Text files, workbooks and tables in memory as grids of cells."""
 
 import codecs
 import csv
 import io
 import os
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
@@ -13,6 +14,7 @@ from typing import Any
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.grid import MAX_BYTES, MAX_COLUMNS, Grid, Row, check_size, filled_rows, too_large
+from cyalt_jax.io.sheets import XLS_SIGNATURE, ZIP_SIGNATURE
 from cyalt_jax.io.workbook import workbook_grid
 
 # How much the first rows look like the top of a table of counts; 0 if not at all.
@@ -32,16 +34,37 @@ _END = "end of the file"
 
 def load(source: Any, rate: Rating, encoding: str | None, sheet: str | None) -> Grid:
     if isinstance(source, str | os.PathLike):
-        name = os.fsdecode(source)
+        if (name := os.fsdecode(source)) == "-":
+            return _open_file_grid("Standard input", sys.stdin, rate, encoding, sheet)
         return content_grid(name, _content(name), rate, encoding, sheet)
     import pandas as pd
 
-    if not isinstance(source, pd.DataFrame):
-        raise CyaltError(
-            f"Cannot read a {type(source).__name__}. Give a file's path or a pandas DataFrame."
-        )
-    _refuse_sheet("The DataFrame", sheet)
-    return _frame_grid(source)
+    if isinstance(source, pd.DataFrame):
+        _refuse_sheet("The DataFrame", sheet)
+        return _frame_grid(source)
+    if hasattr(source, "to_pydict") or hasattr(source, "iter_rows") and hasattr(source, "schema"):
+        _refuse_sheet("The table", sheet)
+        return _columnar_grid(source)
+    if callable(getattr(source, "read", None)):
+        name = given if isinstance(given := getattr(source, "name", None), str) else "The file"
+        return _open_file_grid(name, source, rate, encoding, sheet)
+    raise CyaltError(
+        f"Cannot read a {type(source).__name__}. Give a file's path, an open file, or a table of "
+        "pandas, polars or pyarrow."
+    )
+
+
+def _open_file_grid(
+    name: str, file: Any, rate: Rating, encoding: str | None, sheet: str | None
+) -> Grid:
+    try:
+        # Standard input may hold a workbook, or text in any encoding.
+        content = (getattr(file, "buffer", file) if file is sys.stdin else file).read(MAX_BYTES + 1)
+    except (OSError, ValueError, AttributeError) as error:
+        raise CyaltError(f'Cannot read {name}: {error}. Open it with the mode "rb".') from None
+    if isinstance(content, str):
+        content, encoding = content.encode(errors="replace"), "utf-8"
+    return content_grid(name, bytes(content), rate, encoding, sheet)
 
 
 def content_grid(
@@ -50,12 +73,8 @@ def content_grid(
     """The kind of file is told from its content, since names are often wrong."""
     if len(content) > MAX_BYTES:
         raise too_large(name, f"{MAX_BYTES // 10**6} MB")
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith((ZIP_SIGNATURE, XLS_SIGNATURE)):
         return workbook_grid(name, content, rate, sheet)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise CyaltError(
-            f"{name} is an old Excel workbook, or has a password. Save it as plain .xlsx or CSV."
-        )
     _refuse_sheet(name, sheet)
     text, guessed = _decoded(name, content, encoding)
     separator = max(_SEPARATORS, key=lambda each: _separator_rating(name, text, each, rate))
@@ -138,6 +157,19 @@ def _records(name: str, text: str, separator: str) -> Iterator[tuple[int, list[s
         f"{name}, line {start}: a quotation mark is never closed, or a cell is far too long. "
         "Correct that line."
     )
+
+
+def _columnar_grid(table: Any) -> Grid:
+    """A table of pyarrow or polars, neither of which needs to be installed."""
+    name, from_arrow = "The table", hasattr(table, "to_pydict")
+    headers = table.column_names if from_arrow else table.columns
+    check_size(name, len(table), len(table) * len(headers))
+    rows = (
+        zip(*(c.to_pylist() for c in table.columns), strict=True)
+        if from_arrow
+        else table.iter_rows()
+    )
+    return Grid(name, filled_rows(name, chain([("of headers", headers)], enumerate(rows))))
 
 
 def _frame_grid(frame: Any) -> Grid:

@@ -35,6 +35,8 @@ def status_kinds(table: Table, column: int, timed: Timed, *, bounded: bool) -> d
             seen[unknown[-1]],
             column,
         )
+    table.meanings = {seen[word].text(column): kinds[word] for word in sorted(seen)}
+    table.flags = column
     if codes:
         _weigh_coding(table, column, {code: kinds[code] for code in sorted(codes)}, timed, bounded)
     return kinds

@@ -9,7 +9,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.headers import FORMAT_COLUMN, FORMAT_VERSIONS, STORED_COLUMNS
 from cyalt_jax.io.notation import number_from
-from cyalt_jax.io.output import unguarded
+from cyalt_jax.io.output import unguarded, would_be_converted
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.vocabulary import VARIABLES, is_total, plain, role_of, tidy
 from cyalt_jax.model.profile_base import Profile
@@ -48,6 +48,7 @@ def variable_headers(names: Sequence[str]) -> list[str]:
         and plain(name) not in STORED_COLUMNS
         for name in names
     )
+    fits = fits and len(set(map(plain, names))) == len(names)
     return list(names) if fits else [f"stress {at}" for at in range(1, len(names) + 1)]
 
 
@@ -56,10 +57,11 @@ def find_variables(table: Table) -> None:
     if "profile" in table.roles or not (names := stress_names(table)):
         return
     factors = categories(table)
+    found = list(map(plain, table.headers))
     for name, header in zip(names, variable_headers(names), strict=True):
-        if header not in table.headers:
+        if plain(header) not in found:
             raise table.error(f"the column {header!r} is missing. Write the file again.")
-        column = table.headers.index(header)
+        column = found.index(plain(header))
         table.roles[column] = "factor" if name in factors else "stress"
         table.variables[column] = name
 
@@ -67,7 +69,7 @@ def find_variables(table: Table) -> None:
 def label_text(label: str) -> str:
     """The label itself, or a JSON string where a cell would not keep it exactly."""
     fits = label and label.isprintable() and label == tidy(label) and label[0] != '"'
-    return label if fits else json.dumps(label)
+    return label if fits and not would_be_converted(label) else json.dumps(label)
 
 
 def label_from(text: str) -> str:

@@ -44,7 +44,8 @@ class StressColumns:
 
     def __init__(self, table: Table, rows: Sequence[Row]) -> None:
         self._table = table
-        self._columns = table.columns(*VARIABLES, *CYCLE)
+        listed = "stress_names" in table.roles
+        self._columns = list(table.variables) if listed else table.columns(*VARIABLES, *CYCLE)
         self._described = table.column("profile")
         self._known: dict[tuple[Value, ...], Profile | None] = {}
         self._codes: dict[int, dict[str, float]] = {}
@@ -150,10 +151,11 @@ def _ordered(table: Table, settings: Sequence[Setting]) -> list[Setting]:
         kind = STRESSES.index("stress" if setting.role == "factor" else setting.role)
         return kind, named.index(header) if header in named else len(named), plain(setting.header)
 
-    # Format 3 and later hold their variables in order.
-    if table.stored and table.variables:
-        return list(settings)
-    return sorted(settings, key=place) if settings[1:] else list(settings)
+    return (
+        sorted(settings, key=place)
+        if settings[1:] and "stress_names" not in table.roles
+        else list(settings)
+    )
 
 
 def _cycle_units(settings: Sequence[Setting]) -> set[str]:

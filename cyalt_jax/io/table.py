@@ -1,14 +1,15 @@
 """A grid with its headers understood: cells by role, as checked values."""
 
+import copy
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io import headers, vocabulary
-from cyalt_jax.io.grid import Grid, Row
+from cyalt_jax.io.grid import Grid, Row, Value
 from cyalt_jax.io.notation import (
     DECIMAL_MARKS,
     INFINITY,
@@ -17,12 +18,23 @@ from cyalt_jax.io.notation import (
     interval_ends,
     is_number,
     number_from,
+    unmarked,
 )
 from cyalt_jax.io.options import Options
 from cyalt_jax.io.vocabulary import plain
 
 MAX_COUNT = 10**12
-_NOT_NUMERIC = ("group", "status", "cause", "factor", "ignore", *headers.STORED_COLUMNS)
+_NOT_NUMERIC = (
+    "group",
+    "serial",
+    "status",
+    "cause",
+    "factor",
+    "ignore",
+    "date",
+    "start_date",
+    *headers.STORED_COLUMNS,
+)
 _OPEN_END = {*NO_BOUND, "none", "-1", "−1"}
 
 
@@ -30,7 +42,15 @@ class Table:
     """`rows` lie below the header and `preamble` above it. `notices` are owed to the user.
 
     `notes` is the text around the table, and `variables` has the columns that a formula names.
+    `across` has the columns of a wide sheet's readouts.
     """
+
+    # What the rows turned out to be: their layout, running totals, or readouts of single units.
+    layout = ""
+    cumulative = followed = False
+    # The column that was read as the status, and what each of its words was taken to mean.
+    flags: int | None = None
+    meanings: Mapping[str, str] = {}
 
     def __init__(self, grid: Grid, options: Options) -> None:
         named = options.named
@@ -39,9 +59,12 @@ class Table:
         self.preamble, self.header = grid.rows[:position], grid.rows[position]
         self.rows: list[Row] = []
         remarks: list[Row] = []
+        exact = headers.FORMAT_COLUMN in map(plain, headers.texts(self.header))
         for row in grid.rows[position + 1 :]:
+            row = row if exact else _unmarked(row)
             (remarks if _is_remark(row) else self.rows).append(row)
         self.notes = "; ".join(" ".join(headers.texts(row)) for row in self.preamble + remarks)
+        self.header = _completed(_unmarked(self.header), self.preamble)
         self.headers = headers.texts(self.header)
         if self.rows and headers.is_units_row(self.rows[0]):
             units = self.rows.pop(0)
@@ -49,8 +72,29 @@ class Table:
         self.roles = headers.column_roles(grid.name, self.header, self.headers, named)
         self.notices: list[str] = []
         self.variables: dict[int, str] = {}
+        self.across: list[int] = []
         if not self.rows:
             raise self.error("there are no rows below the headers. Add the counts.", self.header)
+
+    def copy(self) -> "Table":
+        """A table on which to try another reading."""
+        trial = copy.copy(self)
+        trial.roles, trial.notices = list(self.roles), []
+        return trial
+
+    def layout_is(self, *layouts: str) -> bool:
+        return self.layout in layouts
+
+    def rewrite(self, column: int, change: Callable[[Value], Value]) -> None:
+        self.rows = [row.with_cell(column, change(row[column])) for row in self.rows]
+        vars(self).pop("_decimal_marks", None)
+
+    def add_column(self, header: str, role: str | None, cells: Sequence[Value]) -> int:
+        column = len(self.roles)
+        self.headers, self.roles = [*self.headers, header], [*self.roles, role]
+        if cells:
+            self.rows = [r.with_cell(column, c) for r, c in zip(self.rows, cells, strict=True)]
+        return column
 
     def is_named(self, column: int) -> bool:
         """Whether the user gave the column its role."""
@@ -177,6 +221,8 @@ class Table:
 
     def _parsed(self, text: str, row: Row, column: int) -> float:
         marks = self._decimal_marks
+        if len(marks) == 1 and (number := number_from(text, marks[0])) is not None:
+            return number
         readings = {each for mark in marks if (each := number_from(text, mark)) is not None}
         if len(readings) > 1:
             raise self.error(
@@ -227,6 +273,26 @@ class Table:
         return [cell.removesuffix("%") if isinstance(cell, str) else cell for cell in cells]
 
 
+def _unmarked(row: Row) -> Row:
+    cells = tuple(unmarked(cell) if isinstance(cell, str) else cell for cell in row.cells)
+    return row if cells == row.cells else Row(row.number, cells)
+
+
+def _completed(header: Row, preamble: Sequence[Row]) -> Row:
+    """Left of a row of readouts, the other headers may stand one row higher."""
+    blanks = next(at for at, cell in enumerate(header.cells) if cell != "")
+    if preamble and headers.readout_time(header.text(blanks)):
+        for column in range(blanks):
+            header = header.with_cell(column, preamble[-1][column])
+    return header
+
+
 def _is_remark(row: Row) -> bool:
-    first = next(cell for cell in row.cells if cell != "")
-    return vocabulary.is_remark(str(first)) and not any(map(is_number, row.cells))
+    """A serial number such as #12 does not make one of a row of results."""
+    first, *others = (str(cell) for cell in row.cells if cell != "")
+    if is_number(first) or not vocabulary.is_remark(first):
+        return False
+    return not any(
+        is_number(text) or re.fullmatch(r"\d\S*", text) or vocabulary.status_of(plain(text))
+        for text in others
+    )

@@ -44,9 +44,16 @@ def _is_total(table: Table, row: Row, summed: Sequence[int]) -> bool:
     labels = [
         cell
         for cell, role in zip(row.cells, table.roles, strict=False)
-        if isinstance(cell, str) and not (timed and role in ("ignore", "cause", "factor", None))
+        if isinstance(cell, str)
+        and not (timed and role in ("ignore", "serial", "cause", "factor", None))
     ]
-    only_sums = row is table.rows[-1] and all(
-        cell == "" or column in summed for column, cell in enumerate(row.cells)
+    only_sums = (
+        row is table.rows[-1]
+        and [row]
+        == [
+            each
+            for each in table.rows
+            if all(cell == "" or column in summed for column, cell in enumerate(each.cells))
+        ][-2:]
     )
     return only_sums or any(map(vocabulary.is_total, labels))

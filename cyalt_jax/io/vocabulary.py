@@ -16,11 +16,15 @@ CYCLE = ("floor", "ceiling", "tau", "period")
 TIMES = ("lower", "upper", "interval", "time", "inspected_at")
 COUNTS = ("count", "failures", "cumulative", "units", "tested", "survivors", "withdrawn")
 ENTRY = ("entry", "truncation")
-ROLES = ("group", *TIMES, *COUNTS, "status", "cause", *ENTRY, *VARIABLES, *CYCLE, "ignore")
+DATES = ("date", "start_date")
+_OF_UNITS = ("group", "serial", "status", "cause")
+ROLES = (*_OF_UNITS, *TIMES, *DATES, *COUNTS, *ENTRY, *VARIABLES, *CYCLE, "ignore")
 
 _SYNONYMS = {
     "group": "group, grp, group id, group name, test group, stress group, label, lot, batch, leg,"
-    "arm, condition, test condition",
+    "arm, condition, test condition, lot id, batch id, lot code, wafer lot",
+    "serial": "serial, serial id, sn, s n, id, unit id, unit, device, device id, dut, dut id, part,"
+    "part id, sample, sample id, specimen, specimen id, item, unit serial",
     "lower": "lower, lower bound, lower limit, lower time, time lower, low, lo, lb, left, start,"
     "start time, time start, interval start, start interval, from, time from, begin, after,"
     "last inspected, last inspection, previous inspection, last seen working, l",
@@ -29,20 +33,29 @@ _SYNONYMS = {
     "interval": "interval, intervals, inspection interval, time interval, range, time range",
     "time": "time, times, inspection, inspection time, readout, readout time, read point, age,"
     "readpoint, test time, elapsed, elapsed time, duration, failure time, time to failure, ttf,"
-    "life, lifetime, exact time, time failed",
+    "life, lifetime, exact time, time failed, time point, timepoint, checkpoint, stress time,"
+    "time on test, cumulative time, time to event, survival time, time to f or s,"
+    "inspection point",
     "inspected_at": "inspected at, tested at",
     "count": "count, counts, frequency, freq, quantity, qty",
     "failures": "failures, failure, failed, fails, fail, new failures, failure count, n failed,"
-    "n failures, n fail, units failed, failed units, rejects, deaths, events",
+    "n failures, n fail, units failed, failed units, rejects, deaths, events, rej, reject,"
+    "rejected, n event, n events,"
+    "qty failed, failed qty, fail qty, qty fail, fail count, failed count,"
+    "total failures, total fails, total failed, total rejects,"
+    "reject qty, new fails, new rejects, defects, defectives",
     "cumulative": "cumulative, cumulative failures, failures cumulative, cum failures,"
-    "cumulative failed, cum fails",
+    "cumulative failed, cum fails, cum fail, cum failed, cum rej, cum rejects, cumulative fails,"
+    "cumulative rejects, cumulative count, failures to date, running total",
     "units": "units, n, n units, total units, sample size, size, group size, units on test,"
-    "on test, n on test, at risk, units at risk, n at risk, n risk, devices, samples",
-    "tested": "tested, units tested, devices tested, n tested, inspected, units inspected, trials",
+    "on test, n on test, at risk, units at risk, n at risk, n risk, devices, samples, ss,"
+    "s s, qty on test, sample qty, start qty",
+    "tested": "tested, units tested, devices tested, n tested, inspected, units inspected, trials,"
+    "qty tested",
     "survivors": "survivors, survived, surviving, surviving units, remaining, units remaining,"
-    "working, still working, passed, n survivors",
+    "working, still working, passed, n survivors, pass, passes, qty passed, pass qty, good",
     "withdrawn": "withdrawn, withdrawals, withdrawal, units withdrawn, n withdrawn, removed,"
-    "units removed, removals, censored, n censored, suspended, suspensions",
+    "units removed, removals, censored, n censored, n censor, suspended, suspensions",
     "status": "status, event, kind, outcome, result, state f or s, f or s, f s, pass fail, p f,"
     "censor, cens, censoring, censor code, censor flag, censoring code, censoring indicator,"
     "censoring type, censor type, is censored, right censored, event type, event code, status code,"
@@ -64,12 +77,13 @@ _SYNONYMS = {
     "ceiling": "ceiling, ceiling stress, stress ceiling, max stress, stress max, high stress",
     "tau": "tau, τ, duty, duty cycle",
     "period": "period, cycle length, cycle period",
-    "ignore": "note, notes, comment, comments, remark, remarks, description, operator, date,"
-    "source, id, unit id, serial, row, index",
+    "ignore": "note, notes, comment, comments, remark, remarks, description, operator, source,"
+    "row, index",
 }
 _ROLE = {word.strip(): role for role, words in _SYNONYMS.items() for word in words.split(",")}
 # Here "number" is no filler.
 _WHOLE_HEADERS = {"number": "units", "number in state": "count", "state": "status"}
+_WHOLE_HEADERS |= {"date in": "start_date", "subset id": "ignore"}
 
 _TIME_UNIT = {
     word: words[0]
@@ -190,10 +204,12 @@ def role_of(header: str) -> str | None:
 
 def _role(header: str) -> str | None:
     parts = words(header)
-    if not parts or parts == ["state"]:
+    if not parts or parts == ["state"] or plain(header) in _WHOLE_HEADERS:
         return _WHOLE_HEADERS.get(plain(header))
     if role := _ROLE.get(" ".join(parts)):
         return role
+    if {"date", "datetime", "timestamp"} & set(parts) and "code" not in parts:
+        return "start_date" if re.search("start|beg[aiu]n|install", " ".join(parts)) else "date"
     if temperature := _temperature(parts):
         return temperature
     if len(parts) == 1:
@@ -249,12 +265,30 @@ def time_unit(header: str) -> str | None:
     return next((_TIME_UNIT[word] for word in words(header) if word in _TIME_UNIT), None)
 
 
+def stress_unit(text: str) -> str | None:
+    """The unit that `text` spells, such as celsius for "°C"."""
+    parts = [word for word in words(text) if word not in ("deg", "degrees")]
+    if parts in (["percent", "rh"], ["rh"]):
+        return "rh"
+    if len(parts) != 1:
+        return None
+    known = parts[0] if parts[0] in _PHYSICAL_UNITS | _MEASURES else None
+    return _TEMPERATURE_UNIT.get(parts[0], known)
+
+
+def counts_readouts(header: str) -> bool:
+    """Whether a header such as "Inspection No." gives the order of readouts, not their time."""
+    numbers = re.search(r"\b(no|nr|num|number)\b|#", plain(header).replace("_", " "))
+    return bool(numbers) and not time_unit(header) and "time" not in words(header)
+
+
 def is_unit(text: str) -> bool:
     """Whether a cell could belong to a row of units under the headers."""
     known = {*_TIME_UNIT, *_TEMPERATURE_UNIT, *_TEMPERATURE_WORDS, *_PHYSICAL_UNITS, *_COUNT_UNITS}
     return bool(re.fullmatch(r"\$?[(\[].*[)\]]\$?", text)) or set(words(text)) <= known
 
 
+@lru_cache(maxsize=4096)
 def is_total(text: str) -> bool:
     return bool(re.match(r"(grand |sub-? ?)?(totals?|sum|summe|gesamt|σ)\b", plain(text)))
 

@@ -50,9 +50,7 @@ def _content(records: list[dict[str, Any]], suffix: str) -> bytes:
         return workbook_bytes([list(records[0]), *(list(each.values()) for each in records)])
     import pandas as pd
 
-    text = csv_text(pd.DataFrame(records, dtype=object), separator=_SEPARATORS[suffix])
-    # Without a byte-order mark, Excel reads UTF-8 as the local code page.
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+    return csv_text(pd.DataFrame(records, dtype=object), separator=_SEPARATORS[suffix]).encode()
 
 
 def _records(data: Data | Lifetimes) -> list[dict[str, Any]]:

@@ -6,6 +6,9 @@ import shlex
 _OPTIONS = "layout|decimal|encoding|sheet|unit|covariance"
 _REWORDINGS = (
     (rf"\b({_OPTIONS})=(?=[\"'])", r"--\1 "),
+    (r"\bstart_date=(?=\")", "--start-date "),
+    (r"\bcumulative=True\b", "--cumulative"),
+    (r"\bcumulative=False\b", "--no-cumulative"),
     (r"\b(schedule|stresses)=(\[[^\]]*\]|\.\.\.)?", r"--\1"),
     (r"\b(as|profile in|Steps in) (schedule|stresses)\b", r"\1 --\2"),
     (r"`(known|start|schedule|stresses|columns)`", r"--\1"),

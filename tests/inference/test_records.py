@@ -22,7 +22,9 @@ END = 15000.0
 
 
 def censored(lives, end=END, stresses=CELSIUS):
-    return cy.Lifetimes(np.minimum(lives, end), np.where(lives > end, np.inf, lives), stresses=stresses)
+    return cy.Lifetimes(
+        np.minimum(lives, end), np.where(lives > end, np.inf, lives), stresses=stresses
+    )
 
 
 def log_likelihood(theta, lives=LIVES):
@@ -48,7 +50,9 @@ def test_motor_insulation_matches_survreg_and_the_reference_divergence_fit():
 
 @pytest.mark.parametrize("beta", [0, 0.4, 1])
 def test_the_time_unit_shifts_the_intercept_alone(beta):
-    hours, seconds = (cy.fit(censored(k * LIVES, k * END), beta=beta, model=MODEL) for k in (1, 3600))
+    hours, seconds = (
+        cy.fit(censored(k * LIVES, k * END), beta=beta, model=MODEL) for k in (1, 3600)
+    )
     assert_allclose(vector(seconds.params) - vector(hours.params), [np.log(3600), 0, 0], atol=1e-6)
     assert_allclose(seconds.cov, hours.cov, rtol=1e-5)
 
@@ -64,9 +68,13 @@ def test_complete_normal_samples_have_the_variances_of_basu_and_others():
     fit = cy.fit(censored(LIVES, np.inf), beta=beta, model=MODEL)
     terms, variance = np.column_stack([np.ones(40), INVERSE_KT]), fit.params["sigma"] ** 2
     inflation = (1 + beta**2 / (1 + 2 * beta)) ** 1.5
-    assert_allclose(fit.cov[:2, :2], inflation * variance * np.linalg.inv(terms.T @ terms), rtol=1e-6)
+    assert_allclose(
+        fit.cov[:2, :2], inflation * variance * np.linalg.inv(terms.T @ terms), rtol=1e-6
+    )
     spread = 2 * (1 + 2 * beta**2) * (1 + beta) ** 3 / (1 + 2 * beta) ** 2.5 - beta**2
-    assert fit.cov[2, 2] == pytest.approx(variance * spread * ((1 + beta) / (2 + beta**2)) ** 2 / 40)
+    assert fit.cov[2, 2] == pytest.approx(
+        variance * spread * ((1 + beta) / (2 + beta**2)) ** 2 / 40
+    )
 
 
 def test_counts_on_ever_finer_grids_converge_to_the_exact_times():
@@ -80,7 +88,9 @@ def test_counts_on_ever_finer_grids_converge_to_the_exact_times():
         counts = [np.histogram(own, [0, *times, np.inf])[0] for own in lives.reshape(4, 10)]
         data = cy.Data(cy.Design(CELSIUS[::10], times, [10] * 4), counts)
         fit = cy.fit(data, beta=0.4, model=MODEL, loss="log-time")
-        errors.append(np.abs((vector(fit.params) - vector(exact.params)) / vector(exact.stderr)).max())
+        errors.append(
+            np.abs((vector(fit.params) - vector(exact.params)) / vector(exact.stderr)).max()
+        )
     assert errors[1] < 0.001 and errors[1] < errors[0] / 10
     assert_allclose(vector(fit.stderr), vector(exact.stderr), rtol=0.005)
 
@@ -103,7 +113,8 @@ def test_the_three_tests_and_the_restricted_fit_agree_with_scipy():
 def test_early_failures_are_discounted_and_named():
     spoiled = censored(np.where(np.isin(np.arange(40), [31, 35]), [[0.5]], LIVES)[0])
     clean, robust, likelihood = (
-        cy.fit(data, beta=beta, model=MODEL) for data, beta in ((DATA, 0.4), (spoiled, 0.4), (spoiled, 0))
+        cy.fit(data, beta=beta, model=MODEL)
+        for data, beta in ((DATA, 0.4), (spoiled, 0.4), (spoiled, 0))
     )
     assert robust.params["sigma"] == pytest.approx(clean.params["sigma"], rel=0.1)
     assert likelihood.params["sigma"] > 2 * clean.params["sigma"]
@@ -128,7 +139,9 @@ def test_the_bootstrap_matches_the_exact_law_of_a_normal_sample_and_finds_a_wron
 
 def test_many_records_give_the_closed_form_of_an_exponential_sample():
     lives = np.random.default_rng(0).exponential(50, 3000)
-    fit = cy.fit(censored(lives, 2.0, None), beta=0, model=cy.Model(cy.Exponential(), cy.NoStress()))
+    fit = cy.fit(
+        censored(lives, 2.0, None), beta=0, model=cy.Model(cy.Exponential(), cy.NoStress())
+    )
     failures = (lives <= 2).sum()
     assert fit.params["alpha0"] == pytest.approx(np.log(np.minimum(lives, 2).sum() / failures))
     assert fit.stderr["alpha0"] == pytest.approx(failures**-0.5)
@@ -136,13 +149,21 @@ def test_many_records_give_the_closed_form_of_an_exponential_sample():
 
 def test_intervals_on_a_schedule_are_counts():
     records = cy.Lifetimes(
-        [0, 2, 2, 5, 0, 2], [2, 5, None, None, 2, 5], stresses=[0] * 4 + [1] * 2, counts=[1, 2, 3, 4, 5, 6]
+        [0, 2, 2, 5, 0, 2],
+        [2, 5, None, None, 2, 5],
+        stresses=[0] * 4 + [1] * 2,
+        counts=[1, 2, 3, 4, 5, 6],
     )
     design = cy.Design([0, 1], [2, 5], [10, 11])
-    assert on_schedule(records) == cy.Data(design, [[1, 2, 4], [5, 6, 0]], withdrawn=[[3, 0], [0, 0]])
+    assert on_schedule(records) == cy.Data(
+        design, [[1, 2, 4], [5, 6, 0]], withdrawn=[[3, 0], [0, 0]]
+    )
     once = on_schedule(cy.Lifetimes([0, 2, 0, 5], [2, None, 5, None], counts=[1, 2, 3, 4]))
     assert once.design.inspections == ((2,), (5,)) and once.counts.tolist() == [[1, 2], [3, 4]]
-    assert on_schedule(cy.Lifetimes([1, 3, 4], [2, 4, 5], stresses=[0, 1, 2])).counts.shape == (3, 6)
+    assert on_schedule(cy.Lifetimes([1, 3, 4], [2, 4, 5], stresses=[0, 1, 2])).counts.shape == (
+        3,
+        6,
+    )
     assert on_schedule(cy.Lifetimes([1, 3, 2], [2, 4, None], stresses=[0, 1, 2])) is None
 
 

@@ -49,7 +49,11 @@ REFUSALS = [
     ("lower,upper,count,freq/0,1,1,1", {}, "column 'freq': this column and 'count' both"),
     ("salt,lower,upper,count/3,0,10,1", {}, "row 1, column 'salt': this column is unknown"),
     ("time,failures (%),units/10,5,20", {}, r"column 'failures \(%\)': this column is unknown"),
-    ("stress,lower,upper,count/1,0,10,1/,10,,2", {}, "row 3, column 'stress': the cell is empty"),
+    (
+        "stress,lower,upper,count/1,0,5,1/1,5,9,1/,9,,2",
+        {},
+        "row 4, column 'stress': the cell is empty",
+    ),
     ("stress,lower,upper,count/1,0,10,1", {"stresses": 2}, "the file states its stresses"),
     ("celsius,kelvin,lower,upper,count/0,273,0,1,1", {}, "column 'kelvin': .* given twice"),
     ("floor,ceiling,lower,upper,count/1,2,0,1,1", {}, "row 2, .* tau is missing"),
@@ -106,7 +110,7 @@ def test_wrong_options(tmp_path, options, message):
 
 def test_sources_that_hold_no_table(tmp_path):
     contents = {
-        b"\xd0\xcf\x11\xe0": "old Excel",
+        b"\xd0\xcf\x11\xe0": "has a password",
         b"PK\x03\x04 cut short": "damaged",
         b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR": "neither text nor a workbook",
     }

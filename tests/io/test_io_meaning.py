@@ -69,9 +69,9 @@ def test_stresses_in_the_headers_of_groups(read):
 
 
 def test_groups_across_with_times_and_sizes(read):
-    data = read("Hours,Low,Mid,High", "Units,9,8,7", "10,0,1,2", "20,1,2,3", stresses=[1, 2, 3])
+    data = read("Hours,Low,Mid,High", "Units,9,8,7", "10,0,1,3", "20,1,2,2", stresses=[1, 2, 3])
     assert data.design.labels == ("Low", "Mid", "High")
-    assert data.counts.tolist() == [[0, 1, 8], [1, 2, 5], [2, 3, 2]]
+    assert data.counts.tolist() == [[0, 1, 8], [1, 2, 5], [3, 2, 2]]
 
 
 def test_labels_that_look_alike_are_one_group(read):
@@ -131,7 +131,8 @@ def test_a_computed_schedule_matches_typed_times(read):
     ],
 )
 def test_withdrawals(read, lines):
-    assert read(*lines) == cy.Data(cy.Design([0], [10, 20], [10]), [[1, 3, 4]], withdrawn=[[2, 0]])
+    data = read(*lines, cumulative=False)
+    assert data == cy.Data(cy.Design([0], [10, 20], [10]), [[1, 3, 4]], withdrawn=[[2, 0]])
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,6 @@ STANDARD = (EXAMPLES / "evaporator.csv").read_text()
         STANDARD.replace("65000,,", "65000,∞,"),
         STANDARD.replace("65000,,", "65000,NA,"),
         STANDARD.replace("000,", "e3,"),
-        STANDARD.replace(",62\n", ",60\n") + "0.3,0.7,0.5,50000,60000,2\n",
         STANDARD.replace(",0.5,", ",50%,"),
         STANDARD.replace("tau,lower,upper,count", "Duty cycle,From (h),EndTime,No. of failures"),
         STANDARD.replace("count\n", "count\n,,,cycles,cycles,pcs\n"),
@@ -136,6 +135,13 @@ STANDARD = (EXAMPLES / "evaporator.csv").read_text()
 )
 def test_ordinary_variations_of_the_standard_layout(read, content):
     assert read(content) == EVAPORATOR
+
+
+def test_repeated_rows_are_added_up_and_reported(read):
+    with pytest.warns(cy.CyaltWarning, match="rows 6 and 16, are added up"):
+        assert (
+            read(STANDARD.replace(",62\n", ",60\n") + "0.3,0.7,0.5,50000,60000,2\n") == EVAPORATOR
+        )
 
 
 def test_omitted_rows_with_the_schedule(read):

@@ -88,6 +88,8 @@ def test_files_of_format_1_still_read(case):
 def test_files_of_formats_3_and_4_still_read():
     assert cy.read(FIXTURES / "format3_lifetimes.csv") == CASES["lifetimes"]
     assert cy.read(FIXTURES / "format4_factors.csv") == CASES["factors"]
+    frame = pd.read_csv(FIXTURES / "format3_lifetimes.csv")
+    assert cy.read(frame.iloc[:, ::-1]) == CASES["lifetimes"]
 
 
 def test_the_file_is_an_ordinary_table(tmp_path):

@@ -93,7 +93,12 @@ def test_step_stress_has_the_density_of_cumulative_exposure_and_mixes_with_const
 
     stresses = [cy.Steps([0, 1], [3])] * 4 + [1.0] * 2
     data = cy.Lifetimes([1, 3, 4.5, 6, 2, 6], [1, 3, 4.5, None, 2, None], stresses=stresses)
-    seen = [*(t * density(t) for t in (1, 3, 4.5)), survival(6), 2 * constant.pdf(2), constant.sf(6)]
+    seen = [
+        *(t * density(t) for t in (1, 3, 4.5)),
+        survival(6),
+        2 * constant.pdf(2),
+        constant.sf(6),
+    ]
     stepped = watched_until(6, [density], survival, 0.5, [3])
     expected = [stepped] * 4 + [watched_until(6, [constant.pdf], constant.sf, 0.5)] * 2
     found = at_theta(divergence_at, data, WEIBULL, THETA, 0.5)
@@ -156,7 +161,9 @@ def test_varied_censoring_follows_the_groups_own_estimate_and_then_the_pooled_on
 
 def test_only_a_large_group_that_failed_completely_counts_as_uncensored():
     lower, upper = [5, 1, 2], [None, 1, 2]
-    layout, records = as_records(cy.Lifetimes(lower, upper, stresses=[0, 1, 2], counts=[3, 9, 10]), ())
+    layout, records = as_records(
+        cy.Lifetimes(lower, upper, stresses=[0, 1, 2], counts=[3, 9, 10]), ()
+    )
     censoring = jax.jit(lambda *given: censoring_of(given[0], fields_of(given[1])))(layout, records)
     assert_allclose(censoring.shares[:, -1], [0, 0, 1], atol=1e-9)
     assert_allclose(np.exp(censoring.log_times[:2, :2]), 5)

@@ -1,19 +1,27 @@
 """Telling a table's layout from its columns."""
 
 import math
-from collections.abc import Callable
 
 from cyalt_jax.io import headers
 from cyalt_jax.io.checks import is_harmless
 from cyalt_jax.io.groups import Group
 from cyalt_jax.io.layouts.paper import paper_groups
-from cyalt_jax.io.layouts.readout import one_shot_groups, readout_groups, readout_or_one_shot_groups
+from cyalt_jax.io.layouts.readout import one_shot_groups, readout_groups
 from cyalt_jax.io.layouts.records import exact_groups, standard_groups
+from cyalt_jax.io.layouts.running import (
+    ONE_SHOT,
+    Layout,
+    attempt,
+    groups_of_new_failures,
+    said_to_be_running,
+    withdrawals,
+)
 from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.vocabulary import COUNTS, CYCLE, TIMES, VARIABLES, is_total, words
 
-Layout = Callable[[Table], list[Group]]
+# With fewer units on a row, a Fail of 0 or 1 is as likely to mark them all.
+_SAMPLE = 5
 LAYOUTS: dict[str, Layout] = {
     "standard": standard_groups,
     "readout": readout_groups,
@@ -25,8 +33,39 @@ LAYOUTS: dict[str, Layout] = {
 
 def groups_in(table: Table) -> list[Group]:
     _find_interval_column(table)
-    layout = table.options.layout
-    return (LAYOUTS[layout] if layout else _evident_layout(table))(table)
+    if table.options.layout in (None, "readout", "one-shot"):
+        _find_sample_sizes(table)
+    table.layout = table.options.layout or _evident_layout(table)
+    return groups_of_new_failures(table, LAYOUTS[table.layout])
+
+
+def _find_sample_sizes(table: Table) -> None:
+    """Beside failures, a quantity is the units on test, or those that a Fail of 0 or 1 marks."""
+    sizes, failures = table.column("count"), table.column("failures")
+    if sizes is None or failures is None or table.columns("units", "tested", "status"):
+        return
+    rows = [row for row in table.rows if is_number(row[failures]) and is_number(row[sizes])]
+    pairs = {(table.number(row, sizes), table.number(row, failures)) for row in rows}
+    if not pairs or (table.columns("lower", "interval") and _lists_survivors(table)):
+        return
+    trial = table.copy()
+    trial.roles[sizes] = "units"
+    groups = attempt(trial, readout_groups)
+    adds_up = groups and not withdrawals(groups) and any(group.rows[1:] for group in groups)
+    proven = adds_up and min(pairs)[0] >= _SAMPLE
+    if proven or table.options.layout or max(failed for _, failed in pairs) > 1:
+        table.roles[sizes] = "units"
+        return
+    marked, unmarked = ({size for size, failed in pairs if failed == flag} for flag in (1, 0))
+    if min(marked, default=2) > 1 and (groups or (marked and marked <= unmarked)):
+        problem = (
+            f"1 could be one failure, or say that all the row's units failed. For the first, pass "
+            f"{table.naming('units', sizes)}. For the second, pass "
+            f"{table.naming('status', failures)}."
+        )
+        if not table.options.scheduled:
+            raise table.error(problem, table.header, failures)
+        table.notices.append(f"Under {table.headers[failures]!r}, {problem} The second is assumed.")
 
 
 def _find_interval_column(table: Table) -> None:
@@ -42,27 +81,44 @@ def _find_interval_column(table: Table) -> None:
             table.roles[column] = "interval"
 
 
-def _evident_layout(table: Table) -> Layout:
+def _evident_layout(table: Table) -> str:
     def has(*roles: str) -> bool:
         return bool(table.columns(*roles))
 
     if not has(*COUNTS, *VARIABLES, *CYCLE, "group", "status") and _has_groups_across(table):
-        return paper_groups
+        return "paper"
     counts_units = has("units", "tested", "survivors", "withdrawn")
     per_inspection = has("failures", "count", "cumulative") and counts_units and not has("status")
     if has("lower", "interval"):
         is_life_table = per_inspection and not has("inspected_at") and not _lists_survivors(table)
-        return readout_groups if is_life_table else standard_groups
+        return "readout" if is_life_table else "standard"
     if not per_inspection:
-        return readout_groups if has("inspected_at", "cumulative", "survivors") else exact_groups
+        return "readout" if has("inspected_at", "cumulative", "survivors") else "exact"
     if has("withdrawn") and not has("failures", "cumulative"):
         _refuse_flags(table)
     follows_units = has("withdrawn", "cumulative", "upper") or any(
         {"risk", "on"} & set(words(table.headers[column])) for column in table.columns("units")
     )
     if has("inspected_at", "tested") and not follows_units:
-        return readout_or_one_shot_groups
-    return readout_groups
+        return _readout_or_one_shot(table)
+    return "readout"
+
+
+def _readout_or_one_shot(table: Table) -> str:
+    """For headers such as "tested", which tests of both kinds use."""
+    if not (groups := attempt(table, readout_groups)):
+        return "one-shot"
+    units = table.require("units", "tested", "survivors")
+    repeated = [group for group in groups if len(group.rows) > 1]
+    stated = [[row[units] for row in group.rows if row[units] != ""] for group in repeated]
+    constant = any(len(column) > 1 for column in stated) and all(len(set(c)) < 2 for c in stated)
+    if (constant or withdrawals(groups)) and not said_to_be_running(table):
+        raise table.error(
+            f'if the same units were inspected again and again, pass layout="readout". {ONE_SHOT}',
+            table.header,
+            units,
+        )
+    return "readout"
 
 
 def _has_groups_across(table: Table) -> bool:

@@ -6,7 +6,7 @@ from cyalt_jax.io.vocabulary import bare, status_of
 
 
 def split_if_inspected_once(table: Table, groups: list[Group]) -> list[Group]:
-    if table.holds_lifetimes:
+    if table.holds_lifetimes or table.cumulative or table.followed:
         return groups
     if (column := table.column("inspected_at")) is not None:
         for group in groups:
@@ -44,12 +44,11 @@ def _refuse_running_totals(table: Table, group: Group) -> None:
     failures = sorted((e for e in group.entries if not e.working), key=lambda entry: entry.time)
     counts = [entry.units for entry in failures]
     rising = 1 < len(counts) == len(_failure_times(group)) and counts == sorted(counts)
-    settled = table.options.layout or "status" in table.roles
+    settled = table.options.cumulative is False or "status" in table.roles
     if rising and _starts_at_zero(group) and table.columns("count", "failures") and not settled:
         raise table.error(
-            "the intervals all start at 0. If these are running totals, give the failures since "
-            "the row before, with its time as the lower bound. If each row counts other units, "
-            'pass layout="standard".',
+            "the intervals all start at 0. If these are running totals, pass cumulative=True. If "
+            "each row counts other units, pass cumulative=False.",
             failures[1].row,
             failures[1].column,
         )

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
-from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.causes import join_inspections
 from cyalt_jax.io.checks import allow_only
 from cyalt_jax.io.grid import Row
@@ -16,7 +15,6 @@ from cyalt_jax.io.totals import without_totals
 _TIMES = ("time", "upper", "interval", "inspected_at")
 _FAILURES = ("failures", "count", "cumulative")
 _UNITS = ("units", "tested")
-_ONE_SHOT = 'If each row is its own set of units, inspected once, pass layout="one-shot".'
 
 
 class Inspection(NamedTuple):
@@ -82,26 +80,6 @@ def one_shot_groups(table: Table) -> list[Group]:
     return [part for group in groups for part in split_by_time(group)]
 
 
-def readout_or_one_shot_groups(table: Table) -> list[Group]:
-    """For headers such as "tested", which tests of both kinds use."""
-    try:
-        groups = readout_groups(table)
-    except CyaltError:
-        return one_shot_groups(table)
-    units = table.require(*_UNITS, "survivors")
-    repeated = [group for group in groups if len(group.rows) > 1]
-    stated = [[row[units] for row in group.rows if row[units] != ""] for group in repeated]
-    constant = any(len(column) > 1 for column in stated) and all(len(set(c)) < 2 for c in stated)
-    withdrawals = any(e.working and e.time < g.entries[-1].time for g in groups for e in g.entries)
-    if constant or withdrawals:
-        raise table.error(
-            f'if the same units were inspected again and again, pass layout="readout". {_ONE_SHOT}',
-            table.header,
-            units,
-        )
-    return groups
-
-
 def _history(table: Table, group: Group, times: int, failures: int) -> list[Inspection]:
     withdrawn, cumulative = table.column("withdrawn"), table.column("cumulative")
     bounded = table.roles[times] == "interval" or "lower" in table.roles
@@ -161,7 +139,7 @@ def _sizes(
             _, (_, row) = max(tried, key=lambda each: each[1][0])
             raise table.error(
                 f"{row.text(column)} does not follow from the failures and withdrawals so far. "
-                f"Correct it, or list the missing units in a withdrawn column. {_ONE_SHOT}",
+                f"Correct it, or list the missing units in a withdrawn column.",
                 row,
                 column,
             )
@@ -205,7 +183,7 @@ def _with_implied_withdrawals(
             raise table.error(
                 f"{following.row.text(units)} units are on test, but only {max(left, 0)} were left "
                 f"after row {now.row.number}. Give the units at the start of each interval, and "
-                f"the failures since the inspection before. {_ONE_SHOT}",
+                f"the failures since the inspection before.",
                 following.row,
                 units,
             )
@@ -222,8 +200,7 @@ def _check_enough_units(
         if group.size is not None and gone > group.size:
             raise table.error(
                 f"{gone} units have failed or been withdrawn by now, but the group has "
-                f"{group.size}. If these are running totals, name the column cumulative. "
-                f"{_ONE_SHOT}",
+                f"{group.size}.",
                 now.row,
                 failures,
             )

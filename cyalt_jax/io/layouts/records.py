@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 from cyalt_jax.io.causes import marking_column, marks_working
 from cyalt_jax.io.checks import allow_only
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, grouped, stated_size
+from cyalt_jax.io.layouts.histories import follow_units
 from cyalt_jax.io.layouts.once import split_if_inspected_once
 from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.status import status_kinds
@@ -33,7 +35,48 @@ def standard_groups(table: Table) -> list[Group]:
     groups = split_if_inspected_once(table, groups)
     for group in groups:
         group.size = stated_size(table, group, sizes)
+    if counts is None:
+        _share_inspections(table, groups)
+    elif not (table.stored or table.columns("ignore", "serial")):
+        _note_repeated_rows(table, groups)
     return groups
+
+
+def _share_inspections(table: Table, groups: list[Group]) -> None:
+    """A row per unit cannot list an interval without failures, but other groups may show it."""
+    failures = [entry for group in groups for entry in group.entries if not entry.working]
+    times = sorted({end for e in failures for end in (e.lower or 0.0, e.upper)} | {0.0})
+    intervals = set(pairwise(times))
+    if table.options.scheduled or any((e.lower, e.upper) not in intervals for e in failures):
+        return
+    for group in (group for group in groups if not group.one_shot):
+        own = {entry.upper for entry in group.entries}
+        end, column = max(entry.time for entry in group.entries), group.entries[0].column
+        if any(time <= end and time not in own for time in times[1:]):
+            group.entries += [
+                Entry(None, t, 0, table.header, column) for t in times if 0 < t <= end
+            ]
+            table.notices.append(
+                "A group is taken to have been inspected whenever another was, even if none of its "
+                "units failed. That changes fits with beta > 0: give the true times as schedule."
+            )
+
+
+def _note_repeated_rows(table: Table, groups: list[Group]) -> None:
+    entries = [entry for group in groups for entry in group.entries]
+    if all(entry.units <= 1 for entry in entries) or any(e.lower == e.upper for e in entries):
+        return
+    for group in groups:
+        first: dict[object, Row] = {}
+        for lower, upper, units, row, _ in group.entries:
+            key = lower, upper, *(bare(row.text(at)) for at in table.columns("cause", *ENTRY))
+            if units and first.setdefault(key, row) is not row:
+                table.notices.append(
+                    f"Rows with the same group and interval, such as rows {first[key].number} and "
+                    f"{row.number}, are added up. Remove copies, or tell samples apart with a "
+                    "group column."
+                )
+                return
 
 
 def exact_groups(table: Table) -> list[Group]:
@@ -54,6 +97,8 @@ def exact_groups(table: Table) -> list[Group]:
     summed = [at for at in (counts, stopped) if at is not None]
     groups = grouped(table, without_totals(table, summed))
     _add_entries(table, groups, times, flags, counts)
+    if flags is not None:
+        follow_units(table, groups, flags)
     for group in groups:
         group.size = stated_size(table, group, sizes)
         for row in group.rows:
@@ -177,6 +222,8 @@ def _flag_column(table: Table) -> int | None:
         return None
     counts = {table.number(row, failures): row for row in table.rows if is_number(row[failures])}
     if 0 in counts and max(counts) <= 1:
+        if "serial" in table.roles:
+            return failures
         raise table.error(
             "0 could be an inspection without failures, or a unit that did not fail. For "
             f"inspections, add a units column. For units, pass {table.naming('status', failures)}.",
