@@ -117,10 +117,11 @@ def note_unread(table: Table) -> None:
         and not (len(words) == len(table.rows) and _names_rows(table, column))
     ]
     if skipped:
+        repeats = ", so each row counts as other units" if table.column("serial") in skipped else ""
         table.notices.append(
-            f"The rows differ in {table.listing(skipped)}, which is left out. If that tells units "
-            f"apart, pass {table.naming('factor', *skipped)}. Otherwise confirm it with "
-            f"{table.naming('ignore', *skipped)}."
+            f"The rows differ in {table.listing(skipped)}, which is left out{repeats}. If that "
+            f"tells units apart, pass {table.naming('factor', *skipped)}. Otherwise confirm it "
+            f"with {table.naming('ignore', *skipped)}."
         )
 
 
@@ -143,6 +144,9 @@ def _possible_role(table: Table, column: int) -> str | None:
     if unflagged and (len(words) == 2 or words <= vocabulary.YES | vocabulary.NO):
         return "status"
     uncounted = not table.columns("count", "failures", "cumulative")
+    status = table.column("status")
+    if uncounted and status is not None and "pass" in table.words(status):
+        return None if "serial" in table.roles else "serial"
     return "count" if uncounted and all(map(str.isdigit, words)) else None
 
 

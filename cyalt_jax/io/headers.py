@@ -15,6 +15,7 @@ COUNTS_FORMAT, CAUSES_FORMAT, LIFETIMES_FORMAT, FACTORS_FORMAT = FORMAT_VERSIONS
 # Columns that have a role only in a file that `write` made.
 STORED_COLUMNS = (FORMAT_COLUMN, "group_number", "profile", "stress_names", "categories")
 _ROWS_SEARCHED = 100
+_NUMERAL = r"\d+(?:[.,]\d+|[ '’]\d{3})*"
 # The words that may stand beside a readout's time in a header.
 _AT = {"at", "after", "t", "readout", "result", "status", "fail", "fails", "failed", "failures"}
 _AT |= {"rej", "rejects", "new", "cum", "cumulative"}
@@ -99,7 +100,10 @@ def readout_time(header: str) -> str | None:
     """The time that heads a readout's column, as in "168h", "Fails at 500 hrs" or "Week 2"."""
     if is_date(header):
         return header
-    if len(header) > 80 or len(numbers := re.findall(r"\d+(?:[.,]\d+|[ '’]\d{3})*", header)) != 1:
+    if (
+        len(header) > 80
+        or len(numbers := re.findall(rf"(?:{_NUMERAL} ?[-–] ?)?{_NUMERAL}", header)) != 1
+    ):
         return None
     others = [word for word in vocabulary.words(header.replace(numbers[0], " ")) if word not in _AT]
     unit = vocabulary.time_unit(others[0]) if len(others) == 1 else None

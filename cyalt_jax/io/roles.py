@@ -5,7 +5,7 @@ import re
 from cyalt_jax.io import headers
 from cyalt_jax.io.checks import is_harmless
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import COUNTS, NO, STRESSES, TIMES, YES, plain, status_of
+from cyalt_jax.io.vocabulary import COUNTS, NO, STRESSES, TIMES, YES, plain, status_of, time_unit
 
 _IN_WORDS = {None: "left out", "ignore": "left out", "checked": "left out, as others say the same"}
 
@@ -60,12 +60,18 @@ def _find_variables(table: Table) -> None:
 
 
 def _settled(table: Table, column: int, role: str | None) -> str | None:
+    # R's Surv calls its bounds time and time2.
+    if role == "time" and "time2" in map(plain, table.headers) and "lower" not in table.roles:
+        return "lower"
     if role not in (None, "factor", "cause", "serial", "ignore", *COUNTS):
         return role
     words = table.words(column)
     if role == "ignore":
         table.notes += "; " + "; ".join(sorted(words)[:100])
     if role == "serial":
+        if len(units := set(map(time_unit, words))) > 1 and None not in units:
+            problem = "the times are in different units. Convert them to one, and remove this."
+            raise table.error(problem, table.header, column)
         is_second = "serial" in table.roles[:column] or "serial" in table.options.named.values()
         return "ignore" if is_second or (len(words) == 1 and table.rows[1:]) else role
     if role in COUNTS:

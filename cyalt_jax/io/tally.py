@@ -190,7 +190,7 @@ def _note_assumptions(
             "change fits with beta > 0: give the true inspection times as schedule."
         )
     stated = any(g.size is not None or any(e.working for e in g.entries) for g in groups)
-    if not stated and not any(tally.working[-1] for tally in tallies):
+    if not (stated or table.followed) and not any(tally.working[-1] for tally in tallies):
         table.notices.append(
             "No survivors are listed, so every unit is taken to have failed. If some did not, add "
             "them, or a units column."

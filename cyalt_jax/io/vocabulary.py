@@ -27,9 +27,11 @@ _SYNONYMS = {
     "part id, sample, sample id, specimen, specimen id, item, unit serial",
     "lower": "lower, lower bound, lower limit, lower time, time lower, low, lo, lb, left, start,"
     "start time, time start, interval start, start interval, from, time from, begin, after,"
-    "last inspected, last inspection, previous inspection, last seen working, l",
+    "last inspected, last inspection, previous inspection, last seen working, l,"
+    "time left, left time, time 1",
     "upper": "upper, upper bound, upper limit, upper time, time upper, high, hi, ub, right, end,"
-    "end time, time end, interval end, end interval, to, time to, stop, until, state end time, u",
+    "end time, time end, interval end, end interval, to, time to, stop, until, state end time, u,"
+    "time right, right time, time 2",
     "interval": "interval, intervals, inspection interval, time interval, range, time range",
     "time": "time, times, inspection, inspection time, readout, readout time, read point, age,"
     "readpoint, test time, elapsed, elapsed time, duration, failure time, time to failure, ttf,"
@@ -53,7 +55,8 @@ _SYNONYMS = {
     "tested": "tested, units tested, devices tested, n tested, inspected, units inspected, trials,"
     "qty tested",
     "survivors": "survivors, survived, surviving, surviving units, remaining, units remaining,"
-    "working, still working, passed, n survivors, pass, passes, qty passed, pass qty, good",
+    "working, still working, passed, n survivors, pass, passes, qty passed, pass qty, good,"
+    "qty out",
     "withdrawn": "withdrawn, withdrawals, withdrawal, units withdrawn, n withdrawn, removed,"
     "units removed, removals, censored, n censored, n censor, suspended, suspensions",
     "status": "status, event, kind, outcome, result, state f or s, f or s, f s, pass fail, p f,"
@@ -97,7 +100,7 @@ _TIME_UNIT = {
             "weeks week",
             "months month",
             "years year yr yrs",
-            "cycles cycle",
+            "cycles cycle cyc",
             "kilohours khours khrs kh",
             "kilocycles kcycles",
             "megacycles mcycles",

@@ -36,11 +36,10 @@ def lengthen(table: Table) -> None:
     )
     _check_totals_across(table, rows, columns, counted)
 
-    blank = (row for row in rows for at in columns if table.is_missing(row[at]))
-    if not of_units and (first := next(blank, None)):
+    if first := next((row for row in rows if _skips_readouts(table, row, columns, of_units)), None):
         table.notices.append(
             f"Blank cells, as in row {first.number}, are taken for readouts that did not take "
-            "place. Write 0 for a readout without failures."
+            "place. Write 0 or PASS for a readout without failures."
         )
     table.rows, table.across = rows, columns
     fill_down(table)
@@ -49,6 +48,12 @@ def lengthen(table: Table) -> None:
     _melt(
         table, times, "time", "status" if of_units else "cumulative" if cumulative else "failures"
     )
+
+
+def _skips_readouts(table: Table, row: Row, columns: list[int], of_units: bool) -> bool:
+    """A single unit's readouts end when it fails or is withdrawn."""
+    blank = [table.is_missing(row[at]) for at in columns]
+    return blank != sorted(blank) if of_units else any(blank)
 
 
 def _lengthen_groups_across(table: Table) -> None:
@@ -128,6 +133,9 @@ def _check_other_columns(
             table.header,
             columns[0],
         )
+    if counted and table.notes_mention("pass|surviv") and not table.notes_mention("fail|rej"):
+        problem = "the title speaks of units that passed. Give the failures, and say so in it."
+        raise table.error(problem, table.header, columns[0])
     for at in table.columns("withdrawn", "cause"):
         raise table.error(
             "it is unclear which readout this belongs to. Give a row for each readout, or pass "

@@ -59,6 +59,7 @@ def test_codes_that_the_times_do_not_bear_out(read):
         "left,right|NULL,3|4,4|5,8|9,-1",
         "hoursl,hoursu,event|3,3,L-censored|4,4,failed|5,8,interval|9,9,R-censored",
         "lower,upper,event|3,NA,2|4,NA,1|5,8,3|9,NA,0",
+        "time,time2,event|3,3,2|4,4,1|5,8,3|9,9,0",
         "lower,upper,censor|3,3,-1|4,4,0|5,8,2|9,9,1",
         "lower,upper,failed|0,3,1|4,4,1|5,8,1|9,,0",
         "Number in State,Last Inspected,State F or S,State End Time|1,0,F,3|"

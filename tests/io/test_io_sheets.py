@@ -159,6 +159,9 @@ TWO_OVENS = cy.Data(
         "Temp (C),Qty,168h,500h,Total fails|125,77,2,3,3|150,77,3,3,3",
         "Temp (C),Start date,Date,n,Rej|125,45663,45670,77,2|125,45663,45683.833333,77,1"
         "|150,45663,45670,77,3|150,45663,45683.833333,77,0",
+        "Temp (C),SS,0-168h,168-500h|125,77,2,1|150,77,3,0",
+        "celsius,Hours,Qty in,Qty out,Fail|125,168,77,75,2|,500,75,74,1"
+        "|150,168,77,74,3|,500,74,74,0",
         "Hours,125C,150C|168,2/77,3/77|500,1/75,0/74",
         "Note: pass/tested|Temp (C),168h,500h|125,75/77,74/75|150,74/77,74/74",
         "Temp (C),Hours,Pass/Fail|125,168,75/2|,500,74/1|150,168,74/3|,500,74/0",
@@ -195,6 +198,7 @@ def test_a_lot_at_several_stresses(read):
         ("Unit,168h,500h|1,0,1|2,0,0", [None, (2, 1)]),
         ("Start,End,Status|2025-01-01,2025-01-03,F|2025-01-02,2025-01-09,S", [None, (2, 1)]),
         ("hours,event,Weight|3,F,1|4,S,5", [(6, 1), (2, 1), (2, 1)]),
+        ("Tag,Hours,Result|a,9,PASS|a,20,FAIL|b,9,FAIL", [(2, 2), None, None]),
         ("hours,status,n|3,F,1|4,S,5", [(6, 1)]),
     ],
 )
@@ -223,6 +227,8 @@ def test_advice_is_ready_for_the_shell():
         ("Start date,End date,n,Rej|2025-01-01,2025-01-03,9,2|2025-01-03,2025-01-09,9,1", "above"),
         ("Start date,Date,n,Rej|2025-01-09,2025-01-03,9,2", "before the start"),
         ("Temp,168h,2 weeks|125,0/77,1/77", "hours and weeks"),
+        ("hours,status,unit|3,F,h|4,S,d", "in different units"),
+        ("Units passing|Temp,SS,1000h|125,77,76", "speaks of units that passed"),
         ("Temp (F),hours|125C,3|150C,4", "celsius and fahrenheit"),
         ("Temp,168h,500h|125,77/77,76/77", "failures or the passes"),
         ("Pass/fail summary|Temp,Lot,168h|125,A,3/77", "failures or the passes"),
@@ -243,6 +249,7 @@ def test_what_a_sheet_leaves_open_is_refused(read, text, message):
         ("Temp,SS,T168,T500|125,77,2,1", "read as the times of readouts"),
         ("Temp,SS,168h,500h|125,77,2,1|150,77,3,", "Blank cells, as in row 3"),
         ("Temp,168h,500h|125,77/2,75/1", "read as units/failures"),
+        ("Serial,168h,500h|a,,FAIL|b,FAIL,", "Blank cells, as in row 2"),
         ("Readout #,Units,Failures|1,10,2|2,10,1", "seems to number the readouts"),
         ("Hours,Result|168,FAIL|168,FAIL|500,PASS", "read as exact"),
         ("volts,hours|5,1|6,2|,3|7,4", "as in row 4, are taken to repeat"),

@@ -14,9 +14,10 @@ def follow_units(table: Table, groups: list[Group], flags: int) -> None:
     serials = table.column("serial")
     units = [] if serials is None else [_by_serial(table, group, serials) for group in groups]
     repeated = any(len(history) > 1 for each in units for history in each.values())
+    single = all(entry.units == 1 for group in groups for entry in group.entries)
     if serials is not None:
         _refuse_steps(table, units, serials)
-    if serials is None or not (table.across or (repeated and "count" not in table.roles)):
+    if serials is None or not (table.across or (repeated and single)):
         _doubt_exact_times(table, groups, flags)
         return
     for histories in units:
