@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError, EstimationError
@@ -59,6 +60,17 @@ def require_success(
         raise EstimationError(f"{message}\n{faults_of_own_code(model, data.design)}".strip())
 
 
+def _one_life_fits_all(data: Observations) -> bool:
+    """Whether, at each stress, one time lies in or at the edge of every cell that holds units."""
+    if isinstance(data, Lifetimes):
+        return False
+    cells, stresses = cell_table(data.design), data.design.stresses
+    held = data.counts[cells["group"], cells["cell"]] > 0
+    condition = np.array([stresses.index(stress) for stress in stresses])[cells["group"]]
+    alike = (held & (condition == each) for each in np.unique(condition))
+    return all(cells["lower"][rows].max() <= cells["upper"][rows].min() for rows in alike)
+
+
 def _cause(data: Observations, model: LifetimeModel, region: Region) -> str | None:
     design, (failures, unseen) = data.design, failures_by_group(data)
     failed = np.flatnonzero(failures)
@@ -90,6 +102,14 @@ def _cause(data: Observations, model: LifetimeModel, region: Region) -> str | No
             f"There is no finite estimate, because only one stress has failures (group {groups}), "
             "so an ever steeper slope fits ever better. Get failures at a second stress, by "
             "testing longer or nearer the highest stress, or fix the slope with `known`."
+        )
+    free_shape = linked and region.free[linked:].any()
+    if free_shape and len(failing) <= max(link_unknowns, 1) and _one_life_fits_all(data):
+        return (
+            "There is no finite estimate, because the counts allow all units at a stress to "
+            "have the same life, as when all failures are in the last interval. An ever "
+            "smaller spread then fits ever better. Test longer, inspect more often while "
+            "units are failing, or fix the shape with `known`."
         )
     for cause in model.causes if data.causes else ():
         rows = np.flatnonzero(data.causes[cause].reshape(len(data.counts), -1).any(1))

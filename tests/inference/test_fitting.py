@@ -136,6 +136,7 @@ def test_the_time_unit_shifts_the_intercept_alone(factor):
         ([[0] * 6 + [120], [0] * 6 + [80]], "no failures.*longer"),
         ([[120] + [0] * 6, [80] + [0] * 6], "first interval.*Inspect earlier"),
         ([[30] + [0] * 5 + [90], [60] + [0] * 5 + [20]], "first interval.*Inspect earlier"),
+        ([[0] * 5 + [1, 119], [0] * 5 + [9, 71]], "no finite estimate.*last interval"),
         ([[0] * 6 + [120], [5, 15, 20, 20, 10, 5, 5]], "only one stress.*second stress"),
     ],
 )
