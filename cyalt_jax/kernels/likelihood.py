@@ -30,15 +30,17 @@ class LikelihoodSample(RecordSample):
     """The first row of cells is the records: units with no probability. The rest is the squares."""
 
     def cells(self, theta_of: Callable[[Array], Theta], x: Array) -> Cells:
-        def rows(y: Array) -> tuple[PerCell, PerCell]:
-            loglik, squares = self._loglik_and_squares(named(self.model, theta_of(y)))
-            logs = [jnp.log(jnp.where(weight > UNDERFLOW, value, 1.0)) for value, weight in squares]
-            return jnp.stack([loglik, *logs]), jnp.stack([0 * loglik, *(w for _, w in squares)])
-
-        (logs, weights), (slopes, _) = value_and_slopes(rows, x)
-        units = jnp.where(jnp.arange(len(logs))[:, None] == 0, self.proportions, 0.0)
-        terms = Terms(-self.proportions * logs[:1], -units, slopes, jnp.ones((1, 1)))
-        return Cells(self.proportions * weights, slopes, terms)
+        (loglik, squares), (gradient, changes) = value_and_slopes(
+            lambda y: self._loglik_and_squares(named(self.model, theta_of(y))), x
+        )
+        rows = [
+            jnp.where(weight > UNDERFLOW, change * (1 / value), 0.0)
+            for (value, weight), (change, _) in zip(squares, changes, strict=True)
+        ]
+        slopes, shares = jnp.stack([gradient, *rows], 1), self.proportions
+        p = shares * jnp.stack([jnp.zeros_like(loglik), *(weight for _, weight in squares)])
+        units = jnp.where(jnp.arange(len(p))[:, None] == 0, shares, 0.0)
+        return Cells(p, slopes, Terms(-shares * loglik, -units, slopes, jnp.ones((1, 1))))
 
     def variability(self, cells: Cells) -> Matrix:
         return sensitivity(cells, self)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from cyalt_jax.runtime.compiled import built_once
+from cyalt_jax.kernels.samples import work_per_fit
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
@@ -36,6 +38,8 @@ from cyalt_jax.status import Status, succeeded
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
 _TOLERANCE = 1e-6
 _STEPS = 40
+_WORTH_OPTIMISING = 20_000
+_optimised = built_once(compiled)
 
 T = TypeVar("T")
 # One number, or one for each replication of a batch.
@@ -70,7 +74,8 @@ class Runner:
 
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         """`kernel(*shared, *own)`, where `own` is what differs between replications."""
-        return compiled_quickly(kernel)(*shared, *own)
+        is_heavy = work_per_fit(self.problem) > _WORTH_OPTIMISING
+        return (_optimised if is_heavy else compiled_quickly)(kernel)(*shared, *own)
 
     def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
         """`kernel(problem, setting, counts, beta, *own)`."""
