@@ -1,6 +1,6 @@
 """The long simulations behind the claims: `python benchmarks/accuracy.py [SECTION ...]`."""
 
-from claims import choices, intervals, levels, minima, paper_study, planning, tolerance
+from claims import choices, intervals, levels, lifetimes, minima, paper_study, planning, tolerance
 from verdicts import run_sections
 
 if __name__ == "__main__":
@@ -30,4 +30,8 @@ if __name__ == "__main__":
         tolerance.tolerance_panel,
         levels.bootstrap,
         planning.design,
+        lifetimes.censoring,
+        lifetimes.fine_grid,
+        lifetimes.batches_of_lifetimes,
+        lifetimes.checks_of_lifetimes,
     )

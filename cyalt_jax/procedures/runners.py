@@ -14,15 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from cyalt_jax.runtime.compiled import built_once
-from cyalt_jax.kernels.samples import work_per_fit
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.losses import DPD, is_density_power
-from cyalt_jax.kernels.samples import likelihood_of, sample_of
+from cyalt_jax.kernels.samples import likelihood_of, sample_of, work_per_fit
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
@@ -32,7 +30,7 @@ from cyalt_jax.procedures.rivals import covariance_and_doubt
 from cyalt_jax.procedures.search import SCORING, Solver, descend, lowest_minimum
 from cyalt_jax.procedures.starts import metric_at
 from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.compiled import compiled, compiled_quickly
+from cyalt_jax.runtime.compiled import built_once, compiled, compiled_quickly
 from cyalt_jax.status import Status, succeeded
 
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
