@@ -18,9 +18,9 @@ from cyalt_jax.inference.arguments import (
 )
 from cyalt_jax.inference.bounds import estimate_notes
 from cyalt_jax.inference.failures import require_success
-from cyalt_jax.inference.fine_grids import fine_grid_notes
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.loss_checks import LossArgument, loss_name
+from cyalt_jax.inference.loss_notes import fine_grid_notes
 from cyalt_jax.inference.model_check import integration_notes
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.inference.small_samples import few_failures_notes

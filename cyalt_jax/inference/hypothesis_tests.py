@@ -25,10 +25,10 @@ from cyalt_jax.inference.arguments import (
 from cyalt_jax.inference.blind_spots import blind_spot_notes
 from cyalt_jax.inference.bounds import estimate_notes, null_notes
 from cyalt_jax.inference.failures import require_feasible, require_success
-from cyalt_jax.inference.fine_grids import fine_grid_notes
 from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.inference.loss_notes import fine_grid_notes
 from cyalt_jax.inference.model_check import integration_notes
 from cyalt_jax.inference.observations import Observations, prepared, require_counts
 from cyalt_jax.inference.small_samples import few_failures_notes
