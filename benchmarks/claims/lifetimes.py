@@ -32,9 +32,11 @@ def estimates_of(fits: cy.Fits) -> np.ndarray:
 
 
 def censoring() -> None:
-    """Large samples. A unit to each stress costs most, so it has fewer replications."""
-    for (name, plan), (family, model) in itertools.product(schemes(2000).items(), MODELS.items()):
-        replications = 4000 if len(plan.units) == len(LEVELS) else 1500
+    """Large samples. A unit to each stress costs most, so each such scheme has one family."""
+    cases = list(itertools.product(list(schemes(2000).items())[:3], MODELS.items()))
+    cases += zip(list(schemes(1000).items())[3:], reversed(MODELS.items()), strict=True)
+    for (name, plan), (family, model) in cases:
+        replications = 2500
         drawn = cy.draw_lifetimes(plan, TRUTH, replications=replications, model=model)
         biases, coverages = [], []
         for beta in (0.4, 1):

@@ -20,7 +20,7 @@ from cyalt_jax.inference.bounds import estimate_notes
 from cyalt_jax.inference.failures import require_success
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.loss_checks import LossArgument, loss_name
-from cyalt_jax.inference.loss_notes import fine_grid_notes
+from cyalt_jax.inference.loss_notes import loss_notes
 from cyalt_jax.inference.model_check import integration_notes
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.inference.small_samples import few_failures_notes
@@ -76,7 +76,7 @@ def fit(
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
     notes += _model_notes(data, runner, found.theta)
-    notes += fine_grid_notes(runner, chosen)
+    notes += loss_notes(runner, chosen, found.theta)
     notes += few_failures_notes(data, "limits") if region.free.any() else []
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
     # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.

@@ -28,7 +28,7 @@ from cyalt_jax.inference.failures import require_feasible, require_success
 from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.inference.loss_checks import LossArgument
-from cyalt_jax.inference.loss_notes import fine_grid_notes
+from cyalt_jax.inference.loss_notes import loss_notes
 from cyalt_jax.inference.model_check import integration_notes
 from cyalt_jax.inference.observations import Observations, prepared, require_counts
 from cyalt_jax.inference.small_samples import few_failures_notes
@@ -179,7 +179,7 @@ def _run(
     notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
     if test == "wald" and bootstrap is None:
         notes += few_failures_notes(data, "wald")
-    notes += fine_grid_notes(runner, chosen)
+    notes += loss_notes(runner, chosen, fits[0].theta)
     notes += integration_notes(model, runner.layout, fits[0].theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the p-value treats it as fixed.")

@@ -36,27 +36,36 @@ class Censoring(NamedTuple):
 
 
 def survival_before(
-    group: Int[Array, " record"], times: PerRecord, counts: PerRecord, events: Flags, last: Flags
+    group: Int[Array, " record"], times: PerRecord, counts: PerRecord, events: Flags
 ) -> tuple[PerRecord, PerRecord]:
     """Its group's Kaplan-Meier estimate just before each record, and the share that falls there.
 
-    Among tied records, those marked `last` are at risk while the others leave.
+    `times` can be any numbers that put the records in order.
     """
-    order = jnp.lexsort((last, times, group))
-    group, counts, events = group[order], counts[order], events[order]
-    first, after = (jnp.searchsorted(group, group, side=side) for side in ("left", "right"))
-    from_here_on = _from_here_on(counts)
-    at_risk = from_here_on[:-1] - from_here_on[after]
-    is_last = jnp.arange(len(group)) == after - 1
+    order = jnp.lexsort((times, group))
+    group, blank = group[order], jnp.zeros_like(counts)
+    position, changes = jnp.arange(len(group)), group[1:] != group[:-1]
+    first = jax.lax.cummax(jnp.where(jnp.append(True, changes), position, 0))
+    last = jax.lax.cummin(jnp.where(jnp.append(changes, True), position, len(group)), reverse=True)
+    surviving, falling = _product_limit(counts[order], events[order], first, last)
+    return blank.at[order].set(surviving), blank.at[order].set(falling)
+
+
+def _product_limit(
+    counts: PerRecord, events: Flags, first: Array | int, last: Array | int
+) -> tuple[PerRecord, PerRecord]:
+    """The same for records in order, given the positions at which each one's group lies."""
+    from_here_on, is_last = _from_here_on(counts), jnp.arange(len(counts)) == last
+    at_risk = from_here_on[:-1] - from_here_on[last + 1]
     falling = jnp.where(events, jnp.where(is_last, 1.0, counts / at_risk), 0.0)
     logs = _from_here_on(jnp.log1p(-jnp.where(is_last, 0.0, falling)))
-    surviving, back = jnp.exp(logs[first] - logs[:-1]), jnp.argsort(order)
-    return surviving[back], falling[back]
+    return jnp.exp(logs[first] - logs[:-1]), falling
 
 
 def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     """The estimate, with the times in each bin replaced by two that have the same three moments."""
     last_seen = jnp.log(jnp.where(records.survived, records.lower, records.upper))
+    # Among ties the failures leave first, so a unit that fails at the end is not watched beyond it.
     order = jnp.lexsort((records.survived, last_seen))
     times, counts, censored = last_seen[order], records.count[order], records.survived[order]
     group, groups, bins = jnp.asarray(layout.group)[order], layout.groups, layout.bins
@@ -64,10 +73,8 @@ def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     def by_group(values: Array) -> Array:
         return jax.ops.segment_sum(values, group, groups)
 
-    own, pooled = (
-        jnp.multiply(*survival_before(strata, times, counts, censored, censored))
-        for strata in (group, 0 * group)
-    )
+    own = jnp.multiply(*survival_before(group, jnp.arange(len(times)), counts, censored))
+    pooled = jnp.multiply(*_product_limit(counts, censored, 0, len(times) - 1))
     bin_of, origins = _binned(times, pooled, bins)
     powers = jnp.where(censored, times - origins[bin_of], 0.0)[:, None] ** np.arange(4)
     moments = jax.ops.segment_sum(own[:, None] * powers, group * bins + bin_of, groups * bins)

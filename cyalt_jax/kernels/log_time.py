@@ -72,12 +72,13 @@ class LogTimeSample(RecordSample):
         shares = jnp.pad(self.proportions, ((0, 0), (0, logs.shape[1] - len(seen))))
 
         # expm1(b·x) / b tends to x, so a vanishing b stands in for beta = 0.
-        above_zero = jnp.maximum(beta, 1e-100)
-        powered, box_cox = jnp.exp(beta * logs), jnp.expm1(above_zero * logs) * (1 / above_zero)
-        divergence = p * powered - shares * (1 + (1 + beta) * box_cox)
-        impossible = vanishes & (shares > 0) & (beta < _BETA_THAT_IGNORES_UNDERFLOW)
-        divergence = jnp.where(impossible, jnp.inf, divergence)
-        terms = Terms(divergence, powered * (p - shares), powered * slopes, powered * p)
+        above_zero, powered = jnp.maximum(beta, 1e-100), jnp.exp(beta * logs)
+        box_cox = jnp.expm1(above_zero * logs[0, : len(seen)]) * (1 / above_zero)
+        impossible = vanishes[0, : len(seen)] & (beta < _BETA_THAT_IGNORES_UNDERFLOW)
+        rewards = seen * jnp.where(impossible, -jnp.inf, 1 + (1 + beta) * box_cox)
+        scale = jnp.sum(powered * p, keepdims=True)
+        divergence = scale - rewards.sum()
+        terms = Terms(divergence, powered * (p - shares), powered * slopes, scale)
         return TimeCells(p, slopes, terms, outcomes)
 
     def log_densities(self, p: Named) -> PerRecord:

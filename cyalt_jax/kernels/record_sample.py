@@ -57,7 +57,8 @@ class RecordSample(Sample):
         """Each record as a group, inspected once, that has failed up to its plotting position."""
         (lower, upper, counts, cause), survived = self.records, self.records.survived
         times = jnp.where(survived, lower, (lower + upper) / 2)
-        surviving, falling = survival_before(self.layout.group, times, counts, ~survived, survived)
+        in_order = times * (1 + 1e-12 * survived)
+        surviving, falling = survival_before(self.layout.group, in_order, counts, ~survived)
         # Survivors have no position of their own. They keep a group with no failures in view.
         failed = jnp.clip(1 - surviving * (1 - falling / 2), 0.01, 0.99)[:, None]
         layout, cells = inspected_at(self.layout.rows, times[:, None]), [failed, 1 - failed]

@@ -18,9 +18,7 @@ from cyalt_jax.model.values import Named
 NODES_PER_PANEL = 5
 # The panels' edges, as logits of the share that has failed.
 _EDGES = np.array([-26, -15, -9, -5.3, -2.8, -1, 0.6, 2.2, 4.5, 9, 21])
-# A model of unknown form, such as a mixture, gets this many times the panels.
-_FINER = 4
-_STEPS = 26
+_STEPS = 22
 # Beyond this log time from the data, a unit that still works is taken never to fail.
 _FOREVER = 60.0
 
@@ -53,7 +51,7 @@ def panel_edges(
         top = log_times_at(model, p, profile, jnp.asarray(_EDGES[-1:]), near, _STEPS)
         last = jnp.minimum(last, top[0])
         failing = -jnp.expm1(-model._hazards(p, profile, jnp.exp(last)[None]))
-        positions = np.arange(0, len(_EDGES) - 1, 1 / (_FINER * profile._refinement))
+        positions = np.arange(0, len(_EDGES) - 1, 1 / _panels_per_edge(model))
         shares = failing / (1 + np.exp(-np.interp(positions, np.arange(len(_EDGES)), _EDGES)))
         edges = log_times_at(model, p, profile, -jnp.log1p(-shares), near, _STEPS)
         edges = jnp.append(edges, last)
@@ -65,6 +63,13 @@ def panel_edges(
     return jnp.sort(
         jnp.clip(jnp.concatenate([edges, breaks, ends[:-1]]), first, jnp.maximum(first, last))
     ), ends
+
+
+def _panels_per_edge(model: LifetimeModel) -> int:
+    """More for a density of unknown form, and most for one that may have two peaks."""
+    if on_probability_paper(model):
+        return 1
+    return 4 if isinstance(model, Model) and not model.varying else 2
 
 
 def nodes_between(edges: Float[Array, " edge"]) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ class Reading(NamedTuple):
 def read_at(
     model: LifetimeModel, p: Named, profile: Profile, times: Times, by_cause: bool
 ) -> Reading:
-    times = times * _JUST_BEFORE
+    times = times if profile._is_steady() else times * _JUST_BEFORE
     hazard, rate = jax.jvp(lambda t: model._hazards(p, profile, t), (times,), (times,))
     if not by_cause:
         return Reading(hazard, rate, None)
