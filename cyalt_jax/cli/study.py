@@ -15,13 +15,14 @@ from cyalt_jax.io import parsing
 from cyalt_jax.plots.style import literal
 from cyalt_jax.reports.output import figure_formats, make_folder, write_figure, write_table
 
-FORMAT_VERSION = 1
+# Version 2 added `loss` and [monitoring].
+FORMAT_VERSION = 2
 _LARGEST = 1_000_000
 _AS_THEY_ARE = (
     *("truth", "betas", "tests", "units", "replications", "seed"),
-    *("known", "start", "level", "confidence", "covariance", "bootstrap", "solver"),
+    *("known", "start", "level", "confidence", "covariance", "bootstrap", "loss", "solver"),
 )
-_SECTIONS = ("model", "design", "hypotheses", "contamination", "tolerate")
+_SECTIONS = ("model", "design", "monitoring", "hypotheses", "contamination", "tolerate")
 
 
 def run_study(
@@ -71,18 +72,9 @@ def read_study(path: Path) -> dict[str, Any]:
 def _arguments(file: dict[str, Any]) -> dict[str, Any]:
     if validation.whole(file.pop("version", FORMAT_VERSION), "version", 1) > FORMAT_VERSION:
         raise cy.CyaltError("It is for a newer cyalt-jax. Upgrade to run it.")
-    _section(file, "the file", (*_AS_THEY_ARE, *_SECTIONS), ("design", "truth", "betas"))
-    required = ("stresses", "inspections", "units")
-    optional = ("withdrawals", "labels", "stress_names", "categories")
-    plan = _section(file["design"], "[design]", (*required, *optional), required)
-    _section(plan.get("categories", {}), "categories")
+    _section(file, "the file", (*_AS_THEY_ARE, *_SECTIONS), ("truth", "betas"))
+    design = _design(file)
     names = _section(file.get("model", {}), "[model]", ("distribution", "link", "unit"))
-    stresses = [
-        parsing.profile(stress) if isinstance(stress, str) else stress
-        for stress in validation.listed(plan["stresses"], "stresses")
-    ]
-    plan["stresses"] = stresses
-    design = cy.Design(**plan)
     unit = None if "unit" not in names else str(names["unit"])
     model = parsing.model_of(
         names.get("distribution", "lognormal"), names.get("link"), unit, design
@@ -95,6 +87,26 @@ def _arguments(file: dict[str, Any]) -> dict[str, Any]:
     nulls = _section(file.get("hypotheses", {}), "[hypotheses]")
     hypotheses = {name: _hypothesis(name, entry, model) for name, entry in nulls.items()}
     return arguments | {"design": design, "model": model, "hypotheses": hypotheses}
+
+
+def _design(file: Mapping[str, Any]) -> cy.Design:
+    if ("design" in file) == ("monitoring" in file):
+        raise cy.CyaltError(
+            "Give either a [design], with inspections, or a [monitoring], for exact times."
+        )
+    required, names = ["stresses", "units"], ("labels", "stress_names", "categories")
+    if "design" in file:
+        required.append("inspections")
+        plan = _section(file["design"], "[design]", (*required, "withdrawals", *names), required)
+    else:
+        allowed = (*required, "until", "failures", "staggered", *names)
+        plan = _section(file["monitoring"], "[monitoring]", allowed, required)
+    _section(plan.get("categories", {}), "categories")
+    plan["stresses"] = [
+        parsing.profile(stress) if isinstance(stress, str) else stress
+        for stress in validation.listed(plan["stresses"], "stresses")
+    ]
+    return cy.Design(**plan) if "design" in file else cy.Monitoring(**plan)
 
 
 def _hypothesis(name: str, entry: Any, model: cy.Model) -> cy.Hypothesis:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 PerGroup = Float[np.ndarray, " group"]
 
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _ARGUMENTS = (
     *("stresses", "units", "until", "failures", "staggered"),
     *("labels", "stress_names", "categories"),
@@ -93,7 +94,9 @@ class Monitoring(Design):
     def with_total(self, units: int) -> "Monitoring":
         """The same test with `units` in all. Each group stops at the same share of failures."""
         total = validation.whole(units, "The total number of units", len(self.units))
-        sizes = apportion(np.array(self.units), total)
+        # Among equal groups the odd units are spread evenly, and not all given to the first.
+        ties = 1 - 1e-12 * (np.arange(len(self.units)) * _GOLDEN_RATIO % 1)
+        sizes = apportion(ties * self.units, total)
         if self.failures is None:
             return self.replace(units=sizes)
         scaled = np.floor(sizes * self.failures / self.units + 0.5)

@@ -1,7 +1,7 @@
 """Power, sample size, and the level of a test under contamination."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,13 +12,14 @@ from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination, single_epsilon
-from cyalt_jax.data.design import Design, split_by_cause
+from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.data.layout import PerCell
+from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
-from cyalt_jax.inference.arguments import fixed_beta, problem_for
+from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.hypothesis_tests import require_regular
-from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.estimating import Problem
@@ -29,11 +30,18 @@ from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, parameter_vector
-from cyalt_jax.planning.rejections import MOST_UNITS, PlannedTest, Tally, simulated, units_for
+from cyalt_jax.planning.rejections import (
+    MOST_MONITORED,
+    MOST_UNITS,
+    PlannedTest,
+    Tally,
+    simulated,
+    units_for,
+)
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.procedures.testing import run_rao
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.simulation.populations import population_of
+from cyalt_jax.simulation.populations import inspected_population, typical_data
 from cyalt_jax.status import Status, succeeded
 
 _LIMITS: dict[str, Any] = {"wald": compiled_quickly(wald_limit), "rao": compiled_quickly(rao_limit)}
@@ -41,8 +49,9 @@ _tail = compiled_quickly(squared_norm_tail)
 _METHODS = ("simulation", "noncentral", "normal")
 # The standard error of a simulated rate is then at most 0.0065.
 _REPLICATIONS = 6000
+_LARGE_DRAW = 4096
 _TRUE_NULL = "`truth` satisfies the null, so no number of units gives power. Give an alternative."
-_MORE_FAILURES = "More units, or inspections while units are failing, would help."
+_MORE_FAILURES = "More units, or watching them while they are failing, would help."
 
 
 def power(
@@ -64,11 +73,14 @@ def power(
     The `method` "simulation" runs the test on `replications` samples drawn at `truth` from `seed`.
     A sample with no estimate counts as not rejecting. "noncentral" (χ²) and "normal" (the paper's,
     for the Wald test) are formulas for large samples near the null, and can be far off elsewhere.
+    If the `design` is a `Monitoring`, the test can only be simulated.
     """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     require_known_true(planned.model, planned.null, planned.truth)
-    shift, spread = _effect(planned, design, method)
-    if _simulates(method, sum(design.units)):
+    _check_method(planned, design, method, _METHODS)
+    if not isinstance(design, Monitoring):
+        shift, spread = _effect(planned, design, method)
+    if _simulates(method, design, sum(design.units)):
         tally = simulated(planned, design, planned.replications)
         _report_failures(tally, sum(design.units), "count as not rejecting")
         return tally.power
@@ -98,6 +110,7 @@ def sample_size(
     if validation.probability(power, "power") <= planned.level:
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
     require_known_true(planned.model, planned.null, planned.truth)
+    _check_method(planned, design, method, _METHODS)
     shift, spread = _effect(planned, design, method)
     critical, units = chdtri(planned.df, planned.level), sum(design.units)
     if shift < 1e-12 * units:
@@ -109,7 +122,12 @@ def sample_size(
     else:
         factor = chndtrinc(critical, planned.df, 1 - power) / shift
     units = max(math.floor(factor * units) + 1, len(design.units))
-    if _simulates(method, units):
+    if isinstance(design, Monitoring) and units > MOST_MONITORED:
+        raise CyaltError(
+            f"This needs very roughly {units:,} units, too many to simulate one by one. Plan it as "
+            "a cy.Design with frequent inspections, or for a larger effect."
+        )
+    if _simulates(method, design, units):
         units, tally = units_for(planned, design, power, guess=units)
         _report_failures(tally, units, "count as not rejecting")
     return units
@@ -138,8 +156,8 @@ def predicted_level(
     """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     epsilon = single_epsilon(contamination, "contamination")
-    validation.choice(method, ("simulation", "noncentral"), "method")
-    if _simulates(method, units := sum(design.units)):
+    _check_method(planned, design, method, ("simulation", "noncentral"))
+    if _simulates(method, design, units := sum(design.units)):
         tally = simulated(planned, design, planned.replications, contamination)
         if tally.failed == tally.replications:
             raise EstimationError(
@@ -148,8 +166,7 @@ def predicted_level(
         _report_failures(tally, units, "are left out")
         return tally.rate
     model, bound, beta = planned.model, planned.null, planned.beta
-    design = split_by_cause(design, model.causes)
-    population = population_of(model, design, planned.truth, contamination, epsilon)
+    population = inspected_population(model, design, planned.truth, contamination, epsilon)
     runner = Runner(planned.problem, population.expected_counts, planned.truth)
     found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
     mean, covariance = _LIMITS[test](planned.problem, bound, population, beta, found.theta)
@@ -195,9 +212,8 @@ def _planned(
     loss: LossArgument,
 ) -> PlannedTest:
     model = model_for(design, model)
-    design._require_cells("Power")
     planned = PlannedTest(
-        problem=problem_for(model, split_by_cause(design, model.causes), loss, [fixed_beta(beta)]),
+        problem=batch_problem(model, design, loss, [fixed_beta(beta)]),
         truth=parameter_vector(model, truth, "truth"),
         null=bind(model, null),
         test=validation.choice(test, _LIMITS, "test"),
@@ -208,16 +224,25 @@ def _planned(
     )
     require_separable(model, design, planned.null.full)
     if test == "wald" and planned.null.restricted.constraint is not None:
-        runner = at_expected_counts(planned.problem, design, planned.truth)
+        runner = typical_data(planned.problem, design, planned.truth)
         require_regular(runner, planned.null, planned.beta, planned.truth)
     return planned
 
 
+def _check_method(
+    planned: PlannedTest, design: Design, method: str, methods: Sequence[str]
+) -> None:
+    if validation.choice(method, methods, "method") != "simulation":
+        design._require_cells(f"The method {method!r}", "Leave out `method`, to simulate the test.")
+    if method == "normal" and planned.test != "wald":
+        raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
+
+
 def _effect(planned: PlannedTest, design: Design, method: str) -> tuple[float, float]:
     """The statistic at the expected counts, and its spread. A hopeless plan raises here."""
-    if validation.choice(method, _METHODS, "method") == "normal" and planned.test != "wald":
-        raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
-    runner = at_expected_counts(planned.problem, design, planned.truth)
+    if isinstance(design, Monitoring):
+        return _rough_effect(planned, design), math.nan
+    runner = typical_data(planned.problem, design, planned.truth)
     if planned.test == "rao":
         outcome = run_rao(runner, planned.null, planned.beta)
         return _defined(float(outcome.statistic), int(outcome.status)), math.nan
@@ -227,7 +252,19 @@ def _effect(planned: PlannedTest, design: Design, method: str) -> tuple[float, f
     return _defined(shift, Status.CONVERGED), spread
 
 
-def _simulates(method: str, units: int) -> bool:
+def _rough_effect(planned: PlannedTest, design: Monitoring) -> float:
+    """The Wald statistic at the truth, with one large draw's information. A search starts here."""
+    units = sum(design.units)
+    large = design.with_total(max(units, _LARGE_DRAW))
+    runner = typical_data(planned.problem, large, planned.truth)
+    metric = runner.apply(expected_covariance, planned.null.full, planned.beta, planned.truth)
+    vector = np.asarray(runner.map(statistics.wald_vector, (planned.null,), planned.truth, metric))
+    return _defined(float(vector @ vector), Status.CONVERGED) * units / sum(large.units)
+
+
+def _simulates(method: str, design: Design, units: int) -> bool:
+    if isinstance(design, Monitoring):
+        return True
     if method == "simulation" and units > MOST_UNITS:
         warn(
             f"{units:,} units are too many to simulate, so this is the large-sample result. "

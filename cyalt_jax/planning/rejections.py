@@ -10,17 +10,25 @@ import numpy as np
 from jaxtyping import Float
 
 from cyalt_jax.data.contamination import CLEAN, Contamination, single_epsilon
-from cyalt_jax.data.design import Design, split_by_cause
+from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError
+from cyalt_jax.inference.arguments import covariance_for
 from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.monitored import MonitoredPopulation
+from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.drawn import drawn_pvalues
-from cyalt_jax.procedures.testing import TESTS
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.procedures.testing import procedure_for
+from cyalt_jax.simulation.monitored import padded
 from cyalt_jax.simulation.populations import population_of
 
 # Drawing a count takes about √units steps, so far larger tests are slow to simulate.
 MOST_UNITS = 10_000_000
+# Every monitored unit has a life to draw and a term in each fit.
+MOST_MONITORED = 50_000
 # A glance at this many replications dismisses a total that is this many standard errors off.
 _GLANCE, _DECISIVE = 384, 3.5
 # The search stops at a simulated power that exceeds the target by no more than this.
@@ -76,10 +84,16 @@ def simulated(
 ) -> Tally:
     """The same draws and tests as `simulate`, without the fits that this one test does not need."""
     epsilon = single_epsilon(contamination, "contamination")
-    design = split_by_cause(design, planned.model.causes)
     population = population_of(planned.model, design, planned.truth, contamination, epsilon)
+    if isinstance(population, MonitoredPopulation):
+        population = padded(population)
+
+    def test(batch: Runner) -> Outcome:
+        procedure = procedure_for(planned.test, covariance_for(batch, planned.beta, "expected"))
+        return procedure(batch, planned.null, planned.beta)
+
     found = drawn_pvalues(
-        lambda batch: TESTS[planned.test](batch, planned.null, planned.beta),
+        test,
         planned.problem,
         population,
         planned.truth,
@@ -108,16 +122,18 @@ def units_for(planned: PlannedTest, design: Design, target: float, guess: int) -
         return tally_at(units, planned.replications, True)
 
     # Searching each sample for its lowest minimum is slow and seldom matters, so it comes last.
-    fewest = len(design.units)
-    units = crossing(rough_power, target, guess, fewest)
+    limits = len(design.units), MOST_MONITORED if isinstance(design, Monitoring) else MOST_UNITS
+    units = crossing(rough_power, target, guess, *limits)
     if not target <= exact(units).power <= max(rough_power(units), target + _SURPLUS) + _SURPLUS:
-        units = crossing(lambda units: exact(units).power, target, units, fewest)
+        units = crossing(lambda units: exact(units).power, target, units, *limits)
     return units, exact(units)
 
 
-def crossing(power_at: Callable[[int], float], target: float, units: int, fewest: int) -> int:
+def crossing(
+    power_at: Callable[[int], float], target: float, units: int, fewest: int, most: int = MOST_UNITS
+) -> int:
     """Step from `units` until the target is bracketed, then interpolate within the bracket."""
-    too_few, enough = fewest - 1, MOST_UNITS + 1
+    too_few, enough = fewest - 1, most + 1
     powers: dict[int, float] = {}
     aim = target + _SURPLUS / 2
     while enough - too_few > 1:
@@ -134,9 +150,9 @@ def crossing(power_at: Callable[[int], float], target: float, units: int, fewest
             misses = np.clip([1 - aim, 1 - powers[units]], 1e-4, 1 - 1e-4)
             proposal = units * np.clip(np.log(misses[0]) / np.log(misses[1]), 1 / 3, 3)
         units = int(np.clip(round(proposal), too_few + 1, enough - 1))
-    if enough > MOST_UNITS:
+    if enough > most:
         raise EstimationError(
-            f"Even {MOST_UNITS:,} units give a power of only {powers[MOST_UNITS]:.2f}. Check that "
+            f"Even {most:,} units give a power of only {powers[most]:.2f}. Check that "
             "`truth` suits the design's times and stresses, or try the other test or a lower beta."
         )
     return enough

@@ -12,6 +12,7 @@ import numpy as np
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.kernels.diagnostics import divergence_at
 from cyalt_jax.kernels.losses import DPD
+from cyalt_jax.kernels.monitored import MonitoredPopulation
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.procedures.own_statistic import OwnTest, own_outcome
@@ -116,9 +117,12 @@ def _fingerprint(plan: Plan) -> np.ndarray:
 
     Stored checkpoints hold them, so what a study of an earlier release gives must never change.
     """
-    model, layout, _ = plan.problem
+    first = plan.populations[0]
+    model, layout, _ = first.observing(plan.problem)
     domains = [(d.lower, d.upper, d.closed) for d in model.parameters.values()]
     parts: list[Any] = [plan.populations, plan.regions, plan.nulls, plan.tolerance, domains]
+    if isinstance(first, MonitoredPopulation) and first.outliers is not None:
+        parts.append(cell_probabilities(*first.outliers, layout))
     steps = np.cos(np.arange(1, len(plan.truth) + 1))
     for size in (0.01, -0.05, 0.3):
         theta = plan.truth + size * steps * (np.abs(plan.truth) + 0.1)
@@ -131,7 +135,9 @@ def _fingerprint(plan: Plan) -> np.ndarray:
 
 def _of_own_functions(plan: Plan, theta: Any, beta: Any) -> list[Any]:
     """A user's loss and statistics at one trial point; nothing for the built-in ones."""
-    counts, truth = plan.populations[0].expected_counts, plan.truth
+    if isinstance(first := plan.populations[0], MonitoredPopulation):
+        return []
+    counts, truth = first.expected_counts, plan.truth
     values: list[Any] = []
     if plan.problem.loss != DPD:
         values.append(compiled_quickly(divergence_at)(plan.problem, counts, beta, theta))

@@ -12,19 +12,22 @@ from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.inference.arguments import Beta, beta_for
+from cyalt_jax.data.records import RecordLayout, Records, fields_of
+from cyalt_jax.inference.arguments import Beta, beta_for, covariance_for
+from cyalt_jax.inference.batches import at_each_beta, fit_and_covariance
 from cyalt_jax.kernels.estimating import Problem
-from cyalt_jax.kernels.sampling import Population, replicate
+from cyalt_jax.kernels.samples import work_per_fit
+from cyalt_jax.kernels.sampling import AnyPopulation
 from cyalt_jax.kernels.statistics import Estimate, Outcome
 from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.procedures.bootstrap import bootstrapped
+from cyalt_jax.procedures.drawn import drawn_buffer
 from cyalt_jax.procedures.own_statistic import OwnTest
 from cyalt_jax.procedures.runners import Batch, Tuning
 from cyalt_jax.procedures.search import Solver
 from cyalt_jax.procedures.testing import TOLERANT, procedure_for
-from cyalt_jax.runtime.blocks import blockwise, buffer_size
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.status import Status, succeeded
@@ -45,7 +48,7 @@ class Plan:
     solver: Solver
     truth: np.ndarray
     start: np.ndarray
-    populations: tuple[Population, ...]
+    populations: tuple[AnyPopulation, ...]
     nulls: tuple[Null, ...]
     regions: tuple[Region, ...]
     tests: tuple[str | OwnTest, ...]
@@ -58,6 +61,10 @@ class Plan:
     bootstrap: int | None
     raw: bool
 
+    def work(self, setting: int) -> int:
+        """The work in one replication, which sets the size of a buffer."""
+        return work_per_fit(self.populations[setting].observing(self.problem))
+
 
 class Chunk(NamedTuple):
     setting: int
@@ -66,37 +73,42 @@ class Chunk(NamedTuple):
 
 
 def study_kernel(
-    plan: Plan, population: Population, indices: EitherArray, live: Live
+    plan: Plan, population: AnyPopulation, indices: EitherArray, live: Live
 ) -> dict[str, Any]:
     """One buffer on the device. It can be traced whole; run as it is, its stages compile apart."""
-    counts = blockwise(replicate)(live, (np.int64(plan.seed), population), (indices,))
-    batch = Batch(plan.problem, counts, plan.start, plan.solver, live=live)
+    data = drawn_buffer(population, plan.seed, indices, live)
+    batch = Batch(population.observing(plan.problem), data, plan.start, plan.solver, live=live)
     fits, moments = [], []
     for region in plan.regions:
         for beta in plan.betas:
             chosen = beta_for(batch, region, beta)
-            fit = batch.fit(region, chosen), batch.covariance(region, chosen, plan.covariance)
+            fit = fit_and_covariance(batch, region, chosen, plan.covariance)
             row, sums = _rows_and_moments(
                 batch.model, plan.truth, plan.normal_quantile, live, chosen, *fit
             )
             fits.append(row)
             moments.append(sums)
     outcomes = [
-        _outcome(plan, batch, null, test, beta_for(batch, null.full, beta), indices)
+        at_each_beta(
+            batch,
+            beta_for(batch, null.full, beta),
+            functools.partial(_outcome, plan, batch, null, test, indices),
+        )
         for null in plan.nulls
         for test in plan.tests
         for beta in plan.betas
     ]
     rejections = [_rejections(plan.level, live, outcome) for outcome in outcomes]
-    raw = {"counts": counts, "fits": fits, "outcomes": outcomes} if plan.raw else {}
+    raw = {"counts": _counts(batch), "fits": fits, "outcomes": outcomes} if plan.raw else {}
     return {"rejections": rejections, "moments": moments} | raw
 
 
 def run_chunk(plan: Plan, chunk: Chunk) -> Arrays:
-    size, parts = buffer_size(), []
+    work, parts = plan.work(chunk.setting), []
     tests = len(plan.nulls), len(plan.tests), len(plan.betas)
     fits = len(plan.regions), len(plan.betas)
-    for indices, live in buffers(chunk.start, chunk.stop):
+    for indices, live in buffers(chunk.start, chunk.stop, work):
+        size = len(indices)
         found = study_kernel(plan, plan.populations[chunk.setting], indices, live)
         found = jax.tree.map(np.asarray, found)
         part = {
@@ -138,15 +150,29 @@ def _opened(plan: bytes) -> Plan:
 
 
 def _outcome(
-    plan: Plan, batch: Batch, null: Null, test: str | OwnTest, beta: Tuning, indices: EitherArray
+    plan: Plan, batch: Batch, null: Null, test: str | OwnTest, indices: EitherArray, beta: Tuning
 ) -> Outcome:
-    procedure = procedure_for(test, plan.covariance) if isinstance(test, str) else test.run
+    covariance = covariance_for(batch, beta, plan.covariance)
+    procedure = procedure_for(test, covariance) if isinstance(test, str) else test.run
     if plan.bootstrap is not None:
         return bootstrapped(batch, procedure, null, beta, plan.bootstrap, plan.seed, indices)
     plain = procedure(batch, null, beta)
     if plan.tolerance is None:
         return plain
     return TOLERANT[str(test)](batch, null, beta, plain, plan.tolerance)
+
+
+def _counts(batch: Batch) -> Array:
+    """Records are kept as each group's failures and survivors, a shape that every total shares."""
+    if not batch.has_records:
+        return batch.counts
+    return batch.map(_failed_and_survived, (batch.layout,), batch.counts)
+
+
+def _failed_and_survived(layout: RecordLayout, records: Records) -> Array:
+    survived = fields_of(records).survived
+    units = jnp.stack([~survived, survived], 1).astype(float)
+    return jax.ops.segment_sum(units, layout.group, layout.groups)
 
 
 @compiled

@@ -1,6 +1,7 @@
 """The units of a monitored test as a population, and lifetimes drawn from that."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.contamination import CLEAN, Contamination, affected_groups, single_epsilon
-from cyalt_jax.data.layout import Layout, along_profiles
+from cyalt_jax.data.layout import Layout, along_profiles, of_groups
 from cyalt_jax.data.monitoring import Monitoring, PerGroup, ending_at
 from cyalt_jax.data.records import record_layout
 from cyalt_jax.data.replications import DrawnLifetimes, bins_for, group_of_units
@@ -62,28 +63,39 @@ def monitored_population(
     theta: EitherArray,
     contamination: Contamination,
     epsilon: float,
-    spare: int = 0,
 ) -> MonitoredPopulation:
-    """A record for each unit, and `spare` more."""
+    """A record for each unit."""
     outliers = _outliers(contamination, monitoring, model)
     if outliers is not None:
         _typical_ends(monitoring, *outliers)
     ended = ending_at(monitoring, _typical_ends(monitoring, model, theta))
     model._check_stresses(ended)
     units = np.array(monitoring.units)
-    unit = np.minimum(np.arange(units.sum() + spare), units.sum() - 1)
-    group, failures = group_of_units(monitoring)[unit], monitoring.failures
+    group, failures = group_of_units(monitoring), monitoring.failures
     arrays: dict[str, Any] = {
         "regular": (model, np.asarray(theta)),
-        "is_outlier": _which_are_outliers(epsilon, contamination, monitoring)[unit],
-        "unit": unit,
-        "counts": 1 / np.bincount(unit)[unit],
+        "is_outlier": _which_are_outliers(epsilon, contamination, monitoring),
+        "unit": np.arange(len(group)),
+        "counts": np.ones(len(group)),
         "until": np.array(monitoring.until),
         "failures": failures and (units.cumsum() - units + failures).astype(float),
         "staggered": np.float64(monitoring.staggered) if monitoring.staggered else None,
     }
     layout = record_layout(ended.layout, group, bins=bins_for(monitoring), causes=len(model.causes))
     return MonitoredPopulation(layout=layout, outliers=outliers, **arrays)
+
+
+def padded(population: MonitoredPopulation) -> MonitoredPopulation:
+    """With spare records up to a power of two, so that a search over totals seldom compiles."""
+    layout, units = population.layout, len(population.unit)
+    unit: Any = np.minimum(np.arange(1 << (units - 1).bit_length()), units - 1)
+    return replace(
+        population,
+        layout=replace(layout, rows=of_groups(layout.rows, unit), group=layout.group[unit]),
+        is_outlier=population.is_outlier[unit],
+        unit=unit,
+        counts=1 / np.bincount(unit)[unit],
+    )
 
 
 def _outliers(

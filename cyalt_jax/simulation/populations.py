@@ -1,4 +1,4 @@
-"""Where the units of a simulated test fall, and counts drawn from that."""
+"""The population of a simulated test of either kind, and counts drawn from a schedule's."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,15 +15,39 @@ from cyalt_jax.data.contamination import (
     single_epsilon,
 )
 from cyalt_jax.data.design import Design, split_by_cause
+from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.sampling import Population
+from cyalt_jax.inference.influence_functions import at_expected_counts
+from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.sampling import AnyPopulation, Population
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import parameter_vector
 from cyalt_jax.procedures.drawn import drawn_data
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.simulation.monitored import monitored_population
 
 
 def population_of(
+    model: LifetimeModel,
+    design: Design,
+    theta: EitherArray,
+    contamination: Contamination = CLEAN,
+    epsilon: float = 0.0,
+) -> AnyPopulation:
+    build: Any = monitored_population if isinstance(design, Monitoring) else inspected_population
+    return build(model, design, theta, contamination, epsilon)
+
+
+def typical_data(problem: Problem, design: Design, theta: np.ndarray) -> Runner:
+    """The expected counts. Lifetimes have none, and one draw stands in."""
+    if not isinstance(design, Monitoring):
+        return at_expected_counts(problem, design, theta)
+    population = population_of(problem.model, design, theta)
+    return Runner(population.observing(problem), drawn_data(population, 1, 0)[0], theta)
+
+
+def inspected_population(
     model: LifetimeModel,
     design: Design,
     theta: EitherArray,
@@ -31,6 +55,7 @@ def population_of(
     epsilon: float,
 ) -> Population:
     """Two sources, the regular units and the outliers, even if there are none of the latter."""
+    design = split_by_cause(design, model.causes)
     outliers = outlier_units(epsilon, contamination, design)
     regular = np.asarray(cell_probabilities(model, theta, design.layout))
     cells: Any = np.stack([regular, outlier_probabilities(contamination, design, model)])
@@ -57,7 +82,6 @@ def draw_counts(
     """
     model, contamination = model_for(design, model), contamination or CLEAN
     design._require_cells("draw_counts", "Use cy.draw_lifetimes.")
-    design = split_by_cause(design, model.causes)
     epsilon = single_epsilon(contamination, "contamination")
     theta = parameter_vector(model, truth, "truth")
     population = population_of(model, design, theta, contamination, epsilon)

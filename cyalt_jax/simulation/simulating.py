@@ -9,27 +9,29 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import CLEAN, Contamination
-from cyalt_jax.data.design import Design
+from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of
+from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.arguments import (
     Beta,
     beta_for,
     bootstrap_draws,
     checked_beta,
-    planned,
-    problem_for,
     solver_for,
     start_vector,
     tolerance_for,
 )
+from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.influence_functions import at_expected_counts
 from cyalt_jax.inference.intervals import normal_quantile
 from cyalt_jax.inference.loss_checks import LossArgument, loss_name
+from cyalt_jax.inference.observations import loss_of_lifetimes
 from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.sandwich import COVARIANCES
+from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named, parameter_vector
@@ -40,7 +42,7 @@ from cyalt_jax.simulation.archive import Path, library_versions
 from cyalt_jax.simulation.checkpoint import Checkpoint
 from cyalt_jax.simulation.chunks import Plan
 from cyalt_jax.simulation.execution import execute
-from cyalt_jax.simulation.populations import population_of
+from cyalt_jax.simulation.populations import population_of, typical_data
 from cyalt_jax.simulation.study import Study
 
 Test = str | Statistic
@@ -79,6 +81,7 @@ def simulate(
 ) -> Study:
     """Draw, contaminate, fit and test, at every total of `units` and every epsilon.
 
+    The `design` gives counts on its schedule, or lifetimes if it is a `Monitoring`.
     `tests` are "wald", "rao" and "divergence", at significance `level`; `covariance`, `tolerate`
     and `bootstrap` are as in `wald_test`. `known` fixes parameters in every fit, and `start` is
     tried in place of the truth. `raw` keeps each replication. The work runs on all cores, on
@@ -90,7 +93,11 @@ def simulate(
     has `params`, `theta`, `cov`, `divergence` and `expected_counts`. It returns a statistic that is
     chi-square on `df` under the null, or else the pair (statistic, p-value).
     """
-    design, model = planned(design, model)
+    model = model_for(design, model)
+    if is_monitored := isinstance(design, Monitoring):
+        loss = loss_of_lifetimes(loss)
+    else:
+        design = split_by_cause(design, model.causes)
     theta = parameter_vector(model, truth, "truth")
     named_nulls = _labelled(hypotheses)
     nulls = tuple(bind(model, hypothesis, known) for hypothesis in named_nulls.values())
@@ -98,8 +105,8 @@ def simulate(
     for values in knowns:
         require_separable(model, design, region_of(model, values))
     beta_values = _distinct([checked_beta(beta) for beta in validation.listed(betas, "betas")])
-    problem = problem_for(model, design, loss, beta_values)
-    named_tests = _named_tests(tests, problem)
+    problem = batch_problem(model, design, loss, beta_values)
+    named_tests = _named_tests(tests, problem, design)
     designs = (
         [design]
         if units is None
@@ -114,9 +121,8 @@ def simulate(
     )
     for null in nulls:
         if null.restricted.constraint is not None:
-            require_regular(
-                at_expected_counts(problem, design, theta), null, np.float64(0.5), theta
-            )
+            beta = np.float64(0.5 if any(beta_values) or not is_monitored else 0)
+            require_regular(typical_data(problem, design, theta), null, beta, theta)
 
     plan = Plan(
         problem=problem,
@@ -160,7 +166,8 @@ def simulate(
     shared = ("betas", "seed", "level", "covariance", "bootstrap", "raw")
     settings = json.loads(json.dumps(settings | {name: getattr(plan, name) for name in shared}))
 
-    size = _BUFFERS_PER_CHUNK * buffer_size() if chunk_size is None else chunk_size
+    work = max(map(plan.work, range(len(plan.populations))))
+    size = _BUFFERS_PER_CHUNK * buffer_size(work) if chunk_size is None else chunk_size
     size = validation.whole(size, "chunk_size", 1)
     folder = None if checkpoint is None else Checkpoint(checkpoint, plan, settings, size)
     size = size if folder is None else folder.chunk_size
@@ -184,7 +191,7 @@ def _labelled(hypotheses: object) -> dict[str, Hypothesis]:
     return dict(pairs)
 
 
-def _named_tests(tests: Any, problem: Problem) -> dict[str, str | OwnTest]:
+def _named_tests(tests: Any, problem: Problem, design: Design) -> dict[str, str | OwnTest]:
     if isinstance(tests, Mapping):
         pairs = [(str(name), test) for name, test in tests.items()]
     else:
@@ -192,6 +199,8 @@ def _named_tests(tests: Any, problem: Problem) -> dict[str, str | OwnTest]:
         pairs = [(getattr(test, "__name__", str(test)), test) for test in listed]
     if len(dict(pairs)) < len(pairs):
         raise CyaltError('Two tests have the same name. Name them, as in {"pearson": function}.')
+    if any(callable(test) for _, test in pairs):
+        design._require_cells("A test of your own", "Apply it to the items of cy.draw_lifetimes.")
     return {
         name: own_test(name, test, problem)
         if callable(test)
@@ -218,8 +227,12 @@ def _distinct(values: Any) -> list[Any]:
 
 def _plain(design: Design) -> dict[str, Any]:
     names = ("inspections", "units", "withdrawals", "labels", "stress_names")
-    stresses = [repr(profile) for profile in design.stresses]
-    return {"stresses": stresses} | {name: getattr(design, name) for name in names}
+    plain: dict[str, Any] = {"stresses": [repr(profile) for profile in design.stresses]}
+    if isinstance(design, Monitoring):
+        names = ("failures", "units", "staggered", "labels", "stress_names")
+        # JSON has no infinity.
+        plain["until"] = [None if end == np.inf else end for end in design.until]
+    return plain | {name: getattr(design, name) for name in names}
 
 
 def _warn_if_too_small_to_tolerate(plan: Plan, designs: list[Design], names: list[str]) -> None:
@@ -241,5 +254,5 @@ def _warn_of_failures(arrays: Mapping[str, np.ndarray], replications: int) -> No
         warn(
             f"Up to {replications - usable} of the {replications} replications of a setting "
             "failed. Results are over the others, and may not be typical: see the column `failed`. "
-            "Check that the truth suits the inspection times, or use more units."
+            "Check that the truth suits the design's times, or use more units."
         )

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 class RawReplications(NamedTuple):
-    """counts[units, epsilon, replication, group, cell], and every estimate and test."""
+    """counts[units, epsilon, replication, group, cell], and every estimate and test.
+
+    Under monitoring the cells are (failed, survived), and `draw_lifetimes` gives the times.
+    """
 
     counts: np.ndarray
     estimates: "pd.DataFrame"

@@ -65,7 +65,9 @@ def test_a_version_1_study_file_gives_the_library_result(cyalt, faults):
 @pytest.mark.parametrize(
     "old, new, cause",
     [
-        ("version = 1", "version = 2", "Upgrade"),
+        ("version = 1", "version = 3", "Upgrade"),
+        ("[design]", "[monitoring]", "inspections"),
+        ("[truth]", "[monitoring]\n[truth]", "either"),
         ("seed = 3", "sed = 3", "seed"),
         ("seed = 3", "seed = ", "not valid TOML"),
         ("betas = [0, 0.4, 1]", "", "Add betas"),

@@ -1,17 +1,22 @@
-"""Continuous monitoring: its plan, its draws, and batches of fits to them."""
+"""Continuous monitoring: its plan, its draws, and its batches, studies and power."""
 
 import pickle
 
 import numpy as np
 import pytest
 from scipy import stats
+from support import ROOT
 
 import cyalt_jax as cy
+from cyalt_jax.cli.study import read_study
+from cyalt_jax.simulation import execution
 
 # With exponential lives and no stress, nearly everything has a closed form.
 MODEL = cy.Model(cy.Exponential(), cy.NoStress())
 MEAN = 50.0
 TRUTH = {"alpha0": np.log(MEAN)}
+SHIFT = 0.6
+NULL = cy.Hypothesis({"alpha0": np.log(MEAN) + SHIFT})
 UNITS, FAILURES = [12, 20], [5, 11]
 TYPE_II = cy.Monitoring([0, 1], UNITS, failures=FAILURES)
 STAGGERED = cy.Monitoring(range(32), [1] * 32, until=100, staggered=0.6)
@@ -132,3 +137,99 @@ def test_a_batch_gives_the_total_time_on_test_for_each_failure():
     np.testing.assert_allclose(np.exp(fits.params["alpha0"]), [70, 78], rtol=1e-8)
     with pytest.raises(cy.CyaltError, match="Data set 1 .* does not have the groups"):
         cy.fit_many(TYPE_II, [listed[0], cy.Lifetimes([1, 2])], beta=0, model=MODEL)
+
+
+def exact_wald_power(failures, shift):
+    """The estimated mean over the true one is gamma with shape r and mean 1, and its log has the
+    standard error 1 / √r."""
+    margin, ratio = (
+        stats.norm.isf(0.025) / np.sqrt(failures),
+        stats.gamma(failures, 0, 1 / failures),
+    )
+    return ratio.cdf(np.exp(shift - margin)) + ratio.sf(np.exp(shift + margin))
+
+
+def test_power_is_the_exact_one_and_that_of_a_study():
+    options = {"model": MODEL, "replications": 4000}
+    power = cy.power(TYPE_II, TRUTH, NULL, beta=0, **options)
+    assert abs(power - exact_wald_power(16, SHIFT)) < 3 * np.sqrt(0.25 / 4000)
+    study = cy.simulate(TYPE_II, TRUTH, hypotheses=NULL, betas=0, tests="wald", **options)
+    assert study.rates["rate"].item() == power
+
+    # Half of the units are outliers with the same life, so the level is that of clean data.
+    alike, true = cy.Contamination(0.5, params=TRUTH), cy.Hypothesis(TRUTH)
+    level = cy.predicted_level(TYPE_II, TRUTH, true, beta=0, contamination=alike, **options)
+    assert abs(level - exact_wald_power(16, 0)) < 3 * np.sqrt(0.06 / 4000)
+
+
+def test_sample_size_reaches_the_exact_power():
+    units = cy.sample_size(TYPE_II, TRUTH, NULL, beta=0, power=0.6, model=MODEL)
+    failures = sum(TYPE_II.with_total(units).failures)
+    assert units < 32
+    assert (
+        exact_wald_power(failures - 1, SHIFT) - 0.02
+        < 0.6
+        < exact_wald_power(failures, SHIFT) + 0.02
+    )
+    with pytest.raises(cy.CyaltError, match="satisfies the null"):
+        cy.sample_size(TYPE_II, TRUTH, cy.Hypothesis(TRUTH), beta=0, model=MODEL)
+
+
+def test_a_study_computes_what_single_analyses_do():
+    options = {"model": MODEL, "replications": 40, "hypotheses": NULL, "tests": "wald"}
+    study = cy.simulate(STAGGERED, TRUTH, betas=[0.5, "auto"], raw=True, **options)
+    drawn, (counts, estimates, tests) = drawn_from(STAGGERED, 40), study.raw
+    assert np.array_equal(counts[0, 0, :, :, 0], times_and_failures(drawn)[1])
+    chosen = estimates["chosen_beta"].to_numpy()[40:]
+    assert chosen.min() == 0 < chosen.max()
+    for row in (0, 40 + chosen.argmin(), 40 + chosen.argmax()):
+        data, beta = drawn[row % 40], estimates["beta"][row]
+        fit = cy.fit(data, beta=beta, model=MODEL)
+        pvalue = cy.wald_test(data, NULL, beta=beta, model=MODEL).pvalue
+        wanted = fit.beta, fit.params["alpha0"], fit.stderr["alpha0"], pvalue
+        found = *estimates.loc[row, ["chosen_beta", "estimate", "stderr"]], tests["pvalue"][row]
+        np.testing.assert_allclose(found, wanted, rtol=1e-5)
+    fits = cy.fit_many(STAGGERED, drawn, beta="auto", model=MODEL)
+    np.testing.assert_allclose(fits.stderr["alpha0"], estimates["stderr"][40:], rtol=1e-5)
+
+
+def test_a_monitored_study_is_stored_and_resumed(tmp_path, monkeypatch):
+    def run(monitoring=TYPE_II, **options):
+        options |= {"model": MODEL, "replications": 50, "checkpoint": tmp_path / "chunks"}
+        return cy.simulate(monitoring, TRUTH, betas=0, **options)
+
+    run().save(tmp_path / "study.npz")
+    monkeypatch.setattr(execution, "run_chunk", lambda *_: pytest.fail("A chunk was computed."))
+    loaded = cy.load_study(tmp_path / "study.npz")
+    assert loaded.estimates.equals(run().estimates)
+    assert loaded.settings["design"]["failures"] == FAILURES
+    for change in ({"failures": [5, 12]}, {"until": 500}, {"stresses": [0, 2]}):
+        with pytest.raises(cy.CyaltError, match="different study"):
+            run(TYPE_II.replace(**change))
+
+
+def test_a_version_2_study_file():
+    arguments = read_study(ROOT / "tests" / "cli" / "fixtures" / "study_v2.toml")
+    assert arguments["design"] == TYPE_II.replace(until=[400, np.inf])
+    rate = cy.simulate(**arguments).rates["rate"].item()
+    assert abs(rate - exact_wald_power(16, 0.6)) < 3 * np.sqrt(0.25 / 600)
+
+
+def test_what_a_monitored_study_cannot_do_is_refused():
+    def study(monitoring=TYPE_II, truth=TRUTH, **options):
+        cy.simulate(monitoring, truth, **{"betas": 0.5, "model": MODEL} | options)
+
+    for options in (
+        {"tolerate": cy.Contamination(0.1)},
+        {"tests": lambda sample: sample.full.divergence},
+        {"loss": lambda observed, p, beta: ((observed - p) ** 2).sum()},
+    ):
+        with pytest.raises(cy.CyaltError, match="cells"):
+            study(**options)
+    with pytest.raises(cy.CyaltError, match="Leave out `method`"):
+        cy.power(TYPE_II, TRUTH, NULL, beta=0, model=MODEL, method="noncentral")
+    with pytest.raises(cy.CyaltError, match="only beta = 0"):
+        study(cy.Monitoring([cy.Cyclic(0, 1, 0.5, period=10)], [10]))
+    limited = cy.Model(cy.LimitedFailure(cy.Exponential()), cy.NoStress())
+    with pytest.raises(cy.CyaltError, match="never fail"):
+        study(truth=dict.fromkeys(limited.parameters, 0.5), model=limited)
