@@ -176,21 +176,23 @@ def test_sample_size_reaches_the_exact_power():
 
 
 def test_a_study_computes_what_single_analyses_do():
-    options = {"model": MODEL, "replications": 40, "hypotheses": NULL, "tests": "wald"}
-    study = cy.simulate(STAGGERED, TRUTH, betas=[0.5, "auto"], raw=True, **options)
-    drawn, (counts, estimates, tests) = drawn_from(STAGGERED, 40), study.raw
-    assert np.array_equal(counts[0, 0, :, :, 0], times_and_failures(drawn)[1])
-    chosen = estimates["chosen_beta"].to_numpy()[40:]
+    options = {"model": MODEL, "replications": 6, "hypotheses": NULL, "tests": "wald"}
+    monitoring = TYPE_II.replace(until=60, failures=None)
+    study = cy.simulate(monitoring, TRUTH, betas="auto", raw=True, **options)
+    drawn, (counts, estimates, tests) = drawn_from(monitoring, 6), study.raw
+    failed = times_and_failures(drawn)[1]
+    assert np.array_equal(counts[0, 0, :, 1, 0], failed[:, 12:].sum(1))
+    assert (counts.sum(-1) == UNITS).all()
+    chosen = estimates["chosen_beta"]
     assert chosen.min() == 0 < chosen.max()
-    for row in (0, 40 + chosen.argmin(), 40 + chosen.argmax()):
-        data, beta = drawn[row % 40], estimates["beta"][row]
-        fit = cy.fit(data, beta=beta, model=MODEL)
-        pvalue = cy.wald_test(data, NULL, beta=beta, model=MODEL).pvalue
+    for row in (chosen.argmin(), chosen.argmax()):
+        fit = cy.fit(drawn[row], beta="auto", model=MODEL)
+        pvalue = cy.wald_test(drawn[row], NULL, beta=fit.beta, model=MODEL).pvalue
         wanted = fit.beta, fit.params["alpha0"], fit.stderr["alpha0"], pvalue
         found = *estimates.loc[row, ["chosen_beta", "estimate", "stderr"]], tests["pvalue"][row]
         np.testing.assert_allclose(found, wanted, rtol=1e-5)
-    fits = cy.fit_many(STAGGERED, drawn, beta="auto", model=MODEL)
-    np.testing.assert_allclose(fits.stderr["alpha0"], estimates["stderr"][40:], rtol=1e-5)
+    fits = cy.fit_many(monitoring, drawn, beta="auto", model=MODEL)
+    np.testing.assert_allclose(fits.stderr["alpha0"], estimates["stderr"], rtol=1e-5)
 
 
 def test_a_monitored_study_is_stored_and_resumed(tmp_path, monkeypatch):
