@@ -8,7 +8,12 @@ from cyalt_jax.io import stored
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, label_from
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import UNKNOWN, WORKING, bare, means_working, role_of
+from cyalt_jax.io.verdicts import (
+    UNKNOWN,
+    WORKING,
+    means_working,
+)
+from cyalt_jax.io.vocabulary import bare, role_of
 
 _TOTALS = {"total", "subtotal", "sum", "all", "all causes", "all modes"}
 

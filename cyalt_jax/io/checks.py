@@ -5,6 +5,10 @@ import re
 from cyalt_jax.io import headers, vocabulary
 from cyalt_jax.io.notation import is_number
 from cyalt_jax.io.table import Table
+from cyalt_jax.io.verdicts import (
+    NO,
+    YES,
+)
 from cyalt_jax.io.vocabulary import plain
 
 # A column is "checked" if it repeats what others say, as a total does.
@@ -141,7 +145,7 @@ def _possible_role(table: Table, column: int) -> str | None:
     """A role that no column has, and that this one's cells would suit."""
     words = table.words(column) - {""}
     unflagged = not table.columns("status", "lower", "interval", *vocabulary.COUNTS[1:])
-    if unflagged and (len(words) == 2 or words <= vocabulary.YES | vocabulary.NO):
+    if unflagged and (len(words) == 2 or words <= YES | NO):
         return "status"
     uncounted = not table.columns("count", "failures", "cumulative")
     status = table.column("status")

@@ -98,9 +98,7 @@ def reading_of(
     options = Options(
         named=named_roles(columns),
         codes=coded_kinds(codes),
-        variables=[str(name) for name in validation.listed(variables, "variables")]
-        if variables
-        else [],
+        variables=list(map(str, validation.listed(variables, "variables") if variables else ())),
         start_date=None if start_date is None else str(start_date).strip(),
         scheduled=schedule is not None,
         **settled,
@@ -119,7 +117,7 @@ def read_content(name: str, content: bytes) -> Data | Lifetimes:
     return _data(Table(grid, Options()), None, None)
 
 
-def _data(table: Table, schedule: Any, stresses: Any) -> Data | Lifetimes:
+def _data(table: Table, schedule: object, stresses: object) -> Data | Lifetimes:
     stored.check_version(table)
     stored.find_variables(table)
     checks.note_hidden(table)

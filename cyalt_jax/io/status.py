@@ -5,7 +5,13 @@ from collections.abc import Mapping, Sequence
 
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import NO, YES, bare, names_censoring, status_of, words
+from cyalt_jax.io.verdicts import (
+    NO,
+    YES,
+    names_censoring,
+    status_of,
+)
+from cyalt_jax.io.vocabulary import bare, words
 
 # In R's Surv(time, time2, event). Unlike "failed", "exact" never takes an interval.
 _R_INTERVAL = {"0": "censored", "1": "exact", "2": "left", "3": "interval"}

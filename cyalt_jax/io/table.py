@@ -21,6 +21,9 @@ from cyalt_jax.io.notation import (
     unmarked,
 )
 from cyalt_jax.io.options import Options
+from cyalt_jax.io.verdicts import (
+    status_of,
+)
 from cyalt_jax.io.vocabulary import plain
 
 MAX_COUNT = 10**12
@@ -293,6 +296,5 @@ def _is_remark(row: Row) -> bool:
     if is_number(first) or not vocabulary.is_remark(first):
         return False
     return not any(
-        is_number(text) or re.fullmatch(r"\d\S*", text) or vocabulary.status_of(plain(text))
-        for text in others
+        is_number(text) or re.fullmatch(r"\d\S*", text) or status_of(plain(text)) for text in others
     )

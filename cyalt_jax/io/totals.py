@@ -47,13 +47,13 @@ def _is_total(table: Table, row: Row, summed: Sequence[int]) -> bool:
         if isinstance(cell, str)
         and not (timed and role in ("ignore", "serial", "cause", "factor", None))
     ]
-    only_sums = (
-        row is table.rows[-1]
-        and [row]
-        == [
-            each
-            for each in table.rows
-            if all(cell == "" or column in summed for column, cell in enumerate(each.cells))
-        ][-2:]
-    )
-    return only_sums or any(map(vocabulary.is_total, labels))
+    return any(map(vocabulary.is_total, labels)) or _is_unlabelled_total(table, row, summed)
+
+
+def _is_unlabelled_total(table: Table, row: Row, summed: Sequence[int]) -> bool:
+    """Whether the last row, and it alone, holds nothing but sums."""
+
+    def only_sums(each: Row) -> bool:
+        return all(cell == "" or column in summed for column, cell in enumerate(each.cells))
+
+    return row is table.rows[-1] and only_sums(row) and not any(map(only_sums, table.rows[:-1]))

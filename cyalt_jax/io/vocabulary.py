@@ -4,7 +4,6 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from cyalt_jax.io.notation import NO_BOUND
 from cyalt_jax.model.links import TEMPERATURE_UNITS
 
 TEMPERATURES = (*TEMPERATURE_UNITS, "temperature")
@@ -23,12 +22,12 @@ ROLES = (*_OF_UNITS, *TIMES, *DATES, *COUNTS, *ENTRY, *VARIABLES, *CYCLE, "ignor
 _SYNONYMS = {
     "group": "group, grp, group id, group name, test group, stress group, label, lot, batch, leg,"
     "arm, condition, test condition, lot id, batch id, lot code, wafer lot",
-    "serial": "serial, serial id, sn, s n, id, unit id, unit, device, device id, dut, dut id, part,"
-    "part id, sample, sample id, specimen, specimen id, item, unit serial",
+    "serial": "serial, serial id, sn, s n, id, unit id, unit, device, device id, dut, dut id,"
+    "part, part id, sample, sample id, specimen, specimen id, item, unit serial",
     "lower": "lower, lower bound, lower limit, lower time, time lower, low, lo, lb, left, start,"
     "start time, time start, interval start, start interval, from, time from, begin, after,"
-    "last inspected, last inspection, previous inspection, last seen working, l,"
-    "time left, left time, time 1",
+    "last inspected, last inspection, previous inspection, last seen working, l, time left,"
+    "left time, time 1",
     "upper": "upper, upper bound, upper limit, upper time, time upper, high, hi, ub, right, end,"
     "end time, time end, interval end, end interval, to, time to, stop, until, state end time, u,"
     "time right, right time, time 2",
@@ -36,22 +35,20 @@ _SYNONYMS = {
     "time": "time, times, inspection, inspection time, readout, readout time, read point, age,"
     "readpoint, test time, elapsed, elapsed time, duration, failure time, time to failure, ttf,"
     "life, lifetime, exact time, time failed, time point, timepoint, checkpoint, stress time,"
-    "time on test, cumulative time, time to event, survival time, time to f or s,"
-    "inspection point",
+    "time on test, cumulative time, time to event, survival time, time to f or s, inspection point",
     "inspected_at": "inspected at, tested at",
     "count": "count, counts, frequency, freq, quantity, qty",
     "failures": "failures, failure, failed, fails, fail, new failures, failure count, n failed,"
     "n failures, n fail, units failed, failed units, rejects, deaths, events, rej, reject,"
-    "rejected, n event, n events,"
-    "qty failed, failed qty, fail qty, qty fail, fail count, failed count,"
-    "total failures, total fails, total failed, total rejects,"
-    "reject qty, new fails, new rejects, defects, defectives",
+    "rejected, n event, n events, qty failed, failed qty, fail qty, qty fail, fail count,"
+    "failed count, total failures, total fails, total failed, total rejects, reject qty,"
+    "new fails, new rejects, defects, defectives",
     "cumulative": "cumulative, cumulative failures, failures cumulative, cum failures,"
     "cumulative failed, cum fails, cum fail, cum failed, cum rej, cum rejects, cumulative fails,"
     "cumulative rejects, cumulative count, failures to date, running total",
     "units": "units, n, n units, total units, sample size, size, group size, units on test,"
-    "on test, n on test, at risk, units at risk, n at risk, n risk, devices, samples, ss,"
-    "s s, qty on test, sample qty, start qty",
+    "on test, n on test, at risk, units at risk, n at risk, n risk, devices, samples, ss, s s,"
+    "qty on test, sample qty, start qty",
     "tested": "tested, units tested, devices tested, n tested, inspected, units inspected, trials,"
     "qty tested",
     "survivors": "survivors, survived, surviving, surviving units, remaining, units remaining,"
@@ -61,8 +58,8 @@ _SYNONYMS = {
     "units removed, removals, censored, n censored, n censor, suspended, suspensions",
     "status": "status, event, kind, outcome, result, state f or s, f or s, f s, pass fail, p f,"
     "censor, cens, censoring, censor code, censor flag, censoring code, censoring indicator,"
-    "censoring type, censor type, is censored, right censored, event type, event code, status code,"
-    "event observed, observed, test result, runout",
+    "censoring type, censor type, is censored, right censored, event type, event code,"
+    "status code, event observed, observed, test result, runout",
     "entry": "entry, entry time, entry age, age at entry, late entry, truncation time, trunctime,"
     "truntime, trunc time, left truncation, left truncation time",
     "truncation": "truncation, trunccode, truntype, trunctype, truncation type, truncation code",
@@ -118,60 +115,10 @@ _TEMPERATURE_WORDS = {"temperature", "temp", "t", "deg", "degree", "degrees"}
 _PLACES = {"test", "stress", "oven", "chamber", "ambient", "junction"}
 _PHYSICAL_UNITS = {"percent", "pct", "v", "kv", "mv", "a", "ma", "pa", "kpa", "mpa", "psi", "kn"}
 # As a whole header, these units name a stress.
-_MEASURES = {
-    "centimeters",
-    "centimetres",
-    "millimeters",
-    "millimetres",
-    "mm",
-    "cm",
-    "inches",
-    "psi",
-}
-_MEASURES |= {"ksi", "kpa", "mpa", "pounds", "newtons", "hertz", "hz", "rpm", "watts"}
+_MEASURES = {"centimeters", "centimetres", "millimeters", "millimetres", "mm", "cm", "inches"}
+_MEASURES |= {"psi", "ksi", "kpa", "mpa", "pounds", "newtons", "hertz", "hz", "rpm", "watts"}
 _COUNT_UNITS = {"pcs", "pieces", "units", "n"}
 _FILLERS = {"number", "no", "num", "nr", "of", "in", "the"}
-
-YES, NO = {"1", "yes", "y", "true"}, {"0", "no", "n", "false"}
-_STATUS_WORDS = {
-    "failed": "f, failed, fail, fails, failure, failures, dead, died, death, event, broken, reject,"
-    "rejected, uncensored, not censored, observed",
-    "exact": "exact, exact failure",
-    "left": "left, l, left censored, l censored, lc",
-    "interval": "interval, i, interval censored, i censored, ic",
-    "censored": "s, c, r, p, right, right censored, r censored, rc, censored, censor, cens, susp,"
-    "suspended, suspension, pass, passed, survived, survivor, survivors, working, running, ok,"
-    "withdrawn, removed, alive, good, runout, run out, unfailed, not failed, no failure,"
-    "did not fail, still working, still running, end of test",
-}
-_STATUS = {word.strip(): kind for kind, text in _STATUS_WORDS.items() for word in text.split(",")}
-# What may stand in a column of causes for a unit that did not fail.
-WORKING = {"0", "s", "c", "false", "no", "right", "censored", "suspended", "suspension", "pass"}
-WORKING |= {"passed", "survived", "survivor", "working", "running", "withdrawn", "removed", "ok"}
-UNKNOWN = {"unknown", "masked", "?", "unk", "undetermined", "#n/a", *NO_BOUND}
-# Unlike WORKING, this leaves out codes such as "C" and "0", which may well name a cause.
-_NO_FAILURE = re.compile(
-    r"(\w+[ -])?(cens|censor|censored|suspended|survived|survivors?|withdrawn|unfailed)( \(.*\))?"
-    r"|censored\b.*|(did )?not? fail\w*|(still )?(working|running)|end of test|run[ -]?out"
-    r"|none|suspension|susp|removed|pass(ed)?|ok|alive"
-)
-
-
-def means_working(word: str) -> bool:
-    """Whether a `plain` word in place of a cause says that there was no failure."""
-    return bool(_NO_FAILURE.fullmatch(word[:80].replace("_", " ")))
-
-
-def status_of(word: str) -> str | None:
-    """What a `bare` word says of a unit: failed, exact, left, interval or censored."""
-    return _STATUS.get(word.replace("-", " ").replace("_", " "))
-
-
-def names_censoring(header: str) -> bool:
-    """Whether a yes under this header means that the unit did not fail."""
-    name = " ".join(words(re.split(r"[(\[]", header)[0]))
-    censors = re.search(r"\b(cens|susp|surviv|withdraw|remov|run ?out|alive|pass|working)", name)
-    return bool(censors) != bool(re.search(r"\bnot\b", name)) and name != "pass fail"
 
 
 @lru_cache(maxsize=4096)

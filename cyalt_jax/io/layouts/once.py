@@ -2,7 +2,8 @@
 
 from cyalt_jax.io.groups import Group, split_by_time
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import bare, status_of
+from cyalt_jax.io.verdicts import status_of
+from cyalt_jax.io.vocabulary import bare
 
 
 def split_if_inspected_once(table: Table, groups: list[Group]) -> list[Group]:

@@ -14,7 +14,12 @@ from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.status import status_kinds
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.totals import without_totals
-from cyalt_jax.io.vocabulary import ENTRY, NO, YES, bare, status_of, words
+from cyalt_jax.io.verdicts import (
+    NO,
+    YES,
+    status_of,
+)
+from cyalt_jax.io.vocabulary import ENTRY, bare, words
 
 Span = tuple[float | None, float]
 
