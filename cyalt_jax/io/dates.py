@@ -9,7 +9,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.headers import with_unit
 from cyalt_jax.io.notation import DATE, is_date, is_number
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import TIMES, counts_readouts, is_total, time_unit
+from cyalt_jax.io.vocabulary import TIMES, counts_readouts, is_total, plain
 
 _STARTED = re.compile(rf"\b(?:start\w*|beg[aiu]n)\b[^\d;]{{0,20}}({DATE})", re.IGNORECASE)
 _EPOCH = datetime(1899, 12, 30)
@@ -63,7 +63,8 @@ def _set_aside_numbering(table: Table) -> int | None:
     for column in table.columns("time"):
         header, cells = table.headers[column], table.words(column) - {""}
         counted = cells - {"0"} == set(map(str, range(1, len(cells - {"0"}) + 1)))
-        dated = "date" in table.roles and counted and not time_unit(header)
+        ordinal = plain(header) in ("readout", "inspection", "read point", "readpoint")
+        dated = "date" in table.roles and counted and ordinal
         if table.is_named(column) or not (counts_readouts(header) or dated):
             continue
         if len(table.columns(*TIMES, "date")) > 1:

@@ -250,6 +250,7 @@ def test_what_a_sheet_leaves_open_is_refused(read, text, message):
         ("Temp,SS,168h,500h|125,77,2,1|150,77,3,", "Blank cells, as in row 3"),
         ("Temp,168h,500h|125,77/2,75/1", "read as units/failures"),
         ("Serial,168h,500h|a,,FAIL|b,FAIL,", "Blank cells, as in row 2"),
+        ("Time,Date,n,Rej|1,2025-01-07,9,2|2,2025-01-14,9,1", "differ in 'Date'"),
         ("Readout #,Units,Failures|1,10,2|2,10,1", "seems to number the readouts"),
         ("Hours,Result|168,FAIL|168,FAIL|500,PASS", "read as exact"),
         ("volts,hours|5,1|6,2|,3|7,4", "as in row 4, are taken to repeat"),
