@@ -8,7 +8,7 @@ import typer
 from cyalt_jax import __version__
 
 app = typer.Typer(
-    help="Robust inference for accelerated life tests whose units are inspected at fixed times.",
+    help="Robust inference for accelerated life tests.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -131,8 +131,15 @@ def analyze(
     ] = None,
     confidence: Annotated[float, typer.Option(help="Confidence of the limits.")] = 0.95,
     covariance: Annotated[
-        str, _option("KIND", "expected (default), observed or empirical.")
+        str,
+        _option(
+            "KIND", "expected (default; observed for lifetimes at beta 0), observed or empirical."
+        ),
     ] = "expected",
+    loss: Annotated[
+        str | None,
+        _option("NAME", "For counts: dpd (default, the paper's), or log-time for fine schedules."),
+    ] = None,
     seed: Seed = 0,
     schedule: Annotated[
         list[str] | None, _option("LIST", "The true inspection times: once, or once per group.")
@@ -169,7 +176,7 @@ def analyze(
     latex: Annotated[Path | None, _option("FILE", "Write LaTeX tables.")] = None,
     html: Annotated[Path | None, _option("FILE", "Write a self-contained report.")] = None,
 ) -> None:
-    """Fit, test and predict life from a file of counts."""
+    """Fit, test and predict life from a file of counts or lifetimes."""
     from cyalt_jax.reports.analysis import Request, analysed, data_from
     from cyalt_jax.reports.exports import Destinations
 
@@ -197,6 +204,7 @@ def analyze(
         bootstrap=bootstrap,
         confidence=confidence,
         covariance=covariance,
+        loss=loss,
         seed=seed,
     )
     destinations.write(

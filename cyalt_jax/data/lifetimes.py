@@ -131,10 +131,17 @@ class Lifetimes(Summarised):
         bounds = {"lower": self.lower, "upper": self.upper, "count": self.counts}
         return pd.DataFrame(columns | bounds)
 
+    @property
+    def _units_by_kind(self) -> str:
+        kinds = self.kinds
+        units = {text: self.counts[kinds == kind].sum() for kind, text in _KINDS.items()}
+        late = self.counts[self.entry > 0].sum()
+        listed = ", ".join(f"{number:,} {text}" for text, number in units.items() if number)
+        return f"{listed}; {late:,} entered late" if late else listed
+
     def summary(self) -> Summary:
         table, design = self.to_frame(), self.design
-        kinds = table.groupby("kind")["count"].sum()
-        facts = [("Units", ", ".join(f"{n:,} {_KINDS[kind]}" for kind, n in kinds.items()))]
+        facts = [("Units", self._units_by_kind)]
         if all(is_plain(stress, Constant) for stress in design.stresses):
             levels = np.asarray(design.layout.levels)[self.group, 0, 0]
             for name, column in zip(design.stress_names or (), levels.T, strict=False):
@@ -193,7 +200,8 @@ def _failures_by_cause(causes: Any, units: np.ndarray, upper: np.ndarray) -> dic
             f"Record {at} (counted from 0) is right-censored, but has the cause "
             f"{str(names[at])!r}. Give None as the cause of a unit that did not fail."
         )
-    return {name: units * (names == name) for name in np.unique(names).tolist() if name}
+    seen = np.unique(names[units > 0]).tolist()
+    return {name: units * (names == name) for name in seen if name}
 
 
 def _kept(values: Any, kept: np.ndarray) -> Any:

@@ -3,6 +3,7 @@
 from cyalt_jax.plots.designs import inspections, stress
 from cyalt_jax.plots.fits import counts
 from cyalt_jax.plots.probability_paper import probability
+from cyalt_jax.plots.records import lifetimes
 from cyalt_jax.plots.robustness import along_beta, beta_selection, influence
 from cyalt_jax.plots.studies import by_beta, rates
 
@@ -13,6 +14,7 @@ __all__ = [
     "counts",
     "influence",
     "inspections",
+    "lifetimes",
     "probability",
     "rates",
     "stress",

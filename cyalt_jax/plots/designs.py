@@ -23,6 +23,7 @@ from cyalt_jax.plots.style import (
 )
 
 _CYCLES_SHOWN, _MOST_CYCLES = 3, 12
+_MOST_NAMED, _MOST_LINES = 16, 500
 
 
 def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None = None) -> Axes:
@@ -38,6 +39,8 @@ def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None
             zip(design.stresses, design.labels, design.units, strict=True)
         )
     ]
+    if len(lines) > _MOST_NAMED:
+        lines = _unnamed(design)
     if at is not None:
         lines.append((condition_profile(at, design, [variable]), "Use condition", "black", ":"))
     varying = [line[0] for line in lines if not is_plain(line[0], Constant)]
@@ -55,6 +58,8 @@ def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None
     schematic = " (cycles without a period are enlarged)" * any(map(_has_no_period, varying))
     ax.set_xlabel("Stress cycles" if in_cycles else "Time" + schematic)
     ax.set_ylabel(literal(design.stress_names[variable]) if design.stress_names else "Stress")
+    if design.stress_names and (names := design.categories.get(design.stress_names[variable])):
+        ax.set_yticks(range(len(names)), [literal(name, 20) for name in names])
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=in_cycles))
     ax.xaxis.set_major_formatter(tick_number)
     legend_beside(ax)
@@ -73,6 +78,14 @@ def inspections(design: Design, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(tick_number)
     return ax
+
+
+def _unnamed(design: Design) -> list[tuple[Profile, str, str, str]]:
+    """Lines under one label, for groups too many for a legend."""
+    groups = len(design.units)
+    shown = np.unique(np.linspace(0, groups - 1, _MOST_LINES).round()).astype(int)
+    label = f"{groups:,} groups" if len(shown) == groups else f"{len(shown)} of {groups:,} groups"
+    return [(design.stresses[g], label if g == 0 else "_", colour(0), "-") for g in shown]
 
 
 def _has_no_period(profile: Profile) -> bool:

@@ -1,4 +1,4 @@
-"""Pictures of a fit against its data."""
+"""A picture of counts against their fit."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axe
     Flagged cells are hatched.
     """
     data = validation.instance(fit, Fit, "fit").data
-    data = require_counts(data, "This plot", "Use cy.plots.probability")
+    data = require_counts(data, "This plot", "Use cy.plots.lifetimes")
     design, units = observed_by_cause(data, fit.model.causes)
     ax, cells = axes_or_new(ax), cell_table(design)
     expected = cell_probabilities(fit.model, fit._theta, design.layout) * units.sum(

@@ -1,75 +1,97 @@
 """The probability plot."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 from scipy.special import expit, logit
 
 from cyalt_jax import validation
-from cyalt_jax.data.layout import failed_shares
+from cyalt_jax.arrays import Numbers
+from cyalt_jax.data.design import Design
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.kernels.life import log_exposure_quantile
-from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.model import on_probability_paper
+from cyalt_jax.model.parameters import unprefixed
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.values import named
+from cyalt_jax.model.use_conditions import Condition
+from cyalt_jax.plots.positions import failed_by, own_points, pooled_points, why_not_by_cause
 from cyalt_jax.plots.style import (
     axes_or_new,
     colour,
     condition_label,
     legend_beside,
     literal,
+    log_time_axis,
     marked,
-    tick_number,
+    wrapped,
 )
 
-_PERCENTS = np.array([0.5, 2, 10, 30, 50, 70, 90, 99])
+_PERCENTS = np.array([1e-4, 0.001, 0.01, 0.1, 0.5, 2, 10, 30, 50, 70, 90, 99, 99.9, 99.999])
+_MOST_STRESSES = 6
 _exposure_at_share = jax.jit(log_exposure_quantile)
 
 
-def probability(
-    fit: Fit, *, at: Any = None, confidence: float = 0.95, ax: Axes | None = None
-) -> Axes:
-    """Shares failed on the fitted distribution's probability paper, and the life `at` use.
+class _Series(NamedTuple):
+    label: str
+    stress: Profile
+    times: np.ndarray
+    shares: np.ndarray
 
-    A model with no one distribution for every stress is drawn on Weibull paper.
+
+def probability(
+    fit: Fit,
+    *,
+    at: Condition | None = None,
+    confidence: float = 0.95,
+    cause: str | None = None,
+    pooled: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Shares failed on the paper of the `fit`'s distribution, and the life `at` use.
+
+    Lifetimes are drawn by the Kaplan-Meier estimate, or by Turnbull's if some are intervals. A
+    model with no one distribution for every stress is drawn on Weibull paper. `confidence` is that
+    of the band around the life in use. With a `cause`, failures from the others count as censored.
+
+    `pooled` draws all units as one sample, each at its equivalent time in use, or else under the
+    first group's stress. It is the default with more than six stresses.
     """
     validation.instance(fit, Fit, "fit")
-    ax, design, model, theta = axes_or_new(ax), fit.data.design, fit.model, fit._theta
+    design, model, theta = fit.data.design, fit._life_from(cause), fit._theta
+    if cause is not None and (need := why_not_by_cause(fit)):
+        raise CyaltError(f"The plot of one cause needs {need}. Leave out `cause`.")
+    use = fit._use(at) if at is not None or not model._uses_stress else None
+    if pooled := pools_by_default(design) if pooled is None else pooled:
+        reference = design.stresses[0] if use is None else use
+        series = [_Series("All units", reference, *pooled_points(fit, cause, reference))]
+    else:
+        series = _by_stress(fit, cause)
 
-    paper, height = _paper(model, theta)
-    failed = np.asarray(failed_shares(fit._runner.layout, fit._runner.counts)).round(12)
-    seen = failed[(failed > 0) & (failed < 1)]
+    seen, times = (np.hstack([getattr(s, name) for s in series]) for name in ("shares", "times"))
+    seen = seen[np.isfinite(seen)]
     shares = [seen.min(initial=0.006) / 1.5, 1 - (1 - seen.max(initial=0.992)) / 1.5]
-    heights = height(np.where((failed > 0) & (failed < 1), failed, 0.5).ravel()).reshape(
-        failed.shape
-    )
-    heights = np.where((failed > 0) & (failed < 1), heights, np.nan)
-    left, right = min(map(min, design.inspections)) / 1.6, max(map(max, design.inspections)) * 1.6
-
-    life = None
-    if at is not None or not model._uses_stress:
+    if not pooled or not times.size:
+        times = np.hstack([times, *design.inspections])
+    left, right = times.min() / 1.6, times.max() * 1.6
+    if use is not None:
         grid = expit(np.linspace(logit(shares[0]), logit(shares[1]), 40))
         # Some units may never fail.
-        grid = grid[~(grid >= np.asarray(_failed_by(model, theta, fit._use(at), np.array([1e60]))))]
-        life = fit.quantile(grid, at=at, confidence=confidence)
+        grid = grid[~(grid >= np.asarray(failed_by(model, theta, use, np.array([1e60]))))]
+        life = fit.quantile(grid, at=at, cause=cause, confidence=confidence)
         left, right = min(left, life.value[0]), max(right, life.value[-1])
+
+    ax, (paper, height) = axes_or_new(ax), _paper(fit, cause)
     times = np.geomspace(left, right, 200)
-    conditions = list(dict.fromkeys(design.stresses))
-    for i, profile in enumerate(conditions):
-        groups = [g for g, own in enumerate(design.stresses) if own == profile]
-        label = condition_label(design, profile) or f"Group {literal(design.labels[groups[0]])}"
-        label = "Observed" if not model._uses_stress and len(conditions) == 1 else label
-        fitted = np.asarray(_failed_by(model, theta, profile, times)).clip(1e-12, 1 - 1e-12)
+    for i, each in enumerate(series):
+        fitted = np.asarray(failed_by(model, theta, each.stress, times)).clip(1e-12, 1 - 1e-12)
         ax.plot(times, height(fitted), color=colour(i), lw=1)
-        x = np.exp(design.layout.log_times[groups]).ravel()
-        y = np.where(design.layout.inspected, heights, np.nan)[groups].ravel()
-        ax.plot(x, y, linestyle="none", label=label, **marked(i))
-    if life is not None:
+        ax.plot(each.times, height(each.shares), linestyle="none", label=each.label, **marked(i))
+    if use is not None:
         y = height(grid)
         ax.plot(life.value, y, "k--", label="Fitted" if at is None else "Use condition")
         band = f"{100 * confidence:g}% limits"
@@ -77,34 +99,63 @@ def probability(
         upper = np.where(np.isinf(life.upper), right, life.upper)
         ax.fill_betweenx(y, life.lower, upper, color="black", alpha=0.12, lw=0, label=band)
 
-    ax.set(xscale="log", xlim=(left, right), ylim=height(shares), xlabel="Time")
-    ticks, span = height(_PERCENTS / 100), np.ptp(ax.get_ylim())
-    roomy = np.diff(ticks, prepend=-np.inf) > span / 22
-    ax.set_yticks(ticks[roomy], [f"{percent:g}" for percent in _PERCENTS[roomy]])
-    ax.set_ylabel(f"Failed, % ({literal(paper)} scale)")
-    decades = np.log10(right / left)
-    multiples = (1,) if decades > 2.4 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 5, 7)
-    ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=7))
-    # Long numbers would run into each other; the default writes powers of ten.
-    if right < 1e6:
-        ax.xaxis.set_major_formatter(tick_number)
-    else:
-        ax.xaxis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    log_time_axis(ax, left, right)
+    if pooled and model._uses_stress:
+        place = "in use" if use is not None else f"for group {literal(design.labels[0])}"
+        ax.set_xlabel(f"Equivalent time {place}")
+    _share_axis(ax, height, shares)
+    whose = "" if cause is None else f" from {literal(cause, 16)}"
+    ax.set_ylabel(f"Failed{whose}, % ({literal(paper)} scale)")
     ax.grid(color="0.92")
     legend_beside(ax)
     return ax
 
 
-def _paper(model: LifetimeModel, theta: Any) -> tuple[str, Callable[[Any], np.ndarray]]:
+def pools_by_default(design: Design) -> bool:
+    stresses = set()
+    for stress in design.stresses:
+        stresses.add(stress)
+        if len(stresses) > _MOST_STRESSES:
+            return True
+    return False
+
+
+def _by_stress(fit: Fit, cause: str | None) -> list[_Series]:
+    design, series = fit.data.design, []
+    members: dict[Profile, list[int]] = {}
+    for group, stress in enumerate(design.stresses):
+        members.setdefault(stress, []).append(group)
+    for stress, groups in members.items():
+        label = condition_label(design, stress) or f"Group {literal(design.labels[groups[0]])}"
+        label = "Observed" if not fit.model._uses_stress and len(members) == 1 else label
+        series.append(_Series(wrapped(label), stress, *own_points(fit, cause, groups)))
+    return series
+
+
+def _share_axis(ax: Axes, height: Callable[[Numbers], np.ndarray], limits: list[float]) -> None:
+    bottom, top = height(limits)
+    ticks: dict[float, float] = {}
+    for percent, y in zip(_PERCENTS, height(_PERCENTS / 100), strict=True):
+        if max(ticks, default=-np.inf) + (top - bottom) / 22 < y and bottom <= y <= top:
+            ticks[y] = percent
+    ax.set_yticks(list(ticks), [f"{percent:g}" for percent in ticks.values()])
+    ax.set_ylim(bottom, top)
+
+
+def _paper(fit: Fit, cause: str | None) -> tuple[str, Callable[[Numbers], np.ndarray]]:
     """The paper's name, and the height on it of each share failed."""
+    model, theta = fit.model, fit._theta
+    if cause is not None and isinstance(model, CompetingRisks):
+        model = model.models[cause]
+        theta = np.array([fit.params[f"{cause}_{name}"] for name in model.parameters])
     if not (plotted := on_probability_paper(model, most_shapes=2)):
         return "Weibull", lambda shares: np.log(-np.log1p(-np.asarray(shares)))
-    return plotted.distribution._name, lambda shares: np.asarray(
-        _exposure_at_share(plotted, theta, np.asarray(shares, float))
-    )
 
+    def height(shares: Numbers) -> np.ndarray:
+        shares = np.asarray(shares, float)
+        # Padding spares a compilation for each length.
+        padded = np.pad(shares, (0, -len(shares) % 200), constant_values=0.5)
+        heights = np.asarray(_exposure_at_share(plotted, theta, padded))[: len(shares)]
+        return np.where(np.isnan(shares), np.nan, heights)
 
-@jax.jit
-def _failed_by(model: LifetimeModel, theta: Any, profile: Profile, times: Any) -> jax.Array:
-    return model._tails(named(model, theta), profile, times)[0]
+    return plotted.distribution._name, height

@@ -1,20 +1,23 @@
 """Pictures of what beta does."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from cyalt_jax import validation
-from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.hypothesis import Hypothesis
+from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference import influence_functions
-from cyalt_jax.inference.arguments import planned
+from cyalt_jax.inference.arguments import fixed_beta, planned
 from cyalt_jax.inference.beta_selection import BetaSelection
+from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.fitting import fit
 from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.plots.style import (
@@ -26,12 +29,13 @@ from cyalt_jax.plots.style import (
     literal,
     marked,
     tick_number,
+    wrapped,
 )
 from cyalt_jax.procedures.selection import GRID
 
 
 def along_beta(
-    data: Data,
+    data: Observations,
     parameter: str,
     *,
     betas: Sequence[float] = GRID,
@@ -40,25 +44,45 @@ def along_beta(
     confidence: float = 0.95,
     start: Mapping[str, float] | None = None,
     loss: LossArgument = "dpd",
+    covariance: str = "expected",
     ax: Axes | None = None,
 ) -> Axes:
-    """One parameter's estimate and limits against beta. A drift points to outliers."""
-    model = model_for(validation.instance(data, Data, "data").design, model)
-    row = list(model.parameters).index(validation.choice(parameter, model.parameters, "parameter"))
-    betas = sorted(validation.listed(betas, "betas"))
-    curves = np.full((3, len(betas)), np.nan)
-    for i, beta in enumerate(betas):
+    """One `parameter`'s estimate and limits at each of `betas`. A drift points to outliers.
+
+    `confidence` is that of the limits, and the other arguments are those of `cy.fit`.
+    """
+    betas = sorted(map(fixed_beta, validation.listed(betas, "betas")))
+    data, loss = prepared(data, loss, betas)
+    model = model_for(data.design, model)
+    validation.choice(parameter, model.parameters, "parameter")
+    options = {"known": known, "start": start, "loss": loss, "covariance": covariance}
+    fits = fits_along_beta(data, betas, model=model, **options)
+    return draw_along_beta(axes_or_new(ax), fits, parameter, confidence)
+
+
+def fits_along_beta(
+    data: Observations, betas: Sequence[float], **options: Any
+) -> dict[float, Fit | None]:
+    fits: dict[float, Fit | None] = dict.fromkeys(betas)
+    for beta in betas:
         try:
-            fitted = fit(data, beta=beta, model=model, known=known, start=start, loss=loss)
+            fits[beta] = fit(data, beta=beta, **options)
         except EstimationError as error:
             warn(f"The plot has a gap at beta = {beta:g}. {error}")
-        else:
-            table = fitted.to_frame(confidence=confidence)
-            curves[:, i] = table.loc[row, ["estimate", "lower", "upper"]]
-    ax = axes_or_new(ax)
-    ax.plot(betas, curves[0], **marked(0))
-    ax.fill_between(betas, curves[1], curves[2], color=colour(0), alpha=0.15, linewidth=0)
-    ax.set(xlabel="β", ylabel=f"{literal(parameter)}, {100 * confidence:g}% limits")
+    return fits
+
+
+def draw_along_beta(
+    ax: Axes, fits: Mapping[float, Fit | None], parameter: str, confidence: float
+) -> Axes:
+    curves = np.full((3, len(fits)), np.nan)
+    for i, fitted in enumerate(fits.values()):
+        if fitted is not None:
+            table = fitted.to_frame(confidence=confidence).set_index("parameter")
+            curves[:, i] = table.loc[parameter, ["estimate", "lower", "upper"]]
+    ax.plot(list(fits), curves[0], **marked(0))
+    ax.fill_between(list(fits), curves[1], curves[2], color=colour(0), alpha=0.15, linewidth=0)
+    ax.set(xlabel="β", ylabel=wrapped(f"{literal(parameter)}, {100 * confidence:g}% limits"))
     return ax
 
 
@@ -74,6 +98,11 @@ def influence(
     ax: Axes | None = None,
 ) -> Axes:
     """Across one group's cells: the influence on a parameter, or second-order on a null's tests."""
+    if isinstance(design, Monitoring):
+        raise CyaltError(
+            "This plot runs across the cells of an inspection schedule, which continuous "
+            "monitoring does not have. fit.diagnose() gives the influence of each record."
+        )
     split, model = planned(design, model)
     if validation.whole(group, "group") >= len(design.units):
         raise CyaltError(f"The groups are numbered 0 to {len(design.units) - 1}, not {group}.")

@@ -1,8 +1,11 @@
 """The look that all figures share."""
 
+import textwrap
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from cyalt_jax.data.design import Design
 from cyalt_jax.model.profile_base import Profile
@@ -43,6 +46,11 @@ def literal(text: Any, longest: int = 40) -> str:
     return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
 
 
+def wrapped(label: str) -> str:
+    """On several lines, so that a legend leaves room for the data."""
+    return textwrap.fill(label, 28, break_long_words=False)
+
+
 def beta_label(beta: Any) -> str:
     return f"β = {beta}" if isinstance(beta, str) else f"β = {beta:g}"
 
@@ -64,6 +72,19 @@ def condition_label(design: Design, profile: Profile) -> str | None:
         return literal(described(profile, design), 60)
     pairs = zip(levels, design.stress_names, strict=True)
     return literal(", ".join(f"{level:g} {name}" for level, name in pairs))
+
+
+def log_time_axis(ax: Axes, left: float, right: float) -> None:
+    ax.set(xscale="log", xlim=(left, right), xlabel="Time")
+    decades = np.log10(right / left)
+    multiples = (1,) if decades > 2.4 else (1, 2, 5) if decades > 0.8 else (1, 1.5, 2, 3, 5, 7)
+    ax.xaxis.set_major_locator(LogLocator(subs=multiples, numticks=7))
+    # Long numbers would run into each other; the default writes powers of ten.
+    if right < 1e6:
+        ax.xaxis.set_major_formatter(tick_number)
+    else:
+        ax.xaxis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
+    ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def tick_number(value: float, _: Any = None) -> str:

@@ -11,12 +11,14 @@ import pandas as pd
 import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.arguments import checked_beta
+from cyalt_jax.inference.arguments import Beta, checked_beta
+from cyalt_jax.inference.observations import Observations, has_intervals
 from cyalt_jax.io import parsing
 from cyalt_jax.io.formula_names import respelt, variables_in
 from cyalt_jax.io.use_text import use_condition
 from cyalt_jax.reports.life import life_table
 from cyalt_jax.reports.messages import in_command_terms
+from cyalt_jax.reports.observed import data_tables, settled
 
 
 @dataclass(frozen=True)
@@ -37,17 +39,22 @@ class Request:
     bootstrap: int | None
     confidence: float
     covariance: str
+    loss: str | None
     seed: int
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """`fits` are in the order of beta, so the last is the most robust."""
+    """`fits` are in the order of beta, so the last is the most robust.
+
+    `fit_options` are their other arguments. `allows_robust` says that beta may exceed 0.
+    """
 
     source: str
     request: Request
     fits: Sequence[cy.Fit]
-    known: Mapping[str, float]
+    fit_options: Mapping[str, Any]
+    allows_robust: bool
     use: cy.Profile | None
     unit: str | None
     diagnosis: cy.Diagnosis
@@ -87,7 +94,7 @@ def data_from(
     )
 
 
-def analysed(file: Path, read: Callable[[], cy.Data], request: Request) -> Analysis:
+def analysed(file: Path, read: Callable[[], Observations], request: Request) -> Analysis:
     """Warnings become the analysis's notes, so that every output carries them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cy.CyaltWarning)
@@ -98,8 +105,9 @@ def analysed(file: Path, read: Callable[[], cy.Data], request: Request) -> Analy
     return analysis
 
 
-def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
-    data, model = _with_model(data, request)
+def _analysis(source: str, data: Observations, request: Request) -> Analysis:
+    data, loss, refusal = settled(data, request.loss)
+    model = _model(data, request)
     unit = parsing.temperature_unit(data.design, request.unit)
     known = parsing.assignments(request.known, "--known")
     nulls = [parsing.hypothesis(text, model, known) for text in request.nulls]
@@ -115,17 +123,34 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
         raise cy.CyaltError("--quantile and --time need the use condition. Add --use.")
     if (request.tolerate is not None or request.bootstrap is not None) and not nulls:
         raise cy.CyaltError('--tolerate and --bootstrap apply to tests. Add --test "name=value".')
+    if request.tolerate is not None and isinstance(data, cy.Lifetimes):
+        remedy = "" if refusal else ", as a beta above 0 discounts outliers, or add --schedule"
+        raise cy.CyaltError(
+            "--tolerate places outliers in the cells of an inspection schedule, but the file holds "
+            f"lifetimes. Leave it out{remedy}."
+        )
     validation.probability(request.confidence, "--confidence")
 
-    fits = _fits(data, model, known, request)
+    betas = list(map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"])))
+    if refusal and any(betas):
+        warn(refusal)
+    fit_options: dict[str, Any] = {
+        "model": model,
+        "known": known,
+        "covariance": request.covariance,
+        "loss": loss,
+    }
+    fit_options["start"] = parsing.assignments(request.start, "--start") or None
+    fits = _fits(data, [0.0] if refusal else betas, fit_options)
     diagnosis, notes = fits[-1].diagnose(), [note for fit in fits for note in fit.notes]
+    columns = ["beta", "loglik", "aic", "bic", "divergence"]
+    # That of lifetimes can differ from one beta to the next.
+    columns += ["covariance"] if isinstance(data, cy.Lifetimes) else []
     tables = {
-        "groups": data.design.to_frame(),
-        "cells": _cells(diagnosis),
+        **data_tables(diagnosis),
         "estimates": _by_beta(fits, lambda fit: fit.to_frame(confidence=request.confidence)),
         "fits": pd.DataFrame(
-            {name: getattr(fit, name) for name in ("beta", "loglik", "aic", "bic", "divergence")}
-            | {"status": str(fit.status)}
+            {name: getattr(fit, name) for name in columns} | {"status": str(fit.status)}
             for fit in fits
         ),
     }
@@ -137,19 +162,27 @@ def _analysis(source: str, data: cy.Data, request: Request) -> Analysis:
         options = use, shares or [0.1, 0.5], times, request.confidence, notes
         life = _by_beta(fits, lambda fit: life_table(fit, *options))
         tables |= {"life": life} if len(life) else {}
-    # With so many parameters, most bootstrap samples need the full search.
-    draws = 199 if model.causes else 999
     try:
-        tables["goodness_of_fit"] = _by_beta(
-            fits[-1:],
-            lambda fit: fit.goodness_of_fit(replications=draws, seed=request.seed).to_frame(),
-        )
+        tables["goodness_of_fit"] = _by_beta(fits[-1:], lambda fit: _goodness(fit, request.seed))
     except cy.EstimationError as error:
         notes.append(str(error))
-    return Analysis(source, request, fits, known, use, unit, diagnosis, tables, notes)
+    return Analysis(
+        source, request, fits, fit_options, not refusal, use, unit, diagnosis, tables, notes
+    )
 
 
-def _with_model(data: cy.Data, request: Request) -> tuple[cy.Data, cy.LifetimeModel]:
+def _goodness(fit: cy.Fit, seed: int) -> pd.DataFrame:
+    if isinstance(fit.data, cy.Lifetimes) and has_intervals(fit.data):
+        raise cy.EstimationError(
+            "Goodness of fit is not tested, as these records do not show how to draw others like "
+            "them. Judge it by the probability plot that --html draws."
+        )
+    # With so many parameters, most bootstrap samples need the full search.
+    draws = 199 if fit.model.causes else 999
+    return fit.goodness_of_fit(replications=draws, seed=seed).to_frame()
+
+
+def _model(data: Observations, request: Request) -> cy.LifetimeModel:
     """Competing risks, if units failed from two or more causes."""
     link = respelt(request.link, data.design.stress_names)
 
@@ -159,31 +192,16 @@ def _with_model(data: cy.Data, request: Request) -> tuple[cy.Data, cy.LifetimeMo
             warn(f'The link "{model.link.text}" was chosen from the columns. --link gives another.')
         return model
 
-    seen = {cause: rows for cause, rows in data.causes.items() if rows.any()}
-    if unseen := [cause for cause in data.causes if cause not in seen]:
-        warn(f"No unit is known to have failed from {' or '.join(unseen)}, so it is not modelled.")
-        data = cy.Data(data.design, data.counts, causes=seen)
-    distributions = parsing.by_cause(request.distribution, list(seen))
-    if len(seen) < 2:
-        return data, model_of(request.distribution)
-    return data, cy.CompetingRisks({cause: model_of(name) for cause, name in distributions.items()})
+    distributions = parsing.by_cause(request.distribution, list(data.causes))
+    if len(data.causes) < 2:
+        return model_of(request.distribution)
+    return cy.CompetingRisks({cause: model_of(name) for cause, name in distributions.items()})
 
 
-def _cells(diagnosis: cy.Diagnosis) -> pd.DataFrame:
-    cells = diagnosis.to_frame()
-    if "cause" in cells:
-        cells.loc[(cells["kind"] == "failed") & (cells["cause"] == ""), "cause"] = "unknown"
-    return cells
-
-
-def _fits(
-    data: cy.Data, model: cy.LifetimeModel, known: Mapping[str, float], request: Request
-) -> list[cy.Fit]:
+def _fits(data: Observations, betas: Sequence[Beta], options: Mapping[str, Any]) -> list[cy.Fit]:
     """A beta with no estimate is reported, and ends the run only if no other has one."""
-    options: dict[str, Any] = {"model": model, "known": known, "covariance": request.covariance}
-    options["start"] = parsing.assignments(request.start, "--start") or None
     fits, errors = {}, {}
-    for beta in map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"])):
+    for beta in betas:
         try:
             fit = cy.fit(data, beta=beta, **options)
         except cy.EstimationError as error:
@@ -205,6 +223,7 @@ def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, request: Request) -> lis
         "tolerate": None if request.tolerate is None else cy.Contamination(request.tolerate),
         "bootstrap": request.bootstrap,
         "seed": request.seed,
+        "loss": fits[0].loss,
     }
     results = []
     for fit in fits:

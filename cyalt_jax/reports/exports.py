@@ -14,10 +14,12 @@ from cyalt_jax.atomic import write_atomically
 from cyalt_jax.io.output import csv_text
 from cyalt_jax.reports.analysis import Analysis
 from cyalt_jax.reports.output import make_folder
-from cyalt_jax.reports.wording import facts, groups_in_words, headings, use_by_name
+from cyalt_jax.reports.wording import facts, groups_in_words, headings, rows_in_words, use_by_name
 from cyalt_jax.summary import Summary, format_number
 
-JSON_VERSION = 1
+# Version 2 has `records` in place of `cells`, so counts are still written as version 1.
+_JSON_VERSIONS = {cy.Data: 1, cy.Lifetimes: 2}
+_ROWS_ON_A_PAGE = 40
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"} | {"*": "{*}"}
@@ -65,12 +67,13 @@ class Destinations(NamedTuple):
 
 def as_text(analysis: Analysis) -> str:
     parts = [str(Summary(f"Analysis of {analysis.source}", facts(analysis)))]
-    cells = analysis.tables["cells"].drop(columns=["residual", "weight", "influence"])
-    cells = cells.round({"expected": 2}).assign(flag=cells["flag"].map({True: "yes", False: ""}))
-    tables = {**analysis.tables, "groups": groups_in_words(analysis), "cells": cells}
+    rows, remark = rows_in_words(analysis)
+    excerpts = dict.fromkeys(["cells", "records"], (rows.drop(columns="weight"), remark))
+    excerpts["groups"] = groups_in_words(analysis)
     for name, heading in headings(analysis.request.confidence).items():
-        if name in tables:
-            parts.append(Summary(heading, table=tables[name]))
+        if name in analysis.tables:
+            table, remark = excerpts.get(name, (analysis.tables[name], ""))
+            parts.append(f"{Summary(heading, table=table)}\n{remark}".rstrip("\n"))
     parts += [textwrap.fill(f"Note: {note}", 100) for note in analysis.notes]
     # A label must not reach the terminal as a control sequence.
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", "\n\n".join(parts))
@@ -82,42 +85,54 @@ def as_json(analysis: Analysis) -> str:
     def finite(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    request, model = analysis.request, analysis.fits[0].model
+    request, fit = analysis.request, analysis.fits[0]
+    model, known = fit.model, analysis.fit_options["known"]
     content = {
         "format": "cyalt-jax analysis",
-        "version": JSON_VERSION,
+        "version": _JSON_VERSIONS[type(fit.data)],
         "cyalt_jax": cy.__version__,
         "source": analysis.source,
-        "model": {"name": str(model), "equation": model.equation, "known": analysis.known},
+        "model": {"name": str(model), "equation": model.equation, "known": known},
         "use": analysis.use and (use_by_name(analysis) or repr(analysis.use)),
         "temperature_unit": analysis.unit,
     }
     content |= {"causes": model.causes} if model.causes else {}
     options = ("confidence", "covariance", "tolerate", "bootstrap", "seed")
     content |= {name: getattr(request, name) for name in options}
+    content |= {"loss": fit.loss} if fit.loss != "dpd" else {}
+    if isinstance(fit.data, cy.Lifetimes):
+        # Each row of `fits` names the covariance that it has.
+        del content["covariance"], content["tolerate"]
     for name, table in analysis.tables.items():
         content[name] = [{k: finite(v) for k, v in row.items()} for row in table.to_dict("records")]
     return json.dumps(content | {"notes": analysis.notes}, indent=1, allow_nan=False) + "\n"
 
 
 def as_latex(analysis: Analysis) -> str:
-    parts = ["% These tables need \\usepackage{booktabs}."]
+    tables, of_lifetimes = analysis.tables, "records" in analysis.tables
+    long = [name for name in tables if of_lifetimes and len(tables[name]) > _ROWS_ON_A_PAGE]
+    parts = [f"% These tables need \\usepackage{{booktabs{',longtable' if long else ''}}}."]
     parts += [f"% Note: {' '.join(note.split())}" for note in analysis.notes]
     for name, heading in headings(analysis.request.confidence).items():
-        if name in analysis.tables:
-            parts.append(_latex_table(analysis.tables[name], heading))
+        if name in tables:
+            parts.append(_latex_table(tables[name], heading, name in long))
     return "\n".join(parts)
 
 
-def _latex_table(table: pd.DataFrame, caption: str) -> str:
+def _latex_table(table: pd.DataFrame, caption: str, breaks_pages: bool) -> str:
     def row(values: Any) -> str:
         return " & ".join(map(_latex, values)) + r" \\"
 
     columns = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
-    lines = [r"\begin{table}", r"\centering\small", rf"\caption{{{_latex(caption)}}}"]
-    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row(table.columns), r"\midrule"]
-    lines += map(row, table.itertuples(index=False))
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
+    caption = rf"\caption{{{_latex(caption)}}}"
+    head = [r"\toprule", row(table.columns), r"\midrule"]
+    body = [*map(row, table.itertuples(index=False)), r"\bottomrule"]
+    if breaks_pages:
+        opening = [rf"{{\small\begin{{longtable}}{{{columns}}}", caption + r" \\"]
+        heads = [*head, r"\endfirsthead", *head, r"\endhead"]
+        return "\n".join([*opening, *heads, *body, r"\end{longtable}}", ""])
+    opening = [r"\begin{table}", r"\centering\small", caption, rf"\begin{{tabular}}{{{columns}}}"]
+    return "\n".join([*opening, *head, *body, r"\end{tabular}", r"\end{table}", ""])
 
 
 def _latex(value: Any) -> str:

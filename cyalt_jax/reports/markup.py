@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from html import escape
 from typing import Any
 
@@ -28,9 +28,7 @@ dt { font-weight: 600 } dd { margin: 0 0 .4rem } footer { margin-top: 2rem }
 _TITLES = {"stderr": "Standard error", "pvalue": "p-value", "beta": "β", "df": "Degrees of freedom"}
 
 
-def figure_of(draw: Callable[[Figure], Any], caption: str, height: float = 4.2) -> str:
-    figure = Figure(figsize=(8.6, height), layout="constrained")
-    draw(figure)
+def figure_of(figure: Figure, caption: str) -> str:
     source = "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg")).decode()
     caption = escape(caption)
     return (

@@ -3,8 +3,12 @@
 import re
 import shlex
 
-_OPTIONS = "layout|decimal|encoding|sheet|unit|covariance"
+_OPTIONS = "layout|decimal|encoding|sheet|unit|covariance|loss"
 _REWORDINGS = (
+    (r"as cy\.read\(\.\.\., schedule=\.\.\.\) does", "with --schedule"),
+    (r"give the data as counts on it", "give it with --schedule"),
+    (r"count the failures on a schedule", "count the failures with --schedule"),
+    (r"A bootstrap test draws", "--bootstrap draws"),
     (rf"\b({_OPTIONS})=(?=[\"'])", r"--\1 "),
     (r"\bstart_date=(?=\")", "--start-date "),
     (r"\bcumulative=True\b", "--cumulative"),

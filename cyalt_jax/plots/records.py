@@ -1,0 +1,112 @@
+"""A picture of recorded lifetimes against their fit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from matplotlib.axes import Axes
+
+from cyalt_jax import validation
+from cyalt_jax.data.layout import Layout, along_profiles
+from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.inference.fit_result import Fit
+from cyalt_jax.kernels.life import log_quantile
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta
+from cyalt_jax.plots.style import (
+    axes_or_new,
+    beta_label,
+    colour,
+    condition_label,
+    legend_beside,
+    literal,
+    log_time_axis,
+    marked,
+)
+from cyalt_jax.runtime.compiled import compiled_quickly
+
+_MOST_LABELS, _MOST_BARS = 16, 500
+# More marks than this make a vector file huge, and hide each other unless they are small.
+_CROWDED = 1000
+
+
+def lifetimes(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """Each record of a `fit` to `cy.Lifetimes`, over the middle 90% of its group's fitted lives.
+
+    Outlying records are ringed, and a larger mark stands for more units. Many groups are put in
+    the order of their fitted lives.
+    """
+    data = validation.instance(fit, Fit, "fit").data
+    if not isinstance(data, Lifetimes):
+        raise CyaltError("This fit is of counts on a schedule. Use cy.plots.counts.")
+    ax, design, failed = axes_or_new(ax), data.design, np.isfinite(data.upper)
+    seen = np.where(failed, data.upper, data.lower)
+    left, right = min(seen.min(), data.lower[data.lower > 0].min(initial=np.inf)), seen.max()
+    left, right = left / 1.6, right * 1.6
+
+    lives = np.exp(_log_lives(fit.model, fit._theta, design.layout))
+    groups, named = len(lives), len(lives) <= _MOST_LABELS
+    order = np.arange(groups) if named else np.lexsort(-lives[:, :2].T)
+    rows = np.unique(np.linspace(0, groups - 1, _MOST_BARS).round()).astype(int)
+    _fitted_bars(ax, rows, lives[order[rows]].clip(left / 2, right * 2), fit.beta)
+
+    y = np.argsort(order)[data.group] + _spread(data.group, seen)
+    crowded = len(data) > _CROWDED
+    areas = (3 if crowded else 18 if named else 11) * (1 + np.log(data.counts))
+    for label, own, style in _kinds(data):
+        marks: dict[str, Any] = {"color": style["color"], "rasterized": crowded}
+        spans = own & failed & (data.lower < data.upper)
+        if spans.any():
+            ax.hlines(y[spans], data.lower[spans].clip(left), seen[spans], lw=1, **marks)
+        if own.any():
+            marks |= {"marker": style["marker"], "linewidths": 0, "zorder": 3, "label": label}
+            ax.scatter(seen[own], y[own], areas[own], **marks)
+    if (flags := fit.diagnose().flags).any():
+        ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "zorder": 4}
+        ax.scatter(seen[flags], y[flags], 70 + 2 * areas[flags], label="Outlying", **ring)
+
+    log_time_axis(ax, left, right)
+    margin = 0.5 + groups / 50
+    ax.set(ylim=(groups - 1 + margin, -margin), yticks=[])
+    if not named:
+        ax.set_ylabel(f"{groups:,} groups, by fitted life")
+    elif groups > 1:
+        pairs = zip(design.labels, design.stresses, strict=True)
+        names = [f"{literal(g, 12)}: {condition_label(design, s) or ''}" for g, s in pairs]
+        ax.set_yticks(range(groups), [name.removesuffix(": ") for name in names], fontsize=8)
+        ax.set_ylabel("Group")
+    legend_beside(ax)
+    return ax
+
+
+def _fitted_bars(ax: Axes, rows: np.ndarray, lives: np.ndarray, beta: float) -> None:
+    low, median, high = lives.T
+    height = 0.86 if len(rows) <= _MOST_LABELS else np.diff(rows).max()
+    label = f"Middle 90%, {beta_label(beta)}"
+    ax.barh(rows, high - low, height, left=low, color="0.9", label=label)
+    ax.vlines(median, rows - height / 2, rows + height / 2, color="0.45", lw=1, label="Median")
+
+
+def _kinds(data: Lifetimes) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
+    """Each kind of mark: its label, its records and its style."""
+    failed = np.isfinite(data.upper)
+    kinds = [(literal(cause, 20), rows > 0) for cause, rows in data.causes.items()]
+    others = failed & (sum(data.causes.values()) == 0)
+    kinds.append(("Unknown cause" if kinds else "Failed", others))
+    working = "Still working", ~failed, {"color": colour(6), "marker": ">"}
+    return [working, *((label, own, marked(i)) for i, (label, own) in enumerate(kinds))]
+
+
+def _spread(group: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Offsets that set a group's records apart within its row, the earliest lowest."""
+    sizes = np.bincount(group)
+    rank = np.argsort(np.lexsort((times, group))) - (np.cumsum(sizes) - sizes)[group]
+    return 0.75 * (0.5 - (rank + 0.5) / sizes[group])
+
+
+@compiled_quickly
+def _log_lives(model: LifetimeModel, theta: Theta, layout: Layout) -> Array:
+    shares = jnp.array([0.05, 0.5, 0.95])
+    return along_profiles(lambda profile, _: log_quantile(model, theta, profile, shares), layout)

@@ -1,0 +1,65 @@
+"""The data in the form that a whole analysis uses, and their tables."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import cyalt_jax as cy
+from cyalt_jax import validation
+from cyalt_jax.errors import warn
+from cyalt_jax.inference.observations import Observations, failures_by_group, prepared
+from cyalt_jax.kernels.losses import BY_NAME
+from cyalt_jax.model.profile_text import described
+
+
+class Settled(NamedTuple):
+    """`refusal` says why the data allow only beta = 0, if they do."""
+
+    data: Observations
+    loss: str
+    refusal: str | None
+
+
+def settled(data: Observations, loss: str | None) -> Settled:
+    """Intervals on a schedule become counts here, once, so that every beta sees the same data."""
+    if loss is not None:
+        validation.choice(loss, BY_NAME, "--loss")
+    if isinstance(data, cy.Data):
+        return Settled(_without_unseen_causes(data), loss or "dpd", None)
+    try:
+        data, refusal = prepared(data, "log-time", ["auto"])[0], None
+    except cy.EstimationError as error:
+        refusal = str(error)
+    if loss == "dpd" and isinstance(data, cy.Lifetimes):
+        raise cy.CyaltError(
+            "--loss dpd compares counts on a schedule, but the file holds lifetimes, which take "
+            "the log-time loss. Leave out --loss, or count them with --schedule."
+        )
+    return Settled(data, loss or "log-time", refusal)
+
+
+def data_tables(diagnosis: cy.Diagnosis) -> dict[str, pd.DataFrame]:
+    """The groups, and the cells or records against the fit."""
+    data, rows = diagnosis.fit.data, diagnosis.to_frame()
+    if "cause" in rows:
+        rows.loc[np.isfinite(rows["upper"]) & (rows["cause"] == ""), "cause"] = "unknown"
+    design = data.design
+    if isinstance(data, cy.Data):
+        return {"groups": design.to_frame(), "cells": rows}
+    groups = {
+        "group": design.labels,
+        "stress": [described(profile, design) for profile in design.stresses],
+        "units": design.units,
+        "failures": failures_by_group(data)[0],
+        "until": np.ravel(design.inspections),
+    }
+    return {"groups": pd.DataFrame(groups), "records": rows}
+
+
+def _without_unseen_causes(data: cy.Data) -> cy.Data:
+    seen = {cause: rows for cause, rows in data.causes.items() if rows.any()}
+    if unseen := [cause for cause in data.causes if cause not in seen]:
+        warn(f"No unit is known to have failed from {' or '.join(unseen)}, so it is not modelled.")
+        return cy.Data(data.design, data.counts, causes=seen)
+    return data
