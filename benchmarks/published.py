@@ -62,7 +62,8 @@ def command(case: Case, folder: Path) -> list[str]:
     return [
         *("analyze", str(folder / f"{case.file}.csv"), *shlex.split(case.options)),
         *("--distribution", published_fits(case)[0]["distribution"]),
-        *("--beta", f"0,{beta}" if beta else "0", "--covariance", "observed", "--json", "-"),
+        *("--beta", f"0,{beta}" if beta else "0", "--covariance", "observed"),
+        *("--goodness", "0", "--json", "-"),
     ]
 
 

@@ -129,6 +129,9 @@ def analyze(
     bootstrap: Annotated[
         int | None, _option("N", "P-values from N bootstrap replications, for small samples.")
     ] = None,
+    goodness: Annotated[
+        int | None, _option("N", "Bootstrap replications for goodness of fit; 0 leaves it out.")
+    ] = None,
     confidence: Annotated[float, typer.Option(help="Confidence of the limits.")] = 0.95,
     covariance: Annotated[
         str,
@@ -202,6 +205,7 @@ def analyze(
         nulls=test or [],
         tolerate=tolerate,
         bootstrap=bootstrap,
+        goodness=goodness,
         confidence=confidence,
         covariance=covariance,
         loss=loss,

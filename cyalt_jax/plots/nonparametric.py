@@ -14,7 +14,7 @@ from scipy.special import expit
 from cyalt_jax.errors import warn
 
 # With more distinct bounds, intervals are widened to a grid of this many, which no figure can show.
-_MOST_BOUNDS = 600
+_MOST_BOUNDS = 400
 _STATIONARY = 1e-3
 
 
@@ -100,8 +100,9 @@ def _hazard_rises(
     finals = np.cumsum(np.append(0, is_final))
     unexplained = finals[first] == finals[after]
     if (after - first > 1).any():
-        ranges = first[unexplained], after[unexplained], counts[unexplained]
-        rises = _maximised(*ranges, outlasting, rises)
+        ranges, which = np.unique((first * (steps + 1) + after)[unexplained], return_inverse=True)
+        first, after = np.divmod(ranges, steps + 1)
+        rises = _maximised(first, after, np.bincount(which, counts[unexplained]), outlasting, rises)
     return np.where(is_final, np.inf, rises)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 from matplotlib.axes import Axes
 
 from cyalt_jax import validation
@@ -14,6 +14,8 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.kernels.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.data.design import Design
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta
 from cyalt_jax.plots.style import (
     axes_or_new,
@@ -33,10 +35,10 @@ _CROWDED = 1000
 
 
 def lifetimes(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Each record of a `fit` to `cy.Lifetimes`, over the middle 90% of its group's fitted lives.
+    """Each record of a `fit` to `cy.Lifetimes`, over the fitted range of its group's lives.
 
-    Outlying records are ringed, and a larger mark stands for more units. Many groups are put in
-    the order of their fitted lives.
+    Nine times in ten, that range holds all of the group's units. Outlying records are ringed, and
+    a larger mark stands for more units. Many groups are put in the order of their fitted lives.
     """
     data = validation.instance(fit, Fit, "fit").data
     if not isinstance(data, Lifetimes):
@@ -46,7 +48,7 @@ def lifetimes(fit: Fit, *, ax: Axes | None = None) -> Axes:
     left, right = min(seen.min(), data.lower[data.lower > 0].min(initial=np.inf)), seen.max()
     left, right = left / 1.6, right * 1.6
 
-    lives = np.exp(_log_lives(fit.model, fit._theta, design.layout))
+    lives = np.exp(_log_lives(fit.model, fit._theta, design.layout, np.array(design.units)))
     groups, named = len(lives), len(lives) <= _MOST_LABELS
     order = np.arange(groups) if named else np.lexsort(-lives[:, :2].T)
     rows = np.unique(np.linspace(0, groups - 1, _MOST_BARS).round()).astype(int)
@@ -73,18 +75,25 @@ def lifetimes(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if not named:
         ax.set_ylabel(f"{groups:,} groups, by fitted life")
     elif groups > 1:
-        pairs = zip(design.labels, design.stresses, strict=True)
-        names = [f"{literal(g, 12)}: {condition_label(design, s) or ''}" for g, s in pairs]
-        ax.set_yticks(range(groups), [name.removesuffix(": ") for name in names], fontsize=8)
+        ax.set_yticks(range(groups), _row_names(design), fontsize=8)
         ax.set_ylabel("Group")
     legend_beside(ax)
     return ax
 
 
+def _row_names(design: Design) -> list[str]:
+    """Each group's label, with the stresses if all are short enough to leave room for the data."""
+    labels = [literal(label, 20) for label in design.labels]
+    stresses = [condition_label(design, stress) for stress in design.stresses]
+    if all(stress and len(stress) <= 30 for stress in stresses):
+        return [f"{label}: {stress}" for label, stress in zip(labels, stresses, strict=True)]
+    return labels
+
+
 def _fitted_bars(ax: Axes, rows: np.ndarray, lives: np.ndarray, beta: float) -> None:
     low, median, high = lives.T
     height = 0.86 if len(rows) <= _MOST_LABELS else np.diff(rows).max()
-    label = f"Middle 90%, {beta_label(beta)}"
+    label = f"Fitted range, {beta_label(beta)}"
     ax.barh(rows, high - low, height, left=low, color="0.9", label=label)
     ax.vlines(median, rows - height / 2, rows + height / 2, color="0.45", lw=1, label="Median")
 
@@ -107,6 +116,12 @@ def _spread(group: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 @compiled_quickly
-def _log_lives(model: LifetimeModel, theta: Theta, layout: Layout) -> Array:
-    shares = jnp.array([0.05, 0.5, 0.95])
-    return along_profiles(lambda profile, _: log_quantile(model, theta, profile, shares), layout)
+def _log_lives(
+    model: LifetimeModel, theta: Theta, layout: Layout, units: Int[Array, " group"]
+) -> Float[Array, "group 3"]:
+    """The 5% point of a group's first failure, its median life, and the 95% point of its last."""
+
+    def of_group(profile: Profile, _: Array, last: Array) -> Array:
+        return log_quantile(model, theta, profile, jnp.array([1 - last, 0.5, last]))
+
+    return along_profiles(of_group, layout, 0.95 ** (1 / units))

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.hypothesis import Hypothesis
-from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference import influence_functions
 from cyalt_jax.inference.arguments import fixed_beta, planned
@@ -98,11 +97,6 @@ def influence(
     ax: Axes | None = None,
 ) -> Axes:
     """Across one group's cells: the influence on a parameter, or second-order on a null's tests."""
-    if isinstance(design, Monitoring):
-        raise CyaltError(
-            "This plot runs across the cells of an inspection schedule, which continuous "
-            "monitoring does not have. fit.diagnose() gives the influence of each record."
-        )
     split, model = planned(design, model)
     if validation.whole(group, "group") >= len(design.units):
         raise CyaltError(f"The groups are numbered 0 to {len(design.units) - 1}, not {group}.")

@@ -20,6 +20,8 @@ from cyalt_jax.reports.life import life_table
 from cyalt_jax.reports.messages import in_command_terms
 from cyalt_jax.reports.observed import data_tables, settled
 
+_MOST_UNITS_DRAWN = 10_000
+
 
 @dataclass(frozen=True)
 class Request:
@@ -37,6 +39,7 @@ class Request:
     nulls: Sequence[str]
     tolerate: float | None
     bootstrap: int | None
+    goodness: int | None
     confidence: float
     covariance: str
     loss: str | None
@@ -130,6 +133,8 @@ def _analysis(source: str, data: Observations, request: Request) -> Analysis:
             f"lifetimes. Leave it out{remedy}."
         )
     validation.probability(request.confidence, "--confidence")
+    if request.goodness:
+        validation.whole(request.goodness, "--goodness (or 0 for none)", 19)
 
     betas = list(map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"])))
     if refusal and any(betas):
@@ -163,7 +168,9 @@ def _analysis(source: str, data: Observations, request: Request) -> Analysis:
         life = _by_beta(fits, lambda fit: life_table(fit, *options))
         tables |= {"life": life} if len(life) else {}
     try:
-        tables["goodness_of_fit"] = _by_beta(fits[-1:], lambda fit: _goodness(fit, request.seed))
+        if draws := _goodness_draws(fits[-1], request.goodness):
+            result = fits[-1].goodness_of_fit(replications=draws, seed=request.seed)
+            tables["goodness_of_fit"] = _by_beta(fits[-1:], lambda _: result.to_frame())
     except cy.EstimationError as error:
         notes.append(str(error))
     return Analysis(
@@ -171,15 +178,24 @@ def _analysis(source: str, data: Observations, request: Request) -> Analysis:
     )
 
 
-def _goodness(fit: cy.Fit, seed: int) -> pd.DataFrame:
-    if isinstance(fit.data, cy.Lifetimes) and has_intervals(fit.data):
+def _goodness_draws(fit: cy.Fit, asked: int | None) -> int:
+    """The replications for goodness of fit, or 0 if it is left out."""
+    # The bootstrap of lifetimes draws every unit, while that of counts takes no longer for more.
+    units = sum(fit.data.design.units) if isinstance(fit.data, cy.Lifetimes) else 0
+    if asked != 0 and isinstance(fit.data, cy.Lifetimes) and has_intervals(fit.data):
         raise cy.EstimationError(
             "Goodness of fit is not tested, as these records do not show how to draw others like "
             "them. Judge it by the probability plot that --html draws."
         )
-    # With so many parameters, most bootstrap samples need the full search.
-    draws = 199 if fit.model.causes else 999
-    return fit.goodness_of_fit(replications=draws, seed=seed).to_frame()
+    if asked is not None:
+        return asked
+    if units > _MOST_UNITS_DRAWN:
+        raise cy.EstimationError(
+            f"Goodness of fit is not tested, as a bootstrap of {units:,} units is slow. Add "
+            "--goodness 99 to run it."
+        )
+    # With a model for each cause, most bootstrap samples need the full search.
+    return 199 if fit.model.causes or units else 999
 
 
 def _model(data: Observations, request: Request) -> cy.LifetimeModel:

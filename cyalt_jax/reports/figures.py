@@ -74,8 +74,8 @@ def data_figures(analysis: Analysis) -> Iterator[Captioned]:
         yield _drawn(
             partial(cy.plots.lifetimes, fit),
             "Each mark is a record, and is larger if it stands for more units. A line leads up to "
-            "a failure whose time is not known exactly. The fitted model expects nine lives in "
-            "ten to end within the grey bar.",
+            "a failure whose time is not known exactly. Nine times in ten, the fitted model puts "
+            "all of a group's lives within its grey bar.",
         )
     else:
         caption = "Bars are the counts, and diamonds are what the fitted model expects."

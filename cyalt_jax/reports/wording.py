@@ -122,7 +122,7 @@ def _excerpt(rows: pd.DataFrame, total: int, which: str) -> Excerpt:
 
 def in_words(profile: cy.Profile, analysis: Analysis) -> str:
     names = analysis.fits[0].data.design.stress_names or (analysis.unit or "",)
-    if not analysis.fits[0].model._uses_stress and profile == cy.Constant(0):
+    if names == ("",) and not analysis.fits[0].model._uses_stress and profile == cy.Constant(0):
         return "none"
     if analysis.fits[0].data.design.categories:
         return described(profile, analysis.fits[0].data.design)
