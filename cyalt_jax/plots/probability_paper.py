@@ -16,7 +16,6 @@ from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.kernels.life import log_exposure_quantile
 from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.model import on_probability_paper
-from cyalt_jax.model.parameters import unprefixed
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.plots.positions import failed_by, own_points, pooled_points, why_not_by_cause

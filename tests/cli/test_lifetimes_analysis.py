@@ -1,0 +1,160 @@
+"""`cyalt analyze` and the plots on lifetimes. They share one data set, and so its compiled code."""
+
+import json
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import published
+import pytest
+from figure_checks import text_faults
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import EVAPORATOR, PUBLISHED, ROOT, needs_published_data
+
+import cyalt_jax as cy
+from cyalt_jax.reports import analysis
+
+FILE = ROOT / "examples" / "lifetimes.csv"
+STORED = Path(__file__).parent / "fixtures" / "analysis_v2.json"
+USE = {"celsius": 40, "vendor": "A"}
+MODEL = cy.Model(link=cy.Formula("arrhenius(celsius) + vendor"))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cy.fit(cy.read(FILE), beta=0.4, model=MODEL)
+
+
+@pytest.fixture(autouse=True)
+def legible():
+    yield
+    figures = [plt.figure(number) for number in plt.get_fignums()]
+    plt.close("all")
+    assert not any(map(text_faults, figures))
+
+
+def log_scale(fit, celsius, vendor):
+    alpha0, energy, vendor_b, _ = fit.params.values()
+    return alpha0 + energy * 11604.518 / (celsius + 273.15) + vendor_b * (vendor == "B")
+
+
+def test_every_output(cyalt):
+    outputs = "--json", "r.json", "--csv", "tables", "--latex", "r.tex", "--html", "r.html"
+    printed = cyalt("analyze", FILE, "--use", "celsius=40,vendor=A", "--goodness", 0, *outputs)
+    stored, found = (json.loads(path.read_text()) for path in (STORED, Path("r.json")))
+    for key in stored.keys() - {"cyalt_jax", "notes"}:
+        if isinstance(stored[key], list):
+            old, new = pd.DataFrame(stored[key]), pd.DataFrame(found[key])
+            pd.testing.assert_frame_equal(new[list(old)], old, rtol=1e-5)
+        else:
+            assert found[key] == stored[key]
+    assert [row["covariance"] for row in found["fits"]] == ["observed", "expected"]
+
+    records, page = len(cy.read(FILE)), Path("r.html").read_text(encoding="utf-8")
+    for text in (printed, page):
+        assert "observed at beta = 0, and expected above it" in text
+        assert "1 failed at 31 (early)" in text and "celsius = 100, vendor = B" in text
+        assert f"the 10 of {records} records" in text
+    assert page.count("<figure>") == 3 and page.count('class="flagged"') == 1
+    assert len(found["records"]) == len(pd.read_csv("tables/records.csv")) == records
+    latex = Path("r.tex").read_text()
+    assert len(re.findall("& (exact|right) &", latex)) == records and r"\begin{longtable}" in latex
+
+
+def test_the_pooled_plot_is_kaplan_meier_of_the_times_in_use(fit):
+    table = pd.read_csv(FILE)
+    factor = np.exp(log_scale(fit, **USE) - log_scale(fit, table.celsius, table.vendor))
+    times, censored = (table.hours * factor).to_numpy(), (table.status == "censored").to_numpy()
+    curve = stats.ecdf(stats.CensoredData.right_censored(times, censored)).cdf
+    failures = np.unique(times[~censored])
+    middles = (curve.evaluate(failures) + curve.evaluate(failures * (1 - 1e-9))) / 2
+    x, y = cy.plots.probability(fit, at=USE).lines[1].get_data()
+    assert_allclose(x, failures, rtol=1e-6)
+    assert_allclose(y, fit.params["sigma"] * stats.norm.ppf(middles), atol=1e-8)
+
+
+def test_groups_apart_are_named_by_their_categories(fit):
+    points = cy.plots.probability(fit, pooled=False).lines[-1]
+    assert points.get_label() == "celsius = 140, vendor = B"
+    middles = np.unique(stats.rankdata(pd.read_csv(FILE).hours[-7:]) - 0.5) / 7
+    assert_allclose(points.get_ydata(), fit.params["sigma"] * stats.norm.ppf(middles), atol=1e-8)
+
+
+def test_the_outlying_unit_is_ringed_outside_its_range(fit):
+    ax = cy.plots.lifetimes(fit)
+    ((time, row),) = next(c for c in ax.collections if c.get_label() == "Outlying").get_offsets()
+    assert (time, round(row)) == (31, 3)
+    first_failure = fit.params["sigma"] * stats.norm.ppf(1 - 0.95 ** (1 / 7))
+    assert ax.patches[3].get_x() == pytest.approx(np.exp(log_scale(fit, 100, "B") + first_failure))
+
+
+def test_other_plots_work_or_say_why_not(fit):
+    ax = cy.plots.along_beta(fit.data, "sigma", betas=[0.4], model=MODEL)
+    assert ax.lines[0].get_ydata() == pytest.approx([fit.params["sigma"]])
+    ax = cy.plots.stress(fit.data.design, variable=1)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["A", "B"]
+    assert cy.plots.stress(cy.Lifetimes([1] * 90, stresses=range(90)).design).get_legend()
+    for draw, message in (
+        (lambda: cy.plots.counts(fit), "cy.plots.lifetimes"),
+        (lambda: cy.plots.influence(fit.data.design, fit.params, "sigma", model=MODEL), "schedule"),
+        (lambda: cy.plots.probability(fit, cause="wear"), "no causes"),
+        (lambda: cy.plots.along_beta(cy.Lifetimes([2, 3], entry=[0, 1]), "sigma"), "late entry"),
+    ):
+        with pytest.raises(cy.CyaltError, match=message):
+            draw()
+
+
+def test_late_entry_gives_beta_0_and_says_why_once(cyalt):
+    Path("late.csv").write_text("entry,time,status\n0,4,failed\n2,9,failed\n5,12,censored\n")
+    options = "--distribution", "exponential", "--beta", "0.4,auto", "--goodness", 0
+    found = json.loads(cyalt("analyze", "late.csv", *options, "--json", "-"))
+    (row,) = found["estimates"]
+    # The mean is the time at risk for each failure.
+    assert (row["beta"], row["estimate"]) == (0, pytest.approx(np.log(18 / 2)))
+    assert sum("late entry" in note for note in found["notes"]) == 1
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        (["--test", "sigma=1", "--tolerate", 0.1], "--tolerate places outliers in the cells"),
+        (["--loss", "dpd"], "--schedule"),
+        (["--loss", "huber"], "log-time"),
+        (["--goodness", 5], "--goodness"),
+    ],
+)
+def test_what_cannot_apply_is_refused(cyalt, options, message):
+    assert message in cyalt("analyze", FILE, *options, status=1)
+
+
+def test_goodness_of_fit_is_left_out_of_a_large_test(cyalt, fit, monkeypatch):
+    assert analysis._goodness_draws(fit, None) == 199
+    monkeypatch.setattr(analysis, "_MOST_UNITS_DRAWN", 50)
+    assert "56 units is slow" in " ".join(cyalt("analyze", FILE, "--beta", 0.4).split())
+
+
+def test_the_advice_for_a_fine_grid_can_be_followed(cyalt):
+    times = np.linspace(40e3, 55e3, 6)
+    data = cy.Data(
+        EVAPORATOR.design.replace(inspections=times),
+        [[3, 4, 8, 12, 15, 18, 80], [9, 9, 10, 9, 7, 6, 10]],
+    )
+    cy.write(data, "fine.csv")
+    command = "analyze", "fine.csv", "--beta", 0.4, "--goodness", 0, "--json", "-"
+    assert 'Use --loss "log-time"' in " ".join(json.loads(cyalt(*command))["notes"])
+    found = json.loads(cyalt(*command, "--loss", "log-time"))
+    assert (found["version"], found["loss"]) == (1, "log-time")
+    assert "--loss" not in " ".join(found["notes"])
+    wanted = cy.fit(data, beta=0.4, loss="log-time").params
+    assert_allclose([row["estimate"] for row in found["estimates"]], list(wanted.values()))
+
+
+@needs_published_data
+@pytest.mark.parametrize("name", ["cirpack6", "largeball"])
+def test_published_files_match_their_fits(cyalt, name):
+    case = next(case for case in published.CASES if case.file == name)
+    found = json.loads(cyalt(*published.command(case, PUBLISHED / "as_published")))
+    assert not published.misses(published.errors(case, found))
