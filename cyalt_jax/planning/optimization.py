@@ -30,7 +30,7 @@ from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.model.values import Theta, parameter_vector
-from cyalt_jax.planning.power_analysis import require_known_true, wald_effect
+from cyalt_jax.planning.effects import require_known_true, wald_effect
 from cyalt_jax.planning.space import Point, Space, space_of
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
 from cyalt_jax.solver.linalg import only

@@ -4,32 +4,25 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
 from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination, single_epsilon
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
-from cyalt_jax.data.layout import PerCell
+from cyalt_jax.data.hypothesis import Hypothesis, bind
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.hypothesis_tests import require_regular
 from cyalt_jax.inference.loss_checks import LossArgument
-from cyalt_jax.kernels import statistics
-from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.limits import rao_limit, wald_limit
-from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.kernels.tails import squared_norm_tail
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.values import Theta, parameter_vector
+from cyalt_jax.model.values import parameter_vector
+from cyalt_jax.planning.effects import TRUE_NULL, defined, effect_of, require_known_true
 from cyalt_jax.planning.rejections import (
     MOST_MONITORED,
     MOST_UNITS,
@@ -39,18 +32,14 @@ from cyalt_jax.planning.rejections import (
     units_for,
 )
 from cyalt_jax.procedures.runners import Runner
-from cyalt_jax.procedures.testing import run_rao
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.simulation.populations import inspected_population, typical_data
-from cyalt_jax.status import Status, succeeded
 
 _LIMITS: dict[str, Any] = {"wald": compiled_quickly(wald_limit), "rao": compiled_quickly(rao_limit)}
 _tail = compiled_quickly(squared_norm_tail)
 _METHODS = ("simulation", "noncentral", "normal")
 # The standard error of a simulated rate is then at most 0.0065.
 _REPLICATIONS = 6000
-_LARGE_DRAW = 4096
-_TRUE_NULL = "`truth` satisfies the null, so no number of units gives power. Give an alternative."
 _MORE_FAILURES = "More units, or watching them while they are failing, would help."
 
 
@@ -79,7 +68,7 @@ def power(
     require_known_true(planned.model, planned.null, planned.truth)
     _check_method(planned, design, method, _METHODS)
     if not isinstance(design, Monitoring):
-        shift, spread = _effect(planned, design, method)
+        shift, spread = effect_of(planned, design, method)
     if _simulates(method, design, sum(design.units)):
         tally = simulated(planned, design, planned.replications)
         _report_failures(tally, sum(design.units), "count as not rejecting")
@@ -111,10 +100,10 @@ def sample_size(
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
     require_known_true(planned.model, planned.null, planned.truth)
     _check_method(planned, design, method, _METHODS)
-    shift, spread = _effect(planned, design, method)
+    shift, spread = effect_of(planned, design, method)
     critical, units = chdtri(planned.df, planned.level), sum(design.units)
     if shift < 1e-12 * units:
-        raise CyaltError(_TRUE_NULL)
+        raise CyaltError(TRUE_NULL)
     if method == "normal":
         # The root in √factor of factor·shift - critical = z·spread·√factor.
         half = ndtri(power) * spread / 2
@@ -171,32 +160,7 @@ def predicted_level(
     found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
     mean, covariance = _LIMITS[test](planned.problem, bound, population, beta, found.theta)
     critical = chdtri(planned.df, planned.level)
-    return _defined(float(_tail(critical, mean, covariance)), int(found.status))
-
-
-def wald_effect(
-    problem: Problem, null: Null, counts: PerCell, beta: Array, truth: Theta
-) -> tuple[Array, Array]:
-    """K·L, the Wald statistic at the truth, and its standard deviation by the paper's formula."""
-
-    def covariance_at(theta: Theta) -> Array:
-        return expected_covariance(problem, null.full, counts, beta, theta)
-
-    metric = covariance_at(statistics.wald_point(null, truth))
-    shift, slopes = jax.value_and_grad(
-        lambda theta: jnp.sum(statistics.wald_vector(null, theta, metric) ** 2)
-    )(truth)
-    return shift, jnp.sqrt(slopes @ covariance_at(truth) @ slopes)
-
-
-def require_known_true(model: LifetimeModel, null: Null, truth: np.ndarray) -> None:
-    wrong = ~null.full.free & ~np.isclose(null.full.lower, truth, rtol=1e-9, atol=0)
-    if wrong.any():
-        name = list(model.parameters)[int(np.argmax(wrong))]
-        raise CyaltError(
-            f"The null takes {name} as known, but `truth` gives it another value. Make them agree, "
-            "or use cy.simulate to study the mistake."
-        )
+    return defined(float(_tail(critical, mean, covariance)), int(found.status))
 
 
 def _planned(
@@ -238,30 +202,6 @@ def _check_method(
         raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
 
 
-def _effect(planned: PlannedTest, design: Design, method: str) -> tuple[float, float]:
-    """The statistic at the expected counts, and its spread. A hopeless plan raises here."""
-    if isinstance(design, Monitoring):
-        return _rough_effect(planned, design), math.nan
-    runner = typical_data(planned.problem, design, planned.truth)
-    if planned.test == "rao":
-        outcome = run_rao(runner, planned.null, planned.beta)
-        return _defined(float(outcome.statistic), int(outcome.status)), math.nan
-    shift, spread = map(float, runner.apply(wald_effect, planned.null, planned.beta, planned.truth))
-    if method == "normal" and spread == 0:
-        raise CyaltError(_TRUE_NULL)
-    return _defined(shift, Status.CONVERGED), spread
-
-
-def _rough_effect(planned: PlannedTest, design: Monitoring) -> float:
-    """The Wald statistic at the truth, with one large draw's information. A search starts here."""
-    units = sum(design.units)
-    large = design.with_total(max(units, _LARGE_DRAW))
-    runner = typical_data(planned.problem, large, planned.truth)
-    metric = runner.apply(expected_covariance, planned.null.full, planned.beta, planned.truth)
-    vector = np.asarray(runner.map(statistics.wald_vector, (planned.null,), planned.truth, metric))
-    return _defined(float(vector @ vector), Status.CONVERGED) * units / sum(large.units)
-
-
 def _simulates(method: str, design: Design, units: int) -> bool:
     if isinstance(design, Monitoring):
         return True
@@ -281,12 +221,3 @@ def _report_failures(tally: Tally, units: int, treatment: str) -> None:
             f"With {units:,} units, {share:.1%} of the simulated tests had no estimate, "
             f"and {treatment}.{others} {_MORE_FAILURES}"
         )
-
-
-def _defined(value: float, status: int) -> float:
-    if succeeded(status) and not math.isnan(value):
-        return value
-    cause = Status.NOT_IDENTIFIABLE if succeeded(status) else Status(status)
-    raise EstimationError(
-        f"{cause.message} Check that `truth` and the null suit the design's times and stresses."
-    )

@@ -1,0 +1,87 @@
+"""How far the truth is from a null, in the units of a test's statistic."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.kernels import statistics
+from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.sandwich import expected_covariance
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta
+from cyalt_jax.planning.rejections import (
+    PlannedTest,
+)
+from cyalt_jax.procedures.testing import run_rao
+from cyalt_jax.simulation.populations import typical_data
+from cyalt_jax.status import Status, succeeded
+
+# The units in the draw that stands in for a monitoring's expected data.
+_LARGE_DRAW = 4096
+TRUE_NULL = "`truth` satisfies the null, so no number of units gives power. Give an alternative."
+
+
+def effect_of(planned: PlannedTest, design: Design, method: str) -> tuple[float, float]:
+    """The statistic at the expected counts, and its spread. A hopeless plan raises here."""
+    if isinstance(design, Monitoring):
+        return _rough_effect(planned, design), math.nan
+    runner = typical_data(planned.problem, design, planned.truth)
+    if planned.test == "rao":
+        outcome = run_rao(runner, planned.null, planned.beta)
+        return defined(float(outcome.statistic), int(outcome.status)), math.nan
+    shift, spread = map(float, runner.apply(wald_effect, planned.null, planned.beta, planned.truth))
+    if method == "normal" and spread == 0:
+        raise CyaltError(TRUE_NULL)
+    return defined(shift, Status.CONVERGED), spread
+
+
+def _rough_effect(planned: PlannedTest, design: Monitoring) -> float:
+    """The Wald statistic at the truth, with one large draw's information. A search starts here."""
+    units = sum(design.units)
+    large = design.with_total(max(units, _LARGE_DRAW))
+    runner = typical_data(planned.problem, large, planned.truth)
+    metric = runner.apply(expected_covariance, planned.null.full, planned.beta, planned.truth)
+    vector = np.asarray(runner.map(statistics.wald_vector, (planned.null,), planned.truth, metric))
+    return defined(float(vector @ vector), Status.CONVERGED) * units / sum(large.units)
+
+
+def wald_effect(
+    problem: Problem, null: Null, counts: PerCell, beta: Array, truth: Theta
+) -> tuple[Array, Array]:
+    """K·L, the Wald statistic at the truth, and its standard deviation by the paper's formula."""
+
+    def covariance_at(theta: Theta) -> Array:
+        return expected_covariance(problem, null.full, counts, beta, theta)
+
+    metric = covariance_at(statistics.wald_point(null, truth))
+    shift, slopes = jax.value_and_grad(
+        lambda theta: jnp.sum(statistics.wald_vector(null, theta, metric) ** 2)
+    )(truth)
+    return shift, jnp.sqrt(slopes @ covariance_at(truth) @ slopes)
+
+
+def require_known_true(model: LifetimeModel, null: Null, truth: np.ndarray) -> None:
+    wrong = ~null.full.free & ~np.isclose(null.full.lower, truth, rtol=1e-9, atol=0)
+    if wrong.any():
+        name = list(model.parameters)[int(np.argmax(wrong))]
+        raise CyaltError(
+            f"The null takes {name} as known, but `truth` gives it another value. Make them agree, "
+            "or use cy.simulate to study the mistake."
+        )
+
+
+def defined(value: float, status: int) -> float:
+    if succeeded(status) and not math.isnan(value):
+        return value
+    cause = Status.NOT_IDENTIFIABLE if succeeded(status) else Status(status)
+    raise EstimationError(
+        f"{cause.message} Check that `truth` and the null suit the design's times and stresses."
+    )
