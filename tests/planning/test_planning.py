@@ -7,7 +7,7 @@ from claims import paper_study
 from claims.paper_study import early
 from claims.planning import log_median_variance, real_power
 from panel import PANEL, ovens
-from scipy import stats
+from scipy import optimize, stats
 from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PILOT, THETA, vector
 
 import cyalt_jax as cy
@@ -183,3 +183,18 @@ def test_an_optimised_design_keeps_its_limits_and_its_promise():
     assert best.efficiency > 2
     simulated = log_median_variance(design, PILOT, 0.4, 4000)
     assert simulated == pytest.approx(best.value, rel=0.1)
+
+
+def test_a_plan_for_the_log_time_loss():
+    def variance(times):
+        surviving = np.exp(-np.array(times) / np.exp(3))
+        p = -np.diff([1, *surviving, 0])
+        scores = np.diff([0, *(surviving * np.log(surviving)), 0]) / p
+        effects = scores * np.sqrt(p / [1, *np.minimum(np.diff(np.log(times)), 1), 1])
+        return (p @ effects**2 - (p @ effects) ** 2) / (p @ (effects * scores)) ** 2 / 100
+
+    design, model = cy.Design([0], [10, 12, 40], [100]), cy.Model(cy.Exponential(), cy.NoStress())
+    options = {"beta": 0.5, "model": model, "loss": "log-time"}
+    best = cy.optimize_design(design, {"alpha0": 3}, criterion="d", inspections=(1, 60), **options)
+    least = optimize.minimize(variance, [8, 20, 40], method="Nelder-Mead").fun
+    np.testing.assert_allclose([best.value, variance(best.design.inspections[0])], least, rtol=1e-4)

@@ -235,3 +235,13 @@ def test_what_a_monitored_study_cannot_do_is_refused():
     limited = cy.Model(cy.LimitedFailure(cy.Exponential()), cy.NoStress())
     with pytest.raises(cy.CyaltError, match="never fail"):
         study(truth=dict.fromkeys(limited.parameters, 0.5), model=limited)
+
+
+def test_causes_are_drawn_in_proportion_to_their_rates():
+    model, truth = cy.CompetingRisks({"a": MODEL, "b": MODEL}), {"a_alpha0": 3.0, "b_alpha0": 4.0}
+    drawn = cy.draw_lifetimes(TYPE_II, truth, replications=200, model=model)
+    a, b = (sum(int(data.causes[name].sum()) for data in drawn) for name in "ab")
+    assert a + b == 200 * sum(FAILURES)
+    assert stats.binomtest(a, a + b, 1 / (1 + np.exp(-1))).pvalue > 0.01
+    pooled = cy.fit_many(TYPE_II, drawn[:1], beta=0, model=MODEL).params["alpha0"]
+    np.testing.assert_allclose(pooled, np.log(drawn[0].lower.sum() / sum(FAILURES)), rtol=1e-8)
