@@ -81,7 +81,12 @@ def simulate(
 
 @app.command()
 def analyze(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Counts, as CSV, TSV or xlsx.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE", help="A CSV, TSV, xlsx, xls or ods file; - for standard input."
+        ),
+    ],
     distribution: Annotated[
         str,
         _option(
@@ -190,8 +195,9 @@ def analyze(
         "decimal": decimal,
         "encoding": encoding,
         "sheet": sheet,
+        "cumulative": cumulative,
+        "start_date": start_date,
     }
-    reading |= {"cumulative": cumulative, "start_date": start_date}
     request = Request(
         distribution=distribution,
         link=link,

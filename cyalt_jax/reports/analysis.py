@@ -15,6 +15,7 @@ from cyalt_jax.inference.arguments import Beta, checked_beta
 from cyalt_jax.inference.observations import Observations, has_intervals
 from cyalt_jax.io import parsing
 from cyalt_jax.io.formula_names import respelt, variables_in
+from cyalt_jax.io.reader import Reading, reading_of
 from cyalt_jax.io.use_text import use_condition
 from cyalt_jax.reports.life import life_table
 from cyalt_jax.reports.messages import in_command_terms
@@ -73,7 +74,7 @@ def data_from(
     options: Mapping[str, Any],
     codes: Sequence[str] | None = None,
     link: str | None = None,
-) -> Any:
+) -> Reading:
     def one_or_each(values: list[Any]) -> Any:
         return values[0] if len(values) == 1 else values or None
 
@@ -86,7 +87,7 @@ def data_from(
             values.setdefault(key.strip(), []).append(value.strip())
         return values
 
-    return cy.read(
+    return reading_of(
         file,
         schedule=one_or_each([parsing.numbers([text], "--schedule") for text in schedule or ()]),
         stresses=one_or_each([parsing.profile(text) for text in stresses or ()]),
@@ -97,19 +98,19 @@ def data_from(
     )
 
 
-def analysed(file: Path, read: Callable[[], Observations], request: Request) -> Analysis:
+def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Analysis:
     """Warnings become the analysis's notes, so that every output carries them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cy.CyaltWarning)
-        analysis = _analysis(file.name, read(), request)
+        analysis = _analysis("standard input" if str(file) == "-" else file.name, read(), request)
     # A report is passed on, so it names the file but not the folders above it.
     messages = [*(str(w.message).replace(str(file), file.name) for w in caught), *analysis.notes]
     analysis.notes[:] = dict.fromkeys(map(in_command_terms, messages))
     return analysis
 
 
-def _analysis(source: str, data: Observations, request: Request) -> Analysis:
-    data, loss, refusal = settled(data, request.loss)
+def _analysis(source: str, reading: Reading, request: Request) -> Analysis:
+    data, loss, refusal = settled(reading.data, request.loss)
     model = _model(data, request)
     unit = parsing.temperature_unit(data.design, request.unit)
     known = parsing.assignments(request.known, "--known")
@@ -152,6 +153,7 @@ def _analysis(source: str, data: Observations, request: Request) -> Analysis:
     # That of lifetimes can differ from one beta to the next.
     columns += ["covariance"] if isinstance(data, cy.Lifetimes) else []
     tables = {
+        "columns": pd.DataFrame(reading.columns, columns=["column", "role"]),
         **data_tables(diagnosis),
         "estimates": _by_beta(fits, lambda fit: fit.to_frame(confidence=request.confidence)),
         "fits": pd.DataFrame(

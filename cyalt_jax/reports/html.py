@@ -156,6 +156,7 @@ def _sections(analysis: Analysis) -> Iterator[str]:
 
 def _data_section(analysis: Analysis) -> Iterator[str]:
     yield "<h2>The data, as understood</h2>"
+    yield table_of(analysis.tables["columns"])
     yield from _excerpt(groups_in_words(analysis))
     yield from starmap(figure_of, data_figures(analysis))
     rows, remark = rows_in_words(analysis)

@@ -46,7 +46,8 @@ def data_tables(diagnosis: cy.Diagnosis) -> dict[str, pd.DataFrame]:
         rows.loc[np.isfinite(rows["upper"]) & (rows["cause"] == ""), "cause"] = "unknown"
     design = data.design
     if isinstance(data, cy.Data):
-        return {"groups": design.to_frame(), "cells": rows}
+        table = design.to_frame().assign(failures=failures_by_group(data)[0])
+        return {"groups": table, "cells": rows}
     groups = {
         "group": design.labels,
         "stress": [described(profile, design) for profile in design.stresses],

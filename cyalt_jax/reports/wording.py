@@ -27,6 +27,7 @@ def headings(confidence: float) -> dict[str, str]:
     """Every table that an analysis can have, in order."""
     limits = f"with {100 * confidence:g}% limits"
     return {
+        "columns": "The columns, as understood",
         "groups": "The groups, as understood",
         "cells": "The counts, as understood, against a robust fit",
         "records": "The records, as understood, against the most robust fit",
@@ -98,6 +99,7 @@ def groups_in_words(analysis: Analysis) -> Excerpt:
     shown = len(table) if len(table) <= _MOST_GROUPS else _EXCERPT
     stresses = [in_words(profile, analysis) for profile in design.stresses[:shown]]
     rows = table.head(shown).assign(stress=stresses).drop(columns="withdrawals", errors="ignore")
+    rows.insert(rows.columns.get_loc("units") + 1, "failures", rows.pop("failures"))
     return _excerpt(rows, len(table), f"first {shown} of {len(table):,} groups")
 
 

@@ -1,5 +1,6 @@
 """`cyalt analyze`."""
 
+import io
 import json
 import os
 import re
@@ -32,6 +33,16 @@ def test_the_json_is_as_in_version_1(cyalt):
             assert found[key] == stored[key]
 
 
+def test_the_columns_and_groups_of_piped_counts_are_shown(cyalt, monkeypatch):
+    table = pd.read_csv(COUNTS).rename(columns={"count": "Broken"}).assign(Operator=range(14))
+    monkeypatch.setattr("sys.stdin", io.StringIO(table.to_csv(index=False)))
+    printed = cyalt("analyze", "-", "--columns", "count=Broken", "--goodness", 0)
+    assert re.search(r"Broken +count\n *Operator +left out", printed)
+    assert re.search(r" 140 +122 ", printed) and "--columns ignore=Operator" in " ".join(
+        printed.split()
+    )
+
+
 def test_options_reach_the_library(cyalt):
     options = "--beta", "auto", "--known", "sigma=0.16", "--test", "alpha1=-0.7", "--tolerate", 0.02
     found = json.loads(cyalt("analyze", COUNTS, *options, "--json", "-"))["tests"][1]
@@ -56,6 +67,7 @@ def test_labels_stay_text_in_every_output(cyalt):
     cyalt("analyze", "lab.csv", *FULL, "--html", "r.html", "--latex", "r.tex", "--csv", "tables")
     page, latex = (Path(name).read_text(encoding="utf-8") for name in ("r.html", "r.tex"))
     assert "<script" not in page and "&lt;script&gt;" in page
+    assert "<td>lower</td><td>lower</td>" in page and ">Failures</th>" in page
     assert page.count('class="flagged"') == 1 and "outlying counts" in page
     assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
     assert r"\input" not in latex and r"\$\textbackslash{}input\{x\}\_50\%\&\$" in latex
