@@ -90,24 +90,11 @@ def _records(data: Data | Lifetimes) -> list[dict[str, Any]]:
 
 
 def _lifetime_cells(data: Lifetimes) -> dict[str, np.ndarray]:
-    """The records, and one with no units for each cause from which none failed."""
     causes = np.full(len(data), "", object)
     for name, failures in data.causes.items():
         causes[failures > 0] = name
-    unseen = [name for name, failures in data.causes.items() if not failures.any()]
-    end = 2 * data.design.inspections[0][-1]
-    columns: dict[str, tuple[np.ndarray, Any]] = {
-        "group": (data.group, 0),
-        "entry": (data.entry, 0.0),
-        "lower": (data.lower, end),
-        "upper": (data.upper, end),
-        "count": (data.counts, 0),
-    }
-    return {
-        name: np.append(column, np.full(len(unseen), filler))
-        for name, (column, filler) in columns.items()
-        if name != "entry" or column.any()
-    } | {"cause": np.append(causes, np.array(unseen, object))}
+    cells = {"group": data.group, "lower": data.lower, "upper": data.upper, "count": data.counts}
+    return cells | {"cause": causes} | ({"entry": data.entry} if data.entry.any() else {})
 
 
 def _variable_stresses(design: Design, *, any_order: bool) -> list[dict[str, Any]]:
