@@ -31,6 +31,7 @@ if __name__ == "__main__":
         levels.bootstrap,
         planning.design,
         lifetimes.censoring,
+        lifetimes.fixed_failures,
         lifetimes.fine_grid,
         lifetimes.batches_of_lifetimes,
         lifetimes.checks_of_lifetimes,

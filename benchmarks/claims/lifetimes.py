@@ -51,6 +51,22 @@ def censoring() -> None:
         report_range(f"{name}, {family}: coverage", coverages, least=0.935, most=0.965)
 
 
+def fixed_failures() -> None:
+    """An end that is itself a failure leaves a bias of order 1 / n in each group."""
+    model = MODELS["Weibull"]
+    for units in (200, 20_000):
+        plan = schemes(units)["fixed failures"]
+        drawn = cy.draw_lifetimes(plan, TRUTH, replications=1000, model=model)
+        for beta in (0, 0.4, 1):
+            fits = cy.fit_many(plan, drawn, beta=beta, model=model, start=TRUTH)
+            errors = estimates_of(fits) - THETA
+            bias = np.abs(errors.mean(0) / errors.std(0)).max()
+            most = 3 / np.sqrt(len(errors)) if units > 200 else None
+            report(
+                f"{units} units, beta = {beta}: largest bias in standard errors", bias, most=most
+            )
+
+
 def fine_grid() -> None:
     """Half of the hottest group survives, and 5% of it fails within the first 1% of the test."""
     model = cy.Model(cy.Weibull(), cy.Arrhenius(unit="celsius"))

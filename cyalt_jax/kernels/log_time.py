@@ -25,8 +25,6 @@ from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.solver.linalg import Matrix, diagonal, eliminate
 
 _LOG_UNDERFLOW = -690.0
-# The log of a density with a spread of less than half a percent in life.
-_LOG_SPIKE = 4.5
 # From this beta up, a record whose density has underflowed has no weight to speak of.
 _BETA_THAT_IGNORES_UNDERFLOW = 0.05
 
@@ -118,10 +116,6 @@ class LogTimeSample(RecordSample):
         return jnp.minimum(
             weights / jnp.exp(self.beta * jnp.where(self.records.exact, highest, 0)), 1
         )
-
-    def has_collapsed(self, theta: Theta) -> Array:
-        logs = self.log_densities(named(self.model, theta))
-        return (self.beta > 0) & (logs.max() > _LOG_SPIKE)
 
     def _outcomes(self, p: Named) -> Outcomes:
         model, layout, records = self.model, self.layout, self.records

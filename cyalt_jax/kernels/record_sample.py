@@ -13,7 +13,10 @@ from cyalt_jax.kernels.estimating import Problem, Sample, counted_sample
 from cyalt_jax.kernels.losses import DPD
 from cyalt_jax.model.hazard_rates import Reading, read_at
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.values import Named
+from cyalt_jax.model.values import Named, Theta, named
+
+# A density in log time this high has a spread of less than half a percent in life.
+_SPIKE = 90.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,10 @@ class RecordSample(Sample):
         """The losses use the density of log time, which is t times that of time."""
         lower, _, counts, _ = self.records
         return -jnp.sum(counts * jnp.log(jnp.where(self.records.exact, lower, 1.0)))
+
+    def has_collapsed(self, theta: Theta) -> Array:
+        hazard, rate, _ = self.read(named(self.model, theta), self.last_seen)
+        return jnp.any(self.records.exact & (rate * jnp.exp(-hazard) > _SPIKE))
 
     def as_counts(self) -> Sample:
         """Each record as a group, inspected once, that has failed up to its plotting position."""

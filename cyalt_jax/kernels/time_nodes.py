@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.kernels.life import bisect
+from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.lifetime import LifetimeModel, Times
 from cyalt_jax.model.model import Model, layout_under, on_probability_paper
 from cyalt_jax.model.profile_base import Profile
@@ -18,7 +19,7 @@ from cyalt_jax.model.values import Named
 NODES_PER_PANEL = 5
 # The panels' edges, as logits of the share that has failed.
 _EDGES = np.array([-26, -15, -9, -5.3, -2.8, -1, 0.6, 2.2, 4.5, 9, 21])
-_STEPS = 22
+_STEPS, _CUT_PANELS = 22, 8
 # Beyond this log time from the data, a unit that still works is taken never to fail.
 _FOREVER = 60.0
 
@@ -51,25 +52,36 @@ def panel_edges(
         top = log_times_at(model, p, profile, jnp.asarray(_EDGES[-1:]), near, _STEPS)
         last = jnp.minimum(last, top[0])
         failing = -jnp.expm1(-model._hazards(p, profile, jnp.exp(last)[None]))
-        positions = np.arange(0, len(_EDGES) - 1, 1 / _panels_per_edge(model))
+        positions = np.arange(0, len(_EDGES) - 1, 1 if on_probability_paper(model) else 0.5)
         shares = failing / (1 + np.exp(-np.interp(positions, np.arange(len(_EDGES)), _EDGES)))
         edges = log_times_at(model, p, profile, -jnp.log1p(-shares), near, _STEPS)
         edges = jnp.append(edges, last)
     # The density jumps where the stress does.
     breaks = jnp.log(jnp.asarray([*profile._jumps(), *profile.breaks], float))
-    first, last = edges[0], jnp.minimum(last, edges[-1])
-    # A test that ends before the first edge still has survivors at its own end.
-    ends = jnp.minimum(ends, last)
-    return jnp.sort(
-        jnp.clip(jnp.concatenate([edges, breaks, ends[:-1]]), first, jnp.maximum(first, last))
-    ), ends
+    # A test that ends before the first edge has no panels, but still has its survivors.
+    ends, last = jnp.minimum(ends, edges[-1]), jnp.clip(last, edges[0], edges[-1])
+    edges = jnp.sort(jnp.clip(jnp.concatenate([edges, breaks, ends[:-1]]), edges[0], last))
+    if isinstance(model, Model) and len(model.distribution.parameters) > 1:
+        edges = _refined(model, p, profile, edges)
+    return edges, ends
 
 
-def _panels_per_edge(model: LifetimeModel) -> int:
-    """More for a density of unknown form, and most for one that may have two peaks."""
-    if on_probability_paper(model):
-        return 1
-    return 4 if isinstance(model, Model) and not model.varying else 2
+def _refined(model: LifetimeModel, p: Named, profile: Profile, edges: Array) -> Array:
+    """Between two peaks the quantiles lie far apart. So the worst panels are cut into four."""
+    cuts = np.array([0.25, 0.5, 0.75])
+
+    def cut_worst(_: int, edges: Array) -> Array:
+        nodes, widths = nodes_between(edges)
+        hazard, rate, _shares = read_at(model, p, profile, jnp.exp(jnp.append(edges, nodes)), False)
+        density = (rate * jnp.exp(-hazard))[len(edges) :].reshape(nodes.shape)
+        errors = jnp.sum(density * widths, 1) + jnp.diff(jnp.exp(-hazard[: len(edges)]))
+        worst = jnp.argmax(jnp.nan_to_num(jnp.abs(errors)))
+        added = edges[worst] + cuts * (edges[worst + 1] - edges[worst])
+        return jnp.sort(jnp.append(edges[: -len(cuts)], added))
+
+    # Copies of the last edge hold the places of the new ones.
+    spare = jnp.pad(edges, (0, _CUT_PANELS * len(cuts)), "edge")
+    return jax.lax.fori_loop(0, _CUT_PANELS, cut_worst, spare)
 
 
 def nodes_between(edges: Float[Array, " edge"]) -> tuple[Array, Array]:

@@ -137,6 +137,25 @@ def test_the_bootstrap_matches_the_exact_law_of_a_normal_sample_and_finds_a_wron
     assert cy.fit(wrong_oven, beta=0, model=MODEL).goodness_of_fit(replications=199).pvalue < 0.02
 
 
+def test_the_empirical_covariance_is_whites():
+    fit = cy.fit(censored(LIVES, np.inf), beta=0, model=MODEL, covariance="empirical")
+    terms = np.column_stack([np.ones(40), INVERSE_KT])
+    pulls = np.linalg.pinv(terms) * (np.log(LIVES) - terms @ vector(fit.params)[:2])
+    assert_allclose(fit.cov[:2, :2], pulls @ pulls.T, rtol=1e-6)
+
+
+def test_overlapping_intervals_are_bootstrapped_by_random_weights():
+    rng, model = np.random.default_rng(0), cy.Model(cy.Exponential(), cy.NoStress())
+    lower = rng.exponential(50, 100)
+    fit = cy.fit(cy.Lifetimes(lower, lower + 2), beta=0, model=model)
+    assert fit.params["alpha0"] == pytest.approx(np.log(2 / np.log1p(2 / lower.mean())))
+    limits = fit.interval("alpha0", method="percentile")
+    means = rng.dirichlet(np.ones(100), 20000) @ lower + 1
+    assert_allclose(
+        [limits.lower, limits.upper], np.log(np.quantile(means, [0.025, 0.975])), atol=0.02
+    )
+
+
 def test_many_records_give_the_closed_form_of_an_exponential_sample():
     lives = np.random.default_rng(0).exponential(50, 3000)
     fit = cy.fit(
@@ -195,5 +214,6 @@ def test_what_needs_cells_says_so():
 def test_lifetimes_with_no_estimate_say_why():
     with pytest.raises(cy.EstimationError, match="no failures"):
         cy.fit(censored(LIVES, 1.0), beta=0.4, model=MODEL)
-    with pytest.raises(cy.EstimationError, match="tie because they were rounded"):
-        cy.fit(censored(np.exp(-12 + 0.8 * INVERSE_KT), np.inf), beta=0.4, model=MODEL)
+    for beta in (0, 0.4):
+        with pytest.raises(cy.EstimationError, match="tie because they were rounded"):
+            cy.fit(censored(np.exp(-12 + 0.8 * INVERSE_KT), np.inf), beta=beta, model=MODEL)

@@ -11,8 +11,9 @@ from cyalt_jax.data.records import as_records, fields_of, thinned
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.kernels.censoring import censoring_of
 from cyalt_jax.kernels.diagnostics import divergence_at, loglik_at
-from cyalt_jax.kernels.estimating import cells_at, observed_sensitivity, sensitivity
+from cyalt_jax.kernels.estimating import cells_at, observed_sensitivity, score, sensitivity
 from cyalt_jax.kernels.samples import sample_of
+from cyalt_jax.runtime.compiled import compiled
 
 WEIBULL = cy.Model(cy.Weibull())
 THETA = np.array([2.0, -1.0, 0.6])
@@ -129,6 +130,14 @@ def test_causes_have_their_own_densities_and_unknown_ones_the_total():
     assert at_theta(loglik_at, mixed, model, theta) == pytest.approx(expected, abs=1e-6)
 
 
+def test_two_narrow_peaks_far_apart_are_integrated():
+    model = cy.Model(cy.Mixture(cy.LogNormal(), cy.LogNormal()), cy.NoStress())
+    # At beta = 1 the integral is that of two squared normal densities, which do not overlap.
+    squares = (0.9**2 / 0.3 + 0.1**2 / 0.1) / (2 * np.sqrt(np.pi))
+    found = at_theta(divergence_at, cy.Lifetimes([1.0]), model, [0, 0.3, 0.1, 0.001, 0.1], 1.0)
+    assert found == pytest.approx(divergence(squares, 0.9 * stats.norm.pdf(0, 0, 0.3), 1), abs=1e-6)
+
+
 def test_a_cure_fraction_survives_for_ever():
     model, life = cy.Model(cy.LimitedFailure(cy.Weibull())), weibull_at(0)
     times = np.array([1.0, 4, 9])
@@ -157,6 +166,22 @@ def test_varied_censoring_follows_the_groups_own_estimate_and_then_the_pooled_on
     seen = np.where(censored, life.sf(data.lower), data.lower * life.pdf(data.lower))
     found = at_theta(divergence_at, data, WEIBULL, THETA, 0.5)
     assert found == pytest.approx(divergence(expected, seen, 0.5), abs=1e-6)
+
+
+def test_staggered_groups_of_one_have_an_unbiased_score_with_the_stated_variability():
+    datasets = [staggered(np.linspace(0, 1, 40), seed)[0] for seed in range(500)]
+    problem = runner_for(datasets[0], WEIBULL, "log-time").problem
+
+    def score_and_variability(records):
+        sample = sample_of(problem, records, 1.0)
+        cells = cells_at(THETA, sample)
+        return score(cells, sample), sample.variability(cells)
+
+    records = np.stack([as_records(data, ())[1] for data in datasets])
+    scores, variability = compiled(lambda rows: jax.lax.map(score_and_variability, rows))(records)
+    spread = np.std(scores, 0)
+    assert (np.abs(np.mean(scores, 0)) < 3 * spread / np.sqrt(500)).all()
+    assert_allclose(np.sqrt(np.diag(variability.mean(0)) / 40), spread, rtol=3 / np.sqrt(1000))
 
 
 def test_only_a_large_group_that_failed_completely_counts_as_uncensored():
