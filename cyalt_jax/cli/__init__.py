@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from cyalt_jax.cli.commands import app
+from cyalt_jax.cli.interrupt import stopped_by_interrupt
 from cyalt_jax.errors import CyaltError, CyaltWarning
 from cyalt_jax.reports.messages import in_command_terms
+from cyalt_jax.runtime.memory import shortage_explained
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -29,7 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.simplefilter("always", CyaltWarning)
         warnings.showwarning = show_once
         try:
-            app(arguments, prog_name="cyalt")
+            given = sys.argv[1:] if arguments is None else arguments
+            with stopped_by_interrupt(given), shortage_explained():
+                app(arguments, prog_name="cyalt")
         except CyaltError as error:
             print(f"Error: {in_command_terms(str(error))}", file=sys.stderr)
             sys.exit(1)

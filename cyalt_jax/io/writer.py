@@ -42,7 +42,7 @@ def write(data: Data | Lifetimes, path: str | os.PathLike[str]) -> None:
             f"Cannot write {path}: the data would not read back the same. Use simpler labels, or "
             "write .csv."
         )
-    write_atomically(os.path.expanduser(path), content)
+    write_atomically(path, content)
 
 
 def _content(records: list[dict[str, Any]], suffix: str) -> bytes:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax import __version__
-from cyalt_jax.atomic import write_atomically
+from cyalt_jax.atomic import expanded, write_atomically
 from cyalt_jax.errors import CyaltError
 
 FORMAT_VERSION = 1
@@ -35,7 +35,7 @@ def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[st
 def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays. The zip's checksums expose any damage."""
     try:
-        with open(path, "rb") as file:
+        with open(expanded(path), "rb") as file:
             with zipfile.ZipFile(file) as archive:
                 if archive.testzip() is not None:
                     raise ValueError("checksum")
