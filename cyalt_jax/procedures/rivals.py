@@ -23,7 +23,7 @@ from cyalt_jax.status import succeeded
 # Just below the least strain at which simulations showed a rival, for 1, 2 and more parameters.
 _LIMITS = (0.7, 2.0, 3.3)
 _LIMIT_WITH_SEVERAL_SHAPES = 2.0
-_LIMIT_FOR_RECORDS = 0.25
+_LIMIT_FOR_RECORDS = 0.55
 
 
 def covariance_and_doubt(
