@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cyalt_jax.data.counts import require_same_causes
 from cyalt_jax.data.design import apportion
-from cyalt_jax.data.layout import Layout, of_groups
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.regrouping import of_groups
 
 Records = Float[Array, "record field"]
 PerRecord = Float[Array, " record"]

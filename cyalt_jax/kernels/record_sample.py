@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import along_profiles, inspected_at, with_causes
+from cyalt_jax.data.layout import along_profiles, with_causes
 from cyalt_jax.data.records import NO_CAUSE, Fields, PerRecord, RecordLayout
+from cyalt_jax.data.regrouping import inspected_at
 from cyalt_jax.kernels.censoring import survival_before
 from cyalt_jax.kernels.estimating import Problem, Sample, counted_sample
 from cyalt_jax.kernels.losses import DPD

@@ -8,8 +8,9 @@ from jaxtyping import Array
 from scipy.special import logit
 
 from cyalt_jax.data.design import cell_table
-from cyalt_jax.data.layout import Layout, along_profiles, failed_shares, of_groups
+from cyalt_jax.data.layout import Layout, along_profiles, failed_shares
 from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.regrouping import of_groups
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.observations import Observations, has_intervals

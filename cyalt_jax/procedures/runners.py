@@ -26,8 +26,9 @@ from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
+from cyalt_jax.procedures.large_samples import lowest_minimum
 from cyalt_jax.procedures.rivals import covariance_and_doubt
-from cyalt_jax.procedures.search import SCORING, Solver, descend, lowest_minimum
+from cyalt_jax.procedures.search import SCORING, Solver, descend
 from cyalt_jax.procedures.starts import metric_at
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.compiled import built_once, compiled, compiled_quickly

@@ -1,20 +1,18 @@
 """The minimum divergence estimate: a descent from one start, and a search from many."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.data.records import RecordLayout, thinned
 from cyalt_jax.kernels import estimating
 from cyalt_jax.kernels.estimating import Problem, Sample
-from cyalt_jax.kernels.samples import sample_of, work_per_fit
+from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -30,17 +28,15 @@ from cyalt_jax.status import Status, succeeded
 
 SOLVERS = ("scoring", *lbfgs.MINIMISERS)
 
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 # Most descents take a dozen steps. Only the lowest is followed to the end, however long it takes.
-_SCOUTING_STEPS, _FINAL_STEPS = 24, 150
+_SCOUTING_STEPS, FINAL_STEPS = 24, 150
 _SAME_MINIMUM = 1e-9
 _WORST = 1e100
 # A line search cannot resolve a minimum as finely as scoring can.
 _LBFGS_TOLERANCE, _JUDGING_STEPS = 1e-5, 4
 # One run of L-BFGS counts for this many scoring steps.
 _STEPS_PER_ROUND = 5
-# Records in a thinned sample; and the most cells that the search takes on if that misleads.
-_THINNED, _MOST_TO_SEARCH = 256, 200_000
 
 
 @jax.tree_util.register_static
@@ -87,10 +83,10 @@ def estimate(
     box = _box(model, region, metrics[0])
 
     def next_round(search: _Search) -> _Search:
-        steps = jnp.where(search.patience > 0, _SCOUTING_STEPS, _FINAL_STEPS)
+        steps = jnp.where(search.patience > 0, _SCOUTING_STEPS, FINAL_STEPS)
 
         def run(x: Point, metric: Matrix) -> Descent:
-            return descend(sample, solver, region, x, metric, _TOLERANCE, steps)
+            return descend(sample, solver, region, x, metric, TOLERANCE, steps)
 
         new, old = vmap_lanes(run)(search.points, metrics), search.kept
         first, margin = search.rounds == 0, _SAME_MINIMUM * new.scale
@@ -124,30 +120,6 @@ def estimate(
     best = jax.tree.map(lambda leaf: leaf[jnp.argmin(_rank(search.kept))], search.kept.estimate)
     runaway = (best.status == Status.NOT_IDENTIFIABLE) & search.identified
     return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
-
-
-def lowest_minimum(
-    problem: Problem, solver: Solver, region: Region, counts: Any, beta: Any, start: Any
-) -> Estimate:
-    """`estimate`. Many records are thinned for the search, and all serve a last descent."""
-    layout, traced = problem.layout, any(isinstance(x, jax.core.Tracer) for x in (counts, beta))
-    if not isinstance(layout, RecordLayout) or len(counts) <= 2 * _THINNED or traced:
-        return estimate(problem, solver, region, counts, beta, start)
-    layout, few = thinned(layout, np.asarray(counts), _THINNED)
-    rough = estimate(problem._replace(layout=layout), solver, region, few, beta, start)
-    found = _finish(problem, solver, region, counts, beta, rough.theta)
-    if succeeded(found.status) or work_per_fit(problem) > _MOST_TO_SEARCH:
-        return found
-    return estimate(problem, solver, region, counts, beta, start)
-
-
-@compiled
-def _finish(
-    problem: Problem, solver: Solver, region: Region, counts: Array, beta: ArrayLike, start: Theta
-) -> Estimate:
-    sample, x = sample_of(problem, counts, beta), to_point(problem.model, start)
-    metric = metric_at(problem.model, x, problem.layout)
-    return descend(sample, solver, region, x, metric, _TOLERANCE, _FINAL_STEPS).estimate
 
 
 def descend(

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.contamination import CLEAN, Contamination, affected_groups, single_epsilon
-from cyalt_jax.data.layout import Layout, along_profiles, of_groups
+from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.monitoring import Monitoring, PerGroup, ending_at
 from cyalt_jax.data.records import record_layout
+from cyalt_jax.data.regrouping import of_groups
 from cyalt_jax.data.replications import DrawnLifetimes, bins_for, group_of_units
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.kernels.monitored import MonitoredPopulation, Source
