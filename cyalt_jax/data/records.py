@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -43,6 +44,10 @@ class Fields(NamedTuple):
     @property
     def survived(self) -> Bool[Array, " record"]:
         return self.upper == np.inf
+
+    @property
+    def last_seen(self) -> PerRecord:
+        return jnp.where(self.survived, self.lower, self.upper)
 
 
 def fields_of(records: Any) -> Fields:

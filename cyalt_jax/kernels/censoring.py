@@ -64,7 +64,7 @@ def _product_limit(
 
 def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     """The estimate, with the times in each bin replaced by two that have the same three moments."""
-    last_seen = jnp.log(jnp.where(records.survived, records.lower, records.upper))
+    last_seen = jnp.log(records.last_seen)
     # Among ties the failures leave first, so a unit that fails at the end is not watched beyond it.
     order = jnp.lexsort((records.survived, last_seen))
     times, counts, censored = last_seen[order], records.count[order], records.survived[order]

@@ -55,7 +55,7 @@ class LikelihoodSample(RecordSample):
         """Hazards count from entry, which conditions on survival until then."""
         records, layout = self.records, self.layout
         exact, entry = records.exact, 0.0 if layout.entry is None else layout.entry
-        at_end = self.read(p, self.last_seen)
+        at_end = self.read(p, self.records.last_seen)
         at_lower = self.hazard_at(p, records.lower) if layout.has_intervals else at_end.hazard
         survived = jnp.where(records.lower > entry, at_lower - self.hazard_at(p, layout.entry), 0.0)
         loglik = jnp.log(jnp.where(exact, at_end.rate, 1.0)) - survived
@@ -75,7 +75,9 @@ class LikelihoodSample(RecordSample):
             excess = jnp.maximum(rise / chance - 1, 0.0)
             squares.append((rise, jnp.where(between, odds * rise * excess, 0.0)))
             if shares is not None:
-                ends = jnp.stack([jnp.where(between, records.lower, 0.0), self.last_seen], 1)
+                ends = jnp.stack(
+                    [jnp.where(between, records.lower, 0.0), self.records.last_seen], 1
+                )
                 over_interval = along_profiles(
                     lambda profile, _, own: shares_between(self.model, p, profile, own),
                     layout.rows,

@@ -57,7 +57,7 @@ def hazards_at_bounds(problem: Problem, records: Records, theta: Theta) -> Array
     """[bound, record], counted from entry. A survivor's upper bound has an infinite one."""
     sample, p = record_sample(likelihood_of(problem), records, 0.0), named(problem.model, theta)
     lower, entered = (sample.hazard_at(p, t) for t in (sample.records.lower, sample.layout.entry))
-    upper = sample.hazard_at(p, sample.last_seen) if sample.layout.has_intervals else lower
+    upper = sample.hazard_at(p, sample.records.last_seen) if sample.layout.has_intervals else lower
     return jnp.stack([lower, jnp.where(sample.records.survived, jnp.inf, upper)]) - entered
 
 

@@ -27,10 +27,6 @@ class RecordSample(Sample):
     layout: RecordLayout
     records: Fields
 
-    @property
-    def last_seen(self) -> PerRecord:
-        return jnp.where(self.records.survived, self.records.lower, self.records.upper)
-
     def read(self, p: Named, times: PerRecord) -> Reading:
         """The model at a positive time for each record."""
 
@@ -44,7 +40,7 @@ class RecordSample(Sample):
         """The cumulative hazard at times that may be 0. None stands for 0 throughout."""
         if times is None:
             return jnp.zeros_like(self.records.lower)
-        hazards = self.read(p, jnp.where(times > 0, times, self.last_seen)).hazard
+        hazards = self.read(p, jnp.where(times > 0, times, self.records.last_seen)).hazard
         return jnp.where(times > 0, hazards, 0.0)
 
     def share_of_cause(self, shares: Float[Array, "record cause"]) -> PerRecord:
@@ -58,7 +54,7 @@ class RecordSample(Sample):
         return -jnp.sum(counts * jnp.log(jnp.where(self.records.exact, lower, 1.0)))
 
     def has_collapsed(self, theta: Theta) -> Array:
-        hazard, rate, _ = self.read(named(self.model, theta), self.last_seen)
+        hazard, rate, _ = self.read(named(self.model, theta), self.records.last_seen)
         return jnp.any(self.records.exact & (rate * jnp.exp(-hazard) > _SPIKE))
 
     def as_counts(self) -> Sample:
