@@ -43,6 +43,10 @@ def lifetimes(fit: Fit, *, ax: Axes | None = None) -> Axes:
     data = validation.instance(fit, Fit, "fit").data
     if not isinstance(data, Lifetimes):
         raise CyaltError("This fit is of counts on a schedule. Use cy.plots.counts.")
+    return draw_lifetimes(fit, data, fit.diagnose().flags, ax)
+
+
+def draw_lifetimes(fit: Fit, data: Lifetimes, flags: np.ndarray, ax: Axes | None) -> Axes:
     ax, design, failed = axes_or_new(ax), data.design, np.isfinite(data.upper)
     seen = np.where(failed, data.upper, data.lower)
     left, right = min(seen.min(), data.lower[data.lower > 0].min(initial=np.inf)), seen.max()
@@ -65,7 +69,7 @@ def lifetimes(fit: Fit, *, ax: Axes | None = None) -> Axes:
         if own.any():
             marks |= {"marker": style["marker"], "linewidths": 0, "zorder": 3, "label": label}
             ax.scatter(seen[own], y[own], areas[own], **marks)
-    if (flags := fit.diagnose().flags).any():
+    if flags.any():
         ring: dict[str, Any] = {"facecolors": "none", "edgecolors": "black", "zorder": 4}
         ax.scatter(seen[flags], y[flags], 70 + 2 * areas[flags], label="Outlying", **ring)
 
@@ -95,7 +99,9 @@ def _fitted_bars(ax: Axes, rows: np.ndarray, lives: np.ndarray, beta: float) -> 
     height = 0.86 if len(rows) <= _MOST_LABELS else np.diff(rows).max()
     label = f"Fitted range, {beta_label(beta)}"
     ax.barh(rows, high - low, height, left=low, color="0.9", label=label)
-    ax.vlines(median, rows - height / 2, rows + height / 2, color="0.45", lw=1, label="Median")
+    ax.vlines(
+        median, rows - height / 2, rows + height / 2, color="0.35", lw=1, zorder=3.5, label="Median"
+    )
 
 
 def _kinds(data: Lifetimes) -> list[tuple[str, np.ndarray, dict[str, Any]]]:

@@ -11,6 +11,7 @@ import cyalt_jax as cy
 from cyalt_jax.inference.observations import has_intervals
 from cyalt_jax.plots.positions import why_not_by_cause
 from cyalt_jax.plots.probability_paper import pools_by_default
+from cyalt_jax.plots.records import draw_lifetimes
 from cyalt_jax.plots.robustness import draw_along_beta, fits_along_beta
 from cyalt_jax.plots.style import axes_or_new
 from cyalt_jax.procedures.selection import GRID
@@ -72,7 +73,7 @@ def data_figures(analysis: Analysis) -> Iterator[Captioned]:
         yield _drawn(draw, "The stress on each group.", height=2.8)
     if isinstance(fit.data, cy.Lifetimes):
         yield _drawn(
-            partial(cy.plots.lifetimes, fit),
+            partial(draw_lifetimes, fit, fit.data, analysis.diagnosis.flags),
             "Each mark is a record, and is larger if it stands for more units. A line leads up to "
             "a failure whose time is not known exactly. Nine times in ten, the fitted model puts "
             "all of a group's lives within its grey bar.",

@@ -30,7 +30,7 @@ def headings(confidence: float) -> dict[str, str]:
         "columns": "The columns, as understood",
         "groups": "The groups, as understood",
         "cells": "The counts, as understood, against a robust fit",
-        "records": "The records, as understood, against the most robust fit",
+        "records": "The records, as understood, and their residuals",
         "estimates": f"Estimates, {limits}",
         "fits": "Fits",
         "tests": "Tests",

@@ -152,6 +152,27 @@ def test_the_advice_for_a_fine_grid_can_be_followed(cyalt):
     assert_allclose([row["estimate"] for row in found["estimates"]], list(wanted.values()))
 
 
+def test_intervals_on_a_schedule_are_counts_at_every_beta(cyalt):
+    cells = EVAPORATOR.to_frame()
+    stresses = [EVAPORATOR.design.stresses[int(group) - 1] for group in cells["group"]]
+    records = cy.Lifetimes(cells["lower"], cells["upper"], stresses=stresses, counts=cells["count"])
+    cy.write(records, "records.csv")
+    found = json.loads(cyalt("analyze", "records.csv", "--goodness", 0, "--json", "-"))
+    assert (found["version"], found["loss"], found["covariance"]) == (1, "log-time", "expected")
+    likelihood = cy.fit(EVAPORATOR, beta=0)
+    assert found["fits"][0]["loglik"] == pytest.approx(likelihood.loglik)
+    assert_allclose(
+        [r["stderr"] for r in found["estimates"][:3]], [*likelihood.stderr.values()], 1e-6
+    )
+
+
+def test_counts_can_be_pooled():
+    fit = cy.fit(EVAPORATOR, beta=0.4)
+    times, heights = cy.plots.probability(fit, pooled=True).lines[1].get_data()
+    median = fit.quantile(0.5, at=EVAPORATOR.design.stresses[0]).value
+    assert len(times) > 6 and np.interp(0, heights, times) == pytest.approx(median, rel=0.05)
+
+
 @needs_published_data
 @pytest.mark.parametrize("name", ["cirpack6", "largeball"])
 def test_published_files_match_their_fits(cyalt, name):
