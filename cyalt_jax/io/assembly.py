@@ -122,8 +122,10 @@ def _entered(table: Table, entry: Entry) -> float:
     if kind == "none":
         return 0.0
     if kinds is not None and kind != "3" and status_of(kind) != "left":
-        problem = "only truncation on the left, or late entry, can be read. If this marks it, pass"
-        raise table.error(f"{problem} {table.naming('ignore', kinds)}.", row, kinds)
+        problem = "only truncation on the left, or late entry, can be read."
+        if entry.upper > age:
+            problem += f" If this marks it, pass {table.naming('ignore', kinds)}."
+        raise table.error(problem, row, kinds)
     if entry.upper <= age or 0 < (entry.lower or 0.0) < age:
         raise table.error(
             f"these units enter at {age:g}, but their time is not after it. Give every time as an "

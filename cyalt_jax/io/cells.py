@@ -92,6 +92,10 @@ def split_fractions(table: Table) -> None:
     for column in table.columns("failures", "count", "cumulative", "status", "survivors", None):
         texts = {row.text(column) for row in table.rows} - {""}
         pairs = {text: pair for text in texts if (pair := fraction_from(text))}
+        if table.roles[column] and len(texts) / 2 <= len(pairs) < len(texts):
+            row = next(row for row in table.rows if row.text(column) in texts - set(pairs))
+            problem = f"write {row.text(column)!r:.60} like the other cells, such as {min(pairs)}."
+            raise table.error(problem, row, column)
         if not pairs or len(pairs) < len(texts):
             continue
         pairs = _as_failures_of_units(table, column, pairs)

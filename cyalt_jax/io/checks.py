@@ -8,11 +8,16 @@ from cyalt_jax.io.table import Table
 from cyalt_jax.io.verdicts import (
     NO,
     YES,
+    names_censoring,
 )
 from cyalt_jax.io.vocabulary import plain
 
 # A column is "checked" if it repeats what others say, as a total does.
 _UNREAD = ("ignore", "checked", "readout")
+_STATISTIC = r"(mean|average|avg|median|min|max|mttf|mtbf|std?\W*dev|sd)\W*"
+_PERCENT_FAILED = (
+    r"(?<!\d)(?<!\d )(percent\w*|%) (of )?(units )?(fail|rej)|(fail|rej)\w*\W+(in |as )?(percent|%)"
+)
 
 
 def check_shape(table: Table) -> None:
@@ -30,6 +35,10 @@ def check_shape(table: Table) -> None:
                 row,
                 width,
             )
+    for column in table.columns("serial"):
+        if re.fullmatch(_STATISTIC, plain(table.rows[-1].text(column))):
+            problem = "this row sums up the others. Remove it, and any like it."
+            raise table.error(problem, table.rows[-1], column)
     for row in table.preamble:
         numbers = sum(map(is_number, row.cells))
         if numbers >= max(width - 1, 2) and not headers.describes_groups(row):
@@ -51,6 +60,12 @@ def check_roles(table: Table) -> None:
                 table.header,
                 column,
             )
+    for column in table.columns(None):
+        header = table.headers[column]
+        timed = "time" in vocabulary.words(header) and "status" not in table.roles
+        if timed and names_censoring(header) and not is_harmless(table, column):
+            problem = "put these times below those of the failures, and add a status column."
+            raise table.error(problem, table.header, column)
     _check_time_units(table)
 
 
@@ -129,6 +144,14 @@ def note_unread(table: Table) -> None:
         )
 
 
+def note_percentages(table: Table) -> None:
+    if table.columns("failures", "cumulative", "count") and table.notes_mention(_PERCENT_FAILED):
+        table.notices.append(
+            "The text around the table speaks of percentages, but the failures are read as "
+            "numbers of units. If they are not, convert them."
+        )
+
+
 def note_hidden(table: Table) -> None:
     if hidden := [str(row.number) for row in table.rows if row.number in table.grid.hidden]:
         rows = f"Rows {', '.join(hidden):.200} are" if hidden[1:] else f"Row {hidden[0]} is"
@@ -145,7 +168,8 @@ def _possible_role(table: Table, column: int) -> str | None:
     """A role that no column has, and that this one's cells would suit."""
     words = table.words(column) - {""}
     unflagged = not table.columns("status", "lower", "interval", *vocabulary.COUNTS[1:])
-    if unflagged and (len(words) == 2 or words <= YES | NO):
+    levels = any(is_number(word) and len(word) > 2 for word in words)
+    if unflagged and not levels and (len(words) == 2 or words <= YES | NO):
         return "status"
     uncounted = not table.columns("count", "failures", "cumulative")
     status = table.column("status")

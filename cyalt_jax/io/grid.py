@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,8 @@ def _value(cell: Any) -> Value:
         return ""
     if type(cell) is float:
         return "" if math.isnan(cell) else cell
+    if isinstance(cell, timedelta):
+        return f"{shown(cell.total_seconds() / 3600)} hours"
     if isinstance(cell, bool | np.bool_ | np.timedelta64) or not isinstance(cell, numbers.Real):
         return str(cell).strip()
     try:

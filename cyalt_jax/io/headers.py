@@ -37,8 +37,9 @@ def header_position(grid: Grid, named: Named) -> int:
     widest = max(grid.rows[:_ROWS_SEARCHED], key=lambda row: len(row.cells))
     raise CyaltError(
         f"{grid.name}: no row of headers names a time or an interval. Row {widest.number} holds "
-        f"{listing(texts(widest))}. Head the columns lower, upper and count, separated by commas, "
-        'semicolons or tabs, or give their roles, as in columns={"lower": "Began"}.'
+        f"{listing(texts(widest))}. Head the columns time and status, or lower, upper and count, "
+        "separated by commas, semicolons or tabs. Or give their roles, as in "
+        'columns={"time": "Life", "status": "Broke"}.'
     )
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 DECIMAL_MARKS = (".", ",")
 # What statistical programs and typists put in place of a bound that does not exist.
-NO_BOUND = {"", "na", "nan", "n/a", "<na>", "null", ".", "*", "-", "–", "—"}
+NO_BOUND = {"", "na", "nan", "n/a", "<na>", "null", ".", "*", "•", "-", "–", "—"}
 INFINITY = {"inf", "+inf", "infinity", "+infinity", "infinite", "∞", "+∞"}
 
 _NUMBER = {

@@ -133,4 +133,5 @@ def _data(table: Table, schedule: object, stresses: object) -> Data | Lifetimes:
     checks.check_roles(table)
     groups = groups_in(table)
     checks.note_unread(table)
+    checks.note_percentages(table)
     return assembled(table, groups, schedule, stresses)

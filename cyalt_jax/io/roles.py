@@ -68,9 +68,14 @@ def _settled(table: Table, column: int, role: str | None) -> str | None:
     # R's Surv calls its bounds time and time2.
     if role == "time" and "time2" in map(plain, table.headers) and "lower" not in table.roles:
         return "lower"
+    if role == "group" and table.columns("group")[1:] and "cond" in plain(table.headers[column]):
+        levels = all(re.fullmatch(r"(-?[\d.]+ ?°?[cfkv])?", word) for word in table.words(column))
+        return "stress" if levels else "factor"
     if role not in (None, "factor", "cause", "serial", "ignore", *COUNTS):
         return role
     words = table.words(column)
+    if column == 0 and _are_row_names(table, words):
+        return "ignore"
     if role == "ignore":
         table.notes += "; " + "; ".join(sorted(words)[:100])
     if role == "serial":
@@ -94,6 +99,13 @@ def _settled(table: Table, column: int, role: str | None) -> str | None:
         censored = re.search("censored|suspended|surviv", plain(table.rows[0].text(column)))
         return role if censored else None
     return role
+
+
+def _are_row_names(table: Table, words: set[str]) -> bool:
+    """R and pandas keep the numbers that rows had before they were sorted or picked."""
+    unheaded = re.fullmatch("(unnamed: 0)?", plain(table.headers[0])) and "status" in table.roles
+    distinct = len(words) == len(table.rows) and all(map(str.isdigit, words))
+    return bool(unheaded and table.columns(*TIMES)) and distinct and not is_harmless(table, 0)
 
 
 def _are_statuses(words: set[str]) -> bool:

@@ -11,13 +11,18 @@ from cyalt_jax.io.verdicts import (
     names_censoring,
     status_of,
 )
-from cyalt_jax.io.vocabulary import bare, words
+from cyalt_jax.io.vocabulary import bare, plain, words
 
 # In R's Surv(time, time2, event). Unlike "failed", "exact" never takes an interval.
 _R_INTERVAL = {"0": "censored", "1": "exact", "2": "left", "3": "interval"}
 _R_ONE_TWO = {"1": "censored", "2": "failed"}
+_OPPOSITE = {"failed": "censored", "censored": "failed"}
 _CENSOR_CODES = {"-1": "left", "2": "interval"}
 _LEGEND = re.compile(r"(?<![\w.-])(-?\w{1,12})\s*[=:]\s*(?=([a-z]+(?:[ -]censored)?|-?\d\b))", re.I)
+# Unlike "1 means suspended", "1 suspended" may be a total.
+_DEFINITION = r"\d ?([=:–-]|means|marks|denotes|indicates)|= ?\d\W*$"
+# Under these headers, 1 is a pass as often as a failure.
+_NEUTRAL = r"(test )?result|outcome|pass fail|p f|(state )?f (or )?s"
 
 # Each group's rows, with the last time that each names.
 Timed = Sequence[Sequence[tuple[Row, float]]]
@@ -29,10 +34,16 @@ def status_kinds(table: Table, column: int, timed: Timed, *, bounded: bool) -> d
     stated = {**_legend(table, column), **table.options.codes}
     kinds = {word: kind for word in seen if (kind := stated.get(word) or status_of(word))}
     codes = set(seen) - set(kinds)
+    text = f"{table.headers[column]}; {table.notes[:10_000]}"
+    hints, defined = _hints(text, codes, ""), _hints(text, codes, _DEFINITION)
+    if set(defined) == codes and sorted(defined.values()) == sorted(_OPPOSITE):
+        kinds, stated, codes = kinds | defined, stated | defined, set()
     usual = _usual_coding(table.headers[column], codes, bounded)
     # Once some codes are stated, the usual meaning of the others holds only if it agrees.
     if all(usual.get(word) == kind for word, kind in stated.items() if word in seen):
         kinds |= {code: usual[code] for code in codes if code in usual}
+    elif set(seen) in ({"0", "1"}, {"1", "2"}) and len(codes) == 1 and not bounded:
+        kinds |= {min(codes): _OPPOSITE[kind] for kind in kinds.values() if kind in _OPPOSITE}
     if unknown := [word for word in seen if word not in kinds]:
         raise table.error(
             f"{seen[unknown[-1]].text(column)!r:.60} does not say whether the unit failed. Write "
@@ -44,20 +55,33 @@ def status_kinds(table: Table, column: int, timed: Timed, *, bounded: bool) -> d
     table.meanings = {seen[word].text(column): kinds[word] for word in sorted(seen)}
     table.flags = column
     if codes:
-        _weigh_coding(table, column, {code: kinds[code] for code in sorted(codes)}, timed, bounded)
+        coded = {code: kinds[code] for code in sorted(codes)}
+        _weigh_coding(table, column, coded, timed, bounded, hints.items() <= coded.items())
     return kinds
 
 
 def _legend(table: Table, column: int) -> dict[str, str]:
-    """Codes that the header or a note explains, as in "1 = censored" or "failed: 0"."""
+    """Codes that a note defines, as in "1 = censored", or the header in either order."""
     pairs = _LEGEND.findall(f"{table.headers[column]}; {table.notes}")
     return {
         bare(code): kind
         for first, second in pairs
-        # After a colon, a number is more often a total than a code.
+        # After the word, a number is more often a total than a code.
         for code, word in ((first, second), (second, first))[: 1 + ("=" in table.headers[column])]
         if (kind := status_of(bare(word))) and not status_of(bare(code))
     }
+
+
+def _hints(text: str, codes: set[str], pattern: str) -> dict[str, str]:
+    """Codes that share a clause with a verdict, if the clause has this pattern."""
+    hints = {}
+    for clause in re.split(r"[;,/()]|\band\b", plain(text)):
+        numbers = re.findall(r"(?<![\w.])-?\d[\w.]*?(?=\.?(?:\s|$)|[=:-])", clause)
+        censored = names_censoring(clause) or re.search("running|(not? |un)fail", clause)
+        verdict = (censored or "fail" in clause) and re.search(pattern, clause)
+        if verdict and len(numbers) == 1 and numbers[0] in codes:
+            hints[numbers[0]] = "censored" if censored else "failed"
+    return hints
 
 
 def _usual_coding(header: str, codes: set[str], bounded: bool) -> Mapping[str, str]:
@@ -72,7 +96,7 @@ def _usual_coding(header: str, codes: set[str], bounded: bool) -> Mapping[str, s
 
 
 def _weigh_coding(
-    table: Table, column: int, kinds: Mapping[str, str], timed: Timed, bounded: bool
+    table: Table, column: int, kinds: Mapping[str, str], timed: Timed, bounded: bool, as_noted: bool
 ) -> None:
     """Programs disagree on some codes. The times can tell: survivors share the end of a test."""
     read = ", ".join(f"{code} as {kind}" for code, kind in kinds.items())
@@ -81,16 +105,23 @@ def _weigh_coding(
             f"Column {table.headers[column]!r} is read with R's codes: {read}. If 2 marks units "
             'that did not fail, pass codes={"censored": 2, "failed": 1}.'
         )
+    if bounded and set(kinds) == {"1"} and "stop" in map(plain, table.headers):
+        table.notices.append(
+            "Each unit is taken to have failed between start and stop. If start is its age at "
+            'entry, as in R, pass columns={"entry": "start", "time": "stop"}.'
+        )
     if bounded or sorted(kinds.values()) != ["censored", "failed"]:
         return
     failed, censored = sorted(kinds, key=kinds.__getitem__, reverse=True)
     fits, reversed_fits = (_end_the_test(table, column, timed, code) for code in (censored, failed))
-    disputed = "2" in kinds or words(table.headers[column]) == ["cens"]
-    if fits or not (disputed or reversed_fits):
+    disputed = "2" in kinds or words(table.headers[column]) in (["cens"], ["c"])
+    neutral = "1" in kinds and re.fullmatch(_NEUTRAL, " ".join(words(table.headers[column])))
+    if as_noted and (fits or not (disputed or neutral or reversed_fits)):
         return
     options = [f'codes={{"failed": {a!r}, "censored": {b!r}}}' for a, b in
                ((failed, censored), (censored, failed))]  # fmt: skip
     sign = f"every {failed} lies at the end of the test, as survivors do. " if reversed_fits else ""
+    sign = sign or ("" if as_noted else "a note seems to say otherwise. ")
     if disputed and reversed_fits:
         problem = f"{sign}If {failed} is a survivor, pass {options[1]}. If not, pass {options[0]}."
         raise table.error(problem, table.header, column)

@@ -168,11 +168,10 @@ class Table:
         """The finite number in a cell, or in the part of it given as `value`."""
         value = row[column] if value is None else value
         if value == "":
-            raise self.error(
-                "the cell is empty. Fill it in on every row, with 0 for a count of none.",
-                row,
-                column,
-            )
+            advice = ", with 0 for a count of none"
+            if self.roles[column] == "time" and self.layout_is("exact"):
+                advice = ". For a unit that did not fail, give its last time, as in 500+"
+            raise self.error(f"the cell is empty. Fill it in on every row{advice}.", row, column)
         number = self._parsed(value, row, column) if isinstance(value, str) else value
         if not math.isfinite(number):
             raise self.error(f"{value} is not finite. Give a number.", row, column)

@@ -181,12 +181,13 @@ def unlisted_survivors(table: Table, group: Group) -> int:
 def _note_assumptions(
     table: Table, groups: list[Group], labels: list[str], tallies: list[Tally]
 ) -> None:
-    gaps = [(label, *gap) for label, each in zip(labels, tallies, strict=True) for gap in each.gaps]
+    gaps = [(at, *gap) for at, each in enumerate(tallies) for gap in each.gaps]
     if gaps:
-        label, lower, upper = gaps[0]
+        at, lower, upper = gaps[0]
         table.notices.append(
-            f"No row covers ({lower:g}, {upper:g}] in group {label}. Each such gap ({len(gaps)} in "
-            "all) is treated as one interval without failures. Inspections within a gap would "
+            f"No row covers ({lower:g}, {upper:g}] in group {labels[at]}, which starts in row "
+            f"{groups[at].entries[0].row.number}. Each such gap ({len(gaps)} in all) "
+            "is treated as one interval without failures. Inspections within a gap would "
             "change fits with beta > 0: give the true inspection times as schedule."
         )
     stated = any(g.size is not None or any(e.working for e in g.entries) for g in groups)

@@ -7,6 +7,10 @@ from cyalt_jax.io.grid import Row
 from cyalt_jax.io.notation import is_number
 from cyalt_jax.io.table import Table
 
+_ALL = {
+    case(word) for word in ("all", "overall", "combined") for case in (str, str.title, str.upper)
+}
+
 
 def without_totals(
     table: Table, summed: Sequence[int], among: list[Row] | None = None
@@ -47,6 +51,8 @@ def _is_total(table: Table, row: Row, summed: Sequence[int]) -> bool:
         if isinstance(cell, str)
         and not (timed and role in ("ignore", "serial", "cause", "factor", None))
     ]
+    if not timed and row is table.rows[-1] and table.rows[2:] and set(labels) & _ALL:
+        return True
     return any(map(vocabulary.is_total, labels)) or _is_unlabelled_total(table, row, summed)
 
 

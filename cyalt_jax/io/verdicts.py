@@ -5,17 +5,18 @@ import re
 from cyalt_jax.io.notation import NO_BOUND
 from cyalt_jax.io.vocabulary import words
 
-YES, NO = {"1", "yes", "y", "true"}, {"0", "no", "n", "false"}
+YES, NO = {"1", "yes", "y", "true"}, {"0", "no", "n", "false", "none"}
 _STATUS_WORDS = {
     "failed": "f, failed, fail, fails, failure, failures, dead, died, death, event, broken, reject,"
-    "rejected, uncensored, not censored, observed",
+    "rejected, uncensored, not censored, observed, ng, nok, not ok, no go, fracture, fractured,"
+    "broke, ✗, ✘",
     "exact": "exact, exact failure",
     "left": "left, l, left censored, l censored, lc",
     "interval": "interval, i, interval censored, i censored, ic",
     "censored": "s, c, r, p, right, right censored, r censored, rc, censored, censor, cens, susp,"
     "suspended, suspension, pass, passed, survived, survivor, survivors, working, running, ok,"
     "withdrawn, removed, alive, good, runout, run out, unfailed, not failed, no failure,"
-    "did not fail, still working, still running, end of test",
+    "did not fail, still working, still running, end of test, go, ✓, ✔",
 }
 _STATUS = {word.strip(): kind for kind, text in _STATUS_WORDS.items() for word in text.split(",")}
 # What may stand in a column of causes for a unit that did not fail.

@@ -23,19 +23,21 @@ _SYNONYMS = {
     "group": "group, grp, group id, group name, test group, stress group, label, lot, batch, leg,"
     "arm, condition, test condition, lot id, batch id, lot code, wafer lot",
     "serial": "serial, serial id, sn, s n, id, unit id, unit, device, device id, dut, dut id,"
-    "part, part id, sample, sample id, specimen, specimen id, item, unit serial",
+    "part, part id, sample, sample id, specimen, specimen id, item, unit serial, barcode",
     "lower": "lower, lower bound, lower limit, lower time, time lower, low, lo, lb, left, start,"
     "start time, time start, interval start, start interval, from, time from, begin, after,"
     "last inspected, last inspection, previous inspection, last seen working, l, time left,"
-    "left time, time 1",
+    "left time, time 1, last pass, last good",
     "upper": "upper, upper bound, upper limit, upper time, time upper, high, hi, ub, right, end,"
     "end time, time end, interval end, end interval, to, time to, stop, until, state end time, u,"
-    "time right, right time, time 2",
+    "time right, right time, time 2, first fail",
     "interval": "interval, intervals, inspection interval, time interval, range, time range",
     "time": "time, times, inspection, inspection time, readout, readout time, read point, age,"
     "readpoint, test time, elapsed, elapsed time, duration, failure time, time to failure, ttf,"
     "life, lifetime, exact time, time failed, time point, timepoint, checkpoint, stress time,"
-    "time on test, cumulative time, time to event, survival time, time to f or s, inspection point",
+    "time on test, cumulative time, time to event, survival time, time to f or s, inspection point,"
+    "futime, tstop, cumulative hours, cumulative cycles, thousands cycles, millions cycles,"
+    "millions revolutions, fail time",
     "inspected_at": "inspected at, tested at",
     "count": "count, counts, frequency, freq, quantity, qty",
     "failures": "failures, failure, failed, fails, fail, new failures, failure count, n failed,"
@@ -59,9 +61,10 @@ _SYNONYMS = {
     "status": "status, event, kind, outcome, result, state f or s, f or s, f s, pass fail, p f,"
     "censor, cens, censoring, censor code, censor flag, censoring code, censoring indicator,"
     "censoring type, censor type, is censored, right censored, event type, event code,"
-    "status code, event observed, observed, test result, runout",
+    "status code, event observed, observed, test result, runout, fustat, uncensored,"
+    "not censored",
     "entry": "entry, entry time, entry age, age at entry, late entry, truncation time, trunctime,"
-    "truntime, trunc time, left truncation, left truncation time",
+    "truntime, trunc time, left truncation, left truncation time, tstart",
     "truncation": "truncation, trunccode, truntype, trunctype, truncation type, truncation code",
     "cause": "cause, causes, cause code, cause failure, failure cause, mode, mode failure,"
     "failure mode, fail mode, failure type, failure mechanism, mechanism",
@@ -111,7 +114,7 @@ _TIME_UNIT = {
 _TEMPERATURE_UNIT = {
     word: unit for unit in TEMPERATURE_UNITS for word in (unit, unit[0], f"deg{unit[0]}")
 } | {"centigrade": "celsius"}
-_TEMPERATURE_WORDS = {"temperature", "temp", "t", "deg", "degree", "degrees"}
+_TEMPERATURE_WORDS = {"temperature", "temp", "t", "ta", "tj", "deg", "degree", "degrees"}
 _PLACES = {"test", "stress", "oven", "chamber", "ambient", "junction"}
 _PHYSICAL_UNITS = {"percent", "pct", "v", "kv", "mv", "a", "ma", "pa", "kpa", "mpa", "psi", "kn"}
 # As a whole header, these units name a stress.

@@ -13,6 +13,8 @@ from cyalt_jax.io.verdicts import (
 )
 from cyalt_jax.io.vocabulary import CYCLE, TIMES, VARIABLES, bare, is_total, time_unit
 
+_PASSED = ("pass", "passed", "p", "ok", "good")
+
 
 def lengthen(table: Table) -> None:
     """The readouts' columns give way to one of times and one of results."""
@@ -20,6 +22,7 @@ def lengthen(table: Table) -> None:
         _lengthen_groups_across(table)
         return
     columns = list(times)
+    _count_verdicts_on_samples(table, columns)
     results = {
         row.text(at) for row in table.rows for at in columns if not table.is_missing(row[at])
     }
@@ -31,7 +34,8 @@ def lengthen(table: Table) -> None:
     )
     _check_totals_across(table, rows, columns, counted)
 
-    if first := next((row for row in rows if _skips_readouts(table, row, columns, of_units)), None):
+    held = [at for at in columns if not all(table.is_missing(row[at]) for row in rows)]
+    if first := next((row for row in rows if _skips_readouts(table, row, held, of_units)), None):
         table.notices.append(
             f"Blank cells, as in row {first.number}, are taken for readouts that did not take "
             "place. Write 0 or PASS for a readout without failures."
@@ -43,6 +47,20 @@ def lengthen(table: Table) -> None:
     _melt(
         table, times, "time", "status" if of_units else "cumulative" if cumulative else "failures"
     )
+
+
+def _count_verdicts_on_samples(table: Table, columns: list[int]) -> None:
+    """PASS says that none of a sample failed. FAIL does not say how many did."""
+    sizes = table.column("units", "tested", "count")
+    if sizes is None or table.options.codes or table.words(sizes) <= {"", "1"}:
+        return
+    if table.roles[sizes] == "count" and table.is_named(sizes):
+        return
+    for at in columns:
+        for row in (row for row in table.rows if status_of(bare(row.text(at))) == "failed"):
+            problem = "give the number that failed. If all of the row's units did, pass"
+            raise table.error(f"{problem} {table.naming('count', sizes)}.", row, at)
+        table.rewrite(at, lambda cell: 0.0 if bare(str(cell)) in _PASSED else cell)
 
 
 def _skips_readouts(table: Table, row: Row, columns: list[int], of_units: bool) -> bool:
@@ -128,7 +146,11 @@ def _check_other_columns(
             table.header,
             columns[0],
         )
-    if counted and table.notes_mention("pass|surviv") and not table.notes_mention("fail|rej"):
+    if (
+        counted
+        and table.notes_mention("pass|surviv|alive|working|remaining")
+        and not table.notes_mention("fail|rej")
+    ):
         problem = "the title speaks of units that passed. Give the failures, and say so in it."
         raise table.error(problem, table.header, columns[0])
     for at in table.columns("withdrawn", "cause"):

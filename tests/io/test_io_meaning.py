@@ -143,7 +143,7 @@ def test_withdrawals(read, lines):
             None,
         ),
         (("lower,upper,count", "0,10,3", "10,,2", "0,20,4", "20,,1"), None),
-        (("time,tested,failed", "10,5,3", "20,5,4"), None),
+        (("inspected_at,tested,failed", "10,5,3", "20,5,4"), None),
         (("time,failed,survived", "10,3,2", "20,4,1"), "one-shot"),
     ],
 )

@@ -10,9 +10,12 @@ from cyalt_jax.io.layouts.readout import one_shot_groups, readout_groups
 from cyalt_jax.io.layouts.records import exact_groups, standard_groups
 from cyalt_jax.io.layouts.running import (
     ONE_SHOT,
+    RUNNING,
     Layout,
     attempt,
     groups_of_new_failures,
+    running_reading,
+    said_to_be_one_shot,
     said_to_be_running,
     withdrawals,
 )
@@ -113,11 +116,11 @@ def _readout_or_one_shot(table: Table) -> str:
     stated = [[row[units] for row in group.rows if row[units] != ""] for group in repeated]
     constant = any(len(column) > 1 for column in stated) and all(len(set(c)) < 2 for c in stated)
     if (constant or withdrawals(groups)) and not said_to_be_running(table):
-        raise table.error(
-            f'if the same units were inspected again and again, pass layout="readout". {ONE_SHOT}',
-            table.header,
-            units,
-        )
+        if said_to_be_one_shot(table):
+            return "one-shot"
+        problem = 'if the same units were inspected again and again, pass layout="readout".'
+        running = f" {RUNNING}" if running_reading(table, readout_groups) else ""
+        raise table.error(f"{problem}{running} {ONE_SHOT}", table.header, units)
     return "readout"
 
 

@@ -1,6 +1,7 @@
 """A row per inspection: its time, its failures, and the units on test or withdrawn."""
 
 import math
+import re
 from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
@@ -56,6 +57,7 @@ def readout_groups(table: Table) -> list[Group]:
         _check_enough_units(table, group, history, failures)
         _add_survivors(table, group, history[-1], times)
     _refuse_steps(table, groups)
+    _doubt_inspections(table, [now for history in histories for now in history], times)
     return groups
 
 
@@ -211,6 +213,23 @@ def _add_survivors(table: Table, group: Group, last: Inspection, times: int) -> 
     if group.size is not None and (last.withdrawn or last.row[table.column("survivors")] != ""):
         left = group.size - sum(entry.units for entry in group.entries)
         group.entries.append(Entry(last.time, math.inf, left, last.row, times))
+
+
+def _doubt_inspections(table: Table, rows: list[Inspection], times: int) -> None:
+    """A Kaplan-Meier table has the same columns, but a row only where a unit left the test."""
+    settled = table.options.layout or table.options.scheduled or table.across
+    named = re.search("read|inspect|check", table.headers[times].lower())
+    if settled or named or table.roles[times] != "time" or "withdrawn" not in table.roles:
+        return
+    failed = [now.failed for now in rows if now.failed]
+    single = failed.count(1) >= max(2, 0.75 * len(failed))
+    if single and all(now.failed or now.withdrawn for now in rows):
+        sizes = table.columns(*_UNITS, "survivors")
+        table.notices.append(
+            'The times are read as those of inspections: confirm that with layout="readout". If '
+            'units failed at these very times, pass layout="exact"'
+            + (f" and {table.naming('ignore', *sizes)}." if sizes else ".")
+        )
 
 
 def _refuse_steps(table: Table, groups: list[Group]) -> None:

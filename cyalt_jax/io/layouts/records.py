@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 
 from cyalt_jax.io.causes import marking_column, marks_working
 from cyalt_jax.io.checks import allow_only
@@ -32,6 +32,7 @@ def standard_groups(table: Table) -> list[Group]:
         (at for at in _in_order(table, "count", "failures", "units") if at != flags), None
     )
     sizes = next((at for at in table.columns("units", "tested") if at != counts), None)
+    _blank_unused_ends(table, flags)
     bounds = ("interval",) if "interval" in table.roles else ("lower", "upper")
     used = (str(table.roles[at]) for at in (flags, counts, sizes) if at is not None)
     allow_only(table, "standard", *bounds, *used, "inspected_at", *ENTRY)
@@ -45,6 +46,16 @@ def standard_groups(table: Table) -> list[Group]:
     elif not (table.stored or table.columns("ignore", "serial")):
         _note_repeated_rows(table, groups)
     return groups
+
+
+def _blank_unused_ends(table: Table, flags: int | None) -> None:
+    """R's Surv stores 1 as time2 unless the status is 3, for an interval."""
+    upper = table.column("upper")
+    if upper is not None and bare(table.headers[upper]) == "time2":
+        unused = [row.text(flags) in ("0", "1", "2") for row in table.rows]
+        if {row.text(upper) for row in compress(table.rows, unused)} == {"1"}:
+            pairs = zip(table.rows, unused, strict=True)
+            table.rows = [row.with_cell(upper, "") if blank else row for row, blank in pairs]
 
 
 def _share_inspections(table: Table, groups: list[Group]) -> None:
@@ -227,7 +238,8 @@ def _flag_column(table: Table) -> int | None:
         return None
     counts = {table.number(row, failures): row for row in table.rows if is_number(row[failures])}
     if 0 in counts and max(counts) <= 1:
-        if "serial" in table.roles:
+        # No inspection is listed twice.
+        if table.columns("serial", "entry") or len({r.cells for r in table.rows}) < len(table.rows):
             return failures
         raise table.error(
             "0 could be an inspection without failures, or a unit that did not fail. For "

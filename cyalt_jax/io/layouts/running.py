@@ -16,6 +16,7 @@ _RUNNING = (
     rf"|{_FAILURES}\w*\W+(?:(?:\w+\W+){{0,2}}cum(?:ul\w*)?\b(?! hour| time| cycle)|to date|so far)"
 )
 _NEW = r"\b(?:not?|non)\W+(?:cum|running)|\bnew fail|\bincremental|since (?:the )?(?:last|previous)"
+RUNNING = "If the failures are running totals, pass cumulative=True."
 ONE_SHOT = 'If each row is its own set of units, inspected once, pass layout="one-shot".'
 
 
@@ -26,7 +27,7 @@ def groups_of_new_failures(table: Table, layout: Layout) -> list[Group]:
     if table.options.cumulative:
         return _as_running(table, layout)
     if stated := said_to_be_running(table):
-        if attempt(table, lambda trial: _as_running(trial, layout)):
+        if running_reading(table, layout):
             return _as_running(table, layout)
         table.notices.append(
             "The text around the table speaks of running totals, but the failures cannot be read "
@@ -38,10 +39,10 @@ def groups_of_new_failures(table: Table, layout: Layout) -> list[Group]:
     except CyaltError as error:
         raise _with_other_readings(table, layout, error) from None
     if stated is None and _could_be_running(table, layout, groups):
+        read = "those of other units on each row" if table.layout_is("one-shot") else "new failures"
         table.notices.append(
             "The failures never fall from one readout to the next, so they may be running totals. "
-            "They are read as new failures: confirm that with cumulative=False, or pass "
-            "cumulative=True."
+            f"They are read as {read}: confirm that with cumulative=False, or pass cumulative=True."
         )
     return groups
 
@@ -54,6 +55,14 @@ def said_to_be_running(table: Table) -> bool | None:
     if table.notes_mention(_NEW) or any("new" in words(header) for header in headed):
         return False
     return table.notes_mention(_RUNNING) or None
+
+
+def said_to_be_one_shot(table: Table) -> bool:
+    return table.notes_mention(r"(?<!non)(?<!non.)(?<!not )\b(destructive|one.shot)")
+
+
+def running_reading(table: Table, layout: Layout) -> list[Group] | None:
+    return attempt(table, lambda trial: _as_running(trial, layout))
 
 
 def attempt(table: Table, layout: Layout) -> list[Group] | None:
@@ -91,11 +100,15 @@ def _as_running(table: Table, layout: Layout) -> list[Group]:
 
 
 def _could_be_running(table: Table, layout: Layout, groups: list[Group]) -> bool:
-    # An interval says what its failures are, and so do units that are inspected once.
+    if table.layout_is("one-shot"):
+        said = table.options.layout or "inspected_at" in table.roles or said_to_be_one_shot(table)
+        other = None if said else running_reading(table, layout)
+        return other is not None and len(other) < len(groups)
+    # An interval says what its failures are.
     failures = [entry for group in groups for entry in group.entries if not entry.working]
     if not table.layout_is("readout", "paper") or any(e.lower is not None for e in failures):
         return False
-    other = attempt(table, lambda trial: _as_running(trial, layout))
+    other = running_reading(table, layout)
     if not other or failures == [e for group in other for e in group.entries if not e.working]:
         return False
     # Units on test that fall with the failures are those of a life table.
@@ -108,10 +121,9 @@ def _with_other_readings(table: Table, layout: Layout, error: CyaltError) -> Cya
     """The error, with those remedies that do make the table readable."""
     if not table.layout_is("readout", "paper"):
         return error
-    running = attempt(table, lambda trial: _as_running(trial, layout))
     may_be_one_shot = table.layout_is("readout") and not table.across
     remedies = [
-        "If the failures are running totals, pass cumulative=True." if running else "",
+        RUNNING if running_reading(table, layout) else "",
         ONE_SHOT if may_be_one_shot and attempt(table, one_shot_groups) else "",
     ]
     return CyaltError(" ".join(filter(None, [str(error), *remedies])))
