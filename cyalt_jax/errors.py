@@ -1,5 +1,6 @@
 """Every error and warning that the package raises on purpose."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -20,9 +21,9 @@ class CyaltWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `CyaltWarning` that points at the first line outside the package."""
-    package = os.path.dirname(__file__) + os.sep
+    inside = os.path.dirname(__file__) + os.sep, contextlib.__file__
     frame: FrameType | None = sys._getframe()
     depth = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, CyaltWarning, stacklevel=depth)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from cyalt_jax import __version__
+from cyalt_jax.atomic import expanded
 
 app = typer.Typer(
     help="Robust inference for accelerated life tests.",
@@ -16,8 +17,12 @@ app = typer.Typer(
 )
 
 
+def _from_home(value: object) -> object:
+    return expanded(value) if isinstance(value, Path) else value
+
+
 def _option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False, callback=_from_home)
 
 
 Replications = Annotated[int, typer.Option(min=1, help="Replications for each setting.")]
@@ -76,7 +81,7 @@ def simulate(
     """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
     from cyalt_jax.cli.study import run_study
 
-    run_study(study, out, checkpoint, workers, formats)
+    run_study(expanded(study), out, checkpoint, workers, formats)
 
 
 @app.command()
@@ -189,7 +194,7 @@ def analyze(
     from cyalt_jax.reports.exports import Destinations
 
     destinations = Destinations(json, csv, latex, html)
-    destinations.check(file)
+    destinations.check(expanded(file))
     reading: dict[str, Any] = {
         "layout": layout,
         "decimal": decimal,

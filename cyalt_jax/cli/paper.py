@@ -12,10 +12,14 @@ from tqdm import tqdm
 
 import cyalt_jax as cy
 from cyalt_jax.cli.demo import evaporator_tables
-from cyalt_jax.reports.output import figure_formats, make_folder, write_figure, write_table
+from cyalt_jax.cli.results import results_in
+from cyalt_jax.reports.output import figure_formats, write_figure, write_table
 
 PAPER = cy.datasets.paper_study()
 SIMPLE = ("H1", "H2a", "H2b", "H3")
+# A run of up to this many is over too soon to be worth checkpoints, or a bar for each study.
+_FEW_REPLICATIONS = 10_000
+_MOST_FOR_SCORES = 1_000_000
 
 
 class Run(NamedTuple):
@@ -28,12 +32,19 @@ class Run(NamedTuple):
 
 def run_paper(out: Path, replications: int, seed: int, formats: Sequence[str] | None) -> None:
     kinds = figure_formats(formats)
-    make_folder(out)
+    scratch = out / "checkpoint" if replications > _FEW_REPLICATIONS else None
+    with results_in(out, scratch):
+        _write_study(out, scratch, replications, seed, kinds)
+
+
+def _write_study(
+    out: Path, scratch: Path | None, replications: int, seed: int, kinds: Sequence[str]
+) -> None:
     # The example and the scores compile other kernels than the study, so they run beside it.
     with ThreadPoolExecutor(1) as beside:
         example = beside.submit(evaporator_tables, PAPER.betas)
-        scores = beside.submit(mean_scores, replications, seed)
-        runs = list(_runs(replications, seed))
+        scores = beside.submit(mean_scores, min(replications, _MOST_FOR_SCORES), seed)
+        runs = list(_runs(replications, seed, scratch))
     tables = {"rejection_rates": _rates(runs), "estimates": _estimates(runs)}
     tables["scores"] = scores.result()
     tables["evaporator_estimates"], tables["evaporator_tests"] = example.result()
@@ -51,7 +62,7 @@ def run_paper(out: Path, replications: int, seed: int, formats: Sequence[str] | 
     )
 
 
-def _runs(replications: int, seed: int) -> Iterator[Run]:
+def _runs(replications: int, seed: int, scratch: Path | None) -> Iterator[Run]:
     truths: dict[tuple[str, tuple[Any, ...]], dict[str, cy.Hypothesis]] = {}
     for name, null in PAPER.hypotheses.items():
         for quantity, truth in (("level", PAPER.truth), ("power", PAPER.alternatives[name])):
@@ -61,7 +72,8 @@ def _runs(replications: int, seed: int) -> Iterator[Run]:
         "units": {"units": PAPER.units},
     }
     work = [(*case, along) for case in truths.items() for along in axes]
-    for (quantity, values), nulls, along in tqdm(work, unit=" studies", leave=False, disable=None):
+    shown = tqdm(work, unit=" studies", leave=False, disable=None)
+    for number, ((quantity, values), nulls, along) in enumerate(shown):
         study = cy.simulate(
             PAPER.design,
             dict(values),
@@ -69,7 +81,8 @@ def _runs(replications: int, seed: int) -> Iterator[Run]:
             betas=PAPER.betas,
             replications=replications,
             seed=seed,
-            progress=False,
+            checkpoint=None if scratch is None else scratch / f"study-{number}",
+            progress=False if scratch is None else None,
             **axes[along],
         )
         yield Run(quantity, along, study)

@@ -1,6 +1,5 @@
 """`cyalt simulate`: a study from a TOML file."""
 
-import shutil
 import sys
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,9 +10,10 @@ from matplotlib.figure import Figure
 
 import cyalt_jax as cy
 from cyalt_jax import validation
+from cyalt_jax.cli.results import results_in
 from cyalt_jax.io import parsing
 from cyalt_jax.plots.style import literal
-from cyalt_jax.reports.output import figure_formats, make_folder, write_figure, write_table
+from cyalt_jax.reports.output import figure_formats, write_figure, write_table
 
 # Version 2 added `loss` and [monitoring].
 FORMAT_VERSION = 2
@@ -34,19 +34,16 @@ def run_study(
 ) -> None:
     kinds, arguments = figure_formats(formats), read_study(path)
     out = Path(f"{path.stem}-results") if out is None else out
-    make_folder(out)
-    scratch = out / "checkpoint"
-    study = cy.simulate(
-        **arguments, workers=workers, checkpoint=checkpoint or scratch, progress=sys.stderr.isatty()
-    )
-    study.save(out / "study.npz")
-    write_table(study.estimates, out / "estimates.csv")
-    if arguments["hypotheses"]:
-        write_table(study.rates, out / "rates.csv")
-    for name, figure in _figures(study):
-        write_figure(figure, out / name, kinds)
-    if checkpoint is None:
-        shutil.rmtree(scratch)
+    scratch = out / "checkpoint" if checkpoint is None else None
+    with results_in(out, scratch):
+        options: dict[str, Any] = {"workers": workers, "checkpoint": checkpoint or scratch}
+        study = cy.simulate(**arguments | options, progress=sys.stderr.isatty())
+        study.save(out / "study.npz")
+        write_table(study.estimates, out / "estimates.csv")
+        if arguments["hypotheses"]:
+            write_table(study.rates, out / "rates.csv")
+        for name, figure in _figures(study):
+            write_figure(figure, out / name, kinds)
     print(f"{study}\n\nThe tables, the figures and study.npz are in {out}.")
 
 

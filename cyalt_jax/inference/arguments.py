@@ -12,6 +12,7 @@ from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.loss_checks import LossArgument, loss_for
 from cyalt_jax.inference.observations import Observations, problem_and_counts
+from cyalt_jax.inference.table_size import require_room
 from cyalt_jax.kernels.estimating import Problem, problem_of
 from cyalt_jax.kernels.losses import DPD
 from cyalt_jax.kernels.samples import is_likelihood_of_records
@@ -20,6 +21,7 @@ from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import parameter_vector
+from cyalt_jax.procedures.bootstrap import require_feasible
 from cyalt_jax.procedures.runners import Runner, Tuning
 from cyalt_jax.procedures.search import SOLVERS, Solver
 from cyalt_jax.procedures.selection import select
@@ -54,7 +56,7 @@ def runner_for(
     model = model_for(data.design, model)
     problem, counts = problem_and_counts(data, model, DPD)
     problem = problem._replace(loss=loss_for(loss, problem.layout.cells, betas))
-    return Runner(problem, counts, solver=solver_for(solver))
+    return Runner(require_room(problem), counts, solver=solver_for(solver))
 
 
 def covariance_for(runner: Runner, beta: Tuning, kind: str) -> str:
@@ -67,7 +69,9 @@ def covariance_for(runner: Runner, beta: Tuning, kind: str) -> str:
 def problem_for(
     model: LifetimeModel, design: Design, loss: LossArgument, betas: Iterable[float | str]
 ) -> Problem:
-    return problem_of(model, design.layout, loss_for(loss, design.layout.cells, betas))
+    return require_room(
+        problem_of(model, design.layout, loss_for(loss, design.layout.cells, betas))
+    )
 
 
 def planned(design: Design, model: LifetimeModel | None) -> tuple[Design, LifetimeModel]:
@@ -97,7 +101,9 @@ def start_vector(
 def bootstrap_draws(bootstrap: object) -> int | None:
     if bootstrap is None:
         return None
-    return validation.whole(bootstrap, "bootstrap, the number of replications,", 19)
+    return require_feasible(
+        validation.whole(bootstrap, "bootstrap, the number of replications,", 19)
+    )
 
 
 def tolerance_for(

@@ -44,9 +44,9 @@ def is_likelihood_of_records(problem: Problem) -> bool:
 
 
 def work_per_fit(problem: Problem) -> int:
-    """About how many records and nodes one reading of the loss takes; 1 for a table of counts."""
+    """About how many cells, or records and nodes, one reading of the loss takes."""
     layout = problem.layout
     if not isinstance(layout, RecordLayout):
-        return 1
+        return len(layout.log_times) * layout.cells
     nodes = NODES_PER_PANEL * (12 + 2 * layout.bins) if problem.loss == LOG_TIME else 0
     return len(layout.group) + layout.groups * nodes

@@ -1,5 +1,6 @@
 """Random data. Each replication has its own key, so it does not depend on its batch."""
 
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import jax
@@ -37,8 +38,15 @@ class Population(NamedTuple):
 AnyPopulation = Population | MonitoredPopulation
 
 
+def usual_streams() -> AbstractContextManager[None]:
+    """Kernels that draw are called in here, so that a seed means the same under any JAX flags."""
+    return jax.threefry_partitionable(True)
+
+
 def key_of(seed: Array, *indices: Array) -> Array:
-    key = jax.random.key(seed, impl="threefry2x32")
+    # `jax.random.key` would add the flag jax_random_seed_offset to the seed.
+    halves = jnp.stack([seed >> 32, seed & 0xFFFFFFFF]).astype("uint32")
+    key = jax.random.wrap_key_data(halves, impl="threefry2x32")
     for index in indices:
         key = jax.random.fold_in(key, index)
     return key

@@ -11,9 +11,10 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.data.records import RecordLayout, one_per_unit
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.samples import work_per_fit
-from cyalt_jax.kernels.sampling import resample
+from cyalt_jax.kernels.sampling import resample, usual_streams
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.runners import Batch, Runner, Tuning
@@ -21,6 +22,17 @@ from cyalt_jax.procedures.testing import Procedure
 from cyalt_jax.runtime.buffers import over_buffers
 
 Count = TypeVar("Count", float, Array)
+# Every replication's statistic is kept.
+_MOST_REPLICATIONS = 10_000_000
+
+
+def require_feasible(replications: int) -> int:
+    if replications > _MOST_REPLICATIONS:
+        raise CyaltError(
+            f"A bootstrap takes at most {_MOST_REPLICATIONS:,} replications, which already give a "
+            f"p-value to within 0.0005, but {replications:,} were asked for. Ask for fewer."
+        )
+    return replications
 
 
 def over_resamples(
@@ -31,6 +43,7 @@ def over_resamples(
     seed: int,
 ) -> Any:
     """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
+    require_feasible(replications)
     problem, counts = source.problem, source.counts
     if isinstance(problem.layout, RecordLayout) and not problem.layout.has_intervals:
         layout, counts = one_per_unit(problem.layout, counts)
@@ -41,13 +54,15 @@ def over_resamples(
         batch = Batch(problem, copies, np.asarray(theta), source.solver, live=live)
         return compute(resampled(batch, batch.start, seed, 0, indices))
 
-    return over_buffers(run, replications, work=work_per_fit(problem))
+    return over_buffers(run, replications, work=work_per_fit(problem), progress=None)
 
 
 def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: EitherArray) -> Runner:
     """The runner's counts, each drawn afresh at its `theta`."""
     shared = runner.problem, (np.int64(seed), np.int64(draw))
-    return runner.with_counts(runner.map(resample, shared, runner.counts, theta, index), theta)
+    with usual_streams():
+        drawn = runner.map(resample, shared, runner.counts, theta, index)
+    return runner.with_counts(drawn, theta)
 
 
 def bootstrapped(

@@ -9,7 +9,7 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.monitored import MonitoredPopulation
 from cyalt_jax.kernels.samples import work_per_fit
-from cyalt_jax.kernels.sampling import AnyPopulation, replicate
+from cyalt_jax.kernels.sampling import AnyPopulation, replicate, usual_streams
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.procedures.runners import Batch, Runner
 from cyalt_jax.runtime.blocks import blockwise
@@ -18,11 +18,15 @@ from cyalt_jax.runtime.buffers import over_buffers
 
 def drawn_buffer(population: AnyPopulation, seed: int, indices: EitherArray, live: Live) -> Array:
     """The counts or records of these replications."""
-    return blockwise(replicate)(live, (np.int64(seed), population), (indices,))
+    with usual_streams():
+        return blockwise(replicate)(live, (np.int64(seed), population), (indices,))
 
 
 def drawn_data(population: AnyPopulation, replications: int, seed: int) -> np.ndarray:
-    work = len(population.unit) if isinstance(population, MonitoredPopulation) else 1
+    if isinstance(population, MonitoredPopulation):
+        work = len(population.unit)
+    else:
+        work = population.probabilities[0].size
     return over_buffers(
         lambda indices, live: drawn_buffer(population, seed, indices, live), replications, work=work
     )

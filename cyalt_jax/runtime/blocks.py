@@ -14,29 +14,42 @@ from cyalt_jax.runtime.lanes import vmap_lanes
 # A block loops as long as its slowest lane, and on a CPU should stay in cache. A GPU wants width.
 _BLOCKS, _CPU_BUFFER, _GPU_BUFFER = 32, 2048, 65536
 _LIGHT_WORK = 1024
+# Rows times the work in each, on a GPU. Our fits take about 150 bytes for each.
+_GPU_WORK = 2**22
 
 
-def buffer_size(work: int = 1) -> int:
-    """Replications per compiled call. It is fixed, so that their number never recompiles.
+def buffer_size(work: int = 1, rows: int | None = None) -> int:
+    """Replications per compiled call, for a run of `rows` that each take this much `work`.
 
-    It is halved for each doubling of the `work` in one replication, which bounds the memory.
+    It is halved for each doubling of the work, which bounds the memory. A CPU skips the blocks
+    that are not live, so the number of rows never recompiles. A GPU computes a whole buffer at
+    once, and takes the smallest of a few sizes that holds the rows.
     """
-    full = _CPU_BUFFER if backend() == "cpu" else _GPU_BUFFER
-    return max(full >> (work // _LIGHT_WORK).bit_length(), _BLOCKS)
+    if backend() == "cpu":
+        return max(_CPU_BUFFER >> (work // _LIGHT_WORK).bit_length(), _BLOCKS)
+    size = _GPU_BUFFER
+    while size > 1 and size * work > _GPU_WORK:
+        size //= 2
+    while rows is not None and size // 4 >= max(rows, _BLOCKS):
+        size //= 4
+    return size
 
 
-@built_once
 def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """`run(live, shared, own)`: `kernel(*shared, *own[i])` for the first `live` rows of `own`.
 
     A scalar in `own` stands for every row. Rows from `live` on hold nothing of use.
     """
+    return _mapped(kernel, backend() != "cpu")
 
+
+@built_once
+def _mapped(kernel: Callable[..., Any], is_one_block: bool) -> Callable[..., Any]:
     def run(live: Live, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
         size = max(len(leaf) for leaf in jax.tree.leaves(own) if leaf.ndim)
         own = jax.tree.map(lambda leaf: leaf if leaf.ndim else jnp.full(size, leaf), own)
         one = functools.partial(kernel, *shared)
-        if size > _CPU_BUFFER:
+        if is_one_block:
             return jax.vmap(one)(*own)
         lanes = max(size // _BLOCKS, 1)
 

@@ -1,13 +1,18 @@
 """Any number of replications, cut into the buffers that the kernels take."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from cyalt_jax.runtime.blocks import buffer_size
+from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.runtime.parallel import in_parallel
+from cyalt_jax.runtime.progress import progress_bar
+
+_QUIET_SECONDS = 2
 
 
 class Buffer(NamedTuple):
@@ -18,7 +23,7 @@ class Buffer(NamedTuple):
 
 
 def buffers(start: int, stop: int, work: int = 1) -> Iterator[Buffer]:
-    size = buffer_size(work)
+    size = buffer_size(work, stop - start)
     for first in range(start, stop, size):
         indices = np.minimum(np.arange(first, first + size), stop - 1)
         yield Buffer(indices, np.int64(min(size, stop - first)))
@@ -29,18 +34,29 @@ def over_buffers(
     replications: int,
     workers: int | None = None,
     work: int = 1,
+    progress: bool | None = False,
 ) -> Any:
     """Join `compute(indices, live)` over all replications, on threads. See `buffer_size`."""
 
-    def run(buffer: Buffer) -> Any:
-        return live_rows(compute(*buffer), int(buffer.live))
+    def run(buffer: Buffer) -> tuple[slice, Any]:
+        first, live = int(buffer.indices[0]), int(buffer.live)
+        found = jax.tree.map(lambda leaf: np.asarray(leaf)[:live], compute(*buffer))
+        return slice(first, first + live), found
 
-    return joined(list(in_parallel(run, buffers(0, replications, work), workers)))
+    joined = None
+    parts = in_parallel(run, buffers(0, replications, work), workers, work)
+    with progress_bar(replications, progress, _QUIET_SECONDS) as bar, closing(parts):
+        for rows, part in parts:
+            joined = _room_for(replications, part) if joined is None else joined
+            for whole, leaf in zip(jax.tree.leaves(joined), jax.tree.leaves(part), strict=True):
+                whole[rows] = leaf
+            bar.update(rows.stop - rows.start)
+    return joined
 
 
-def live_rows(results: Any, live: int) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:live], results)
-
-
-def joined(parts: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+def _room_for(replications: int, part: Any) -> Any:
+    """Empty arrays for every replication. Callers make one more copy, so that must fit too."""
+    needed = 2 * replications * sum(leaf[:1].nbytes for leaf in jax.tree.leaves(part))
+    remedy = "Ask for fewer, or use cy.simulate, which keeps only tallies."
+    require_memory(needed, f"{replications:,} replications", remedy)
+    return jax.tree.map(lambda leaf: np.empty((replications, *leaf.shape[1:]), leaf.dtype), part)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from cyalt_jax.runtime.stopping import stop_if_abandoned
 from cyalt_jax.validation import require_x64
 
 R = TypeVar("R")
@@ -69,6 +70,7 @@ def compiled(function: Callable[..., R], extra: dict[str, Any] | None = None) ->
     @functools.wraps(function)
     def call(*args: object) -> R:
         require_x64()
+        stop_if_abandoned()
         try:
             return outermost(backend())(*args)
         except ValueError as error:

@@ -4,15 +4,17 @@ import itertools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
 from cyalt_jax import validation
 from cyalt_jax.runtime.compiled import backend, usable_devices
+from cyalt_jax.runtime.memory import how_many_fit, shortage_explained
+from cyalt_jax.runtime.stopping import abandoned, interruptible
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -29,6 +31,16 @@ _THREAD_SETTINGS = (
     "numpy_rank_promotion",
     "threefry_partitionable",
 )
+# A thread holds a buffer, and may search one of its rows from many starts at once.
+_BYTES_PER_WORK = 5000
+_WAKE_SECONDS = 0.25
+
+
+class Pool(NamedTuple):
+    """`submit(item)` gives a future, and `ahead` pending ones keep every worker busy."""
+
+    submit: Callable[[Any], Future[Any]]
+    ahead: int
 
 
 def worker_count(workers: int | None) -> int:
@@ -41,37 +53,73 @@ def worker_count(workers: int | None) -> int:
     return max(2 * (cores or 1), len(usable_devices()))
 
 
-def in_parallel(
-    function: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
-) -> Iterator[Result]:
-    """`map(function, items)` on threads, each on one device and with the caller's JAX settings."""
-    threads, devices = worker_count(workers), usable_devices()
+@contextmanager
+def thread_pool(
+    function: Callable[[Item], object], workers: int | None = None, work: int = 1
+) -> Iterator[Pool]:
+    """Threads for `function`, each on one device and with the caller's JAX settings.
+
+    There are fewer if the memory is too small for the `work` in so many. Leaving does not wait for
+    them: they stop before their next kernel.
+    """
+    threads = max(how_many_fit(worker_count(workers), work * _BYTES_PER_WORK), 1)
+    devices, left = usable_devices(), threading.Event()
     next_device, thread = itertools.cycle(devices), threading.local()
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
     default_device = jax.default_device.value
 
-    def as_the_caller(item: Item) -> Result:
+    def as_the_caller(item: Item) -> object:
         if not hasattr(thread, "device"):
             thread.device = next(next_device) if len(devices) > 1 else default_device
-        with ExitStack() as stack:
+            abandoned.set(left)
+        with shortage_explained(), ExitStack() as stack:
             for name, value in (settings | {"default_device": thread.device}).items():
                 stack.enter_context(getattr(jax, name)(value))
             return function(item)
 
-    with ThreadPoolExecutor(threads) as pool:
-        yield from in_order(lambda item: pool.submit(as_the_caller, item), items, 2 * threads)
+    executor = ThreadPoolExecutor(threads)
+    try:
+        yield Pool(lambda item: executor.submit(as_the_caller, item), 2 * threads)
+    finally:
+        left.set()
+        executor.shutdown(wait=False, cancel_futures=True)
 
 
-def in_order(submit: Callable[[Item], Any], items: Iterable[Item], ahead: int) -> Iterator[Any]:
+def in_parallel(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    workers: int | None = None,
+    work: int = 1,
+) -> Generator[Result, None, None]:
+    """`map(function, items)` on a `thread_pool`."""
+    with interruptible(), thread_pool(function, workers, work) as pool:
+        yield from in_order(pool.submit, items, pool.ahead)
+
+
+def in_order(
+    submit: Callable[[Item], Future[Result]],
+    items: Iterable[Item],
+    ahead: int,
+    meanwhile: Callable[[], object] = lambda: None,
+) -> Generator[Result, None, None]:
     """The results of futures in order, with at most `ahead` pending, so that memory is bounded."""
-    pending: deque[Any] = deque()
+    pending: deque[Future[Result]] = deque()
     try:
         for item in items:
             pending.append(submit(item))
             if len(pending) >= ahead:
-                yield pending.popleft().result()
+                yield awaited(pending.popleft(), meanwhile)
         while pending:
-            yield pending.popleft().result()
+            yield awaited(pending.popleft(), meanwhile)
     finally:
         for future in pending:
             future.cancel()
+
+
+def awaited(future: Future[Result], meanwhile: Callable[[], object] = lambda: None) -> Result:
+    """Its result. One long wait would miss a Ctrl-C on Windows, or one that is sent again."""
+    while not future.done():
+        with suppress(TimeoutError):
+            return future.result(_WAKE_SECONDS)
+        meanwhile()
+    return future.result()

@@ -1,5 +1,6 @@
 """The container of saved studies and checkpoints: a zip of NumPy arrays and a JSON header."""
 
+import functools
 import io
 import json
 import os
@@ -17,9 +18,11 @@ from cyalt_jax.errors import CyaltError
 FORMAT_VERSION = 1
 
 Path = str | os.PathLike[str]
+Versions = dict[str, str]
 
 
-def library_versions() -> dict[str, str]:
+@functools.cache
+def library_versions() -> Versions:
     return {"cyalt-jax": __version__} | {
         name: version(name) for name in ("jax", "jaxlib", "jaxopt", "numpy")
     }

@@ -2,6 +2,8 @@
 
 import itertools
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cyalt_jax.atomic import expanded
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.kernels.diagnostics import divergence_at
 from cyalt_jax.kernels.losses import DPD
@@ -17,9 +20,10 @@ from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.procedures.own_statistic import OwnTest, own_outcome
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.locks import locked
 from cyalt_jax.simulation import archive
 from cyalt_jax.simulation.archive import library_versions, read_archive, write_archive
-from cyalt_jax.simulation.chunks import Arrays, Chunk, Plan
+from cyalt_jax.simulation.chunks import Chunk, Finished, Plan
 
 _MANIFEST = "checkpoint.npz"
 # These are for readers: `_fingerprint` compares what they describe, which is more than names.
@@ -29,13 +33,10 @@ _DESCRIPTIONS = ("model", "design", "contamination", "tolerate")
 class Checkpoint:
     """Opens `folder` for this study, or refuses it. A resumed study keeps its first chunk size."""
 
-    def __init__(
-        self, folder: archive.Path, plan: Plan, settings: dict[str, Any], chunk_size: int
-    ) -> None:
-        self.folder = Path(folder)
+    def __init__(self, folder: Path, plan: Plan, settings: dict[str, Any], chunk_size: int) -> None:
+        self.folder = folder
         manifest, fingerprint = self.folder / _MANIFEST, _fingerprint(plan)
         if not manifest.exists():
-            self._create()
             header: dict[str, Any] = {
                 "id": uuid.uuid4().hex,
                 "chunk_size": chunk_size,
@@ -55,42 +56,31 @@ class Checkpoint:
                 "since. To compute them all afresh, give a new folder."
             )
         self.id, self.chunk_size = header["id"], int(header["chunk_size"])
+        self.versions = header["versions"]
 
-    def has(self, chunk: Chunk) -> bool:
-        """Whether the chunk is stored, whole and this study's. If it is not, a warning says so."""
-        if not self._path(chunk).exists():
-            return False
+    def load(self, chunk: Chunk) -> Finished | None:
+        """The chunk if it is stored, whole and this study's. A damaged one draws a warning."""
+        path = self._path(chunk)
+        if not path.exists():
+            return None
         try:
-            self.load(chunk)
+            header, arrays = read_archive(path, "chunk")
+            expected = self.id, list(chunk), sorted(arrays)
+            if tuple(map(header.get, ("id", "chunk", "arrays"))) != expected:
+                raise CyaltError(f"{path} belongs to another study or another chunk.")
         except CyaltError as error:
             warn(f"{error} It is being computed again.")
-            return False
-        return True
+            return None
+        # The first release kept only the versions that began the checkpoint.
+        return Finished(chunk, arrays, header.get("versions", self.versions), is_stored=True)
 
-    def load(self, chunk: Chunk) -> Arrays:
-        header, arrays = read_archive(self._path(chunk), "chunk")
-        expected = self.id, list(chunk), sorted(arrays)
-        if tuple(map(header.get, ("id", "chunk", "arrays"))) != expected:
-            raise CyaltError(f"{self._path(chunk)} belongs to another study or another chunk.")
-        return arrays
-
-    def store(self, chunk: Chunk, arrays: Arrays) -> None:
+    def store(self, finished: Finished) -> None:
+        chunk, arrays, versions, _ = finished
         header = {"id": self.id, "chunk": list(chunk), "arrays": sorted(arrays)}
-        write_archive(self._path(chunk), "chunk", header, arrays)
+        write_archive(self._path(chunk), "chunk", header | {"versions": versions}, arrays)
 
     def _path(self, chunk: Chunk) -> Path:
         return self.folder / f"chunk-{chunk.setting}-{chunk.start}.npz"
-
-    def _create(self) -> None:
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            in_use = any(not entry.name.startswith(".") for entry in self.folder.iterdir())
-        except OSError as error:
-            raise CyaltError(
-                f"Cannot use {self.folder} for checkpoints: {error.strerror}. Name a folder."
-            ) from None
-        if in_use:
-            raise CyaltError(f"{self.folder} holds other files. Give a new or empty folder.")
 
     def _require_same(
         self, stored: dict[str, Any], settings: dict[str, Any], old: np.ndarray, new: np.ndarray
@@ -110,6 +100,36 @@ class Checkpoint:
                 f"The checkpoint {self.folder} is from a different study: it differs in {what}. "
                 "Restore those settings, or give a new folder."
             )
+
+
+@contextmanager
+def opened(
+    path: archive.Path | None, plan: Plan, settings: dict[str, Any], chunk_size: int
+) -> Iterator[Checkpoint | None]:
+    """The checkpoint at `path`, if there is to be one, held against any other run."""
+    if path is None:
+        yield None
+        return
+    folder = expanded(path)
+    _make_unless_foreign(folder)
+    with locked(folder, "checkpoints"):
+        try:
+            yield Checkpoint(folder, plan, settings, chunk_size)
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(f"Finished chunks are in {folder}. To resume, repeat the call.")
+            raise
+
+
+def _make_unless_foreign(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        in_use = any(not entry.name.startswith(".") for entry in folder.iterdir())
+    except OSError as error:
+        raise CyaltError(
+            f"Cannot use {folder} for checkpoints: {error.strerror}. Name a folder."
+        ) from None
+    if in_use and not (folder / _MANIFEST).exists():
+        raise CyaltError(f"{folder} holds other files. Give a new or empty folder.")
 
 
 def _fingerprint(plan: Plan) -> np.ndarray:

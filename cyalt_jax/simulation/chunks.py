@@ -1,6 +1,7 @@
 """The unit of work of a study: some replications of one setting, from draw to tally."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from cyalt_jax.procedures.search import Solver
 from cyalt_jax.procedures.testing import TOLERANT, procedure_for
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.simulation.archive import Versions, library_versions
 from cyalt_jax.status import Status, succeeded
 
 # "rejections" is [hypothesis, test, beta, (usable, rejected)], and "moments" is
@@ -65,6 +67,19 @@ class Plan:
         """The work in one replication, which sets the size of a buffer."""
         return work_per_fit(self.populations[setting].observing(self.problem))
 
+    @property
+    def most_work(self) -> int:
+        return max(map(self.work, range(len(self.populations))))
+
+    @property
+    def raw_bytes(self) -> int:
+        """What `raw` keeps of one replication of every setting."""
+        outcomes = 3 * len(self.nulls) * len(self.tests)
+        fits = len(self.regions) * (2 * len(self.truth) + 2)
+        layout = self.problem.layout
+        counts = len(layout.log_times) * layout.cells
+        return 8 * len(self.populations) * (counts + len(self.betas) * (outcomes + fits))
+
 
 class Chunk(NamedTuple):
     setting: int
@@ -72,10 +87,19 @@ class Chunk(NamedTuple):
     stop: int
 
 
+class Finished(NamedTuple):
+    """A chunk's results, the libraries that computed them, and whether a checkpoint has them."""
+
+    chunk: Chunk
+    arrays: Arrays
+    versions: Versions
+    is_stored: bool = False
+
+
 def study_kernel(
     plan: Plan, population: AnyPopulation, indices: EitherArray, live: Live
 ) -> dict[str, Any]:
-    """One buffer on the device. It can be traced whole; run as it is, its stages compile apart."""
+    """One buffer on the device, in stages that compile apart and that studies share."""
     data = drawn_buffer(population, plan.seed, indices, live)
     batch = Batch(population.observing(plan.problem), data, plan.start, plan.solver, live=live)
     fits, moments = [], []
@@ -103,28 +127,34 @@ def study_kernel(
     return {"rejections": rejections, "moments": moments} | raw
 
 
-def run_chunk(plan: Plan, chunk: Chunk) -> Arrays:
-    work, parts = plan.work(chunk.setting), []
+def run_chunk(plan: Plan, chunk: Chunk) -> Finished:
+    population, work = plan.populations[chunk.setting], plan.work(chunk.setting)
+    parts = (
+        _run_buffer(plan, population, *each) for each in buffers(chunk.start, chunk.stop, work)
+    )
+    return Finished(chunk, merged(parts), library_versions())
+
+
+def _run_buffer(
+    plan: Plan, population: AnyPopulation, indices: np.ndarray, live: np.int64
+) -> Arrays:
+    size = len(indices)
     tests = len(plan.nulls), len(plan.tests), len(plan.betas)
     fits = len(plan.regions), len(plan.betas)
-    for indices, live in buffers(chunk.start, chunk.stop, work):
-        size = len(indices)
-        found = study_kernel(plan, plan.populations[chunk.setting], indices, live)
-        found = jax.tree.map(np.asarray, found)
-        part = {
-            "rejections": np.array(found["rejections"], int).reshape(*tests, 2),
-            "moments": np.reshape(found["moments"], (*fits, 4, -1)),
-        }
-        if plan.raw:
-            outcomes = np.array(found["outcomes"], float).reshape(*tests, 3, size)
-            part["outcomes"] = np.moveaxis(outcomes, -1, 0)[:live]
-            part["fits"] = np.stack(found["fits"], 1).reshape(size, *fits, -1)[:live]
-            part["counts"] = found["counts"][:live].astype(int)
-        parts.append(part)
-    return merged(parts)
+    found = jax.tree.map(np.asarray, study_kernel(plan, population, indices, live))
+    part = {
+        "rejections": np.array(found["rejections"], int).reshape(*tests, 2),
+        "moments": np.reshape(found["moments"], (*fits, 4, -1)),
+    }
+    if plan.raw:
+        outcomes = np.array(found["outcomes"], float).reshape(*tests, 3, size)
+        part["outcomes"] = np.moveaxis(outcomes, -1, 0)[:live]
+        part["fits"] = np.stack(found["fits"], 1).reshape(size, *fits, -1)[:live]
+        part["counts"] = found["counts"][:live].astype(int)
+    return part
 
 
-def merged(parts: Any) -> Arrays:
+def merged(parts: Iterable[Arrays]) -> Arrays:
     """Add up the tallies and join the raw rows, keeping no more in memory than that needs."""
     totals: Arrays = {}
     rows: dict[str, list[np.ndarray]] = {}
@@ -135,18 +165,6 @@ def merged(parts: Any) -> Arrays:
             else:
                 rows.setdefault(name, []).append(array)
     return totals | {name: np.concatenate(arrays) for name, arrays in rows.items()}
-
-
-def run_pickled(plan: bytes, chunk: Chunk) -> Arrays:
-    """A cluster's task. The plan is opened only here, after the import has set 64-bit mode."""
-    return run_chunk(_opened(plan), chunk)
-
-
-@functools.lru_cache(maxsize=8)
-def _opened(plan: bytes) -> Plan:
-    import cloudpickle
-
-    return cloudpickle.loads(plan)
 
 
 def _outcome(

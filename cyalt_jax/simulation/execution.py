@@ -2,18 +2,31 @@
 
 import functools
 import itertools
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import closing
-from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from cyalt_jax.errors import CyaltError
-from cyalt_jax.runtime.parallel import in_order, in_parallel
+from cyalt_jax.errors import warn
+from cyalt_jax.runtime.blocks import buffer_size
+from cyalt_jax.runtime.parallel import in_order, thread_pool
+from cyalt_jax.runtime.progress import progress_bar
+from cyalt_jax.simulation.archive import Versions, library_versions
 from cyalt_jax.simulation.checkpoint import Checkpoint
-from cyalt_jax.simulation.chunks import Arrays, Chunk, Plan, merged, run_chunk, run_pickled
+from cyalt_jax.simulation.chunks import Arrays, Chunk, Finished, Plan, merged, run_chunk
+from cyalt_jax.simulation.cluster import buffer_size_on, cluster_pool
+
+_BUFFERS_PER_CHUNK = 2
+# Each chunk is a file in a checkpoint, so a setting has no more than this unless asked.
+_MOST_CHUNKS = 20_000
+
+
+def usual_chunk_size(plan: Plan, replications: int, client: object) -> int:
+    """Whole buffers of the back end that does the work."""
+    work = plan.most_work
+    size = buffer_size(work) if client is None else buffer_size_on(client, work)
+    return size * max(_BUFFERS_PER_CHUNK, -(-replications // (size * _MOST_CHUNKS)))
 
 
 def execute(
@@ -24,54 +37,62 @@ def execute(
     client: object,
     checkpoint: Checkpoint | None,
     progress: bool | None,
-) -> Arrays:
-    """The arrays of every setting, stacked. Chunks are merged in order, wherever they ran."""
-    chunks = [
+) -> tuple[Arrays, list[Versions]]:
+    """The arrays of every setting, stacked, and each set of library versions that computed some.
+
+    Chunks are merged in order, wherever they ran, and only those under way are held in memory.
+    """
+    settings, starts = range(len(plan.populations)), range(0, replications, chunk_size)
+    chunks = (
         Chunk(setting, start, min(start + chunk_size, replications))
-        for setting in range(len(plan.populations))
-        for start in range(0, replications, chunk_size)
-    ]
-    stored = set() if checkpoint is None else set(filter(checkpoint.has, chunks))
-    missing = [chunk for chunk in chunks if chunk not in stored]
-    if progress is None:
-        progress = sys.stderr.isatty() or "ipykernel" in sys.modules
-    bar = tqdm(
-        total=replications * len(plan.populations),
-        initial=sum(chunk.stop - chunk.start for chunk in stored),
-        unit=" replications",
-        unit_scale=True,
-        leave=False,
-        disable=not progress,
+        for setting in settings
+        for start in starts
     )
-    computed: Any = (
-        in_parallel(functools.partial(run_chunk, plan), missing, workers)
+    opened = (
+        thread_pool(functools.partial(run_chunk, plan), workers, plan.most_work)
         if client is None
-        else _on_cluster(client, plan, missing)
+        else cluster_pool(client, plan)
     )
+    versions: list[Versions] = []
 
-    def result_of(chunk: Chunk) -> Arrays:
-        if checkpoint is not None and chunk in stored:
-            return checkpoint.load(chunk)
-        arrays = next(computed)
-        if checkpoint is not None:
-            checkpoint.store(chunk, arrays)
-        bar.update(chunk.stop - chunk.start)
-        return arrays
+    def submit(chunk: Chunk) -> Future[Finished]:
+        if checkpoint is None or (stored := checkpoint.load(chunk)) is None:
+            return pool.submit(chunk)
+        ready: Future[Finished] = Future()
+        ready.set_result(stored)
+        return ready
 
-    with bar, closing(computed):
-        by_setting = itertools.groupby(chunks, lambda chunk: chunk.setting)
-        settings = [merged(map(result_of, group)) for _, group in by_setting]
-    return {name: np.stack([arrays[name] for arrays in settings]) for name in settings[0]}
+    def taken(results: Iterator[Finished]) -> Iterator[Arrays]:
+        for finished in itertools.islice(results, len(starts)):
+            if checkpoint is not None and not finished.is_stored:
+                checkpoint.store(finished)
+            if finished.versions not in versions:
+                versions.append(finished.versions)
+                _warn_if_foreign(finished, checkpoint)
+            bar.update(finished.chunk.stop - finished.chunk.start)
+            yield finished.arrays
+
+    with (
+        progress_bar(replications * len(settings), progress) as bar,
+        opened as pool,
+        closing(in_order(submit, chunks, pool.ahead, lambda: bar.update(0))) as results,
+    ):
+        totals = [merged(taken(results)) for _ in settings]
+    return {name: np.stack([arrays[name] for arrays in totals]) for name in totals[0]}, versions
 
 
-def _on_cluster(client: object, plan: Plan, chunks: Sequence[Chunk]) -> Iterator[Arrays]:
-    if not hasattr(client, "submit") or not hasattr(client, "nthreads"):
-        raise CyaltError(f"client must be a dask.distributed.Client, but got {client!r:.80}.")
-    import cloudpickle
-
-    # Every task carries the plan, so that a lost worker takes nothing with it.
-    pickled = cloudpickle.dumps(plan)
-    ahead = max(512, 4 * sum(client.nthreads().values()))
-    yield from in_order(
-        lambda chunk: client.submit(run_pickled, pickled, chunk, pure=False), chunks, ahead
+def _warn_if_foreign(finished: Finished, checkpoint: Checkpoint | None) -> None:
+    own, theirs = library_versions(), finished.versions
+    # Opening the checkpoint has warned of the versions that began it.
+    if theirs == own or (checkpoint and finished.is_stored and theirs == checkpoint.versions):
+        return
+    differences = ", ".join(
+        f"{name} {version} (here {own.get(name)})"
+        for name, version in theirs.items()
+        if version != own.get(name)
+    )
+    warn(
+        f"A worker computed part of this study with other library versions: {differences}. Its "
+        "results are kept, and `worker_versions` records them. For a result that can be "
+        "reproduced, install the same versions everywhere."
     )

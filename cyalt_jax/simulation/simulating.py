@@ -37,20 +37,21 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named, parameter_vector
 from cyalt_jax.procedures.own_statistic import OwnTest, Statistic, own_test
 from cyalt_jax.procedures.testing import TESTS
-from cyalt_jax.runtime.blocks import buffer_size
+from cyalt_jax.runtime.memory import require_memory
+from cyalt_jax.runtime.stopping import interruptible
 from cyalt_jax.simulation.archive import Path, library_versions
-from cyalt_jax.simulation.checkpoint import Checkpoint
+from cyalt_jax.simulation.checkpoint import opened
 from cyalt_jax.simulation.chunks import Plan
-from cyalt_jax.simulation.execution import execute
+from cyalt_jax.simulation.execution import execute, usual_chunk_size
 from cyalt_jax.simulation.populations import population_of, typical_data
 from cyalt_jax.simulation.study import Study
 
 Test = str | Statistic
 
-_BUFFERS_PER_CHUNK = 2
 _MOST_REPLICATIONS = 2**32
 
 
+@interruptible()
 def simulate(
     design: Design,
     truth: Mapping[str, float],
@@ -166,17 +167,20 @@ def simulate(
     shared = ("betas", "seed", "level", "covariance", "bootstrap", "raw")
     settings = json.loads(json.dumps(settings | {name: getattr(plan, name) for name in shared}))
 
-    work = max(map(plan.work, range(len(plan.populations))))
-    size = _BUFFERS_PER_CHUNK * buffer_size(work) if chunk_size is None else chunk_size
-    size = validation.whole(size, "chunk_size", 1)
-    folder = None if checkpoint is None else Checkpoint(checkpoint, plan, settings, size)
-    size = size if folder is None else folder.chunk_size
-    stacked = execute(plan, replications, size, workers, client, folder, progress)
+    if raw:
+        # Joining and stacking the rows holds three copies of them.
+        needed, what = 3 * replications * plan.raw_bytes, f"Keeping {replications:,} replications"
+        require_memory(needed, what, "Ask for fewer, or leave out raw=True.")
+    size = None if chunk_size is None else validation.whole(chunk_size, "chunk_size", 1)
+    usual = usual_chunk_size(plan, replications, client)
+    with opened(checkpoint, plan, settings, size or usual) as folder:
+        size = (size or usual) if folder is None else folder.chunk_size
+        stacked, versions = execute(plan, replications, size, workers, client, folder, progress)
     grid = len(designs), len(epsilons)
     arrays = {name: array.reshape(*grid, *array.shape[1:]) for name, array in stacked.items()}
     _warn_of_failures(arrays, replications)
     _warn_if_too_small_to_tolerate(plan, designs, list(named_nulls))
-    return Study(settings, library_versions(), arrays)
+    return Study(settings, library_versions(), arrays, tuple(versions))
 
 
 def _labelled(hypotheses: object) -> dict[str, Hypothesis]:

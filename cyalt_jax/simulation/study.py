@@ -9,7 +9,7 @@ import numpy as np
 
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.simulation.archive import Path, read_archive, write_archive
+from cyalt_jax.simulation.archive import Path, Versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.status import Status
 from cyalt_jax.summary import Summarised, Summary
@@ -34,9 +34,10 @@ class Study(Summarised):
     """Rates and means are over the replications that succeeded; `failed` counts the others."""
 
     _settings: dict[str, Any]
-    _versions: dict[str, str]
+    _versions: Versions
     # As a chunk's arrays, with the axes [units, epsilon] in front.
     _arrays: Arrays
+    _worker_versions: tuple[Versions, ...] = ()
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -45,8 +46,13 @@ class Study(Summarised):
 
     @property
     def versions(self) -> dict[str, str]:
-        """The libraries that ran the study."""
+        """The libraries of the process that called `simulate`."""
         return dict(self._versions)
+
+    @property
+    def worker_versions(self) -> list[dict[str, str]]:
+        """Each set of libraries that computed some replications. Empty if it was not recorded."""
+        return list(map(dict, self._worker_versions))
 
     @property
     def rates(self) -> "pd.DataFrame":
@@ -122,7 +128,7 @@ class Study(Summarised):
     def save(self, path: Path) -> None:
         """Write one file that `load_study` opens. It is a NumPy .npz and holds no pickle."""
         header = {"settings": self._settings, "versions": self._versions}
-        write_archive(path, "study", header, self._arrays)
+        write_archive(path, "study", header | {"workers": self._worker_versions}, self._arrays)
 
     def _axes(self, *first: str) -> dict[str, Sequence[Any]]:
         settings = self._settings
@@ -147,7 +153,7 @@ class Study(Summarised):
 def load_study(path: Path) -> Study:
     """Open a file that `Study.save` wrote."""
     header, arrays = read_archive(path, "study")
-    return Study(header["settings"], header["versions"], arrays)
+    return Study(header["settings"], header["versions"], arrays, tuple(header.get("workers", ())))
 
 
 def known_label(known: Mapping[str, float]) -> str:

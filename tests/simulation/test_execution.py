@@ -1,5 +1,6 @@
 """One seed gives one result, however and wherever the study runs."""
 
+import importlib
 import inspect
 import os
 import signal
@@ -9,12 +10,15 @@ import threading
 import time
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 from support import ROOT, run_python
 
 import cyalt_jax as cy
+from cyalt_jax.runtime import blocks
+from cyalt_jax.simulation import archive, execution
 
 
 def run(**options):
@@ -91,12 +95,36 @@ def wait_for_chunks(folder, alive):
         time.sleep(0.01)
 
 
-def test_a_cluster_and_one_that_loses_a_worker(assert_same, tmp_path):
+def check_workers_that_differ(client, folder, monkeypatch):
+    """This machine claims a GPU and another NumPy, and has a module that the workers lack."""
+    real = archive.library_versions()
+    with monkeypatch.context() as patch:
+        patch.setattr(blocks, "backend", lambda: "gpu")
+        patch.setattr(execution, "library_versions", lambda: real | {"numpy": "0.0"})
+        assert blocks.buffer_size() == 65536
+        with pytest.warns(cy.CyaltWarning, match=r"numpy .* \(here 0.0\)"):
+            study = run(client=client, checkpoint=folder / "chunks")
+        assert study.worker_versions == [real]
+        manifest = archive.read_archive(folder / "chunks" / "checkpoint.npz", "checkpoint")[0]
+        assert manifest["chunk_size"] == 2 * 2048
+
+    (folder / "only_here.py").write_text("def slope(p):\n    return p['alpha1'] + 2\n")
+    monkeypatch.syspath_prepend(folder)
+    null = cy.Hypothesis(importlib.import_module("only_here").slope)
+    with pytest.raises(cy.CyaltError, match="worker lacks.*only_here.*upload_file"):
+        run(client=client, hypotheses=null)
+    sys.path.remove(str(folder))
+
+
+def test_a_cluster_and_one_that_loses_a_worker(
+    assert_same, tmp_path, tmp_path_factory, monkeypatch
+):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     # Workers that compile as the tests do can read the tests' cache.
     settings["preload"] = "quick_compiling"
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         assert_same(run(client=client, chunk_size=500))
+        check_workers_that_differ(client, tmp_path_factory.mktemp("own"), monkeypatch)
 
         results, pids = [], client.run(os.getpid)
         options = {"client": client, "chunk_size": 20, "checkpoint": tmp_path}
@@ -113,7 +141,13 @@ def test_a_killed_run_resumes(assert_same, tmp_path):
     code = SCRIPT + "run(checkpoint=sys.argv[1], chunk_size=10, workers=1)"
     with subprocess.Popen([sys.executable, "-c", code, tmp_path]) as child:
         wait_for_chunks(tmp_path, lambda: child.poll() is None)
-        child.kill()
+        # Paused, it cannot finish before the second run has tried the folder.
+        psutil.Process(child.pid).suspend()
+        try:
+            with pytest.raises(cy.CyaltError, match="Another run"):
+                run(checkpoint=tmp_path)
+        finally:
+            child.kill()
     before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunk-*")}
     assert 3 <= len(before) < 600
     assert_same(run(checkpoint=tmp_path))

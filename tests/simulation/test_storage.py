@@ -46,6 +46,7 @@ def test_a_saved_study_loads_whole_and_holds_no_pickle(tmp_path):
     assert_frame_equal(loaded.raw.estimates, study.raw.estimates)
     assert loaded.settings == study.settings and loaded.settings["seed"] == 7
     assert loaded.versions["numpy"] == np.__version__
+    assert loaded.worker_versions == [loaded.versions]
     with np.load(tmp_path / "study.npz", allow_pickle=False) as arrays:
         assert all(array.dtype != object for array in arrays.values())
 
@@ -54,14 +55,15 @@ def test_a_version_1_study_opens():
     study = cy.load_study(FIXTURES / "study_v1.npz")
     assert_matches_fixture(study)
     assert len(study.estimates) == 12 and "seed 7" in str(study)
+    assert study.worker_versions == []
 
 
 @pytest.mark.filterwarnings("ignore:.*other library versions")
 def test_a_version_1_checkpoint_resumes_without_computing(tmp_path, monkeypatch):
     monkeypatch.setattr(execution, "run_chunk", lambda *_: pytest.fail("A chunk was computed."))
-    assert_matches_fixture(
-        run(checkpoint=shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "c"))
-    )
+    study = run(checkpoint=shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "c"))
+    assert_matches_fixture(study)
+    assert study.worker_versions == [cy.load_study(FIXTURES / "study_v1.npz").versions]
 
 
 def test_a_newer_or_foreign_file_is_refused(tmp_path):

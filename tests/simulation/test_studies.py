@@ -1,6 +1,5 @@
 """What a study computes."""
 
-import jax
 import numpy as np
 import pytest
 from claims import paper_study
@@ -11,8 +10,6 @@ from scipy import stats
 from support import PAPER, THETA, expected_counts, monte_carlo_error, vector
 
 import cyalt_jax as cy
-from cyalt_jax.runtime.blocks import buffer_size
-from cyalt_jax.simulation import chunks, simulating
 
 H1, H4B = PAPER.hypotheses["H1"], PAPER.hypotheses["H4b"]
 TESTS = {"wald": cy.wald_test, "rao": cy.rao_test, "divergence": cy.divergence_test}
@@ -137,22 +134,3 @@ def test_the_bootstrap_keeps_the_level_in_a_small_sample():
     options = {"units": 30, "bootstrap": 19, "hypotheses": H1, "betas": 0}
     rates = paper_study.study(replications=2000, **options).rates["rate"]
     assert_allclose(rates, 0.05, atol=3 * monte_carlo_error(0.05, 2000))
-
-
-def test_the_study_kernel_lowers_for_cuda_and_returns_only_tallies(monkeypatch):
-    class Planned(Exception):
-        pass
-
-    def stop(plan, *_):
-        raise Planned(plan)
-
-    monkeypatch.setattr(simulating, "execute", stop)
-    with pytest.raises(Planned) as caught:
-        paper_study.study(hypotheses=H4B, betas=0.4)
-    (plan,) = caught.value.args
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    kernel = jax.jit(lambda *arguments: chunks.study_kernel(plan, *arguments))
-    arguments = plan.populations[0], np.arange(buffer_size()), np.int64(5)
-    exported = jax.export.export(kernel, platforms=["cuda"])(*arguments)
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
-    assert buffer_size() > 10_000 and sum(result.size for result in exported.out_avals) < 20

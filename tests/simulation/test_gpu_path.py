@@ -1,0 +1,54 @@
+"""What a GPU would run, run on the CPU."""
+
+import jax
+import pytest
+from claims import paper_study
+from pandas.testing import assert_frame_equal
+from support import PAPER
+
+from cyalt_jax.runtime import blocks, compiled
+
+
+def test_the_stages_of_a_study_give_equal_results_and_lower_for_cuda(monkeypatch):
+    def run():
+        outliers = paper_study.early(0.3, [0])
+        options = {"hypotheses": PAPER.hypotheses["H4b"], "betas": 1, "contamination": outliers}
+        return paper_study.study(replications=100, raw=True, **options)
+
+    wanted, stages, jit = run(), {}, jax.jit
+
+    def recording(function, compiler_options=None, **options):
+        if compiler_options is None:
+            return jit(function, **options)
+        stage = jit(function, **options)
+
+        def call(*arguments):
+            stages[stage] = arguments
+            return stage(*arguments)
+
+        return call
+
+    monkeypatch.setattr(jax, "jit", recording)
+    for module in (blocks, compiled):
+        monkeypatch.setattr(module, "backend", lambda: "gpu")
+    found = run()
+    assert (found.raw.counts == wanted.raw.counts).all()
+    assert_frame_equal(found.rates, wanted.rates, check_exact=True)
+    assert_frame_equal(found.raw.tests, wanted.raw.tests, rtol=1e-7)
+    assert_frame_equal(found.raw.estimates, wanted.raw.estimates, rtol=1e-7)
+
+    # "estimate" is the search that doubtful rows get.
+    assert {"replicate", "_descend", "estimate", "_rejections"} <= {s.__name__ for s in stages}
+    for stage, arguments in stages.items():
+        lowered = stage.trace(*arguments).lower(lowering_platforms=("cuda",))
+        assert "callback" not in lowered.as_text()
+        assert all(len(x) <= 256 for x in jax.tree.leaves(arguments) if getattr(x, "ndim", 0))
+
+
+@pytest.mark.parametrize("work", [14, 1000, 10**5, 10**7])
+def test_buffers_follow_the_rows_and_the_work(monkeypatch, work):
+    monkeypatch.setattr(blocks, "backend", lambda: "gpu")
+    for rows in (1, 100, 5000, 65536, 10**9):
+        size = blocks.buffer_size(work, rows)
+        assert size < 4 * max(rows, 32) and (size == 1 or size * work <= 2**22)
+        assert size >= min(rows, 65536, 2**21 // work)
