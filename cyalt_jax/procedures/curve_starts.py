@@ -23,8 +23,8 @@ from cyalt_jax.model.values import named
 from cyalt_jax.procedures.recipes import STARTS, UNTRIMMED, Recipe, recipes, trimmed
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, solve_kkt
-from cyalt_jax.solver.scoring import Point
 
 # The log cumulative hazard, and then the log of each cause's share of the failures so far.
 Curves = Float[Array, "group inspection curve"]

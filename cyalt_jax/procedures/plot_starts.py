@@ -21,8 +21,8 @@ from cyalt_jax.model.values import named
 from cyalt_jax.procedures.recipes import Recipe, recipes, trimmed
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, solve_kkt
-from cyalt_jax.solver.scoring import Point
 
 _SHAPES = 64
 _REGRESSION_STEPS = 4

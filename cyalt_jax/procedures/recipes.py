@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import PerInspection
-from cyalt_jax.solver.scoring import Point
+from cyalt_jax.solver.geometry import Point
 
 STARTS, UNTRIMMED = 32, 6
 

@@ -22,8 +22,8 @@ from cyalt_jax.procedures.starts import ROUNDS, Points, metric_at, scattered, st
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
 from cyalt_jax.solver import lbfgs
+from cyalt_jax.solver.geometry import Box, Constraint, Point, Quadratic, project
 from cyalt_jax.solver.linalg import SINGULAR, Matrix
-from cyalt_jax.solver.scoring import Box, Constraint, Point, Quadratic, ScoringSolver, project
 from cyalt_jax.status import Status, succeeded
 
 SOLVERS = ("scoring", *lbfgs.MINIMISERS)
@@ -132,6 +132,9 @@ def descend(
     steps: ArrayLike,
 ) -> Descent:
     """The local minimum that the solver reaches from one start."""
+    # It brings in jaxopt, which is slow to import and of no use to a program from the cache.
+    from cyalt_jax.solver.scoring import ScoringSolver
+
     model = sample.model
     box, constraint = _box(model, region, metric), _constraint(model, region)
 

@@ -11,8 +11,8 @@ from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.procedures.curve_starts import curve_metric, curve_starts
 from cyalt_jax.procedures.plot_starts import exposure_metric, plot_starts
 from cyalt_jax.procedures.recipes import STARTS
+from cyalt_jax.solver.geometry import Box, Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, whiten
-from cyalt_jax.solver.scoring import Box, Point
 
 Points = Float[Array, "start parameter"]
 Metrics = Float[Array, "start parameter parameter"]

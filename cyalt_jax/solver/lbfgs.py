@@ -13,9 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.solver.jaxopt_import import LBFGS
+from cyalt_jax.solver.geometry import Box, Constraint, Point, Quadratic
 from cyalt_jax.solver.linalg import diagonal, outer, whiten
-from cyalt_jax.solver.scoring import Box, Constraint, Point, Quadratic
 
 Objective = Callable[[Point], Array]
 Minimiser = Callable[[Objective, Point], Point]
@@ -35,6 +34,8 @@ class _Round(NamedTuple):
 
 
 def _jaxopt_lbfgs(objective: Objective, start: Point) -> Point:
+    from cyalt_jax.solver.jaxopt_import import LBFGS  # It is slow to import.
+
     solver = LBFGS(
         objective,
         maxiter=_STEPS,

@@ -10,7 +10,7 @@ Lengths are measured in log lifetimes and standard deviations, never in the para
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,32 +18,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.solver.geometry import Box, Constraint, Point, Quadratic, project
 from cyalt_jax.solver.jaxopt_import import IterativeSolver, OptStep
 from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, outer, solve_kkt
-
-Point = Float[Array, " parameter"]
-Constraint = Callable[[Point], Float[Array, " constraint"]]
 
 _FIRST_RADIUS = 1.5
 _ROUNDING = 1e-12
 _SECANT_RANGE = 0.3
-
-
-class Quadratic(NamedTuple):
-    """The loss at a point, its gradient U and curvature J, each over 1 + beta, and its scale."""
-
-    loss: Array
-    gradient: Point
-    curvature: Matrix
-    scale: Array
-
-
-class Box(NamedTuple):
-    """Bounds, and the metric that turns a step into a change of log lifetimes."""
-
-    lower: Point
-    upper: Point
-    metric: Matrix
 
 
 class State(NamedTuple):
@@ -192,35 +173,6 @@ class ScoringSolver(IterativeSolver):
             offsets = normals[:, :1]
         pivots = solve_kkt(best.curvature, best.gradient[:, None], movable, normals, offsets)[2]
         return _weakest(pivots, movable, best, box)
-
-
-def project(
-    constraint: Constraint, start: Point, box: Box, held: Bool[Array, " parameter"]
-) -> tuple[Point, Array]:
-    """A nearby point in the box with h = 0, by Newton's method, and whether one was reached."""
-    sizes = diagonal(box.metric) + 1e-100
-    metric = box.metric + jnp.eye(len(start)) * 1e-10 * sizes
-
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, held, _, turns = carry
-        residual, slopes = value_and_slopes(constraint, x)
-        step = solve_kkt(metric, jnp.zeros_like(x)[:, None], ~held, slopes.T, -residual[:, None])[0]
-        step = step[:, 0] * jnp.minimum(1.0, 3 / jnp.sqrt(step[:, 0] @ metric @ step[:, 0]))
-        steepness = jnp.sqrt(jnp.sum(slopes**2 / sizes[:, None], 0))
-        moved = jnp.clip(x + step, box.lower, box.upper)
-        return moved, held | (moved != x + step), jnp.max(jnp.abs(residual) / steepness), turns + 1
-
-    def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (carry[2] > 1e-11) & (carry[3] < 60)
-
-    first: Any = (
-        start,
-        held | (box.lower >= box.upper),
-        jnp.inf + jnp.zeros(()),
-        jnp.zeros((), int),
-    )
-    x, _, distance, _ = jax.lax.while_loop(unfinished, improve, first)
-    return x, distance <= 1e-9
 
 
 def _weakest(pivots: Point, free: Bool[Array, " parameter"], at: Quadratic, box: Box) -> Array:
