@@ -15,6 +15,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import catalogue
 import numpy as np
@@ -224,6 +225,29 @@ def cold_start() -> None:
     report("cyalt paper / C baseline for 1.2 million fits", paper / c, most=5)
 
 
+def start_up() -> None:
+    """With an empty cache of compiled code, with a full one, and on a file of another size."""
+    examples = Path(__file__).parents[1] / "examples"
+    analyze = "-m", "cyalt_jax", "analyze"
+    fit = "-c", "import cyalt_jax as cy; cy.fit(cy.datasets.evaporator(), beta=0.4)"
+    runs = {
+        "cyalt analyze, the first time": (4.5, *analyze, str(examples / "evaporator.csv")),
+        "cyalt analyze, the second time": (2, *analyze, str(examples / "evaporator.csv")),
+        "cyalt analyze, a file of another size": (2.5, *analyze, str(examples / "temperature.csv")),
+        "a script's fit, the first time": (4.5, *fit),
+        "a script's fit, the second time": (2, *fit),
+    }
+
+    def one_round() -> list[float]:
+        commands = [("-c", "import jax, pandas"), *(command for _, *command in runs.values())]
+        with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, CYALT_CACHE=folder):
+            return [in_new_process(*command)[0] for command in commands]
+
+    imports, *times = np.median([one_round() for _ in range(3)], axis=0)
+    for (name, (limit, *_)), taken in zip(runs.items(), times, strict=True):
+        report(f"{name} / importing jax and pandas", taken / imports, most=limit)
+
+
 def scaling() -> None:
     study = _SETUP + (
         "run = lambda n: cy.simulate(paper.design, paper.truth, hypotheses=paper.hypotheses['H4b'],"
@@ -253,4 +277,6 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(throughput, own_code, hard_batches, release, peers, cold_start, scaling)
+    # Times that include compiling must not depend on what an earlier run has left.
+    os.environ["CYALT_CACHE"] = "off"
+    run_sections(throughput, own_code, hard_batches, release, peers, cold_start, start_up, scaling)

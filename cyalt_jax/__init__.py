@@ -2,10 +2,13 @@
 
 import os
 import sys
+import time
 
 import lazy_loader
 
 __version__ = "0.1.1"
+# The cache of compiled code trusts our files only if they are older than this.
+_IMPORTED_AT = time.time()
 
 # Double precision goes on without importing JAX, so that `cyalt --help` stays instant.
 if "jax" in sys.modules:

@@ -80,3 +80,4 @@ from .simulation.study import load_study as load_study
 from .status import Status as Status
 
 __version__: str
+_IMPORTED_AT: float

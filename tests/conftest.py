@@ -9,6 +9,8 @@ from quick_compiling import users_settings
 
 # On arrays this small, further threads only spin, which makes SciPy's minimisers four times dearer.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The package stands aside for JAX's cache, which is set below. No test may write to the real home.
+os.environ["CYALT_CACHE"] = "off"
 # Workers and child processes compile many of the same programs, so one run shares them.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="cyalt-tests-")

@@ -1,5 +1,6 @@
 """The `cyalt` command. Its modules import JAX only once a command runs."""
 
+import atexit
 import gc
 import sys
 import warnings
@@ -17,6 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one plain message and exit status 1."""
     # Importing and tracing make millions of objects that all stay; scanning them wastes seconds.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     shown: set[str] = set()
 
     def show_once(message: Any, *_: Any, **__: Any) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,10 @@ from cyalt_jax.io.use_text import use_condition
 from cyalt_jax.reports.life import life_table
 from cyalt_jax.reports.messages import in_command_terms
 from cyalt_jax.reports.observed import data_tables, settled
+from cyalt_jax.runtime.compiled import in_haste
 
 _MOST_UNITS_DRAWN = 10_000
+_FEW_CELLS, _FEW_DRAWS = 100, 999
 
 
 @dataclass(frozen=True)
@@ -102,11 +105,21 @@ def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Analy
     """Warnings become the analysis's notes, so that every output carries them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cy.CyaltWarning)
-        analysis = _analysis("standard input" if str(file) == "-" else file.name, read(), request)
+        source, reading = "standard input" if str(file) == "-" else file.name, read()
+        with in_haste() if _is_light(reading.data, request) else nullcontext():
+            analysis = _analysis(source, reading, request)
     # A report is passed on, so it names the file but not the folders above it.
     messages = [*(str(w.message).replace(str(file), file.name) for w in caught), *analysis.notes]
     analysis.notes[:] = dict.fromkeys(map(in_command_terms, messages))
     return analysis
+
+
+def _is_light(data: Observations, request: Request) -> bool:
+    """Whether optimising the kernels would take longer than all that they have to compute."""
+    draws = max(request.bootstrap or 0, request.goodness or 0)
+    if isinstance(data, cy.Lifetimes) or data.causes or request.tolerate or draws > _FEW_DRAWS:
+        return False
+    return data.counts.size <= _FEW_CELLS
 
 
 def _analysis(source: str, reading: Reading, request: Request) -> Analysis:

@@ -1,13 +1,17 @@
-"""`jax.jit` with the compiler settings that suit many small operations."""
+"""`jax.jit` with the compiler settings that suit many small operations, and a disk cache."""
 
 import functools
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.core import find_top_trace
 
+from cyalt_jax.runtime.notice import announced_if_long
+from cyalt_jax.runtime.programs import Signature, known_options, stored_program, usable_store
 from cyalt_jax.runtime.stopping import stop_if_abandoned
 from cyalt_jax.validation import require_x64
 
@@ -21,6 +25,13 @@ _TUNED: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# These passes only tidy loops.
+_UNTIDY = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,"
+    "while-loop-invariant-code-motion,simplify-while-loops"
+}
+_HASTY = "jax_disable_most_optimizations"
+_MOST_PROGRAMS = 256
 _LOCK = threading.RLock()
 
 
@@ -48,29 +59,26 @@ def backend() -> str:
     return jax.default_backend() if chosen is None else usable_devices()[0].platform
 
 
-@built_once
-def _options(platform: str) -> dict[str, Any]:
-    """The settings that this version of XLA knows. Other back ends keep their defaults."""
-    known = {}
-    for name, value in _TUNED.items() if platform == "cpu" else ():
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0).lower().compile({name: value})
-            known[name] = value
-    return known
+@dataclass
+class _Slot:
+    """The program for one signature. Threads that need it wait for the first to make it."""
+
+    program: Callable[..., Any] | None = None
+    lock: threading.RLock = field(default_factory=threading.RLock)
 
 
 def compiled(function: Callable[..., R], extra: dict[str, Any] | None = None) -> Callable[..., R]:
     """For a kernel whose running time matters."""
     nested = jax.jit(function)
+    slot_for = functools.lru_cache(_MOST_PROGRAMS)(lambda signature: _Slot())
 
     @built_once
     def outermost(platform: str) -> Callable[..., R]:
-        return jax.jit(function, compiler_options=_options(platform) | (extra or {}))
+        # Other back ends keep their defaults.
+        tuned = known_options(_TUNED) if platform == "cpu" else {}
+        return jax.jit(function, compiler_options=tuned | (extra or {}))
 
-    @functools.wraps(function)
-    def call(*args: object) -> R:
-        require_x64()
-        stop_if_abandoned()
+    def through_jit(*args: object) -> R:
         try:
             return outermost(backend())(*args)
         except ValueError as error:
@@ -79,10 +87,58 @@ def compiled(function: Callable[..., R], extra: dict[str, Any] | None = None) ->
                 raise
         return nested(*args)
 
+    def first_call(signature: Signature, args: tuple[object, ...]) -> tuple[Callable[..., R], R]:
+        if store := usable_store():
+            options = _TUNED | (extra or {}) | (_UNTIDY if jax.config.values[_HASTY] else {})
+            with announced_if_long(is_kept=True):
+                program = stored_program(store, function, options, signature, args)
+            # JAX can serialise a program without its machine code, which shows only when it runs.
+            with suppress(jax.errors.JaxRuntimeError):
+                return program, jax.block_until_ready(program(*args))
+        with announced_if_long(is_kept=False):
+            return through_jit, through_jit(*args)
+
+    @functools.wraps(function)
+    def call(*args: object) -> R:
+        require_x64()
+        stop_if_abandoned()
+        leaves, structure = jax.tree.flatten(args)
+        if _is_being_traced(leaves):
+            return through_jit(*args)
+        types, settings = tuple(map(jax.typeof, leaves)), tuple(jax.config.values.items())
+        signature = Signature(structure, types, settings)
+        with _LOCK:
+            slot = slot_for(signature)
+        with slot.lock:
+            if slot.program is None:
+                slot.program, result = first_call(signature, args)
+                return result
+        return slot.program(*args)
+
     return call
+
+
+def _is_being_traced(leaves: list[object]) -> bool:
+    """A user's model can hold a tracer in a closure, so the arguments alone do not tell."""
+    is_eager = type(find_top_trace(())).__name__ == "EvalTrace"
+    return not is_eager or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 @built_once
 def compiled_quickly(function: Callable[..., R]) -> Callable[..., R]:
     """For a kernel that runs in microseconds, where optimising it would cost more than it saves."""
     return compiled(function, _UNOPTIMISED)
+
+
+@contextmanager
+def in_haste() -> Iterator[None]:
+    """Kernels compile several times faster, and run about five times as long.
+
+    This changes a setting of the whole process, so it is for the command and not the library.
+    """
+    before = jax.config.values[_HASTY]
+    jax.config.update(_HASTY, True)
+    try:
+        yield
+    finally:
+        jax.config.update(_HASTY, before)
