@@ -13,7 +13,7 @@ from cyalt_jax.data.design import one_per_group
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.causes import Causes
-from cyalt_jax.io.grid import MAX_CELLS, MAX_GROUPS
+from cyalt_jax.io.grid import MAX_CELLS, MAX_GROUPS, Row
 from cyalt_jax.io.groups import Entry, Group
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.tally import same_time, tallied, unlisted_survivors
@@ -27,10 +27,13 @@ from cyalt_jax.model.profiles import Constant
 
 
 class Record(NamedTuple):
-    entry: Entry
+    lower: float
+    upper: float
+    units: int
     group: int
     cause: str | None
     entered: float
+    row: Row
 
 
 def assembled(table: Table, groups: list[Group], schedule: Any, stresses: Any) -> Data | Lifetimes:
@@ -114,8 +117,10 @@ def _on_schedules(groups: list[Group]) -> bool:
 
 def _entered(table: Table, entry: Entry) -> float:
     """The age at which the row's units came under observation."""
-    row, column, kinds = entry.row, table.column("entry"), table.column("truncation")
-    if column is None or table.is_missing(row[column]) or not (age := table.time(row, column)):
+    if "entry" not in table.roles:
+        return 0.0
+    row, column, kinds = entry.row, table.require("entry"), table.column("truncation")
+    if table.is_missing(row[column]) or not (age := table.time(row, column)):
         return 0.0
     # Meeker and Escobar's tables write 3 for truncation on the left.
     kind = "left" if kinds is None else bare(row.text(kinds)).replace("truncated", "").strip("- ")
@@ -141,10 +146,10 @@ def _lifetimes(
 ) -> Lifetimes:
     causes, positions = Causes(table, groups), {id(row): at for at, row in enumerate(table.rows)}
     records = [r for at, group in enumerate(groups) for r in _records(table, group, at, causes)]
-    records.sort(key=lambda record: positions.get(id(record.entry.row), 0))
+    records.sort(key=lambda record: positions.get(id(record.row), 0))
     _note_missing_survivors(table, groups)
-    entries, members, named, entered = zip(*records, strict=True)
-    lower, upper, counts = (np.array(column) for column in list(zip(*entries, strict=True))[:3])
+    *cells, members, named, entered, _ = zip(*records, strict=True)
+    lower, upper, counts = map(np.array, cells)
     group, variables = np.array(members), groups[0].variables
     names = variables.as_headed or variables.names
     stresses: Any = [profiles[at] for at in members]
@@ -178,20 +183,25 @@ def _records(table: Table, group: Group, position: int, causes: Causes) -> Itera
                 entry.row,
                 entry.column,
             )
-        entry, entered = entry._replace(lower=entry.lower or 0.0), _entered(table, entry)
-        known = [] if entry.working else causes.split(entry)
-        for cause, units in known:
-            yield Record(entry._replace(units=units), position, cause, entered)
-        if unknown := entry.units - sum(units for _, units in known):
-            yield Record(entry._replace(units=unknown), position, None, entered)
+        entered, unknown = _entered(table, entry), entry.units
+        for cause, units in [] if entry.working else causes.split(entry):
+            unknown -= units
+            yield Record(
+                entry.lower or 0.0, entry.upper, units, position, cause, entered, entry.row
+            )
+        if unknown:
+            yield Record(
+                entry.lower or 0.0, entry.upper, unknown, position, None, entered, entry.row
+            )
     if survivors := unlisted_survivors(table, group):
         last = max(group.entries, key=lambda entry: entry.time)
         table.notices.append(
             "Units that no row lists are taken to have been working at their group's last time. "
             "If the test ran on, add a row for them."
         )
-        entry = last._replace(lower=last.time, upper=math.inf, units=survivors)
-        yield Record(entry, position, None, _entered(table, last))
+        yield Record(
+            last.time, math.inf, survivors, position, None, _entered(table, last), last.row
+        )
 
 
 def _note_missing_survivors(table: Table, groups: list[Group]) -> None:

@@ -37,7 +37,7 @@ class Row:
         return Row(self.number, (*before, value, *self.cells[column + 1 :]))
 
     def text(self, column: int | None) -> str:
-        value = self[column]
+        value = "" if column is None or column >= len(self.cells) else self.cells[column]
         return value if isinstance(value, str) else shown(value)
 
 
@@ -65,7 +65,7 @@ def filled_rows(name: str, records: Iterable[tuple[object, Iterable[Any]]]) -> l
         if row.cells.count("") < len(row.cells):
             rows.append(row)
         check_size(name, len(rows), cells)
-        if any(cell != "" for cell in row.cells[MAX_COLUMNS:]):
+        if len(row.cells) > MAX_COLUMNS and any(cell != "" for cell in row.cells[MAX_COLUMNS:]):
             raise too_large(name, f"{MAX_COLUMNS:,} columns")
     return rows
 

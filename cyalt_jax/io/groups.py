@@ -61,13 +61,20 @@ def grouped(table: Table, rows: Sequence[Row]) -> list[Group]:
     numbers = table.column("group_number")
     groups: dict[Hashable, Group] = {}
     by_label: dict[Hashable, list[Group]] = {}
+    settings = table.columns("group", "group_number", "profile") + stresses.columns
+    by_cells: dict[Hashable, Group] = {}
     for row in rows:
+        # Hashing a profile is slow, and most rows repeat the cells of an earlier one.
+        if (group := by_cells.get(cells := tuple([row[at] for at in settings]))) is not None:
+            group.rows.append(row)
+            continue
         profile = stresses.profile(row)
         label = None if labels is None else label_from(table, row, labels)
         key = (row[numbers], label if label is None or table.stored else label.casefold(), profile)
         if (group := groups.get(key)) is None:
             group = groups[key] = Group(label, profile, stresses.variables)
             by_label.setdefault(key[:2], []).append(group)
+        by_cells[cells] = group
         group.rows.append(row)
     for parts in by_label.values() if labels is not None else ():
         if parts[1:]:

@@ -45,18 +45,17 @@ class StressColumns:
     def __init__(self, table: Table, rows: Sequence[Row]) -> None:
         self._table = table
         listed = "stress_names" in table.roles
-        self._columns = list(table.variables) if listed else table.columns(*VARIABLES, *CYCLE)
+        self.columns = list(table.variables) if listed else table.columns(*VARIABLES, *CYCLE)
         self._described = table.column("profile")
-        self._known: dict[tuple[Value, ...], Profile | None] = {}
         self._codes: dict[int, dict[str, float]] = {}
         categories = stored.categories(table)
-        for column in (at for at in self._columns if _is_factor(table, at, rows)):
+        for column in (at for at in self.columns if _is_factor(table, at, rows)):
             table.roles[column] = "factor"
             name = _name(table, self._setting(table.header, column))
             categories[name], self._codes[column] = _coded(
                 table, column, rows, categories.get(name)
             )
-        settings = [self._setting(table.header, at) for at in self._columns]
+        settings = [self._setting(table.header, at) for at in self.columns]
         names = stored.stress_names(table) or stress_names(table, settings)
         constant = settings and not table.stored and not table.columns(*CYCLE)
         headed = tuple(_as_headed(table, s) for s in _ordered(table, settings)) if constant else ()
@@ -64,14 +63,9 @@ class StressColumns:
         self.variables = Variables(names, headed if distinct else None, categories)
 
     def profile(self, row: Row) -> Profile | None:
-        key = tuple(row[column] for column in (*self._columns, self._described))
-        if key not in self._known:
-            self._known[key] = (
-                profile_from(self._table, [self._setting(row, at) for at in self._columns])
-                if self._described is None
-                else stored.profile_from(self._table, row, self._described)
-            )
-        return self._known[key]
+        if self._described is not None:
+            return stored.profile_from(self._table, row, self._described)
+        return profile_from(self._table, [self._setting(row, at) for at in self.columns])
 
     def _setting(self, row: Row, column: int) -> Setting:
         value = self._codes.get(column, {}).get(row.text(column), row[column])

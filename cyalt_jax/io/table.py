@@ -135,7 +135,10 @@ class Table:
 
     def column(self, *roles: str) -> int | None:
         """The column that has the first of these roles that any has."""
-        return next((self.roles.index(role) for role in roles if role in self.roles), None)
+        for role in roles:
+            if role in self.roles:
+                return self.roles.index(role)
+        return None
 
     def columns(self, *roles: str | None) -> list[int]:
         return [column for column, role in enumerate(self.roles) if role in roles]
@@ -276,7 +279,7 @@ class Table:
 
 
 def _unmarked(row: Row) -> Row:
-    cells = tuple(unmarked(cell) if isinstance(cell, str) else cell for cell in row.cells)
+    cells = tuple([unmarked(cell) if isinstance(cell, str) else cell for cell in row.cells])
     return row if cells == row.cells else Row(row.number, cells)
 
 
@@ -291,8 +294,8 @@ def _completed(header: Row, preamble: Sequence[Row]) -> Row:
 
 def _is_remark(row: Row) -> bool:
     """A serial number such as #12 does not make one of a row of results."""
-    first, *others = (str(cell) for cell in row.cells if cell != "")
-    if is_number(first) or not vocabulary.is_remark(first):
+    first, *others = [str(cell) for cell in row.cells if cell != ""]
+    if first[0].isdigit() or is_number(first) or not vocabulary.is_remark(first):
         return False
     return not any(
         is_number(text) or re.fullmatch(r"\d\S*", text) or status_of(plain(text)) for text in others

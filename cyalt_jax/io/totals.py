@@ -18,8 +18,11 @@ def without_totals(
     """The rows that are not totals. Each total is checked against the rows above it."""
     rows: list[Row] = []
     running, at_last_total = dict.fromkeys(summed, 0.0), dict.fromkeys(summed, 0.0)
+    cells = {cell for row in table.rows for cell in row.cells if isinstance(cell, str)}
+    labels = {cell for cell in cells if not cell[:1].isdigit() and vocabulary.is_total(cell)}
     for row in table.rows if among is None else among:
-        if not _is_total(table, row, summed):
+        may_be_total = row is table.rows[-1] or not labels.isdisjoint(row.cells)
+        if not (may_be_total and _is_total(table, row, summed)):
             rows.append(row)
             for column in summed:
                 running[column] += table.number(row, column) if is_number(row[column]) else 0

@@ -42,11 +42,13 @@ def _is_plainly_one_shot(table: Table, group: Group) -> bool:
 
 
 def _refuse_running_totals(table: Table, group: Group) -> None:
+    if not _starts_at_zero(group):
+        return
     failures = sorted((e for e in group.entries if not e.working), key=lambda entry: entry.time)
     counts = [entry.units for entry in failures]
     rising = 1 < len(counts) == len(_failure_times(group)) and counts == sorted(counts)
     settled = table.options.cumulative is False or "status" in table.roles
-    if rising and _starts_at_zero(group) and table.columns("count", "failures") and not settled:
+    if rising and table.columns("count", "failures") and not settled:
         raise table.error(
             "the intervals all start at 0. If these are running totals, pass cumulative=True. If "
             "each row counts other units, pass cumulative=False.",
