@@ -17,9 +17,7 @@ from cyalt_jax.io.grid import MAX_CELLS, MAX_GROUPS, Row
 from cyalt_jax.io.groups import Entry, Group
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.tally import same_time, tallied, unlisted_survivors
-from cyalt_jax.io.verdicts import (
-    status_of,
-)
+from cyalt_jax.io.verdicts import status_of
 from cyalt_jax.io.vocabulary import bare
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_checks import as_profile

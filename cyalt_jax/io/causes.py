@@ -8,11 +8,7 @@ from cyalt_jax.io import stored
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, label_from
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.verdicts import (
-    UNKNOWN,
-    WORKING,
-    means_working,
-)
+from cyalt_jax.io.verdicts import UNKNOWN, WORKING, means_working
 from cyalt_jax.io.vocabulary import bare, role_of
 
 _TOTALS = {"total", "subtotal", "sum", "all", "all causes", "all modes"}
@@ -114,12 +110,10 @@ def join_inspections(table: Table, groups: list[Group], times: int, failures: in
             table.header,
             cumulative,
         )
-    bounded = table.roles[times] == "interval" or "lower" in table.roles
     for group in groups:
         inspections: dict[object, list[Row]] = {}
         for row in group.rows:
-            when = table.bounds(row) if bounded else table.time(row, times)
-            inspections.setdefault(when, []).append(row)
+            inspections.setdefault(table.inspection(row, times), []).append(row)
         group.rows = [
             _joined(table, rows, column, failures) if rows[1:] else rows[0]
             for rows in inspections.values()

@@ -5,11 +5,7 @@ import re
 from cyalt_jax.io import headers, vocabulary
 from cyalt_jax.io.notation import is_number
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.verdicts import (
-    NO,
-    YES,
-    names_censoring,
-)
+from cyalt_jax.io.verdicts import NO, YES, names_censoring
 from cyalt_jax.io.vocabulary import plain
 
 # A column is "checked" if it repeats what others say, as a total does.

@@ -5,11 +5,7 @@ import re
 from cyalt_jax.io import headers
 from cyalt_jax.io.checks import is_harmless
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.verdicts import (
-    NO,
-    YES,
-    status_of,
-)
+from cyalt_jax.io.verdicts import NO, YES, status_of
 from cyalt_jax.io.vocabulary import COUNTS, STRESSES, TIMES, plain, time_unit
 
 _IN_WORDS = {None: "left out", "ignore": "left out", "checked": "left out, as others say the same"}

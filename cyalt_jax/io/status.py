@@ -5,12 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from cyalt_jax.io.grid import Row
 from cyalt_jax.io.table import Table
-from cyalt_jax.io.verdicts import (
-    NO,
-    YES,
-    names_censoring,
-    status_of,
-)
+from cyalt_jax.io.verdicts import NO, YES, names_censoring, status_of
 from cyalt_jax.io.vocabulary import bare, plain, words
 
 # In R's Surv(time, time2, event). Unlike "failed", "exact" never takes an interval.

@@ -21,10 +21,10 @@ from cyalt_jax.io.notation import (
     unmarked,
 )
 from cyalt_jax.io.options import Options
-from cyalt_jax.io.verdicts import (
-    status_of,
-)
+from cyalt_jax.io.verdicts import status_of
 from cyalt_jax.io.vocabulary import plain
+
+Span = tuple[float | None, float]
 
 MAX_COUNT = 10**12
 _NOT_NUMERIC = (
@@ -197,7 +197,7 @@ class Table:
             raise self.error(problem, row, column)
         return time
 
-    def bounds(self, row: Row, column: int | None = None) -> tuple[float | None, float]:
+    def bounds(self, row: Row, column: int | None = None) -> Span:
         """The row's interval. It starts at None for survivors whose time is left unsaid."""
         ends: tuple[str | float | None, str | float] | None
         if (column := self.column("interval") if column is None else column) is not None:
@@ -223,6 +223,11 @@ class Table:
             problem = f"the interval ends at {upper:g}, before its start at {lower:g}. Correct it."
             raise self.error(problem, row, last)
         return lower, upper
+
+    def inspection(self, row: Row, times: int) -> Span:
+        """The row's interval if the table gives them, or else its time alone."""
+        bounded = self.roles[times] == "interval" or "lower" in self.roles
+        return self.bounds(row) if bounded else (None, self.time(row, times))
 
     def _parsed(self, text: str, row: Row, column: int) -> float:
         marks = self._decimal_marks

@@ -8,9 +8,7 @@ from cyalt_jax.io.grid import Row, Value, check_size
 from cyalt_jax.io.notation import fraction_from, is_number
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.totals import without_totals
-from cyalt_jax.io.verdicts import (
-    status_of,
-)
+from cyalt_jax.io.verdicts import status_of
 from cyalt_jax.io.vocabulary import CYCLE, TIMES, VARIABLES, bare, is_total, time_unit
 
 _PASSED = ("pass", "passed", "p", "ok", "good")

@@ -9,7 +9,7 @@ from cyalt_jax.io.grid import Row
 from cyalt_jax.io.groups import Entry, Group, label_from
 from cyalt_jax.io.notation import NO_BOUND, interval_ends, is_number
 from cyalt_jax.io.stresses import Setting, Variables, profile_from, stress_names
-from cyalt_jax.io.table import Table
+from cyalt_jax.io.table import Span, Table
 from cyalt_jax.io.totals import without_totals
 from cyalt_jax.io.vocabulary import CYCLE, STRESSES, is_total, plain, role_of, words
 
@@ -17,8 +17,6 @@ _NUMERAL = r"[-−+]?\d+(?:[.,]\d+)*"
 _ASSIGNED = re.compile(rf"([^\W\d]\w*)\s*[=:]\s*({_NUMERAL})\s*(°?\s*[CFK]\b)?", re.IGNORECASE)
 _WITH_UNIT = re.compile(rf"(?<![\w.,-])({_NUMERAL})\s*([°º]?\s*[^\W\d_]+|%\s*RH)", re.IGNORECASE)
 _UNIT_ROLES = {"c": "celsius", "k": "kelvin", "f": "fahrenheit", "v": "voltage", "%rh": "humidity"}
-
-Span = tuple[float | None, float]
 
 
 def paper_groups(table: Table) -> list[Group]:

@@ -84,11 +84,7 @@ def one_shot_groups(table: Table) -> list[Group]:
 
 def _history(table: Table, group: Group, times: int, failures: int) -> list[Inspection]:
     withdrawn, cumulative = table.column("withdrawn"), table.column("cumulative")
-    bounded = table.roles[times] == "interval" or "lower" in table.roles
-    timed = [
-        (*(table.bounds(row) if bounded else (None, table.time(row, times))), row)
-        for row in group.rows
-    ]
+    timed = [(*table.inspection(row, times), row) for row in group.rows]
     counts_units = table.column(*_UNITS, "survivors", "cumulative") is not None
     history: list[Inspection] = []
     total = 0

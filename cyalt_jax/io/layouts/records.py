@@ -12,16 +12,10 @@ from cyalt_jax.io.layouts.histories import follow_units
 from cyalt_jax.io.layouts.once import split_if_inspected_once
 from cyalt_jax.io.notation import interval_ends, is_number
 from cyalt_jax.io.status import status_kinds
-from cyalt_jax.io.table import Table
+from cyalt_jax.io.table import Span, Table
 from cyalt_jax.io.totals import without_totals
-from cyalt_jax.io.verdicts import (
-    NO,
-    YES,
-    status_of,
-)
+from cyalt_jax.io.verdicts import NO, YES, status_of
 from cyalt_jax.io.vocabulary import ENTRY, bare, words
-
-Span = tuple[float | None, float]
 
 
 def standard_groups(table: Table) -> list[Group]:
@@ -159,10 +153,10 @@ def _spans(
     spans, latest = [], 0.0
     for row in rows:
         column = table.column("interval") if times is None else times
-        if column is not None and is_number(row[column]):
-            lower, upper = (table.time(row, column),) * 2
-        elif times is not None and interval_ends(row.text(times)) is None:
-            lower, upper = (table.time(row, times),) * 2
+        if column is not None and (
+            is_number(row[column]) or (column == times and not interval_ends(row.text(column)))
+        ):
+            lower = upper = table.time(row, column)
         else:
             start, upper = table.bounds(row, column)
             lower = latest if start is None else start
