@@ -39,7 +39,8 @@ def prepared(
         if counts := on_schedule(data):
             return counts, loss
         if not robust:
-            raise EstimationError(f"{needs_schedule} draws new data. {_NO_SCHEDULE}")
+            reason = _LATE_INTERVALS if data.entry.any() else _NO_SCHEDULE
+            raise EstimationError(f"{needs_schedule} draws new data. {reason}")
     if robust and (reason := why_not_robust(data)):
         raise EstimationError(f"These lifetimes allow only beta = 0, maximum likelihood. {reason}")
     return data, loss
@@ -58,6 +59,10 @@ _NO_SCHEDULE = (
     "The intervals overlap, are mixed with exact times, or come from groups too small to show "
     "their schedule, so it is not known how a unit would have been recorded had it failed at "
     "another time. If there was a schedule, give the data as counts on it."
+)
+_LATE_INTERVALS = (
+    "That needs counts on a schedule, which cannot hold intervals with late entry. Use the "
+    "large-sample tests, and judge the fit on a probability plot."
 )
 
 
