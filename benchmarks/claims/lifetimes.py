@@ -148,7 +148,7 @@ def checks_of_lifetimes() -> None:
             tests=["wald", "rao", "divergence"],
             replications=4000,
         )
-        report_range(f"{name}: level of the tests", study.rates()["rate"], least=0.03, most=0.08)
+        report_range(f"{name}: level of the tests", study.rates["rate"], least=0.03, most=0.08)
         drawn = cy.draw_lifetimes(plan, TRUTH, replications=300, model=model)
         fits = [cy.fit(data, beta=0, model=model) for data in drawn]
         report(
