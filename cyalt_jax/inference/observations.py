@@ -39,8 +39,8 @@ def prepared(
         if counts := on_schedule(data):
             return counts, loss
         if not robust:
-            reason = _LATE_INTERVALS if data.entry.any() else _NO_SCHEDULE
-            raise EstimationError(f"{needs_schedule} draws new data. {reason}")
+            obstacle = _LATE_INTERVALS if data.entry.any() else _NO_SCHEDULE
+            raise EstimationError(f"{needs_schedule} draws new data. {obstacle}")
     if robust and (reason := why_not_robust(data)):
         raise EstimationError(f"These lifetimes allow only beta = 0, maximum likelihood. {reason}")
     return data, loss

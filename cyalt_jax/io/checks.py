@@ -11,6 +11,7 @@ from cyalt_jax.io.vocabulary import plain
 # A column is "checked" if it repeats what others say, as a total does.
 _UNREAD = ("ignore", "checked", "readout")
 _STATISTIC = r"(mean|average|avg|median|min|max|mttf|mtbf|std?\W*dev|sd)\W*"
+_TRANSFORMED = r"(?<![a-z])(log|ln|lg|sqrt)(?![a-z])|\b10*\s*/|\^ ?-1"
 _PERCENT_FAILED = (
     r"(?<!\d)(?<!\d )(percent\w*|%) (of )?(units )?(fail|rej)|(fail|rej)\w*\W+(in |as )?(percent|%)"
 )
@@ -63,6 +64,19 @@ def check_roles(table: Table) -> None:
             problem = "put these times below those of the failures, and add a status column."
             raise table.error(problem, table.header, column)
     _check_time_units(table)
+
+
+def note_transformed(table: Table) -> None:
+    """Times and temperatures are taken as they stand, so a header that says otherwise is told."""
+    for column in table.columns(*vocabulary.TIMES, "entry", *vocabulary.TEMPERATURES):
+        if re.search(_TRANSFORMED, table.headers[column].lower()) and not table.is_named(column):
+            kind, other = "times", ""
+            if table.roles[column] in vocabulary.TEMPERATURES:
+                kind, other = "temperatures", f", or pass {table.naming('stress', column)}"
+            table.notices.append(
+                f"{table.headers[column]!r} is read as plain {kind}, though its header speaks of "
+                f"a log, root or reciprocal. Convert the values{other}."
+            )
 
 
 def _check_time_units(table: Table) -> None:

@@ -134,4 +134,5 @@ def _data(table: Table, schedule: object, stresses: object) -> Data | Lifetimes:
     groups = groups_in(table)
     checks.note_unread(table)
     checks.note_percentages(table)
+    checks.note_transformed(table)
     return assembled(table, groups, schedule, stresses)

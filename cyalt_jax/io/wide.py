@@ -110,6 +110,11 @@ def _readout_times(table: Table) -> dict[int, str]:
                 f"The headers {table.listing(list(times))} are read as the times of readouts. Add "
                 "their unit, as in 168h."
             )
+    if added := [at for at in times if re.search(r"\+ ?\d", table.headers[at])]:
+        table.notices.append(
+            f"The headers {table.listing(added)} are read as times since the start. If they add "
+            "to the readout before, write the totals."
+        )
     return times
 
 
@@ -133,6 +138,11 @@ def join_second_header(table: Table) -> None:
 def _check_other_columns(
     table: Table, columns: list[int], *, of_units: bool, counted: bool
 ) -> None:
+    for at in (at for at in table.columns(None, "survivors") if at not in columns):
+        passes = re.sub(r"(?i)pass(ed)?", "", table.headers[at])
+        if not (of_units or table.is_named(at)) and headers.readout_time(passes):
+            problem = "remove the columns of passes, and add one headed N with the sample size."
+            raise table.error(problem, table.header, at)
     # Beside the readouts, a quantity is the size of the sample.
     for at in table.columns("count", "units", "tested"):
         table.roles[at] = "count" if of_units else "units"

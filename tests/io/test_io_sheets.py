@@ -445,10 +445,30 @@ def test_durations():
         ("hours,event,trunctime,trunctype|100,Failed,1370,Right", "late entry, can be read.$"),
         ("Temp,168h,500h|125,0/77,Feb-77|150,3/77,9/74", "'Feb-77' like the other cells"),
         ("Serial,Hours|A,100|B,200|Average,150", "row 4, .* sums up the others"),
+        (
+            "Temp,168h Pass,168h Fail,500h Pass,500h Fail|125,76,1,74,2",
+            "remove the columns of passes",
+        ),
         ("Serial,Fail time|A,100|B,", r"empty.* as in 500\+"),
         ("Minutes,kV per mm|100,100.3|200,122.4", "unknown. For stresses"),
     ],
 )
 def test_no_advice_that_would_mislead(read, text, problem):
     with pytest.raises(cy.CyaltError, match=problem):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "text, doubt",
+    [
+        ("Time (log10 h),status|2.1,Failed|2.5,Failed|3,Censored", "read as plain times"),
+        ("Temp (1000/K),hours|2.5,100|2.5,150|2.4,50", "read as plain temperatures"),
+        (
+            "Temp,N,168h,+332h,+500h|125,77,1,0,2",
+            "'.332h', '.500h' are read as times since the start",
+        ),
+    ],
+)
+def test_headers_that_suggest_other_numbers_are_doubted(read, text, doubt):
+    with pytest.warns(cy.CyaltWarning, match=doubt):
         read(text)
