@@ -1,6 +1,7 @@
 """Speed and memory, as ratios within one run: `python benchmarks/speed.py [SECTION ...]`.
 
-Run it on an otherwise idle machine. It needs a C compiler, and Linux or macOS.
+Run it on an otherwise idle machine. It needs a C compiler, and Linux or macOS. It times a GPU if
+JAX finds one; JAX_PLATFORMS=cpu times the cores instead.
 """
 
 import os
@@ -18,6 +19,7 @@ from typing import Any
 from unittest.mock import patch
 
 import catalogue
+import jax
 import numpy as np
 import own_models
 import rivals
@@ -279,4 +281,7 @@ def scaling() -> None:
 if __name__ == "__main__":
     # Times that include compiling must not depend on what an earlier run has left.
     os.environ["CYALT_CACHE"] = "off"
+    # JAX would take most of a GPU's memory here, and leave none for the child processes.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    print(f"JAX {jax.__version__} on {', '.join(d.device_kind for d in jax.local_devices())}")
     run_sections(throughput, own_code, hard_batches, release, peers, cold_start, start_up, scaling)

@@ -1,5 +1,7 @@
 """The commands and their options."""
 
+import os
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -79,6 +81,9 @@ def simulate(
     formats: Formats = None,
 ) -> None:
     """Run a Monte Carlo study. If it is interrupted, the same command resumes it."""
+    if workers is not None and 0 < workers < (os.cpu_count() or 1) and "jax" not in sys.modules:
+        # XLA would spread even one worker over a thread for every core. It reads this on starting.
+        os.environ.setdefault("PJRT_NPROC", str(workers))
     from cyalt_jax.cli.study import run_study
 
     run_study(expanded(study), out, checkpoint, workers, formats)
