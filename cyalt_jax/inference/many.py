@@ -47,7 +47,19 @@ _EXAMPLES = 8
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fits(Summarised):
-    """Arrays with a row per replication. A failed row holds NaN, and its `status` says why."""
+    """What `fit_many` returns: arrays with a row per replication.
+
+    A failed row holds NaN, and its `status` says why.
+
+    Attributes:
+        model: The model that was fitted.
+        beta: Each row's β. They differ only under `beta="auto"`.
+        params: The estimates, by name.
+        stderr: Their standard errors, by name.
+        cov: Their covariances, [replication, parameter, parameter].
+        divergence: The divergence at each estimate.
+        status: Each row's `Status`, as an integer.
+    """
 
     model: LifetimeModel
     beta: np.ndarray
@@ -63,6 +75,7 @@ class Fits(Summarised):
         return succeeded(self.status)
 
     def to_frame(self) -> "pd.DataFrame":
+        """A row per replication: estimates, standard errors, β, divergence and status."""
         import pandas as pd
 
         errors = {f"stderr_{name}": column for name, column in self.stderr.items()}
@@ -72,6 +85,7 @@ class Fits(Summarised):
         return pd.DataFrame({**self.params, **errors, **rest})
 
     def summary(self) -> Summary:
+        """The statuses counted, and each estimate's mean, standard deviation and median."""
         import pandas as pd
 
         estimates = pd.DataFrame(dict(self.params))
@@ -95,11 +109,20 @@ def fit_many(
     loss: LossArgument = "dpd",
     solver: str = "scoring",
 ) -> Fits:
-    """Fit every row of `counts[replication, group, cell]`, on all cores or `workers` threads.
+    """Fit many data sets of one design at once.
 
-    If the `design` is a `Monitoring`, `counts` is a sequence of `Lifetimes` with its groups and
-    units, as `draw_lifetimes` gives. The other options are those of `fit`. The `start` that every
-    row tries is by default the fit to the mean counts, or to the first lifetimes.
+    Args:
+        design: The design that they share.
+        counts: An array [replication, group, cell], as `draw_counts` gives. If the design is a
+            `Monitoring`, a sequence of `Lifetimes` with its groups and units, as `draw_lifetimes`
+            gives.
+        beta, model, restrict, known, bounds, covariance, loss, solver: As in `fit`.
+        start: The values from which every row descends first. By default the fit to the mean
+            counts, or to the first lifetimes.
+        workers: The number of threads. By default all cores are used.
+
+    Returns:
+        The `Fits`. Rows that fail hold NaN and are counted in a warning; they do not raise.
     """
     model, beta = model_for(design, model), checked_beta(beta)
     problem, data = _problem_and_data(model, design, counts, loss, beta)

@@ -23,14 +23,30 @@ FORMS = ("tails", "cumulative_hazard", "cdf", "survival")
 
 
 class Distribution(Component):
-    """Subclass with `parameters` and one of `cdf`, `survival`, `cumulative_hazard`, `tails`.
+    """The form of a lifetime distribution, as a function of z = log(time / scale).
 
-    Each takes z, the log of the exposure (log(time / scale) at constant stress), and the
-    parameters by name. A lone `cdf` or `survival` knows the far tail to 1e-16 only; the other two,
-    or both together, keep every digit of both tails.
+    The link supplies the scale, so a distribution has shape parameters only. Under a stress that
+    varies, z is the log of the cumulative exposure u, the integral of 1 / scale over time.
 
-    A subclass of another distribution that gives one of these functions replaces all four, and
-    the parent's `mean` and `equation`. `super()` still reaches the parent's.
+    Subclass with `parameters` and one of `cdf`, `survival`, `cumulative_hazard` and `tails`; the
+    others follow. A lone `cdf` or `survival` knows the far tail to 1e-16 only; the other two, or
+    both together, keep every digit of both tails.
+
+    A subclass of another distribution that gives one of these functions replaces all four, and the
+    parent's `mean` and `equation`. `super()` still reaches the parent's.
+
+    Attributes:
+        parameters: The `Domain` of each shape parameter, by name.
+        equation: The cdf in terms of u, as text for summaries. Optional.
+
+    Example:
+        >>> class Frechet(cy.Distribution):
+        ...     parameters = {"sigma": cy.POSITIVE}
+        ...
+        ...     def cdf(self, z, p):
+        ...         return jnp.exp(-jnp.exp(-z / p["sigma"]))
+        >>> list(cy.Model(Frechet()).parameters)
+        ['alpha0', 'alpha1', 'sigma']
     """
 
     parameters: Mapping[str, Domain] = {}
@@ -47,20 +63,31 @@ class Distribution(Component):
             setattr(cls, name, function)
 
     def cdf(self, z: Array, p: Named) -> Array:
+        """The probability of having failed.
+
+        Args:
+            z: The log of the exposure: log(time / scale) at constant stress.
+            p: The parameters by name.
+        """
         raise NotImplementedError
 
     def survival(self, z: Array, p: Named) -> Array:
+        """The probability of still working, with `z` and `p` as in `cdf`."""
         raise NotImplementedError
 
     def cumulative_hazard(self, z: Array, p: Named) -> Array:
+        """Minus the log of the survival probability, with `z` and `p` as in `cdf`."""
         raise NotImplementedError
 
     def tails(self, z: Array, p: Named) -> tuple[Array, Array]:
-        """The probabilities of having failed and of still working."""
+        """The pair of `cdf` and `survival`, with `z` and `p` as in `cdf`."""
         raise NotImplementedError
 
     def mean(self, p: Named) -> Array | None:
-        """The mean life at unit scale. None, the default, has it found numerically."""
+        """The mean life at unit scale, for the parameters `p`.
+
+        None, the default, has it found numerically.
+        """
         return None
 
     @property
@@ -138,7 +165,7 @@ class Weibull(Distribution):
 
 
 class LogLogistic(Distribution):
-    """`sigma` is the scale of log life, as in R's survreg. The mean is infinite from 1 up."""
+    """Log life is logistic with scale `sigma`. The mean is infinite from `sigma` = 1 up."""
 
     parameters = {"sigma": POSITIVE}
     equation = "1 / (1 + u^(-1/sigma))"
@@ -163,7 +190,7 @@ class Exponential(Distribution):
 
 
 class Gamma(Distribution):
-    """The mean is `shape` times the scale."""
+    """Gamma lifetimes, whose mean is `shape` times the scale."""
 
     parameters = {"shape": POSITIVE}
     equation = "GammaP(shape, u)"
@@ -186,7 +213,7 @@ class GeneralizedGamma(Distribution):
 
 
 class BirnbaumSaunders(Distribution):
-    """The fatigue-life distribution; the scale is the median."""
+    """The fatigue-life distribution, with one parameter, `shape`; the scale is the median."""
 
     parameters = {"shape": POSITIVE}
     equation = "Phi((sqrt(u) - 1/sqrt(u)) / shape)"
@@ -199,7 +226,7 @@ class BirnbaumSaunders(Distribution):
 
 
 class Burr(Distribution):
-    """Burr XII: log-logistic at `shape` = 1, and Weibull in the limit of a large `shape`."""
+    """Burr XII with `sigma` and `shape`: log-logistic at `shape` = 1, Weibull as it grows."""
 
     parameters = {"sigma": POSITIVE, "shape": POSITIVE}
     equation = "1 - (1 + u^(1/sigma))^(-shape)"
