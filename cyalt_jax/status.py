@@ -5,6 +5,18 @@ from typing import Any
 
 
 class Status(IntEnum):
+    """How a fit or a test ended. Only the first two come with a result.
+
+    Attributes:
+        CONVERGED: The minimum was found.
+        ON_BOUND: It was found, with a parameter on a bound.
+        NOT_CONVERGED: The solver stopped short of a minimum.
+        NO_FINITE_ESTIMATE: The fit keeps improving as a parameter runs off to an edge.
+        NOT_IDENTIFIABLE: Different parameters give the same cell probabilities.
+        INFEASIBLE: No parameters were found that satisfy the null.
+        SINGULAR: A covariance is singular, or the null gives observed counts no probability.
+    """
+
     CONVERGED = 0
     ON_BOUND = 1
     NOT_CONVERGED = 2
@@ -21,6 +33,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """The status as a sentence."""
         return _MESSAGES[self]
 
 

@@ -59,6 +59,7 @@ class Summarised:
     """Prints as its `summary()`."""
 
     def summary(self) -> Summary:
+        """The result as it prints: a string, which a notebook shows as HTML."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -14,12 +14,20 @@ from cyalt_jax.model.parameters import Params
 
 @dataclass(frozen=True, init=False)
 class Contamination:
-    """A share `epsilon` of a group's units are outliers. A study takes a list of shares.
+    """Outlying units, to draw in a study or to `tolerate` in a test.
 
-    `group` is a position counted from 0, several, or None for every group. Outliers fall evenly
-    in `cells` (None: all the group's intervals and its survivors), or else follow other `params`,
-    of another `model` if one is given. As a tolerance, they fall in the worst of the `cells`.
-    With causes of failure, `cells` still counts intervals, and each takes in all of its causes.
+    Args:
+        epsilon: The share of a group's units that are outliers. A study takes a list of shares.
+        group: The groups that hold them: a position counted from 0, several, or None for all.
+        cells: The cells in which they fall evenly, counted from 0; by default all the group's
+            intervals and its survivors. As a tolerance, they fall in the worst of these. With
+            causes of failure, a cell is still an interval, and takes in all of its causes.
+        params: The parameters that outliers follow, in place of `cells`.
+        model: The model of those `params`, if it is not the study's.
+
+    Example:
+        >>> print(cy.Contamination(0.1, group=0, cells=[0, 1]))
+        epsilon = 0.1 of group 0 (counted from 0), cells 0, 1
     """
 
     epsilon: tuple[float, ...]

@@ -27,15 +27,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Data(Summarised):
-    """Each group's failures by inspection interval, then its survivors.
+    """Counts from a test with inspections: each group's failures by interval, then its survivors.
 
-    `withdrawn` gives, for each group, the working units taken off test at each inspection. The
-    attribute `counts` is the padded [group, cell] array, which the constructor also accepts,
-    and `design` holds the withdrawal shares that were observed.
+    Args:
+        design: The groups and their inspection times.
+        counts: A row for each group: the failures found at each inspection, then the survivors. The
+            padded [group, cell] array that the attribute `counts` holds is also accepted.
+        withdrawn: For each group, the working units taken off test at each inspection.
+        causes: Maps each cause of failure to rows[group][inspection] that split the failures in
+            `counts`. Any remainder has an unknown cause. For a row of `draw_counts` under a model
+            with causes, give their names instead, as in `causes=model.causes`.
 
-    `causes` maps each cause of failure to rows[group][inspection] that split the failures in
-    `counts`. Any remainder has an unknown cause. For a row of `draw_counts` under a model with
-    causes, give their names instead, as in `causes=model.causes`.
+    Attributes:
+        design: The design, with the withdrawal shares that were observed.
+        counts: [group, cell]: failures, survivors, zeros up to the longest schedule, and then any
+            withdrawals.
+        causes: Each cause's failures, [group, inspection].
+
+    Example:
+        >>> design = cy.Design([0.5, 1.0], inspections=[100, 200], units=[20, 20])
+        >>> cy.Data(design, [[1, 4, 15], [6, 9, 5]]).headline
+        '20 failures among 40 units in 2 groups'
     """
 
     design: Design
@@ -79,6 +91,7 @@ class Data(Summarised):
 
     @property
     def headline(self) -> str:
+        """The numbers of failures, units and groups, in one line."""
         rows = zip(self.counts, self.design.inspections, strict=True)
         failures = sum(row[: len(times)].sum() for row, times in rows)
         return headline_of(self.design, failures, self.causes)
@@ -88,6 +101,7 @@ class Data(Summarised):
         return cells_frame(*observed_by_cause(self, tuple(self.causes)))
 
     def summary(self) -> Summary:
+        """The groups and their counts, as the data print."""
         design = self.design
         facts = [
             (f"Group {label}", f"{units} units, {stress!r}")

@@ -27,11 +27,26 @@ PerGroup = Sequence[float] | Sequence[Sequence[float]]
 class Design(Summarised):
     """Groups of units, each under one stress profile and inspected at fixed times.
 
-    `stresses` holds a profile, or a plain constant level, for each group. `inspections` is one
-    list of times or one list per group; so is `withdrawals`, the share of the working units that
-    is taken off test at each inspection. `labels` name the groups, and `stress_names` the stress
-    variables: a name such as "celsius" is checked against the link's unit. `categories` makes
-    factors of named variables: with {"vendor": ["A", "B"]}, the level 0 stands for A and 1 for B.
+    Args:
+        stresses: A `Profile`, or a plain constant level, for each group. With several stress
+            variables, a level is a sequence.
+        inspections: Increasing times: one list for all groups, or one list for each.
+        units: The number of units in each group.
+        withdrawals: The share of the working units that is taken off test at each inspection, laid
+            out like `inspections`.
+        labels: The groups' names; by default "1", "2" and so on.
+        stress_names: The stress variables' names. One such as "celsius" is checked against the
+            link's unit.
+        categories: Makes factors of named variables: with {"vendor": ["A", "B"]}, the level 0
+            stands for A and 1 for B.
+
+    Attributes:
+        layout: The design as arrays, for the package's own use. The arguments are attributes too.
+
+    Example:
+        >>> design = cy.Design([0.5, cy.Cyclic(0.3, 1.0, 0.5)], [100, 200, 400], units=[30, 10])
+        >>> design.with_total(100).units
+        (75, 25)
     """
 
     stresses: tuple[Profile, ...]
@@ -82,7 +97,7 @@ class Design(Summarised):
         vars(self).update(categories=_categories(categories or {}, self))
 
     def replace(self, **changes: Any) -> "Design":
-        """A copy with some of the constructor's arguments changed."""
+        """A copy with these `changes` to the constructor's arguments."""
         arguments = {k: v for k, v in vars(self).items() if k not in ("layout", "_causes")}
         return split_by_cause(Design(**(arguments | changes)), self._causes)
 
@@ -108,6 +123,7 @@ class Design(Summarised):
         return pd.DataFrame(columns)
 
     def summary(self) -> Summary:
+        """The groups, as the design prints."""
         title = f"Design: {sum(self.units):,} units in {counted(len(self.units), 'group')}"
         return Summary(title, table=self.to_frame())
 

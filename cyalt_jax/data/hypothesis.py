@@ -27,9 +27,18 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 class Hypothesis:
     """A null hypothesis: values for some parameters, or a smooth function of them that is zero.
 
-    A function takes the parameters by name, is written with jax.numpy, and returns one number or
-    several. `equals` sets it to something other than zero; changing that does not recompile.
-    `known` parameters are fixed under the null and the alternative alike.
+    Args:
+        null: The values by name, or a function. That takes the parameters by name, is written with
+            jax.numpy, and returns one number or several.
+        known: Parameters that are fixed under the null and the alternative alike.
+        equals: The function's value under the null. Changing it does not recompile.
+        label: The hypothesis's name in results; by default its equations.
+
+    Example:
+        >>> cy.Hypothesis({"alpha1": 0}, known={"sigma": 0.5})
+        Hypothesis(alpha1 = 0 (known: sigma = 0.5))
+        >>> cy.Hypothesis(lambda p: p["alpha0"] + p["alpha1"], equals=10.4)
+        Hypothesis(h(theta) = 10.4)
     """
 
     null: Mapping[str, float] | Function

@@ -26,18 +26,31 @@ _ARRAYS = ("lower", "upper", "counts", "entry", "group")
 class Lifetimes(Summarised):
     """Records that each say: `counts` units failed after `lower`, and by `upper`.
 
-    Equal bounds are an exact time, which is the default without `upper`. A `lower` of 0 is a
-    left-censored record, and an `upper` of infinity or None a right-censored one.
+    Records with the same stress form a group. Those with a count of 0 are left out.
 
-    `stresses` gives each record a level, a row of levels or a profile, or all of them one. It can
-    also map names to columns, as a DataFrame does; a column of text is then a categorical factor.
-    `stress_names` names the variables otherwise. `causes` gives each failure's cause, and None
-    where it is unknown or the unit survived. `entry` is the age at which a record's units came
-    under observation, if those that failed earlier would never have been heard of.
+    Args:
+        lower: Each record's lower bound; 0 if it is left-censored.
+        upper: Its upper bound; infinity or None if it is right-censored. Equal bounds are an exact
+            time, and without `upper` every time is exact.
+        stresses: A level, a row of levels or a profile for each record, or one for all. It can also
+            map names to columns, as a DataFrame does; a column of text is then a factor.
+        counts: Each record's number of units; by default 1.
+        causes: Each failure's cause, and None where it is unknown or the unit survived.
+        entry: The age at which a record's units came under observation, if those that failed
+            earlier would never have been heard of.
+        groups: A label for each record, to keep apart records that share a stress.
+        stress_names: The stress variables' names, if `stresses` gives none.
 
-    Records with the same stress form a group, unless `groups` labels them apart. The attribute
-    `design` describes the groups, `group` holds each record's position among them, and `causes`
-    maps each cause to its failures in each record. Records with a count of 0 are left out.
+    Attributes:
+        design: The groups, as a `Monitoring` until the last time that each was seen.
+        group: Each record's position among the groups. `lower`, `upper`, `counts` and `entry` are
+            such arrays too.
+        causes: Maps each cause to its failures in each record.
+
+    Example:
+        >>> data = cy.Lifetimes([120, 500, 0], [120, None, 50], stresses={"celsius": [85, 85, 125]})
+        >>> data.kinds.tolist()
+        ['exact', 'right', 'left']
     """
 
     lower: np.ndarray
@@ -114,6 +127,7 @@ class Lifetimes(Summarised):
 
     @property
     def headline(self) -> str:
+        """The numbers of failures, units and groups, in one line."""
         return headline_of(
             self.design, int(self.counts[np.isfinite(self.upper)].sum()), self.causes
         )
@@ -140,6 +154,7 @@ class Lifetimes(Summarised):
         return f"{listed}; {late:,} entered late" if late else listed
 
     def summary(self) -> Summary:
+        """The records and their stresses, as the data print."""
         table, design = self.to_frame(), self.design
         facts = [("Units", self._units_by_kind)]
         if all(is_plain(stress, Constant) for stress in design.stresses):

@@ -34,10 +34,18 @@ class Monitoring(Design):
     """Groups of units that are watched continuously, so that each failure has an exact time.
 
     A group is watched `until` a time, or until it has had a number of `failures`, whichever comes
-    first. Each is one number, or one for each group. With neither, every unit runs to failure.
-    `staggered` lets the units start at random, evenly over that share of the time `until`, so that
-    each is censored at an age of its own. `stresses`, `units`, `labels`, `stress_names` and
-    `categories` are as in `Design`.
+    first. With neither, every unit runs to failure.
+
+    Args:
+        stresses, units, labels, stress_names, categories: As in `Design`.
+        until: The time: one for all groups, or one for each.
+        failures: The number of failures in a group: one for all groups, or one for each.
+        staggered: Lets the units start at random, evenly over this share of the time `until`, so
+            that each is censored at an age of its own.
+
+    Example:
+        >>> cy.Monitoring([0.5, 1.0], [40, 20], failures=[20, 15]).with_total(120).failures
+        (40, 30)
     """
 
     failures: tuple[int, ...] | None = None
@@ -86,7 +94,7 @@ class Monitoring(Design):
         return tuple(end for (end,) in self.inspections)
 
     def replace(self, **changes: Any) -> "Monitoring":
-        """A copy with some of the constructor's arguments changed."""
+        """A copy with these `changes` to the constructor's arguments."""
         for name in changes:
             validation.choice(name, _ARGUMENTS, "argument of a Monitoring")
         return Monitoring(**({name: getattr(self, name) for name in _ARGUMENTS} | changes))

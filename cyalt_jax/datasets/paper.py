@@ -11,7 +11,18 @@ from cyalt_jax.model.profiles import Cyclic
 
 
 class PaperStudy(NamedTuple):
-    """`truth` satisfies every hypothesis; `alternatives` has the truth for each one's power."""
+    """The settings of the paper's simulation study, to pass to `simulate`.
+
+    Attributes:
+        design: Two groups under cyclic stress, with 200 units in all.
+        truth: Parameters that satisfy every hypothesis.
+        hypotheses: The six nulls, by the paper's names.
+        alternatives: For each null, the parameters at which its power is studied.
+        betas: The values of β.
+        units: The total numbers of units.
+        contamination: Up to 10% of outliers, in the first three intervals of the first group.
+        use: The stress in use.
+    """
 
     design: Design
     truth: Mapping[str, float]
@@ -24,10 +35,14 @@ class PaperStudy(NamedTuple):
 
 
 def evaporator() -> Data:
-    """The paper's air-conditioner evaporator counts, in cycles.
+    """The paper's air-conditioner evaporator counts, in cycles, as `Data`.
 
-    They are simulated, not measured: the authors drew them from planning values that came from
-    an experiment on 18 units.
+    They are simulated, not measured: the authors drew them from planning values that came from an
+    experiment on 18 units.
+
+    Example:
+        >>> cy.datasets.evaporator().headline
+        '182 failures among 200 units in 2 groups'
     """
     design = Design(
         stresses=[Cyclic(0.3, 0.7, 0.5), Cyclic(0.3, 1.0, 0.5)],
@@ -38,7 +53,7 @@ def evaporator() -> Data:
 
 
 def evaporator_hypotheses() -> dict[str, Hypothesis]:
-    """The paper's three nulls. A is the planning values, as `cy.pilot_params` gives them."""
+    """The paper's three nulls, by name. "A" is the planning values that `pilot_params` gives."""
     return {
         "A": Hypothesis({"alpha0": 11.456464465457, "alpha1": -1.068465339399, "sigma": 0.156}),
         "B": Hypothesis({"alpha1": 0.0}),
@@ -47,7 +62,7 @@ def evaporator_hypotheses() -> dict[str, Hypothesis]:
 
 
 def paper_study() -> PaperStudy:
-    """The settings of the paper's simulation study."""
+    """The settings of the paper's simulation study, as a `PaperStudy`."""
     truth = {"alpha0": 5.0, "alpha1": -2.0, "sigma": 0.5}
     intercept, slope = {"alpha0": 5.2}, {"alpha1": -2.2}
 

@@ -19,8 +19,14 @@ from cyalt_jax.model.values import Named
 class CompetingRisks(LifetimeModel):
     """A unit fails from whichever of several independent causes strikes first.
 
-    `models` maps each cause's name to the life that it would give alone. The parameters are those
-    models', each after its cause's name, as in `wear_alpha0`.
+    Args:
+        models: Maps each cause's name to the model of the life that it would give alone. The
+            parameters are those models', each after its cause's name.
+
+    Example:
+        >>> causes = {"wear": cy.Model(cy.Weibull()), "shock": cy.Model(cy.Exponential())}
+        >>> list(cy.CompetingRisks(causes).parameters)
+        ['wear_alpha0', 'wear_alpha1', 'wear_sigma', 'shock_alpha0', 'shock_alpha1']
     """
 
     def __init__(self, models: Mapping[str, LifetimeModel]) -> None:
@@ -43,6 +49,7 @@ class CompetingRisks(LifetimeModel):
 
     @property
     def equation(self) -> str:  # type: ignore[override]
+        """Each cause's equation, as text."""
         return ";  ".join(
             f"{cause}: {prefixed_in(model.equation, cause, model.parameters) or model}"
             for cause, model in self.models.items()

@@ -26,15 +26,21 @@ _COLLINEAR = 1e-9
 
 
 class Formula(Link):
-    """The log scale as `alpha0` plus a free slope for each term of `text`.
-
-    `text` is such as "arrhenius(celsius) + log(voltage) + vendor", with the names of the design's
-    stress variables. A term is a name, arrhenius(x), log(x), logit(x), sqrt(x), 1/x, factor(x) or
-    (x == label), a power such as log(x)^2, or an interaction a:b; a*b is a + b + a:b. A name with
-    spaces goes in `backticks`. `unit` is that of a temperature whose name and term state none.
+    """A link from named variables: the log scale is `alpha0` plus a free slope for each term.
 
     The slopes are named like `log_voltage`. A factor has one for each category but the first, such
     as `vendor_B`, so those are known only from a design: see `model.parameters_for(design)`.
+
+    Args:
+        text: Terms joined by "+", in the names of the design's stress variables. A term is a name,
+            `arrhenius(x)`, `log(x)`, `logit(x)`, `sqrt(x)`, `1/x`, `factor(x)` or `(x == label)`, a
+            power such as `log(x)^2`, or an interaction `a:b`; `a*b` is `a + b + a:b`. A name with
+            spaces goes in backticks. The text is parsed, never run.
+        unit: That of a temperature whose name and term state none, as in `Arrhenius`.
+
+    Example:
+        >>> list(cy.Formula("arrhenius(celsius) + log(voltage)").parameters)
+        ['alpha0', 'arrhenius_celsius', 'log_voltage']
     """
 
     def __init__(self, text: str, *, unit: str | None = None) -> None:
@@ -45,6 +51,7 @@ class Formula(Link):
 
     @property
     def equation(self) -> str:  # type: ignore[override]
+        """The log scale, as text."""
         slopes = (
             " * ".join([name, *(variable.written(self.parameters) for variable in column)])
             for name, column in self._columns.items()

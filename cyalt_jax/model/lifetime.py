@@ -41,14 +41,27 @@ MOST_STRESSES = 8
 
 
 class LifetimeModel(Component):
-    """Subclass with `parameters` and one of `hazard`, `cumulative_hazard` and `cdf`.
+    """The base of every model: one JAX function of time, stress and parameters.
 
-    `parameters` maps names to domains, such as `cy.POSITIVE`. Write the function with jax.numpy,
-    for one time `t` and the parameters `p` by name. A stress is a number, or a vector if there are
-    several stress variables.
+    Subclass with `parameters` and one of `hazard`, `cumulative_hazard` and `cdf`, and pass an
+    instance as `model=`. Write the function with jax.numpy, for one time. A stress is a number, or
+    a vector if there are several stress variables.
 
-    With `causes = ("wear", "shock")`, the function returns one value for each: the cause-specific
-    hazards, their integrals, or the probabilities of having failed from each cause.
+    Attributes:
+        parameters: Maps each parameter's name to its `Domain`, such as `cy.POSITIVE`.
+        causes: Optional names of two or more causes of failure. The function then returns one value
+            for each, in order or by name: the cause-specific hazards, their integrals, or the
+            probabilities of having failed from each cause.
+        equation: Optional text that a fit prints.
+
+    Example:
+        >>> class Gompertz(cy.LifetimeModel):
+        ...     parameters = {"a0": cy.REAL, "a1": cy.REAL, "ageing": cy.POSITIVE}
+        ...
+        ...     def hazard(self, t, stress, p):
+        ...         return jnp.exp(p["a0"] + p["a1"] * stress + p["ageing"] * t)
+        >>> print(Gompertz())
+        Gompertz
     """
 
     parameters: Mapping[str, Domain] = {}
@@ -61,23 +74,45 @@ class LifetimeModel(Component):
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
     def hazard(self, t: Array, stress: Array, p: Named) -> Value:
-        """The failure rate at time `t` and the `stress` then. It is integrated for you."""
+        """The failure rate. It is integrated for you along any profile.
+
+        Args:
+            t: One time.
+            stress: The stress at that time.
+            p: The parameters by name.
+        """
         raise NotImplementedError
 
     def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Value:
-        """Minus the log of survival, from `profile.stress(t)` or `profile.integrate(f, t)`."""
+        """Minus the log of the survival probability.
+
+        Args:
+            t: One time.
+            profile: The unit's stress history. Read it with `profile.stress(t)` or
+                `profile.integrate(f, t)`.
+            p: The parameters by name.
+        """
         raise NotImplementedError
 
     def cdf(self, t: Array, profile: Profile, p: Named) -> Value:
-        """The probability of having failed by `t` under `profile`."""
+        """The probability of having failed by `t` under `profile`, with the parameters `p`."""
         raise NotImplementedError
 
     def start(self, time: Array) -> Mapping[str, ArrayLike]:
-        """Optional rough values for some parameters, given a typical `time` to failure."""
+        """Optional rough values of some parameters, by name, given a typical `time` to failure."""
         return {}
 
     def cell_probabilities(self, params: Mapping[str, ArrayLike], design: Design) -> PerCell:
-        """The probability of each cell, [group, cell]. It works under `jit`, `grad` and `vmap`."""
+        """The probability of each cell. It works under `jit`, `grad` and `vmap`.
+
+        Args:
+            params: A value for every parameter, by name.
+            design: The groups and their inspection times.
+
+        Returns:
+            An array [group, cell], laid out like the `counts` of `Data`. A model with causes adds
+            cells for each cause.
+        """
         validation.require_x64()
         model = self._bound_to(validation.instance(design, Design, "design"))
         design._require_cells("cell_probabilities")

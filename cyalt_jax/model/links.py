@@ -22,9 +22,21 @@ TEMPERATURE_UNITS = {"kelvin": (0.0, 1.0), "celsius": (273.15, 1.0), "fahrenheit
 
 
 class Link(Component):
-    """Subclass with `parameters` and `log_scale`.
+    """How the scale of life depends on stress. Subclass with `parameters` and `log_scale`.
 
-    `stress` is a scalar, or a vector if `stresses`, the number of stress variables, is above 1.
+    Attributes:
+        parameters: Maps each parameter's name to its `Domain`.
+        stresses: The number of stress variables; by default 1.
+        equation: The log scale as text for summaries. Optional.
+
+    Example:
+        >>> class SquareRoot(cy.Link):
+        ...     parameters = {"intercept": cy.REAL, "slope": cy.NONPOSITIVE}
+        ...
+        ...     def log_scale(self, stress, p):
+        ...         return p["intercept"] + p["slope"] * jnp.sqrt(stress)
+        >>> list(cy.Model(link=SquareRoot()).parameters)
+        ['intercept', 'slope', 'sigma']
     """
 
     parameters: Mapping[str, Domain] = {}
@@ -36,10 +48,21 @@ class Link(Component):
         forget_outdated(cls, ["log_scale"], {"equation": ""})
 
     def log_scale(self, stress: Array, p: Named) -> Array:
+        """The log of the scale of life at a constant stress, written with jax.numpy.
+
+        Args:
+            stress: A number, or a vector if `stresses` is above 1.
+            p: The parameters by name.
+        """
         raise NotImplementedError
 
     def check(self, levels: np.ndarray, names: tuple[str, ...] | None) -> None:
-        """Raise `CyaltError` if the link cannot take these levels[row, stress variable]."""
+        """Raise `CyaltError` if the link cannot take these stresses. Optional.
+
+        Args:
+            levels: The stresses, [row, stress variable].
+            names: The variables' names, if they have any.
+        """
 
     @property
     def _name(self) -> str:
@@ -53,7 +76,7 @@ class Link(Component):
 
 
 class NoStress(Link):
-    """One scale for every group; stress is ignored."""
+    """One log scale, `alpha0`, for every group; stress is ignored."""
 
     parameters = {"alpha0": REAL}
     stresses = None
@@ -64,9 +87,11 @@ class NoStress(Link):
 
 
 class LogLinear(Link):
-    """alpha0 + alpha1·s, with alpha2 and so on for further stresses.
+    """The log scale is alpha0 + alpha1·s, with alpha2 and so on for further stresses.
 
-    Each slope lies in `slopes`. The default says that stress never lengthens life.
+    Args:
+        stresses: The number of stress variables; by default 1.
+        slopes: The `Domain` of each slope. The default says that stress never lengthens life.
     """
 
     stresses: int
@@ -81,6 +106,7 @@ class LogLinear(Link):
 
     @property
     def equation(self) -> str:  # type: ignore[override]
+        """The log scale, as text."""
         if self.stresses == 1:
             return "alpha0 + alpha1 * s"
         return " + ".join(["alpha0", *(f"alpha{i} * s{i}" for i in range(1, self.stresses + 1))])
@@ -91,7 +117,7 @@ class LogLinear(Link):
 
 
 class InversePower(Link):
-    """The scale is proportional to stress^(-exponent)."""
+    """The log scale is alpha0 − exponent·log(s), for a positive stress s."""
 
     parameters = {"alpha0": REAL, "exponent": NONNEGATIVE}
     equation = "alpha0 - exponent * log(s)"
@@ -104,7 +130,11 @@ class InversePower(Link):
 
 
 class Arrhenius(Link):
-    """Temperature in the stated `unit`; `activation_energy` is in eV."""
+    """The log scale is alpha0 + activation_energy / kT, with the energy in eV.
+
+    Args:
+        unit: That of the temperatures: "celsius", "kelvin" or "fahrenheit". It must be stated.
+    """
 
     parameters = {"alpha0": REAL, "activation_energy": NONNEGATIVE}
     equation = "alpha0 + activation_energy / (k * kelvin)"
@@ -130,7 +160,7 @@ class Arrhenius(Link):
 
 
 class Eyring(Arrhenius):
-    """Arrhenius with the scale divided by the absolute temperature."""
+    """`Arrhenius`, with the scale divided by the absolute temperature. `unit` is as there."""
 
     equation = Arrhenius.equation + " - log(kelvin)"
 
@@ -139,7 +169,10 @@ class Eyring(Arrhenius):
 
 
 class TemperatureHumidity(Arrhenius):
-    """Peck's model. A stress level is the pair (temperature, relative humidity)."""
+    """Peck's model: the log scale of `Arrhenius`, less exponent·log(humidity).
+
+    A stress level is the pair (temperature, relative humidity). `unit` is the temperature's.
+    """
 
     parameters = {**Arrhenius.parameters, "exponent": NONNEGATIVE}
     stresses = 2
@@ -156,9 +189,21 @@ class TemperatureHumidity(Arrhenius):
 def standardize_stress(
     stress: Numbers, *, use: float, highest: float, law: str, unit: str | None = None
 ) -> Any:
-    """The paper's standardised stress: 0 at the `use` floor and 1 at the `highest` ceiling.
+    """Put physical stress on the paper's scale, on which the log scale of life is linear.
 
-    `law` is "inverse-power", "arrhenius" (which needs the temperature's `unit`) or "linear".
+    Args:
+        stress: One level, or an array of them.
+        use: The level that becomes 0: the floor in use.
+        highest: The level that becomes 1: the highest ceiling of the test.
+        law: "inverse-power", "arrhenius" or "linear".
+        unit: The temperatures' unit under "arrhenius", as in `Arrhenius`.
+
+    Returns:
+        A number, or an array of the shape of `stress`.
+
+    Example:
+        >>> round(cy.standardize_stress(10, use=1, highest=100, law="inverse-power"), 6)
+        0.5
     """
     validation.choice(law, ("inverse-power", "arrhenius", "linear"), "law")
 

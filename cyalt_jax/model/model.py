@@ -32,10 +32,20 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(LifetimeModel):
-    """A lifetime `distribution` and a stress-life `link`, joined by cumulative exposure.
+    """A lifetime distribution and a stress-life link, joined by cumulative exposure.
 
-    `varying` maps shape parameters to links of their own, which give them at each stress, on the
-    log or logit scale of their domain. That needs constant stresses.
+    A unit has by time t the exposure u, the integral of 1 / scale over its stress history. The
+    distribution turns u into the probability of having failed.
+
+    Args:
+        distribution: A `Distribution`; by default `LogNormal`.
+        link: The `Link` that gives the scale at each stress; by default `LogLinear`.
+        varying: Maps shape parameters to links of their own, which give them at each stress, on the
+            log or logit scale of their domain. That needs constant stresses.
+
+    Example:
+        >>> list(cy.Model(cy.Weibull(), cy.Arrhenius(unit="celsius")).parameters)
+        ['alpha0', 'activation_energy', 'sigma']
     """
 
     distribution: Distribution = field(default_factory=LogNormal)
@@ -78,6 +88,7 @@ class Model(LifetimeModel):
 
     @property
     def equation(self) -> str:  # type: ignore[override]
+        """The cdf and the links, as text."""
         cdf = self.distribution.equation or f"{type(self.distribution).__name__}(u)"
         text = f"F(t) = {cdf},  u = integral of dt / scale,  log(scale) = {_equation(self.link)}"
         for name, link in self.varying.items():

@@ -17,7 +17,19 @@ from cyalt_jax.errors import CyaltError
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Domain:
-    """The values a parameter may take. An estimate can sit on a bound only if it is `closed`."""
+    """The values that a parameter may take.
+
+    The usual ones are `REAL`, `POSITIVE`, `NONNEGATIVE` and `NONPOSITIVE`.
+
+    Args:
+        lower: The lower bound; by default none.
+        upper: The upper bound; by default none.
+        closed: Whether the bounds belong to the domain. Only then can an estimate sit on one.
+
+    Example:
+        >>> 0 in cy.Domain(0, 1), 0 in cy.Domain(0, 1, closed=True)
+        (False, True)
+    """
 
     lower: float = -math.inf
     upper: float = math.inf
@@ -37,7 +49,7 @@ class Domain:
         return f"{left}{self.lower:g}, {self.upper:g}{right}"
 
     def stretched_name(self, name: str) -> str:
-        """How an equation writes a parameter on the scale that sends both ends to infinity."""
+        """How an equation writes the parameter `name` on the scale that has no bounds."""
         below, above = self.lower > -math.inf, self.upper < math.inf
         shifted = f"{name} - {self.lower:g}" if self.lower else name
         if below and above:

@@ -65,10 +65,12 @@ def changed(profile: "Profile", **attributes: Any) -> "Profile":
 
 
 class Profile(Component):
-    """Subclass with `stress(t)`, written with jax.numpy for a scalar time.
+    """The stress on a unit as a function of time. Subclass with `stress(t)`.
 
-    Set `period` if it repeats, and list in `breaks` the times (within a period) at which it jumps
-    or has a corner. Each smooth piece is integrated on `nodes` Gauss-Legendre points.
+    Attributes:
+        period: The length of a cycle, if the stress repeats.
+        breaks: The times, within a period, at which the stress jumps or has a corner.
+        nodes: The number of Gauss-Legendre points on which each smooth piece is integrated.
     """
 
     period: float | None = None
@@ -85,12 +87,16 @@ class Profile(Component):
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
     def stress(self, t: Array) -> EitherArray:
+        """The stress at one time `t`, in jax.numpy: a vector if there are several variables."""
         raise NotImplementedError
 
     def integrate(self, function: Callable[[Array, Array], Array], t: Array) -> Array:
-        """The integral of `function(time, stress)` from 0 to `t`, with the stress at each time.
+        """The integral over time of a function of time and stress.
 
-        The function may be infinite at time 0, and should be smooth between the changes of stress.
+        Args:
+            function: Takes `(time, stress)`, with the stress at that time. It may be infinite at
+                time 0, and should be smooth between the changes of stress.
+            t: The end of the integral, which starts at 0.
         """
 
         def at(time: Array, level: Array) -> Array:

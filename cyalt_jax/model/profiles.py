@@ -60,7 +60,7 @@ def is_plain(profile: Profile, kind: type[Kind]) -> TypeGuard[Kind]:
 
 
 class Constant(_BuiltIn):
-    """One stress throughout: a number, or a sequence for several stress variables."""
+    """One stress `level` throughout: a number, or a sequence for several stress variables."""
 
     level: Level
     _stress_fields = ("level",)
@@ -108,10 +108,19 @@ class _Repeating(_BuiltIn):
 
 
 class Cyclic(_Repeating):
-    """The paper's cycle: a share `tau` of each cycle at the `ceiling`, the rest at the `floor`.
+    """The paper's cycle between two levels of stress.
 
-    With no `period`, cycles are short against the inspections and exposure grows evenly.
-    With one, each cycle starts at the ceiling and part-cycles count exactly.
+    Args:
+        floor: The lower level.
+        ceiling: The upper level.
+        tau: The share of each cycle that is spent at the ceiling.
+        period: The length of a cycle. With none, cycles are short against the inspections and
+            exposure grows evenly. With one, each cycle starts at the ceiling and part-cycles count
+            exactly.
+
+    Example:
+        >>> cy.Cyclic(20, 80, tau=0.25, period=24).stress([1, 12]).tolist()
+        [80.0, 20.0]
     """
 
     floor: Level
@@ -134,7 +143,13 @@ class Cyclic(_Repeating):
 
 
 class MultiCyclic(_Repeating):
-    """A cycle through several `levels`, each for its share of it. `period` is as in `Cyclic`."""
+    """A cycle through several levels of stress.
+
+    Args:
+        levels: The levels, in order.
+        shares: Each level's share of the cycle. They sum to 1.
+        period: As in `Cyclic`.
+    """
 
     levels: Sequence[Level]
     shares: Sequence[float]
@@ -155,7 +170,12 @@ class MultiCyclic(_Repeating):
 
 
 class Steps(_BuiltIn):
-    """Step stress: `levels[0]` until the time `changes[0]`, then `levels[1]`, and so on."""
+    """Step stress: `levels[0]` until the time `changes[0]`, then `levels[1]`, and so on.
+
+    Args:
+        levels: The levels, in order. The last holds to the end.
+        changes: The increasing times at which the stress changes: one fewer than the levels.
+    """
 
     levels: Sequence[Level]
     changes: Sequence[float]
@@ -187,7 +207,13 @@ class Steps(_BuiltIn):
 
 
 class Ramp(_BuiltIn):
-    """Stress `start + rate·t`, held from the time `until` on if that is given."""
+    """A stress that changes linearly with time.
+
+    Args:
+        start: The stress at time 0.
+        rate: Its rise per unit of time.
+        until: The time from which it is held; by default never.
+    """
 
     start: Level
     rate: Level
@@ -203,6 +229,7 @@ class Ramp(_BuiltIn):
 
     @property
     def breaks(self) -> Sequence[float]:  # type: ignore[override]
+        """The time of the corner, if there is one."""
         return () if self.until is None else (self.until,)
 
     def _closed_levels(self, times: EitherArray) -> EitherArray:
@@ -213,7 +240,13 @@ class Ramp(_BuiltIn):
 
 
 class Waveform(_BuiltIn):
-    """Any periodic stress: `function(t)` for t from 0 to `period`, written with jax.numpy."""
+    """Any periodic stress.
+
+    Args:
+        function: The stress at one time from 0 to `period`, written with jax.numpy.
+        period: The length of a cycle.
+        breaks: The times within a cycle at which the stress jumps or has a corner.
+    """
 
     function: Callable[[Array], Any]
     period: float

@@ -12,9 +12,12 @@ from cyalt_jax.model.values import Named
 
 
 class LimitedFailure(Distribution):
-    """Only a share `fraction` of the units can fail, by `distribution`: a cure model.
+    """A cure model: only a share of the units, the parameter `fraction`, can fail.
 
     Unless `fraction` is 1, the mean life is infinite, as are the quantiles above `fraction`.
+
+    Args:
+        distribution: That of the units that can fail.
     """
 
     def __init__(self, distribution: Distribution) -> None:
@@ -23,6 +26,7 @@ class LimitedFailure(Distribution):
 
     @property
     def equation(self) -> str:  # type: ignore[override]
+        """The cdf, as text."""
         return f"fraction * ({_equation(self.distribution)})"
 
     @property
@@ -35,10 +39,18 @@ class LimitedFailure(Distribution):
 
 
 class Mixture(Distribution):
-    """A share `weak_share` of the units follows `weak`, and the others `main`.
+    """Two kinds of units: a share `weak_share` of weak ones, and the others.
 
-    The link gives the main scale. The weak one is `weak_ratio` times that at every stress, and the
-    weak shapes are named like `weak_sigma`. Keeping the ratio below 1 tells the two apart.
+    The link gives the main scale. The weak one is `weak_ratio` times that at every stress. Keeping
+    the ratio below 1 tells the two apart.
+
+    Args:
+        weak: The weak units' distribution. Its shapes are named like `weak_sigma`.
+        main: The distribution of the others.
+
+    Example:
+        >>> list(cy.Mixture(weak=cy.LogNormal(), main=cy.Weibull()).parameters)
+        ['sigma', 'weak_share', 'weak_ratio', 'weak_sigma']
     """
 
     def __init__(self, weak: Distribution, main: Distribution) -> None:
@@ -48,6 +60,7 @@ class Mixture(Distribution):
 
     @property
     def equation(self) -> str:  # type: ignore[override]
+        """The cdf, as text."""
         return (
             f"weak_share * {self.weak._name}(u / weak_ratio) + "
             f"(1 - weak_share) * ({_equation(self.main)})"
