@@ -1,17 +1,21 @@
-"""The examples in the README, the docs and the notebooks run."""
+"""The examples in the README, the docs, the docstrings and the notebooks run."""
 
+import doctest
 import re
 import shlex
 import shutil
 import sys
 import types
 
+import jax.numpy as jnp
 import nbformat
 import pytest
 from distributed import LocalCluster
 from notebook_runner import executed, fresh_kinds, stored_kinds
+from public_objects import public_objects
 from support import ROOT
 
+import cyalt_jax as cy
 from cyalt_jax.cli.commands import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,6 +50,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
             continue
         for program, *arguments in map(shlex.split, code.splitlines()):
             assert program == "cyalt" and not app(arguments, standalone_mode=False)
+
+
+def test_docstring_examples_run():
+    parser, runner = doctest.DocTestParser(), doctest.DocTestRunner(verbose=False)
+    for path, value in public_objects().items():
+        namespace = {"cy": cy, "jnp": jnp, "__name__": "__main__"}
+        runner.run(parser.get_doctest(value.__doc__ or "", namespace, path, None, 0))
+    assert runner.tries and not runner.failures
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

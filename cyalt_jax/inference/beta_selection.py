@@ -26,10 +26,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BetaSelection(Summarised):
-    """The chosen `beta`, and the last round's curve over `betas`.
+    """What `select_beta` returns: the choice, and the last round's curve.
 
     Errors are in the metric of the Fisher information, in which maximum likelihood on clean data
-    has a variance equal to the number of parameters. A beta with no fit has NaN.
+    has a variance equal to the number of parameters. A β with no fit has NaN.
+
+    Attributes:
+        beta: The chosen β.
+        pilot: The β of the last round's pilot.
+        betas: The values that were tried, in increasing order.
+        squared_bias: Each one's squared distance from the pilot estimate.
+        variance: Each one's variance.
     """
 
     beta: float
@@ -40,9 +47,11 @@ class BetaSelection(Summarised):
 
     @property
     def mse(self) -> np.ndarray:
+        """The estimated mean squared error at each of `betas`."""
         return self.squared_bias + self.variance
 
     def to_frame(self) -> "pd.DataFrame":
+        """A row per β, with its squared bias, variance and their sum."""
         import pandas as pd
 
         curves = {name: getattr(self, name) for name in ("squared_bias", "variance", "mse")}
@@ -63,9 +72,15 @@ def select_beta(
     start: Mapping[str, float] | None = None,
     loss: LossArgument = "dpd",
 ) -> BetaSelection:
-    """Warwick and Jones's rule: least estimated mean squared error against a robust pilot.
+    """Choose β by Warwick and Jones's rule: least estimated mean squared error against a pilot.
 
-    The largest of `betas` is the first pilot, and each round's choice is the next round's pilot.
+    Args:
+        data, model, known, start, loss: As in `fit`.
+        betas: The values to choose among. The largest is the first pilot.
+        rounds: How often the rule is applied. Each round's choice is the next round's pilot.
+
+    Returns:
+        A `BetaSelection`.
     """
     data, loss = prepared(data, loss, ["auto"])
     runner = runner_for(data, model, loss, betas=["auto"])

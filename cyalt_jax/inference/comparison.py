@@ -35,13 +35,20 @@ def compare_models(
     start: Start | Mapping[str, Start] | None = None,
     loss: LossArgument = "dpd",
 ) -> "pd.DataFrame":
-    """A row per model, best first. One that fails keeps its row, with the reason as its status.
+    """Fit several models to the same data, and rank them.
 
-    The order is by `criterion`, the divergence's information criterion, which is AIC at beta = 0.
-    Above that, `aic` and `bic` are swayed by the outliers that the fit ignores.
+    Args:
+        data, loss: As in `fit`.
+        models: A list of models, or a mapping from labels to models.
+        beta: One number for all of them.
+        start: Values that are tried besides the starts from the data. Each model takes those that
+            it has. It can also hold one such mapping for each of some labels.
 
-    `start` is tried besides the starts that come from the data. It holds parameter values, of
-    which each model takes those that it has, or else one such mapping for each of some labels.
+    Returns:
+        A DataFrame with a row per model, best first. The order is by `criterion`, the divergence's
+        information criterion, which is AIC at β = 0. Above that, `aic` and `bic` are swayed by the
+        outliers that the fit ignores. A model that fails keeps its row, with the reason as its
+        `status`.
     """
     import pandas as pd
 

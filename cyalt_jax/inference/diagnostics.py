@@ -36,15 +36,23 @@ _MOST_NAMED = 8
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnosis(Summarised):
-    """Arrays are [group, cell]. Clean data raise any flag with a probability of at most `level`.
+    """What `Fit.diagnose` returns: which counts or records are outlying.
 
-    `expected`, `residuals`, `pvalues` and `flags` come from a robust fit at `beta`, which is the
-    fit's own unless that is below 0.4. `weights` (p^beta, over the group's largest) and
-    `influence` (standard errors moved per unit) describe the fit itself. With causes of failure,
-    the cells are those of the model's `cell_probabilities`.
+    For counts the arrays are [group, cell]; with causes of failure, the cells are those of the
+    model's `cell_probabilities`. For `Lifetimes` they have an entry for each record.
 
-    For `cy.Lifetimes` the arrays have an entry for each record. `expected` is then the number of
-    the group's units that should lie as far out, and `residuals` are normal scores.
+    Attributes:
+        fit: The fit that was diagnosed.
+        beta: The β of the fit behind `expected`, `residuals`, `pvalues` and `flags`. It is the
+            fit's own, raised to 0.4 if the data allow, since outliers drag a less robust fit.
+        level: Clean data raise any flag with at most this probability.
+        expected: The fitted counts. For a record, the number of its group's units that should lie
+            as far out.
+        residuals: Count minus fitted, in standard deviations. For a record, its normal score.
+        pvalues: P-values that allow for the number of cells or units.
+        flags: Whether each p-value is below `level`.
+        weights: The weight in the fit itself: for a cell, p^β over its group's largest.
+        influence: How many standard errors one more such unit would move the fit itself.
     """
 
     fit: Fitted
@@ -74,6 +82,7 @@ class Diagnosis(Summarised):
         return "Outlying cells" if isinstance(self.fit.data, Data) else "Outlying units"
 
     def to_frame(self) -> "pd.DataFrame":
+        """A row per cell or record, with its entry of each array."""
         columns = {
             "expected": self.expected,
             "residual": self.residuals,
@@ -103,7 +112,15 @@ class Diagnosis(Summarised):
 
 @dataclass(frozen=True, repr=False)
 class GoodnessOfFit(Summarised):
-    """A small `pvalue` says that the model does not account for all of the data."""
+    """What `Fit.goodness_of_fit` returns.
+
+    Attributes:
+        statistic: The deviance at the estimate.
+        df: Its nominal degrees of freedom, which the p-value does not use.
+        pvalue: From the bootstrap. If small, the model does not account for all of the data.
+        replications: The number of bootstrap samples.
+        failed: How many of those had no estimate and were left out.
+    """
 
     statistic: float
     df: int
@@ -112,6 +129,7 @@ class GoodnessOfFit(Summarised):
     failed: int
 
     def to_frame(self) -> "pd.DataFrame":
+        """The attributes as one row."""
         import pandas as pd
 
         return pd.DataFrame([vars(self)])

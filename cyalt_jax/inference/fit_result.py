@@ -43,17 +43,21 @@ _limits = compiled_quickly(confidence_limits)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Summarised):
-    """A minimum divergence fit. `cov` follows the order of `params`.
+    """What `fit` returns: the estimates, and all that follows from them.
 
-    Every interval takes a `method`: "transformed" (on the log or logit scale, and for a life under
-    a changing stress on that of log exposure), "direct", or the parametric bootstrap's "percentile"
-    or "bca", which use `replications` and `seed`.
-
-    A use condition `at` is a level, a profile, or a mapping that names the stress variables, as in
-    {"celsius": 40, "vendor": "A"}. One of those can be a profile.
-
-    Life is from all causes of failure together, unless `cause` names one. It is then the life that
-    this cause's hazard would give alone: that with the others removed, if causes are independent.
+    Attributes:
+        data: The data. Intervals that a robust fit had to count on their schedule are `Data`.
+        model: The model, with any formula tied to the data's variables.
+        beta: The β that was used: under "auto", the one chosen.
+        params: The estimates by name, known parameters included.
+        stderr: Their standard errors, by name.
+        cov: Their covariance matrix, in the order of `params`.
+        status: The `Status`: converged, or on a bound.
+        divergence: The divergence at the estimate.
+        covariance: The kind of covariance that `cov` is.
+        restrict: The hypothesis under which it was fitted, or None.
+        notes: Sentences that say where the result needs care.
+        loss: The name of the loss.
     """
 
     data: Observations
@@ -105,11 +109,12 @@ class Fit(Summarised):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, from `loglik`. Above β = 0, compare models with `compare_models`."""
         return 2 * self.estimated - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        """The sample size is the number of units."""
+        """The Bayesian information criterion, with the number of units as the sample size."""
         return self.estimated * math.log(sum(self.data.design.units)) - 2 * self.loglik
 
     def interval(
@@ -122,7 +127,23 @@ class Fit(Summarised):
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
-        """A parameter, or any function of them. `domain=cy.POSITIVE` works on the log scale."""
+        """Limits for a parameter, or for any smooth function of the parameters.
+
+        Args:
+            of: A parameter's name, or a function that takes the parameters by name, is written with
+                jax.numpy, and returns one number or several.
+            domain: The values that it can take; by default the parameter's own, or all for a
+                function. With `cy.POSITIVE`, the limits are found on the log scale.
+            confidence: The two-sided confidence level.
+            method: "transformed" (the delta method on the log or logit scale, and for a life under
+                a changing stress on that of log exposure), "direct" (on the scale of the quantity
+                itself), or the parametric bootstrap's "percentile" or "bca".
+            replications: The number of bootstrap samples.
+            seed: The seed of those samples.
+
+        Returns:
+            An `Interval`.
+        """
         quantity = quantities.derived(self.model, of, domain)
         if isinstance(of, str):
             i = list(self.params).index(of)
@@ -141,7 +162,25 @@ class Fit(Summarised):
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
-        """The time by which this share has failed, `at` a stress level or under any profile."""
+        """The time by which a share of the units has failed.
+
+        Args:
+            probability: That share, such as 0.1 for B10 life, or several.
+            at: The use condition: a level, a `Profile`, or a mapping that names the stress
+                variables, as in {"celsius": 40, "vendor": "A"}. One of those can be a profile.
+                Leave it out if the model or the test has no stress.
+            cause: A cause of failure, for the life that its hazard would give alone: that with the
+                others removed, if causes are independent. By default all act together.
+            confidence, method, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`.
+
+        Example:
+            >>> fit = cy.fit(cy.datasets.evaporator(), beta=0.4)
+            >>> round(fit.quantile(0.5, at=cy.Cyclic(floor=0, ceiling=0.27, tau=0.5)).value)
+            82197
+        """
         quantity = quantities.quantile(
             self._life_from(cause), self.data.design, self._use(at), probability
         )
@@ -159,7 +198,15 @@ class Fit(Summarised):
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
-        """The mean life. Its upper limit is infinite unless the data rule out an infinite mean."""
+        """The mean life.
+
+        Args:
+            at, cause: As in `Fit.quantile`.
+            confidence, method, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`. Its upper limit is infinite unless the data rule out an infinite mean.
+        """
         quantity = quantities.mean(self._life_from(cause), self.data.design, self._use(at))
         result = interval_of(self, quantity, confidence, method, replications, seed)
         profile = self._use(at, result.value)
@@ -178,7 +225,16 @@ class Fit(Summarised):
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
-        """The probability of still working at this time."""
+        """The probability of still working at a time.
+
+        Args:
+            time: That time, or several.
+            at, cause: As in `Fit.quantile`.
+            confidence, method, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`.
+        """
         quantity = quantities.reliability(
             self._life_from(cause), self.data.design, self._use(at), time
         )
@@ -197,7 +253,18 @@ class Fit(Summarised):
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
-        """Life `at` use over life under `stress`. The quantile matters only if stress drifts."""
+        """Life in use over life under a test stress.
+
+        Args:
+            stress: The test stress, in any form that `at` takes.
+            at, cause: As in `Fit.quantile`.
+            probability: The quantile of life that is compared. It matters only if the stress
+                drifts, or changes more than the scale of life.
+            confidence, method, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`.
+        """
         model, design = self._life_from(cause), self.data.design
         profiles = self._use(at), self._use(stress)
         quantity = quantities.acceleration_factor(model, design, *profiles, probability)
@@ -207,16 +274,31 @@ class Fit(Summarised):
         return result
 
     def diagnose(self, *, level: float = 0.05) -> Diagnosis:
-        """Each cell's residual, weight and influence, and which cells are outlying."""
+        """Each cell's or record's residual, weight and influence, and which are outlying.
+
+        Args:
+            level: The chance that clean data may raise any flag at all.
+
+        Returns:
+            A `Diagnosis`.
+        """
         return diagnostics.diagnose(self, validation.significance(level))
 
     def goodness_of_fit(self, *, replications: int = 999, seed: int = 0) -> GoodnessOfFit:
-        """The deviance at this estimate, with a parametric bootstrap p-value."""
+        """The deviance at this estimate, with a parametric bootstrap p-value.
+
+        Args:
+            replications: The number of bootstrap samples.
+            seed: The seed of those samples.
+
+        Returns:
+            A `GoodnessOfFit`.
+        """
         replications = validation.whole(replications, "replications", 19)
         return diagnostics.goodness_of_fit(self, replications, validation.seed_value(seed))
 
     def to_frame(self, *, confidence: float = 0.95) -> "pd.DataFrame":
-        """One row per parameter, with transformed limits."""
+        """A row per parameter, with its estimate, standard error and limits at `confidence`."""
         import pandas as pd
 
         stderr = np.array(list(self.stderr.values()))
@@ -226,6 +308,7 @@ class Fit(Summarised):
         return pd.DataFrame(columns | {"lower": lower, "upper": upper})
 
     def summary(self) -> Summary:
+        """The model, the estimates, any outliers and the notes, as the fit prints."""
         fixed = {
             name: value
             for (name, value), free in zip(self.params.items(), self._region.free, strict=True)

@@ -49,15 +49,34 @@ def fit(
     solver: str = "scoring",
     loss: LossArgument = "dpd",
 ) -> Fit:
-    """Fit `model` to `data` by minimum divergence; raise `EstimationError` if there is no estimate.
+    """Fit a model to one life test by minimum divergence.
 
-    `beta` trades efficiency for robustness: 0 is maximum likelihood, and "auto" lets the data
-    choose. `restrict` fits under a null, `known` fixes parameters and `bounds` narrows their range.
-    `start` is tried besides the starts that come from the data, and the lowest minimum wins.
-    `covariance` is "expected" (the paper's), "observed" or "empirical". `solver` is "scoring",
-    "jaxopt-lbfgs" or "optax-lbfgs". `loss` is "dpd" (the paper's), "log-time" (for fine
-    inspection grids), or a function of one group's `(observed, p, beta)` that is least where the
-    model's shares `p` equal the observed ones.
+    Args:
+        data: Counts on a schedule, as `Data`, or `Lifetimes`.
+        beta: Trades efficiency for robustness. 0 is maximum likelihood, 0.3 to 0.5 is a usual
+            compromise and 1 is very robust. "auto" lets the data choose, as `select_beta` does.
+        model: Any `LifetimeModel`; by default the paper's, log-normal with a log-linear link.
+        restrict: A `Hypothesis` under which to fit.
+        known: Values at which to hold some parameters, by name.
+        bounds: Narrower ranges for some parameters, as in {"sigma": (0.1, None)}.
+        start: Values that are tried besides the starts from the data. The lowest minimum wins.
+        covariance: "expected" (the paper's), "observed", or "empirical", which survives a wrong
+            model. For `Lifetimes` at β = 0, the observed one stands in for the expected.
+        solver: "scoring", the fastest, or "jaxopt-lbfgs" or "optax-lbfgs".
+        loss: "dpd" (the paper's), "log-time" (for fine inspection grids), or a function of one
+            group's `(observed, p, beta)` that is least where the model's shares `p` equal the
+            observed ones. `Lifetimes` always take "log-time".
+
+    Returns:
+        The `Fit`.
+
+    Raises:
+        EstimationError: If the data determine no estimate. It gives the cause and a remedy.
+
+    Example:
+        >>> fit = cy.fit(cy.datasets.evaporator(), beta=0.4)
+        >>> round(fit.params["sigma"], 2), fit.status.name
+        (0.15, 'CONVERGED')
     """
     beta = checked_beta(beta)
     data, loss = prepared(data, loss, [beta])

@@ -29,9 +29,23 @@ _EPSILONS = 0.5 ** np.arange(7, 0, -1)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TestResult(Summarised):
-    """`params` is the estimate that the test used: under the null for Rao, else unrestricted.
+    """What `wald_test`, `rao_test` and `divergence_test` return.
 
-    `failed` counts the bootstrap replications that had no statistic and were left out.
+    Attributes:
+        test: "wald", "rao" or "divergence".
+        null: The hypothesis.
+        beta: The β that was used: under "auto", the one chosen.
+        statistic: The test statistic.
+        df: The null's number of constraints.
+        pvalue: The large-sample p-value, or that which `bootstrap` or `tolerate` asked for.
+        params: The estimate that the test used: under the null for Rao, else unrestricted.
+        data: The data.
+        model: The model.
+        covariance: The kind of covariance that was used.
+        tolerate: The outliers that the p-value allows for, or None.
+        bootstrap: The number of bootstrap samples, or None.
+        failed: How many of those had no statistic and were left out.
+        notes: Sentences that say where the result needs care.
     """
 
     __test__: ClassVar[bool] = False
@@ -59,10 +73,17 @@ class TestResult(Summarised):
         group: int | Sequence[int] | None = None,
         cells: Sequence[int] | None = None,
     ) -> float:
-        """The least `epsilon` that, if tolerated, lifts the large-sample p-value to `level`.
+        """The least share of outliers that could explain this rejection away.
 
-        `group` and `cells` are as in `Contamination`. The result is 0 if the test does not
-        reject, and infinite if even half the units would not be enough.
+        It needs counts, and a Rao test or a Wald test with the expected covariance.
+
+        Args:
+            level: The significance level.
+            group, cells: Where the outliers may be, as in `Contamination`.
+
+        Returns:
+            The least `epsilon` that, if tolerated, lifts the large-sample p-value to `level`. It is
+            0 if the test does not reject, and infinite if half the units would not be enough.
         """
         from scipy.optimize import brentq
 
@@ -97,6 +118,7 @@ class TestResult(Summarised):
         return np.inf
 
     def to_frame(self) -> "pd.DataFrame":
+        """One row: the hypothesis, test, β, statistic, degrees of freedom and p-value."""
         import pandas as pd
 
         row = {name: getattr(self, name) for name in ("test", "beta", "statistic", "df", "pvalue")}

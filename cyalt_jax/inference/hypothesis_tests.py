@@ -58,12 +58,20 @@ def wald_test(
     loss: LossArgument = "dpd",
     solver: str = "scoring",
 ) -> TestResult:
-    """How far the estimate is from the null, in its own covariance.
+    """The Wald-type test: how far the estimate is from the null, in its own covariance.
 
-    The expected covariance is taken at a simple null, and otherwise at the estimate. `tolerate`
-    gives a p-value that holds under the worst placing of that many outliers. `bootstrap` is a
-    number of replications under the null, for small samples. `start`, `loss` and `solver` are as
-    in `fit`.
+    The expected covariance is taken at a simple null, and otherwise at the estimate.
+
+    Args:
+        data, beta, model, covariance, start, loss, solver: As in `fit`.
+        null: The `Hypothesis` to test.
+        tolerate: A `Contamination`, for a p-value that holds under the worst placing of that many
+            outliers. It needs counts, the expected covariance and no bootstrap.
+        bootstrap: A number of samples to draw under the null, for a p-value in small samples.
+        seed: The seed of those samples.
+
+    Returns:
+        A `TestResult`.
     """
     validation.choice(covariance, COVARIANCES, "covariance")
     data, runner = _checked(data, model, loss, solver, beta, bootstrap)
@@ -83,7 +91,21 @@ def rao_test(
     loss: LossArgument = "dpd",
     solver: str = "scoring",
 ) -> TestResult:
-    """How far the score is from zero, at the fit under the null. Options as in `wald_test`."""
+    """The Rao-type test: how far the score is from zero, at the fit under the null.
+
+    Args:
+        data, beta, model, start, loss, solver: As in `fit`.
+        null, tolerate, bootstrap, seed: As in `wald_test`.
+
+    Returns:
+        A `TestResult`.
+
+    Example:
+        >>> null = cy.Hypothesis({"sigma": 0.156})
+        >>> result = cy.rao_test(cy.datasets.evaporator(), null, beta=0.4)
+        >>> result.df, result.pvalue > 0.05
+        (1, True)
+    """
     data, runner = _checked(data, model, loss, solver, beta, bootstrap)
     return _run("rao", data, runner, null, beta, tolerate, bootstrap, seed, start)
 
@@ -100,7 +122,15 @@ def divergence_test(
     loss: LossArgument = "dpd",
     solver: str = "scoring",
 ) -> TestResult:
-    """How much the null raises the divergence: the likelihood-ratio test at beta = 0."""
+    """How much the null raises the divergence: the likelihood-ratio test at β = 0.
+
+    Args:
+        data, beta, model, start, loss, solver: As in `fit`.
+        null, bootstrap, seed: As in `wald_test`.
+
+    Returns:
+        A `TestResult`.
+    """
     data, runner = _checked(data, model, loss, solver, beta, bootstrap)
     return _run("divergence", data, runner, null, beta, None, bootstrap, seed, start)
 

@@ -40,7 +40,19 @@ def influence(
     cells: OnePerGroup = None,
     loss: LossArgument = "dpd",
 ) -> np.ndarray:
-    """The estimator's influence function, [group, cell, parameter]."""
+    """The estimator's influence function: the effect of moving a little of a group into one cell.
+
+    Args:
+        design: The groups and their inspection times.
+        params: The true value of every parameter, by name.
+        beta: The estimator's β, as a number.
+        model, restrict, known, loss: As in `fit`.
+        cells: One cell for every group, to contaminate all at once. None leaves a group clean.
+
+    Returns:
+        An array [group, cell, parameter], with zeros for cells that a group does not have. With
+        `cells`, the first two axes are gone.
+    """
     design, model = planned(design, model)
     region = regions_for(model, restrict, known)[1]
     return _evaluate(_of_estimator, region, model, design, params, beta, cells, loss)
@@ -55,7 +67,14 @@ def score_influence(
     cells: OnePerGroup = None,
     loss: LossArgument = "dpd",
 ) -> np.ndarray:
-    """The influence function of the score U, whose sign is that of p - p̂."""
+    """The influence function of the score U, whose sign is that of p - p̂.
+
+    Args:
+        design, params, beta, model, cells, loss: As in `influence`.
+
+    Returns:
+        An array [group, cell, parameter], or [parameter] with `cells`.
+    """
     design, model = planned(design, model)
     return _evaluate(_of_score, None, model, design, params, beta, cells, loss)
 
@@ -70,9 +89,15 @@ def second_order_influence(
     cells: OnePerGroup = None,
     loss: LossArgument = "dpd",
 ) -> EitherArray:
-    """The second derivative of the Wald or Rao statistic over K, [group, cell].
+    """The second-order influence on the Wald and Rao tests, which agree to this order.
 
-    The two tests agree to this order, at `params` that satisfy the null.
+    Args:
+        design, params, beta, model, cells, loss: As in `influence`.
+        null: The `Hypothesis` that is tested. `params` should satisfy it.
+
+    Returns:
+        The statistic's second derivative over the number of units, as an array [group, cell], or
+        one number with `cells`.
     """
     design, model = planned(design, model)
     vector = _evaluate(_of_tests, bind(model, null), model, design, params, beta, cells, loss)

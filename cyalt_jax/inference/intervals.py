@@ -52,8 +52,16 @@ _NO_UPPER_LIMIT = (
 class Interval(Summarised):
     """An estimate with its limits: floats, or arrays if several values were asked for.
 
-    `failed` counts the bootstrap replications that had no estimate and were left out. `notes`
-    say why the limits may mislead, and what to do about it.
+    Attributes:
+        label: What was estimated, in words.
+        value: The estimate.
+        lower: Its lower limit.
+        upper: Its upper limit, which can be infinite.
+        stderr: Its standard error by the delta method, whatever `method` gave the limits.
+        confidence: The two-sided confidence level.
+        method: How the limits were found.
+        failed: How many bootstrap samples had no estimate and were left out.
+        notes: Why the limits may mislead, and what to do about it.
     """
 
     label: str
@@ -68,6 +76,7 @@ class Interval(Summarised):
     notes: tuple[str, ...] = ()
 
     def to_frame(self) -> "pd.DataFrame":
+        """A row per value, with its standard error and limits."""
         import pandas as pd
 
         columns = dict([self._points] if self._points else [])

@@ -34,6 +34,14 @@ def rao_interval(
     """The values of a parameter, or of a function of them, that the Rao test does not reject.
 
     It is the stretch around the estimate: far away, a robust test can lose its power again.
+
+    Args:
+        data, beta, model, known, start, loss: As in `fit`.
+        of: A parameter's name, or a function of the parameters that returns one number.
+        confidence: The two-sided confidence level.
+
+    Returns:
+        An `Interval`.
     """
     z = normal_quantile(confidence)
     fitted = fit(data, beta=beta, model=model, known=known, start=start, loss=loss)

@@ -44,10 +44,15 @@ _INTEGRATION_ERROR = 1e-5
 def check_model(
     model: LifetimeModel, design: Design | None = None, *, params: Mapping[str, float] | None = None
 ) -> None:
-    """Raise a `CyaltError` that lists every fault found; return quietly if there is none.
+    """Look for faults in a model of your own, and return quietly if there is none.
 
-    The model is tried at `params`, or else at typical values. A `design` adds a trial at its
-    stresses and times.
+    Args:
+        model: Any `LifetimeModel`, or a `Model` with parts of your own.
+        design: A design at whose stresses and times the model is tried too.
+        params: The values at which it is tried; by default typical ones of each domain.
+
+    Raises:
+        CyaltError: With every fault found, such as a cdf that falls or a NaN gradient.
     """
     validation.require_x64()
     if design is None:

@@ -41,7 +41,19 @@ def divergence(
     *,
     loss: LossArgument = "dpd",
 ) -> Array:
-    """The weighted divergence from the observed proportions to the model."""
+    """The weighted divergence from the observed proportions to the model.
+
+    Args:
+        model: Any `LifetimeModel`.
+        design: The groups and their inspection times.
+        counts: One data set, [group, cell].
+        beta: One β.
+        theta: Every parameter: by name, or as a vector in the order of `model.parameters`.
+        loss: As in `cy.fit`.
+
+    Returns:
+        One number.
+    """
     return estimating.weighted_divergence(*_at(model, design, counts, beta, theta, loss))
 
 
@@ -54,7 +66,14 @@ def score(
     *,
     loss: LossArgument = "dpd",
 ) -> Theta:
-    """U: the gradient of the divergence over 1 + beta."""
+    """The score U: the gradient of the divergence over 1 + β.
+
+    Args:
+        model, design, counts, beta, theta, loss: As in `divergence`.
+
+    Returns:
+        A vector with an entry for each parameter.
+    """
     return estimating.score(*_at(model, design, counts, beta, theta, loss))
 
 
@@ -67,7 +86,14 @@ def sensitivity(
     *,
     loss: LossArgument = "dpd",
 ) -> Matrix:
-    """J: the expected derivative of U. The counts give only group sizes and withdrawals."""
+    """J: the expected derivative of U. The counts give only group sizes and withdrawals.
+
+    Args:
+        model, design, counts, beta, theta, loss: As in `divergence`.
+
+    Returns:
+        A matrix [parameter, parameter].
+    """
     return estimating.sensitivity(*_at(model, design, counts, beta, theta, loss))
 
 
@@ -80,7 +106,14 @@ def variability(
     *,
     loss: LossArgument = "dpd",
 ) -> Matrix:
-    """K: the covariance of U, times the number of units."""
+    """K: the covariance of U, times the number of units.
+
+    Args:
+        model, design, counts, beta, theta, loss: As in `divergence`.
+
+    Returns:
+        A matrix [parameter, parameter].
+    """
     cells, sample = _at(model, design, counts, beta, theta, loss)
     return sample.variability(cells)
 
@@ -94,7 +127,14 @@ def covariance(
     *,
     loss: LossArgument = "dpd",
 ) -> Matrix:
-    """J⁻¹·K·J⁻¹ over the number of units."""
+    """The estimator's covariance: J⁻¹·K·J⁻¹ over the number of units.
+
+    Args:
+        model, design, counts, beta, theta, loss: As in `divergence`.
+
+    Returns:
+        A matrix [parameter, parameter].
+    """
     model = model_for(design, model)
     cells, sample = _at(model, design, counts, beta, theta, loss)
     return sandwich.sandwich(region_of(model), as_theta(model, theta), cells, sample)[1]
@@ -112,9 +152,18 @@ def estimate(
     loss: LossArgument = "dpd",
     solver: str = "scoring",
 ) -> Estimate:
-    """The lowest minimum over many starts: `theta`, `divergence` and `status`.
+    """The lowest minimum of the divergence over many starts.
 
-    It is differentiable in the counts, beta and the design, by the implicit function theorem.
+    It is differentiable in the counts, β and the design, by the implicit function theorem.
+
+    Args:
+        model, design, counts, beta, loss: As in `divergence`.
+        restrict, known, solver: As in `cy.fit`.
+        start: A further starting point, given like `theta`.
+
+    Returns:
+        A named tuple of the vector `theta`, the `divergence` there and the `status`, which is the
+        code of a `cy.Status`.
     """
     runner = _runner(model, design, counts, loss, start, solver)
     return runner.fit(regions_for(runner.model, restrict, known)[1], _one_beta(beta))
@@ -131,7 +180,15 @@ def wald(
     loss: LossArgument = "dpd",
     solver: str = "scoring",
 ) -> Outcome:
-    """The Wald-type test: `statistic`, `pvalue` and `status`."""
+    """The Wald-type test.
+
+    Args:
+        model, design, counts, beta, start, loss, solver: As in `estimate`.
+        null: The `Hypothesis` to test.
+
+    Returns:
+        A named tuple of `statistic`, `pvalue` and `status`. The first two are NaN if it failed.
+    """
     runner = _runner(model, design, counts, loss, start, solver)
     return testing.run_wald(runner, bind(runner.model, null), _one_beta(beta))
 
@@ -147,13 +204,29 @@ def rao(
     loss: LossArgument = "dpd",
     solver: str = "scoring",
 ) -> Outcome:
-    """The Rao-type test: `statistic`, `pvalue` and `status`."""
+    """The Rao-type test.
+
+    Args:
+        model, design, counts, beta, null, start, loss, solver: As in `wald`.
+
+    Returns:
+        A named tuple of `statistic`, `pvalue` and `status`. The first two are NaN if it failed.
+    """
     runner = _runner(model, design, counts, loss, start, solver)
     return testing.run_rao(runner, bind(runner.model, null), _one_beta(beta))
 
 
 def draw(key: Array, units: Float[ArrayLike, " group"], probabilities: PerCell) -> PerCell:
-    """Multinomial counts for each group."""
+    """Draw multinomial counts for each group.
+
+    Args:
+        key: A JAX random key.
+        units: The number of units in each group.
+        probabilities: An array [group, cell], such as `cell_probabilities` gives.
+
+    Returns:
+        The counts, [group, cell].
+    """
     if jnp.ndim(jnp.asarray(probabilities)) != 2 or np.shape(units) != (len(probabilities),):
         raise CyaltError(
             "draw takes units[group] and probabilities[group, cell], for equal groups."

@@ -47,23 +47,38 @@ def read(
     start_date: str | date | None = None,
     variables: Sequence[str] = (),
 ) -> Data | Lifetimes:
-    """The life test in `source`: a path, an open file, or a table of pandas, polars or pyarrow.
+    r"""Read a life test from a file or a table.
 
-    A file is CSV, TSV, xlsx, xls or ods, and the path "-" is standard input.
+    What has to be assumed draws a `CyaltWarning`. What cannot be told raises `CyaltError`, which
+    names the option that settles it.
 
-    The result is `Data` if the rows are counts on a schedule, or `schedule` gives the inspection
-    times to count them into. Otherwise it is `Lifetimes`.
+    Args:
+        source: A path or an open file (CSV, TSV, xlsx, xls or ods), "-" for standard input, or a
+            table of pandas, polars or pyarrow.
+        columns: Maps roles to headers that are not recognised, as in {"count": "Broken"}. The role
+            "ignore" skips columns.
+        schedule: The inspection times to count the rows into: one list, or one for each group in
+            order of first appearance.
+        stresses: The levels or profiles of a file that states none: one, or one for each group.
+        layout: "standard", "readout", "one-shot", "paper" or "exact"; by default told from the
+            headers.
+        decimal: The decimal mark, "." or ",".
+        encoding: A text file's encoding.
+        sheet: The name of a workbook's sheet.
+        codes: Explains a status column, as in {"failed": 2, "censored": 1}. The other kinds are
+            "left" and "interval".
+        cumulative: Whether the failures are running totals.
+        start_date: When a test with dated readouts began.
+        variables: The names in a formula. Their columns become stresses or factors by those names.
 
-    `columns` maps roles to headers that are not recognised, as in {"count": "Broken"}; the role
-    "ignore" skips columns. `variables` are the names in a formula: their columns become stresses
-    or factors under those names. `stresses` gives the profiles of a file that states none. It and
-    `schedule` are given once, or once per group in order of first appearance.
+    Returns:
+        `Data` if the rows are counts on a schedule or `schedule` is given, and else `Lifetimes`.
 
-    The other options settle what a file leaves open. `codes` explains a status column, as in
-    {"failed": 2, "censored": 1}. `cumulative` says whether failures are running totals, and
-    `start_date` when a test with dated readouts began. `layout` is "standard", "readout",
-    "one-shot", "paper" or "exact"; `decimal` is "." or ","; `encoding` names a text file's
-    encoding, and `sheet` a workbook's sheet.
+    Example:
+        >>> import io
+        >>> sheet = io.StringIO("Temp,Sample size,168h,500h\n125C,77,0,2\n150C,77,3,9")
+        >>> cy.read(sheet, cumulative=False).headline
+        '14 failures among 154 units in 2 groups'
     """
     return reading_of(
         source,

@@ -27,9 +27,12 @@ _COLUMNS = ("entry", "lower", "upper", "cause", "count")
 
 
 def write(data: Data | Lifetimes, path: str | os.PathLike[str]) -> None:
-    """Save `data` as .csv, .tsv or .xlsx, so that `read` gives it back equal.
+    """Save a life test so that `read` gives it back equal.
 
-    A file already at `path` is replaced whole, or left as it was.
+    Args:
+        data: `Data` or `Lifetimes`. A `Waveform` or a profile of your own cannot be saved.
+        path: A path that ends in .csv, .tsv or .xlsx. A file that is already there is replaced
+            whole, or left as it was.
     """
     if not isinstance(data, Lifetimes):
         validation.instance(data, Data, "data")

@@ -49,7 +49,16 @@ _MEASURES = {
 
 @dataclass(frozen=True, repr=False, eq=False)
 class OptimalDesign(Summarised):
-    """`value` is the criterion at `design`, and `start_value` at `start`; lower is better."""
+    """What `optimize_design` returns.
+
+    Attributes:
+        design: The best design found, with whole units.
+        start: The design that was given.
+        criterion: "quantile", "d" or "power".
+        beta: The β that the design is for.
+        value: The criterion at `design`; lower is better.
+        start_value: The criterion at `start`.
+    """
 
     design: Design
     start: Design
@@ -64,6 +73,7 @@ class OptimalDesign(Summarised):
         return self.start_value / self.value
 
     def to_frame(self) -> "pd.DataFrame":
+        """A row per group of the best design."""
         return self.design.to_frame()
 
     def summary(self) -> Summary:
@@ -91,12 +101,29 @@ def optimize_design(
     same_inspections: bool | None = None,
     loss: LossArgument = "dpd",
 ) -> OptimalDesign:
-    """Improve `design` for the planning values `params`, keeping its total units.
+    """Improve a design's allocation, stresses and inspection times, keeping its total units.
 
-    `criterion` is "quantile" (of this `probability`, `at` a use condition), "d", or "power"
-    (against `null`). `allocation` lets units move. `stresses` has an entry per group: None, or a
-    (lowest, highest) range of levels (a cycle's ceiling) or of whole profiles. `inspections` is
-    the (earliest, latest) time; groups share one schedule if they do now, or if `same_inspections`.
+    Args:
+        design: The design to start from.
+        params: Planning values for every parameter, by name.
+        beta: The β of the planned analysis, as a number.
+        criterion: What to minimise: "quantile" (the variance of a log quantile in use), "d" (the
+            determinant of the covariance) or "power" (1 / the Wald test's non-centrality).
+        at: For "quantile", the use condition, as in `Fit.quantile`.
+        probability: For "quantile", the share failed.
+        null: For "power", the `Hypothesis` to be rejected. `params` are the alternative.
+        model, known, loss: As in `fit`.
+        allocation: Whether units may move between the groups.
+        least_units: The fewest units that a group may be left with.
+        stresses: For each group, None to keep its stress, or the range (lowest, highest) of its
+            level (a cycle's ceiling) or of whole profiles. By default all are kept.
+        inspections: The times (earliest, latest) within which inspections may move. By default they
+            stay.
+        least_gap: The shortest time between two inspections that move.
+        same_inspections: Whether the groups share one schedule; by default if they do now.
+
+    Returns:
+        An `OptimalDesign`. It is the best of several local searches, and not proved global.
     """
     model, beta = model_for(design, model), fixed_beta(beta)
     remedy = "Give a cy.Design with frequent inspections, or compare plans with cy.simulate."

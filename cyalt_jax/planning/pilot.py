@@ -29,10 +29,21 @@ def pilot_params(
     stress_names: Sequence[str] | None = None,
     categories: Mapping[str, Sequence[str]] | None = None,
 ) -> Mapping[str, float]:
-    """The parameters under which a share `failed[i]` fails by `time` under `stresses[i]`.
+    """Planning values: the parameters under which stated shares fail by stated times.
 
-    Give one condition for each parameter that is not `known`, and one time or one for each.
-    `stress_names` and `categories` are as in `Design`, for a model with a `Formula`.
+    Args:
+        stresses: A level or a profile for each condition. Give one condition for each parameter
+            that is not `known`.
+        time: One time for all the conditions, or one for each.
+        failed: The share that fails by then under each condition.
+        known, model, start: As in `fit`.
+        stress_names, categories: As in `Design`, for a model with a `Formula`.
+
+    Returns:
+        Every parameter, by name.
+
+    Raises:
+        EstimationError: If no parameters give these shares.
     """
     conditions = validation.listed(stresses, "stresses")
     times: list[Any] = (

@@ -57,12 +57,24 @@ def power(
     seed: int = 0,
     loss: LossArgument = "dpd",
 ) -> float:
-    """The probability that the "wald" or "rao" `test` rejects `null` at `level`, on clean data.
+    """The probability that a test rejects its null, on clean data.
 
-    The `method` "simulation" runs the test on `replications` samples drawn at `truth` from `seed`.
-    A sample with no estimate counts as not rejecting. "noncentral" (χ²) and "normal" (the paper's,
-    for the Wald test) are formulas for large samples near the null, and can be far off elsewhere.
-    If the `design` is a `Monitoring`, the test can only be simulated.
+    Args:
+        design: A `Design`, or a `Monitoring`, whose test can only be simulated.
+        truth: The true value of every parameter, by name.
+        null: The `Hypothesis` to be tested.
+        beta: The test's β, as a number.
+        model, loss: As in `fit`.
+        test: "wald" or "rao".
+        level: The significance level.
+        method: "simulation" runs the test on drawn samples, and one with no estimate counts as not
+            rejecting. "noncentral" (χ²) and "normal" (the paper's, for the Wald test) are formulas
+            for large samples near the null, and can be far off elsewhere.
+        replications: The number of simulated samples.
+        seed: The seed of those samples.
+
+    Returns:
+        The power, from 0 to 1.
     """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     require_known_true(planned.model, planned.null, planned.truth)
@@ -94,7 +106,16 @@ def sample_size(
     seed: int = 0,
     loss: LossArgument = "dpd",
 ) -> int:
-    """The total units, split as in the design, for this power. Options as in `cy.power`."""
+    """The number of units that a test needs for a stated power.
+
+    Args:
+        design, truth, null, beta, model, test, level: As in `cy.power`.
+        power: The power that is wanted.
+        method, replications, seed, loss: As in `cy.power`.
+
+    Returns:
+        The total units, split as in the design: `design.with_total` makes that test.
+    """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     if validation.probability(power, "power") <= planned.level:
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
@@ -137,11 +158,17 @@ def predicted_level(
     seed: int = 0,
     loss: LossArgument = "dpd",
 ) -> float:
-    """The rejection rate under `contamination`, as `simulate` draws and reports it.
+    """The rate at which a test rejects when the data hold outliers, as `simulate` reports it.
 
-    That is the test's real level if `truth` satisfies the null, and otherwise its real power.
-    Samples with no estimate are left out, so that they cannot make a level look safe. `method` is
-    "simulation", or "noncentral" for the large-sample limit. Other options as in `cy.power`.
+    Samples with no estimate are left out, so that they cannot make a level look safe.
+
+    Args:
+        design, truth, null, beta, model, test, level, replications, seed, loss: As in `power`.
+        contamination: The outliers, as a `Contamination` with one `epsilon`.
+        method: "simulation", or "noncentral" for the large-sample limit.
+
+    Returns:
+        The test's real level if `truth` satisfies the null, and otherwise its real power.
     """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     epsilon = single_epsilon(contamination, "contamination")

@@ -27,7 +27,17 @@ _MOST_NAMED, _MOST_LINES = 16, 500
 
 
 def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None = None) -> Axes:
-    """Each group's stress over time, and the use condition `at`. Fast cycles are shown enlarged."""
+    """Each group's stress over time. Fast cycles are shown enlarged.
+
+    Args:
+        design: A `Design`, or a `Monitoring` with a fixed end.
+        at: A use condition to draw too, as in `Fit.quantile`.
+        variable: The position of the stress variable to draw, counted from 0.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     validation.instance(design, Design, "design")
     ax, end = axes_or_new(ax), max(times[-1] for times in design.inspections)
     if np.isinf(end):
@@ -67,7 +77,15 @@ def stress(design: Design, *, at: Any = None, variable: int = 0, ax: Axes | None
 
 
 def inspections(design: Design, *, ax: Axes | None = None) -> Axes:
-    """When each group is inspected."""
+    """When each group is inspected.
+
+    Args:
+        design: The groups and their inspection times.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     validation.instance(design, Design, "design")._require_cells("A plot of the inspections")
     ax = axes_or_new(ax)
     for i, times in enumerate(design.inspections):

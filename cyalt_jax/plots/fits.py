@@ -26,9 +26,15 @@ _MOST_LABELS = 36
 
 
 def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axes:
-    """Observed against fitted counts, for all groups or one, and by cause if the model has any.
+    """Observed against fitted counts, by cause if the model has any. Flagged cells are hatched.
 
-    Flagged cells are hatched.
+    Args:
+        fit: A `Fit` of counts.
+        group: The position of one group, counted from 0; by default all are drawn.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     data = validation.instance(fit, Fit, "fit").data
     data = require_counts(data, "This plot", "Use cy.plots.lifetimes")

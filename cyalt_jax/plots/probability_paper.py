@@ -51,14 +51,22 @@ def probability(
     pooled: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Shares failed on the paper of the `fit`'s distribution, and the life `at` use.
+    """The probability plot: shares failed, on the paper of the fitted distribution.
 
     Lifetimes are drawn by the Kaplan-Meier estimate, or by Turnbull's if some are intervals. A
-    model with no one distribution for every stress is drawn on Weibull paper. `confidence` is that
-    of the band around the life in use. With a `cause`, failures from the others count as censored.
+    model with no one distribution for every stress is drawn on Weibull paper.
 
-    `pooled` draws all units as one sample, each at its equivalent time in use, or else under the
-    first group's stress. It is the default with more than six stresses.
+    Args:
+        fit: The `Fit`.
+        at: A use condition whose line and band to draw, as in `Fit.quantile`.
+        confidence: The level of that band.
+        cause: One cause of failure to draw. Failures from the others count as censored.
+        pooled: Whether to draw all units as one sample, each at its equivalent time in use, or else
+            under the first group's stress. It is the default with more than six stresses.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     validation.instance(fit, Fit, "fit")
     design, model, theta = fit.data.design, fit._life_from(cause), fit._theta

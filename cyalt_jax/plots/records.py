@@ -35,10 +35,17 @@ _CROWDED = 1000
 
 
 def lifetimes(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Each record of a `fit` to `cy.Lifetimes`, over the fitted range of its group's lives.
+    """Each recorded lifetime, over the fitted range of its group's lives.
 
-    Nine times in ten, that range holds all of the group's units. Outlying records are ringed, and
-    a larger mark stands for more units. Many groups are put in the order of their fitted lives.
+    Nine times in ten, that range holds all of the group's units. Outlying records are ringed, and a
+    larger mark stands for more units. Many groups are put in the order of their fitted lives.
+
+    Args:
+        fit: A `Fit` of `Lifetimes`.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     data = validation.instance(fit, Fit, "fit").data
     if not isinstance(data, Lifetimes):

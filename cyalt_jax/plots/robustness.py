@@ -46,9 +46,17 @@ def along_beta(
     covariance: str = "expected",
     ax: Axes | None = None,
 ) -> Axes:
-    """One `parameter`'s estimate and limits at each of `betas`. A drift points to outliers.
+    """One parameter's estimate and limits against β. A drift points to outliers.
 
-    `confidence` is that of the limits, and the other arguments are those of `cy.fit`.
+    Args:
+        data, model, known, start, loss, covariance: As in `cy.fit`.
+        parameter: The parameter's name.
+        betas: The values at which to fit. One with no estimate leaves a gap, with a warning.
+        confidence: The level of the limits.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     betas = sorted(map(fixed_beta, validation.listed(betas, "betas")))
     data, loss = prepared(data, loss, betas)
@@ -96,7 +104,18 @@ def influence(
     loss: LossArgument = "dpd",
     ax: Axes | None = None,
 ) -> Axes:
-    """Across one group's cells: the influence on a parameter, or second-order on a null's tests."""
+    """The influence of outliers in each of one group's cells.
+
+    Args:
+        design, params, model, loss: As in `cy.influence`.
+        of: A parameter's name, or a `Hypothesis` for the second-order influence on its tests.
+        betas: The values of β, each of which gets a line.
+        group: The position of the group, counted from 0.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     split, model = planned(design, model)
     if validation.whole(group, "group") >= len(design.units):
         raise CyaltError(f"The groups are numbered 0 to {len(design.units) - 1}, not {group}.")
@@ -136,7 +155,15 @@ def influence(
 
 
 def beta_selection(selection: BetaSelection, *, ax: Axes | None = None) -> Axes:
-    """The curve that `cy.select_beta` minimised."""
+    """The curve that `select_beta` minimised.
+
+    Args:
+        selection: Its result.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     validation.instance(selection, BetaSelection, "selection")
     ax = axes_or_new(ax)
     ax.plot(selection.betas, selection.mse, label="Mean squared error", **marked(0))

@@ -19,7 +19,18 @@ _AXIS_NAMES = {"units": "Units on test, K", "epsilon": "Share of outliers, ε"}
 def by_beta(
     table: "pd.DataFrame", x: str, y: str, *, legend: bool = True, ax: Axes | None = None
 ) -> Axes:
-    """Column `y` against column `x`, a line per beta: for rows of `study.estimates`, say."""
+    """One column of a study's table against another, with a line for each β.
+
+    Args:
+        table: Rows of `study.estimates` or `study.rates`, with one for each β and `x`.
+        x: The name of the column that runs across.
+        y: The name of the column that runs up.
+        legend: Whether to draw the legend.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     for column in ("beta", x, y):
         validation.choice(column, list(table.columns), "column")
     if table.duplicated(["beta", x]).any():
@@ -47,9 +58,21 @@ def rates(
     legend: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Level or power against epsilon or units, whichever varies; fix one if both do.
+    """A test's level or power against ε or units, whichever varies, with a line for each β.
 
-    `hypothesis` and `test` default to the study's first. The dashed line is the nominal level.
+    The dashed line is the nominal level.
+
+    Args:
+        study: The `Study`.
+        hypothesis: The hypothesis's name; by default the study's first.
+        test: The test's name; by default the study's first.
+        units: The total to hold fixed. If both units and ε vary, give this or `epsilon`.
+        epsilon: The share of outliers to hold fixed.
+        legend: Whether to draw the legend.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     table, settings = validation.instance(study, Study, "study").rates, study.settings
     if table.empty:

@@ -39,10 +39,15 @@ def draw_lifetimes(
     model: LifetimeModel | None = None,
     contamination: Contamination | None = None,
 ) -> DrawnLifetimes:
-    """A sequence of random `Lifetimes`: the same as `simulate` draws with this `seed`.
+    """Draw random lifetimes: the same as `simulate` draws with this seed.
 
-    Each of the `replications` is one run of the `monitoring`, whose units follow `model` with the
-    parameters `truth`, but for any outliers that `contamination` gives other `params`.
+    Args:
+        monitoring: The test. Each replication is one run of it.
+        truth, replications, seed, model: As in `simulate`.
+        contamination: The outliers, as a `Contamination` with one `epsilon` and other `params`.
+
+    Returns:
+        A sequence with a `Lifetimes` for each replication, as `fit_many` takes.
     """
     if not isinstance(monitoring, Monitoring):
         raise CyaltError(

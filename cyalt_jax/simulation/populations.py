@@ -76,9 +76,20 @@ def draw_counts(
     model: LifetimeModel | None = None,
     contamination: Contamination | None = None,
 ) -> np.ndarray:
-    """Random counts[replication, group, cell]: the same as `simulate` draws with this seed.
+    """Draw random counts: the same as `simulate` draws with this seed.
 
-    The cells are those of the model's `cell_probabilities`, and so by cause if it has causes.
+    Args:
+        design, truth, replications, seed, model: As in `simulate`.
+        contamination: The outliers, as a `Contamination` with one `epsilon`.
+
+    Returns:
+        An integer array [replication, group, cell], as `fit_many` takes. The cells are those of the
+        model's `cell_probabilities`, and so by cause if it has causes.
+
+    Example:
+        >>> paper = cy.datasets.paper_study()
+        >>> cy.draw_counts(paper.design, paper.truth, replications=1000).shape
+        (1000, 2, 7)
     """
     model, contamination = model_for(design, model), contamination or CLEAN
     design._require_cells("draw_counts", "Use cy.draw_lifetimes.")

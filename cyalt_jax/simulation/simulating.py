@@ -80,19 +80,46 @@ def simulate(
     loss: LossArgument = "dpd",
     solver: str = "scoring",
 ) -> Study:
-    """Draw, contaminate, fit and test, at every total of `units` and every epsilon.
+    """Run a Monte Carlo study: draw, contaminate, fit and test, in every combination of settings.
 
-    The `design` gives counts on its schedule, or lifetimes if it is a `Monitoring`.
-    `tests` are "wald", "rao" and "divergence", at significance `level`; `covariance`, `tolerate`
-    and `bootstrap` are as in `wald_test`. `known` fixes parameters in every fit, and `start` is
-    tried in place of the truth. `raw` keeps each replication. The work runs on all cores, on
-    `workers` threads, or on a Dask `client`, and resumes from a `checkpoint` folder: none of these,
-    nor `chunk_size`, changes the result. `loss` and `solver` are as in `fit`.
+    `workers`, `client`, `chunk_size` and `checkpoint` do not change the result.
 
-    A test can also be a function, written with jax.numpy, and a mapping names the tests. It takes
-    one replication, with `counts`, `beta`, `df` and the fits `full` and `restricted`, each of which
-    has `params`, `theta`, `cov`, `divergence` and `expected_counts`. It returns a statistic that is
-    chi-square on `df` under the null, or else the pair (statistic, p-value).
+    Args:
+        design: A `Design`, for counts on its schedule, or a `Monitoring`, for lifetimes.
+        truth: The true value of every parameter, by name.
+        betas: One β or several. "auto" can be one of them.
+        hypotheses: One `Hypothesis`, a list, or a mapping that names them. With none, the study
+            only estimates.
+        tests: Any of "wald", "rao", "divergence" and functions of your own; a mapping names them.
+            Such a function is written with jax.numpy. It takes one replication, with `counts`,
+            `beta`, `df` and the fits `full` and `restricted`, each of which has `params`, `theta`,
+            `cov`, `divergence` and `expected_counts`. It returns a statistic that is chi-square on
+            `df` under the null, or else the pair (statistic, p-value).
+        units: One total or several, each split as in the design; by default the design's own.
+        contamination: The outliers, as a `Contamination`. Each of its shares is a setting.
+        replications: The number of samples in each setting.
+        seed: The seed of those samples. All settings share their random numbers.
+        model, known, loss, solver: As in `fit`.
+        start: The values from which each fit descends first, in place of the truth.
+        level: The tests' significance level.
+        confidence: The level of the intervals whose coverage is counted.
+        covariance, tolerate, bootstrap: As in `wald_test`.
+        raw: Whether to keep every replication, in `Study.raw`.
+        workers: The number of threads. By default all cores are used.
+        client: A Dask client on which to run instead.
+        chunk_size: The number of replications in each piece of work.
+        checkpoint: A folder for finished chunks, from which the same call resumes.
+        progress: Whether to show a progress bar; by default on a terminal or in a notebook.
+
+    Returns:
+        A `Study`.
+
+    Example:
+        >>> paper = cy.datasets.paper_study()
+        >>> null = paper.hypotheses["H4b"]
+        >>> study = cy.simulate(paper.design, paper.truth, hypotheses=null, betas=[0, 0.4])
+        >>> bool(study.rates["rate"].between(0.03, 0.07).all())
+        True
     """
     model = model_for(design, model)
     if is_monitored := isinstance(design, Monitoring):

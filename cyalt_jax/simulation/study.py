@@ -19,9 +19,15 @@ if TYPE_CHECKING:
 
 
 class RawReplications(NamedTuple):
-    """counts[units, epsilon, replication, group, cell], and every estimate and test.
+    """Every replication of a study, as `Study.raw` holds them.
 
-    Under monitoring the cells are (failed, survived), and `draw_lifetimes` gives the times.
+    Attributes:
+        counts: An array [units, epsilon, replication, group, cell]. Under monitoring the cells are
+            (failed, survived), and `draw_lifetimes` gives the times.
+        estimates: A row for each setting, replication and parameter, with its `estimate`, `stderr`,
+            `chosen_beta` and `status`.
+        tests: A row for each setting, replication and test, with its `statistic`, `pvalue` and
+            `status`.
     """
 
     counts: np.ndarray
@@ -31,7 +37,10 @@ class RawReplications(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study(Summarised):
-    """Rates and means are over the replications that succeeded; `failed` counts the others."""
+    """What `simulate` returns.
+
+    Rates and means are over the replications that succeeded; the column `failed` counts the others.
+    """
 
     _settings: dict[str, Any]
     _versions: Versions
@@ -56,7 +65,7 @@ class Study(Summarised):
 
     @property
     def rates(self) -> "pd.DataFrame":
-        """Rejection rates with their Monte Carlo standard errors."""
+        """A row per hypothesis, test, β, units and ε: the rejection `rate` and its `stderr`."""
         usable, rejected = self._arrays["rejections"].transpose(5, 2, 3, 4, 0, 1)
         rate, stderr = _proportion(rejected, usable)
         failed = self._settings["replications"] - usable
@@ -126,7 +135,7 @@ class Study(Summarised):
         return Summary(title, facts, self.to_frame())
 
     def save(self, path: Path) -> None:
-        """Write one file that `load_study` opens. It is a NumPy .npz and holds no pickle."""
+        """Write one file at `path` that `load_study` opens. It is a NumPy .npz with no pickle."""
         header = {"settings": self._settings, "versions": self._versions}
         write_archive(path, "study", header | {"workers": self._worker_versions}, self._arrays)
 
@@ -151,7 +160,7 @@ class Study(Summarised):
 
 
 def load_study(path: Path) -> Study:
-    """Open a file that `Study.save` wrote."""
+    """The `Study` in the file at `path`, which `Study.save` wrote."""
     header, arrays = read_archive(path, "study")
     return Study(header["settings"], header["versions"], arrays, tuple(header.get("workers", ())))
 
