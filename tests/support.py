@@ -1,5 +1,6 @@
 """What several test modules share."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 PUBLISHED = ROOT.parent / "shared" / "data"
 needs_published_data = pytest.mark.skipif(not PUBLISHED.is_dir(), reason="../shared/data is absent")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals or file modes")
 
 PAPER = cy.datasets.paper_study()
 THETA = np.array(list(PAPER.truth.values()))

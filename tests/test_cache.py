@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
-from support import EVAPORATOR, ROOT, THETA, run_python
+from support import EVAPORATOR, ROOT, THETA, posix_only, run_python
 
 import cyalt_jax as cy
 from cyalt_jax.kernels import tails
@@ -25,7 +25,6 @@ from cyalt_jax.runtime.compiled import compiled, in_haste
 from cyalt_jax.runtime.store import Store, users_store
 
 X = np.arange(3.0)
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs file modes")
 
 
 @pytest.fixture

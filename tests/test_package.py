@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import json
+import os
 
 import jax
 import pytest
@@ -80,7 +81,8 @@ def test_every_public_name_loads_and_is_in_the_manual():
 
 @pytest.mark.parametrize("order", ["jax, cyalt_jax", "cyalt_jax, jax"])
 def test_importing_turns_on_double_precision(order):
-    assert run_python(f"import {order}; print(jax.numpy.ones(1).dtype)", env={}) == "float64\n"
+    env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    assert run_python(f"import {order}; print(jax.numpy.ones(1).dtype)", env=env) == "float64\n"
 
 
 def test_single_precision_is_refused():

@@ -3,7 +3,6 @@
 import importlib
 import inspect
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -14,7 +13,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
-from support import ROOT, run_python
+from support import ROOT, posix_only, run_python
 
 import cyalt_jax as cy
 from cyalt_jax.runtime import blocks
@@ -131,12 +130,14 @@ def test_a_cluster_and_one_that_loses_a_worker(
         study = threading.Thread(target=lambda: results.append(run(**options)))
         study.start()
         wait_for_chunks(tmp_path, study.is_alive)
-        os.kill(min(pids.values()), signal.SIGKILL)
+        psutil.Process(min(pids.values())).kill()
         assert len(list(tmp_path.glob("chunk-*"))) < 300
         study.join()
         assert_same(results[0])
 
 
+# On Windows the child can be a launcher, and pausing that would not pause the run.
+@posix_only
 def test_a_killed_run_resumes(assert_same, tmp_path):
     code = SCRIPT + "run(checkpoint=sys.argv[1], chunk_size=10, workers=1)"
     with subprocess.Popen([sys.executable, "-c", code, tmp_path]) as child:

@@ -14,7 +14,7 @@ from concurrent.futures import CancelledError
 import jax
 import numpy as np
 import pytest
-from support import EVAPORATOR, PAPER, ROOT
+from support import EVAPORATOR, PAPER, ROOT, posix_only
 
 import cyalt_jax as cy
 from cyalt_jax.cli import main
@@ -40,7 +40,7 @@ def ctrl_c_works():
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="It sends a POSIX signal.")
+@posix_only
 def test_the_command_stops_even_inside_native_code(ctrl_c_works):
     # Like a compilation, this hash runs no Python, and would take hours.
     code = """
