@@ -6,7 +6,7 @@ INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable "$(TAR
 # Nothing is compiled on installing. Without stored bytecode, every process would do it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint docs notebooks
 
 demo: .venv/.core
 	$(BIN)/cyalt demo
@@ -19,8 +19,12 @@ lint: .venv/.development
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+docs: .venv/.docs
+	$(BIN)/sphinx-build -M html . build -c docs/site -E -W -q
+	@echo "Open build/html/index.html"
+
 notebooks: .venv/.development
-	$(BIN)/python tests/notebook_runner.py notebooks/*.ipynb
+	$(BIN)/python tests/notebook_runner.py
 
 .venv/.core: TARGET = .
 .venv/.core: pyproject.toml
@@ -31,5 +35,10 @@ notebooks: .venv/.development
 
 .venv/.development: TARGET = .[test,lint]
 .venv/.development: .venv/.core
+	$(INSTALL)
+	touch $@
+
+.venv/.docs: TARGET = .[docs]
+.venv/.docs: .venv/.core
 	$(INSTALL)
 	touch $@

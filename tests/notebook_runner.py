@@ -1,10 +1,11 @@
-"""Runs notebooks. As a script, it stores the outputs in the notebooks that it is given."""
+"""Runs notebooks. As a script, it stores the outputs in those that it is given, or in all."""
 
 import ast
 import contextlib
 import io
 import sys
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
@@ -63,5 +64,5 @@ def _run(source, namespace):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
+    for name in sys.argv[1:] or sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")):
         nbformat.write(executed(name), name)

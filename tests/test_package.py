@@ -4,6 +4,7 @@ import ast
 import graphlib
 import json
 import os
+import re
 
 import jax
 import pytest
@@ -72,7 +73,11 @@ def test_the_paper_command_uses_only_the_public_interface():
 
 
 def test_every_public_name_loads_and_is_in_the_manual():
-    manual = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md"))
+    pages = {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md")}
+    listed = set(re.findall(r"`cy\.([\w.]+)`", pages.pop("api.md")))
+    inside = {f"{m}.{n}" for m in ("kernels", "plots", "datasets") for n in getattr(cy, m).__all__}
+    assert listed == {*cy.__all__, *inside} - {"kernels", "plots", "datasets"}
+    manual = "".join(pages.values())
     for module in (cy, cy.kernels, cy.plots):
         for name in module.__all__:
             assert getattr(module, name) is not None

@@ -54,7 +54,8 @@ def probability(
     """The probability plot: shares failed, on the paper of the fitted distribution.
 
     Lifetimes are drawn by the Kaplan-Meier estimate, or by Turnbull's if some are intervals. A
-    model with no one distribution for every stress is drawn on Weibull paper.
+    model with no one distribution for every stress is drawn on Weibull paper. The paper depends on
+    the fit, so the plots of two fits cannot share a vertical axis.
 
     Args:
         fit: The `Fit`.
