@@ -121,7 +121,7 @@ class Lifetimes(Summarised):
 
     @property
     def kinds(self) -> np.ndarray:
-        """How each record is censored: "exact", "right", "left" or "interval"."""
+        """Whether each record is "exact", or censored "right", "left" or in an "interval"."""
         cases = [self.lower == self.upper, np.isinf(self.upper), self.lower == 0]
         return np.select(cases, ["exact", "right", "left"], "interval")
 

@@ -90,7 +90,7 @@ class Monitoring(Design):
 
     @property
     def until(self) -> tuple[float, ...]:
-        """The latest time at which each group ends: infinity if there is none."""
+        """The latest time at which each group ends, or infinity if there is none."""
         return tuple(end for (end,) in self.inspections)
 
     def replace(self, **changes: Any) -> "Monitoring":

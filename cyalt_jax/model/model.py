@@ -83,7 +83,7 @@ class Model(LifetimeModel):
 
     @property
     def parameters(self) -> Mapping[str, Domain]:  # type: ignore[override]
-        """Each parameter's domain, in the order of every vector: link, shapes, varying shapes."""
+        """Each parameter's domain, in the order of every vector (link, shapes, varying shapes)."""
         return Params(pair for part in self._parameters_by_part() for pair in part.items())
 
     @property

@@ -114,7 +114,7 @@ def sample_size(
         method, replications, seed, loss: As in `cy.power`.
 
     Returns:
-        The total units, split as in the design: `design.with_total` makes that test.
+        The total units, split as in the design. `design.with_total` makes that test.
     """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     if validation.probability(power, "power") <= planned.level:

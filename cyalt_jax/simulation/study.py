@@ -65,7 +65,7 @@ class Study(Summarised):
 
     @property
     def rates(self) -> "pd.DataFrame":
-        """A row per hypothesis, test, β, units and ε: the rejection `rate` and its `stderr`."""
+        """The rejection `rate` and its `stderr`, for each hypothesis, test, β, units and ε."""
         usable, rejected = self._arrays["rejections"].transpose(5, 2, 3, 4, 0, 1)
         rate, stderr = _proportion(rejected, usable)
         failed = self._settings["replications"] - usable

@@ -5,13 +5,19 @@ from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 from sphinx.writers.html5 import HTML5Translator
 
+# In Chromium, a log would touch its neighbours, and a hat its letter.
+SPACING = {
+    "<mi>log</mi>": '<mo lspace="0.17em" rspace="0.17em">log</mo>',
+    "<mo>&#x0005E;</mo>": '<mo stretchy="false">&#x002C6;</mo>',
+}
+
 
 def write_formula(writer: HTML5Translator, node: nodes.Element) -> None:
     display = "block" if isinstance(node, nodes.math_block) else "inline"
     mathml = convert(node.astext(), display=display)
-    # As a plain name, it would touch its neighbours.
-    spaced = '<mo lspace="0.17em" rspace="0.17em">log</mo>'
-    writer.body.append(mathml.replace("<mi>log</mi>", spaced))
+    for crowded, spaced in SPACING.items():
+        mathml = mathml.replace(crowded, spaced)
+    writer.body.append(mathml)
     raise nodes.SkipNode
 
 

@@ -73,8 +73,14 @@ def hide_constructors(
     return ("", None) if kind == "class" and has_fields and "Args:" not in value.__doc__ else None
 
 
+def is_repeated(app: Sphinx, kind: str, name: str, value: object, *_: object) -> bool | None:
+    """A named tuple's field, which its class lists already."""
+    return True if str(value.__doc__).startswith("Alias for field number") else None
+
+
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", write_reference)
     app.connect("source-read", add_menu)
     app.connect("doctree-read", link_names)
     app.connect("autodoc-process-signature", hide_constructors)
+    app.connect("autodoc-skip-member", is_repeated)
