@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
@@ -20,23 +20,23 @@ from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.losses import DPD, is_density_power
-from cyalt_jax.kernels.samples import likelihood_of, sample_of, work_per_fit
+from cyalt_jax.kernels.samples import likelihood_of, work_per_fit
 from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
-from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
+from cyalt_jax.procedures.doubtful import Effort, descend_from, lowest_minima
 from cyalt_jax.procedures.large_samples import lowest_minimum
 from cyalt_jax.procedures.rivals import covariance_and_doubt
-from cyalt_jax.procedures.search import SCORING, Solver, descend
-from cyalt_jax.procedures.starts import metric_at
+from cyalt_jax.procedures.search import SCORING, Solver
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.compiled import built_once, compiled, compiled_quickly
-from cyalt_jax.status import Status, succeeded
+from cyalt_jax.runtime.trees import rows_of, with_rows
+from cyalt_jax.status import Status
 
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
-_TOLERANCE = 1e-6
-_STEPS = 40
+_TOLERANCE = np.float64(1e-6)
+_STEPS = np.int64(24)
 _WORTH_OPTIMISING = 20_000
 _optimised = built_once(compiled)
 
@@ -125,7 +125,7 @@ class Runner:
 class Batch(Runner):
     """A buffer whose first `live` rows are replications, with one `start` for all or one each.
 
-    Each descends from its start. Those that may have a lower minimum then get the full search,
+    Each descends from its start. Those that may have a lower minimum then get a second look,
     unless the batch is only for a rough figure and is not `thorough`.
     """
 
@@ -140,27 +140,22 @@ class Batch(Runner):
         return blockwise(kernel)(self.live, shared, own)
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        found = self.apply(_descend, (self.solver, region), beta, self.start)
+        effort = Effort(self.solver, region, _TOLERANCE, _STEPS)
+        first = self.apply(descend_from, effort, beta, self.start)
+        found = first.estimate
         covariance, doubts = self.apply(covariance_and_doubt, region, beta, found)
-        doubtful, count = _among_live(doubts, self.live)
-        traced = isinstance(count, jax.core.Tracer)
-        if not self.thorough or not (traced or count):
+        doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
+        if not (self.thorough and len(doubtful)):
             self.once("expected", region, beta, lambda: covariance)
             return found
-
-        def search_next(_: object, carry: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
-            # With no start of its own, the search is exactly that of a single fit.
-            row = *_first(carry[1], self.counts, beta), np.full(len(region.lower), np.nan)
-            better = lowest_minimum(self.problem_at(beta), self.solver, region, *row)
-            return _replace_first(*carry, better)
-
-        carry = found, doubtful
-        if traced:
-            carry = jax.lax.fori_loop(0, count, search_next, carry)
-        # Looping outside compiled code spares a batch of good fits the search's compilation.
-        for turn in () if traced else range(int(count)):
-            carry = search_next(turn, carry)
-        return carry[0]
+        betas = np.broadcast_to(beta, len(doubts))[doubtful]
+        for shared in np.unique(betas[~np.isnan(betas)]):
+            rows = doubtful[betas == shared]
+            counts, descents = rows_of((self.counts, first), rows)
+            problem = self.problem_at(beta)
+            lowest = lowest_minima(problem, self.solver, region, counts, shared, descents)
+            found = with_rows(found, rows, lowest)
+        return jax.device_put(found)
 
     def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
         if kind != "expected":
@@ -174,37 +169,3 @@ class Batch(Runner):
 
 def _only_point(theta: Theta, counts: PerCell) -> Estimate:
     return Estimate(theta, jnp.full((), jnp.nan, float), jnp.int32(Status.CONVERGED))
-
-
-def _descend(
-    problem: Problem, setting: tuple[Solver, Region], counts: PerCell, beta: Array, start: Theta
-) -> Estimate:
-    (model, layout, _), (solver, region) = problem, setting
-    x = to_point(model, jnp.clip(start, region.lower, region.upper))
-    sample, metric = sample_of(problem, counts, beta), metric_at(model, x, layout)
-    return descend(sample, solver, region, x, metric, _TOLERANCE, _STEPS).estimate
-
-
-@compiled
-def _among_live(flags: Bool[Array, " row"], live: Array) -> tuple[Array, Array]:
-    flags &= jnp.arange(len(flags)) < live
-    return flags, flags.sum()
-
-
-@compiled_quickly
-def _first(flags: Bool[Array, " row"], *arrays: Array) -> tuple[Array, ...]:
-    row = jnp.argmax(flags)
-    return tuple(array[row] if array.ndim else array for array in arrays)
-
-
-@compiled_quickly
-def _replace_first(
-    found: Estimate, flags: Bool[Array, " row"], better: Estimate
-) -> tuple[Estimate, Array]:
-    row = jnp.argmax(flags)
-    clearly_lower = jnp.minimum(better.divergence * (1 - 1e-7), better.divergence * (1 + 1e-7))
-    stays = succeeded(found.status[row]) & (found.divergence[row] < clearly_lower)
-    found = jax.tree.map(
-        lambda rows, value: rows.at[row].set(jnp.where(stays, rows[row], value)), found, better
-    )
-    return found, flags.at[row].set(False)

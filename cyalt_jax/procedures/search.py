@@ -16,6 +16,7 @@ from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.recipes import STARTS
 from cyalt_jax.procedures.starts import ROUNDS, Points, metric_at, scattered, starting_points
@@ -90,14 +91,14 @@ def estimate(
 
         new, old = vmap_lanes(run)(search.points, metrics), search.kept
         first, margin = search.rounds == 0, _SAME_MINIMUM * new.scale
-        better = first | (_rank(new) < _rank(old) + jnp.where(search.patience > 0, 0, margin))
+        better = first | (rank(new) < rank(old) + jnp.where(search.patience > 0, 0, margin))
         # If the lowest descent ends on a spike, the unfinished ones were on their way there.
         to_spike = (search.patience == 0) & (new.estimate.divergence >= _WORST)
         better |= to_spike & ~succeeded(old.estimate.status)
         kept = jax.tree.map(lambda a, b: jax.vmap(jnp.where)(better, a, b), new, old)
-        ranks, best = _rank(kept), jnp.argmin(_rank(kept))
+        ranks, best = rank(kept), jnp.argmin(rank(kept))
         # After a first round that is of one mind, one more is enough to confirm it.
-        rival = jnp.where(first, ranks.max(), _rank(old).min())
+        rival = jnp.where(first, ranks.max(), rank(old).min())
         unsettled = ~(rival - ranks[best] < _SAME_MINIMUM * kept.scale[best])
         patience = jnp.where(unsettled & (search.patience > 0), 2, search.patience - 1)
         patience = jnp.minimum(patience, ROUNDS - 1 - search.rounds)
@@ -117,7 +118,7 @@ def estimate(
     search = jax.lax.while_loop(lambda search: search.patience >= 0, next_round, search)
 
     # If a runaway beats every minimum, there is no estimate.
-    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(_rank(search.kept))], search.kept.estimate)
+    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(rank(search.kept))], search.kept.estimate)
     runaway = (best.status == Status.NOT_IDENTIFIABLE) & search.identified
     return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
 
@@ -128,7 +129,7 @@ def descend(
     region: Region,
     start: Point,
     metric: Matrix,
-    tolerance: float,
+    tolerance: ArrayLike,
     steps: ArrayLike,
 ) -> Descent:
     """The local minimum that the solver reaches from one start."""
@@ -207,11 +208,12 @@ def _quadratic_at(sample: Sample, x: Point) -> Quadratic:
     )
 
 
-def _rank(descents: Descent) -> Array:
+def rank(descents: Descent) -> Array:
     """The divergence, with ties going to a descent that has a verdict, and then to a minimum."""
     found = descents.estimate
-    handicap = jnp.where(found.status == Status.NOT_CONVERGED, 2e-10, 1e-10)
-    return found.divergence + jnp.where(succeeded(found.status), 0.0, handicap * descents.scale)
+    xp = array_module(descents)
+    handicap = xp.where(found.status == Status.NOT_CONVERGED, 2e-10, 1e-10)
+    return found.divergence + xp.where(succeeded(found.status), 0.0, handicap * descents.scale)
 
 
 def _identified(descents: Descent) -> Array:

@@ -39,9 +39,13 @@ def scattered(starts: Points, minima: Points, best: Array, box: Box, turn: Array
     rng = np.random.default_rng(1)
     lengths = np.exp(rng.uniform(-2, 0.7, (ROUNDS, STARTS, 1)))
     draws = jnp.asarray(lengths * rng.normal(size=(ROUNDS, *minima.shape)))[turn]
-    identity = jnp.eye(minima.shape[1])
-    metric = box.metric + identity * (1e-9 * diagonal(box.metric) + 1e-100)
-    steps = draws @ whiten(metric, identity, box.lower < box.upper)
     kind = (jnp.arange(STARTS)[:, None] + turn) % 4
     origins = jnp.select([kind == 0, kind == 1], [starts, minima], minima[best])
-    return jnp.clip(origins + steps, box.lower, box.upper)
+    return jnp.clip(origins + random_steps(draws, box), box.lower, box.upper)
+
+
+def random_steps(draws: Points, box: Box) -> Points:
+    """Steps whose lengths in the metric are those of the `draws`."""
+    identity = jnp.eye(draws.shape[-1])
+    metric = box.metric + identity * (1e-9 * diagonal(box.metric) + 1e-100)
+    return draws @ whiten(metric, identity, box.lower < box.upper)

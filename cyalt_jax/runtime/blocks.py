@@ -11,6 +11,8 @@ from cyalt_jax.arrays import Live
 from cyalt_jax.runtime.compiled import backend, built_once, compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
 
+Kernel = Callable[..., Any]
+
 # A block loops as long as its slowest lane, and on a CPU should stay in cache. A GPU wants width.
 _BLOCKS, _CPU_BUFFER, _GPU_BUFFER = 32, 2048, 65536
 _LIGHT_WORK = 1024
@@ -35,16 +37,17 @@ def buffer_size(work: int = 1, rows: int | None = None) -> int:
     return size
 
 
-def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
+def blockwise(kernel: Kernel, vectorised: Callable[[Kernel], Kernel] = vmap_lanes) -> Kernel:
     """`run(live, shared, own)`: `kernel(*shared, *own[i])` for the first `live` rows of `own`.
 
-    A scalar in `own` stands for every row. Rows from `live` on hold nothing of use.
+    A scalar in `own` stands for every row. Rows from `live` on hold nothing of use. A kernel whose
+    work is in large matrix products is better `vectorised` by `jax.vmap`.
     """
-    return _mapped(kernel, backend() != "cpu")
+    return _mapped(kernel, vectorised, backend() != "cpu")
 
 
 @built_once
-def _mapped(kernel: Callable[..., Any], is_one_block: bool) -> Callable[..., Any]:
+def _mapped(kernel: Kernel, vectorised: Callable[[Kernel], Kernel], is_one_block: bool) -> Kernel:
     def run(live: Live, shared: tuple[Any, ...], own: tuple[Any, ...]) -> Any:
         size = max(len(leaf) for leaf in jax.tree.leaves(own) if leaf.ndim)
         own = jax.tree.map(lambda leaf: leaf if leaf.ndim else jnp.full(size, leaf), own)
@@ -57,7 +60,7 @@ def _mapped(kernel: Callable[..., Any], is_one_block: bool) -> Callable[..., Any
             cut = functools.partial(
                 jax.lax.dynamic_slice_in_dim, start_index=i * lanes, slice_size=lanes
             )
-            return vmap_lanes(one)(*jax.tree.map(cut, own))
+            return vectorised(one)(*jax.tree.map(cut, own))
 
         # Under jit the block is traced once, for its shapes and for the loop alike.
         block = jax.jit(block)

@@ -44,7 +44,7 @@ class State(NamedTuple):
 class ScoringSolver(IterativeSolver):
     quadratic: Callable[[Point], Quadratic]
     constraint: Constraint | None
-    tol: float
+    tol: ArrayLike
     maxiter: ArrayLike
 
     def __post_init__(self) -> None:

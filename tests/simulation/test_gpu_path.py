@@ -6,6 +6,7 @@ from claims import paper_study
 from pandas.testing import assert_frame_equal
 from support import PAPER
 
+from cyalt_jax.procedures.atlas import POINTS
 from cyalt_jax.runtime import blocks, compiled
 
 
@@ -37,12 +38,13 @@ def test_the_stages_of_a_study_give_equal_results_and_lower_for_cuda(monkeypatch
     assert_frame_equal(found.raw.tests, wanted.raw.tests, rtol=1e-7)
     assert_frame_equal(found.raw.estimates, wanted.raw.estimates, rtol=1e-7)
 
-    # "estimate" is the search that doubtful rows get.
-    assert {"replicate", "_descend", "estimate", "_rejections"} <= {s.__name__ for s in stages}
+    # Doubtful rows follow "leads".
+    assert {"replicate", "descend_from", "leads", "_rejections"} <= {s.__name__ for s in stages}
     for stage, arguments in stages.items():
         lowered = stage.trace(*arguments).lower(lowering_platforms=("cuda",))
         assert "callback" not in lowered.as_text()
-        assert all(len(x) <= 256 for x in jax.tree.leaves(arguments) if getattr(x, "ndim", 0))
+        lengths = {len(x) for x in jax.tree.leaves(arguments) if getattr(x, "ndim", 0)}
+        assert max(lengths - {POINTS}, default=0) <= 256
 
 
 @pytest.mark.parametrize("work", [14, 1000, 10**5, 10**7])
