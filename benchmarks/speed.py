@@ -4,6 +4,7 @@ Run it on an otherwise idle machine. It needs a C compiler, and Linux or macOS. 
 JAX finds one; JAX_PLATFORMS=cpu times the cores instead.
 """
 
+import itertools
 import os
 import shutil
 import statistics
@@ -23,6 +24,8 @@ import jax
 import numpy as np
 import own_models
 import rivals
+from claims.minima import STEEP
+from panel import OUTLIER_SHARES, PANEL, Case
 from verdicts import report, run_sections
 
 import cyalt_jax as cy
@@ -30,6 +33,7 @@ import cyalt_jax as cy
 PAPER = cy.datasets.paper_study()
 TRUTH = np.array(list(PAPER.truth.values()))
 BETA, MANY = 0.4, 100_000
+_HARD_ROWS = 16_384
 _RELEASE = "175da07"
 _SETUP = "import time, cyalt_jax as cy; paper = cy.datasets.paper_study()\n"
 
@@ -138,19 +142,31 @@ def own_code() -> None:
 
 
 def hard_batches() -> None:
-    """What the search for the lowest minimum costs, per fit."""
-    clean = proportions_and_counts()[1]
-    for units, epsilon, beta in [(100, 0, 1), (30, 0, 1), (200, 0.2, BETA), (200, 0.2, 1)]:
-        design, outliers = PAPER.design.with_total(units), cy.Contamination(epsilon, cells=[0])
-        hard = cy.draw_counts(design, PAPER.truth, replications=8192, contamination=outliers)
-        with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
-            slow, fast = alternating(
-                partial(ours, design, hard, beta),
-                partial(ours, PAPER.design, clean, BETA),
-                rounds=3,
+    """Per fit, each design's slowest setting over its clean one: as it stands, at beta = 0.4."""
+    outliers = [(0, "early"), *itertools.product(OUTLIER_SHARES, ("early", "late"))]
+    for name, case in (PANEL | {"steep ovens": STEEP}).items():
+        rows = _HARD_ROWS // 8 if name == "100 inspections" else _HARD_ROWS
+        clean = fits_of(case, BETA, rows)
+        hard = {
+            f"{units} units, {share:.0%} {when}, beta = {beta}": fits_of(
+                case.with_total(units), beta, rows, contamination=case.outliers(share, when)
             )
-        name = f"{units} units, {epsilon:.0%} early outliers, beta = {beta} / clean"
-        report(name, (slow / len(hard)) / (fast / MANY))
+            for units, (share, when), beta in itertools.product((30, 200), outliers, (BETA, 1))
+        }
+        # The slowest of many noisy times is biased up, so it is timed again.
+        slowest = max(hard, key=lambda setting: min(seconds(hard[setting]) for _ in range(2)))
+        slow, fast = alternating(hard[slowest], clean, rounds=5)
+        report(f"{name}: {slowest} / clean", slow / fast, most=15)
+
+
+def fits_of(case: Case, beta: float, replications: int, **options: Any) -> Callable[[], None]:
+    counts = case.draw(replications, **options)
+
+    def run() -> None:
+        with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+            cy.fit_many(case.design, counts, beta=beta, model=case.model)
+
+    return run
 
 
 def release() -> None:
