@@ -2,7 +2,8 @@
 
 `jax.scipy.special.gammainc` has no second derivative in its shape, which the observed Hessian
 needs. Substituting x·exp(∓s) for the variable of integration turns the nearer tail into the
-integral of a smooth, falling function over s > 0, which a fixed double-exponential rule takes.
+integral of a smooth, falling function over s > 0, which a fixed Gauss-Legendre rule takes. For a
+small x it falls too slowly, and a series serves. Both tails are good to about 1e-12.
 """
 
 import math
@@ -13,10 +14,16 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
-_SPACING = 0.1
-_GRID = np.arange(-3.5, 4.1, _SPACING)
-_NODES = np.exp(_GRID - np.exp(-_GRID))
-_WEIGHTS = _SPACING * _NODES * (1 + np.exp(-_GRID))
+# The rule is on (0, 1), with its nodes drawn towards 0, where the integrand bends most. Sums are
+# quickest along short axes.
+_ROOTS, _ROOT_WEIGHTS = (part.reshape(2, 10) for part in np.polynomial.legendre.leggauss(20))
+_NODES = (1 + _ROOTS) / (2.8 - 0.8 * _ROOTS)
+_WEIGHTS = _ROOT_WEIGHTS * 3.6 / (2.8 - 0.8 * _ROOTS) ** 2
+# The rule ends where the log of the integrand has fallen by this much.
+_FALL = 29.0
+# Below this x, the integral of t^(shape - 1)·exp(-t) is taken term by term.
+_SERIES_END, _POWERS = 1.5, np.arange(19, -1, -1)
+_FACTORIALS = np.array([math.factorial(power) for power in _POWERS], float)
 # Below this |q| a gamma shape of 1 / q² loses digits, and Temme's expansion is good to 1e-10.
 _NEARLY_NORMAL = 0.02
 _TEMME_0 = np.array([-139 / 777600, 1 / 2835, 1 / 864, -2 / 135, 1 / 12, -1 / 3])
@@ -34,15 +41,23 @@ def normal_tails(x: Array) -> tuple[Array, Array]:
 def gamma_tails(shape: Array, log_x: Array) -> tuple[Array, Array]:
     """The regularised incomplete gamma functions P(shape, x) and Q(shape, x)."""
     x = jnp.exp(jnp.minimum(log_x, 100.0))
-    upper = x > jnp.maximum(shape, 1.0)
-    side = jnp.where(upper, 1.0, -1.0)
-    decay = jnp.abs(shape - x) + jnp.sqrt(x)
-    # Below x = 1 the integrand falls no faster than exp(-shape·s) in the end.
-    width = jax.lax.stop_gradient(1 / jnp.where(upper, 2 * decay, jnp.minimum(decay, shape)))
-    s = side * width * _NODES
-    integral = width * jnp.sum(_WEIGHTS * jnp.exp(shape * s - x * jnp.expm1(s)))
-    tail = jnp.exp(shape * log_x - x - gammaln(shape)) * integral
+    is_small, upper = x < _SERIES_END, x >= jnp.maximum(shape, _SERIES_END)
+    small, large = jnp.where(is_small, x, 0.0), jnp.where(is_small, _SERIES_END, x)
+    series = _polynomial(1 / (_FACTORIALS * (shape + _POWERS)), -small) * jnp.exp(small)
+    # The integral does not depend on where it is cut off.
+    end = jax.lax.stop_gradient(_end_of_rule(shape, large, upper))
+    s = end * _NODES
+    integral = jnp.abs(end) * jnp.sum(_WEIGHTS * jnp.exp(shape * s - large * (jnp.exp(s) - 1)))
+    tail = jnp.exp(shape * log_x - x - gammaln(shape)) * jnp.where(is_small, series, integral)
     return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
+
+
+def _end_of_rule(shape: Array, x: Array, upper: Array) -> Array:
+    """Solves |x - shape|·s + x·s² / (2 + bend·s) = `_FALL`, whose left is near the true fall."""
+    rate, bend = jnp.abs(x - shape), jnp.where(upper, -0.5, 1.0)
+    linear = 2 * rate - _FALL * bend
+    length = 4 * _FALL / (linear + jnp.sqrt(linear**2 + 8 * _FALL * (rate * bend + x)))
+    return jnp.where(upper, length, -length)
 
 
 def log_gamma_tails(q: Array, w: Array) -> tuple[Array, Array]:
@@ -62,7 +77,7 @@ def log_gamma_tails(q: Array, w: Array) -> tuple[Array, Array]:
     )
 
 
-def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
+def _polynomial(coefficients: Array | np.ndarray, x: Array) -> Array:
     total = jnp.zeros_like(x)
     for coefficient in coefficients:
         total = total * x + coefficient

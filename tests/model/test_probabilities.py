@@ -95,7 +95,8 @@ def test_cells_far_in_both_tails_keep_their_digits():
 
 @pytest.mark.parametrize("shape", [0.05, 1.0, 7.3, 400.0])
 def test_gamma_tails_and_their_second_derivative_in_the_shape(shape):
-    points = stats.gamma(shape).ppf([1e-8, 0.3, 0.7, 1 - 1e-8])
+    # The series gives way to the integral at 1.5.
+    points = [*stats.gamma(shape).ppf([1e-8, 0.3, 0.7, 1 - 1e-8]), 1.499, 1.501]
 
     def tails(a, x):
         return jnp.stack(cy.Gamma().tails(jnp.log(x), {"shape": a}))
@@ -103,7 +104,7 @@ def test_gamma_tails_and_their_second_derivative_in_the_shape(shape):
     both = jax.jit(lambda a, x: (tails(a, x), jax.jacfwd(jax.jacfwd(tails))(a, x)[0]))
     for x in points:
         values, curvature = both(shape, x)
-        assert_allclose(values, [stats.gamma.cdf(x, shape), stats.gamma.sf(x, shape)], rtol=1e-9)
+        assert_allclose(values, [stats.gamma.cdf(x, shape), stats.gamma.sf(x, shape)], rtol=1e-11)
         with mpmath.workdps(40):
             wanted = mpmath.diff(lambda a, x=x: mpmath.gammainc(a, 0, x, True), shape, 2)
         assert float(curvature) == pytest.approx(float(wanted), rel=1e-7)
