@@ -21,6 +21,8 @@ from cyalt_jax.model.values import Theta
 Effects = Float[Array, "row group cell"]
 
 _FRANK_WOLFE_STEPS = 16
+# Up to here, comparing all pairs of a group's cells is quicker than a loop.
+_MOST_CELLS_IN_PAIRS = 12
 # A group with no units at all would have no proportions.
 _LARGEST_SHARE = 0.999
 
@@ -130,6 +132,11 @@ def _tolerated_units(tolerance: Tolerance, counts: PerCell) -> Float[Array, "gro
 def _taken_in_order(rank: PerCell, available: PerCell, limits: Array) -> PerCell:
     """Take each group's cells, highest rank first, while its total is below the cell's limit."""
     position = np.arange(rank.shape[1])
+    if len(position) <= _MOST_CELLS_IN_PAIRS:
+        # A cell's limit is no higher than that of one before it, so all those are taken whole.
+        other, own = rank[:, :, None], rank[:, None, :]
+        before = (other > own) | ((other == own) & (position[:, None] < position))
+        return jnp.clip(limits - jnp.sum(before * available[:, :, None], 1), 0, available)
 
     def take_next(state: tuple[PerCell, Array]) -> tuple[PerCell, Array]:
         taken, waiting = state

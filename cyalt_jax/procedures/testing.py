@@ -7,9 +7,8 @@ from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.sandwich import expected_covariance
 from cyalt_jax.kernels.statistics import Outcome
-from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.procedures.runners import Runner, Tuning
-from cyalt_jax.procedures.tolerance import tolerant_rao, tolerant_wald
+from cyalt_jax.procedures.tolerance import TolerantTest, tolerant_rao, tolerant_wald
 
 
 def run_wald(runner: Runner, null: Null, beta: Tuning, covariance: str = "expected") -> Outcome:
@@ -34,10 +33,7 @@ def run_divergence(runner: Runner, null: Null, beta: Tuning) -> Outcome:
 Procedure = Callable[[Runner, Null, Tuning], Outcome]
 
 TESTS: dict[str, Procedure] = {"wald": run_wald, "rao": run_rao, "divergence": run_divergence}
-TOLERANT: dict[str, Callable[[Runner, Null, Tuning, Outcome, Tolerance], Outcome]] = {
-    "wald": tolerant_wald,
-    "rao": tolerant_rao,
-}
+TOLERANT: dict[str, TolerantTest] = {"wald": tolerant_wald, "rao": tolerant_rao}
 
 
 def procedure_for(test: str, covariance: str) -> Procedure:

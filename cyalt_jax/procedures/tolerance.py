@@ -5,8 +5,10 @@ setting suspect units aside. The formulas are in docs/tolerance.md.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null, Region
@@ -27,11 +29,13 @@ from cyalt_jax.kernels.statistics import (
 )
 from cyalt_jax.kernels.suspects import Effects, Tolerance
 from cyalt_jax.kernels.tails import chi_square_tail
-from cyalt_jax.procedures.runners import Runner, Tuning
+from cyalt_jax.procedures.runners import Batch, Runner, Tuning
+from cyalt_jax.runtime.trees import rows_of, with_rows
 from cyalt_jax.status import succeeded
 
 Linearised = tuple[Rows, Effects]
 Lineariser = Callable[[Problem, Null, PerCell, Array, Estimate], Linearised]
+TolerantTest = Callable[[Runner, Null, Tuning, Outcome, Tolerance], Outcome]
 
 # From each start; every step costs a fit.
 _GAUSS_NEWTON_STEPS = 2
@@ -47,6 +51,29 @@ def tolerant_wald(
     runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance
 ) -> Outcome:
     return _tolerant(_linearised_wald, null.full, runner, null, beta, plain, tolerance)
+
+
+def good_for_level(test: TolerantTest, level: float) -> Callable[..., Outcome]:
+    """`test` on a batch, for counting rejections: a p-value above `level` may be too small.
+
+    Tolerance never lowers a p-value, so only the plain test's rejections need the search.
+    """
+
+    def run(
+        batch: Batch, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance
+    ) -> Outcome:
+        status = batch.fit(null.restricted, beta).status
+        outcome = batch.map(_judged_at, (null,), plain.statistic, plain, status)
+        rows = np.flatnonzero(np.asarray(outcome.pvalue)[: batch.live] <= level + 1e-9)
+        if not len(rows):
+            return outcome
+        buffer = np.resize(rows, len(batch.counts))
+        counts, start, beta, plain = rows_of((batch.counts, batch.start, beta, plain), buffer)
+        rejected = replace(batch, counts=counts, start=start, live=np.int64(len(rows)))
+        found = test(rejected, null, beta, plain, tolerance)
+        return with_rows(outcome, rows, rows_of(found, slice(len(rows))))
+
+    return run
 
 
 def _tolerant(

@@ -1,6 +1,7 @@
 """P-values that tolerate outliers: their formula, their level and their warning."""
 
 import by_hand
+import jax
 import numpy as np
 import pytest
 from claims.paper_study import early, study
@@ -10,6 +11,7 @@ from scipy import optimize, stats
 from support import EVAPORATOR, PAPER, THETA, monte_carlo_error
 
 import cyalt_jax as cy
+from cyalt_jax.kernels import suspects
 
 H1 = PAPER.hypotheses["H1"]
 COUNTS = np.array([[22, 12, 19, 24, 16, 10, 17], [17, 19, 18, 15, 7, 3, 1]])
@@ -24,16 +26,16 @@ def rao_by_hand(counts, beta):
 @pytest.mark.parametrize("beta", [0, 1])
 @pytest.mark.parametrize("groups, cells, discount", [([0], [0, 1, 2], 1), ([0, 1], [0], 1.5)])
 def test_the_p_value_is_that_of_the_least_penalised_statistic(beta, groups, cells, discount):
-    units, suspects = COUNTS.sum(1), np.ix_(groups, cells)
+    units, named = COUNTS.sum(1), np.ix_(groups, cells)
 
     def penalised(values):
         aside = np.zeros(COUNTS.shape)
-        aside[suspects] = values.reshape(len(groups), -1)
+        aside[named] = values.reshape(len(groups), -1)
         share = np.maximum(aside.sum(1) / units, 0.05)
         deviance = 2 * units @ stats.entropy([share, 1 - share], [[0.05], [0.95]])
         return rao_by_hand(COUNTS - aside, beta) + deviance / discount
 
-    most = COUNTS[suspects].ravel()
+    most = COUNTS[named].ravel()
     least = optimize.minimize(penalised, most / 2, bounds=[(0, each) for each in most]).fun
     tolerate = cy.Contamination(0.05, group=groups, cells=cells)
     result = cy.rao_test(DATA, H1, beta=beta, tolerate=tolerate)
@@ -62,6 +64,26 @@ def test_outliers_that_cannot_explain_a_departure_cost_no_power():
     truth = {**PAPER.truth, "alpha0": 5.2}
     found = study(truth, 500, hypotheses=H1, tests="rao", betas=[0, 0.4, 1], tolerate=early(0.1))
     assert found.rates["rate"].min() > 0.95
+
+
+def test_a_study_that_searches_only_rejections_counts_as_one_that_searches_all():
+    options = {"truth": {**PAPER.truth, "alpha0": 4.87}, "hypotheses": H1, "tests": "rao"}
+    options |= {"replications": 200, "betas": 0.4}
+    plain, quick, full = (
+        study(**options, **more).rates["rate"].item()
+        for more in ({}, {"tolerate": early(0.1)}, {"tolerate": early(0.1), "raw": True})
+    )
+    assert 0 < quick == full < plain < 1
+
+
+@pytest.mark.parametrize("looks", [6, 20])
+def test_the_tolerated_units_are_taken_from_either_end(looks):
+    layout = cy.Design([0], np.arange(1, looks + 1), [3 * looks + 3]).layout
+    counts = np.full((1, looks + 1), 3.0)
+    tolerance = suspects.Tolerance(7 / counts.sum(), counts > 0)
+    earliest, latest = jax.jit(suspects.earliest_and_latest)(layout, tolerance, counts)
+    wanted = [3, 3, 1] + [0] * (looks - 2)
+    assert earliest[0].tolist() == pytest.approx(wanted) == latest[0, ::-1].tolist()
 
 
 def test_a_sample_too_small_for_the_promise_warns():
