@@ -111,6 +111,31 @@ def throughput() -> None:
     )
 
 
+def cores() -> None:
+    """In processes that are held to one core and to two before JAX starts its threads."""
+    if not hasattr(os, "sched_setaffinity"):
+        print("  This system cannot hold a process to given cores")
+        return
+    usable = sorted(os.sched_getaffinity(0))
+    for count, name, limit in [(1, "one core", 0.9), (2, "two cores", 0.5)][: len(usable)]:
+        script = (
+            f"import os, sys; os.sched_setaffinity(0, {usable[-count:]})\n"
+            "os.environ['JAX_PLATFORMS'] = 'cpu'\n"
+            f"sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
+            "import speed; print(speed.over_baseline())"
+        )
+        ratio = float(in_new_process("-c", script)[2])
+        report(f"fit_many / C baseline, on {name}", ratio, most=limit)
+
+
+def over_baseline() -> float:
+    baseline, (proportions, counts) = rivals.c_baseline(BETA), proportions_and_counts()
+    toolkit, c = alternating(
+        partial(ours, PAPER.design, counts, BETA), partial(baseline, proportions), rounds=15
+    )
+    return toolkit / c
+
+
 def own_code() -> None:
     design, counts = PAPER.design, proportions_and_counts()[1]
     options = [{}, {"loss": own_models.paper_loss}, {"model": own_models.PaperModel()}]
@@ -167,6 +192,36 @@ def fits_of(case: Case, beta: float, replications: int, **options: Any) -> Calla
             cy.fit_many(case.design, counts, beta=beta, model=case.model)
 
     return run
+
+
+def gamma() -> None:
+    # A shape of 4 has about the spread of the paper's log-normal, and this scale its median.
+    truth = {"alpha0": 3.7, "alpha1": -2, "shape": 4}
+    case = PANEL["paper"]._replace(model=cy.Model(cy.Gamma()), truth=truth)
+    slow, fast = alternating(fits_of(case, BETA, MANY), fits_of(PANEL["paper"], BETA, MANY))
+    report("fit_many, gamma / log-normal lifetimes", slow / fast, most=4)
+
+
+def tolerance() -> None:
+    """A study of both tests of the slope, with its draws and its small-sample check."""
+    case, rows = PANEL["paper"], 2 * _HARD_ROWS
+    # Only the plain tests' rejections are searched, and at this slope nearly all samples are.
+    for name, slope in [("a true null", -2), ("a false null", -3)]:
+        study = partial(
+            case._replace(truth={**case.truth, "alpha1": slope}).simulate,
+            betas=BETA,
+            hypotheses=PAPER.hypotheses["H4b"],
+            replications=rows,
+        )
+        tolerant, plain, fits = alternating(
+            partial(study, tolerate=cy.Contamination(0.1)),
+            study,
+            fits_of(case, BETA, MANY),
+            rounds=3,
+        )
+        name = f"tolerate in any cell, {name}"
+        report(f"{name} / the plain study", tolerant / plain, most=30)
+        report(f"{name} / a clean fit", (tolerant / rows) / (fits / MANY), most=30)
 
 
 def release() -> None:
@@ -232,15 +287,24 @@ def cold_start() -> None:
         rounds=3,
     )
     report("first fit and both tests / importing jax and pandas", first / imports, most=6)
+
+
+def paper() -> None:
+    """The whole command, figures included: with an empty cache of compiled code, and again."""
     baseline, proportions = rivals.c_baseline(BETA), proportions_and_counts()[0]
-    with tempfile.TemporaryDirectory() as folder:
-        c, paper = alternating(
-            lambda: [baseline(proportions) for _ in range(12)],
-            lambda: in_new_process("-m", "cyalt_jax", "paper", "--out", folder),
-            rounds=3,
+
+    def one_round() -> list[float]:
+        with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, CYALT_CACHE=folder):
+            command = "-m", "cyalt_jax", "paper", "--out", str(Path(folder, "paper"))
+            first, second = (in_new_process(*command)[0] for _ in range(2))
+        return [first, second, seconds(lambda: [baseline(proportions) for _ in range(12)])]
+
+    first, second, c = np.median([one_round() for _ in range(3)], axis=0)
+    for name, taken, limit in [("first", first, 5), ("second", second, 3)]:
+        report(f"seconds for cyalt paper, the {name} time", taken)
+        report(
+            f"cyalt paper, the {name} time / C baseline for 1.2 million fits", taken / c, most=limit
         )
-    report("seconds for cyalt paper", paper)
-    report("cyalt paper / C baseline for 1.2 million fits", paper / c, most=5)
 
 
 def start_up() -> None:
@@ -300,4 +364,17 @@ if __name__ == "__main__":
     # JAX would take most of a GPU's memory here, and leave none for the child processes.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(f"JAX {jax.__version__} on {', '.join(d.device_kind for d in jax.local_devices())}")
-    run_sections(throughput, own_code, hard_batches, release, peers, cold_start, start_up, scaling)
+    run_sections(
+        throughput,
+        cores,
+        own_code,
+        hard_batches,
+        gamma,
+        tolerance,
+        release,
+        peers,
+        cold_start,
+        paper,
+        start_up,
+        scaling,
+    )
