@@ -78,10 +78,11 @@ class Layout:
     @property
     def widths(self) -> PerCell:
         """Each cell's length in log time, or 1 if that is more or the cell has an open end."""
-        lengths = jnp.diff(self.log_times, prepend=-jnp.inf)
-        failures = jnp.where(self.inspected, jnp.minimum(lengths, 1.0), 1.0)
-        others = jnp.ones((len(failures), self.pooled_cells - self.inspections))
-        return jnp.concatenate([failures, others, *[failures] * self.causes], axis=1)
+        xp = array_module(self.log_times)
+        lengths = xp.diff(self.log_times, prepend=-np.inf)
+        failures = xp.where(self.inspected, xp.minimum(lengths, 1.0), 1.0)
+        others = xp.ones((len(failures), self.pooled_cells - self.inspections))
+        return xp.concatenate([failures, others, *[failures] * self.causes], axis=1)
 
     @property
     def is_withdrawal(self) -> Bool[np.ndarray, " cell"]:

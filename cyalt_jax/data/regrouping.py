@@ -1,4 +1,4 @@
-"""Layouts made from another, with a group for each record."""
+"""Layouts made from some of the groups and inspections of another."""
 
 import operator
 from dataclasses import replace
@@ -11,17 +11,31 @@ import numpy as np
 from cyalt_jax.data.layout import Alike, Layout, PerInspection, along_profiles
 
 
-def of_groups(layout: Layout, chosen: Any) -> Layout:
-    """The layout of the `chosen` groups, which may repeat. It has no withdrawals or causes."""
+def of_groups(layout: Layout, chosen: Any, at: np.ndarray | None = None) -> Layout:
+    """The layout of the `chosen` groups, which may repeat. It has no withdrawals or causes.
+
+    `at[#chosen, inspection]` picks among their inspections.
+    """
+
+    def picked(array: Any, groups: Any, rows: Any = slice(None)) -> Any:
+        if at is None:
+            return array[groups]
+        return array[groups[:, None], np.broadcast_to(at, (len(chosen), at.shape[1]))[rows]]
+
     profiles = []
     for profile, times, groups in layout.profiles:
         position = np.full(len(layout.log_times), -1)
         position[groups] = np.arange(len(groups))
         rows: Any = np.flatnonzero(position[chosen] >= 0)
-        taken = operator.itemgetter(position[chosen[rows]])
-        profiles.append(Alike(jax.tree.map(taken, profile), taken(times), rows))
-    arrays = layout.log_times, layout.inspected, layout.levels, layout.shares
-    log_times, inspected, levels, shares = (array[chosen] for array in arrays)
+        own = position[chosen[rows]]
+        profile = jax.tree.map(operator.itemgetter(own), profile)
+        profiles.append(Alike(profile, picked(times, own, rows), rows))
+    log_times, inspected = picked(layout.log_times, chosen), picked(layout.inspected, chosen)
+    # One mix of stresses can stand for all of a group's inspections.
+    levels, shares = (
+        array[chosen] if array.shape[1] == 1 else picked(array, chosen)
+        for array in (layout.levels, layout.shares)
+    )
     return Layout(log_times, inspected, levels, shares, None, tuple(profiles))
 
 

@@ -8,9 +8,9 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
-from cyalt_jax.kernels.estimating import Problem, cells_at, weighted_divergence
+from cyalt_jax.kernels.estimating import Cells, Problem, Sample, cells_at, weighted_divergence
 from cyalt_jax.kernels.samples import sample_of
-from cyalt_jax.kernels.sandwich import estimator_influence, sandwich
+from cyalt_jax.kernels.sandwich import sandwich, score_influence
 from cyalt_jax.model.values import Theta
 from cyalt_jax.solver.linalg import inverse
 
@@ -45,24 +45,29 @@ def cell_measures(
 ) -> CellMeasures:
     """`influence` is how far one more unit in a cell moves the estimate, in standard errors."""
     sample = sample_of(problem, counts, beta)
-    cells, units = cells_at(theta, sample), counts.sum(1, keepdims=True)
-    covariance = sandwich(region, theta, cells, sample)[1]
-    per_unit = estimator_influence(region, theta, cells, sample) / units
-
-    # Var(count - fitted) = Var(count) - 2 Cov(count, fitted) + Var(fitted).
-    gradient = units * cells.p * cells.slopes
-    if not sample.layout.reads_counts:
-        own, shared = units * cells.p * (1 - cells.p), per_unit * units * cells.p
-    else:
-        own, shared = _moments_with_read_shares(sample.layout, cells.p, units, per_unit)
-    fitted = jnp.sum(gradient * jnp.tensordot(covariance, gradient, 1), 0)
-    variance = own - 2 * jnp.sum(gradient * shared, 0) + fitted
-
-    unconstrained = sandwich(Region(region.lower, region.upper), theta, cells, sample)[1]
+    everywhere = cells_at(theta, sample)
+    bread, covariance = sandwich(region, theta, everywhere, sample)
+    unconstrained = sandwich(Region(region.lower, region.upper), theta, everywhere, sample)[1]
     precision = inverse(unconstrained, region.free)
-    distance = jnp.sqrt(jnp.abs(jnp.sum(per_unit * jnp.tensordot(precision, per_unit, 1), 0)))
-    weight = jnp.where(cells.p > 0, sample.loss.weights(sample.observed, cells.p), 0.0)
-    return CellMeasures(cells.p, variance, weight / weight.max(1, keepdims=True), distance)
+
+    def measures(cells: Cells, part: Sample) -> CellMeasures:
+        units = part.units * part.weights
+        per_unit = -jnp.tensordot(bread, score_influence(cells, part), 1) / units
+
+        # Var(count - fitted) = Var(count) - 2 Cov(count, fitted) + Var(fitted).
+        gradient = units * cells.p * cells.slopes
+        if not part.layout.reads_counts:
+            own, shared = units * cells.p * (1 - cells.p), per_unit * units * cells.p
+        else:
+            own, shared = _moments_with_read_shares(part.layout, cells.p, units, per_unit)
+        fitted = jnp.sum(gradient * jnp.tensordot(covariance, gradient, 1), 0)
+        variance = own - 2 * jnp.sum(gradient * shared, 0) + fitted
+
+        distance = jnp.sqrt(jnp.abs(jnp.sum(per_unit * jnp.tensordot(precision, per_unit, 1), 0)))
+        weight = jnp.where(cells.p > 0, part.loss.weights(part.observed, cells.p), 0.0)
+        return CellMeasures(cells.p, variance, weight / weight.max(1, keepdims=True), distance)
+
+    return sample.by_group(measures, everywhere)
 
 
 def _moments_with_read_shares(

@@ -5,7 +5,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from cyalt_jax.data.arrangements import BandedLayout
 from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
 from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.kernels.losses import (
@@ -29,6 +30,8 @@ from cyalt_jax.model.model import Model
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.solver.linalg import Matrix
+
+T = TypeVar("T")
 
 
 class Problem(NamedTuple):
@@ -77,6 +80,10 @@ class Sample:
         slopes = jnp.where(empty, 0.0, gradient * _reciprocal(jnp.where(empty, 1.0, p)))
         return Cells(p, slopes, self.loss.terms(self.observed, p, slopes))
 
+    def by_group(self, function: Callable[[Cells, "Sample"], T], cells: Cells) -> T:
+        """`function(cells, self)`, for one that needs a row for each group and gives such rows."""
+        return function(cells, self)
+
     def variability(self, cells: Cells) -> Matrix:
         """K, the covariance of the score per unit, as the model expects it."""
         return _spread(cells, self, None)
@@ -118,6 +125,7 @@ def problem_of(model: LifetimeModel, layout: Layout, loss: Loss = DPD) -> Proble
 
 def counted_sample(problem: Problem, counts: PerCell, beta: ArrayLike) -> Sample:
     model, layout, loss = problem
+    assert not isinstance(layout, BandedLayout), "Use sample_of."
     counts = jnp.asarray(counts, float)
     group_units = counts.sum(1, keepdims=True)
     observed = loss.observe(counts / group_units, jnp.asarray(beta, float), layout)
@@ -166,6 +174,7 @@ def sensitivity(cells: Cells, sample: Sample) -> Matrix:
 
 def unit_scores(cells: Cells, sample: Sample, shares: PerCell | None = None) -> PerParameterAndCell:
     """Minus the change in a group's score as a unit moves from `shares` (default: p) to a cell."""
+    assert not isinstance(sample.layout, BandedLayout), "Use sample.by_group."
     if shares is None and not sample.layout.reads_counts:
         shares, effects = cells.p, cells.terms.effects
     else:

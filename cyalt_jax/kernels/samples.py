@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from cyalt_jax.data.arrangements import BandedLayout
 from cyalt_jax.data.records import RecordLayout, fields_of
+from cyalt_jax.kernels.bands import banded_sample
 from cyalt_jax.kernels.censoring import censoring_of
 from cyalt_jax.kernels.estimating import Problem, Sample, counted_sample
 from cyalt_jax.kernels.likelihood import LikelihoodSample
@@ -18,6 +20,8 @@ def sample_of(problem: Problem, counts: Array, beta: ArrayLike) -> Sample:
     """`counts` are the counts in the cells of a schedule, or else records."""
     if isinstance(problem.layout, RecordLayout):
         return record_sample(problem, counts, beta)
+    if isinstance(problem.layout, BandedLayout):
+        return banded_sample(problem, counts, beta)
     return counted_sample(problem, counts, beta)
 
 
@@ -46,6 +50,8 @@ def is_likelihood_of_records(problem: Problem) -> bool:
 def work_per_fit(problem: Problem) -> int:
     """About how many cells, or records and nodes, one reading of the loss takes."""
     layout = problem.layout
+    if isinstance(layout, BandedLayout):
+        return sum(band.places.size for band in layout.bands)
     if not isinstance(layout, RecordLayout):
         return len(layout.log_times) * layout.cells
     nodes = NODES_PER_PANEL * (12 + 2 * layout.bins) if problem.loss == LOG_TIME else 0

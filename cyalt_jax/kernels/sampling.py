@@ -8,13 +8,17 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import PerCell, with_observed_shares
+from cyalt_jax.data.arrangements import BandedLayout, PlacedLayout, joined, split
+from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
 from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.kernels.estimating import Problem
 from cyalt_jax.kernels.monitored import MonitoredPopulation
 from cyalt_jax.kernels.record_draws import resample_records
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.model.values import Theta
+
+# A queue suits the vector lanes, but is copied at every turn.
+_LONGEST_QUEUE = 100
 
 
 class Population(NamedTuple):
@@ -54,20 +58,8 @@ def key_of(seed: Array, *indices: Array) -> Array:
 
 def draw(key: Array, population: Population) -> PerCell:
     """Multinomial counts, one binomial per cell. `jax.random.multinomial` is ten times slower."""
-    cells = jnp.moveaxis(population.probabilities, -1, 0)
-    from_here_on = jnp.cumsum(cells[::-1], axis=0)[::-1]
-    chances = jnp.clip(cells / jnp.where(from_here_on > 0, from_here_on, 1.0), 0, 1)[:-1]
-
-    # The queue gives up a chance and a uniform at its front, and takes the count at its back.
-    def fill(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        turn, left, queue = state
-        count = _binomial(left, *queue[0])
-        return turn + 1, left - count, jnp.concatenate([queue[1:], jnp.stack([count] * 2)[None]])
-
-    queue = jnp.stack([chances, jax.random.uniform(key, chances.shape)], axis=1)
-    start: tuple[Array, ...] = jnp.zeros((), int), jnp.asarray(population.units, float), queue
-    _, left, queue = jax.lax.while_loop(lambda state: state[0] < len(chances), fill, start)
-    return jnp.concatenate([queue[:, 0], left[None]]).sum(1).T
+    *rows, cells = population.probabilities.shape
+    return _multinomial(jax.random.uniform(key, (cells - 1, *rows)), population)
 
 
 def replicate(seed: Array, population: AnyPopulation, index: Array) -> Array:
@@ -86,8 +78,50 @@ def resample(
     (model, layout, _), key = problem, key_of(stream[0], index, stream[1])
     if isinstance(layout, RecordLayout):
         return resample_records(key, model, theta, layout, counts)
-    cells = cell_probabilities(model, theta, with_observed_shares(layout, counts))
-    return draw(key, Population(counts.sum(1)[None], cells[None]))
+
+    def from_table(table: Layout, own: PerCell) -> PerCell:
+        cells = cell_probabilities(model, theta, with_observed_shares(table, own))
+        population = Population(own.sum(1)[None], cells[None])
+        if isinstance(table, PlacedLayout):
+            return _multinomial(_uniforms_at(key, table.places.T[:-1, None]), population)
+        return draw(key, population)
+
+    if isinstance(layout, BandedLayout):
+        return joined(list(map(from_table, layout.bands, split(layout, counts))))
+    return from_table(layout, counts)
+
+
+def _uniforms_at(key: Array, places: Array) -> Array:
+    """`jax.random.uniform(key, (many,))[places]`, so that rearranging a table changes no draw."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, places.ravel().astype("uint32"))
+    high, low = jax.random.key_data(keys).astype("uint64").T
+    return (((high << 20) | (low >> 12)) * 2.0**-52).reshape(places.shape)
+
+
+def _multinomial(uniforms: Float[Array, "cell source group"], population: Population) -> PerCell:
+    """The last cell takes the units that are left, and needs no uniform."""
+    cells = jnp.moveaxis(population.probabilities, -1, 0)
+    from_here_on = jnp.cumsum(cells[::-1], axis=0)[::-1]
+    chances = jnp.clip(cells / jnp.where(from_here_on > 0, from_here_on, 1.0), 0, 1)[:-1]
+    units, queue = jnp.asarray(population.units, float), jnp.stack([chances, uniforms], axis=1)
+
+    def take(left: Array, cell: Array) -> tuple[Array, Array]:
+        count = _binomial(left, *cell)
+        return left - count, count
+
+    # The queue gives up a chance and a uniform at its front, and takes the count at its back.
+    def fill(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        turn, left, queue = state
+        left, count = take(left, queue[0])
+        return turn + 1, left, jnp.concatenate([queue[1:], jnp.stack([count] * 2)[None]])
+
+    if len(queue) > _LONGEST_QUEUE:
+        left, counts = jax.lax.scan(take, units, queue)
+    else:
+        start: tuple[Array, ...] = jnp.zeros((), int), units, queue
+        _, left, queue = jax.lax.while_loop(lambda state: state[0] < len(chances), fill, start)
+        counts = queue[:, 0]
+    return jnp.concatenate([counts, left[None]]).sum(1).T
 
 
 def _binomial(n: Array, chance: Array, uniform: Array) -> Array:

@@ -43,7 +43,7 @@ def curve_starts(
     model, layout = sample.model, sample.layout
     failed = failed_shares(layout, sample.proportions)
     hinted, hint = _hint(sample, failed)
-    varied = recipes(len(lower), len(failed))
+    varied = recipes(len(lower), layout)
     stretched = np.array([is_stretched(domain) for domain in model.parameters.values()])
     # On a closed bound, such as a rate of 0, a model can have no gradient.
     room = jnp.minimum(upper - lower, 2.0) / 2 * np.resize([1, 1e-3, 1, 0.1], (STARTS, 1))

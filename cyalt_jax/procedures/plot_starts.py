@@ -85,7 +85,7 @@ def plot_starts(
         )[1]
         return last[0], last[-1]
 
-    return vmap_lanes(start)(recipes(len(lower), len(failed)))
+    return vmap_lanes(start)(recipes(len(lower), layout))
 
 
 def exposure_metric(model: Model, x: Point, layout: Layout) -> Matrix:

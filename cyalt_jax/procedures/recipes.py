@@ -6,11 +6,14 @@ are fits to different parts of the data.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import PerInspection
+from cyalt_jax.data.arrangements import BandedLayout, PlacedLayout
+from cyalt_jax.data.layout import Layout, PerInspection
+from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.solver.geometry import Point
 
 STARTS, UNTRIMMED = 32, 6
@@ -24,8 +27,26 @@ class Recipe(NamedTuple):
     widening: Array
 
 
-def recipes(parameters: int, groups: int) -> Recipe:
-    """`STARTS` fixed pseudo-random variations. The first few use the data as they are."""
+def recipes(parameters: int, layout: Layout) -> Recipe:
+    """`STARTS` fixed pseudo-random variations, the same in any arrangement of the table."""
+    rows = len(layout.inspected)
+    if isinstance(layout, BandedLayout):
+        return _by_row(_for_groups(parameters, layout.groups), layout.group)
+    if not isinstance(layout, PlacedLayout):
+        return _for_groups(parameters, rows)
+    # How many of the groups are real is not known until the program runs.
+    choices = [_by_row(_for_groups(parameters, n), np.arange(rows) % n) for n in range(1, rows + 1)]
+    real = layout.inspected[:, 0].sum()
+    return jax.tree.map(lambda *each: jnp.asarray(np.stack(each))[real - 1], *choices)
+
+
+def _by_row(recipe: Recipe, group: Any) -> Recipe:
+    xp, names = array_module(group), ("early_trim", "late_trim", "emphasis")
+    return recipe._replace(**{name: xp.asarray(getattr(recipe, name))[:, group] for name in names})
+
+
+def _for_groups(parameters: int, groups: int) -> Recipe:
+    """The first few use the data as they are."""
     rng: Any = np.random.default_rng(0)
     varied: Any = (np.arange(STARTS) >= UNTRIMMED)[:, None, None]
     # A trimmed start keeps a window of 30% to 100% of each group's units.
