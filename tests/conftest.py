@@ -4,6 +4,7 @@ import tempfile
 import hypothesis
 import jax
 import matplotlib
+import numpy as np
 import pytest
 from quick_compiling import users_settings
 
@@ -29,10 +30,13 @@ def optimised_paper_model(request):
     if len(request.session.items) < 300:
         return
     import cyalt_jax as cy
+    from cyalt_jax.data.hypothesis import region_of
+    from cyalt_jax.inference.arguments import runner_for
 
     paper = cy.datasets.paper_study()
     with users_settings():
         cy.kernels.estimate(cy.Model(), paper.design, cy.datasets.evaporator().counts, 0)
+        runner_for(cy.datasets.evaporator(), None).fit(region_of(cy.Model()), np.float64(0))
         null = paper.hypotheses["H4b"]
         cy.simulate(paper.design, paper.truth, hypotheses=null, betas=0, replications=1)
 

@@ -21,6 +21,7 @@ from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import parameter_vector
+from cyalt_jax.procedures.arranging import arranged, as_given
 from cyalt_jax.procedures.bootstrap import require_feasible
 from cyalt_jax.procedures.runners import Runner, Tuning
 from cyalt_jax.procedures.search import SOLVERS, Solver
@@ -56,7 +57,16 @@ def runner_for(
     model = model_for(data.design, model)
     problem, counts = problem_and_counts(data, model, DPD)
     problem = problem._replace(loss=loss_for(loss, problem.layout.cells, betas))
-    return Runner(require_room(problem), counts, solver=solver_for(solver))
+    runner = arranged(Runner(problem, counts, solver=solver_for(solver)))
+    require_room(runner.problem)
+    return runner
+
+
+def for_tolerating(runner: Runner) -> Runner:
+    """Outliers are placed in the table as given, which must then fit in memory."""
+    runner = as_given(runner)
+    require_room(runner.problem)
+    return runner
 
 
 def covariance_for(runner: Runner, beta: Tuning, kind: str) -> str:

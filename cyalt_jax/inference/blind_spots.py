@@ -15,6 +15,7 @@ from cyalt_jax.kernels import statistics
 from cyalt_jax.kernels.diagnostics import divergence_at, misplaced_share
 from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.kernels.record_checks import hazards_at_bounds
+from cyalt_jax.procedures.arranging import as_given
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status, succeeded
 
@@ -64,11 +65,11 @@ def _likelihood_pvalue(runner: Runner, null: Null) -> float:
         return 1.0
     shared = (runner.problem_at(_LIKELIHOOD),)
     scale = 2 * (fields_of(runner.counts).count if runner.has_records else runner.counts).sum()
-    at_null = runner.map(divergence_at, shared, runner.counts, _LIKELIHOOD, restricted.theta)
+    at_null = float(runner.map(divergence_at, shared, runner.counts, _LIKELIHOOD, restricted.theta))
     # For counts the ratio is at most the null's deviance, which can spare a Rao test the other fit.
     if not runner.has_records and scale * at_null < chdtri(df, _DECISIVE):
         return 1.0
-    ratio = scale * (at_null - runner.fit(null.full, _LIKELIHOOD).divergence)
+    ratio = scale * (at_null - float(runner.fit(null.full, _LIKELIHOOD).divergence))
     return float(np.nan_to_num(chdtrc(df, np.maximum(ratio, 0)), nan=1.0))
 
 
@@ -89,6 +90,7 @@ def _misplaced_majority(runner: Runner, null: Null, beta: np.float64) -> float:
         share = float(np.average(is_far_out, weights=fields_of(runner.counts).count))
         return share if share > 0.5 else 0.0
     share = float(runner.map(misplaced_share, shared, runner.counts, theta))
+    runner = as_given(runner)
     cells = int(runner.layout.inspected.sum()) * max(runner.layout.causes, 1) + len(runner.counts)
     return share if share >= 0.5 + 0.4 * np.sqrt(cells / runner.counts.sum()) else 0.0
 

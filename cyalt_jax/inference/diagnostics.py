@@ -9,6 +9,7 @@ from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
+from cyalt_jax.data.arrangements import in_place
 from cyalt_jax.data.counts import Data, cells_frame, observed_by_cause
 from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
@@ -18,9 +19,10 @@ from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.inference.observations import prepared, problem_and_counts
 from cyalt_jax.inference.record_diagnostics import record_diagnostics
-from cyalt_jax.kernels.diagnostics import cell_measures, divergence_at
+from cyalt_jax.kernels.diagnostics import CellMeasures, cell_measures, divergence_at
 from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.kernels.record_checks import binned_cells, binned_deviance
+from cyalt_jax.procedures.arranging import arranged
 from cyalt_jax.procedures.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import succeeded
@@ -146,15 +148,20 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
             fit, judged_at, level, **{k: validation.frozen(v) for k, v in by_name.items()}
         )
     runner, region, beta = fit._runner, fit._region, np.float64(fit.beta)
-    own = robust = jax.device_get(runner.apply(cell_measures, region, beta, fit._theta))
+    design, counts = observed_by_cause(fit.data, fit.model.causes)
+
+    def measured(runner: Runner, beta: np.float64, theta: EitherArray) -> CellMeasures:
+        found = jax.device_get(runner.apply(cell_measures, region, beta, theta))
+        return jax.tree.map(lambda cells: in_place(runner.layout, cells, counts.shape), found)
+
+    own = robust = measured(runner, beta, fit._theta)
     if beta < _ROBUST_BETA or not is_density_power(runner.problem.loss):
         runner, robust_beta = runner.with_dpd(), np.float64(max(fit.beta, _ROBUST_BETA))
         found = runner.fit(region, robust_beta)
         if succeeded(int(found.status)):
             beta = robust_beta
-            robust = jax.device_get(runner.apply(cell_measures, region, beta, found.theta))
+            robust = measured(runner, beta, found.theta)
 
-    design, counts = observed_by_cause(fit.data, fit.model.causes)
     units = np.array(design.units)[:, None]
     p = np.clip(robust.probability, 0, 1)
     binomial_variance = np.maximum(units * p * (1 - p), 1e-300)
@@ -178,7 +185,7 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
 def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
     data = prepared(fit.data, "dpd", [0], "The test of goodness of fit")[0]
     problem, counts = problem_and_counts(data, fit.model, fit._runner.problem.loss)
-    source, layout = Runner(problem, counts, fit._theta), problem.layout
+    source, layout = arranged(Runner(problem, counts, fit._theta)), problem.layout
     if isinstance(layout, RecordLayout):
         df = max(binned_cells(layout) - fit.estimated, 1)
     else:

@@ -30,6 +30,7 @@ from cyalt_jax.model.lifetime import (
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
+from cyalt_jax.procedures.arranging import arranged, as_given
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import Status
@@ -83,7 +84,7 @@ class Fit(Summarised):
     @property
     def _runner(self) -> Runner:
         """For further fits of the same data, which also try this estimate."""
-        return Runner(*problem_and_counts(self.data, self.model, self._loss), self._theta)
+        return arranged(Runner(*problem_and_counts(self.data, self.model, self._loss), self._theta))
 
     @property
     def estimated(self) -> int:
@@ -95,7 +96,7 @@ class Fit(Summarised):
     def expected_counts(self) -> np.ndarray:
         """The fitted counterpart of `data.counts`."""
         require_counts(self.data, "expected_counts", "Use fit.diagnose()")
-        layout = self._runner.layout
+        layout = as_given(self._runner).layout
         cells = np.asarray(pooled(layout, cell_probabilities(self.model, self._theta, layout)))
         return cells * np.array(self.data.design.units)[:, None]
 

@@ -12,7 +12,7 @@ from cyalt_jax.data.contamination import Contamination, affected_cells
 from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.arguments import runner_for
+from cyalt_jax.inference.arguments import for_tolerating, runner_for
 from cyalt_jax.inference.observations import Observations, require_counts
 from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
@@ -99,7 +99,7 @@ class TestResult(Summarised):
             runner_for(self.data, self.model),
             bind(self.model, self.null),
         )
-        beta = np.float64(self.beta)
+        runner, beta = for_tolerating(runner), np.float64(self.beta)
         plain = TESTS[self.test](runner, null, beta)
 
         def excess(epsilon: float) -> float:

@@ -18,6 +18,7 @@ from cyalt_jax.inference.arguments import (
     bootstrap_draws,
     checked_beta,
     covariance_for,
+    for_tolerating,
     runner_for,
     start_vector,
     tolerance_for,
@@ -163,7 +164,7 @@ def _run(
     design: Design = data.design
     if tolerate is not None:
         counts = require_counts(data, "tolerate", "Use a beta above 0, which discounts outliers")
-        design = observed_by_cause(counts, runner.model.causes)[0]
+        design, runner = observed_by_cause(counts, runner.model.causes)[0], for_tolerating(runner)
     beta = checked_beta(beta)
     model, null = runner.model, bind(runner.model, hypothesis)
     require_separable(model, design, null.full)

@@ -12,8 +12,8 @@ from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.procedures.arranging import as_given
 from cyalt_jax.procedures.runners import Runner
-from cyalt_jax.runtime.compiled import compiled_quickly
 
 # In log time. Fifteen evenly spaced inspections give about this, and the paper's designs twice it.
 _NARROW = 0.15
@@ -21,8 +21,6 @@ _NARROW = 0.15
 _DOMINANT = 0.05
 _TINY, _MANY = 5, 0.2
 _INTEGRATION_ERROR = 1e-5
-
-_widths = compiled_quickly(lambda layout: layout.widths)
 
 
 def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
@@ -32,7 +30,8 @@ def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
     if runner.has_records:
         serious, mild = _quadrature_notes(runner, beta, theta), _shared_censoring_notes(runner)
     else:
-        serious, mild = _tiny_group_notes(runner), _fine_grid_notes(runner)
+        table = as_given(runner)
+        serious, mild = _tiny_group_notes(table), _fine_grid_notes(table)
     for note in serious:
         warn(note)
     return serious + mild
@@ -86,7 +85,7 @@ def _fine_grid_notes(runner: Runner) -> list[str]:
     """Each cell counts by its probability, so one wide cell can outweigh many narrow ones."""
     if runner.problem.loss != DPD:
         return []
-    counts, widths = runner.counts, np.asarray(_widths(runner.layout))
+    counts, widths = runner.counts, runner.layout.widths
     is_wide = widths == 1
     if not counts[~is_wide].any() or (counts * is_wide).sum() < _DOMINANT * counts.sum():
         return []

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
+from cyalt_jax.data.arrangements import BandedLayout
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.data.layout import Layout, along_profiles
@@ -76,8 +77,13 @@ def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> lis
     """A warning, which is also returned, if twice the nodes would change the cell probabilities."""
     if isinstance(model, Model):
         return []
-    finer = tuple(a._replace(profile=changed(a.profile, _refinement=2)) for a in layout.profiles)
-    error = float(_largest_change(model, theta, layout, replace(layout, profiles=finer)))
+
+    def error_in(table: Layout) -> Array:
+        finer = tuple(a._replace(profile=changed(a.profile, _refinement=2)) for a in table.profiles)
+        return _largest_change(model, theta, table, replace(table, profiles=finer))
+
+    tables = layout.bands if isinstance(layout, BandedLayout) else [layout]
+    error = np.max([error_in(table) for table in tables])
     if not error > _INTEGRATION_ERROR:
         return []
     note = (

@@ -20,6 +20,7 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.plots.nonparametric import Spans, stretches, survival_steps
+from cyalt_jax.procedures.arranging import as_given
 from cyalt_jax.runtime.compiled import compiled_quickly
 
 # Times, and the share failed by each.
@@ -45,7 +46,8 @@ def own_points(fit: Fit, cause: str | None, groups: Sequence[int]) -> Points:
     """Of `groups` that share one stress."""
     design = fit.data.design
     if not isinstance(fit.data, Lifetimes):
-        failed = np.asarray(failed_shares(fit._runner.layout, fit._runner.counts)).round(12)
+        table = as_given(fit._runner)
+        failed = np.asarray(failed_shares(table.layout, table.counts)).round(12)
         shares = np.where(design.layout.inspected & (failed > 0) & (failed < 1), failed, np.nan)
         return np.exp(design.layout.log_times[groups]).ravel(), shares[groups].ravel()
 

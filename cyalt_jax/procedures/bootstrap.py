@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
+from cyalt_jax.data.arrangements import BandedLayout, PlacedLayout
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.data.records import RecordLayout, one_per_unit
@@ -17,6 +18,7 @@ from cyalt_jax.kernels.samples import work_per_fit
 from cyalt_jax.kernels.sampling import resample, usual_streams
 from cyalt_jax.kernels.statistics import Outcome
 from cyalt_jax.model.values import Theta
+from cyalt_jax.procedures.arranging import BandedBatch, as_given
 from cyalt_jax.procedures.runners import Batch, Runner, Tuning
 from cyalt_jax.procedures.testing import Procedure
 from cyalt_jax.runtime.buffers import over_buffers
@@ -24,6 +26,8 @@ from cyalt_jax.runtime.buffers import over_buffers
 Count = TypeVar("Count", float, Array)
 # Every replication's statistic is kept.
 _MOST_REPLICATIONS = 10_000_000
+# More would lose more time on a padded table than compiling for their own takes.
+_MOST_ON_PADDING = 2000
 
 
 def require_feasible(replications: int) -> int:
@@ -44,14 +48,17 @@ def over_resamples(
 ) -> Any:
     """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
     require_feasible(replications)
+    if isinstance(source.layout, PlacedLayout) and replications > _MOST_ON_PADDING:
+        source = as_given(source)
     problem, counts = source.problem, source.counts
     if isinstance(problem.layout, RecordLayout) and not problem.layout.has_intervals:
         layout, counts = one_per_unit(problem.layout, counts)
         problem = problem._replace(layout=layout)
+    kind = BandedBatch if isinstance(problem.layout, BandedLayout) else Batch
 
     def run(indices: np.ndarray, live: Live) -> Any:
         copies = np.tile(counts, (len(indices), 1, 1))
-        batch = Batch(problem, copies, np.asarray(theta), source.solver, live=live)
+        batch = kind(problem, copies, np.asarray(theta), source.solver, live=live)
         return compute(resampled(batch, batch.start, seed, 0, indices))
 
     return over_buffers(run, replications, work=work_per_fit(problem), progress=None)

@@ -5,7 +5,6 @@ import json
 import by_hand
 import catalogue
 import hard_cases
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,8 +14,7 @@ from support import EVAPORATOR, PAPER, PILOT, REFERENCE, SPOILED, expected_count
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import region_of
-from cyalt_jax.kernels.estimating import problem_of
-from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.inference.arguments import runner_for
 
 ON_BOUND = "ignore:The estimate is on a bound"
 
@@ -35,17 +33,9 @@ def scipy_fit(beta, **options):
     return found.x
 
 
-def padded_estimate(data, beta):
-    """`fit`'s search, padded to nine inspections so that the cases share their compilation."""
-    design = data.design
-    longer = cy.Design(
-        [*design.stresses, design.stresses[0]],
-        [*design.inspections, range(1, 10)],
-        [*design.units, 1],
-    )
-    problem = jax.tree.map(lambda array: array[:-1], problem_of(cy.Model(), longer.layout))
-    counts = np.pad(data.counts * 1.0, ((0, 0), (0, 10 - data.counts.shape[1])))
-    found = Runner(problem, counts).fit(region_of(cy.Model()), np.float64(beta))
+def search_of(data, beta):
+    """`fit`'s own search, without its warnings."""
+    found = runner_for(data, None).fit(region_of(cy.Model()), np.float64(beta))
     assert found.status <= cy.Status.ON_BOUND
     return np.asarray(found.theta)
 
@@ -59,7 +49,7 @@ def test_every_hard_fit_reaches_the_listed_loss():
         data, beta = cy.Data(design, case["counts"]), case["beta"]
         found, listed = (
             hard_cases.loss_at(theta, data, beta)
-            for theta in (padded_estimate(data, beta), vector(case["estimate"]))
+            for theta in (search_of(data, beta), vector(case["estimate"]))
         )
         assert found <= listed + 1e-9, number
 

@@ -1,0 +1,121 @@
+"""Padding a small table, or cutting a ragged one into bands, changes no result."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, special
+from support import EVAPORATOR, PAPER, THETA, vector
+
+import cyalt_jax as cy
+from cyalt_jax.data.arrangements import banded, in_place, padded
+from cyalt_jax.data.hypothesis import region_of
+from cyalt_jax.inference.arguments import runner_for
+from cyalt_jax.inference.observations import problem_and_counts
+from cyalt_jax.kernels.diagnostics import cell_measures, loglik_at
+from cyalt_jax.kernels.losses import LOG_TIME
+from cyalt_jax.kernels.samples import sample_of, work_per_fit
+from cyalt_jax.kernels.sampling import resample
+from cyalt_jax.procedures.arranging import as_given
+from cyalt_jax.procedures.bootstrap import over_resamples
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.procedures.starts import starting_points
+from cyalt_jax.status import succeeded
+
+BETA = np.float64(0.4)
+
+
+def test_small_tables_share_their_programs(compilations):
+    def analyse(data):
+        fit = cy.fit(data, beta=BETA)
+        fit.summary(), fit.goodness_of_fit(replications=19)
+        cy.rao_test(data, cy.Hypothesis({"sigma": fit.params["sigma"]}), beta=BETA)
+
+    design = cy.Design([0.4, 0.6, 0.8], np.linspace(10, 90, 9), [200] * 3)
+    other = cy.Data(design, cy.draw_counts(design, PAPER.truth, replications=1)[0])
+    analyse(EVAPORATOR)
+    compilations.clear()
+    analyse(other)
+    assert not compilations
+
+
+def test_padding_and_bands_keep_starts_diagnostics_and_draws():
+    design = cy.Design(
+        [0.5, cy.Cyclic(0.4, 0.9, 0.5), 0.7],
+        [[30, 50], [20, 30, 45, 60, 70], [40]],
+        [80, 90, 70],
+        withdrawals=[[0.2, 0], [0.1, 0, 0.3, 0, 0], [0]],
+    )
+    data = cy.Data(design, cy.draw_counts(design, PAPER.truth, replications=1)[0])
+    problem, counts = problem_and_counts(data, cy.Model(), LOG_TIME)
+    region, unbounded = region_of(cy.Model()), np.full(3, np.inf)
+
+    @jax.jit
+    def compute(problem, counts):
+        starts = starting_points(
+            sample_of(problem, counts, BETA).as_counts(), -unbounded, unbounded
+        )
+        measures = cell_measures(problem, region, counts, BETA, THETA)
+        drawn = resample(problem, (np.int64(5), 0), counts, THETA, 3)
+        return (*starts, loglik_at(problem, counts, THETA)), measures, drawn
+
+    totals, measures, drawn = jax.device_get(compute(problem, counts))
+    exists = measures.probability > 0
+    for layout, table in padded(problem.layout, counts, 4, 6, 3), banded(problem.layout, counts):
+        found = jax.device_get(compute(problem._replace(layout=layout), table))
+        for new, given in zip(found[0], totals, strict=True):
+            assert_allclose(new, given, rtol=1e-7, atol=1e-9)
+        for new, given in zip(found[1], measures, strict=True):
+            assert_allclose(in_place(layout, new, counts.shape)[exists], given[exists], atol=1e-9)
+        assert_array_equal(in_place(layout, found[2], counts.shape), drawn)
+
+
+def test_a_padded_bootstrap_finds_the_same_lowest_minima():
+    design = PAPER.design.with_total(30)
+    runner = runner_for(
+        cy.Data(design, cy.draw_counts(design, PAPER.truth, replications=1)[0]), None
+    )
+
+    def estimates(batch):
+        return batch.fit(region_of(cy.Model()), np.float64(1))
+
+    found, given = (over_resamples(estimates, r, THETA, 200, 0) for r in (runner, as_given(runner)))
+    assert_array_equal(found.status, given.status)
+    usable = succeeded(given.status)
+    assert_allclose(found.theta[usable], given.theta[usable], atol=1e-6)
+
+
+def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
+    stresses = np.linspace(0.4, 0.9, 100)
+    schedules = [np.array([30.0, 60.0])] * 99 + [np.linspace(5, 90, 300)]
+
+    def cells(theta):
+        medians = theta[0] + theta[1] * stresses
+        z = ((np.log(t) - m) / theta[2] for t, m in zip(schedules, medians, strict=True))
+        return [np.diff(special.ndtr(each), prepend=0, append=1) for each in z]
+
+    rng = np.random.default_rng(0)
+    counts = [rng.multinomial(100, p) for p in cells(THETA)]
+    data = cy.Data(cy.Design(stresses, schedules, [100] * 100), counts)
+    assert work_per_fit(runner_for(data, None).problem) == sum(map(len, counts))
+
+    def loss(theta):
+        p, shares = np.hstack(cells(theta)), np.hstack(counts) / 100
+        return np.sum(p ** (1 + BETA) - (1 + 1 / BETA) * shares * p**BETA)
+
+    expected = optimize.minimize(loss, THETA, method="Nelder-Mead", options={"xatol": 1e-7}).x
+    fit = cy.fit(data, beta=BETA)
+    assert_allclose(vector(fit.params), expected, atol=1e-5)
+
+    def in_batch_and_alone(batch):
+        # From so far off, the first descents fail and the rows need a second look.
+        found = batch.with_counts(batch.counts, np.full(3, 50.0)).fit(fit._region, BETA)
+        alone = Runner(batch.problem, np.asarray(batch.counts[0])).fit(fit._region, BETA)
+        return found.theta, np.array([alone.theta])
+
+    assert_allclose(*over_resamples(in_batch_and_alone, fit._runner, THETA, 1, 0), atol=1e-6)
+
+    # Tolerating outliers needs the whole table.
+    monkeypatch.setattr("cyalt_jax.inference.table_size._MOST_FOR_PADDING", 1e7)
+    with pytest.raises(cy.CyaltError, match="One group has 300 inspections"):
+        cy.rao_test(data, cy.Hypothesis(PAPER.truth), beta=BETA, tolerate=cy.Contamination(0.1))
