@@ -1,6 +1,16 @@
 """The long simulations behind the claims: `python benchmarks/accuracy.py [SECTION ...]`."""
 
-from claims import choices, intervals, levels, lifetimes, minima, paper_study, planning, tolerance
+from claims import (
+    choices,
+    intervals,
+    levels,
+    lifetimes,
+    minima,
+    paper_study,
+    planning,
+    profiles,
+    tolerance,
+)
 from verdicts import run_sections
 
 if __name__ == "__main__":
@@ -18,6 +28,8 @@ if __name__ == "__main__":
         intervals.changing_factor,
         intervals.few_failures,
         intervals.bootstrap_limits,
+        profiles.profile_tails,
+        profiles.profile_inversion,
         intervals.small_groups,
         intervals.empirical,
         levels.levels,

@@ -123,3 +123,19 @@ def test_the_check_itself_sees_faults():
         figure.text(x, 0.5, text)
     assert text_faults(figure) == ["clipped", ("one", "two")]
     del figure.texts[1:]
+
+
+def test_a_group_goes_by_its_label_or_its_position():
+    design = EVAPORATOR.design.replace(labels=["mild", "harsh"])
+    fit = cy.fit(cy.Data(design, EVAPORATOR.counts), beta=0.4)
+    assert [bar.get_height() for bar in cy.plots.counts(fit, group="harsh").patches][2] == 30
+    assert "harsh" in cy.plots.influence(design, fit.params, "sigma", group="harsh").get_xlabel()
+
+    def drawn(group):
+        outliers = cy.Contamination(0.2, group=group, cells=[0])
+        return cy.draw_counts(design, fit.params, replications=2, contamination=outliers)
+
+    np.testing.assert_array_equal(drawn("harsh"), drawn(1))
+    np.testing.assert_array_equal(drawn([0, "harsh"]), drawn(None))
+    with pytest.raises(cy.CyaltError, match="Did you mean 'harsh'"):
+        drawn("harsch")

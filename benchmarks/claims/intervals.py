@@ -55,7 +55,7 @@ def tails() -> None:
 
         labels = ["slope", "sigma", "B10", "mean", "reliability", "acceleration factor"]
         rates = misses(fits_of(case, 1000, 0.4), limits, truths)
-        _report_tails(name, labels, rates, most=0.1)
+        report_tails(name, labels, rates, most=0.1)
 
 
 def tails_with_outliers() -> None:
@@ -77,9 +77,9 @@ def changing_stress() -> None:
 
         truths = [each.quantile(share) for each in (steady, life) for share in (0.1, 0.2)]
         rates = misses(fits_of(case, 200, 0.4), limits, [*truths, life.mean()])
-        _report_tails(f"{name}, constant", ["B10", "B20"], rates[:2])
+        report_tails(f"{name}, constant", ["B10", "B20"], rates[:2])
         most = max(rates[:2].max(), 0.025) + 0.025
-        _report_tails(f"{name}, step", ["B10", "B20", "mean"], rates[2:], most=most)
+        report_tails(f"{name}, step", ["B10", "B20", "mean"], rates[2:], most=most)
 
 
 def changing_factor() -> None:
@@ -92,8 +92,8 @@ def changing_factor() -> None:
 
         truth = _scale(case, level) / _scale(case, hot)
         rates = misses(fits_of(case, 200, 0.4), limits, [truth] * 2)
-        _report_tails(name, ["constant"], rates[:1])
-        _report_tails(name, ["step"], rates[1:], most=max(rates[0].max(), 0.025) + 0.025)
+        report_tails(name, ["constant"], rates[:1])
+        report_tails(name, ["step"], rates[1:], most=max(rates[0].max(), 0.025) + 0.025)
 
 
 def few_failures() -> None:
@@ -117,7 +117,7 @@ def bootstrap_limits() -> None:
     """The remedy that the note names for limits, at 15 failures."""
     for name, whole in PANEL.items():
         case = with_failures(whole, 15)
-        log_b10 = _log_b10(case)
+        log_b10 = log_b10_of(case)
 
         def all_three(p: dict, case=case, log_b10=log_b10) -> jnp.ndarray:
             return jnp.stack([p[case.slope], jnp.log(p["sigma"]), log_b10(p)])
@@ -129,7 +129,7 @@ def bootstrap_limits() -> None:
             def limits(fit: cy.Fit, method=method, seeds=seeds, of=all_three) -> list[cy.Interval]:
                 return [fit.interval(of, method=method, replications=199, seed=next(seeds))]
 
-            _report_tails(
+            report_tails(
                 f"{name}, {method}", ["slope", "sigma", "B10"], misses(fits, limits, truths)
             )
 
@@ -236,7 +236,7 @@ def _scale(case: Case, level: float) -> float:
     return np.exp(case.truth["alpha0"] + case.truth[case.slope] * _covariate(case, level))
 
 
-def _log_b10(case: Case) -> Callable[[dict], float]:
+def log_b10_of(case: Case) -> Callable[[dict], float]:
     weibull = isinstance(case.model.distribution, cy.Weibull)
     z, x = (stats.gumbel_l if weibull else stats.norm).ppf(0.1), _covariate(case, _levels(case)[0])
     return lambda p: p["alpha0"] + p[case.slope] * x + p["sigma"] * z
@@ -246,7 +246,7 @@ def _parameter_misses(
     case: Case, replications: int, beta: float, covariance: str = "expected", **options: object
 ) -> np.ndarray:
     """As `misses`, for the slope, log sigma and log B10, whose limits need no `Fit`."""
-    counts, log_b10 = case.draw(replications, seed=1, **options), _log_b10(case)
+    counts, log_b10 = case.draw(replications, seed=1, **options), log_b10_of(case)
     with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
         fits = cy.fit_many(case.design, counts, beta=beta, model=case.model, covariance=covariance)
     if not fits.converged.all():
@@ -271,7 +271,7 @@ def _compare_covariances(name: str, case: Case) -> None:
     report(f"{name}: least coverage, empirical", found, least=expected - 0.04)
 
 
-def _report_tails(
+def report_tails(
     name: str, labels: list[str], rates: np.ndarray, most: float | None = None
 ) -> None:
     for label, (above, below) in zip(labels, rates, strict=True):

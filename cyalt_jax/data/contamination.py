@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.design import Design, cell_table
+from cyalt_jax.data.design import Design, cell_table, group_position
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Params
@@ -18,7 +18,8 @@ class Contamination:
 
     Args:
         epsilon: The share of a group's units that are outliers. A study takes a list of shares.
-        group: The groups that hold them: a position counted from 0, several, or None for all.
+        group: The groups that hold them: a label as text, a position counted from 0, a list of
+            those, or None for all.
         cells: The cells in which they fall evenly, counted from 0; by default all the group's
             intervals and its survivors. As a tolerance, they fall in the worst of these. With
             causes of failure, a cell is still an interval, and takes in all of its causes.
@@ -31,7 +32,7 @@ class Contamination:
     """
 
     epsilon: tuple[float, ...]
-    group: tuple[int, ...] | None
+    group: tuple[int | str, ...] | None
     cells: tuple[int, ...] | None
     params: Mapping[str, float] | None
     model: LifetimeModel | None
@@ -40,7 +41,7 @@ class Contamination:
         self,
         epsilon: float | Sequence[float],
         *,
-        group: int | Sequence[int] | None = None,
+        group: int | str | Sequence[int | str] | None = None,
         cells: Sequence[int] | None = None,
         params: Mapping[str, float] | None = None,
         model: LifetimeModel | None = None,
@@ -54,7 +55,7 @@ class Contamination:
         shares = validation.listed(epsilon, "epsilon")
         vars(self).update(
             epsilon=tuple(validation.number(share, "epsilon", 0, 1) for share in shares),
-            group=_positions(group, "group"),
+            group=_groups(group),
             cells=_positions(cells, "cells"),
             params=None if params is None else Params(params),
             model=None if model is None else validation.instance(model, LifetimeModel, "model"),
@@ -62,9 +63,11 @@ class Contamination:
 
     def __str__(self) -> str:
         groups = "every group" if self.group is None else f"group {_joined(self.group)}"
+        is_labelled = self.group and all(isinstance(group, str) for group in self.group)
+        groups += "" if is_labelled else " (counted from 0)"
         cells = "any cell" if self.cells is None else f"cells {_joined(self.cells)}"
         where = cells if self.params is None else f"from {dict(self.params)}"
-        return f"epsilon = {_joined(self.epsilon)} of {groups} (counted from 0), {where}"
+        return f"epsilon = {_joined(self.epsilon)} of {groups}, {where}"
 
 
 def single_epsilon(contamination: Contamination, what: str) -> float:
@@ -77,12 +80,7 @@ def affected_groups(contamination: Contamination, design: Design) -> np.ndarray:
     groups = np.arange(len(design.units))
     if contamination.group is None:
         return groups >= 0
-    if max(contamination.group) >= len(groups):
-        raise CyaltError(
-            f"The contamination names group {max(contamination.group)}, but the design's groups "
-            f"are numbered 0 to {len(groups) - 1}."
-        )
-    return np.isin(groups, contamination.group)
+    return np.isin(groups, [group_position(design, group) for group in contamination.group])
 
 
 def affected_cells(contamination: Contamination, design: Design) -> np.ndarray:
@@ -135,8 +133,17 @@ def _positions(values: int | Sequence[int] | None, what: str) -> tuple[int, ...]
     return tuple(sorted({validation.whole(v, what) for v in validation.listed(values, what)}))
 
 
-def _joined(values: Sequence[float]) -> str:
-    return ", ".join(f"{value:g}" for value in values)
+def _groups(groups: int | str | Sequence[int | str] | None) -> tuple[int | str, ...] | None:
+    if groups is None:
+        return None
+    given = validation.listed(groups, "group")
+    labels = sorted({str(group) for group in given if isinstance(group, str)})
+    positions = [group for group in given if not isinstance(group, str)]
+    return (*(_positions(positions or None, "group") or ()), *labels)
+
+
+def _joined(values: Sequence[float | str]) -> str:
+    return ", ".join(repr(value) if isinstance(value, str) else f"{value:g}" for value in values)
 
 
 CLEAN = Contamination(0.0)

@@ -211,6 +211,21 @@ def real_cells(design: Design) -> np.ndarray:
     return mask
 
 
+def group_position(design: Design, group: int | str) -> int:
+    """Text is a group's label, and a number its position, counted from 0."""
+    labels = design.labels
+    if not isinstance(group, str):
+        if (position := validation.whole(group, "group")) < len(labels):
+            return position
+        raise CyaltError(
+            f"There is no group {position}: the groups are numbered 0 to {len(labels) - 1}. Give a "
+            f"label as text, such as {labels[-1]!r}."
+        )
+    if labels.count(validation.choice(group, labels, "group label")) > 1:
+        raise CyaltError(f"Several groups have the label {group!r}. Give a position instead.")
+    return labels.index(group)
+
+
 def one_per_group(values: object, groups: int, what: str) -> list[Any]:
     entries = validation.listed(values, what)
     if len(entries) != groups:

@@ -13,7 +13,7 @@ from cyalt_jax.data.hypothesis import Function, Hypothesis, Region, equalities
 from cyalt_jax.data.layout import pooled
 from cyalt_jax.inference import diagnostics, quantities
 from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
-from cyalt_jax.inference.intervals import Interval, interval_of, normal_quantile
+from cyalt_jax.inference.intervals import Interval, Limits, interval_of, normal_quantile
 from cyalt_jax.inference.model_check import require_rising
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
 from cyalt_jax.kernels.diagnostics import loglik_at
@@ -125,6 +125,7 @@ class Fit(Summarised):
         domain: Domain | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
+        side: str = "both",
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
@@ -135,10 +136,12 @@ class Fit(Summarised):
                 jax.numpy, and returns one number or several.
             domain: The values that it can take; by default the parameter's own, or all for a
                 function. With `cy.POSITIVE`, the limits are found on the log scale.
-            confidence: The two-sided confidence level.
+            confidence: The confidence level of both limits together, or of the one `side`.
             method: "transformed" (the delta method on the log or logit scale, and for a life under
                 a changing stress on that of log exposure), "direct" (on the scale of the quantity
-                itself), or the parametric bootstrap's "percentile" or "bca".
+                itself), "profile" (the values that the divergence test does not reject: the profile
+                likelihood at β = 0), or the parametric bootstrap's "percentile" or "bca".
+            side: "both", or "lower" or "upper" for a one-sided limit.
             replications: The number of bootstrap samples.
             seed: The seed of those samples.
 
@@ -150,7 +153,7 @@ class Fit(Summarised):
             i = list(self.params).index(of)
             bounds = float(self._region.lower[i]), float(self._region.upper[i])
             quantity = quantity._replace(bounds=bounds)
-        return interval_of(self, quantity, confidence, method, replications, seed)
+        return interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
 
     def quantile(
         self,
@@ -160,6 +163,7 @@ class Fit(Summarised):
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
+        side: str = "both",
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
@@ -172,7 +176,7 @@ class Fit(Summarised):
                 Leave it out if the model or the test has no stress.
             cause: A cause of failure, for the life that its hazard would give alone: that with the
                 others removed, if causes are independent. By default all act together.
-            confidence, method, replications, seed: As in `Fit.interval`.
+            confidence, method, side, replications, seed: As in `Fit.interval`.
 
         Returns:
             An `Interval`.
@@ -185,7 +189,7 @@ class Fit(Summarised):
         quantity = quantities.quantile(
             self._life_from(cause), self.data.design, self._use(at), probability
         )
-        result = interval_of(self, quantity, confidence, method, replications, seed)
+        result = interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
         self._use(at, np.max(result.value))
         return result
 
@@ -196,6 +200,7 @@ class Fit(Summarised):
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
+        side: str = "both",
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
@@ -203,13 +208,13 @@ class Fit(Summarised):
 
         Args:
             at, cause: As in `Fit.quantile`.
-            confidence, method, replications, seed: As in `Fit.interval`.
+            confidence, method, side, replications, seed: As in `Fit.interval`.
 
         Returns:
             An `Interval`. Its upper limit is infinite unless the data rule out an infinite mean.
         """
         quantity = quantities.mean(self._life_from(cause), self.data.design, self._use(at))
-        result = interval_of(self, quantity, confidence, method, replications, seed)
+        result = interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
         profile = self._use(at, result.value)
         # The mean rests on lives far longer than itself.
         require_rising(self.model, self._theta, profile, 30 * result.value)
@@ -223,6 +228,7 @@ class Fit(Summarised):
         cause: str | None = None,
         confidence: float = 0.95,
         method: str = "transformed",
+        side: str = "both",
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
@@ -231,7 +237,7 @@ class Fit(Summarised):
         Args:
             time: That time, or several.
             at, cause: As in `Fit.quantile`.
-            confidence, method, replications, seed: As in `Fit.interval`.
+            confidence, method, side, replications, seed: As in `Fit.interval`.
 
         Returns:
             An `Interval`.
@@ -240,7 +246,7 @@ class Fit(Summarised):
             self._life_from(cause), self.data.design, self._use(at), time
         )
         self._use(at, np.max(time) or None)
-        return interval_of(self, quantity, confidence, method, replications, seed)
+        return interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
 
     def acceleration_factor(
         self,
@@ -251,6 +257,7 @@ class Fit(Summarised):
         probability: float = 0.5,
         confidence: float = 0.95,
         method: str = "transformed",
+        side: str = "both",
         replications: int = 1999,
         seed: int = 0,
     ) -> Interval:
@@ -261,7 +268,7 @@ class Fit(Summarised):
             at, cause: As in `Fit.quantile`.
             probability: The quantile of life that is compared. It matters only if the stress
                 drifts, or changes more than the scale of life.
-            confidence, method, replications, seed: As in `Fit.interval`.
+            confidence, method, side, replications, seed: As in `Fit.interval`.
 
         Returns:
             An `Interval`.
@@ -269,7 +276,7 @@ class Fit(Summarised):
         model, design = self._life_from(cause), self.data.design
         profiles = self._use(at), self._use(stress)
         quantity = quantities.acceleration_factor(model, design, *profiles, probability)
-        result = interval_of(self, quantity, confidence, method, replications, seed)
+        result = interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
         for profile in profiles:
             self._use(profile, quantities.life_at(model, self._theta, profile, probability))
         return result

@@ -70,7 +70,7 @@ class TestResult(Summarised):
         self,
         *,
         level: float = 0.05,
-        group: int | Sequence[int] | None = None,
+        group: int | str | Sequence[int | str] | None = None,
         cells: Sequence[int] | None = None,
     ) -> float:
         """The least share of outliers that could explain this rejection away.

@@ -13,14 +13,15 @@ from scipy.special import ndtr, ndtri
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.errors import EstimationError, warn
+from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.life_limits import Covariance, Ends, Estimates, edge_of_region
+from cyalt_jax.inference.profile_limits import Profiler
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.kernels.estimating import Problem, cells_at, sensitivity
 from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import inverse_in
-from cyalt_jax.model.parameters import Domain, unstretch
+from cyalt_jax.model.parameters import Domain, stretch, unstretch
 from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.bootstrap import over_resamples
 from cyalt_jax.procedures.runners import Runner
@@ -32,7 +33,8 @@ from cyalt_jax.summary import Summarised, Summary
 if TYPE_CHECKING:
     import pandas as pd
 
-METHODS = ("transformed", "direct", "percentile", "bca")
+METHODS = ("transformed", "direct", "profile", "percentile", "bca")
+SIDES = ("both", "lower", "upper")
 
 _DIRECT_UNDER_CHANGING_STRESS = (
     "Under a changing stress, the standard error holds only near the estimate, and direct limits "
@@ -41,6 +43,10 @@ _DIRECT_UNDER_CHANGING_STRESS = (
 _UNDERFLOW = (
     "Where an estimate rounds to 0, its limits collapse onto it and show none of its uncertainty. "
     "For a reliability, ask for an earlier time or for a quantile."
+)
+_OPEN_PROFILE = (
+    "As far out as the fit could be followed, the divergence test rejects no value on one side, so "
+    "that limit is the end of the range. More failures, or a known parameter, would give one."
 )
 _NO_UPPER_LIMIT = (
     "The data do not rule out a tail so heavy that the mean is infinite, so it has no upper limit. "
@@ -58,10 +64,11 @@ class Interval(Summarised):
         lower: Its lower limit.
         upper: Its upper limit, which can be infinite.
         stderr: Its standard error by the delta method, whatever `method` gave the limits.
-        confidence: The two-sided confidence level.
+        confidence: The confidence level of both limits together, or of the one that `side` names.
         method: How the limits were found.
         failed: How many bootstrap samples had no estimate and were left out.
         notes: Why the limits may mislead, and what to do about it.
+        side: "both", or "lower" or "upper" if the other limit is merely the end of the range.
     """
 
     label: str
@@ -74,6 +81,7 @@ class Interval(Summarised):
     failed: int = 0
     _points: tuple[str, np.ndarray] | None = None
     notes: tuple[str, ...] = ()
+    side: str = "both"
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per value, with its standard error and limits."""
@@ -84,7 +92,7 @@ class Interval(Summarised):
         return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
 
     def summary(self) -> Summary:
-        title = f"{self.label}, with {100 * self.confidence:g}% limits ({self.method})"
+        title = f"{self.label}, with {limits_in_words(self.confidence, self.side)} ({self.method})"
         return Summary(title, table=self.to_frame(), notes=self.notes)
 
 
@@ -105,19 +113,39 @@ class Quantity(NamedTuple):
     can_diverge: bool = False
 
 
-def normal_quantile(confidence: float) -> Any:
-    return ndtri((1 + validation.probability(confidence, "confidence")) / 2)
+class Limits(NamedTuple):
+    """How limits are wanted: the arguments of `Fit.interval`."""
+
+    confidence: float = 0.95
+    method: str = "transformed"
+    replications: int = 1999
+    seed: int = 0
+    side: str = "both"
 
 
-def interval_of(
-    fit: Fitted, quantity: Quantity, confidence: float, method: str, replications: int, seed: int
-) -> Interval:
+def limits_in_words(confidence: float, side: str) -> str:
+    percent = f"{100 * confidence:g}%"
+    return f"{percent} limits" if side == "both" else f"a one-sided {percent} {side} limit"
+
+
+def normal_quantile(confidence: float, side: str = "both") -> Any:
+    level = validation.probability(confidence, "confidence")
+    if validation.choice(side, SIDES, "side") == "both":
+        return ndtri((1 + level) / 2)
+    if level <= 0.5:
+        raise CyaltError(f"A one-sided limit needs a confidence above 0.5, but got {level:g}.")
+    return ndtri(level)
+
+
+def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
+    confidence, method, replications, seed, side = wanted
     validation.choice(method, METHODS, "interval method")
-    few_failures = few_failures_notes(fit.data, "bca" if method == "bca" else "limits")
+    advice = method if method in ("bca", "profile") else "limits"
+    few_failures = few_failures_notes(fit.data, advice)
     if method == "bca" and fit.status == Status.ON_BOUND:
         # Half the draws tie at the bound, which BCa would mistake for a bias.
         method = "percentile"
-    z, domain = normal_quantile(confidence), quantity.domain
+    z, domain = normal_quantile(confidence, side), quantity.domain
     centre, slopes = map(np.asarray, with_slopes(quantity.stretched, fit._theta))
     value, rate = map(np.asarray, _natural(domain, centre))
     # An infinite centre is a certainty, such as a reliability of 1 at time 0.
@@ -130,14 +158,18 @@ def interval_of(
         )
     error = np.sqrt(np.maximum(np.einsum("iv,ij,jv->v", slopes, fit.cov, slopes), 0))
     stderr, failed = np.where(error > 0, rate, 0) * error, 0
-    signs = np.array([[-z], [z]])
+    signs, asked = np.array([[-z], [z]]), np.array([[side != "upper"], [side != "lower"]])
+    extremes = np.clip([[domain.lower], [domain.upper]], *quantity.bounds)
     notes = few_failures if error.any() else []
     notes += [_UNDERFLOW] if np.isneginf(centre).any() and domain.lower == 0 else []
     if method == "direct":
         limits = value + signs * stderr
         notes += [_DIRECT_UNDER_CHANGING_STRESS] if quantity.limits else []
     else:
-        if method != "transformed":
+        if method == "profile":
+            ends = _profile_limits(fit, quantity, centre, error, signs * asked, extremes)
+            notes += [_OPEN_PROFILE] if (np.isinf(ends) & np.isfinite(centre)).any() else []
+        elif method != "transformed":
             draws, failed = _bootstrap(fit, quantity, replications, seed)
             ends = _bootstrap_limits(fit, draws, centre, slopes, signs, method == "bca")
             notes += [f"{failed} bootstrap replications had no estimate."] if failed else []
@@ -145,11 +177,13 @@ def interval_of(
             ends = quantity.limits(fit._theta, fit.cov, z)
         else:
             ends = centre + signs * error
-        lowest, highest = np.clip([domain.lower, domain.upper], *quantity.bounds)
-        limits = np.clip(np.asarray(_natural(domain, ends)[0]), lowest, highest)
-    if quantity.can_diverge and (np.isinf(limits[1]).any() or _diverges_within(fit, quantity, z)):
+        limits = np.clip(np.asarray(_natural(domain, ends)[0]), *extremes)
+    # A profile has been to the heavy tails itself.
+    may_diverge = quantity.can_diverge and side != "lower" and method != "profile"
+    if may_diverge and (np.isinf(limits[1]).any() or _diverges_within(fit, quantity, z)):
         limits[1] = np.inf
         notes.append(_NO_UPPER_LIMIT)
+    limits = np.where(asked, limits, extremes)
     estimate, lower, upper, spread = (
         validation.frozen(v.reshape(quantity.shape)) if quantity.shape else float(v[0])
         for v in (value, *limits, stderr)
@@ -165,7 +199,25 @@ def interval_of(
         failed=failed,
         _points=quantity.points,
         notes=tuple(notes),
+        side=side,
     )
+
+
+def _profile_limits(
+    fit: Fitted,
+    quantity: Quantity,
+    centre: np.ndarray,
+    error: np.ndarray,
+    signs: np.ndarray,
+    extremes: np.ndarray,
+) -> Ends:
+    """On the stretched scale. A side whose sign is 0 is not wanted, and stays at the centre."""
+    profiler, ends = Profiler(fit, quantity.stretched), np.tile(centre, (2, 1))
+    farthest = np.asarray(compiled_quickly(stretch)(quantity.domain, extremes))
+    for row, (z, end) in enumerate(zip(signs.ravel(), farthest.ravel(), strict=True)):
+        for entry in range(len(centre)) if z else ():
+            ends[row, entry] = profiler.limit(entry, centre[entry], error[entry], z, end)
+    return ends
 
 
 def _diverges_within(fit: Fitted, quantity: Quantity, z: float) -> bool:

@@ -1,7 +1,5 @@
 """When a test has too few failures for large-sample limits and p-values, and what helps."""
 
-from typing import Literal
-
 from cyalt_jax.inference.observations import Observations, failures_by_group
 from cyalt_jax.summary import counted
 
@@ -11,8 +9,9 @@ _ENOUGH = 100
 _ADVICE = {
     "limits": (
         "large-sample limits are lopsided: the truth can lie beyond one of them up to four times "
-        'as often as stated. Bootstrap limits, with method="bca", are better balanced.'
+        'as often as stated. Profile limits, with method="profile", are better balanced.'
     ),
+    "profile": "even profile limits can miss on one side up to twice as often as stated.",
     "bca": (
         "even bootstrap limits can miss on one side up to three times as often as stated. A larger "
         "or longer test helps."
@@ -24,7 +23,7 @@ _ADVICE = {
 }
 
 
-def few_failures_notes(data: Observations, about: Literal["limits", "bca", "wald"]) -> list[str]:
+def few_failures_notes(data: Observations, about: str) -> list[str]:
     """A note on limits, or on a large-sample Wald p-value; none if the test is large.
 
     Units that all fail before their first inspection say as little as units that all survive.

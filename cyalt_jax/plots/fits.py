@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from cyalt_jax import validation
 from cyalt_jax.data.counts import observed_by_cause
-from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.design import cell_table, group_position
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.observations import require_counts
 from cyalt_jax.model.lifetime import cell_probabilities
@@ -25,12 +25,12 @@ from cyalt_jax.plots.style import (
 _MOST_LABELS = 36
 
 
-def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axes:
+def counts(fit: Fit, *, group: int | str | None = None, ax: Axes | None = None) -> Axes:
     """Observed against fitted counts, by cause if the model has any. Flagged cells are hatched.
 
     Args:
         fit: A `Fit` of counts.
-        group: The position of one group, counted from 0; by default all are drawn.
+        group: One group's label, or its position counted from 0; by default all are drawn.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -44,8 +44,8 @@ def counts(fit: Fit, *, group: int | None = None, ax: Axes | None = None) -> Axe
         1, keepdims=True
     )
     if group is not None:
-        validation.number(group, "group", 0, len(design.units) - 1)
-        cells = {name: column[cells["group"] == group] for name, column in cells.items()}
+        own = cells["group"] == group_position(design, group)
+        cells = {name: column[own] for name, column in cells.items()}
     index = cells["group"], cells["cell"]
     # The causes of one interval stand side by side, over one label.
     keys = np.array([cells["group"], cells["interval"], cells["kind"]])

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cyalt_jax import validation
-from cyalt_jax.data.design import Design, cell_table
+from cyalt_jax.data.design import Design, cell_table, group_position
 from cyalt_jax.data.hypothesis import Hypothesis
-from cyalt_jax.errors import CyaltError, EstimationError, warn
+from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.inference import influence_functions
 from cyalt_jax.inference.arguments import fixed_beta, planned
 from cyalt_jax.inference.beta_selection import BetaSelection
@@ -99,7 +99,7 @@ def influence(
     of: str | Hypothesis,
     *,
     betas: Sequence[float] = (0, 0.4, 1),
-    group: int = 0,
+    group: int | str = 0,
     model: LifetimeModel | None = None,
     loss: LossArgument = "dpd",
     ax: Axes | None = None,
@@ -110,15 +110,14 @@ def influence(
         design, params, model, loss: As in `cy.influence`.
         of: A parameter's name, or a `Hypothesis` for the second-order influence on its tests.
         betas: The values of β, each of which gets a line.
-        group: The position of the group, counted from 0.
+        group: The group's label, or its position counted from 0.
         ax: The axes to draw on; by default new ones.
 
     Returns:
         The axes.
     """
     split, model = planned(design, model)
-    if validation.whole(group, "group") >= len(design.units):
-        raise CyaltError(f"The groups are numbered 0 to {len(design.units) - 1}, not {group}.")
+    group = group_position(design, group)
     ax, cells = axes_or_new(ax), cell_table(split)
     own = (cells["group"] == group) & (cells["kind"] != "withdrawn")
     shown = np.concatenate(

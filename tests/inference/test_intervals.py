@@ -168,7 +168,7 @@ def test_limits_that_collapse_by_underflow_are_noted():
 
 
 def test_few_failures_are_noted(fit):
-    assert "With only 69 failures" in fit.notes[0] and 'method="bca"' in fit.notes[0]
+    assert "With only 69 failures" in fit.notes[0] and 'method="profile"' in fit.notes[0]
     for interval in (fit.interval("sigma"), fit.quantile(0.1, at=30), fit.reliability(9, at=30)):
         assert interval.notes == fit.notes and "lopsided" in interval.summary()
     # The remedy is not advised to those who took it.

@@ -259,7 +259,7 @@ def test_a_use_condition_names_its_variables(fit):
     with pytest.warns(cy.CyaltWarning, match="leaves out rh"):
         assert fit.quantile(0.1, at=use | {"rh": 0.99}).value == life.value
     assert DESIGN.to_frame()["stress"][2] == "volts = 5, vendor = B, celsius = 85, rh = 0.4"
-    assert "vendor = B" in cy.plots.probability(fit).get_legend_handles_labels()[1][2]
+    assert "vendor = B" in cy.plots.probability(fit, pooled=False).get_legend_handles_labels()[1][2]
     drawn = cy.plots.stress(DESIGN, at={"celsius": 40}, variable=2).lines[-1]
     assert set(drawn.get_ydata()) == {40}
 

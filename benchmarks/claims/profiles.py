@@ -1,0 +1,60 @@
+"""Profile limits invert the divergence test, and miss about as often on either side."""
+
+import warnings
+
+import numpy as np
+from panel import CELSIUS, PANEL, READOUTS, Case, ovens
+from verdicts import report
+
+import cyalt_jax as cy
+from claims.intervals import fits_of, log_b10_of, misses, report_tails
+
+_SMALL = {
+    "40 units": ovens(cy.Design(CELSIUS, READOUTS, [10] * 4), failed=0.9),
+    "80 units, few fail": ovens(cy.Design(CELSIUS, READOUTS, [20] * 4), failed=0.5),
+}
+
+
+def profile_tails() -> None:
+    """Each tail of B10 in use. The first of the small tests is the panel's four ovens."""
+    for name, case in (_SMALL | PANEL).items():
+        for beta, most in ((0.0, 0.045), (0.4, 0.055)) if name != "four ovens" else ():
+
+            def limits(fit: cy.Fit, use=case.use) -> list[cy.Interval]:
+                return [fit.quantile(0.1, at=use, method=way) for way in ("transformed", "profile")]
+
+            truth = [float(np.exp(log_b10_of(case)(case.truth)))] * 2
+            rates = misses(fits_of(case, 1000, beta), limits, truth)
+            report_tails(f"{name}, beta {beta}", ["default"], rates[:1])
+            report_tails(f"{name}, beta {beta}", ["profile"], rates[1:], most=most)
+
+
+def profile_inversion() -> None:
+    """The test, with its full search, has the p-value 0.05 at each limit, with outliers too."""
+    for name, case in PANEL.items():
+        pvalues = []
+        for outliers in (None, case.outliers(0.1, "early"), case.outliers(0.2, "late")):
+            for counts in case.draw(10, seed=2, contamination=outliers):
+                for beta in (0.0, 0.4, 1.0):
+                    pvalues += _pvalues_at_limits(case, cy.Data(case.design, counts), beta)
+        gaps = np.array(pvalues) - 0.05
+        report(f"{name}: limits", len(gaps))
+        report(f"{name}: share that are open", np.isnan(gaps).mean())
+        report(f"{name}: share at which the test differs", (np.abs(gaps) > 1e-4).mean(), most=0.02)
+
+
+def _pvalues_at_limits(case: Case, data: cy.Data, beta: float) -> list[float]:
+    """NaN for an open limit. A sample with no estimate, or no restricted one, is left out."""
+    log_b10, pvalues, options = log_b10_of(case), [], {"beta": beta, "model": case.model}
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        try:
+            found = cy.fit(data, **options).interval(log_b10, method="profile")
+            for limit in (found.lower, found.upper):
+                if np.isinf(limit):
+                    pvalues.append(np.nan)
+                else:
+                    null = cy.Hypothesis(log_b10, equals=limit)
+                    pvalues.append(cy.divergence_test(data, null, **options).pvalue)
+        except cy.EstimationError:
+            pass
+    return pvalues

@@ -1,0 +1,163 @@
+"""The divergence as a plain function of the parameters, for SciPy to minimise.
+
+Profile limits and checks of groups each need many small descents, all under different
+restrictions. Compiling the solver for each would take far longer than these descents do.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.kernels import estimating
+from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.samples import sample_of
+from cyalt_jax.model.coordinates import to_point, to_theta
+from cyalt_jax.procedures.runners import Runner
+from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.status import succeeded
+
+Vector = Float[np.ndarray, " coordinate"]
+Square = Float[np.ndarray, "coordinate coordinate"]
+Directions = Float[np.ndarray, "coordinate direction"]
+# Functions that must be zero, in standard errors, and their slopes [coordinate, function].
+Equations = Callable[[Vector], tuple[np.ndarray, np.ndarray]]
+
+_RESTARTS, _STEPS = 8, 40
+_SETTLED, _FEASIBLE = 1e-7, 1e-8
+_FLAT = 1e-10
+# Stands in for a value that is not finite, so that the line search steps back.
+_WORST = 1e20
+
+
+class Local(NamedTuple):
+    """n times each of: the divergence over 1 + beta, U, J and K, in the solver's coordinates.
+
+    At beta = 0, `loss` is minus the log-likelihood, up to a constant.
+    """
+
+    loss: Any
+    gradient: Any
+    sensitivity: Any
+    variability: Any
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The loss of one data set at one beta."""
+
+    runner: Runner
+    beta: np.float64
+
+    def __call__(self, x: Vector) -> Local:
+        return Local(*map(np.asarray, self.runner.apply(_local, None, self.beta, x)))
+
+    def point(self, theta: Any) -> Vector:
+        return np.asarray(compiled_quickly(to_point)(self.runner.model, np.asarray(theta)))
+
+    def theta(self, x: Vector) -> Vector:
+        return np.asarray(compiled_quickly(to_theta)(self.runner.model, x))
+
+    def lowest(self, region: Region) -> Vector | None:
+        """The result of the full search, if there is an estimate."""
+        found = self.runner.fit(region, self.beta)
+        return self.point(found.theta) if succeeded(int(found.status)) else None
+
+
+def _local(problem: Problem, _: None, counts: Array, beta: Array, x: Array) -> Local:
+    sample = sample_of(problem, counts, beta)
+    cells = sample.cells(lambda y: to_theta(sample.model, y), x)
+    per_unit = Local(
+        estimating.weighted_divergence(cells, sample) / (1 + sample.beta),
+        estimating.score(cells, sample),
+        estimating.sensitivity(cells, sample),
+        sample.variability(cells),
+    )
+    return jax.tree.map(lambda value: sample.units * value, per_unit)
+
+
+def whitened(directions: Directions, sensitivity: Square) -> Directions:
+    """A basis of `directions` in which J is the identity, without those that the data do not see.
+
+    Times its own transpose, it is the inverse of J along them.
+    """
+    lengths = np.sqrt(np.abs(np.einsum("id,ij,jd->d", directions, sensitivity, directions)))
+    scaled = directions[:, lengths > 0] / lengths[lengths > 0]
+    strengths, axes = np.linalg.eigh(scaled.T @ sensitivity @ scaled)
+    seen = strengths > _FLAT
+    return scaled @ axes[:, seen] / np.sqrt(strengths[seen])
+
+
+def is_finite(local: Local) -> bool:
+    return all(np.isfinite(part).all() for part in local)
+
+
+def minimum(
+    surface: Callable[[Vector], Local],
+    start: Vector,
+    directions: Directions,
+    equations: Equations | None = None,
+    box: Sequence[Vector] | None = None,
+) -> Vector | None:
+    """The local minimum from `start` along `directions`, or None if no descent settles on one."""
+    x, here = start, surface(start)
+    for _ in range(_RESTARTS):
+        if not is_finite(here):
+            return None
+        x = _descent(surface, x, here, whitened(directions, here.sensitivity), equations, box)
+        before, here = here, surface(x)
+        if equations and not np.abs(equations(x)[0]).max() < _FEASIBLE:
+            return None
+        # SciPy's own verdict is unreliable within rounding, so a fresh descent is the judge.
+        if abs(before.loss - here.loss) < _SETTLED:
+            return x
+    return None
+
+
+def _descent(
+    surface: Callable[[Vector], Local],
+    start: Vector,
+    first: Local,
+    basis: Directions,
+    equations: Equations | None,
+    box: Sequence[Vector] | None,
+) -> Vector:
+    from scipy.optimize import minimize
+
+    if not basis.size:
+        return start
+
+    def point(z: Vector) -> Vector:
+        return start + basis @ z if box is None else np.clip(start + basis @ z, *box)
+
+    def objective(z: Vector) -> tuple[float, Vector]:
+        here = surface(point(z)) if z.any() else first
+        if not is_finite(here):
+            return _WORST, 0 * z
+        return float(here.loss - first.loss), here.gradient @ basis
+
+    def residuals(z: Vector) -> np.ndarray:
+        assert equations is not None
+        return np.nan_to_num(equations(point(z))[0], nan=_WORST, posinf=_WORST, neginf=-_WORST)
+
+    def normals(z: Vector) -> np.ndarray:
+        assert equations is not None
+        return np.nan_to_num(equations(point(z))[1], posinf=0, neginf=0).T @ basis
+
+    constraints = [{"type": "eq", "fun": residuals, "jac": normals}] if equations else []
+    if box is not None:
+        room, slopes = np.hstack([start - box[0], box[1] - start]), np.vstack([basis, -basis])
+        walls = np.isfinite(room) & slopes.any(1)
+        room, slopes = room[walls], slopes[walls]
+        inside = {"type": "ineq", "fun": lambda z: room + slopes @ z, "jac": lambda _: slopes}
+        constraints += [inside] if walls.any() else []
+    options = {"ftol": max(1e-11, 1e-14 * abs(first.loss)), "maxiter": _STEPS}
+    origin = np.zeros(basis.shape[1])
+    found = minimize(
+        objective, origin, method="SLSQP", jac=True, constraints=constraints, options=options
+    )
+    return point(found.x)
