@@ -2,6 +2,7 @@
 
 from claims import (
     choices,
+    groups,
     intervals,
     levels,
     lifetimes,
@@ -38,6 +39,9 @@ if __name__ == "__main__":
         choices.selection,
         choices.comparison,
         choices.diagnostics,
+        groups.group_warnings,
+        groups.group_warnings_of_lifetimes,
+        groups.wrong_oven,
         tolerance.tolerance,
         tolerance.tolerance_panel,
         levels.bootstrap,

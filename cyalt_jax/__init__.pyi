@@ -17,6 +17,7 @@ from .inference.diagnostics import Diagnosis as Diagnosis
 from .inference.diagnostics import GoodnessOfFit as GoodnessOfFit
 from .inference.fit_result import Fit as Fit
 from .inference.fitting import fit as fit
+from .inference.group_check import GroupCheck as GroupCheck
 from .inference.hypothesis_result import TestResult as TestResult
 from .inference.hypothesis_tests import divergence_test as divergence_test
 from .inference.hypothesis_tests import rao_test as rao_test

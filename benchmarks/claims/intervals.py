@@ -42,7 +42,7 @@ def life_covered(replications: int) -> np.ndarray:
 def tails() -> None:
     """Each tail of the default limits at a steady stress."""
     for name, case in PANEL.items():
-        level, hot = _levels(case)
+        level, hot = levels_of(case)
         life = Life(case, level, level, 1.0)
         factor = _scale(case, level) / _scale(case, hot)
         truths = [case.truth[case.slope], case.truth["sigma"], life.quantile(0.1), life.mean()]
@@ -69,7 +69,7 @@ def tails_with_outliers() -> None:
 def changing_stress() -> None:
     """Each tail under a step, against the worse tail at a constant stress in the same samples."""
     for name, case in PANEL.items():
-        level = _levels(case)[0]
+        level = levels_of(case)[0]
         step, life, steady = _step(case)
 
         def limits(fit: cy.Fit, level=level, step=step) -> list[cy.Interval]:
@@ -85,7 +85,7 @@ def changing_stress() -> None:
 def changing_factor() -> None:
     """The same for the acceleration factor at B10."""
     for name, case in PANEL.items():
-        (level, hot), step = _levels(case), _step(case)[0]
+        (level, hot), step = levels_of(case), _step(case)[0]
 
         def limits(fit: cy.Fit, uses=(level, step), hot=hot) -> list[cy.Interval]:
             return [fit.acceleration_factor(hot, at=use, probability=0.1) for use in uses]
@@ -215,14 +215,14 @@ def with_failures(case: Case, failures: int) -> Case:
     return case.with_total(round(failures / share))
 
 
-def _levels(case: Case) -> tuple[float, float]:
+def levels_of(case: Case) -> tuple[float, float]:
     """A constant use stress, and a tested one."""
     return (0.1, 1.0) if case.slope == "alpha1" else (30.0, 100.0)
 
 
 def _step(case: Case) -> tuple[cy.Steps, Life, Life]:
     """A step just after B10 and before B20, and the true life with it and without."""
-    level, hot = _levels(case)
+    level, hot = levels_of(case)
     steady = Life(case, level, level, 1.0)
     change = 1.1 * steady.quantile(0.1)
     return cy.Steps([level, hot], [change]), Life(case, level, hot, change), steady
@@ -238,7 +238,10 @@ def _scale(case: Case, level: float) -> float:
 
 def log_b10_of(case: Case) -> Callable[[dict], float]:
     weibull = isinstance(case.model.distribution, cy.Weibull)
-    z, x = (stats.gumbel_l if weibull else stats.norm).ppf(0.1), _covariate(case, _levels(case)[0])
+    z, x = (
+        (stats.gumbel_l if weibull else stats.norm).ppf(0.1),
+        _covariate(case, levels_of(case)[0]),
+    )
     return lambda p: p["alpha0"] + p[case.slope] * x + p["sigma"] * z
 
 

@@ -7,7 +7,7 @@ from panel import CELSIUS, PANEL, READOUTS, Case, ovens
 from verdicts import report
 
 import cyalt_jax as cy
-from claims.intervals import fits_of, log_b10_of, misses, report_tails
+from claims.intervals import fits_of, levels_of, log_b10_of, misses, report_tails
 
 _SMALL = {
     "40 units": ovens(cy.Design(CELSIUS, READOUTS, [10] * 4), failed=0.9),
@@ -19,8 +19,9 @@ def profile_tails() -> None:
     """Each tail of B10 in use. The first of the small tests is the panel's four ovens."""
     for name, case in (_SMALL | PANEL).items():
         for beta, most in ((0.0, 0.045), (0.4, 0.055)) if name != "four ovens" else ():
+            use = levels_of(case)[0]
 
-            def limits(fit: cy.Fit, use=case.use) -> list[cy.Interval]:
+            def limits(fit: cy.Fit, use=use) -> list[cy.Interval]:
                 return [fit.quantile(0.1, at=use, method=way) for way in ("transformed", "profile")]
 
             truth = [float(np.exp(log_b10_of(case)(case.truth)))] * 2

@@ -102,7 +102,7 @@ def as_records(data: Lifetimes, causes: Sequence[str]) -> tuple[RecordLayout, np
 def one_per_unit(layout: RecordLayout, records: np.ndarray) -> tuple[RecordLayout, np.ndarray]:
     """The same data with a record for each unit."""
     counts = np.asarray(fields_of(records).count, int)
-    return _picked(layout, records, np.repeat(np.arange(len(records)), counts), 1.0)
+    return picked_records(layout, records, np.repeat(np.arange(len(records)), counts), 1.0)
 
 
 def thinned(
@@ -124,15 +124,15 @@ def thinned(
     weights = np.repeat(units / quotas, quotas)
     picks = order[np.searchsorted(np.cumsum(counts[order]), np.cumsum(weights) - weights / 2)]
     if few_groups:
-        return _picked(layout, records, picks, weights)
+        return picked_records(layout, records, picks, weights)
     # A group for each pick keeps the shapes, and so the compiled code, the same for any data.
-    layout, records = _picked(layout, records, picks, weights / weights.max())
+    layout, records = picked_records(layout, records, picks, weights / weights.max())
     own = {name: getattr(layout, name) for name in ("entry", "has_intervals", "bins")}
     own |= {"causes": layout.causes, "masks": layout.masks}
     return record_layout(layout.rows, np.arange(size), **own), records
 
 
-def _picked(
+def picked_records(
     layout: RecordLayout, records: np.ndarray, picks: np.ndarray, counts: np.ndarray | float
 ) -> tuple[RecordLayout, np.ndarray]:
     records = np.array(records[picks])

@@ -13,6 +13,7 @@ from cyalt_jax.data.hypothesis import Function, Hypothesis, Region, equalities
 from cyalt_jax.data.layout import pooled
 from cyalt_jax.inference import diagnostics, quantities
 from cyalt_jax.inference.diagnostics import Diagnosis, GoodnessOfFit
+from cyalt_jax.inference.group_check import GroupCheck, check_groups
 from cyalt_jax.inference.intervals import Interval, Limits, interval_of, normal_quantile
 from cyalt_jax.inference.model_check import require_rising
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
@@ -291,6 +292,26 @@ class Fit(Summarised):
             A `Diagnosis`.
         """
         return diagnostics.diagnose(self, validation.significance(level))
+
+    def check_groups(
+        self, *, at: Condition | None = None, probability: float = 0.1, level: float = 0.05
+    ) -> GroupCheck:
+        """Test the joint model against separate fits of the groups, and name one that is at fault.
+
+        Args:
+            at: A use condition, as in `Fit.quantile`, for the life in use without each group.
+            probability: The share failed by which lives are compared.
+            level: About the chance that clean data raise a warning.
+
+        Returns:
+            A `GroupCheck`.
+
+        Raises:
+            EstimationError: If there is one group, or the groups are too many or too small.
+        """
+        use = self._use(at) if at is not None or not self.model._uses_stress else None
+        share = validation.probability(probability, "probability")
+        return check_groups(self, use, share, validation.significance(level))
 
     def goodness_of_fit(self, *, replications: int = 999, seed: int = 0) -> GoodnessOfFit:
         """The deviance at this estimate, with a parametric bootstrap p-value.

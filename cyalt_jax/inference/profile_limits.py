@@ -15,7 +15,6 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.inference.fitted import Fitted
-from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import on_probability_paper
@@ -52,12 +51,11 @@ class Profiler:
         self.least = self.surface(self.estimate).loss
         self.box = [self.surface.point(end) for end in (region.lower, region.upper)]
         self.directions = np.eye(len(self.estimate))[:, region.free]
-        self.is_likelihood = fit.beta == 0 and is_density_power(self.surface.runner.problem.loss)
 
     @cached_property
     def rivals(self) -> list[Vector]:
         """Other starts, from which a restricted fit may be lower than the one that is followed."""
-        if self.is_likelihood and on_probability_paper(self.fit.model):
+        if self.surface.is_likelihood and on_probability_paper(self.fit.model):
             return []
         others = (replace(self.surface, beta=np.float64(beta)) for beta in _RIVAL_BETAS)
         found = [other.lowest(self.fit._region) for other in others]
@@ -143,7 +141,7 @@ class _Path:
         if x is None:
             return None
         local, weight = profiler.surface(x), 1.0
-        if not profiler.is_likelihood:
+        if not profiler.surface.is_likelihood:
             # The statistic is this multiple of a chi-square variable.
             shift = self._steepest(x)
             weight = (shift @ local.variability @ shift) / (shift @ local.sensitivity @ shift)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.kernels import estimating
 from cyalt_jax.kernels.estimating import Problem
+from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.procedures.runners import Runner
@@ -27,7 +28,9 @@ Directions = Float[np.ndarray, "coordinate direction"]
 # Functions that must be zero, in standard errors, and their slopes [coordinate, function].
 Equations = Callable[[Vector], tuple[np.ndarray, np.ndarray]]
 
-_RESTARTS, _STEPS = 8, 40
+_RESTARTS, _STEPS, _PROJECTIONS = 8, 40, 12
+# In standard errors.
+_ON_CONSTRAINT, _LONGEST_STEP = 1e-12, 3
 _SETTLED, _FEASIBLE = 1e-7, 1e-8
 _FLAT = 1e-10
 # Stands in for a value that is not finite, so that the line search steps back.
@@ -55,6 +58,10 @@ class Surface:
 
     def __call__(self, x: Vector) -> Local:
         return Local(*map(np.asarray, self.runner.apply(_local, None, self.beta, x)))
+
+    @property
+    def is_likelihood(self) -> bool:
+        return bool(self.beta == 0) and is_density_power(self.runner.problem.loss)
 
     def point(self, theta: Any) -> Vector:
         return np.asarray(compiled_quickly(to_point)(self.runner.model, np.asarray(theta)))
@@ -142,11 +149,12 @@ def _descent(
 
     def residuals(z: Vector) -> np.ndarray:
         assert equations is not None
-        return np.nan_to_num(equations(point(z))[0], nan=_WORST, posinf=_WORST, neginf=-_WORST)
+        values = equations(start + basis @ z)[0]
+        return np.nan_to_num(values, nan=_WORST, posinf=_WORST, neginf=-_WORST)
 
     def normals(z: Vector) -> np.ndarray:
         assert equations is not None
-        return np.nan_to_num(equations(point(z))[1], posinf=0, neginf=0).T @ basis
+        return np.nan_to_num(equations(start + basis @ z)[1], posinf=0, neginf=0).T @ basis
 
     constraints = [{"type": "eq", "fun": residuals, "jac": normals}] if equations else []
     if box is not None:
@@ -157,6 +165,12 @@ def _descent(
         constraints += [inside] if walls.any() else []
     options = {"ftol": max(1e-11, 1e-14 * abs(first.loss)), "maxiter": _STEPS}
     origin = np.zeros(basis.shape[1])
+    # SLSQP creeps towards a curved constraint, so Newton's method goes there first.
+    for _ in range(_PROJECTIONS if equations else 0):
+        if not _ON_CONSTRAINT < np.abs(off := residuals(origin)).max() < _WORST:
+            break
+        step = np.linalg.lstsq(normals(origin), -off)[0]
+        origin = origin + step / max(np.linalg.norm(step) / _LONGEST_STEP, 1)
     found = minimize(
         objective, origin, method="SLSQP", jac=True, constraints=constraints, options=options
     )

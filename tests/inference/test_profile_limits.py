@@ -46,8 +46,8 @@ QUANTITIES = {
         lambda v, energy, sigma: np.log(v) - special.gammaln(1 + sigma),
     ),
     "reliability": (
-        lambda fit, **options: fit.reliability(2e6, at=30, **options),
-        lambda v, energy, sigma: np.log(2e6) - sigma * np.log(-np.log(v)),
+        lambda fit, **options: fit.reliability(5e4, at=30, **options),
+        lambda v, energy, sigma: np.log(5e4) - sigma * np.log(-np.log(v)),
     ),
 }
 
