@@ -1,56 +1,52 @@
-"""`cyalt analyze`: from the options to the tables of results."""
+"""The tables of results of a whole analysis."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 import cyalt_jax as cy
-from cyalt_jax import validation
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.arguments import Beta, checked_beta
+from cyalt_jax.inference.arguments import Beta
 from cyalt_jax.inference.observations import Observations, has_intervals
-from cyalt_jax.io import parsing
-from cyalt_jax.io.formula_names import respelt, variables_in
-from cyalt_jax.io.reader import Reading, reading_of
-from cyalt_jax.io.use_text import use_condition
+from cyalt_jax.io.reader import Reading
 from cyalt_jax.reports.life import life_table
 from cyalt_jax.reports.messages import in_command_terms
-from cyalt_jax.reports.observed import data_tables, settled
-from cyalt_jax.runtime.compiled import in_haste
+from cyalt_jax.reports.observed import Settled, data_tables
 
+DEFAULT_SHARES = 0.1, 0.5
 _MOST_UNITS_DRAWN = 10_000
-_FEW_CELLS, _FEW_DRAWS = 100, 999
 
 
-@dataclass(frozen=True)
-class Request:
-    """The options, as they were typed."""
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What is asked for. `unit` is that of temperature. A command's notes name its options."""
 
-    distribution: str
-    link: str | None
+    model: cy.LifetimeModel
+    betas: Sequence[Beta]
+    use: cy.Profile | None
     unit: str | None
-    betas: Sequence[str]
-    use: str | None
-    quantiles: Sequence[str]
-    times: Sequence[str]
-    known: Sequence[str]
-    start: Sequence[str]
-    nulls: Sequence[str]
+    shares: Sequence[float]
+    times: Sequence[float]
+    known: Mapping[str, float]
+    start: Mapping[str, float] | None
+    nulls: Sequence[cy.Hypothesis]
     tolerate: float | None
     bootstrap: int | None
     goodness: int | None
     confidence: float
     covariance: str
-    loss: str | None
     seed: int
+    is_command: bool
+
+    @property
+    def predicts(self) -> bool:
+        return self.use is not None or not self.model._uses_stress
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Analysis:
     """`fits` are in the order of beta, so the last is the most robust.
 
@@ -58,109 +54,34 @@ class Analysis:
     """
 
     source: str
-    request: Request
+    settings: Settings
     fits: Sequence[cy.Fit]
     fit_options: Mapping[str, Any]
     allows_robust: bool
-    use: cy.Profile | None
-    unit: str | None
     diagnosis: cy.Diagnosis
     tables: Mapping[str, pd.DataFrame]
     notes: list[str]
 
-
-def data_from(
-    file: Path,
-    schedule: Sequence[str] | None,
-    stresses: Sequence[str] | None,
-    columns: Sequence[str] | None,
-    options: Mapping[str, Any],
-    codes: Sequence[str] | None = None,
-    link: str | None = None,
-) -> Reading:
-    def one_or_each(values: list[Any]) -> Any:
-        return values[0] if len(values) == 1 else values or None
-
-    def by_key(texts: Sequence[str] | None, usage: str) -> dict[str, list[str]]:
-        values: dict[str, list[str]] = {}
-        for text in texts or ():
-            key, equals, value = text.partition("=")
-            if not equals:
-                raise cy.CyaltError(f"Write {usage}, not {text!r}.")
-            values.setdefault(key.strip(), []).append(value.strip())
-        return values
-
-    return reading_of(
-        file,
-        schedule=one_or_each([parsing.numbers([text], "--schedule") for text in schedule or ()]),
-        stresses=one_or_each([parsing.profile(text) for text in stresses or ()]),
-        columns=by_key(columns, "--columns as role=header, such as count=Failed"),
-        codes=by_key(codes, "--codes as kind=code, such as censored=2"),
-        variables=variables_in(link),
-        **options,
-    )
+    def worded(self, message: str) -> str:
+        return in_command_terms(message) if self.settings.is_command else message
 
 
-def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Analysis:
+def with_notes(compute: Callable[[], Analysis], edited: Callable[[str], str] = str) -> Analysis:
     """Warnings become the analysis's notes, so that every output carries them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cy.CyaltWarning)
-        source, reading = "standard input" if str(file) == "-" else file.name, read()
-        with in_haste() if _is_light(reading.data, request) else nullcontext():
-            analysis = _analysis(source, reading, request)
-    # A report is passed on, so it names the file but not the folders above it.
-    messages = [*(str(w.message).replace(str(file), file.name) for w in caught), *analysis.notes]
-    analysis.notes[:] = dict.fromkeys(map(in_command_terms, messages))
-    return analysis
+        analysis = compute()
+    messages = [*(edited(str(w.message)) for w in caught), *analysis.notes]
+    return replace(analysis, notes=list(dict.fromkeys(map(analysis.worded, messages))))
 
 
-def _is_light(data: Observations, request: Request) -> bool:
-    """Whether optimising the kernels would take longer than all that they have to compute."""
-    draws = max(request.bootstrap or 0, request.goodness or 0)
-    if isinstance(data, cy.Lifetimes) or data.causes or request.tolerate or draws > _FEW_DRAWS:
-        return False
-    return data.counts.size <= _FEW_CELLS
-
-
-def _analysis(source: str, reading: Reading, request: Request) -> Analysis:
-    data, loss, refusal = settled(reading.data, request.loss)
-    model = _model(data, request)
-    unit = parsing.temperature_unit(data.design, request.unit)
-    known = parsing.assignments(request.known, "--known")
-    nulls = [parsing.hypothesis(text, model, known) for text in request.nulls]
-    use = (
-        None
-        if request.use is None
-        else use_condition(request.use, data.design, model, request.unit)
-    )
-    shares = parsing.numbers(request.quantiles, "--quantile")
-    times = parsing.numbers(request.times, "--time")
-    predicts = use is not None or not model._uses_stress
-    if (shares or times) and not predicts:
-        raise cy.CyaltError("--quantile and --time need the use condition. Add --use.")
-    if (request.tolerate is not None or request.bootstrap is not None) and not nulls:
-        raise cy.CyaltError('--tolerate and --bootstrap apply to tests. Add --test "name=value".')
-    if request.tolerate is not None and isinstance(data, cy.Lifetimes):
-        remedy = "" if refusal else ", as a beta above 0 discounts outliers, or add --schedule"
-        raise cy.CyaltError(
-            "--tolerate places outliers in the cells of an inspection schedule, but the file holds "
-            f"lifetimes. Leave it out{remedy}."
-        )
-    validation.probability(request.confidence, "--confidence")
-    if request.goodness:
-        validation.whole(request.goodness, "--goodness (or 0 for none)", 19)
-
-    betas = list(map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"])))
-    if refusal and any(betas):
+def analysis_of(source: str, reading: Reading, observed: Settled, settings: Settings) -> Analysis:
+    data, loss, refusal = observed
+    if refusal and any(settings.betas):
         warn(refusal)
-    fit_options: dict[str, Any] = {
-        "model": model,
-        "known": known,
-        "covariance": request.covariance,
-        "loss": loss,
-    }
-    fit_options["start"] = parsing.assignments(request.start, "--start") or None
-    fits = _fits(data, [0.0] if refusal else betas, fit_options)
+    names = "model", "known", "covariance", "start"
+    fit_options = {name: getattr(settings, name) for name in names} | {"loss": loss}
+    fits = _fits(data, [0.0] if refusal else settings.betas, fit_options)
     diagnosis, notes = fits[-1].diagnose(), [note for fit in fits for note in fit.notes]
     columns = ["beta", "loglik", "aic", "bic", "divergence"]
     # That of lifetimes can differ from one beta to the next.
@@ -168,28 +89,35 @@ def _analysis(source: str, reading: Reading, request: Request) -> Analysis:
     tables = {
         "columns": pd.DataFrame(reading.columns, columns=["column", "role"]),
         **data_tables(diagnosis),
-        "estimates": _by_beta(fits, lambda fit: fit.to_frame(confidence=request.confidence)),
+        "estimates": _by_beta(fits, lambda fit: fit.to_frame(confidence=settings.confidence)),
         "fits": pd.DataFrame(
             {name: getattr(fit, name) for name in columns} | {"status": str(fit.status)}
             for fit in fits
         ),
     }
-    if nulls:
-        results = [result for null in nulls for result in _tests(fits, null, request)]
+    if settings.nulls:
+        results = [result for null in settings.nulls for result in _tests(fits, null, settings)]
         tables["tests"] = pd.concat([result.to_frame() for result in results], ignore_index=True)
         notes += [note for result in results for note in result.notes]
-    if predicts:
-        options = use, shares or [0.1, 0.5], times, request.confidence, notes
+    if settings.predicts:
+        options = settings.use, settings.shares, settings.times, settings.confidence, notes
         life = _by_beta(fits, lambda fit: life_table(fit, *options))
         tables |= {"life": life} if len(life) else {}
     try:
-        if draws := _goodness_draws(fits[-1], request.goodness):
-            result = fits[-1].goodness_of_fit(replications=draws, seed=request.seed)
+        if draws := _goodness_draws(fits[-1], settings.goodness):
+            result = fits[-1].goodness_of_fit(replications=draws, seed=settings.seed)
             tables["goodness_of_fit"] = _by_beta(fits[-1:], lambda _: result.to_frame())
     except cy.EstimationError as error:
         notes.append(str(error))
     return Analysis(
-        source, request, fits, fit_options, not refusal, use, unit, diagnosis, tables, notes
+        source=source,
+        settings=settings,
+        fits=fits,
+        fit_options=fit_options,
+        allows_robust=not refusal,
+        diagnosis=diagnosis,
+        tables=tables,
+        notes=notes,
     )
 
 
@@ -213,22 +141,6 @@ def _goodness_draws(fit: cy.Fit, asked: int | None) -> int:
     return 199 if fit.model.causes or units else 999
 
 
-def _model(data: Observations, request: Request) -> cy.LifetimeModel:
-    """Competing risks, if units failed from two or more causes."""
-    link = respelt(request.link, data.design.stress_names)
-
-    def model_of(distribution: str) -> cy.Model:
-        model = parsing.model_of(distribution, link, request.unit, data.design)
-        if request.link is None and isinstance(model.link, cy.Formula):
-            warn(f'The link "{model.link.text}" was chosen from the columns. --link gives another.')
-        return model
-
-    distributions = parsing.by_cause(request.distribution, list(data.causes))
-    if len(data.causes) < 2:
-        return model_of(request.distribution)
-    return cy.CompetingRisks({cause: model_of(name) for cause, name in distributions.items()})
-
-
 def _fits(data: Observations, betas: Sequence[Beta], options: Mapping[str, Any]) -> list[cy.Fit]:
     """A beta with no estimate is reported, and ends the run only if no other has one."""
     fits, errors = {}, {}
@@ -248,19 +160,19 @@ def _fits(data: Observations, betas: Sequence[Beta], options: Mapping[str, Any])
     return [fits[beta] for beta in sorted(fits)]
 
 
-def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, request: Request) -> list[cy.TestResult]:
+def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, settings: Settings) -> list[cy.TestResult]:
     options: dict[str, Any] = {
         "model": fits[0].model,
-        "tolerate": None if request.tolerate is None else cy.Contamination(request.tolerate),
-        "bootstrap": request.bootstrap,
-        "seed": request.seed,
+        "tolerate": None if settings.tolerate is None else cy.Contamination(settings.tolerate),
+        "bootstrap": settings.bootstrap,
+        "seed": settings.seed,
         "loss": fits[0].loss,
     }
     results = []
     for fit in fits:
         options["start"] = fit.params
         results += [
-            cy.wald_test(fit.data, null, beta=fit.beta, covariance=request.covariance, **options),
+            cy.wald_test(fit.data, null, beta=fit.beta, covariance=settings.covariance, **options),
             cy.rao_test(fit.data, null, beta=fit.beta, **options),
         ]
     return results

@@ -70,7 +70,7 @@ def as_text(analysis: Analysis) -> str:
     rows, remark = rows_in_words(analysis)
     excerpts = dict.fromkeys(["cells", "records"], (rows.drop(columns="weight"), remark))
     excerpts["groups"] = groups_in_words(analysis)
-    for name, heading in headings(analysis.request.confidence).items():
+    for name, heading in headings(analysis.settings.confidence).items():
         if name in analysis.tables:
             table, remark = excerpts.get(name, (analysis.tables[name], ""))
             parts.append(f"{Summary(heading, table=table)}\n{remark}".rstrip("\n"))
@@ -85,7 +85,7 @@ def as_json(analysis: Analysis) -> str:
     def finite(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    request, fit = analysis.request, analysis.fits[0]
+    settings, fit = analysis.settings, analysis.fits[0]
     model, known = fit.model, analysis.fit_options["known"]
     content = {
         "format": "cyalt-jax analysis",
@@ -93,12 +93,12 @@ def as_json(analysis: Analysis) -> str:
         "cyalt_jax": cy.__version__,
         "source": analysis.source,
         "model": {"name": str(model), "equation": model.equation, "known": known},
-        "use": analysis.use and (use_by_name(analysis) or repr(analysis.use)),
-        "temperature_unit": analysis.unit,
+        "use": analysis.settings.use and (use_by_name(analysis) or repr(analysis.settings.use)),
+        "temperature_unit": analysis.settings.unit,
     }
     content |= {"causes": model.causes} if model.causes else {}
     options = ("confidence", "covariance", "tolerate", "bootstrap", "seed")
-    content |= {name: getattr(request, name) for name in options}
+    content |= {name: getattr(settings, name) for name in options}
     content |= {"loss": fit.loss} if fit.loss != "dpd" else {}
     if isinstance(fit.data, cy.Lifetimes):
         # Each row of `fits` names the covariance that it has.
@@ -113,7 +113,7 @@ def as_latex(analysis: Analysis) -> str:
     long = [name for name in tables if of_lifetimes and len(tables[name]) > _ROWS_ON_A_PAGE]
     parts = [f"% These tables need \\usepackage{{booktabs{',longtable' if long else ''}}}."]
     parts += [f"% Note: {' '.join(note.split())}" for note in analysis.notes]
-    for name, heading in headings(analysis.request.confidence).items():
+    for name, heading in headings(analysis.settings.confidence).items():
         if name in tables:
             parts.append(_latex_table(tables[name], heading, name in long))
     return "\n".join(parts)

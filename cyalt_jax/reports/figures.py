@@ -24,7 +24,7 @@ class Captioned(NamedTuple):
 
 
 def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
-    fit, confidence = analysis.fits[-1], analysis.request.confidence
+    fit, confidence = analysis.fits[-1], analysis.settings.confidence
     if isinstance(fit.data, cy.Lifetimes):
         estimate = "Turnbull" if has_intervals(fit.data) else "Kaplan-Meier"
         points = f"the shares failed by the {estimate} estimate, which assumes no distribution"
@@ -35,7 +35,7 @@ def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
         if pools_by_default(fit.data.design)
         else ""
     )
-    draw = partial(cy.plots.probability, fit, at=analysis.use, confidence=confidence)
+    draw = partial(cy.plots.probability, fit, at=analysis.settings.use, confidence=confidence)
     yield _drawn(
         draw,
         f"Points are {points}, and lines are the fitted model. {pooling}Points near their line "
@@ -47,7 +47,7 @@ def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
 
 
 def beta_figures(analysis: Analysis) -> Iterator[Captioned]:
-    first, confidence = analysis.fits[0], analysis.request.confidence
+    first, confidence = analysis.fits[0], analysis.settings.confidence
     names = [name for name in first.params if name not in analysis.fit_options["known"]]
     if not names or not analysis.allows_robust:
         return
@@ -69,7 +69,7 @@ def beta_figures(analysis: Analysis) -> Iterator[Captioned]:
 def data_figures(analysis: Analysis) -> Iterator[Captioned]:
     fit = analysis.fits[-1]
     if not all(isinstance(profile, cy.Constant) for profile in fit.data.design.stresses):
-        draw = partial(cy.plots.stress, fit.data.design, at=analysis.use)
+        draw = partial(cy.plots.stress, fit.data.design, at=analysis.settings.use)
         yield _drawn(draw, "The stress on each group.", height=2.8)
     if isinstance(fit.data, cy.Lifetimes):
         yield _drawn(

@@ -66,7 +66,7 @@ def _findings(analysis: Analysis) -> Iterator[str]:
     which = f"the {'robust' if robust.beta else 'classical'} fit (β = {robust.beta:g})"
     yield f"The test had {robust.data.headline}. These findings are from {which}."
     if "life" in tables:
-        place = f"In use ({use_condition(analysis)})" if analysis.use else "As tested"
+        place = f"In use ({use_condition(analysis)})" if analysis.settings.use else "As tested"
         life = tables["life"].query("beta == @robust.beta")
         whose = ", from all causes" if "cause" in life else ""
         for row in (life[life["cause"] == ALL_CAUSES] if whose else life).itertuples():
@@ -74,7 +74,7 @@ def _findings(analysis: Analysis) -> Iterator[str]:
                 f"{place}{whose}: {row.quantity} is {shown(row.value)}, with "
                 f"{_confidence(analysis)} limits {shown(row.lower)} to {shown(row.upper)}."
             )
-            place = "In use" if analysis.use else place
+            place = "In use" if analysis.settings.use else place
     if "tests" in tables:
         for null, rows in (
             tables["tests"].query("beta == @robust.beta").groupby("hypothesis", sort=False)
@@ -117,7 +117,7 @@ def _sections(analysis: Analysis) -> Iterator[str]:
                 "which the data cannot confirm."
             )
         yield table_of(tables["life"].drop(columns="stderr"))
-    elif analysis.use or not robust.model._uses_stress:
+    elif analysis.settings.use or not robust.model._uses_stress:
         yield paragraph("No life that was asked for is finite. Give a lower --quantile, or --time.")
     else:
         yield paragraph("No use condition was given. Add --use to predict life in service.")
@@ -185,4 +185,4 @@ def _noun(analysis: Analysis) -> str:
 
 
 def _confidence(analysis: Analysis) -> str:
-    return f"{100 * analysis.request.confidence:g}%"
+    return f"{100 * analysis.settings.confidence:g}%"

@@ -41,7 +41,9 @@ def headings(confidence: float) -> dict[str, str]:
 
 def facts(analysis: Analysis) -> list[tuple[str, str]]:
     fit = analysis.fits[0]
-    names = fit.data.design.stress_names or ((analysis.unit,) if analysis.unit else ())
+    names = fit.data.design.stress_names or (
+        (analysis.settings.unit,) if analysis.settings.unit else ()
+    )
     has_energy = any(name.endswith("activation_energy") for name in fit.params)
     in_ev = ", activation_energy in eV" if has_energy else ""
     in_ev += ", the slope of arrhenius in eV" if "arrhenius(" in fit.model.equation else ""
@@ -80,18 +82,22 @@ def _covariance(analysis: Analysis) -> str:
 
 
 def use_condition(analysis: Analysis) -> str:
-    if analysis.use is None:
+    if analysis.settings.use is None:
         return ""
-    return use_by_name(analysis) or in_words(analysis.use, analysis)
+    return use_by_name(analysis) or in_words(analysis.settings.use, analysis)
 
 
 def use_by_name(analysis: Analysis) -> str | None:
     """Where plain levels would show a factor's codes, or a variable that the model ignores."""
     design, model = analysis.fits[0].data.design, analysis.fits[0].model
     read = model._variables_read(variables := design.layout.levels.shape[-1])
-    if analysis.use is None or not read or (len(read) == variables and not design.categories):
+    if (
+        analysis.settings.use is None
+        or not read
+        or (len(read) == variables and not design.categories)
+    ):
         return None
-    return described(analysis.use, design, read)
+    return described(analysis.settings.use, design, read)
 
 
 def groups_in_words(analysis: Analysis) -> Excerpt:
@@ -123,7 +129,7 @@ def _excerpt(rows: pd.DataFrame, total: int, which: str) -> Excerpt:
 
 
 def in_words(profile: cy.Profile, analysis: Analysis) -> str:
-    names = analysis.fits[0].data.design.stress_names or (analysis.unit or "",)
+    names = analysis.fits[0].data.design.stress_names or (analysis.settings.unit or "",)
     if names == ("",) and not analysis.fits[0].model._uses_stress and profile == cy.Constant(0):
         return "none"
     if analysis.fits[0].data.design.categories:
@@ -142,7 +148,7 @@ def in_words(profile: cy.Profile, analysis: Analysis) -> str:
 
 
 def pvalue_method(analysis: Analysis) -> str:
-    request = analysis.request
-    if request.tolerate is not None:
-        return f"valid with up to {100 * request.tolerate:g}% outliers in each group"
-    return "" if request.bootstrap is None else f"from {request.bootstrap} bootstrap replications"
+    settings = analysis.settings
+    if settings.tolerate is not None:
+        return f"valid with up to {100 * settings.tolerate:g}% outliers in each group"
+    return "" if settings.bootstrap is None else f"from {settings.bootstrap} bootstrap replications"

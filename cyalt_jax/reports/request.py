@@ -1,0 +1,160 @@
+"""From the options of `cyalt analyze`, as they were typed, to an analysis."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cyalt_jax as cy
+from cyalt_jax import validation
+from cyalt_jax.errors import warn
+from cyalt_jax.inference.arguments import checked_beta
+from cyalt_jax.inference.observations import Observations
+from cyalt_jax.io import parsing
+from cyalt_jax.io.formula_names import respelt, variables_in
+from cyalt_jax.io.reader import Reading, reading_of
+from cyalt_jax.io.use_text import use_condition
+from cyalt_jax.reports.analysis import DEFAULT_SHARES, Analysis, Settings, analysis_of, with_notes
+from cyalt_jax.reports.observed import Settled, settled
+from cyalt_jax.runtime.compiled import in_haste
+
+_FEW_CELLS, _FEW_DRAWS = 100, 999
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options, as they were typed."""
+
+    distribution: str
+    link: str | None
+    unit: str | None
+    betas: Sequence[str]
+    use: str | None
+    quantiles: Sequence[str]
+    times: Sequence[str]
+    known: Sequence[str]
+    start: Sequence[str]
+    nulls: Sequence[str]
+    tolerate: float | None
+    bootstrap: int | None
+    goodness: int | None
+    confidence: float
+    covariance: str
+    loss: str | None
+    seed: int
+
+
+def data_from(
+    file: Path,
+    schedule: Sequence[str] | None,
+    stresses: Sequence[str] | None,
+    columns: Sequence[str] | None,
+    options: Mapping[str, Any],
+    codes: Sequence[str] | None = None,
+    link: str | None = None,
+) -> Reading:
+    def one_or_each(values: list[Any]) -> Any:
+        return values[0] if len(values) == 1 else values or None
+
+    def by_key(texts: Sequence[str] | None, usage: str) -> dict[str, list[str]]:
+        values: dict[str, list[str]] = {}
+        for text in texts or ():
+            key, equals, value = text.partition("=")
+            if not equals:
+                raise cy.CyaltError(f"Write {usage}, not {text!r}.")
+            values.setdefault(key.strip(), []).append(value.strip())
+        return values
+
+    return reading_of(
+        file,
+        schedule=one_or_each([parsing.numbers([text], "--schedule") for text in schedule or ()]),
+        stresses=one_or_each([parsing.profile(text) for text in stresses or ()]),
+        columns=by_key(columns, "--columns as role=header, such as count=Failed"),
+        codes=by_key(codes, "--codes as kind=code, such as censored=2"),
+        variables=variables_in(link),
+        **options,
+    )
+
+
+def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Analysis:
+    def compute() -> Analysis:
+        source, reading = "standard input" if str(file) == "-" else file.name, read()
+        with in_haste() if _is_light(reading.data, request) else nullcontext():
+            observed = settled(reading.data, request.loss)
+            return analysis_of(source, reading, observed, _settings(observed, request))
+
+    # A report is passed on, so it names the file but not the folders above it.
+    return with_notes(compute, lambda note: note.replace(str(file), file.name))
+
+
+def _is_light(data: Observations, request: Request) -> bool:
+    """Whether optimising the kernels would take longer than all that they have to compute."""
+    draws = max(request.bootstrap or 0, request.goodness or 0)
+    if isinstance(data, cy.Lifetimes) or data.causes or request.tolerate or draws > _FEW_DRAWS:
+        return False
+    return data.counts.size <= _FEW_CELLS
+
+
+def _settings(observed: Settled, request: Request) -> Settings:
+    data, _, refusal = observed
+    model = _model(data, request)
+    unit = parsing.temperature_unit(data.design, request.unit)
+    known = parsing.assignments(request.known, "--known")
+    nulls = [parsing.hypothesis(text, model, known) for text in request.nulls]
+    use = (
+        None
+        if request.use is None
+        else use_condition(request.use, data.design, model, request.unit)
+    )
+    shares = parsing.numbers(request.quantiles, "--quantile")
+    times = parsing.numbers(request.times, "--time")
+    predicts = use is not None or not model._uses_stress
+    if (shares or times) and not predicts:
+        raise cy.CyaltError("--quantile and --time need the use condition. Add --use.")
+    if (request.tolerate is not None or request.bootstrap is not None) and not nulls:
+        raise cy.CyaltError('--tolerate and --bootstrap apply to tests. Add --test "name=value".')
+    if request.tolerate is not None and isinstance(data, cy.Lifetimes):
+        remedy = "" if refusal else ", as a beta above 0 discounts outliers, or add --schedule"
+        raise cy.CyaltError(
+            "--tolerate places outliers in the cells of an inspection schedule, but the file holds "
+            f"lifetimes. Leave it out{remedy}."
+        )
+    validation.probability(request.confidence, "--confidence")
+    if request.goodness:
+        validation.whole(request.goodness, "--goodness (or 0 for none)", 19)
+
+    return Settings(
+        model=model,
+        betas=list(map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"]))),
+        use=use,
+        unit=unit,
+        shares=shares or DEFAULT_SHARES,
+        times=times,
+        known=known,
+        start=parsing.assignments(request.start, "--start") or None,
+        nulls=nulls,
+        tolerate=request.tolerate,
+        bootstrap=request.bootstrap,
+        goodness=request.goodness,
+        confidence=request.confidence,
+        covariance=request.covariance,
+        seed=request.seed,
+        is_command=True,
+    )
+
+
+def _model(data: Observations, request: Request) -> cy.LifetimeModel:
+    """Competing risks, if units failed from two or more causes."""
+    link = respelt(request.link, data.design.stress_names)
+
+    def model_of(distribution: str) -> cy.Model:
+        model = parsing.model_of(distribution, link, request.unit, data.design)
+        if request.link is None and isinstance(model.link, cy.Formula):
+            warn(f'The link "{model.link.text}" was chosen from the columns. --link gives another.')
+        return model
+
+    distributions = parsing.by_cause(request.distribution, list(data.causes))
+    if len(data.causes) < 2:
+        return model_of(request.distribution)
+    return cy.CompetingRisks({cause: model_of(name) for cause, name in distributions.items()})
