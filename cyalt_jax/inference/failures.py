@@ -82,7 +82,8 @@ def _cause(data: Observations, model: LifetimeModel, region: Region) -> str | No
     if not failed.size:
         return (
             "There is no estimate, because there are no failures. Run the test longer or at a "
-            "higher stress. cy.rao_test can still test a fully specified null."
+            "higher stress. With the shape stated in `known`, cy.life_bound gives a lower limit on "
+            "life, and cy.rao_test can test a fully specified null."
         )
     if len(conditions) == 1 < link_unknowns and design.layout.levels.shape[2] <= 2:
         return (

@@ -14,6 +14,7 @@ from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.procedures.arranging import arranged
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.procedures.separate_fits import Comparison, Mask, Parts, Points, identifiable
 from cyalt_jax.procedures.subsets import Kept, only_groups
@@ -149,5 +150,5 @@ class GroupFits:
         return surface.lowest(Region(lower, upper))  # type: ignore[arg-type]
 
     def _surface(self, kept: Kept) -> Surface:
-        runner = Runner(*only_groups(*self._whole, kept), self.fit._theta)
+        runner = arranged(Runner(*only_groups(*self._whole, kept), self.fit._theta))
         return Surface(runner, np.float64(self.fit.beta))

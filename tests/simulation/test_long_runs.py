@@ -135,9 +135,8 @@ def test_what_must_be_kept_and_cannot_be_is_refused(monkeypatch):
 def test_a_table_that_is_too_large_is_refused(monkeypatch):
     schedules = [range(1, 2001)] + [range(1, 7)] * 299
     design = cy.Design(np.linspace(0, 1, 300), schedules, [3000] * 300)
-    counts = [[1] * len(times) + [3000 - len(times)] for times in schedules]
     with pytest.raises(cy.CyaltError, match="2,000 inspections.*2.2 GB.*at most 1,850"):
-        cy.fit(cy.Data(design, counts), beta=0.4)
+        cy.simulate(design, PAPER.truth, betas=0.4)
     monkeypatch.setattr(memory, "usable_bytes", lambda: 10**8)
     even = cy.Design(np.linspace(0, 1, 50), schedules[0], [10] * 50)
     with pytest.raises(cy.CyaltError, match="50 groups.*0.4 GB"):
