@@ -139,3 +139,34 @@ def test_a_group_goes_by_its_label_or_its_position():
     np.testing.assert_array_equal(drawn([0, "harsh"]), drawn(None))
     with pytest.raises(cy.CyaltError, match="Did you mean 'harsh'"):
         drawn("harsch")
+
+
+def test_life_against_stress_is_straight_and_reaches_the_use_condition():
+    design = cy.Design([80, 100, 120], [250, 500, 1000], [40] * 3)
+    data = cy.Data(design, [[0, 1, 3, 36], [2, 5, 11, 22], [12, 13, 11, 4]])
+    fit = cy.fit(data, beta=0, model=cy.Model(link=cy.Arrhenius(unit="celsius")))
+    ax, b10 = cy.plots.life_stress(fit, at=40), fit.quantile(0.1, at=40)
+    celsius, (alpha0, energy, sigma) = ax.lines[0].get_xdata(), fit.params.values()
+    by_hand = alpha0 + energy * 11604.518 / (celsius + 273.15) + sigma * stats.norm.ppf(0.1)
+    assert_allclose(np.log(heights(ax)), by_hand, rtol=1e-6)
+    x, y = ax.transData.transform(ax.lines[0].get_xydata()).T
+    assert np.corrcoef(x, y)[0, 1] == pytest.approx(-1, abs=1e-9)
+    band = ax.collections[0].get_paths()[0].vertices
+    assert_allclose(np.unique(band[np.isclose(band[:, 0], 40), 1]), [b10.lower, b10.upper])
+
+
+def test_a_cycling_stress_is_drawn_at_the_constant_one_with_the_same_life():
+    fit = cy.fit(EVAPORATOR, beta=0.4)
+    ax = cy.plots.life_stress(fit, at=EVAPORATOR_USE)
+    (level, life), slope = ax.lines[-1].get_xydata()[0], fit.params["alpha1"]
+    assert level == pytest.approx(-np.log((1 + np.exp(-0.27 * slope)) / 2) / slope, rel=1e-6)
+    assert life == pytest.approx(fit.quantile(0.1, at=EVAPORATOR_USE).value)
+
+
+def test_residuals_ring_the_outlier():
+    fit = cy.fit(SPOILED, beta=0.4)
+    failed, working, ringed = (c.get_offsets()[:, 1] for c in cy.plots.residuals(fit).collections)
+    residuals = np.clip(fit.diagnose().residuals, -6, 6)
+    assert_allclose(failed, residuals[:, :-1].ravel())
+    assert_allclose(working, residuals[:, -1])
+    assert list(ringed) == [6]

@@ -74,14 +74,26 @@ class Diagnosis(Summarised):
             return "none"
         flagged = self.to_frame().query("flag")
         if isinstance(self.fit.data, Data):
-            return "; ".join(map(_described, flagged.to_dict("records")))
-        named = flagged.nsmallest(_MOST_NAMED, "pvalue").to_dict("records")
+            return "; ".join(self._in_words(flagged.index))
+        named = flagged.nsmallest(_MOST_NAMED, "pvalue").index
         others = [f"and {len(flagged) - len(named):,} more"] if len(flagged) > len(named) else []
-        return "; ".join([*map(_described_record, named), *others])
+        return "; ".join([*self._in_words(named), *others])
+
+    def _in_words(self, rows: Any) -> list[str]:
+        """These rows of `to_frame`."""
+        describe = _described if isinstance(self.fit.data, Data) else _described_record
+        return [describe(row) for row in self.to_frame().iloc[rows].to_dict("records")]
 
     @property
     def _heading(self) -> str:
         return "Outlying cells" if isinstance(self.fit.data, Data) else "Outlying units"
+
+    @property
+    def _groups(self) -> np.ndarray:
+        """The position of the group in each row of `to_frame`."""
+        if isinstance(self.fit.data, Lifetimes):
+            return self.fit.data.group
+        return cell_table(observed_by_cause(self.fit.data, self.fit.model.causes)[0])["group"]
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per cell or record, with its entry of each array."""

@@ -2,8 +2,10 @@
 
 from cyalt_jax.plots.designs import inspections, stress
 from cyalt_jax.plots.fits import counts
+from cyalt_jax.plots.life_and_stress import life_stress
 from cyalt_jax.plots.probability_paper import probability
 from cyalt_jax.plots.records import lifetimes
+from cyalt_jax.plots.residual_plot import residuals
 from cyalt_jax.plots.robustness import along_beta, beta_selection, influence
 from cyalt_jax.plots.studies import by_beta, rates
 
@@ -14,8 +16,10 @@ __all__ = [
     "counts",
     "influence",
     "inspections",
+    "life_stress",
     "lifetimes",
     "probability",
     "rates",
+    "residuals",
     "stress",
 ]

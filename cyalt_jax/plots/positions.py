@@ -55,13 +55,13 @@ def own_points(fit: Fit, cause: str | None, groups: Sequence[int]) -> Points:
         model, profile = fit._life_from(cause), design.stresses[groups[0]]
         return 1 - float(failed_by(model, fit._theta, profile, np.array([entry]))[0])
 
-    spans, group = _spans(fit.data, cause)
+    spans, group = spans_of(fit.data, cause)
     return _points(spans.picked(np.isin(group, groups)), surviving)
 
 
 def pooled_points(fit: Fit, cause: str | None, reference: Profile) -> Points:
     """Of all units, each at the time under `reference` with the same fitted share failed."""
-    model, (spans, group) = fit._life_from(cause), _spans(fit.data, cause)
+    model, (spans, group) = fit._life_from(cause), spans_of(fit.data, cause)
     times = np.column_stack([spans.lower, spans.upper, spans.entry])
     is_time = (times > 0) & np.isfinite(times)
     rows = of_groups(fit.data.design.layout, group)
@@ -95,7 +95,7 @@ def _hazards_at(model: LifetimeModel, theta: Theta, rows: Layout, times: Array) 
     )
 
 
-def _spans(data: Observations, cause: str | None) -> tuple[Spans, np.ndarray]:
+def spans_of(data: Observations, cause: str | None) -> tuple[Spans, np.ndarray]:
     """The data as records, and the group of each."""
     if isinstance(data, Lifetimes):
         upper = data.upper if cause is None else np.where(data.causes[cause], data.upper, np.inf)

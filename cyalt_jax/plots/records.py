@@ -59,13 +59,13 @@ def draw_lifetimes(fit: Fit, data: Lifetimes, flags: np.ndarray, ax: Axes | None
     left, right = min(seen.min(), data.lower[data.lower > 0].min(initial=np.inf)), seen.max()
     left, right = left / 1.6, right * 1.6
 
-    lives = np.exp(_log_lives(fit.model, fit._theta, design.layout, np.array(design.units)))
+    lives = np.exp(fitted_log_lives(fit.model, fit._theta, design.layout, np.array(design.units)))
     groups, named = len(lives), len(lives) <= _MOST_LABELS
     order = np.arange(groups) if named else np.lexsort(-lives[:, :2].T)
     rows = np.unique(np.linspace(0, groups - 1, _MOST_BARS).round()).astype(int)
     _fitted_bars(ax, rows, lives[order[rows]].clip(left / 2, right * 2), fit.beta)
 
-    y = np.argsort(order)[data.group] + _spread(data.group, seen)
+    y = np.argsort(order)[data.group] + spread_within(data.group, seen)
     crowded = len(data) > _CROWDED
     areas = (3 if crowded else 18 if named else 11) * (1 + np.log(data.counts))
     for label, own, style in _kinds(data):
@@ -121,7 +121,7 @@ def _kinds(data: Lifetimes) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
     return [working, *((label, own, marked(i)) for i, (label, own) in enumerate(kinds))]
 
 
-def _spread(group: np.ndarray, times: np.ndarray) -> np.ndarray:
+def spread_within(group: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Offsets that set a group's records apart within its row, the earliest lowest."""
     sizes = np.bincount(group)
     rank = np.argsort(np.lexsort((times, group))) - (np.cumsum(sizes) - sizes)[group]
@@ -129,7 +129,7 @@ def _spread(group: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 @compiled_quickly
-def _log_lives(
+def fitted_log_lives(
     model: LifetimeModel, theta: Theta, layout: Layout, units: Int[Array, " group"]
 ) -> Float[Array, "group 3"]:
     """The 5% point of a group's first failure, its median life, and the 95% point of its last."""
