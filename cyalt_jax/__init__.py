@@ -1,4 +1,4 @@
-"""Robust inference for accelerated life tests whose units are inspected at fixed times."""
+"""Robust inference for accelerated life tests, from inspection counts or exact failure times."""
 
 import os
 import sys
@@ -6,7 +6,7 @@ import time
 
 import lazy_loader
 
-__version__ = "0.1.1"
+__version__ = "0.2.0"
 # The cache of compiled code trusts our files only if they are older than this.
 _IMPORTED_AT = time.time()
 

@@ -30,6 +30,7 @@ from .inference.inversion import rao_interval as rao_interval
 from .inference.many import Fits as Fits
 from .inference.many import fit_many as fit_many
 from .inference.model_check import check_model as check_model
+from .inference.no_failures import life_bound as life_bound
 from .io.reader import read as read
 from .io.writer import write as write
 from .model.competing import CompetingRisks as CompetingRisks
@@ -73,6 +74,8 @@ from .planning.pilot import pilot_params as pilot_params
 from .planning.power_analysis import power as power
 from .planning.power_analysis import predicted_level as predicted_level
 from .planning.power_analysis import sample_size as sample_size
+from .reports.report import Report as Report
+from .reports.report import analyze as analyze
 from .simulation.monitored import draw_lifetimes as draw_lifetimes
 from .simulation.populations import draw_counts as draw_counts
 from .simulation.simulating import simulate as simulate

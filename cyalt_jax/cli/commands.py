@@ -148,6 +148,20 @@ def analyze(
         int | None, _option("N", "Bootstrap replications for goodness of fit; 0 leaves it out.")
     ] = None,
     confidence: Annotated[float, typer.Option(help="Confidence of the limits.")] = 0.95,
+    limits: Annotated[
+        str | None,
+        _option(
+            "METHOD",
+            "profile (the default of the HTML report), large-sample (that of the other outputs), "
+            "or the bootstrap's bca or percentile.",
+        ),
+    ] = None,
+    side: Annotated[
+        str, _option("SIDE", "Limits on life: both (default), or one-sided, lower or upper.")
+    ] = "both",
+    time_unit: Annotated[
+        str | None, _option("NAME", "What to call the unit of time, if the file does not say.")
+    ] = None,
     covariance: Annotated[
         str,
         _option(
@@ -195,7 +209,7 @@ def analyze(
     html: Annotated[Path | None, _option("FILE", "Write a self-contained report.")] = None,
 ) -> None:
     """Fit, test and predict life from a file of counts or lifetimes."""
-    from cyalt_jax.reports.exports import Destinations
+    from cyalt_jax.reports.destinations import Destinations
     from cyalt_jax.reports.request import Request, analysed, data_from
 
     destinations = Destinations(json, csv, latex, html)
@@ -223,6 +237,9 @@ def analyze(
         bootstrap=bootstrap,
         goodness=goodness,
         confidence=confidence,
+        limits=limits,
+        side=side,
+        time_unit=time_unit,
         covariance=covariance,
         loss=loss,
         seed=seed,

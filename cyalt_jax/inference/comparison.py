@@ -70,7 +70,7 @@ def compare_models(
             row["status"] = f"failed: {error}"
         else:
             row |= {name: getattr(fitted, name) for name in _MEASURES}
-            row |= {"criterion": _criterion(fitted), "status": str(fitted.status)}
+            row |= {"criterion": criterion_of(fitted), "status": str(fitted.status)}
         rows.append(row)
     table = pd.DataFrame(rows, columns=["model", *_MEASURES, "criterion", "status"])
     table = table.astype({"estimated": "Int64"})
@@ -126,7 +126,7 @@ def _completed(values: Start, runner: Runner, beta: float) -> Start | None:
     return {**named(model, np.asarray(found.theta).tolist()), **values}
 
 
-def _criterion(fitted: Fit) -> float:
+def criterion_of(fitted: Fit) -> float:
     if fitted.beta == 0 and is_density_power(fitted._loss):
         return fitted.aic  # The same number, but for rounding.
     beta = np.float64(fitted.beta)

@@ -16,7 +16,7 @@ from cyalt_jax.io.assembly import assembled
 from cyalt_jax.io.dates import dates_to_hours
 from cyalt_jax.io.layouts.choice import groups_in
 from cyalt_jax.io.options import Options, coded_kinds, named_roles
-from cyalt_jax.io.roles import roles_in_words, settle_roles
+from cyalt_jax.io.roles import roles_in_words, settle_roles, stated_time_unit
 from cyalt_jax.io.table import Table
 from cyalt_jax.io.wide import join_second_header, lengthen
 from cyalt_jax.model.profile_base import Level, Profile
@@ -30,6 +30,7 @@ class Reading(NamedTuple):
 
     data: Data | Lifetimes
     columns: list[tuple[str, str]]
+    time_unit: str | None
 
 
 def read(
@@ -123,7 +124,7 @@ def reading_of(
     data = _data(table, schedule, stresses)
     for notice in dict.fromkeys(table.notices):
         warn(f"{table.grid.name}: {notice}")
-    return Reading(data, roles_in_words(table))
+    return Reading(data, roles_in_words(table), stated_time_unit(table))
 
 
 def read_content(name: str, content: bytes) -> Data | Lifetimes:

@@ -8,6 +8,7 @@ from cyalt_jax.io.table import Table
 from cyalt_jax.io.verdicts import NO, YES, status_of
 from cyalt_jax.io.vocabulary import COUNTS, STRESSES, TIMES, plain, time_unit
 
+_QUALIFIER = r"\d\d|1e|hundred|thousand|million|\blog|\bln\b|\bk\b"
 _IN_WORDS = {None: "left out", "ignore": "left out", "checked": "left out, as others say the same"}
 
 
@@ -27,6 +28,17 @@ def roles_in_words(table: Table) -> list[tuple[str, str]]:
         for at in range(width)
         if table.headers[at] or table.words(at) != {""}
     ]
+
+
+def stated_time_unit(table: Table) -> str | None:
+    """The unit that the headers of the times name, unless they qualify it, as in "1000 h"."""
+    texts = [table.headers[at] for at in table.columns(*TIMES)]
+    if any(re.search(_QUALIFIER, plain(text)) for text in texts):
+        return None
+    # A bound may be headed "hoursL".
+    spellings = (each for text in texts for each in (text, re.sub(r"(?i)(?<=s)[lu]$", "", text)))
+    units = set(map(time_unit, spellings)) - {None}
+    return units.pop() if len(units) == 1 else None
 
 
 def _in_words(table: Table, column: int) -> str:

@@ -1,82 +1,53 @@
 """The tables of results of a whole analysis."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 import cyalt_jax as cy
+from cyalt_jax import validation
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import Beta
-from cyalt_jax.inference.observations import Observations, has_intervals
+from cyalt_jax.inference.observations import Observations, failures_by_group, has_intervals
 from cyalt_jax.io.reader import Reading
-from cyalt_jax.reports.life import life_table
-from cyalt_jax.reports.messages import in_command_terms
-from cyalt_jax.reports.observed import Settled, data_tables
+from cyalt_jax.reports.life import by_beta, quantile_label, reliability_label, tables_with_limits
+from cyalt_jax.reports.observed import Settled, groups_table, rows_table
+from cyalt_jax.reports.settings import Analysis, Settings
 
-DEFAULT_SHARES = 0.1, 0.5
 _MOST_UNITS_DRAWN = 10_000
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """What is asked for. `unit` is that of temperature. A command's notes name its options."""
-
-    model: cy.LifetimeModel
-    betas: Sequence[Beta]
-    use: cy.Profile | None
-    unit: str | None
-    shares: Sequence[float]
-    times: Sequence[float]
-    known: Mapping[str, float]
-    start: Mapping[str, float] | None
-    nulls: Sequence[cy.Hypothesis]
-    tolerate: float | None
-    bootstrap: int | None
-    goodness: int | None
-    confidence: float
-    covariance: str
-    seed: int
-    is_command: bool
-
-    @property
-    def predicts(self) -> bool:
-        return self.use is not None or not self.model._uses_stress
-
-
-@dataclass(frozen=True, kw_only=True)
-class Analysis:
-    """`fits` are in the order of beta, so the last is the most robust.
-
-    `fit_options` are their other arguments. `allows_robust` says that beta may exceed 0.
-    """
-
-    source: str
-    settings: Settings
-    fits: Sequence[cy.Fit]
-    fit_options: Mapping[str, Any]
-    allows_robust: bool
-    diagnosis: cy.Diagnosis
-    tables: Mapping[str, pd.DataFrame]
-    notes: list[str]
-
-    def worded(self, message: str) -> str:
-        return in_command_terms(message) if self.settings.is_command else message
-
-
-def with_notes(compute: Callable[[], Analysis], edited: Callable[[str], str] = str) -> Analysis:
-    """Warnings become the analysis's notes, so that every output carries them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", cy.CyaltWarning)
-        analysis = compute()
-    messages = [*(edited(str(w.message)) for w in caught), *analysis.notes]
-    return replace(analysis, notes=list(dict.fromkeys(map(analysis.worded, messages))))
-
-
 def analysis_of(source: str, reading: Reading, observed: Settled, settings: Settings) -> Analysis:
-    data, loss, refusal = observed
+    tables = {"groups": groups_table(observed.data)}
+    if reading.columns:
+        tables = {"columns": pd.DataFrame(reading.columns, columns=["column", "role"]), **tables}
+    begun = Analysis(source=source, data=observed.data, settings=settings, tables=tables, notes=[])
+    _check_request(observed, settings)
+    has_failures = failures_by_group(observed.data)[0].any()
+    return _with_fits(begun, observed) if has_failures else _with_bounds(begun)
+
+
+def _check_request(observed: Settled, settings: Settings) -> None:
+    if settings.times and not settings.predicts:
+        raise cy.CyaltError("`times` need the use condition. Add `at`.")
+    if (settings.tolerate is not None or settings.bootstrap is not None) and not settings.nulls:
+        raise cy.CyaltError("`tolerate` and `bootstrap` apply to tests. Add `hypotheses`.")
+    if settings.tolerate is not None and isinstance(observed.data, cy.Lifetimes):
+        remedy = (
+            "" if observed.refusal else ", as a beta above 0 discounts outliers, or add `schedule`"
+        )
+        raise cy.CyaltError(
+            "`tolerate` places outliers in the cells of an inspection schedule, but the data are "
+            f"lifetimes. Leave it out{remedy}."
+        )
+    if settings.goodness:
+        validation.whole(settings.goodness, "`goodness` (or 0 for none)", 19)
+
+
+def _with_fits(begun: Analysis, observed: Settled) -> Analysis:
+    (data, loss, refusal), settings = observed, begun.settings
     if refusal and any(settings.betas):
         warn(refusal)
     names = "model", "known", "covariance", "start"
@@ -86,39 +57,78 @@ def analysis_of(source: str, reading: Reading, observed: Settled, settings: Sett
     columns = ["beta", "loglik", "aic", "bic", "divergence"]
     # That of lifetimes can differ from one beta to the next.
     columns += ["covariance"] if isinstance(data, cy.Lifetimes) else []
-    tables = {
-        "columns": pd.DataFrame(reading.columns, columns=["column", "role"]),
-        **data_tables(diagnosis),
-        "estimates": _by_beta(fits, lambda fit: fit.to_frame(confidence=settings.confidence)),
-        "fits": pd.DataFrame(
-            {name: getattr(fit, name) for name in columns} | {"status": str(fit.status)}
-            for fit in fits
-        ),
-    }
+    tables = {**begun.tables, **rows_table(diagnosis), **tables_with_limits(fits, settings, notes)}
+    tables["fits"] = pd.DataFrame(
+        {name: getattr(fit, name) for name in columns} | {"status": str(fit.status)} for fit in fits
+    )
     if settings.nulls:
         results = [result for null in settings.nulls for result in _tests(fits, null, settings)]
         tables["tests"] = pd.concat([result.to_frame() for result in results], ignore_index=True)
         notes += [note for result in results for note in result.notes]
-    if settings.predicts:
-        options = settings.use, settings.shares, settings.times, settings.confidence, notes
-        life = _by_beta(fits, lambda fit: life_table(fit, *options))
-        tables |= {"life": life} if len(life) else {}
+    if checks := _group_checks(fits, settings, notes):
+        tables["group_tests"] = by_beta(list(checks), lambda fit: checks[fit].tests)
+        tables["group_fits"] = by_beta(list(checks), lambda fit: checks[fit].groups)
     try:
         if draws := _goodness_draws(fits[-1], settings.goodness):
             result = fits[-1].goodness_of_fit(replications=draws, seed=settings.seed)
-            tables["goodness_of_fit"] = _by_beta(fits[-1:], lambda _: result.to_frame())
+            tables["goodness_of_fit"] = by_beta(fits[-1:], lambda _: result.to_frame())
     except cy.EstimationError as error:
         notes.append(str(error))
-    return Analysis(
-        source=source,
-        settings=settings,
+    return replace(
+        begun,
+        tables=tables,
+        notes=notes,
         fits=fits,
         fit_options=fit_options,
         allows_robust=not refusal,
         diagnosis=diagnosis,
-        tables=tables,
-        notes=notes,
+        checks=list(checks.values()),
     )
+
+
+def _with_bounds(begun: Analysis) -> Analysis:
+    """Lower limits on life, which are all that a test with no failures gives."""
+    settings = begun.settings
+    if not settings.predicts and len(set(begun.data.design.stresses)) > 1:
+        raise cy.EstimationError(
+            "With no failures there is no estimate, but only a lower limit on life. Add `at` for "
+            "the use condition, and state the shape with `known`."
+        )
+    if settings.nulls:
+        warn("With no failures there is no estimate, so the hypotheses are not tested.")
+    asked: list[tuple[str, dict[str, Any]]] = [
+        *((quantile_label(share), {"probability": share}) for share in settings.shares),
+        *((reliability_label(time), {"time": time}) for time in settings.times),
+    ]
+    options = {name: getattr(settings, name) for name in ("model", "known", "confidence")}
+    bounds = [cy.life_bound(begun.data, at=settings.use, **options, **which) for _, which in asked]
+    life = pd.DataFrame(
+        {"beta": 0.0, "quantity": label}
+        | {name: getattr(bound, name) for name in ("value", "stderr", "lower", "upper")}
+        for (label, _), bound in zip(asked, bounds, strict=True)
+    )
+    return replace(
+        begun,
+        settings=replace(settings, side="lower", limits=None),
+        tables={**begun.tables, "life": life},
+        notes=list(bounds[0].notes),
+    )
+
+
+def _group_checks(
+    fits: Sequence[cy.Fit], settings: Settings, notes: list[str]
+) -> dict[cy.Fit, cy.GroupCheck]:
+    """At every beta, as a robust fit is the less likely to notice a small group that is off."""
+    checks = {}
+    for fit in fits if len(fits[0].data.design.units) > 1 else ():
+        try:
+            checks[fit] = check = fit.check_groups(at=settings.use, probability=settings.shares[0])
+        except cy.EstimationError as error:
+            notes.append(str(error))
+            continue
+        notes += [f"At beta = {fit.beta:g}: {check.verdict}"] if check.flagged else []
+        notes += check.notes
+    return checks
 
 
 def _goodness_draws(fit: cy.Fit, asked: int | None) -> int:
@@ -128,14 +138,14 @@ def _goodness_draws(fit: cy.Fit, asked: int | None) -> int:
     if asked != 0 and isinstance(fit.data, cy.Lifetimes) and has_intervals(fit.data):
         raise cy.EstimationError(
             "Goodness of fit is not tested, as these records do not show how to draw others like "
-            "them. Judge it by the probability plot that --html draws."
+            "them. Judge it by the report's probability plot."
         )
     if asked is not None:
         return asked
     if units > _MOST_UNITS_DRAWN:
         raise cy.EstimationError(
             f"Goodness of fit is not tested, as a bootstrap of {units:,} units is slow. Add "
-            "--goodness 99 to run it."
+            "goodness=99 to run it."
         )
     # With a model for each cause, most bootstrap samples need the full search.
     return 199 if fit.model.causes or units else 999
@@ -176,8 +186,3 @@ def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, settings: Settings) -> l
             cy.rao_test(fit.data, null, beta=fit.beta, **options),
         ]
     return results
-
-
-def _by_beta(fits: Sequence[cy.Fit], table_of: Callable[[cy.Fit], pd.DataFrame]) -> pd.DataFrame:
-    table = pd.concat([table_of(fit).assign(beta=fit.beta) for fit in fits], ignore_index=True)
-    return table[["beta", *table.columns[:-1]]]

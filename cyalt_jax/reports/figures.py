@@ -5,22 +5,64 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 import cyalt_jax as cy
+from cyalt_jax.errors import warn
 from cyalt_jax.inference.observations import has_intervals
+from cyalt_jax.plots.life_and_stress import drawable_variables
 from cyalt_jax.plots.positions import why_not_by_cause
 from cyalt_jax.plots.probability_paper import pools_by_default
 from cyalt_jax.plots.records import draw_lifetimes
+from cyalt_jax.plots.residual_plot import draw_residuals
 from cyalt_jax.plots.robustness import draw_along_beta, fits_along_beta
-from cyalt_jax.plots.style import axes_or_new
+from cyalt_jax.plots.style import axes_or_new, literal
 from cyalt_jax.procedures.selection import GRID
-from cyalt_jax.reports.analysis import Analysis
+from cyalt_jax.reports.settings import Analysis
+
+_MOST_VARIABLES = 3
 
 
 class Captioned(NamedTuple):
     figure: Figure
     caption: str
+
+
+def life_figures(analysis: Analysis) -> Iterator[Captioned]:
+    fit, settings = analysis.fits[-1], analysis.settings
+    method = "profile" if settings.method == "profile" else "transformed"
+    shares = sorted({settings.shares[0], 0.5, 0.9}, key=lambda share: share != settings.shares[0])
+    for position in drawable_variables(fit)[:_MOST_VARIABLES]:
+        draw = partial(
+            cy.plots.life_stress,
+            fit,
+            at=settings.use,
+            probabilities=shares,
+            variable=(fit.data.design.stress_names or ("stress",))[position],
+            confidence=settings.confidence,
+            method=method,
+        )
+        caption = (
+            f"Life against stress, by the fit at β = {fit.beta:g}. The lines should pass through "
+            "the failures at every stress. The band shows how the uncertainty grows away from the "
+            "test. A larger mark stands for more units."
+        )
+        try:
+            yield _drawn(analysis, draw, caption)
+        except cy.EstimationError:
+            warn("Life is not drawn against stress, as it is infinite at some stresses.")
+
+
+def residual_figures(analysis: Analysis) -> Iterator[Captioned]:
+    assert analysis.diagnosis is not None
+    caption = (
+        "Residuals should scatter about 0, mostly between the dotted lines, and alike in every "
+        "group. A group that lies to one side does not follow the model."
+    )
+    if isinstance(analysis.data, cy.Lifetimes) and np.isinf(analysis.data.upper).any():
+        caption += " Where most units are still working, the failures lie below 0 by nature."
+    yield _drawn(analysis, partial(draw_residuals, analysis.diagnosis), caption, height=3.2)
 
 
 def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
@@ -37,13 +79,14 @@ def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
     )
     draw = partial(cy.plots.probability, fit, at=analysis.settings.use, confidence=confidence)
     yield _drawn(
+        analysis,
         draw,
         f"Points are {points}, and lines are the fitted model. {pooling}Points near their line "
         "support the model. Shares of 0% and 100% cannot be drawn.",
     )
     for cause in fit.model.causes if why_not_by_cause(fit) is None else ():
         caption = f"The same for {cause} alone, with failures from other causes taken as censored."
-        yield _drawn(partial(draw, cause=cause), caption)
+        yield _drawn(analysis, partial(draw, cause=cause), caption)
 
 
 def beta_figures(analysis: Analysis) -> Iterator[Captioned]:
@@ -70,9 +113,11 @@ def data_figures(analysis: Analysis) -> Iterator[Captioned]:
     fit = analysis.fits[-1]
     if not all(isinstance(profile, cy.Constant) for profile in fit.data.design.stresses):
         draw = partial(cy.plots.stress, fit.data.design, at=analysis.settings.use)
-        yield _drawn(draw, "The stress on each group.", height=2.8)
+        yield _drawn(analysis, draw, "The stress on each group.", height=2.8)
     if isinstance(fit.data, cy.Lifetimes):
+        assert analysis.diagnosis is not None
         yield _drawn(
+            analysis,
             partial(draw_lifetimes, fit, fit.data, analysis.diagnosis.flags),
             "Each mark is a record, and is larger if it stands for more units. A line leads up to "
             "a failure whose time is not known exactly. Nine times in ten, the fitted model puts "
@@ -80,12 +125,17 @@ def data_figures(analysis: Analysis) -> Iterator[Captioned]:
         )
     else:
         caption = "Bars are the counts, and diamonds are what the fitted model expects."
-        yield _drawn(partial(cy.plots.counts, fit), caption)
+        yield _drawn(analysis, partial(cy.plots.counts, fit), caption)
 
 
-def _drawn(draw: Callable[..., object], caption: str, height: float = 4.2) -> Captioned:
+def _drawn(
+    analysis: Analysis, draw: Callable[..., object], caption: str, height: float = 4.2
+) -> Captioned:
     figure = _blank(height)
-    draw(ax=figure.subplots())
+    draw(ax=(ax := figure.subplots()))
+    for axis in (ax.xaxis, ax.yaxis) if (unit := analysis.settings.time_unit) else ():
+        if (label := axis.get_label_text()).startswith("Time"):
+            axis.set_label_text(f"{label} ({literal(str(unit), 30)})")
     return Captioned(figure, caption)
 
 

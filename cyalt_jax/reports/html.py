@@ -1,31 +1,23 @@
-"""An analysis as one self-contained HTML page, for a reader who does not know the method."""
+"""An analysis as self-contained HTML, for a reader who does not know the method."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from html import escape
 from itertools import starmap
 
 import cyalt_jax as cy
-from cyalt_jax.reports.analysis import Analysis
-from cyalt_jax.reports.figures import beta_figures, data_figures, probability_figures
-from cyalt_jax.reports.life import ALL_CAUSES
-from cyalt_jax.reports.markup import (
-    STYLE,
-    bullets,
-    figure_of,
-    paragraph,
-    pvalue_text,
-    shown,
-    table_of,
-)
-from cyalt_jax.reports.messages import in_command_terms
+from cyalt_jax.reports import figures
+from cyalt_jax.reports.life import LARGE_SAMPLE_COLUMNS, quantile_label
+from cyalt_jax.reports.markup import STYLE, bullets, figure_of, paragraph, table_of
+from cyalt_jax.reports.settings import Analysis
 from cyalt_jax.reports.wording import (
     Excerpt,
     facts,
     groups_in_words,
+    possible_tests,
     pvalue_method,
     rows_in_words,
-    use_condition,
+    unsaid,
 )
 
 _MEANINGS = {
@@ -39,126 +31,174 @@ _MEANINGS = {
     "weak_share": "share of the units that are weak",
     "weak_ratio": "scale of the weak units' life, over that of the others",
 }
+_GROUP_TESTS = {
+    "link": "Do the groups' lives follow the link?",
+    "shapes": "Do the groups share one shape?",
+    "both": "Both at once",
+}
 
 
-def as_html(analysis: Analysis) -> str:
-    title = escape(f"Life test analysis: {analysis.source}")
+def as_page(analysis: Analysis, content: str) -> str:
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{_title(analysis)}</title></head><body>\n{content}\n</body></html>\n"
+    )
+
+
+def as_element(analysis: Analysis, findings: Sequence[str]) -> str:
+    """The report with its style, to stand in a page or in a notebook."""
+    results = [_guide, _life, _groups, _distributions, _estimates, _tests]
+    parts = [*(results if analysis.fits else [_life]), _data, _model]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cy.CyaltWarning)
-        sections = "\n".join(_sections(analysis))
+        sections = "\n".join(piece for part in parts for piece in part(analysis))
     gaps = [str(w.message) for w in caught if issubclass(w.category, cy.CyaltWarning)]
-    notes = list(dict.fromkeys([*analysis.notes, *map(in_command_terms, gaps)]))
+    notes = unsaid([*analysis.notes, *map(analysis.worded, gaps)], findings)
     return "\n".join(
         [
-            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
-            bullets(list(_findings(analysis)), "findings"),
+            f'<div class="cyalt-report"><style>{STYLE}</style><h1>{_title(analysis)}</h1>',
+            bullets(findings, "findings"),
             "<h2>Points to check</h2>" + bullets(notes, "notes") if notes else "",
             sections,
-            f"<footer>Made with cyalt-jax {cy.__version__}.</footer></body></html>\n",
+            f"<footer>Made with cyalt-jax {cy.__version__}.</footer></div>",
         ]
     )
 
 
-def _findings(analysis: Analysis) -> Iterator[str]:
-    robust, tables = analysis.fits[-1], analysis.tables
-    which = f"the {'robust' if robust.beta else 'classical'} fit (β = {robust.beta:g})"
-    yield f"The test had {robust.data.headline}. These findings are from {which}."
-    if "life" in tables:
-        place = f"In use ({use_condition(analysis)})" if analysis.settings.use else "As tested"
-        life = tables["life"].query("beta == @robust.beta")
-        whose = ", from all causes" if "cause" in life else ""
-        for row in (life[life["cause"] == ALL_CAUSES] if whose else life).itertuples():
-            yield (
-                f"{place}{whose}: {row.quantity} is {shown(row.value)}, with "
-                f"{_confidence(analysis)} limits {shown(row.lower)} to {shown(row.upper)}."
-            )
-            place = "In use" if analysis.settings.use else place
-    if "tests" in tables:
-        for null, rows in (
-            tables["tests"].query("beta == @robust.beta").groupby("hypothesis", sort=False)
-        ):
-            verdicts = ("is not rejected", "is rejected by one test of two", "is rejected")
-            pvalues = " and ".join(map(pvalue_text, rows["pvalue"]))
-            verdict = verdicts[(rows["pvalue"] <= 0.05).sum()]
-            yield f"“{null}” {verdict} at the 5% level (p {pvalues})."
-    noun = _noun(analysis)
-    if analysis.diagnosis.flags.any():
-        yield f"Check the records of these outlying {noun}s: {analysis.diagnosis.verdict}."
-    else:
-        yield f"No {noun} stands out from the others."
-    if "goodness_of_fit" in tables:
-        pvalue = tables["goodness_of_fit"]["pvalue"].item()
-        verdict = "are consistent with" if pvalue > 0.05 else "are not fully explained by"
-        yield f"The {noun}s {verdict} the model (goodness of fit, p {pvalue_text(pvalue)})."
+def _title(analysis: Analysis) -> str:
+    return escape(f"Life test analysis: {analysis.source}")
 
 
-def _sections(analysis: Analysis) -> Iterator[str]:
-    robust, tables, limits = analysis.fits[-1], analysis.tables, _confidence(analysis)
-    noun = _noun(analysis)
+def _guide(analysis: Analysis) -> Iterator[str]:
+    noun, unit = analysis.noun, analysis.settings.time_unit or "the data's own unit"
     yield "<h2>How to read this report</h2>"
     yield paragraph(
         f"β sets how much the fit distrusts surprising {noun}s. β = 0 is the classical maximum "
         f"likelihood fit: the most precise if every {noun} is right, but a few odd ones can drag "
         f"it far. A larger β gives such {noun}s less weight, at a small cost in precision. If the "
-        f"results agree across β, no odd {noun} is driving them. Times are in the file's own unit."
+        f"results agree across β, no odd {noun} is driving them. Times are in {unit}. Figures "
+        "are rounded to what their limits support."
     )
+
+
+def _life(analysis: Analysis) -> Iterator[str]:
+    settings, tables = analysis.settings, analysis.tables
     yield "<h2>Life</h2>"
-    if "life" in tables:
+    if not analysis.fits:
         yield paragraph(
-            f"The {limits} limits cover the chance variation in this test. They assume that the "
-            "model, and the way that units fail, still hold in use."
+            "Had life been shorter than these limits, so good a result would have had a chance "
+            f"below {100 - 100 * settings.confidence:g}%."
         )
-        if robust.model.causes:
+        yield table_of(tables["life"], ["beta", "value", "stderr", "upper"])
+        return
+    if "life" in tables:
+        beside = " The large-sample limits beside them are less reliable with few failures."
+        yield paragraph(
+            f"Each figure has {settings.limits_in_words(settings.side)}, for the chance variation "
+            f"in this test.{beside if LARGE_SAMPLE_COLUMNS[0] in tables['life'] else ''} Limits "
+            "assume that the model, and the way that units fail, still hold in use."
+        )
+        if analysis.model.causes:
             yield paragraph(
                 "A unit fails from whichever cause strikes first. The rows for one cause give the "
                 "life with the other causes removed. They assume that the causes are independent, "
                 "which the data cannot confirm."
             )
-        yield table_of(tables["life"].drop(columns="stderr"))
-    elif analysis.settings.use or not robust.model._uses_stress:
-        yield paragraph("No life that was asked for is finite. Give a lower --quantile, or --time.")
+        yield table_of(tables["life"], ["stderr", *_unasked_side(analysis)])
+    elif settings.predicts:
+        advice = "No life that was asked for is finite. Give lower `probabilities`, or `times`."
+        yield paragraph(analysis.worded(advice))
     else:
-        yield paragraph("No use condition was given. Add --use to predict life in service.")
-    yield from starmap(figure_of, probability_figures(analysis))
-    yield "<h2>Estimates</h2>"
-    estimates = tables["estimates"]
-    causes = robust.model.causes
-    meanings = {
-        f"{c}_{name}": text for c in causes for name, text in _MEANINGS.items()
-    } or _MEANINGS
-    yield table_of(
-        estimates.assign(meaning=estimates["parameter"].map(lambda n: meanings.get(n, "")))
-    )
-    yield from starmap(figure_of, beta_figures(analysis))
-    if "tests" in tables:
-        yield "<h2>Tests</h2>"
-        method = (
-            f" These p-values are {pvalue_method(analysis)}." if pvalue_method(analysis) else ""
-        )
+        yield paragraph(analysis.worded("No use condition was given. Add `at` to predict life."))
+    yield from starmap(figure_of, figures.life_figures(analysis))
+    if "acceleration" in tables:
+        stresses, listed = set(analysis.data.design.stresses), tables["acceleration"]["stress"]
+        some = " These are some of the stresses tested." if len(stresses) > listed.nunique() else ""
         yield paragraph(
-            "A p-value below 0.05 is evidence against the hypothesis; a larger one does not prove "
-            f"it. Wald and Rao are two ways to ask the same question.{method}"
+            "An acceleration factor says how many times longer life is in use than at a stress of "
+            f"the test. Each has {settings.limits_in_words()}.{some}"
         )
-        yield table_of(tables["tests"].assign(test=tables["tests"]["test"].str.capitalize()))
-    yield from _data_section(analysis)
-    yield "<h2>Model</h2><dl>"
-    yield from (
-        f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in facts(analysis)
-    )
-    yield "</dl>"
+        yield table_of(tables["acceleration"])
+
+
+def _unasked_side(analysis: Analysis) -> list[str]:
+    other = {"lower": "upper", "upper": "lower"}.get(analysis.settings.side)
+    return [other, f"large_sample_{other}"] if other else []
+
+
+def _groups(analysis: Analysis) -> Iterator[str]:
+    if not analysis.checks:
+        return
+    yield "<h2>Do the groups agree?</h2>"
+    tests = possible_tests(analysis)
+    if len(tests):
+        yield paragraph(
+            "The joint model is tested against a fit of each group alone. A flag allows for making "
+            "several tests, so it needs a p-value well below 0.05."
+        )
+        yield table_of(tests.assign(test=tests["test"].map(_GROUP_TESTS)))
+    table = analysis.tables["group_fits"]
+    without = " “Without” is life in use if the group is left out." if "without" in table else ""
     yield paragraph(
-        "F(t) is the share failed by time t. Each moment at a stress s uses up life at the rate "
-        "1 / scale, and u is the total used. The fit minimises the density power divergence."
+        f"Each group's {quantile_label(analysis.checks[0].probability)}, as the joint model has it "
+        "(“fitted”) and from its own failures (“alone”). The ratio is that of its life to what the "
+        f"other groups predict.{without} A dash marks what the data do not determine."
     )
+    yield table_of(table, ["units"])
 
 
-def _data_section(analysis: Analysis) -> Iterator[str]:
+def _distributions(analysis: Analysis) -> Iterator[str]:
+    yield "<h2>Does the distribution fit?</h2>"
+    yield from starmap(figure_of, figures.probability_figures(analysis))
+    yield from starmap(figure_of, figures.residual_figures(analysis))
+    if "distributions" in analysis.tables:
+        table, label = analysis.tables["distributions"], quantile_label(analysis.settings.shares[0])
+        yield paragraph(
+            "The usual distributions under the same link, best first. “Behind” is the gap to the "
+            "best in the information criterion, which is AIC at β = 0: up to about 4, the data "
+            f"cannot choose.{f' Life is the {label} in use.' if 'life' in table else ''}"
+        )
+        yield table_of(table.round({"behind": 1, "loglik": 1}), _unasked_side(analysis))
+
+
+def _estimates(analysis: Analysis) -> Iterator[str]:
+    yield "<h2>Estimates</h2>"
+    estimates, causes = analysis.tables["estimates"], analysis.model.causes
+    by_cause = {f"{c}_{name}": text for c in causes for name, text in _MEANINGS.items()}
+    meanings = estimates["parameter"].map(by_cause or _MEANINGS).fillna("")
+    yield paragraph(f"Each estimate has {analysis.settings.limits_in_words()}.")
+    yield table_of(estimates.assign(meaning=meanings))
+    if "weibull_shape" in analysis.tables:
+        yield paragraph(
+            "The Weibull shape is 1 / sigma. Handbooks call it β, which is not this report's β. "
+            "Above 1, units wear out; below 1, the weak ones fail early."
+        )
+        yield table_of(analysis.tables["weibull_shape"])
+    yield from starmap(figure_of, figures.beta_figures(analysis))
+
+
+def _tests(analysis: Analysis) -> Iterator[str]:
+    if "tests" not in analysis.tables:
+        return
+    tests, method = analysis.tables["tests"], pvalue_method(analysis)
+    yield "<h2>Tests</h2>"
+    yield paragraph(
+        "A p-value below 0.05 is evidence against the hypothesis; a larger one does not prove it. "
+        "Wald and Rao are two ways to ask the same question."
+        + (f" These p-values are {method}." if method else "")
+    )
+    yield table_of(tests.assign(test=tests["test"].str.capitalize()))
+
+
+def _data(analysis: Analysis) -> Iterator[str]:
     yield "<h2>The data, as understood</h2>"
-    yield table_of(analysis.tables["columns"])
+    if "columns" in analysis.tables:
+        yield table_of(analysis.tables["columns"])
     yield from _excerpt(groups_in_words(analysis))
-    yield from starmap(figure_of, data_figures(analysis))
+    if not analysis.fits:
+        return
+    yield from starmap(figure_of, figures.data_figures(analysis))
     rows, remark = rows_in_words(analysis)
     if "cells" in analysis.tables:
         yield paragraph(
@@ -176,13 +216,17 @@ def _data_section(analysis: Analysis) -> Iterator[str]:
     yield from _excerpt(Excerpt(rows.drop(columns="pvalue").rename(columns=names), remark))
 
 
+def _model(analysis: Analysis) -> Iterator[str]:
+    yield "<h2>Model</h2><dl>"
+    for label, text in facts(analysis):
+        yield f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>"
+    yield "</dl>"
+    yield paragraph(
+        "F(t) is the share failed by time t. Each moment at a stress s uses up life at the rate "
+        "1 / scale, and u is the total used."
+        + (" The fit minimises the density power divergence." if analysis.fits else "")
+    )
+
+
 def _excerpt(excerpt: Excerpt) -> list[str]:
     return [table_of(excerpt.table), *([paragraph(excerpt.remark)] if excerpt.remark else [])]
-
-
-def _noun(analysis: Analysis) -> str:
-    return "count" if "cells" in analysis.tables else "lifetime"
-
-
-def _confidence(analysis: Analysis) -> str:
-    return f"{100 * analysis.settings.confidence:g}%"

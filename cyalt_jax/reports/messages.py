@@ -3,7 +3,7 @@
 import re
 import shlex
 
-_OPTIONS = "layout|decimal|encoding|sheet|unit|covariance|loss"
+_OPTIONS = "layout|decimal|encoding|sheet|unit|covariance|loss|limits"
 _REWORDINGS = (
     (r"as cy\.read\(\.\.\., schedule=\.\.\.\) does", "with --schedule"),
     (r"give the data as counts on it", "give it with --schedule"),
@@ -15,10 +15,18 @@ _REWORDINGS = (
     (r"\bcumulative=False\b", "--no-cumulative"),
     (r"\b(schedule|stresses)=(\[[^\]]*\]|\.\.\.)?", r"--\1"),
     (r"\b(as|profile in|Steps in) (schedule|stresses)\b", r"\1 --\2"),
-    (r"`(known|start|schedule|stresses|columns)`", r"--\1"),
+    (r"`(known|start|schedule|stresses|columns|loss|tolerate|bootstrap|goodness)`", r"--\1"),
+    (r"`at`", "--use"),
+    (r"`model` gives", "--link gives"),
+    (r"`probabilities`", "--quantile"),
+    (r"`times`", "--time"),
+    (r"`hypotheses`", '--test "name=value"'),
+    (r"\bgoodness=", "--goodness "),
+    (r"The report's `tables`", "--csv and --json"),
+    (r"the report's probability plot", "the probability plot that --html draws"),
+    (r'\bwith method="(\w+)"', r"with --limits \1"),
     (r"the link cy\.NoStress\(\)", "--link none"),
     (r"cy\.Formula\((\".*?\")\)", r"--link \1"),
-    (r"\bwith (method=)", r"from Python with \1"),
     (r" to the link\.", "."),
 )
 

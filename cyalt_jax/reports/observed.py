@@ -24,7 +24,7 @@ class Settled(NamedTuple):
 def settled(data: Observations, loss: str | None) -> Settled:
     """Intervals on a schedule become counts here, once, so that every beta sees the same data."""
     if loss is not None:
-        validation.choice(loss, BY_NAME, "--loss")
+        validation.choice(loss, BY_NAME, "loss")
     if isinstance(data, cy.Data):
         return Settled(_without_unseen_causes(data), loss or "dpd", None)
     try:
@@ -33,29 +33,32 @@ def settled(data: Observations, loss: str | None) -> Settled:
         refusal = str(error)
     if loss == "dpd" and isinstance(data, cy.Lifetimes):
         raise cy.CyaltError(
-            "--loss dpd compares counts on a schedule, but the file holds lifetimes, which take "
-            "the log-time loss. Leave out --loss, or count them with --schedule."
+            "The loss dpd compares counts on a schedule, but the data are lifetimes, which take "
+            "the log-time loss. Leave out `loss`, or count them with `schedule`."
         )
     return Settled(data, loss or "log-time", refusal)
 
 
-def data_tables(diagnosis: cy.Diagnosis) -> dict[str, pd.DataFrame]:
-    """The groups, and the cells or records against the fit."""
-    data, rows = diagnosis.fit.data, diagnosis.to_frame()
-    if "cause" in rows:
-        rows.loc[np.isfinite(rows["upper"]) & (rows["cause"] == ""), "cause"] = "unknown"
-    design = data.design
+def groups_table(data: Observations) -> pd.DataFrame:
+    design, failures = data.design, failures_by_group(data)[0]
     if isinstance(data, cy.Data):
-        table = design.to_frame().assign(failures=failures_by_group(data)[0])
-        return {"groups": table, "cells": rows}
+        return design.to_frame().assign(failures=failures)
     groups = {
         "group": design.labels,
         "stress": [described(profile, design) for profile in design.stresses],
         "units": design.units,
-        "failures": failures_by_group(data)[0],
+        "failures": failures,
         "until": np.ravel(design.inspections),
     }
-    return {"groups": pd.DataFrame(groups), "records": rows}
+    return pd.DataFrame(groups)
+
+
+def rows_table(diagnosis: cy.Diagnosis) -> dict[str, pd.DataFrame]:
+    """The cells or the records against the fit, under that name."""
+    rows = diagnosis.to_frame()
+    if "cause" in rows:
+        rows.loc[np.isfinite(rows["upper"]) & (rows["cause"] == ""), "cause"] = "unknown"
+    return {"cells" if isinstance(diagnosis.fit.data, cy.Data) else "records": rows}
 
 
 def _without_unseen_causes(data: cy.Data) -> cy.Data:

@@ -15,8 +15,9 @@ from cyalt_jax.io import parsing
 from cyalt_jax.io.formula_names import respelt, variables_in
 from cyalt_jax.io.reader import Reading, reading_of
 from cyalt_jax.io.use_text import use_condition
-from cyalt_jax.reports.analysis import DEFAULT_SHARES, Analysis, Settings, analysis_of, with_notes
-from cyalt_jax.reports.observed import Settled, settled
+from cyalt_jax.reports.analysis import analysis_of
+from cyalt_jax.reports.observed import settled
+from cyalt_jax.reports.settings import DEFAULT_SHARES, Analysis, Settings, with_notes
 from cyalt_jax.runtime.compiled import in_haste
 
 _FEW_CELLS, _FEW_DRAWS = 100, 999
@@ -40,6 +41,9 @@ class Request:
     bootstrap: int | None
     goodness: int | None
     confidence: float
+    limits: str | None
+    side: str
+    time_unit: str | None
     covariance: str
     loss: str | None
     seed: int
@@ -82,7 +86,8 @@ def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Analy
         source, reading = "standard input" if str(file) == "-" else file.name, read()
         with in_haste() if _is_light(reading.data, request) else nullcontext():
             observed = settled(reading.data, request.loss)
-            return analysis_of(source, reading, observed, _settings(observed, request))
+            settings = _settings(observed.data, request, reading.time_unit)
+            return analysis_of(source, reading, observed, settings)
 
     # A report is passed on, so it names the file but not the folders above it.
     return with_notes(compute, lambda note: note.replace(str(file), file.name))
@@ -96,9 +101,8 @@ def _is_light(data: Observations, request: Request) -> bool:
     return data.counts.size <= _FEW_CELLS
 
 
-def _settings(observed: Settled, request: Request) -> Settings:
-    data, _, refusal = observed
-    model = _model(data, request)
+def _settings(data: Observations, request: Request, time_unit: str | None) -> Settings:
+    model = model_for(data, request.distribution, request.link, request.unit)
     unit = parsing.temperature_unit(data.design, request.unit)
     known = parsing.assignments(request.known, "--known")
     nulls = [parsing.hypothesis(text, model, known) for text in request.nulls]
@@ -109,26 +113,16 @@ def _settings(observed: Settled, request: Request) -> Settings:
     )
     shares = parsing.numbers(request.quantiles, "--quantile")
     times = parsing.numbers(request.times, "--time")
-    predicts = use is not None or not model._uses_stress
-    if (shares or times) and not predicts:
-        raise cy.CyaltError("--quantile and --time need the use condition. Add --use.")
-    if (request.tolerate is not None or request.bootstrap is not None) and not nulls:
-        raise cy.CyaltError('--tolerate and --bootstrap apply to tests. Add --test "name=value".')
-    if request.tolerate is not None and isinstance(data, cy.Lifetimes):
-        remedy = "" if refusal else ", as a beta above 0 discounts outliers, or add --schedule"
-        raise cy.CyaltError(
-            "--tolerate places outliers in the cells of an inspection schedule, but the file holds "
-            f"lifetimes. Leave it out{remedy}."
-        )
+    if shares and use is None and model._uses_stress:
+        raise cy.CyaltError("--quantile needs the use condition. Add --use.")
     validation.probability(request.confidence, "--confidence")
-    if request.goodness:
-        validation.whole(request.goodness, "--goodness (or 0 for none)", 19)
 
     return Settings(
         model=model,
         betas=list(map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"]))),
         use=use,
         unit=unit,
+        time_unit=request.time_unit or time_unit,
         shares=shares or DEFAULT_SHARES,
         times=times,
         known=known,
@@ -138,23 +132,28 @@ def _settings(observed: Settled, request: Request) -> Settings:
         bootstrap=request.bootstrap,
         goodness=request.goodness,
         confidence=request.confidence,
+        limits=request.limits,
+        side=request.side,
         covariance=request.covariance,
         seed=request.seed,
         is_command=True,
     )
 
 
-def _model(data: Observations, request: Request) -> cy.LifetimeModel:
+def model_for(
+    data: Observations, distribution: str, link: str | None = None, unit: str | None = None
+) -> cy.LifetimeModel:
     """Competing risks, if units failed from two or more causes."""
-    link = respelt(request.link, data.design.stress_names)
 
-    def model_of(distribution: str) -> cy.Model:
-        model = parsing.model_of(distribution, link, request.unit, data.design)
-        if request.link is None and isinstance(model.link, cy.Formula):
-            warn(f'The link "{model.link.text}" was chosen from the columns. --link gives another.')
+    def model_of(name: str) -> cy.Model:
+        model = parsing.model_of(name, respelt(link, data.design.stress_names), unit, data.design)
+        if link is None and isinstance(model.link, cy.Formula):
+            warn(
+                f'The link "{model.link.text}" was chosen from the columns. `model` gives another.'
+            )
         return model
 
-    distributions = parsing.by_cause(request.distribution, list(data.causes))
+    distributions = parsing.by_cause(distribution, list(data.causes))
     if len(data.causes) < 2:
-        return model_of(request.distribution)
+        return model_of(distribution)
     return cy.CompetingRisks({cause: model_of(name) for cause, name in distributions.items()})

@@ -1,5 +1,7 @@
 """The words that every form of an analysis shares."""
 
+import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,8 @@ import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.data.variables import levels_tested
 from cyalt_jax.model.profile_text import described
-from cyalt_jax.reports.analysis import Analysis
+from cyalt_jax.reports.life import quantile_label
+from cyalt_jax.reports.settings import Analysis
 
 CAUSES = "taken to be independent; the life for one cause is that with the others removed"
 _MOST_GROUPS, _EXCERPT = 30, 10
@@ -23,45 +26,68 @@ class Excerpt(NamedTuple):
     remark: str
 
 
-def headings(confidence: float) -> dict[str, str]:
-    """Every table that an analysis can have, in order."""
-    limits = f"with {100 * confidence:g}% limits"
-    return {
-        "columns": "The columns, as understood",
-        "groups": "The groups, as understood",
-        "cells": "The counts, as understood, against a robust fit",
-        "records": "The records, as understood, and their residuals",
-        "estimates": f"Estimates, {limits}",
-        "fits": "Fits",
-        "tests": "Tests",
-        "life": f"Life at the use condition, {limits}",
-        "goodness_of_fit": "Goodness of fit: deviance, with a bootstrap p-value",
+TABLES = {
+    "columns": "The columns, as understood",
+    "groups": "The groups, as understood",
+    "cells": "The counts, as understood, against a robust fit",
+    "records": "The records, as understood, and their residuals",
+    "estimates": "Estimates, with {limits}",
+    "weibull_shape": "The Weibull shape, 1 / sigma, with {limits}",
+    "fits": "Fits",
+    "distributions": "The usual distributions, best first",
+    "group_tests": "The joint model against separate fits of the groups",
+    "group_fits": "Each group's {life}: fitted, alone, and in use without the group",
+    "tests": "Tests",
+    "life": "Life at the use condition, with {life_limits}",
+    "acceleration": "Acceleration factors, with {limits}",
+    "goodness_of_fit": "Goodness of fit: deviance, with a bootstrap p-value",
+}
+
+
+def headings(analysis: Analysis) -> dict[str, str]:
+    """Those of the analysis's tables, in order."""
+    settings = analysis.settings
+    words = {
+        "limits": settings.limits_in_words(),
+        "life_limits": settings.limits_in_words(settings.side),
+        "life": quantile_label(settings.shares[0]),
     }
+    return {name: text.format(**words) for name, text in TABLES.items() if name in analysis.tables}
 
 
 def facts(analysis: Analysis) -> list[tuple[str, str]]:
-    fit = analysis.fits[0]
-    names = fit.data.design.stress_names or (
-        (analysis.settings.unit,) if analysis.settings.unit else ()
-    )
-    has_energy = any(name.endswith("activation_energy") for name in fit.params)
+    data, model, settings = analysis.data, analysis.model, analysis.settings
+    names = data.design.stress_names or ((settings.unit,) if settings.unit else ())
+    has_energy = any(name.endswith("activation_energy") for name in model.parameters)
     in_ev = ", activation_energy in eV" if has_energy else ""
-    in_ev += ", the slope of arrhenius in eV" if "arrhenius(" in fit.model.equation else ""
+    in_ev += ", the slope of arrhenius in eV" if "arrhenius(" in model.equation else ""
     lines = {
-        "Data": fit.data.headline,
-        "Units": fit.data._units_by_kind if isinstance(fit.data, cy.Lifetimes) else "",
-        "Stress": ", ".join(_with_range(name, fit.data.design) for name in names),
-        "Model": f"{fit.model}{in_ev}",
-        "Equation": fit.model.equation,
-        "Causes": CAUSES if fit.model.causes else "",
-        "Known": equalities(analysis.fit_options["known"]),
+        "Data": data.headline,
+        "Units": data._units_by_kind if isinstance(data, cy.Lifetimes) else "",
+        "Time": settings.time_unit,
+        "Stress": ", ".join(_with_range(name, data.design) for name in names),
+        "Model": f"{model}{in_ev}",
+        "Equation": model.equation,
+        "Causes": CAUSES if model.causes else "",
+        "Known": equalities(settings.known),
         "Use condition": use_condition(analysis),
-        "Covariance": _covariance(analysis),
-        "Loss": fit.loss if fit.loss != "dpd" and analysis.fits[-1].beta else "",
-        "P-values": pvalue_method(analysis),
-        analysis.diagnosis._heading: analysis.diagnosis.verdict,
     }
+    if analysis.diagnosis is not None:
+        robust = analysis.fits[-1]
+        lines |= {
+            "Covariance": _covariance(analysis),
+            "Loss": robust.loss if robust.loss != "dpd" and robust.beta else "",
+            "P-values": pvalue_method(analysis),
+            analysis.diagnosis._heading: analysis.diagnosis.verdict,
+            "Groups at fault": _groups_at_fault(analysis),
+        }
     return [(label, text) for label, text in lines.items() if text]
+
+
+def _groups_at_fault(analysis: Analysis) -> str:
+    flagged = [check for check in analysis.checks if check.flagged]
+    suspects = dict.fromkeys(label for check in flagged for label in check.suspects)
+    return (" or ".join(suspects) or "they differ") + "; see the notes" if flagged else ""
 
 
 def _with_range(name: str, design: cy.Design) -> str:
@@ -89,7 +115,7 @@ def use_condition(analysis: Analysis) -> str:
 
 def use_by_name(analysis: Analysis) -> str | None:
     """Where plain levels would show a factor's codes, or a variable that the model ignores."""
-    design, model = analysis.fits[0].data.design, analysis.fits[0].model
+    design, model = analysis.data.design, analysis.model
     read = model._variables_read(variables := design.layout.levels.shape[-1])
     if (
         analysis.settings.use is None
@@ -101,12 +127,18 @@ def use_by_name(analysis: Analysis) -> str | None:
 
 
 def groups_in_words(analysis: Analysis) -> Excerpt:
-    table, design = analysis.tables["groups"], analysis.fits[0].data.design
+    table, design = analysis.tables["groups"], analysis.data.design
     shown = len(table) if len(table) <= _MOST_GROUPS else _EXCERPT
     stresses = [in_words(profile, analysis) for profile in design.stresses[:shown]]
     rows = table.head(shown).assign(stress=stresses).drop(columns="withdrawals", errors="ignore")
     rows.insert(rows.columns.get_loc("units") + 1, "failures", rows.pop("failures"))
-    return _excerpt(rows, len(table), f"first {shown} of {len(table):,} groups")
+    return _excerpt(rows, len(table), f"first {shown} of {len(table):,} groups", analysis)
+
+
+def possible_tests(analysis: Analysis) -> pd.DataFrame:
+    """The tests of groups that the design allows, less a sum that has only one term."""
+    tests = analysis.tables["group_tests"].query("df > 0").round({"statistic": 4})
+    return tests.drop_duplicates(["beta", "statistic", "df"])
 
 
 def rows_in_words(analysis: Analysis) -> Excerpt:
@@ -120,20 +152,21 @@ def rows_in_words(analysis: Analysis) -> Excerpt:
     rows = rows.assign(flag=rows["flag"].map({True: "yes", False: ""}))
     # A record's place in its distribution says more than a count expected as far out.
     rows = rows.drop(columns=["influence", "residual" if name == "cells" else "expected"])
-    return _excerpt(rows, len(table), f"{len(rows)} of {len(table):,} {name} furthest from the fit")
+    which = f"{len(rows)} of {len(table):,} {name} furthest from the fit"
+    return _excerpt(rows, len(table), which, analysis)
 
 
-def _excerpt(rows: pd.DataFrame, total: int, which: str) -> Excerpt:
-    whole = len(rows) == total
-    return Excerpt(rows, "" if whole else f"These are the {which}. --csv and --json hold them all.")
+def _excerpt(rows: pd.DataFrame, total: int, which: str, analysis: Analysis) -> Excerpt:
+    remark = analysis.worded(f"These are the {which}. The report's `tables` hold them all.")
+    return Excerpt(rows, "" if len(rows) == total else remark)
 
 
 def in_words(profile: cy.Profile, analysis: Analysis) -> str:
-    names = analysis.fits[0].data.design.stress_names or (analysis.settings.unit or "",)
-    if names == ("",) and not analysis.fits[0].model._uses_stress and profile == cy.Constant(0):
+    names = analysis.data.design.stress_names or (analysis.settings.unit or "",)
+    if names == ("",) and not analysis.model._uses_stress and profile == cy.Constant(0):
         return "none"
-    if analysis.fits[0].data.design.categories:
-        return described(profile, analysis.fits[0].data.design)
+    if analysis.data.design.categories:
+        return described(profile, analysis.data.design)
     if isinstance(profile, cy.Constant):
         levels = profile.level if isinstance(profile.level, tuple) else (profile.level,)
         units = (*names, *[""] * len(levels))
@@ -145,6 +178,12 @@ def in_words(profile: cy.Profile, analysis: Analysis) -> str:
             f"{100 * profile.tau:g}% of each cycle{period} at {profile.ceiling}"
         )
     return repr(profile)
+
+
+def unsaid(notes: Iterable[str], findings: Sequence[str]) -> list[str]:
+    """The notes that the findings do not already hold, whatever the beta that they name."""
+    said = " ".join(findings)
+    return [n for n in dict.fromkeys(notes) if re.sub(r"^At beta = \S+: ", "", n) not in said]
 
 
 def pvalue_method(analysis: Analysis) -> str:

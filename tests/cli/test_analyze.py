@@ -68,7 +68,7 @@ def test_labels_stay_text_in_every_output(cyalt):
     page, latex = (Path(name).read_text(encoding="utf-8") for name in ("r.html", "r.tex"))
     assert "<script" not in page and "&lt;script&gt;" in page
     assert "<td>lower</td><td>lower</td>" in page and ">Failures</th>" in page
-    assert page.count('class="flagged"') == 1 and "outlying counts" in page
+    assert page.split("<h2>The data")[1].count('class="flagged"') == 1 and "outlying counts" in page
     assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
     assert r"\input" not in latex and r"\$\textbackslash{}input\{x\}\_50\%\&\$" in latex
     assert pd.read_csv("tables/groups.csv")["group"][0] == "'" + labels[0]

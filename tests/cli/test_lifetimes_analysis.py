@@ -58,7 +58,7 @@ def test_every_output(cyalt):
         assert "observed at beta = 0, and expected above it" in text
         assert "1 failed at 31 (early)" in text and "celsius = 100, vendor = B" in text
         assert f"the 10 of {records} records" in text
-    assert page.count("<figure>") == 3 and page.count('class="flagged"') == 1
+    assert page.count("<figure>") == 5 and page.count('class="flagged"') == 1
     assert len(found["records"]) == len(pd.read_csv("tables/records.csv")) == records
     latex = Path("r.tex").read_text()
     assert len(re.findall("& (exact|right) &", latex)) == records and r"\begin{longtable}" in latex

@@ -1,0 +1,54 @@
+"""Which counts or records part a robust estimate from that of maximum likelihood."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.arrangements import in_place
+from cyalt_jax.data.counts import Data, observed_by_cause
+from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.data.records import RecordLayout
+from cyalt_jax.inference.fitted import Fitted
+from cyalt_jax.inference.intervals import Quantity, with_slopes
+from cyalt_jax.kernels.estimating import Cells, Problem, Sample, cells_at, sensitivity
+from cyalt_jax.kernels.samples import likelihood_of, sample_of
+from cyalt_jax.kernels.sandwich import inverse_in
+from cyalt_jax.model.values import Theta
+
+
+def pulls(robust: Fitted, quantity: Quantity) -> np.ndarray:
+    """How much further each row of a `Diagnosis` pulls maximum likelihood than the robust fit.
+
+    To first order they add up to the difference in the quantity, on its stretched scale.
+    """
+    runner, slope = robust._runner, with_slopes(quantity.stretched, robust._theta)[1][:, 0]
+    found = np.asarray(
+        runner.apply(_excess_pull, robust._region, np.float64(robust.beta), robust._theta, slope)
+    )
+    if not isinstance(robust.data, Data):
+        return found[0]
+    design, counts = observed_by_cause(robust.data, robust.model.causes)
+    cells = cell_table(design)
+    return in_place(runner.layout, found, counts.shape)[cells["group"], cells["cell"]]
+
+
+def _excess_pull(
+    problem: Problem, region: Region, counts: Array, beta: Array, theta: Theta, slope: Array
+) -> PerCell:
+    def pull(sample: Sample) -> PerCell:
+        cells = cells_at(theta, sample)
+        direction = slope @ inverse_in(region, theta, sensitivity(cells, sample))
+
+        def of_surplus(own: Cells, part: Sample) -> PerCell:
+            scores, expected = part.scores_of_units(own)
+            surplus = part.weights * part.proportions
+            # A record is there or not: no count of its own is expected.
+            surplus -= 0 if isinstance(part.layout, RecordLayout) else expected
+            return jnp.tensordot(direction, scores, 1) * surplus
+
+        return sample.by_group(of_surplus, cells)
+
+    likelihood = sample_of(likelihood_of(problem), counts, 0.0)
+    return pull(likelihood) - pull(sample_of(problem, counts, beta))

@@ -1,0 +1,200 @@
+"""The sentences that a report leads with."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cyalt_jax.inference import quantities
+from cyalt_jax.inference.disagreement import pulls
+from cyalt_jax.reports.life import ALL_CAUSES, quantile_label
+from cyalt_jax.reports.rounding import pvalue_text, supported
+from cyalt_jax.reports.settings import Analysis
+from cyalt_jax.reports.wording import use_condition
+
+# Lives further apart than this factor are both quoted.
+_DIFFERENT = 1.1
+_MOST_BLAMED, _ENOUGH_BLAME = 3, 0.6
+# A rival distribution is plausible within this much of the best information criterion.
+_PLAUSIBLE = 4
+
+
+def findings(analysis: Analysis) -> Iterator[str]:
+    if not analysis.fits:
+        yield f"The test had {analysis.data.headline}, so it gives only lower limits on life."
+        yield from _lives(analysis, both=False)
+        return
+    robust, share = analysis.fits[-1], _share_in_dispute(analysis)
+    which = f"the {'robust' if robust.beta else 'classical'} fit (β = {robust.beta:g})"
+    opening = f"The test had {analysis.data.headline}."
+    if share is None:
+        yield f"{opening} These findings are from {which}."
+    else:
+        yield f"{opening} The classical fit (β = 0) and {which} differ, so life is given by both."
+    yield from _lives(analysis, both=share is not None)
+    if share is not None:
+        yield _why_they_differ(analysis, share)
+    for part in (_groups, _distributions, _weibull_shape, _tests, _outliers, _goodness):
+        yield from part(analysis)
+
+
+def _life_rows(analysis: Analysis, beta: float) -> pd.DataFrame:
+    """From all causes, by quantity."""
+    life = analysis.tables.get("life", pd.DataFrame(columns=["beta", "quantity", "value"]))
+    life = life[life["cause"] == ALL_CAUSES] if "cause" in life else life
+    return life[life["beta"] == beta].drop_duplicates("quantity").set_index("quantity")
+
+
+def _lives(analysis: Analysis, *, both: bool) -> Iterator[str]:
+    settings = analysis.settings
+    place = f"In use ({use_condition(analysis)})" if settings.use else "As tested"
+    whose, classical = ", from all causes" if analysis.model.causes else "", _life_rows(analysis, 0)
+    for quantity, row in _life_rows(
+        analysis, analysis.fits[-1].beta if analysis.fits else 0
+    ).iterrows():
+        unit = (
+            "" if "reliability" in quantity or not settings.time_unit else f" {settings.time_unit}"
+        )
+        if both and quantity in classical.index:
+            yield (
+                f"{place}{whose}: {quantity} is {_amount(classical.loc[quantity], unit, analysis)}"
+                f" by the classical fit, and {_amount(row, unit, analysis)} by the robust one."
+            )
+        else:
+            yield f"{place}{whose}: {quantity} is {_amount(row, unit, analysis)}."
+        place = "In use" if settings.use else place
+
+
+def _amount(row: Any, unit: str, analysis: Analysis) -> str:
+    settings = analysis.settings
+    value, lower, upper = supported(row["value"], row["lower"], row["upper"])
+    percent = f"{100 * settings.confidence:g}%"
+    if not analysis.fits:
+        return f"at least {lower}{unit}, with {percent} confidence"
+    limits = {
+        "both": f"{settings.limits_in_words()} {lower} to {upper}",
+        "lower": f"at least {lower}, with {percent} confidence",
+        "upper": f"at most {upper}, with {percent} confidence",
+    }
+    return f"{value}{unit} ({limits[settings.side]})"
+
+
+def _ratio(analysis: Analysis, share: float) -> float:
+    """The robust life over the classical one; NaN if either is missing."""
+    robust, classical = (
+        _life_rows(analysis, beta)["value"].get(quantile_label(share), np.nan)
+        for beta in (analysis.fits[-1].beta, 0)
+    )
+    return float(robust / classical)
+
+
+def _share_in_dispute(analysis: Analysis) -> float | None:
+    """The first share failed whose life the two fits put far apart."""
+    apart = (
+        s for s in analysis.settings.shares if abs(np.log(_ratio(analysis, s))) > np.log(_DIFFERENT)
+    )
+    return next(apart, None)
+
+
+def _why_they_differ(analysis: Analysis, share: float) -> str:
+    robust, ratio, noun = analysis.fits[-1], _ratio(analysis, share), analysis.noun
+    assert analysis.diagnosis is not None
+    gap = f"{ratio:.3g} times" if ratio >= 2 else f"{100 * abs(ratio - 1):.0f}% "
+    gap += "" if ratio >= 2 else "above" if ratio > 1 else "below"
+    opening = f"The robust {quantile_label(share)} is {gap} the classical one"
+    opening += ", so here it is the optimistic fit." if ratio > 1 else "."
+
+    use = robust._use(analysis.settings.use)
+    blame = pulls(robust, quantities.quantile(robust.model, robust.data.design, use, share))
+    blame = np.nan_to_num(blame * (-1 if ratio > 1 else 1))
+    order = np.argsort(-blame)[:_MOST_BLAMED]
+    enough = np.cumsum(blame[order]) >= _ENOUGH_BLAME * blame.sum()
+    named = order[: np.argmax(enough) + 1 if enough.any() else None]
+    rows = "; ".join(analysis.diagnosis._in_words(named))
+    cause = (
+        f"The gap comes mostly from the different weight that the fits give to: {rows}."
+        if enough.any() and blame.sum() > 0
+        else f"The gap comes from many {noun}s together, and most of all from: {rows}."
+    )
+    safe = "classical" if ratio > 1 else "robust"
+    return f"{opening} {cause} Unless the records settle it, the {safe} figure is the safer one."
+
+
+def _groups(analysis: Analysis) -> Iterator[str]:
+    flagged = [check for check in analysis.checks if check.flagged]
+    for check in flagged[:1] or analysis.checks[-1:]:
+        at_beta = f"At β = {check.beta:g}: " if 0 < len(flagged) < len(analysis.checks) else ""
+        suspects = check.groups[check.groups["flag"]]
+        effect = ""
+        if len(suspects) == 1 and np.isfinite(without := suspects.iloc[0].get("without", np.nan)):
+            unit = f" {analysis.settings.time_unit or ''}".rstrip()
+            effect = (
+                f" Without that group, {quantile_label(check.probability)} in use is "
+                f"{supported(without)[0]}{unit}."
+            )
+        yield " ".join([f"{at_beta}{check.verdict}{effect}", *check.notes[:1]])
+
+
+def _distributions(analysis: Analysis) -> Iterator[str]:
+    if "distributions" not in analysis.tables:
+        return
+    table = analysis.tables["distributions"]
+    plausible, best = table[table["behind"] <= _PLAUSIBLE], table["distribution"].iloc[0]
+    if not plausible["chosen"].any():
+        yield f"The {best} distribution fits clearly better than the one that was chosen."
+    elif "life" in table and plausible["life"].max() > _DIFFERENT * plausible["life"].min():
+        lives = ", ".join(
+            f"{supported(row.life, row.lower, row.upper)[0]} ({row.distribution})"
+            for row in plausible.dropna().itertuples()
+        )
+        yield (
+            "The data do not settle the distribution, and the "
+            f"{quantile_label(analysis.settings.shares[0])} depends on it: {lives}."
+        )
+
+
+def _weibull_shape(analysis: Analysis) -> Iterator[str]:
+    table = analysis.tables.get("weibull_shape", pd.DataFrame(columns=["beta"]))
+    for row in table[table["beta"] == analysis.fits[-1].beta].to_dict("records"):
+        value, lower, upper = supported(row["estimate"], row["lower"], row["upper"])
+        whose = f" of {row['cause']}" if "cause" in row else ""
+        if row["lower"] == row["upper"]:
+            yield f"The Weibull shape{whose} is taken to be {value}."
+            continue
+        meaning = "the failure rate may be constant"
+        if row["lower"] > 1 or row["upper"] < 1:
+            meaning = f"the failure rate {'rises' if row['lower'] > 1 else 'falls'} with age"
+        yield f"The Weibull shape{whose} is {value} ({lower} to {upper}): {meaning}."
+
+
+def _tests(analysis: Analysis) -> Iterator[str]:
+    if "tests" not in analysis.tables:
+        return
+    tests = analysis.tables["tests"]
+    robust = tests[tests["beta"] == analysis.fits[-1].beta]
+    for null, rows in robust.groupby("hypothesis", sort=False):
+        verdicts = ("is not rejected", "is rejected by one test of two", "is rejected")
+        pvalues = " and ".join(map(pvalue_text, rows["pvalue"]))
+        verdict = verdicts[(rows["pvalue"] <= 0.05).sum()]
+        yield f"“{null}” {verdict} at the 5% level (p {pvalues})."
+
+
+def _outliers(analysis: Analysis) -> Iterator[str]:
+    if analysis.diagnosis is not None and analysis.diagnosis.flags.any():
+        yield f"Check the records of these outlying {analysis.noun}s: {analysis.diagnosis.verdict}."
+    else:
+        yield f"No single {analysis.noun} is further from the fit than chance can explain."
+
+
+def _goodness(analysis: Analysis) -> Iterator[str]:
+    if "goodness_of_fit" not in analysis.tables:
+        return
+    pvalue, noun = analysis.tables["goodness_of_fit"]["pvalue"].item(), analysis.noun
+    test = f"(goodness of fit, p {pvalue_text(pvalue)})"
+    if pvalue <= 0.05:
+        yield f"The {noun}s are not fully explained by the model {test}."
+    elif any(check.flagged for check in analysis.checks):
+        yield f"The overall test is too blunt to see the groups' misfit {test}."
+    else:
+        yield f"The {noun}s are consistent with the model {test}."

@@ -1,0 +1,203 @@
+"""The whole analysis of a test in one call."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import pandas as pd
+
+import cyalt_jax as cy
+from cyalt_jax import validation
+from cyalt_jax.arrays import Numbers
+from cyalt_jax.atomic import expanded, write_atomically
+from cyalt_jax.errors import warn
+from cyalt_jax.inference.arguments import Beta, checked_beta
+from cyalt_jax.io import parsing
+from cyalt_jax.io.reader import Reading, reading_of
+from cyalt_jax.model.use_conditions import Condition, condition_profile
+from cyalt_jax.reports import exports
+from cyalt_jax.reports.analysis import analysis_of
+from cyalt_jax.reports.comparisons import in_full
+from cyalt_jax.reports.findings import findings
+from cyalt_jax.reports.observed import settled
+from cyalt_jax.reports.request import model_for
+from cyalt_jax.reports.settings import DEFAULT_SHARES, Analysis, Settings, with_notes
+from cyalt_jax.summary import Summarised, Summary
+
+
+class Report(Summarised):
+    """What `analyze` returns. A notebook shows the whole report, and a terminal its findings.
+
+    Attributes:
+        findings: The sentences that the report leads with.
+        notes: What needs checking before the findings are relied on.
+        fits: The `Fit` at each β, by β. A test with no failures has none.
+        tables: Each DataFrame by name, unrounded, as docs/reports.md lists them.
+    """
+
+    findings: tuple[str, ...]
+    notes: tuple[str, ...]
+    fits: Mapping[float, cy.Fit]
+    tables: Mapping[str, pd.DataFrame]
+
+    def __init__(self, _analysis: Analysis) -> None:
+        self._analysis = analysis = in_full(_analysis)
+        self.findings, self.notes = tuple(findings(analysis)), tuple(analysis.notes)
+        self.fits = MappingProxyType({fit.beta: fit for fit in analysis.fits})
+        self.tables = MappingProxyType({k: table.copy() for k, table in analysis.tables.items()})
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of life in use; without a use condition, that of the estimates."""
+        return self._analysis.tables["life" if "life" in self.tables else "estimates"].copy()
+
+    def summary(self) -> Summary:
+        """The findings and the notes."""
+        return exports.in_brief(self._analysis, self.findings)
+
+    def to_html(self) -> str:
+        """The report as one self-contained page."""
+        from cyalt_jax.reports.html import as_page
+
+        return as_page(self._analysis, self._element)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report to a file, whole or not at all.
+
+        Args:
+            path: Ends in .html for the page, or in .json, .tex or .txt for the tables.
+        """
+        forms: dict[str, Callable[[Analysis], str]] = {
+            ".html": lambda _: self.to_html(),
+            ".json": exports.as_json,
+            ".tex": exports.as_latex,
+            ".txt": exports.as_text,
+        }
+        target = expanded(path)
+        suffix = validation.choice(target.suffix.lower(), sorted(forms), "file ending")
+        write_atomically(target, forms[suffix](self._analysis))
+
+    def _repr_html_(self) -> str:
+        return self._element
+
+    @cached_property
+    def _element(self) -> str:
+        # Matplotlib is imported only for a report that is shown.
+        from cyalt_jax.reports.html import as_element
+
+        return as_element(self._analysis, self.findings)
+
+
+def analyze(
+    data: Any,
+    *,
+    model: cy.LifetimeModel | str = "lognormal",
+    beta: Beta | Sequence[Beta] = (0, 0.4),
+    at: Condition | None = None,
+    probabilities: Numbers = DEFAULT_SHARES,
+    times: Numbers = (),
+    hypotheses: cy.Hypothesis | Sequence[cy.Hypothesis] = (),
+    confidence: float = 0.95,
+    limits: str | None = None,
+    side: str = "both",
+    time_unit: str | None = None,
+    known: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    covariance: str = "expected",
+    loss: str | None = None,
+    tolerate: float | None = None,
+    bootstrap: int | None = None,
+    goodness: int | None = None,
+    seed: int = 0,
+) -> Report:
+    """Fit, check and predict, as `cyalt analyze --html` does.
+
+    Args:
+        data: `Data` or `Lifetimes`, or a file or table that `read` takes without options.
+        model: A model, or a distribution's name as for `--distribution`, such as "weibull". A name
+            gets the usual link for the data's stresses.
+        beta: One or more values of β, or "auto".
+        at: The use condition, as in `Fit.quantile`.
+        probabilities: The shares failed to give the life for. The checks use the first.
+        times: The times to give the reliability at.
+        hypotheses: One or more nulls, for the Wald and Rao tests.
+        confidence: The confidence level of all limits.
+        limits: "large-sample", or a `method` of `Fit.interval`. The default is "profile" for up to
+            10,000 records.
+        side: "both", "lower" or "upper", for the limits on life.
+        time_unit: The name of the unit of time; by default the one that a file's headers state.
+        known, start, covariance: As in `fit`. With no failures, `known` is as in `life_bound`.
+        loss: "dpd" or "log-time"; by default the first for counts and the second for lifetimes.
+        tolerate: The share of outliers, in any cell, under which the p-values must hold.
+        bootstrap: The number of replications for bootstrap p-values.
+        goodness: The number of replications for goodness of fit, or 0 to leave it out.
+        seed: The seed of those replications.
+
+    Returns:
+        A `Report`. Each of its `notes` is also a `CyaltWarning`.
+
+    Example:
+        >>> use = cy.Cyclic(floor=0, ceiling=0.27, tau=0.5)
+        >>> report = cy.analyze(cy.datasets.evaporator(), at=use, probabilities=0.5, goodness=0)
+        >>> round(report.tables["life"]["value"][0])
+        81765
+    """
+    is_read = isinstance(data, cy.Data | cy.Lifetimes)
+    source = Path(data).name if isinstance(data, str | os.PathLike) else "your data"
+
+    def listed(values: Any, name: str) -> list[Any]:
+        return (
+            [] if isinstance(values, Sequence) and not values else validation.listed(values, name)
+        )
+
+    def compute() -> Analysis:
+        reading = Reading(data, [], None) if is_read else reading_of(data)
+        observed = settled(reading.data, loss)
+        design = observed.data.design
+        if isinstance(model, str):
+            bound = model_for(observed.data, model)
+        else:
+            bound = validation.instance(model, cy.LifetimeModel, "model")._bound_to(design)
+        read = bound._variables_read(design.layout.levels.shape[-1])
+        stated_unit = getattr(getattr(bound, "link", None), "unit", None)
+        nulls = listed(hypotheses, "hypotheses")
+        settings = Settings(
+            model=bound,
+            betas=[checked_beta(each) for each in validation.listed(beta, "beta")],
+            use=None if at is None else condition_profile(at, design, read),
+            unit=parsing.temperature_unit(design, None) or stated_unit,
+            time_unit=time_unit or reading.time_unit,
+            shares=[
+                validation.probability(p, "A probability")
+                for p in validation.listed(probabilities, "probabilities")
+            ],
+            times=[validation.number(t, "A time") for t in listed(times, "times")],
+            known=dict(known or {}),
+            start=start,
+            nulls=[_with_known(null, known or {}) for null in nulls],
+            tolerate=tolerate,
+            bootstrap=bootstrap,
+            goodness=goodness,
+            confidence=confidence,
+            limits=limits,
+            side=side,
+            covariance=covariance,
+            seed=seed,
+            is_command=False,
+        )
+        return analysis_of(source, reading, observed, settings)
+
+    # A report is passed on, so it names the file but not the folders above it.
+    folders = str(data) if isinstance(data, str | os.PathLike) else source
+    report = Report(with_notes(compute, lambda note: note.replace(folders, source)))
+    for note in report.notes:
+        warn(note)
+    return report
+
+
+def _with_known(null: cy.Hypothesis, known: Mapping[str, float]) -> cy.Hypothesis:
+    validation.instance(null, cy.Hypothesis, "Each hypothesis")
+    return replace(null, known={**known, **null.known}) if known else null

@@ -1,0 +1,104 @@
+"""What a whole analysis is asked for, and what it holds."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+import cyalt_jax as cy
+from cyalt_jax import validation
+from cyalt_jax.inference.arguments import Beta
+from cyalt_jax.inference.intervals import METHODS, limits_in_words, normal_quantile
+from cyalt_jax.inference.observations import Observations
+from cyalt_jax.reports.messages import in_command_terms
+
+DEFAULT_SHARES = 0.1, 0.5
+LARGE_SAMPLE = "large-sample"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What is asked for. `unit` is that of temperature. A command's notes name its options.
+
+    `limits` is the method of the limits, and None leaves it to the form of the output.
+    """
+
+    model: cy.LifetimeModel
+    betas: Sequence[Beta]
+    use: cy.Profile | None
+    unit: str | None
+    time_unit: str | None
+    shares: Sequence[float]
+    times: Sequence[float]
+    known: Mapping[str, float]
+    start: Mapping[str, float] | None
+    nulls: Sequence[cy.Hypothesis]
+    tolerate: float | None
+    bootstrap: int | None
+    goodness: int | None
+    confidence: float
+    limits: str | None
+    side: str
+    covariance: str
+    seed: int
+    is_command: bool
+
+    def __post_init__(self) -> None:
+        normal_quantile(self.confidence, self.side)
+        if self.limits is not None:
+            validation.choice(self.limits, (LARGE_SAMPLE, *METHODS), "kind of limits")
+
+    @property
+    def predicts(self) -> bool:
+        return self.use is not None or not self.model._uses_stress
+
+    @property
+    def method(self) -> str:
+        """As `Fit.interval` names it."""
+        return "transformed" if self.limits in (None, LARGE_SAMPLE) else str(self.limits)
+
+    def limits_in_words(self, side: str = "both") -> str:
+        """Such as "95% profile limits"."""
+        kind = "" if self.method == "transformed" else f" {self.method}"
+        return limits_in_words(self.confidence, side).replace(" limit", f"{kind} limit")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """`fits` are in the order of beta, so the last is the most robust. With no failures, none.
+
+    `fit_options` are their other arguments. `allows_robust` says that beta may exceed 0.
+    """
+
+    source: str
+    data: Observations
+    settings: Settings
+    tables: Mapping[str, pd.DataFrame]
+    notes: list[str]
+    fits: Sequence[cy.Fit] = ()
+    fit_options: Mapping[str, Any] = field(default_factory=dict)
+    allows_robust: bool = False
+    diagnosis: cy.Diagnosis | None = None
+    checks: Sequence[cy.GroupCheck] = ()
+
+    @property
+    def model(self) -> cy.LifetimeModel:
+        return self.settings.model
+
+    @property
+    def noun(self) -> str:
+        return "count" if isinstance(self.data, cy.Data) else "lifetime"
+
+    def worded(self, message: str) -> str:
+        return in_command_terms(message) if self.settings.is_command else message
+
+
+def with_notes(compute: Callable[[], Analysis], edited: Callable[[str], str] = str) -> Analysis:
+    """Warnings become the analysis's notes, so that every output carries them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cy.CyaltWarning)
+        analysis = compute()
+    messages = [*(edited(str(w.message)) for w in caught), *analysis.notes]
+    return replace(analysis, notes=list(dict.fromkeys(map(analysis.worded, messages))))
