@@ -166,7 +166,11 @@ def test_a_cycling_stress_is_drawn_at_the_constant_one_with_the_same_life():
 def test_residuals_ring_the_outlier():
     fit = cy.fit(SPOILED, beta=0.4)
     failed, working, ringed = (c.get_offsets()[:, 1] for c in cy.plots.residuals(fit).collections)
-    residuals = np.clip(fit.diagnose().residuals, -6, 6)
-    assert_allclose(failed, residuals[:, :-1].ravel())
-    assert_allclose(working, residuals[:, -1])
+    counts, units = SPOILED.counts, SPOILED.counts.sum(1, keepdims=True)
+    best, fitted = (
+        stats.binom.logpmf(counts, units, n / units) for n in (counts, fit.expected_counts)
+    )
+    residuals = np.clip(np.sign(counts - fit.expected_counts) * np.sqrt(2 * (best - fitted)), -6, 6)
+    assert_allclose(failed, residuals[:, :-1].ravel(), atol=1e-6)
+    assert_allclose(working, residuals[:, -1], atol=1e-6)
     assert list(ringed) == [6]

@@ -5,8 +5,8 @@ docs/intervals.md has the method.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,8 @@ _MOST_TRIALS = 120
 _ACCURACY, _HORIZON = 1e-8, 300
 # Fits at these betas lie near the other minima, if there are any.
 _RIVAL_BETAS = 0.01, 1.0
+# They serve every quantity of a fit.
+_RIVALS: WeakKeyDictionary[Fitted, list[Vector]] = WeakKeyDictionary()
 
 
 class Trial(NamedTuple):
@@ -52,14 +54,16 @@ class Profiler:
         self.box = [self.surface.point(end) for end in (region.lower, region.upper)]
         self.directions = np.eye(len(self.estimate))[:, region.free]
 
-    @cached_property
+    @property
     def rivals(self) -> list[Vector]:
         """Other starts, from which a restricted fit may be lower than the one that is followed."""
         if self.surface.is_likelihood and on_probability_paper(self.fit.model):
             return []
-        others = (replace(self.surface, beta=np.float64(beta)) for beta in _RIVAL_BETAS)
-        found = [other.lowest(self.fit._region) for other in others]
-        return [self.estimate, *(x for x in found if x is not None)]
+        if self.fit not in _RIVALS:
+            others = (replace(self.surface, beta=np.float64(beta)) for beta in _RIVAL_BETAS)
+            found = [other.lowest(self.fit._region) for other in others]
+            _RIVALS[self.fit] = [self.estimate, *(x for x in found if x is not None)]
+        return _RIVALS[self.fit]
 
     def limit(self, entry: int, centre: float, error: float, z: float, end: float) -> float:
         """The limit on the side of z, and at most `end`. It is infinite if none is found."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, NullFormatter
+from scipy.interpolate import PchipInterpolator
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
@@ -28,7 +29,7 @@ from cyalt_jax.plots.positions import spans_of
 from cyalt_jax.plots.style import axes_or_new, colour, dashes, legend_beside, literal, tick_number
 from cyalt_jax.runtime.compiled import compiled_quickly
 
-_LEVELS, _CROWDED = 25, 1000
+_LEVELS, _BAND_STEP, _CROWDED = 25, 4, 1000
 _Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]
 
 
@@ -98,13 +99,13 @@ def life_stress(
         label = f"{100 * share:g}% failed"
         ax.plot(grid, np.exp(log_lives(grid, share)), dashes(i), color="black", lw=1, label=label)
     life = partial(fit.quantile, shares[0], confidence=confidence, method=method)
-    bands = [life(at=Constant(level.tolist())) for level in conditions(grid[::2])]
-    lower, upper = np.array([(band.lower, band.upper) for band in bands]).T
-    # Matplotlib would leave a gap at an open limit.
-    reach = np.array([band.value for band in bands]) * [[1e-6], [1e6]]
-    lower, upper = np.where(lower > 0, lower, reach[0]), np.where(upper < np.inf, upper, reach[1])
+    bands = [life(at=Constant(level.tolist())) for level in conditions(grid[::_BAND_STEP])]
+    # Limits can be slow, so they are interpolated. An open one is drawn far off.
+    ratios = np.array([np.divide((band.lower, band.upper), band.value) for band in bands])
+    widths = PchipInterpolator(forward(grid[::_BAND_STEP]), np.log(np.clip(ratios, 1e-6, 1e6)))
+    lower, upper = np.exp(log_lives(grid, shares[0]) + widths(forward(grid)).T)
     label = f"{100 * confidence:g}% limits of {100 * shares[0]:g}%"
-    ax.fill_between(grid[::2], lower, upper, color="black", alpha=0.12, lw=0, label=label)
+    ax.fill_between(grid, lower, upper, color="black", alpha=0.12, lw=0, label=label)
     if at is not None:
         in_use = placed(use)[0]
         ax.axvline(in_use[0], color=colour(1), lw=1)
@@ -171,7 +172,7 @@ def _stress_axis(ax: Axes, grid: np.ndarray, scale: _Scale) -> None:
     low, high = scale[0](grid[[0, -1]])
     ax.set_xlim(scale[1](np.array([low - (high - low) / 20, high + (high - low) / 20])))
     # Round numbers, thinned where the scale crowds them.
-    candidates = [MaxNLocator(9).tick_values(grid[0], end) for end in grid[[-1, _LEVELS // 2]]]
+    candidates = [MaxNLocator(n, steps=[1, 2, 5]).tick_values(*grid[[0, -1]]) for n in (5, 10, 30)]
     ticks: list[float] = []
     for tick in np.hstack(candidates):
         inside = ax.get_xlim()[0] <= tick <= ax.get_xlim()[1]

@@ -3,7 +3,9 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from scipy.special import rel_entr
 
 from cyalt_jax import validation
 from cyalt_jax.data.lifetimes import Lifetimes
@@ -18,10 +20,11 @@ _EDGE = 6.0
 
 
 def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The residuals of `Fit.diagnose`, for the groups from the shortest fitted life to the longest.
+    """The residuals, for the groups from the shortest fitted life to the longest.
 
-    Within a group they run in the order of time. The residual of a count is in standard deviations,
-    and that of a lifetime is its normal score. Those beyond ±6 are drawn at the edge.
+    They are from the fit behind `Fit.diagnose`, and run within a group in the order of time. A
+    count has its deviance residual, and a lifetime its normal score. Those beyond ±6 are drawn at
+    the edge.
 
     Args:
         fit: The `Fit`.
@@ -41,7 +44,8 @@ def draw_residuals(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
     order, working = np.argsort(medians, kind="stable"), np.isinf(table["upper"].to_numpy())
     seen = np.where(working, table["lower"] * (1 + 1e-9), table["upper"])
     x = np.argsort(order)[group] - spread_within(group, seen)
-    y, flags = table["residual"].clip(-_EDGE, _EDGE).to_numpy(), table["flag"].to_numpy()
+    y = table["residual"] if of_lifetimes else _deviance(table, np.array(design.units)[group])
+    y, flags = y.clip(-_EDGE, _EDGE).to_numpy(), table["flag"].to_numpy()
 
     crowded = len(x) > _CROWDED
     units = table["count"].to_numpy() if of_lifetimes else np.ones(len(x))
@@ -72,7 +76,14 @@ def draw_residuals(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
         for edge in np.arange(groups - 1) + 0.5:
             ax.axvline(edge, color="0.92", zorder=0)
     ax.set_ylabel(
-        f"{'Normal score' if of_lifetimes else 'Residual of count'}, {beta_label(diagnosis.beta)}"
+        f"{'Normal score' if of_lifetimes else 'Deviance residual'}, {beta_label(diagnosis.beta)}"
     )
     legend_beside(ax)
     return ax
+
+
+def _deviance(table: pd.DataFrame, units: np.ndarray) -> pd.Series:
+    """Unlike a standardised residual, it stays near normal in sparse and all but matched cells."""
+    count, expected = table["count"], table["expected"]
+    deviance = rel_entr(count, expected) + rel_entr(units - count, (units - expected).clip(lower=0))
+    return np.sign(count - expected) * np.sqrt(2 * deviance.clip(lower=0))

@@ -10,7 +10,7 @@ import pandas as pd
 import cyalt_jax as cy
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.comparison import criterion_of
-from cyalt_jax.reports.life import by_beta, tables_with_limits
+from cyalt_jax.reports.life import LARGE_SAMPLE_COLUMNS, by_beta, tables_with_limits
 from cyalt_jax.reports.settings import Analysis, with_notes
 from cyalt_jax.reports.wording import in_words
 
@@ -45,12 +45,15 @@ def _distributions(analysis: Analysis) -> pd.DataFrame:
         return pd.DataFrame()
     name = next((name for name, model in rivals.items() if model == chosen.model), None)
     rows = [_row(name or _name_of(chosen.model), chosen, analysis) | {"chosen": True}]
-    for label, model in rivals.items():
-        if label == name or model is None:
-            continue
-        # A shape that is known for one family says nothing of another's.
-        known = {k: v for k, v in analysis.settings.known.items() if k in model._slopes}
-        options: dict[str, Any] = dict(analysis.fit_options, model=model, known=known, start=None)
+    # A shape that is known for one family says nothing of another's.
+    slopes = {k: v for k, v in analysis.settings.known.items() if k in chosen.model._slopes}
+    for label in (label for label in rivals if label != name):
+        options: dict[str, Any] = {**analysis.fit_options, "start": None}
+        options |= {"model": rivals[label], "known": slopes}
+        if label == "Exponential":
+            # As a Weibull with sigma = 1, it needs no program of its own.
+            sigmas = [f"{cause}_sigma" for cause in chosen.model.causes] or ["sigma"]
+            options |= {"model": rivals["Weibull"], "known": slopes | dict.fromkeys(sigmas, 1.0)}
         try:
             rows.append(_row(label, cy.fit(chosen.data, beta=chosen.beta, **options), analysis))
         except cy.EstimationError:
@@ -65,19 +68,18 @@ def _row(label: str, fit: cy.Fit, analysis: Analysis) -> dict[str, Any]:
     settings = analysis.settings
     row = {"beta": fit.beta, "distribution": label, "loglik": fit.loglik}
     row["behind"] = criterion_of(fit)
-    if settings.predicts:
-        try:
-            life = fit.quantile(
-                settings.shares[0],
-                at=settings.use,
-                confidence=settings.confidence,
-                side=settings.side,
-                method="profile" if settings.method == "profile" else "transformed",
-            )
-        except cy.EstimationError:
-            return row | dict.fromkeys(["life", "lower", "upper"], np.nan)
-        row |= {"life": life.value, "lower": life.lower, "upper": life.upper}
-    return row
+    if not settings.predicts:
+        return row
+    options: dict[str, Any] = {"confidence": settings.confidence, "side": settings.side}
+    try:
+        life = fit.quantile(settings.shares[0], at=settings.use, **options)
+    except cy.EstimationError:
+        return row | dict.fromkeys(["life", *LARGE_SAMPLE_COLUMNS], np.nan)
+    return (
+        row
+        | {"life": life.value}
+        | dict(zip(LARGE_SAMPLE_COLUMNS, (life.lower, life.upper), strict=True))
+    )
 
 
 def _with_distribution(

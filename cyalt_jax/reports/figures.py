@@ -44,9 +44,9 @@ def life_figures(analysis: Analysis) -> Iterator[Captioned]:
             method=method,
         )
         caption = (
-            f"Life against stress, by the fit at β = {fit.beta:g}. The lines should pass through "
-            "the failures at every stress. The band shows how the uncertainty grows away from the "
-            "test. A larger mark stands for more units."
+            f"Life against stress, by the fit at β = {fit.beta:g}. At each stress, about the "
+            "share of units that a line names should have failed below it. The band shows how the "
+            "uncertainty grows away from the test. A larger mark stands for more units."
         )
         try:
             yield _drawn(analysis, draw, caption)
@@ -60,8 +60,10 @@ def residual_figures(analysis: Analysis) -> Iterator[Captioned]:
         "Residuals should scatter about 0, mostly between the dotted lines, and alike in every "
         "group. A group that lies to one side does not follow the model."
     )
-    if isinstance(analysis.data, cy.Lifetimes) and np.isinf(analysis.data.upper).any():
-        caption += " Where most units are still working, the failures lie below 0 by nature."
+    if isinstance(analysis.data, cy.Lifetimes):
+        caption += " Within a group they rise, as they are in the order of time."
+        if np.isinf(analysis.data.upper).any():
+            caption += " Where most units are still working, the failures lie below 0 by nature."
     yield _drawn(analysis, partial(draw_residuals, analysis.diagnosis), caption, height=3.2)
 
 
@@ -82,7 +84,8 @@ def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
         analysis,
         draw,
         f"Points are {points}, and lines are the fitted model. {pooling}Points near their line "
-        "support the model. Shares of 0% and 100% cannot be drawn.",
+        "support the model. Any band has large-sample limits. Shares of 0% and 100% cannot be "
+        "drawn.",
     )
     for cause in fit.model.causes if why_not_by_cause(fit) is None else ():
         caption = f"The same for {cause} alone, with failures from other causes taken as censored."
@@ -104,8 +107,8 @@ def beta_figures(analysis: Analysis) -> Iterator[Captioned]:
         draw_along_beta(ax, fits, name, confidence)
     yield Captioned(
         figure,
-        f"Each estimate against β, with {100 * confidence:g}% limits. A line that is flat next to "
-        "the width of its band means that outliers play no part.",
+        f"Each estimate against β, with {100 * confidence:g}% large-sample limits. A line that is "
+        "flat next to the width of its band means that outliers play no part.",
     )
 
 
@@ -134,7 +137,7 @@ def _drawn(
     figure = _blank(height)
     draw(ax=(ax := figure.subplots()))
     for axis in (ax.xaxis, ax.yaxis) if (unit := analysis.settings.time_unit) else ():
-        if (label := axis.get_label_text()).startswith("Time"):
+        if (label := axis.get_label_text()).startswith(("Time", "Equivalent time")):
             axis.set_label_text(f"{label} ({literal(str(unit), 30)})")
     return Captioned(figure, caption)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import cyalt_jax as cy
 from cyalt_jax.inference import quantities
 from cyalt_jax.inference.disagreement import pulls
 from cyalt_jax.reports.life import ALL_CAUSES, quantile_label
@@ -15,7 +16,7 @@ from cyalt_jax.reports.wording import use_condition
 
 # Lives further apart than this factor are both quoted.
 _DIFFERENT = 1.1
-_MOST_BLAMED, _ENOUGH_BLAME = 3, 0.6
+_MOST_BLAMED, _ENOUGH_BLAME = 3, 0.5
 # A rival distribution is plausible within this much of the best information criterion.
 _PLAUSIBLE = 4
 
@@ -32,10 +33,14 @@ def findings(analysis: Analysis) -> Iterator[str]:
         yield f"{opening} These findings are from {which}."
     else:
         yield f"{opening} The classical fit (β = 0) and {which} differ, so life is given by both."
+    # A misfit of the groups undermines every figure, so it comes before them.
+    is_misfit = any(check.flagged for check in analysis.checks)
+    yield from _groups(analysis) if is_misfit else ()
     yield from _lives(analysis, both=share is not None)
     if share is not None:
         yield _why_they_differ(analysis, share)
-    for part in (_groups, _distributions, _weibull_shape, _tests, _outliers, _goodness):
+    yield from () if is_misfit else _groups(analysis)
+    for part in (_distributions, _weibull_shape, _tests, _outliers, _goodness):
         yield from part(analysis)
 
 
@@ -108,13 +113,17 @@ def _why_they_differ(analysis: Analysis, share: float) -> str:
     use = robust._use(analysis.settings.use)
     blame = pulls(robust, quantities.quantile(robust.model, robust.data.design, use, share))
     blame = np.nan_to_num(blame * (-1 if ratio > 1 else 1))
+    gap_in_all = blame.sum()
+    if isinstance(robust.data, cy.Lifetimes):
+        # Survivors that the model expects only balance the failures.
+        blame[np.isinf(robust.data.upper) & (analysis.diagnosis.residuals < 1)] = 0
     order = np.argsort(-blame)[:_MOST_BLAMED]
-    enough = np.cumsum(blame[order]) >= _ENOUGH_BLAME * blame.sum()
+    enough = np.cumsum(blame[order]) >= _ENOUGH_BLAME * gap_in_all
     named = order[: np.argmax(enough) + 1 if enough.any() else None]
     rows = "; ".join(analysis.diagnosis._in_words(named))
     cause = (
         f"The gap comes mostly from the different weight that the fits give to: {rows}."
-        if enough.any() and blame.sum() > 0
+        if enough.any() and gap_in_all > 0
         else f"The gap comes from many {noun}s together, and most of all from: {rows}."
     )
     safe = "classical" if ratio > 1 else "robust"
@@ -130,8 +139,8 @@ def _groups(analysis: Analysis) -> Iterator[str]:
         if len(suspects) == 1 and np.isfinite(without := suspects.iloc[0].get("without", np.nan)):
             unit = f" {analysis.settings.time_unit or ''}".rstrip()
             effect = (
-                f" Without that group, {quantile_label(check.probability)} in use is "
-                f"{supported(without)[0]}{unit}."
+                f" Without group {suspects['group'].item()}, {quantile_label(check.probability)} "
+                f"in use is {supported(without)[0]}{unit}."
             )
         yield " ".join([f"{at_beta}{check.verdict}{effect}", *check.notes[:1]])
 
@@ -145,13 +154,11 @@ def _distributions(analysis: Analysis) -> Iterator[str]:
         yield f"The {best} distribution fits clearly better than the one that was chosen."
     elif "life" in table and plausible["life"].max() > _DIFFERENT * plausible["life"].min():
         lives = ", ".join(
-            f"{supported(row.life, row.lower, row.upper)[0]} ({row.distribution})"
+            f"{supported(row.life)[0]} ({row.distribution})"
             for row in plausible.dropna().itertuples()
         )
-        yield (
-            "The data do not settle the distribution, and the "
-            f"{quantile_label(analysis.settings.shares[0])} depends on it: {lives}."
-        )
+        life = f"{quantile_label(analysis.settings.shares[0])} at β = {table['beta'][0]:g}"
+        yield f"The data do not settle the distribution, and the {life} depends on it: {lives}."
 
 
 def _weibull_shape(analysis: Analysis) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """An analysis as self-contained HTML, for a reader who does not know the method."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from html import escape
@@ -21,15 +22,16 @@ from cyalt_jax.reports.wording import (
 )
 
 _MEANINGS = {
-    "alpha0": "sets the overall scale of life, on a log scale",
-    "alpha1": "change in log life per unit of stress",
-    "activation_energy": "in eV: how strongly heat shortens life",
-    "exponent": "life falls as this power of the stress",
-    "sigma": "scatter of log life between units",
-    "shape": "shape of the life distribution",
-    "fraction": "share of the units that can fail",
-    "weak_share": "share of the units that are weak",
-    "weak_ratio": "scale of the weak units' life, over that of the others",
+    "alpha0": "sets the overall scale of life, on a log scale.",
+    "alpha1": "is the change in log life per unit of stress.",
+    r"activation_energy|arrhenius_[^\W_]+": "is in eV, and says how strongly heat shortens life.",
+    "exponent": "is the power of the stress by which life falls.",
+    r"log_[^\W_]+": "is the power of that stress to which life is proportional.",
+    "sigma": "is the scatter of log life between units.",
+    "shape": "is the shape of the life distribution.",
+    "fraction": "is the share of the units that can fail.",
+    "weak_share": "is the share of the units that are weak.",
+    "weak_ratio": "is the scale of the weak units' life, over that of the others.",
 }
 _GROUP_TESTS = {
     "link": "Do the groups' lives follow the link?",
@@ -164,11 +166,12 @@ def _distributions(analysis: Analysis) -> Iterator[str]:
 
 def _estimates(analysis: Analysis) -> Iterator[str]:
     yield "<h2>Estimates</h2>"
-    estimates, causes = analysis.tables["estimates"], analysis.model.causes
-    by_cause = {f"{c}_{name}": text for c in causes for name, text in _MEANINGS.items()}
-    meanings = estimates["parameter"].map(by_cause or _MEANINGS).fillna("")
-    yield paragraph(f"Each estimate has {analysis.settings.limits_in_words()}.")
-    yield table_of(estimates.assign(meaning=meanings))
+    names = analysis.model.parameters
+    meanings = [f"{name} {text}" for name in names if (text := _meaning(name, analysis))]
+    yield paragraph(
+        " ".join([f"Each estimate has {analysis.settings.limits_in_words()}.", *meanings])
+    )
+    yield table_of(analysis.tables["estimates"])
     if "weibull_shape" in analysis.tables:
         yield paragraph(
             "The Weibull shape is 1 / sigma. Handbooks call it β, which is not this report's β. "
@@ -176,6 +179,12 @@ def _estimates(analysis: Analysis) -> Iterator[str]:
         )
         yield table_of(analysis.tables["weibull_shape"])
     yield from starmap(figure_of, figures.beta_figures(analysis))
+
+
+def _meaning(name: str, analysis: Analysis) -> str:
+    bare = {name.removeprefix(f"{cause}_") for cause in analysis.model.causes} or {name}
+    known = (text for key, text in _MEANINGS.items() for each in bare if re.fullmatch(key, each))
+    return next(known, "")
 
 
 def _tests(analysis: Analysis) -> Iterator[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cyalt_jax.reports.life import LARGE_SAMPLE_COLUMNS
 from cyalt_jax.reports.output import rendered
 from cyalt_jax.reports.rounding import pvalue_text, shown, supported
 
@@ -46,7 +47,6 @@ _TITLES = {
     "large_sample_upper": "Large-sample upper",
 }
 _ESTIMATES = ("value", "estimate", "life", "factor")
-_LIMITS = ("lower", "upper", "large_sample_lower", "large_sample_upper")
 # These have no limits, and the data seldom support a third digit of them.
 _ROUGH = ("stderr", "fitted", "alone", "ratio", "without")
 
@@ -84,8 +84,11 @@ def _texts(record: Mapping[str, Any]) -> dict[str, str]:
         elif name in _ROUGH or name.startswith("own_"):
             texts[name] = supported(value)[0]
         elif name in _ESTIMATES:
-            together = [name, *(limit for limit in _LIMITS if limit in record)]
-            texts |= zip(together, supported(*(record[each] for each in together)), strict=True)
+            # The estimate is rounded by its leading limits, as in the findings.
+            for limits in (LARGE_SAMPLE_COLUMNS, ["lower", "upper"]):
+                if limits[0] in record:
+                    rounded = supported(value, *(record[limit] for limit in limits))
+                    texts |= zip([name, *limits], rounded, strict=True)
     return texts
 
 

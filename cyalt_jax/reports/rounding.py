@@ -4,17 +4,19 @@ import math
 from typing import Any
 
 _MOST_DIGITS = 12
+# The distance to a limit is 3.5 to 35 units of the last digit.
+_FEWEST_UNITS = 3.5
 
 
 def supported(value: float, *limits: float) -> list[str]:
-    """An estimate and then its limits, each to the second digit of the distance between them.
+    """An estimate and then its limits, each with the digits that their distance supports.
 
     Every number keeps two digits, and a probability two digits of its distance from 1.
     """
     gaps = [abs(limit - value) for limit in limits]
     # Where no limit is known or finite, two digits are all that can be vouched for.
     nearest = min((gap for gap in gaps if gap > 0), default=0 if 0 in gaps else math.inf)
-    is_probability = bool(limits) and all(0 <= each <= 1 for each in (value, *limits))
+    is_probability = value > 0.9 and bool(limits) and all(each <= 1 for each in (value, *limits))
     return [
         _rounded(number, gap, is_probability)
         for number, gap in zip(
@@ -26,11 +28,11 @@ def supported(value: float, *limits: float) -> list[str]:
 def _rounded(number: float, gap: float, is_probability: bool) -> str:
     if not math.isfinite(number) or number == 0 or gap == 0:
         return shown(float(number))
-    sizes = [abs(number), gap if gap < math.inf else math.inf]
-    sizes += [1 - number] if is_probability and number < 1 else []
+    steps = [abs(number) / 10, gap / _FEWEST_UNITS]
+    steps += [(1 - number) / 10] if is_probability and number < 1 else []
     leading = math.floor(math.log10(abs(number)))
-    place = max(math.floor(math.log10(min(sizes))) - 1, leading - _MOST_DIGITS)
-    if not -5 < leading < 10:
+    place = max(math.floor(math.log10(min(steps))), leading - _MOST_DIGITS)
+    if not -5 < leading < 9:
         return f"{number:.{leading - place}e}"
     return f"{round(number, -place):,.{max(-place, 0)}f}"
 

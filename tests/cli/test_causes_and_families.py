@@ -35,7 +35,9 @@ def test_life_overall_and_by_cause(cyalt):
     assert found["causes"] == ["1", "wear-out"] and "rust, so it is not modelled" in printed
     assert pd.read_csv("tables/cells.csv")["cause"][2] == "unknown"
     assert r"wear-out\_alpha0" in Path("r.tex").read_text()
-    assert "all causes: time to 50% failed is 100," in Path("r.html").read_text(encoding="utf-8")
+    assert "all causes: time to 50% failed is 100 (95% profile" in Path("r.html").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_an_infinite_life_is_a_note(cyalt):
