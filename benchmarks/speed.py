@@ -311,11 +311,13 @@ def start_up() -> None:
     """With an empty cache of compiled code, with a full one, and on a file of another size."""
     examples = Path(__file__).parents[1] / "examples"
     analyze = "-m", "cyalt_jax", "analyze"
+    other_size = *analyze, str(examples / "temperature.csv")
     fit = "-c", "import cyalt_jax as cy; cy.fit(cy.datasets.evaporator(), beta=0.4)"
     runs = {
         "cyalt analyze, the first time": (4.5, *analyze, str(examples / "evaporator.csv")),
         "cyalt analyze, the second time": (2, *analyze, str(examples / "evaporator.csv")),
-        "cyalt analyze, a file of another size": (2.5, *analyze, str(examples / "temperature.csv")),
+        "cyalt analyze, a file of another size": (2.5, *other_size, "--link", "loglinear"),
+        "cyalt analyze, that file with another link": (None, *other_size),
         "a script's fit, the first time": (4.5, *fit),
         "a script's fit, the second time": (2, *fit),
     }

@@ -40,7 +40,8 @@ class Comparison(NamedTuple):
         if np.ptp(self.weights) < 1e-9 * self.weights[0]:
             return float(chdtrc(self.df, self.statistic / self.weights[0]))
         weights = np.pad(self.weights, (0, -self.df % _PADDED))
-        return float(compiled_quickly(quadratic_form_tail)(self.statistic, weights, 0 * weights))
+        tail = compiled_quickly(quadratic_form_tail)
+        return float(tail(np.float64(self.statistic), weights, 0 * weights))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from cyalt_jax.io.reader import Reading
 from cyalt_jax.reports.life import by_beta, quantile_label, reliability_label, tables_with_limits
 from cyalt_jax.reports.observed import Settled, groups_table, rows_table
 from cyalt_jax.reports.settings import Analysis, Settings
+from cyalt_jax.runtime.parallel import awaited, thread_pool
+from cyalt_jax.runtime.stopping import interruptible
 
 _MOST_UNITS_DRAWN = 10_000
 
@@ -53,11 +55,24 @@ def _with_fits(begun: Analysis, observed: Settled) -> Analysis:
     names = "model", "known", "covariance", "start"
     fit_options = {name: getattr(settings, name) for name in names} | {"loss": loss}
     fits = _fits(data, [0.0] if refusal else settings.betas, fit_options)
+    fitted = replace(begun, fits=fits, fit_options=fit_options, allows_robust=not refusal)
+    # The bootstrap takes about as long to compile as all the rest, so it runs alongside.
+    with interruptible(), thread_pool(_goodness_of_fit) as pool:
+        goodness = pool.submit(fitted)
+        analysis = _with_results(fitted)
+        try:
+            return replace(analysis, tables={**analysis.tables, **awaited(goodness)})
+        except cy.EstimationError as error:
+            return replace(analysis, notes=[*analysis.notes, str(error)])
+
+
+def _with_results(fitted: Analysis) -> Analysis:
+    fits, settings = fitted.fits, fitted.settings
     diagnosis, notes = fits[-1].diagnose(), [note for fit in fits for note in fit.notes]
     columns = ["beta", "loglik", "aic", "bic", "divergence"]
     # That of lifetimes can differ from one beta to the next.
-    columns += ["covariance"] if isinstance(data, cy.Lifetimes) else []
-    tables = {**begun.tables, **rows_table(diagnosis), **tables_with_limits(fits, settings, notes)}
+    columns += ["covariance"] if isinstance(fitted.data, cy.Lifetimes) else []
+    tables = {**fitted.tables, **rows_table(diagnosis), **tables_with_limits(fits, settings, notes)}
     tables["fits"] = pd.DataFrame(
         {name: getattr(fit, name) for name in columns} | {"status": str(fit.status)} for fit in fits
     )
@@ -68,22 +83,17 @@ def _with_fits(begun: Analysis, observed: Settled) -> Analysis:
     if checks := _group_checks(fits, settings, notes):
         tables["group_tests"] = by_beta(list(checks), lambda fit: checks[fit].tests)
         tables["group_fits"] = by_beta(list(checks), lambda fit: checks[fit].groups)
-    try:
-        if draws := _goodness_draws(fits[-1], settings.goodness):
-            result = fits[-1].goodness_of_fit(replications=draws, seed=settings.seed)
-            tables["goodness_of_fit"] = by_beta(fits[-1:], lambda _: result.to_frame())
-    except cy.EstimationError as error:
-        notes.append(str(error))
     return replace(
-        begun,
-        tables=tables,
-        notes=notes,
-        fits=fits,
-        fit_options=fit_options,
-        allows_robust=not refusal,
-        diagnosis=diagnosis,
-        checks=list(checks.values()),
+        fitted, tables=tables, notes=notes, diagnosis=diagnosis, checks=list(checks.values())
     )
+
+
+def _goodness_of_fit(fitted: Analysis) -> dict[str, pd.DataFrame]:
+    robust, settings = fitted.fits[-1], fitted.settings
+    if not (draws := _goodness_draws(robust, settings.goodness)):
+        return {}
+    result = robust.goodness_of_fit(replications=draws, seed=settings.seed)
+    return {"goodness_of_fit": by_beta([robust], lambda _: result.to_frame())}
 
 
 def _with_bounds(begun: Analysis) -> Analysis:

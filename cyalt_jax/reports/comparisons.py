@@ -1,5 +1,6 @@
 """What a report adds to an analysis: profile limits, other distributions, acceleration factors."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from cyalt_jax.inference.comparison import criterion_of
 from cyalt_jax.reports.life import LARGE_SAMPLE_COLUMNS, by_beta, tables_with_limits
 from cyalt_jax.reports.settings import Analysis, with_notes
 from cyalt_jax.reports.wording import in_words
+from cyalt_jax.runtime.parallel import in_parallel
 
 _USUAL = cy.LogNormal, cy.Weibull, cy.LogLogistic, cy.Exponential
 _MOST_RECORDS_PROFILED, _MOST_FACTORS = 10_000, 8
@@ -44,10 +46,10 @@ def _distributions(analysis: Analysis) -> pd.DataFrame:
     if None in rivals.values():
         return pd.DataFrame()
     name = next((name for name, model in rivals.items() if model == chosen.model), None)
-    rows = [_row(name or _name_of(chosen.model), chosen, analysis) | {"chosen": True}]
     # A shape that is known for one family says nothing of another's.
     slopes = {k: v for k, v in analysis.settings.known.items() if k in chosen.model._slopes}
-    for label in (label for label in rivals if label != name):
+
+    def row_of(label: str) -> dict[str, Any] | None:
         options: dict[str, Any] = {**analysis.fit_options, "start": None}
         options |= {"model": rivals[label], "known": slopes}
         if label == "Exponential":
@@ -55,19 +57,26 @@ def _distributions(analysis: Analysis) -> pd.DataFrame:
             sigmas = [f"{cause}_sigma" for cause in chosen.model.causes] or ["sigma"]
             options |= {"model": rivals["Weibull"], "known": slopes | dict.fromkeys(sigmas, 1.0)}
         try:
-            rows.append(_row(label, cy.fit(chosen.data, beta=chosen.beta, **options), analysis))
+            return _row(label, cy.fit(chosen.data, beta=chosen.beta, **options), analysis)
         except cy.EstimationError:
-            warn(f"The {label} distribution gave no estimate, and is left out of the comparison.")
-    table = pd.DataFrame(rows).sort_values("behind", kind="stable", ignore_index=True)
-    return table.assign(
-        behind=table["behind"] - table["behind"].min(), chosen=table["chosen"].notna()
-    )
+            return None
+
+    labels = [label for label in rivals if label != name]
+    # A rival's warnings would be taken for the chosen model's. Its status is in the table.
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        found = dict(zip(labels, in_parallel(row_of, labels), strict=True))
+    for label in (label for label, row in found.items() if row is None):
+        warn(f"The {label} distribution gave no estimate, and is left out of the comparison.")
+    own = _row(name or _name_of(chosen.model), chosen, analysis)
+    table = pd.DataFrame([own, *filter(None, found.values())])
+    table = table.assign(behind=table["behind"] - table["behind"].min(), chosen=table.index == 0)
+    return table.sort_values("behind", kind="stable", ignore_index=True)
 
 
 def _row(label: str, fit: cy.Fit, analysis: Analysis) -> dict[str, Any]:
     settings = analysis.settings
-    row = {"beta": fit.beta, "distribution": label, "loglik": fit.loglik}
-    row["behind"] = criterion_of(fit)
+    row = {"beta": fit.beta, "distribution": label, "status": str(fit.status)}
+    row |= {"loglik": fit.loglik, "behind": criterion_of(fit)}
     if not settings.predicts:
         return row
     options: dict[str, Any] = {"confidence": settings.confidence, "side": settings.side}

@@ -161,7 +161,8 @@ def _distributions(analysis: Analysis) -> Iterator[str]:
             "best in the information criterion, which is AIC at β = 0: up to about 4, the data "
             f"cannot choose.{f' Life is the {label} in use.' if 'life' in table else ''}"
         )
-        yield table_of(table.round({"behind": 1, "loglik": 1}), _unasked_side(analysis))
+        hidden = ["status"] if (table["status"] == str(cy.Status.CONVERGED)).all() else []
+        yield table_of(table.round({"behind": 1, "loglik": 1}), hidden + _unasked_side(analysis))
 
 
 def _estimates(analysis: Analysis) -> Iterator[str]:

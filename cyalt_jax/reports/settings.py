@@ -100,5 +100,7 @@ def with_notes(compute: Callable[[], Analysis], edited: Callable[[str], str] = s
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cy.CyaltWarning)
         analysis = compute()
+    # Those of another thread point at another file. This order does not depend on timing.
+    caught.sort(key=lambda warning: warning.filename)
     messages = [*(edited(str(w.message)) for w in caught), *analysis.notes]
     return replace(analysis, notes=list(dict.fromkeys(map(analysis.worded, messages))))
