@@ -144,7 +144,7 @@ def _table(
         if x is None:
             return np.nan
         quantity = quantities.quantile(fit.model, design, stress, probability)
-        return float(np.exp(with_slopes(quantity.stretched, surface.theta(x))[0][0]))
+        return np.exp(with_slopes(quantity.stretched, surface.theta(x))[0]).item()
 
     for part, (kept, single) in enumerate(zip(fits.members, singles, strict=True)):
         members, has_failed = np.flatnonzero(kept), fits.failures[part] > 0

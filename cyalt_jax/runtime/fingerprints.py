@@ -15,7 +15,7 @@ from types import FunctionType
 import jax
 import jaxlib
 import numpy as np
-from jax.tree_util import PyTreeDef
+from jax.tree_util import Partial, PyTreeDef
 
 from cyalt_jax import _IMPORTED_AT
 
@@ -23,6 +23,7 @@ _PACKAGE = Path(__file__).parents[1]
 _CPU_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ", "isa")
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _KNOWN_PACKAGES = {"cyalt_jax", "jax", "jaxlib", "numpy", *sys.stdlib_module_names}
+_NEVER_TRACED = (__name__, "cyalt_jax.cli.", "cyalt_jax.io.", "cyalt_jax.reports.")
 _FIRST_SEEN: dict[str, str] = {}
 _Jitted = type(jax.jit(abs))
 
@@ -55,13 +56,18 @@ def _processor() -> list[str]:
 def source() -> str:
     """Our files, and the versions of the libraries whose code is traced along with them."""
     try:
-        paths = tuple(sorted(_PACKAGE.rglob("*.py")))
+        paths = _files_in(_PACKAGE)
         # After an edit there is no telling which version of a file this process has imported.
         if paths and max(path.stat().st_ctime for path in paths) < _IMPORTED_AT:
             return _contents(paths)
     except (OSError, metadata.PackageNotFoundError):
         pass
     raise NotBuiltIn
+
+
+@functools.cache
+def _files_in(folder: Path) -> tuple[Path, ...]:
+    return tuple(sorted(folder.rglob("*.py")))
 
 
 @functools.cache
@@ -75,7 +81,7 @@ def loaded_modules() -> dict[str, str]:
     modules = {
         name: digest(*_members(vars(module), name))
         for name, module in sys.modules.copy().items()
-        if _is_ours(name) and name != __name__ and not hasattr(module, "__path__")
+        if _is_ours(name) and not name.startswith(_NEVER_TRACED) and not hasattr(module, "__path__")
     }
     # JAX keeps its traces, so a change that has been undone can still reach a program.
     if any(_FIRST_SEEN.setdefault(name, now) != now for name, now in modules.items()):
@@ -140,7 +146,7 @@ def _spelled_out(value: object) -> object:
     kind = type(value)
     if kind in _PLAIN:
         return value
-    if value is tuple or value is list or value is dict or value is type(None):
+    if any(value is container for container in (tuple, list, dict, type(None), Partial)):
         return repr(value)
     if isinstance(value, np.ndarray | np.generic) and kind.__module__ == "numpy":
         if value.dtype.kind in "biuf":
