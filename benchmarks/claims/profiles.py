@@ -25,7 +25,7 @@ def profile_tails() -> None:
                 return [fit.quantile(0.1, at=use, method=way) for way in ("transformed", "profile")]
 
             truth = [float(np.exp(log_b10_of(case)(case.truth)))] * 2
-            rates = misses(fits_of(case, 1000, beta), limits, truth)
+            rates = misses(fits_of(case, 1000 if name in _SMALL else 300, beta), limits, truth)
             report_tails(f"{name}, beta {beta}", ["default"], rates[:1])
             report_tails(f"{name}, beta {beta}", ["profile"], rates[1:], most=most)
 

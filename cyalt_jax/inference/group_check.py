@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # The two tests' shares of the level. A wrong link misleads more in use than a wrong shape.
 _FOR_LINK, _FOR_SHAPES = 0.6, 0.2
 # How far a group's chi-square can lie below the highest, if that group is to explain a misfit.
-_PLAUSIBLE, _AS_GOOD = 3.84, 1.0
+_PLAUSIBLE, _AS_GOOD = 3.84, 2.0
 
 
 @dataclass(frozen=True, repr=False, eq=False)

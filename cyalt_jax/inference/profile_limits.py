@@ -148,7 +148,8 @@ class _Path:
         if not profiler.surface.is_likelihood:
             # The statistic is this multiple of a chi-square variable.
             shift = self._steepest(x)
-            weight = (shift @ local.variability @ shift) / (shift @ local.sensitivity @ shift)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                weight = (shift @ local.variability @ shift) / (shift @ local.sensitivity @ shift)
         if not 0 < weight < np.inf:
             return None
         return Trial(value, x, np.sqrt(2 * max(local.loss - profiler.least, 0) / weight))
