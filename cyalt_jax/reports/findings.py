@@ -142,7 +142,10 @@ def _groups(analysis: Analysis) -> Iterator[str]:
                 f" Without group {suspects['group'].item()}, {quantile_label(check.probability)} "
                 f"in use is {supported(without)[0]}{unit}."
             )
-        yield " ".join([f"{at_beta}{check.verdict}{effect}", *check.notes[:1]])
+        # If nothing could be tested, the note says so in more detail.
+        is_blind = check.notes and not check.tests["df"].any()
+        verdict = [] if is_blind else [f"{at_beta}{check.verdict}{effect}"]
+        yield " ".join([*verdict, *check.notes[:1]])
 
 
 def _distributions(analysis: Analysis) -> Iterator[str]:

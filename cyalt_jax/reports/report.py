@@ -19,6 +19,7 @@ from cyalt_jax.inference.arguments import Beta, checked_beta
 from cyalt_jax.io import parsing
 from cyalt_jax.io.reader import Reading, reading_of
 from cyalt_jax.model.use_conditions import Condition, condition_profile
+from cyalt_jax.model.values import checked_values
 from cyalt_jax.reports import exports
 from cyalt_jax.reports.analysis import analysis_of
 from cyalt_jax.reports.comparisons import in_full
@@ -163,6 +164,7 @@ def analyze(
             bound = validation.instance(model, cy.LifetimeModel, "model")._bound_to(design)
         read = bound._variables_read(design.layout.levels.shape[-1])
         stated_unit = getattr(getattr(bound, "link", None), "unit", None)
+        fixed = dict(checked_values(bound, {} if known is None else known, "known"))
         nulls = listed(hypotheses, "hypotheses")
         settings = Settings(
             model=bound,
@@ -175,9 +177,9 @@ def analyze(
                 for p in validation.listed(probabilities, "probabilities")
             ],
             times=[validation.number(t, "A time") for t in listed(times, "times")],
-            known=dict(known or {}),
+            known=fixed,
             start=start,
-            nulls=[_with_known(null, known or {}) for null in nulls],
+            nulls=[_with_known(null, fixed) for null in nulls],
             tolerate=tolerate,
             bootstrap=bootstrap,
             goodness=goodness,

@@ -15,7 +15,7 @@ from cyalt_jax.reports.life import quantile_label
 from cyalt_jax.reports.settings import Analysis
 
 CAUSES = "taken to be independent; the life for one cause is that with the others removed"
-_MOST_GROUPS, _EXCERPT = 30, 10
+_MOST_GROUPS, _EXCERPT, _MOST_TIMES = 30, 10, 12
 _MOST_ROWS = {"cells": 120, "records": 40}
 
 
@@ -131,8 +131,17 @@ def groups_in_words(analysis: Analysis) -> Excerpt:
     shown = len(table) if len(table) <= _MOST_GROUPS else _EXCERPT
     stresses = [in_words(profile, analysis) for profile in design.stresses[:shown]]
     rows = table.head(shown).assign(stress=stresses).drop(columns="withdrawals", errors="ignore")
+    if "inspections" in rows:
+        rows["inspections"] = rows["inspections"].map(_abridged)
     rows.insert(rows.columns.get_loc("units") + 1, "failures", rows.pop("failures"))
     return _excerpt(rows, len(table), f"first {shown} of {len(table):,} groups", analysis)
+
+
+def _abridged(schedule: str) -> str:
+    times = schedule.split(", ")
+    if len(times) <= _MOST_TIMES:
+        return schedule
+    return f"{', '.join(times[:3])}, ..., {times[-1]} ({len(times):,} in all)"
 
 
 def possible_tests(analysis: Analysis) -> pd.DataFrame:

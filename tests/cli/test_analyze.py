@@ -144,3 +144,8 @@ def test_any_text_is_parsed_or_refused(text):
             assert isinstance(parse(), kind)
         except cy.CyaltError as error:
             assert str(error).endswith(".")
+
+
+def test_a_long_schedule_is_abridged_for_reading(cyalt):
+    cy.write(cy.Data(cy.Design([0], range(1, 14), [20]), [[0] * 13 + [20]]), "long.csv")
+    assert "1, 2, 3, ..., 13 (13 in all)" in cyalt("analyze", "long.csv", "--known", "sigma=1")
