@@ -93,10 +93,12 @@ def check_groups(fit: Fitted, use: Profile | None, probability: float, level: fl
     )
     singles = [fits.own_scale(part) if link.df else None for part in range(len(fits.members))]
     table = _table(fits, singles, use, probability)
-    evidence = chdtri(1, table["pvalue"].fillna(1).clip(lower=1e-300).to_numpy())
+    # Suspects are compared in one unit. Their own p-values would each take another.
+    unit = link.weights.mean() if link.df else 1.0
+    evidence = np.array([single.test.statistic if single else 0.0 for single in singles]) / unit
     shortfall = evidence.max() - evidence if link_fails else np.full(len(table), np.inf)
     table["flag"] = shortfall < _AS_GOOD
-    suspects = table[shortfall < _PLAUSIBLE].sort_values("pvalue", kind="stable")
+    suspects = table.iloc[np.argsort(shortfall, kind="stable")[: (shortfall < _PLAUSIBLE).sum()]]
 
     sentences = [_misfit_in_words(link, suspects, evidence.max())] if link_fails else []
     if shapes_fail:
@@ -179,7 +181,7 @@ def _misfit_in_words(link: Comparison, suspects: "pd.DataFrame", explained: floa
     ratio = suspects["ratio"].iloc[0]
     how = f"its life is {ratio:.2g} times what the others predict"
     how = how if np.isfinite(ratio) else "the others predict a very different life for it"
-    remaining = chdtri(link.df, max(link.pvalue, 1e-300)) - explained
+    remaining = link.statistic / link.weights.mean() - explained
     if remaining > chdtri(link.df - 1, 0.01):
         return f"{opening}. Furthest off is {names[0]}: {how}, but others are off too. {remedy}"
     rivals = (
