@@ -42,6 +42,12 @@ def optimised_paper_model(request):
 
 
 @pytest.fixture
+def unpadded(monkeypatch):
+    """For a test that spends longer in its single fits than in compiling them."""
+    monkeypatch.setattr("cyalt_jax.procedures.arranging._is_small", lambda layout: False)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     seen = []

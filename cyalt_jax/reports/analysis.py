@@ -136,7 +136,8 @@ def _group_checks(
         except cy.EstimationError as error:
             notes.append(str(error))
             continue
-        notes += [f"At beta = {fit.beta:g}: {check.verdict}"] if check.flagged else []
+        if check.flagged:
+            warn(f"At beta = {fit.beta:g}: {check.verdict}")
         notes += check.notes
     return checks
 

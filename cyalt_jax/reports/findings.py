@@ -142,6 +142,9 @@ def _groups(analysis: Analysis) -> Iterator[str]:
                 f" Without group {suspects['group'].item()}, {quantile_label(check.probability)} "
                 f"in use is {supported(without)[0]}{unit}."
             )
+        has_outliers = analysis.diagnosis is not None and analysis.diagnosis.flags.any()
+        if flagged and has_outliers and not analysis.checks[-1].flagged:
+            effect += " The robust fit finds no such misfit, so the outliers below may cause it."
         # If nothing could be tested, the note says so in more detail.
         is_blind = check.notes and not check.tests["df"].any()
         verdict = [] if is_blind else [f"{at_beta}{check.verdict}{effect}"]

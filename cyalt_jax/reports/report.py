@@ -138,7 +138,7 @@ def analyze(
         seed: The seed of those replications.
 
     Returns:
-        A `Report`. Each of its `notes` is also a `CyaltWarning`.
+        A `Report`. Its `notes` include every `CyaltWarning`, such as one of a misfit of the groups.
 
     Example:
         >>> use = cy.Cyclic(floor=0, ceiling=0.27, tau=0.5)
@@ -195,8 +195,8 @@ def analyze(
     # A report is passed on, so it names the file but not the folders above it.
     folders = str(data) if isinstance(data, str | os.PathLike) else source
     report = Report(with_notes(compute, lambda note: note.replace(folders, source)))
-    for note in report.notes:
-        warn(note)
+    for message in dict.fromkeys(report._analysis.warned):
+        warn(message)
     return report
 
 

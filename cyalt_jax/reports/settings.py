@@ -70,6 +70,7 @@ class Analysis:
     """`fits` are in the order of beta, so the last is the most robust. With no failures, none.
 
     `fit_options` are their other arguments. `allows_robust` says that beta may exceed 0.
+    `warned` are those of the notes that were warnings.
     """
 
     source: str
@@ -82,6 +83,7 @@ class Analysis:
     allows_robust: bool = False
     diagnosis: cy.Diagnosis | None = None
     checks: Sequence[cy.GroupCheck] = ()
+    warned: Sequence[str] = ()
 
     @property
     def model(self) -> cy.LifetimeModel:
@@ -102,5 +104,6 @@ def with_notes(compute: Callable[[], Analysis], edited: Callable[[str], str] = s
         analysis = compute()
     # Those of another thread point at another file. This order does not depend on timing.
     caught.sort(key=lambda warning: warning.filename)
-    messages = [*(edited(str(w.message)) for w in caught), *analysis.notes]
-    return replace(analysis, notes=list(dict.fromkeys(map(analysis.worded, messages))))
+    warned = [edited(str(warning.message)) for warning in caught]
+    notes = list(dict.fromkeys(map(analysis.worded, [*warned, *analysis.notes])))
+    return replace(analysis, notes=notes, warned=[*analysis.warned, *warned])

@@ -28,14 +28,14 @@ def test_life_overall_and_by_cause(cyalt):
         0.5,
     )
     outputs = "--json", "r.json", "--csv", "tables", "--latex", "r.tex", "--html", "r.html"
-    printed = cyalt("analyze", "modes.csv", *options, *outputs)
+    printed = cyalt("analyze", "modes.csv", *options, "--limits", "large-sample", *outputs)
     found = json.loads(Path("r.json").read_text())
     medians = {row["cause"]: row["value"] for row in found["life"] if "50%" in row["quantity"]}
     assert medians == pytest.approx({"all": 100, "1": 100 / 0.75, "wear-out": 100 / 0.25})
     assert found["causes"] == ["1", "wear-out"] and "rust, so it is not modelled" in printed
     assert pd.read_csv("tables/cells.csv")["cause"][2] == "unknown"
     assert r"wear-out\_alpha0" in Path("r.tex").read_text()
-    assert "all causes: time to 50% failed is 100 (95% profile" in Path("r.html").read_text(
+    assert "all causes: time to 50% failed is 100 (95% limits" in Path("r.html").read_text(
         encoding="utf-8"
     )
 

@@ -43,7 +43,8 @@ def log_scale(fit, celsius, vendor):
 
 def test_every_output(cyalt):
     outputs = "--json", "r.json", "--csv", "tables", "--latex", "r.tex", "--html", "r.html"
-    printed = cyalt("analyze", FILE, "--use", "celsius=40,vendor=A", "--goodness", 0, *outputs)
+    quick = "--goodness", 0, "--limits", "large-sample"
+    printed = cyalt("analyze", FILE, "--use", "celsius=40,vendor=A", *quick, *outputs)
     stored, found = (json.loads(path.read_text()) for path in (STORED, Path("r.json")))
     for key in stored.keys() - {"cyalt_jax", "notes"}:
         if isinstance(stored[key], list):
@@ -58,7 +59,8 @@ def test_every_output(cyalt):
         assert "observed at beta = 0, and expected above it" in text
         assert "1 failed at 31 (early)" in text and "celsius = 100, vendor = B" in text
         assert f"the 10 of {records} records" in text
-    assert page.count("<figure>") == 5 and page.count('class="flagged"') == 1
+    assert page.count("<figure>") == 5
+    assert page.split("<h2>The data")[1].count('class="flagged"') == 1
     assert len(found["records"]) == len(pd.read_csv("tables/records.csv")) == records
     latex = Path("r.tex").read_text()
     assert len(re.findall("& (exact|right) &", latex)) == records and r"\begin{longtable}" in latex

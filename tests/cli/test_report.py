@@ -21,7 +21,7 @@ COUNTS = ROOT / "examples" / "evaporator.csv"
 @pytest.fixture(scope="module")
 def report():
     null = cy.Hypothesis({"alpha1": 0})
-    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+    with pytest.warns(cy.CyaltWarning, match="At beta = 0: The groups differ"):
         return cy.analyze(SPOILED, at=EVAPORATOR_USE, hypotheses=null, time_unit="cycles")
 
 
@@ -47,7 +47,8 @@ def test_its_tables_are_those_of_the_fits(report):
 
 
 def test_it_leads_with_both_fits_and_names_the_count_that_parts_them(report):
-    first, life, *_ = report.findings
+    first, misfit, life, *_ = report.findings
+    assert "the outliers below may cause it" in misfit
     assert "differ" in first and re.search(r"cycles \(95% profile.*classical.*robust", life)
     (why,) = (finding for finding in report.findings if "The gap" in finding)
     assert "optimistic" in why and "give to: group 1, 14 failed in (0, 25000]" in why

@@ -135,7 +135,7 @@ def test_a_faulty_statistic_is_explained(test, cause):
         study(tests=test)
 
 
-def test_jaxopt_solves_non_linear_restrictions_in_fits_tests_and_batches():
+def test_jaxopt_solves_non_linear_restrictions_in_fits_tests_and_batches(unpadded):
     rows = cy.draw_counts(EVAPORATOR.design, PILOT, replications=20)
 
     def results(solver):
