@@ -14,6 +14,8 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
+from cyalt_jax.runtime.elementary import polynomial
+
 # The rule is on (0, 1), with its nodes drawn towards 0, where the integrand bends most. Sums are
 # quickest along short axes.
 _ROOTS, _ROOT_WEIGHTS = (part.reshape(2, 10) for part in np.polynomial.legendre.leggauss(20))
@@ -43,7 +45,7 @@ def gamma_tails(shape: Array, log_x: Array) -> tuple[Array, Array]:
     x = jnp.exp(jnp.minimum(log_x, 100.0))
     is_small, upper = x < _SERIES_END, x >= jnp.maximum(shape, _SERIES_END)
     small, large = jnp.where(is_small, x, 0.0), jnp.where(is_small, _SERIES_END, x)
-    series = _polynomial(1 / (_FACTORIALS * (shape + _POWERS)), -small) * jnp.exp(small)
+    series = polynomial(1 / (_FACTORIALS * (shape + _POWERS)), -small) * jnp.exp(small)
     # The integral does not depend on where it is cut off.
     end = jax.lax.stop_gradient(_end_of_rule(shape, large, upper))
     s = end * _NODES
@@ -67,18 +69,11 @@ def log_gamma_tails(q: Array, w: Array) -> tuple[Array, Array]:
     lower, upper = gamma_tails(far_q**-2, far_q * w - jnp.log(far_q**2))
 
     near_q, near_w = jnp.where(near, q, 0.0), jnp.clip(w, -50, 50)
-    root = near_w * jnp.sqrt(_polynomial(_EXP_REMAINDER, near_q * near_w))
-    series = _polynomial(_TEMME_0, near_q * root) + near_q**2 * _polynomial(_TEMME_1, near_q * root)
+    root = near_w * jnp.sqrt(polynomial(_EXP_REMAINDER, near_q * near_w))
+    series = polynomial(_TEMME_0, near_q * root) + near_q**2 * polynomial(_TEMME_1, near_q * root)
     correction = near_q * series * jnp.exp(-(root**2) / 2) / math.sqrt(2 * math.pi)
     failed, surviving = normal_tails(root)
     return (
         jnp.where(near, failed - correction, jnp.where(q > 0, lower, upper)),
         jnp.where(near, surviving + correction, jnp.where(q > 0, upper, lower)),
     )
-
-
-def _polynomial(coefficients: Array | np.ndarray, x: Array) -> Array:
-    total = jnp.zeros_like(x)
-    for coefficient in coefficients:
-        total = total * x + coefficient
-    return total

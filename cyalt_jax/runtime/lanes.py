@@ -5,13 +5,15 @@ leaves a CPU's vector units looping over axes of length 3 or 7. Here each operat
 that axis last, so that one vector instruction serves several replications. Operations with no rule
 of their own go through `jax.vmap` itself, so any traceable function works.
 
-XLA would recompute sums and selections in every operation that uses them, and stops vectorising
-around a concatenation. Barriers at those places make a fit about four times faster.
+XLA would recompute a value in every operation that uses it, and stops vectorising around a
+concatenation. Barriers at those places make a fit about four times faster.
 
 Differentiate inside the function, not through the result: custom derivative rules are inlined.
 """
 
 import functools
+import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Literal
+
+from cyalt_jax.runtime import elementary
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp convert_element_type copy cos digamma div eq erf erfc
@@ -36,15 +40,22 @@ _REDUCTIONS = {
 }
 # These name their axes from the front, so a further axis at the back leaves them as they are.
 _AXIS_NEUTRAL = frozenset({"squeeze", "split", "stack", "unstack", "rev", "cumsum"})
-_COMPUTED_ONCE = frozenset({"select_n", "erfc"})
+_STAND_INS = {"log": elementary.log, "expm1": elementary.expm1}
+# A value that is read several times is stored once this much work has gone into it.
+_WORTH_STORING = 4
+_WORK = dict.fromkeys(_ELEMENTWISE, 1) | {"select_n": 2, "erfc": _WORTH_STORING}
+_ALWAYS_STORED = frozenset({"while", "concatenate", "dot_general", *_REDUCTIONS, *_STAND_INS})
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
 _LONGEST_WRITTEN_OUT = 12
 
 
 class _Value(NamedTuple):
+    """`work` is what XLA would repeat for each reader, unless the value is stored."""
+
     array: Any
     batched: bool
+    work: int = 0
 
 
 def vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,14 +77,20 @@ def vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 def _run(program: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
     jaxpr = program.jaxpr
     known = dict(zip(jaxpr.constvars, (_Value(c, False) for c in program.consts), strict=True))
-    known.update(zip(jaxpr.invars, inputs, strict=True))
+    readers = Counter(
+        atom for each in jaxpr.eqns for atom in each.invars if not isinstance(atom, Literal)
+    )
+
+    def write(names: Sequence[Any], values: Sequence[_Value]) -> None:
+        for name, value in zip(names, values, strict=True):
+            known[name] = _for_rereading(value) if readers[name] > 1 else value
 
     def read(atom: Any) -> _Value:
         return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
 
+    write(jaxpr.invars, inputs)
     for equation in jaxpr.eqns:
-        results = _apply(equation, [read(atom) for atom in equation.invars], lanes)
-        known.update(zip(equation.outvars, results, strict=True))
+        write(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], lanes))
     return [read(atom) for atom in jaxpr.outvars]
 
 
@@ -83,12 +100,27 @@ def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
         return _run(params[_CALLS[primitive.name]], inputs, lanes)
     if primitive.name == "custom_vjp_call":
         return _run(params["call_jaxpr"], inputs, lanes)
-    batched = any(value.batched for value in inputs)
+    batched, work = any(value.batched for value in inputs), 0
     if batched:
+        # An operand is read several times if it is broadcast, and in a product.
+        size = max((math.prod(each.aval.shape) for each in equation.outvars), default=0) * lanes
+        is_product = primitive.name == "dot_general"
+        inputs = [_for_rereading(v) if is_product or np.size(v.array) < size else v for v in inputs]
         result = _apply_batched(equation, inputs, lanes)
+        if primitive.name not in _ALWAYS_STORED:
+            work = _WORK.get(primitive.name, 0) + sum(value.work for value in inputs)
     else:
         result = primitive.bind(*(value.array for value in inputs), **params)
-    return [_Value(a, batched) for a in (result if primitive.multiple_results else [result])]
+    return [_Value(a, batched, work) for a in (result if primitive.multiple_results else [result])]
+
+
+def _for_rereading(value: _Value) -> _Value:
+    return _Value(_stored(value.array), True) if value.work >= _WORTH_STORING else value
+
+
+def _stored(array: Any) -> Any:
+    """In a shape of its own: JAX 0.10 does not vectorise a loop that overwrites its operand."""
+    return lax.squeeze(lax.optimization_barrier(lax.expand_dims(array, (0,))), (0,))
 
 
 def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
@@ -108,9 +140,10 @@ def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
         left, right = (_spread(value, lanes) for value in inputs)
         return _dot(left, right, params["dimension_numbers"])
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    if name in _STAND_INS and first.dtype == np.float64:
+        return _stored(_STAND_INS[name](first))
     if name in _ELEMENTWISE:
-        result = bind(*(_spread(value, lanes, shape) for value in inputs))
-        return lax.optimization_barrier(result) if name in _COMPUTED_ONCE else result
+        return bind(*(_spread(value, lanes, shape) for value in inputs))
     if name == "broadcast_in_dim":
         dimensions = (*params["broadcast_dimensions"], len(shape))
         return lax.broadcast_in_dim(first, (*shape, lanes), dimensions)
@@ -137,7 +170,7 @@ def _reduce(array: Any, axes: Sequence[int], name: str) -> Any:
         else:
             parts = [lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis])]
             array = lax.squeeze(functools.reduce(_REDUCTIONS[name], parts), (axis,))
-    return lax.optimization_barrier(array)
+    return _stored(array)
 
 
 def _dot(left: Any, right: Any, dimension_numbers: Any) -> Any:
@@ -168,12 +201,11 @@ def _while(params: dict[str, Any], inputs: list[_Value], lanes: int) -> list[Any
     def step(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
         running, state = carry
         stepped = call("body_jaxpr", inputs[test_end:body_end], state)
-        return with_test(
-            [
-                lax.select(jnp.broadcast_to(running, old.shape), new, old)
-                for new, old in zip(stepped, state, strict=True)
-            ]
-        )
+        kept = [
+            _stored(lax.select(jnp.broadcast_to(running, old.shape), new, old))
+            for new, old in zip(stepped, state, strict=True)
+        ]
+        return with_test(kept)
 
     start = with_test([_spread(value, lanes) for value in inputs[body_end:]])
     return lax.while_loop(lambda carry: carry[0].any(), step, start)[1]

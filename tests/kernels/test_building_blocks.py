@@ -79,6 +79,17 @@ def test_lanes_compute_what_vmap_does(function):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12, strict=True), found, wanted)
 
 
+@pytest.mark.parametrize("name", ["log", "expm1"])
+def test_vectorised_functions_keep_their_digits_and_special_values(name):
+    rng = np.random.default_rng(0)
+    wide, narrow = 10 ** rng.uniform(-300, 300, 5000), 10 ** rng.uniform(-17, 0.5, 5000)
+    special = [0, -1, 1, 0.5, -0.5, 2**0.5, 0.5**0.5, 700, 1.7e308, np.inf, -np.inf, np.nan]
+    x = np.hstack([wide, narrow, -narrow, 1 + narrow, 1 - narrow, special])
+    with np.errstate(all="ignore"):
+        wanted = getattr(np, name)(x.astype(np.longdouble)).astype(float)
+    assert_allclose(jax.jit(vmap_lanes(getattr(jnp, name)))(x), wanted, rtol=7e-16)
+
+
 def test_the_public_kernels_compose_under_jit_and_vmap():
     null, at = PAPER.hypotheses["H4b"], (cy.Model(), PAPER.design)
 
