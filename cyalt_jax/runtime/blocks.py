@@ -14,8 +14,9 @@ from cyalt_jax.runtime.lanes import vmap_lanes
 Kernel = Callable[..., Any]
 
 # A block loops as long as its slowest lane, and on a CPU should stay in cache. A GPU wants width.
-_BLOCKS, _CPU_BUFFER, _GPU_BUFFER = 32, 2048, 65536
-_LIGHT_WORK = 1024
+_MOST_LANES, _LEAST_BLOCKS = 64, 32
+_CPU_BUFFER, _GPU_BUFFER = 4096, 65536
+_LIGHT_WORK = 512
 # Rows times the work in each, on a GPU. Our fits take about 150 bytes for each.
 _GPU_WORK = 2**22
 
@@ -28,11 +29,11 @@ def buffer_size(work: int = 1, rows: int | None = None) -> int:
     once, and takes the smallest of a few sizes that holds the rows.
     """
     if backend() == "cpu":
-        return max(_CPU_BUFFER >> (work // _LIGHT_WORK).bit_length(), _BLOCKS)
+        return max(_CPU_BUFFER >> (work // _LIGHT_WORK).bit_length(), _LEAST_BLOCKS)
     size = _GPU_BUFFER
     while size > 1 and size * work > _GPU_WORK:
         size //= 2
-    while rows is not None and size // 4 >= max(rows, _BLOCKS):
+    while rows is not None and size // 4 >= max(rows, _LEAST_BLOCKS):
         size //= 4
     return size
 
@@ -54,7 +55,7 @@ def _mapped(kernel: Kernel, vectorised: Callable[[Kernel], Kernel], is_one_block
         one = functools.partial(kernel, *shared)
         if is_one_block:
             return jax.vmap(one)(*own)
-        lanes = max(size // _BLOCKS, 1)
+        lanes = min(max(size // _LEAST_BLOCKS, 1), _MOST_LANES)
 
         def block(i: jax.Array) -> Any:
             cut = functools.partial(
@@ -79,4 +80,5 @@ def _mapped(kernel: Kernel, vectorised: Callable[[Kernel], Kernel], is_one_block
         return jax.lax.fori_loop(first, (live + lanes - 1) // lanes, fill, empty)
 
     run.__name__ = kernel.__name__
-    return compiled(run)
+    # Each thread has a buffer of its own. Handing parts of a block to others only holds it up.
+    return compiled(run, threaded=False)

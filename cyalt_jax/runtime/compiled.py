@@ -20,16 +20,12 @@ R = TypeVar("R")
 _TUNED: dict[str, Any] = {
     # The older CPU code generator compiles our kernels in half the time, and they run as fast.
     "xla_cpu_use_fusion_emitters": False,
-    # JAX 0.10 would drop the barriers of `vmap_lanes` before they have had their effect.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
-# These passes only tidy loops.
-_UNTIDY = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,"
-    "while-loop-invariant-code-motion,simplify-while-loops"
-}
+# Passes of XLA's that are skipped. JAX 0.10 would drop the barriers of `vmap_lanes` too early.
+_DROPS_BARRIERS = "cse_barrier_expander"
+_SPLITS_AMONG_THREADS = "cpu-parallel-task-assigner"
+_TIDY_LOOPS = "while-loop-invariant-code-motion", "simplify-while-loops"
 _HASTY = "jax_disable_most_optimizations"
 _MOST_PROGRAMS = 256
 _LOCK = threading.RLock()
@@ -67,16 +63,26 @@ class _Slot:
     lock: threading.RLock = field(default_factory=threading.RLock)
 
 
-def compiled(function: Callable[..., R], extra: dict[str, Any] | None = None) -> Callable[..., R]:
-    """For a kernel whose running time matters."""
+def compiled(
+    function: Callable[..., R], *, optimised: bool = True, threaded: bool = True
+) -> Callable[..., R]:
+    """For a kernel whose running time matters. Unless `threaded`, no operation is split up."""
     nested = jax.jit(function)
     slot_for = functools.lru_cache(_MOST_PROGRAMS)(lambda signature: _Slot())
+
+    effort = {} if optimised else {"xla_backend_optimization_level": 0}
+
+    def cpu_options() -> dict[str, Any]:
+        skipped = [_DROPS_BARRIERS]
+        skipped += [] if threaded else [_SPLITS_AMONG_THREADS]
+        skipped += _TIDY_LOOPS if jax.config.values[_HASTY] else []
+        return _TUNED | effort | {"xla_disable_hlo_passes": ",".join(skipped)}
 
     @built_once
     def outermost(platform: str) -> Callable[..., R]:
         # Other back ends keep their defaults.
-        tuned = known_options(_TUNED) if platform == "cpu" else {}
-        return jax.jit(function, compiler_options=tuned | (extra or {}))
+        options = known_options(cpu_options()) if platform == "cpu" else effort
+        return jax.jit(function, compiler_options=options)
 
     def through_jit(*args: object) -> R:
         try:
@@ -89,9 +95,8 @@ def compiled(function: Callable[..., R], extra: dict[str, Any] | None = None) ->
 
     def first_call(signature: Signature, args: tuple[object, ...]) -> tuple[Callable[..., R], R]:
         if store := usable_store():
-            options = _TUNED | (extra or {}) | (_UNTIDY if jax.config.values[_HASTY] else {})
             with announced_if_long(is_kept=True):
-                program = stored_program(store, function, options, signature, args)
+                program = stored_program(store, function, cpu_options(), signature, args)
             # JAX can serialise a program without its machine code, which shows only when it runs.
             with suppress(jax.errors.JaxRuntimeError):
                 return program, jax.block_until_ready(program(*args))
@@ -127,7 +132,7 @@ def _is_being_traced(leaves: list[object]) -> bool:
 @built_once
 def compiled_quickly(function: Callable[..., R]) -> Callable[..., R]:
     """For a kernel that runs in microseconds, where optimising it would cost more than it saves."""
-    return compiled(function, _UNOPTIMISED)
+    return compiled(function, optimised=False)
 
 
 @contextmanager

@@ -17,7 +17,6 @@ from cyalt_jax.simulation.checkpoint import Checkpoint
 from cyalt_jax.simulation.chunks import Arrays, Chunk, Finished, Plan, merged, run_chunk
 from cyalt_jax.simulation.cluster import buffer_size_on, cluster_pool
 
-_BUFFERS_PER_CHUNK = 2
 # Each chunk is a file in a checkpoint, so a setting has no more than this unless asked.
 _MOST_CHUNKS = 20_000
 
@@ -26,7 +25,7 @@ def usual_chunk_size(plan: Plan, replications: int, client: object) -> int:
     """Whole buffers of the back end that does the work."""
     work = plan.most_work
     size = buffer_size(work) if client is None else buffer_size_on(client, work)
-    return size * max(_BUFFERS_PER_CHUNK, -(-replications // (size * _MOST_CHUNKS)))
+    return size * -(-replications // (size * _MOST_CHUNKS))
 
 
 def execute(
