@@ -11,9 +11,10 @@ from cyalt_jax import validation
 from cyalt_jax.arrays import Live, Numbers
 from cyalt_jax.data.counts import checked_replications
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Bounds, Hypothesis, regions_for
+from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, regions_for
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.data.replications import stacked_records
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.arguments import (
@@ -33,7 +34,9 @@ from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
+from cyalt_jax.procedures.guesses import Regression, regression_for
 from cyalt_jax.procedures.runners import Batch, Runner
+from cyalt_jax.procedures.search import Solver
 from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.status import Status, succeeded
 from cyalt_jax.summary import Summarised, Summary
@@ -118,7 +121,7 @@ def fit_many(
             gives.
         beta, model, restrict, known, bounds, covariance, loss, solver: As in `fit`.
         start: The values from which every row descends first. By default the fit to the mean
-            counts, or to the first lifetimes.
+            counts or to the first lifetimes, or in a large batch a guess for each row.
         workers: The number of threads. By default all cores are used.
 
     Returns:
@@ -131,25 +134,33 @@ def fit_many(
     full, region = regions_for(model, restrict, known, bounds)
     require_separable(model, design, region)
     if start is None:
-        for example in data[:_EXAMPLES] if isinstance(design, Monitoring) else [data.mean(0)]:
-            single = Runner(problem, example, solver=minimiser)
-            first = single.fit(region, np.float64(beta_for(single, full, beta)))
-            if succeeded(int(first.status)):
-                break
-        origin = np.asarray(first.theta)
+        origin = _typical_estimate(problem, minimiser, full, region, data, beta)
     else:
         origin = start_vector(model, start, region)
+    work = work_per_fit(problem)
+
+    def batch_of(indices: np.ndarray, live: Live, guess: Regression | None = None) -> Batch:
+        rows = data[indices].astype(float, copy=False)
+        starts = origin if guess is None else guess(rows)
+        return Batch(problem, jax.device_put(rows), starts, minimiser, live=live)
+
+    def pilot_estimates(rows: np.ndarray) -> np.ndarray:
+        def descend(indices: np.ndarray, live: Live) -> np.ndarray:
+            return batch_of(rows[indices], live).clear_minima(region, np.float64(beta))
+
+        return over_buffers(descend, len(rows), workers, work)
+
+    can_guess = start is None and beta != "auto" and not isinstance(design, Monitoring)
+    guess = regression_for(data, pilot_estimates) if can_guess else None
 
     def compute(indices: np.ndarray, live: Live) -> tuple[Any, ...]:
-        rows = jax.device_put(data[indices].astype(float, copy=False))
-        batch = Batch(problem, rows, origin, minimiser, live=live)
+        batch = batch_of(indices, live, guess)
         chosen = beta_for(batch, full, beta)
         found, cov = fit_and_covariance(batch, region, chosen, covariance)
         return *found, cov, np.broadcast_to(chosen, len(indices))
 
-    work = work_per_fit(problem)
     theta, divergence, status, cov, betas = over_buffers(compute, len(data), workers, work)
-    stderr = np.sqrt(np.maximum(np.einsum("rii->ir", cov), 0))
+    stderr = np.sqrt(np.maximum(np.einsum("rii->ir", cov).copy(), 0))
     status[succeeded(status) & np.isnan(stderr.sum(0))] = Status.SINGULAR
     if (failed := ~succeeded(status)).any():
         theta[failed] = divergence[failed] = cov[failed] = stderr[:, failed] = np.nan
@@ -157,6 +168,19 @@ def fit_many(
     for array in (theta, divergence, status, cov, betas, stderr):
         array.flags.writeable = False
     return Fits(model, betas, named(model, theta.T), named(model, stderr), cov, divergence, status)
+
+
+def _typical_estimate(
+    problem: Problem, solver: Solver, full: Region, region: Region, data: np.ndarray, beta: Beta
+) -> np.ndarray:
+    """The fit to the mean counts, or to the first lifetimes that have one."""
+    has_records = isinstance(problem.layout, RecordLayout)
+    for example in data[:_EXAMPLES] if has_records else [data.mean(0)]:
+        single = Runner(problem, example, solver=solver)
+        found = single.fit(region, np.float64(beta_for(single, full, beta)))
+        if succeeded(int(found.status)):
+            break
+    return np.asarray(found.theta)
 
 
 def _problem_and_data(

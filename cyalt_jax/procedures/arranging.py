@@ -1,6 +1,6 @@
 """Which arrangement of its table a single analysis runs on. Studies take theirs as given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -10,7 +10,6 @@ from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.kernels.losses import is_density_power
 from cyalt_jax.kernels.statistics import Estimate
-from cyalt_jax.procedures.rivals import covariance_and_doubt
 from cyalt_jax.procedures.runners import Batch, Runner, Tuning
 from cyalt_jax.runtime.trees import with_rows
 
@@ -29,10 +28,9 @@ class BandedBatch(Batch):
     """An atlas needs a row for each group, so doubtful replications are searched one by one."""
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        found = Batch._fit(replace(self, thorough=False), region, beta)
-        doubts = np.asarray(self.apply(covariance_and_doubt, region, beta, found)[1])
+        (found, _), _, doubts = self._first_look(region, beta)
         counts, thetas = np.asarray(self.counts), np.asarray(found.theta)
-        if len(rows := np.flatnonzero(doubts[: self.live])):
+        if len(rows := np.flatnonzero(np.asarray(doubts)[: self.live])):
             singles = (Runner(self.problem, counts[row], thetas[row], self.solver) for row in rows)
             each = [single.fit(region, beta) for single in singles]
             found = with_rows(found, rows, jax.tree.map(lambda *leaves: np.stack(leaves), *each))

@@ -28,7 +28,7 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.doubtful import Effort, descend_from, lowest_minima
 from cyalt_jax.procedures.large_samples import lowest_minimum
 from cyalt_jax.procedures.rivals import covariance_and_doubt
-from cyalt_jax.procedures.search import SCORING, Solver
+from cyalt_jax.procedures.search import SCORING, Descent, Solver
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.compiled import built_once, compiled, compiled_quickly
 from cyalt_jax.runtime.trees import rows_of, with_rows
@@ -139,11 +139,20 @@ class Batch(Runner):
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         return blockwise(kernel)(self.live, shared, own)
 
-    def _fit(self, region: Region, beta: Tuning) -> Estimate:
+    def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
+        """The estimates that need no second look, and NaN for the others."""
+        first, _, doubts = self._first_look(region, beta)
+        return np.where(np.asarray(doubts)[:, None], np.nan, first.estimate.theta)
+
+    def _first_look(self, region: Region, beta: Tuning) -> tuple[Descent, Array, Array]:
+        """Each row's descent from its start, its covariance, and whether it is doubtful."""
         effort = Effort(self.solver, region, _TOLERANCE, _STEPS)
         first = self.apply(descend_from, effort, beta, self.start)
+        return first, *self.apply(covariance_and_doubt, region, beta, first.estimate)
+
+    def _fit(self, region: Region, beta: Tuning) -> Estimate:
+        first, covariance, doubts = self._first_look(region, beta)
         found = first.estimate
-        covariance, doubts = self.apply(covariance_and_doubt, region, beta, found)
         doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
         if not (self.thorough and len(doubtful)):
             self.once("expected", region, beta, lambda: covariance)

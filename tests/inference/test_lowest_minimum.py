@@ -1,15 +1,17 @@
 """The estimate is the lowest minimum, in a fit and in a batch, with users' compiler settings."""
 
 import inspect
+import warnings
 
 import numpy as np
 import pytest
 from claims import minima
 from claims.minima import MIXTURE, disagreements, misses
 from quick_compiling import users_settings
-from support import EVAPORATOR, PILOT
+from support import EVAPORATOR, PAPER, PILOT, vector
 
 import cyalt_jax as cy
+from cyalt_jax.procedures.guesses import regression_for
 
 # In kelvins, so that no other test has compiled this model with the suite's quicker settings.
 STEEP = minima.STEEP._replace(
@@ -28,6 +30,26 @@ def optimised():
 def test_a_study_measures_the_estimator_that_fit_computes(units, epsilon, when):
     outliers = STEEP.outliers(epsilon, when)
     assert not disagreements(STEEP.with_total(units), 0.8, 100, contamination=outliers).any()
+
+
+@pytest.mark.parametrize(("units", "is_guessed"), [([120, 80], True), ([12, 8], False)])
+def test_a_start_for_each_row_changes_no_estimate(units, is_guessed, monkeypatch):
+    design, guesses = PAPER.design.replace(units=units), []
+    counts = cy.draw_counts(design, PAPER.truth, replications=10_240)
+    # Late outliers in a few rows, which are not among those that the guess learns from.
+    counts[1:9, 1] = counts[1:9, 1, ::-1]
+
+    def recorded(*arguments):
+        guesses.append(regression_for(*arguments))
+        return guesses[-1]
+
+    monkeypatch.setattr("cyalt_jax.inference.many.regression_for", recorded)
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        many = cy.fit_many(design, counts, beta=0.4)
+        few = cy.fit_many(design, counts[:500], beta=0.4, start=PAPER.truth)
+    assert [guess is not None for guess in guesses] == [is_guessed]
+    np.testing.assert_array_equal(many.status[:500], few.status)
+    np.testing.assert_allclose(vector(many.params)[:, :500], vector(few.params), rtol=1e-6)
 
 
 def test_fit_finds_a_narrow_minimum_that_no_probability_plot_leads_to():
