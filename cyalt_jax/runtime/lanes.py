@@ -43,7 +43,7 @@ _AXIS_NEUTRAL = frozenset({"squeeze", "split", "stack", "unstack", "rev", "cumsu
 _STAND_INS = {"log": elementary.log, "expm1": elementary.expm1}
 # A value that is read several times is stored once this much work has gone into it.
 _WORTH_STORING = 4
-_WORK = dict.fromkeys(_ELEMENTWISE, 1) | {"select_n": 2, "erfc": _WORTH_STORING}
+_WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2, "erfc": _WORTH_STORING}
 _ALWAYS_STORED = frozenset({"while", "concatenate", "dot_general", *_REDUCTIONS, *_STAND_INS})
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
