@@ -10,7 +10,6 @@ from scipy.special import chdtri
 from cyalt_jax.inference import quantities
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.group_fits import GroupFits, OwnScale
-from cyalt_jax.inference.intervals import with_slopes
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_text import described
 from cyalt_jax.procedures.separate_fits import Comparison
@@ -145,8 +144,7 @@ def _table(
     def life(x: Vector | None, stress: Profile) -> float:
         if x is None:
             return np.nan
-        quantity = quantities.quantile(fit.model, design, stress, probability)
-        return np.exp(with_slopes(quantity.stretched, surface.theta(x))[0]).item()
+        return quantities.life_at(fit.model, surface.theta(x), stress, probability)
 
     for part, (kept, single) in enumerate(zip(fits.members, singles, strict=True)):
         members, has_failed = np.flatnonzero(kept), fits.failures[part] > 0
