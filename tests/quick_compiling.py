@@ -9,7 +9,7 @@ import gc
 import jax
 from jax._src import compiler
 
-_QUICK = {"xla_cpu_parallel_codegen_split_count": 1}
+_QUICK = {"xla_cpu_parallel_codegen_split_count": 1, "xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     _QUICK["xla_cpu_use_fusion_emitters"] = False
 # These passes only tidy loops, and take a third of the time that a fit takes to compile.

@@ -21,7 +21,8 @@ from cyalt_jax.model import coordinates
 from cyalt_jax.model.frozen import freeze
 from cyalt_jax.runtime import fingerprints, notice
 from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.compiled import compiled, in_haste
+from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.options import in_haste
 from cyalt_jax.runtime.store import Store, users_store
 
 X = np.arange(3.0)

@@ -18,7 +18,7 @@ from cyalt_jax.io.use_text import use_condition
 from cyalt_jax.reports.analysis import analysis_of
 from cyalt_jax.reports.observed import settled
 from cyalt_jax.reports.settings import DEFAULT_SHARES, Analysis, Settings, with_notes
-from cyalt_jax.runtime.compiled import in_haste
+from cyalt_jax.runtime.options import in_haste
 
 _FEW_CELLS, _FEW_DRAWS = 100, 999
 

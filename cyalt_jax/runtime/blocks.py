@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from cyalt_jax.arrays import Live
 from cyalt_jax.runtime.compiled import backend, built_once, compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.runtime.options import Optimising
 
 Kernel = Callable[..., Any]
 
@@ -80,5 +81,4 @@ def _mapped(kernel: Kernel, vectorised: Callable[[Kernel], Kernel], is_one_block
         return jax.lax.fori_loop(first, (live + lanes - 1) // lanes, fill, empty)
 
     run.__name__ = kernel.__name__
-    # Each thread has a buffer of its own. Handing parts of a block to others only holds it up.
-    return compiled(run, threaded=False)
+    return compiled(run, Optimising.BATCH)

@@ -1,9 +1,9 @@
-"""`jax.jit` with the compiler settings that suit many small operations, and a disk cache."""
+"""`jax.jit` with our compiler settings and a disk cache."""
 
 import functools
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -11,22 +11,13 @@ import jax
 from jax.extend.core import find_top_trace
 
 from cyalt_jax.runtime.notice import announced_if_long
-from cyalt_jax.runtime.programs import Signature, known_options, stored_program, usable_store
+from cyalt_jax.runtime.options import Optimising, compiler_options, known_options
+from cyalt_jax.runtime.programs import Signature, stored_program, usable_store
 from cyalt_jax.runtime.stopping import stop_if_abandoned
 from cyalt_jax.validation import require_x64
 
 R = TypeVar("R")
 
-_TUNED: dict[str, Any] = {
-    # The older CPU code generator compiles our kernels in half the time, and they run as fast.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
-# Passes of XLA's that are skipped. JAX 0.10 would drop the barriers of `vmap_lanes` too early.
-_DROPS_BARRIERS = "cse_barrier_expander"
-_SPLITS_AMONG_THREADS = "cpu-parallel-task-assigner"
-_TIDY_LOOPS = "while-loop-invariant-code-motion", "simplify-while-loops"
-_HASTY = "jax_disable_most_optimizations"
 _MOST_PROGRAMS = 256
 _LOCK = threading.RLock()
 
@@ -63,26 +54,14 @@ class _Slot:
     lock: threading.RLock = field(default_factory=threading.RLock)
 
 
-def compiled(
-    function: Callable[..., R], *, optimised: bool = True, threaded: bool = True
-) -> Callable[..., R]:
-    """For a kernel whose running time matters. Unless `threaded`, no operation is split up."""
+def compiled(function: Callable[..., R], level: Optimising = Optimising.SINGLE) -> Callable[..., R]:
+    """For a kernel whose running time matters."""
     nested = jax.jit(function)
     slot_for = functools.lru_cache(_MOST_PROGRAMS)(lambda signature: _Slot())
 
-    effort = {} if optimised else {"xla_backend_optimization_level": 0}
-
-    def cpu_options() -> dict[str, Any]:
-        skipped = [_DROPS_BARRIERS]
-        skipped += [] if threaded else [_SPLITS_AMONG_THREADS]
-        skipped += _TIDY_LOOPS if jax.config.values[_HASTY] else []
-        return _TUNED | effort | {"xla_disable_hlo_passes": ",".join(skipped)}
-
     @built_once
     def outermost(platform: str) -> Callable[..., R]:
-        # Other back ends keep their defaults.
-        options = known_options(cpu_options()) if platform == "cpu" else effort
-        return jax.jit(function, compiler_options=options)
+        return jax.jit(function, compiler_options=known_options(compiler_options(level, platform)))
 
     def through_jit(*args: object) -> R:
         try:
@@ -95,8 +74,9 @@ def compiled(
 
     def first_call(signature: Signature, args: tuple[object, ...]) -> tuple[Callable[..., R], R]:
         if store := usable_store():
+            options = compiler_options(level, "cpu")
             with announced_if_long(is_kept=True):
-                program = stored_program(store, function, cpu_options(), signature, args)
+                program = stored_program(store, function, options, signature, args)
             # JAX can serialise a program without its machine code, which shows only when it runs.
             with suppress(jax.errors.JaxRuntimeError):
                 return program, jax.block_until_ready(program(*args))
@@ -132,18 +112,4 @@ def _is_being_traced(leaves: list[object]) -> bool:
 @built_once
 def compiled_quickly(function: Callable[..., R]) -> Callable[..., R]:
     """For a kernel that runs in microseconds, where optimising it would cost more than it saves."""
-    return compiled(function, optimised=False)
-
-
-@contextmanager
-def in_haste() -> Iterator[None]:
-    """Kernels compile several times faster, and run about five times as long.
-
-    This changes a setting of the whole process, so it is for the command and not the library.
-    """
-    before = jax.config.values[_HASTY]
-    jax.config.update(_HASTY, True)
-    try:
-        yield
-    finally:
-        jax.config.update(_HASTY, before)
+    return compiled(function, Optimising.NONE)

@@ -5,7 +5,6 @@ user's code and global variables included. A call in which everything is built i
 shortcut to its program, which spares the tracing.
 """
 
-import functools
 import pickle
 import re
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from cyalt_jax.runtime import fingerprints
+from cyalt_jax.runtime.options import known_options
 from cyalt_jax.runtime.store import Store, users_store
 
 _FORMAT = 1
@@ -39,19 +39,6 @@ class _Shortcut(NamedTuple):
     program: str
     results: PyTreeDef
     modules: dict[str, str]
-
-
-def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Those of the compiler settings that this version of XLA knows."""
-    return {name: value for name, value in options.items() if _is_known(name, value)}
-
-
-@functools.cache
-def _is_known(name: str, value: str | bool) -> bool:
-    with suppress(jax.errors.JaxRuntimeError):
-        jax.jit(lambda: 0).lower().compile({name: value})
-        return True
-    return False
 
 
 def usable_store() -> Store | None:

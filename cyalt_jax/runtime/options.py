@@ -1,0 +1,68 @@
+"""The compiler settings that suit many small operations."""
+
+import enum
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import jax
+
+_LEVEL, _HASTY = "xla_backend_optimization_level", "jax_disable_most_optimizations"
+
+
+class Optimising(enum.Enum):
+    """How hard a kernel is optimised."""
+
+    NONE = enum.auto()
+    # A third less time to compile than in full, and about as fast.
+    SINGLE = enum.auto()
+    # In full, and for one thread: each has a buffer of its own, and sharing one only holds it up.
+    BATCH = enum.auto()
+
+
+def compiler_options(level: Optimising, platform: str) -> dict[str, Any]:
+    options: dict[str, Any] = {_LEVEL: 0} if level is Optimising.NONE else {}
+    if platform != "cpu":
+        return options
+    # JAX 0.10 would drop the barriers of `vmap_lanes` before they have had their effect.
+    skipped = ["cse_barrier_expander"]
+    if level is Optimising.BATCH:
+        skipped.append("cpu-parallel-task-assigner")
+    if jax.config.values[_HASTY]:
+        skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
+    elif level is Optimising.SINGLE:
+        options[_LEVEL] = 1
+    return options | {
+        "xla_disable_hlo_passes": ",".join(skipped),
+        # The older code generator compiles our kernels in half the time, and they run as fast.
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_prefer_vector_width": 512,
+    }
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the compiler settings that this version of XLA knows."""
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: str | bool) -> bool:
+    with suppress(jax.errors.JaxRuntimeError):
+        jax.jit(lambda: 0).lower().compile({name: value})
+        return True
+    return False
+
+
+@contextmanager
+def in_haste() -> Iterator[None]:
+    """Kernels compile several times faster, and run about five times as long.
+
+    This changes a setting of the whole process, so it is for the command and not the library.
+    """
+    before = jax.config.values[_HASTY]
+    jax.config.update(_HASTY, True)
+    try:
+        yield
+    finally:
+        jax.config.update(_HASTY, before)
