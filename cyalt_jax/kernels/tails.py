@@ -1,11 +1,17 @@
-"""Tail probabilities of the tests' reference distributions, on the device."""
+"""Tail probabilities of the tests' reference distributions."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
+
+from cyalt_jax.arrays import EitherArray
+from cyalt_jax.model.profile_base import array_module
 
 # The hyperbola leans π/8 off the vertical: beyond π/4 a non-central term would grow along it.
 _STEP = 0.08
@@ -24,45 +30,52 @@ def chi_square_tail(x: Array, df: Array, most: int) -> Array:
     return jnp.minimum(total, 1.0)
 
 
-def quadratic_form_tail(
-    x: Array, variances: Float[Array, " term"], squared_means: Float[Array, " term"]
-) -> Array:
+def quadratic_form_tail(x: ArrayLike, variances: EitherArray, squared_means: EitherArray) -> Array:
     """P(Σ Z² > x) for independent normal Z: the weighted, non-central χ².
 
     The moment generating function is inverted along a hyperbola through its saddle point, where
-    the integrand neither oscillates nor cancels, so tiny p-values keep their digits.
+    the integrand neither oscillates nor cancels, so tiny p-values keep their digits. Given NumPy
+    arrays, it compiles nothing.
     """
-    largest = jnp.maximum(variances.max(), 1e-12 * squared_means.sum())
-    weights, shifts = jnp.maximum(variances, 0) / largest, squared_means / largest
-    x = jnp.clip(x / largest, 1e-30, 1e30)
+    xp = array_module(x, variances, squared_means)
+    largest = xp.maximum(variances.max(), 1e-12 * squared_means.sum())
+    weights, shifts = xp.maximum(variances, 0) / largest, squared_means / largest
+    x = xp.clip(x / largest, 1e-30, 1e30)
     upper = x > weights.sum() + shifts.sum()
 
     # With u = 1 - 2s the branch point is u = 0 and the pole u = 1, which parts the two tails.
     def position(y: Array) -> tuple[Array, Array]:
-        gap = jnp.where(upper, jax.nn.sigmoid(y), -jnp.exp(-y))
-        return jnp.where(upper, jax.nn.sigmoid(-y), 1 - gap), gap / 2
+        gap = xp.where(upper, 1 / (1 + xp.exp(-y)), -xp.exp(-y))
+        return xp.where(upper, 1 / (1 + xp.exp(y)), 1 - gap), gap / 2
 
     def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         y, width = carry
         u, s = position(y)
         factors = 1 - weights + weights * u
-        slope = jnp.sum(weights / factors + shifts / factors**2) - x - 1 / s
-        return y + jnp.where(slope < 0, width, -width), width / 2
+        slope = xp.sum(weights / factors + shifts / factors**2) - x - 1 / s
+        return y + xp.where(slope < 0, width, -width), width / 2
 
-    y, _ = jax.lax.while_loop(lambda c: c[1] > 1e-9, halve, (jnp.zeros(()), jnp.asarray(40.0)))
+    loop = _while_on_host if xp is np else jax.lax.while_loop
+    y, _ = loop(lambda c: c[1] > 1e-9, halve, (xp.zeros(()), xp.asarray(40.0)))
     u, s = position(y)
     factors = 1 - weights + weights * u
-    curvature = jnp.sum(2 * (weights / factors) ** 2 + 4 * weights * shifts / factors**3) + 1 / s**2
-    width = 1 / jnp.sqrt(curvature)
+    curvature = xp.sum(2 * (weights / factors) ** 2 + 4 * weights * shifts / factors**3) + 1 / s**2
+    width = 1 / xp.sqrt(curvature)
     path_s = s + width * _PATH
     path_factors = factors[:, None] - 2 * weights[:, None] * width * _PATH
-    exponent = jnp.sum(shifts[:, None] * path_s / path_factors - jnp.log(path_factors) / 2, 0)
-    integrand = jnp.exp(exponent - path_s * x) / path_s * _PATH_SLOPE
+    exponent = xp.sum(shifts[:, None] * path_s / path_factors - xp.log(path_factors) / 2, 0)
+    integrand = xp.exp(exponent - path_s * x) / path_s * _PATH_SLOPE
     integral = integrand.real.sum() * width * _STEP / np.pi
-    return jnp.clip(jnp.where(upper, integral, 1 + integral), 0.0, 1.0)
+    return xp.clip(xp.where(upper, integral, 1 + integral), 0.0, 1.0)
 
 
 def squared_norm_tail(x: Array, mean: Float[Array, " row"], covariance: Array) -> Array:
     """P(|Z|² > x) for a normal vector Z."""
     variances, axes = jnp.linalg.eigh(covariance)
     return quadratic_form_tail(x, variances, (mean @ axes) ** 2)
+
+
+def _while_on_host(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    while goes_on(state):
+        state = step(state)
+    return state

@@ -15,12 +15,9 @@ from scipy.special import chdtrc
 
 from cyalt_jax.kernels.tails import quadratic_form_tail
 from cyalt_jax.procedures.surface import Directions, Local, Surface, Vector, minimum, whitened
-from cyalt_jax.runtime.compiled import compiled_quickly
 
 Mask = Bool[np.ndarray, " parameter"]
 Points = Float[np.ndarray, "part parameter"]
-
-_PADDED = 32
 
 
 class Comparison(NamedTuple):
@@ -39,9 +36,7 @@ class Comparison(NamedTuple):
             return np.nan
         if np.ptp(self.weights) < 1e-9 * self.weights[0]:
             return float(chdtrc(self.df, self.statistic / self.weights[0]))
-        weights = np.pad(self.weights, (0, -self.df % _PADDED))
-        tail = compiled_quickly(quadratic_form_tail)
-        return float(tail(np.float64(self.statistic), weights, 0 * weights))
+        return float(quadratic_form_tail(self.statistic, self.weights, 0 * self.weights))
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ def test_non_central_chi_square(df, shift):
     used = (np.arange(3) < df).astype(float)
     wanted = stats.ncx2.sf(POINTS, df, shift)
     assert_allclose(tails(POINTS, used, used * shift / df), wanted, rtol=1e-8)
+    on_host = [quadratic_form_tail(x, used, used * shift / df) for x in POINTS]
+    assert_allclose(on_host, wanted, rtol=1e-8)
 
 
 def test_weighted_chi_square():
