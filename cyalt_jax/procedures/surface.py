@@ -28,10 +28,11 @@ Directions = Float[np.ndarray, "coordinate direction"]
 # Functions that must be zero, in standard errors, and their slopes [coordinate, function].
 Equations = Callable[[Vector], tuple[np.ndarray, np.ndarray]]
 
-_RESTARTS, _STEPS, _PROJECTIONS = 8, 40, 12
+_RESTARTS, _STEPS, _PROJECTIONS, _SCORING_STEPS = 8, 40, 12, 15
 # In standard errors.
 _ON_CONSTRAINT, _LONGEST_STEP = 1e-12, 3
 _SETTLED, _FEASIBLE = 1e-7, 1e-8
+_AT_REST = 1e-12
 _FLAT = 1e-10
 # Stands in for a value that is not finite, so that the line search steps back.
 _WORST = 1e20
@@ -112,6 +113,9 @@ def minimum(
 ) -> Vector | None:
     """The local minimum from `start` along `directions`, or None if no descent settles on one."""
     x, here = start, surface(start)
+    is_free = not equations and box is None
+    if is_free and (found := _scored(surface, x, here, directions)) is not None:
+        return found
     for _ in range(_RESTARTS):
         if not is_finite(here):
             return None
@@ -122,6 +126,24 @@ def minimum(
         # SciPy's own verdict is unreliable within rounding, so a fresh descent is the judge.
         if abs(before.loss - here.loss) < _SETTLED:
             return x
+    return None
+
+
+def _scored(
+    surface: Callable[[Vector], Local], x: Vector, here: Local, directions: Directions
+) -> Vector | None:
+    """Plain scoring, while every step is downhill. It usually spares the import of SciPy's."""
+    for _ in range(_SCORING_STEPS):
+        if not is_finite(here):
+            break
+        basis = whitened(directions, here.sensitivity)
+        step = -here.gradient @ basis
+        if step @ step < _AT_REST:
+            return x
+        x = x + basis @ step
+        before, here = here, surface(x)
+        if not here.loss < before.loss + _SETTLED:
+            break
     return None
 
 

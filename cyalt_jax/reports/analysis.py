@@ -15,7 +15,7 @@ from cyalt_jax.io.reader import Reading
 from cyalt_jax.reports.life import by_beta, quantile_label, reliability_label, tables_with_limits
 from cyalt_jax.reports.observed import Settled, groups_table, rows_table
 from cyalt_jax.reports.settings import Analysis, Settings
-from cyalt_jax.runtime.parallel import awaited, thread_pool
+from cyalt_jax.runtime.parallel import awaited, in_parallel, thread_pool
 from cyalt_jax.runtime.stopping import interruptible
 
 _MOST_UNITS_DRAWN = 10_000
@@ -129,13 +129,21 @@ def _group_checks(
     fits: Sequence[cy.Fit], settings: Settings, notes: list[str]
 ) -> dict[cy.Fit, cy.GroupCheck]:
     """At every beta, as a robust fit is the less likely to notice a small group that is off."""
-    checks = {}
-    for fit in fits if len(fits[0].data.design.units) > 1 else ():
+
+    def check_of(fit: cy.Fit) -> cy.GroupCheck | str:
         try:
-            checks[fit] = check = fit.check_groups(at=settings.use, probability=settings.shares[0])
+            return fit.check_groups(at=settings.use, probability=settings.shares[0])
         except cy.EstimationError as error:
-            notes.append(str(error))
+            return str(error)
+
+    checks: dict[cy.Fit, cy.GroupCheck] = {}
+    if len(fits[0].data.design.units) == 1:
+        return checks
+    for fit, check in zip(fits, in_parallel(check_of, fits), strict=True):
+        if isinstance(check, str):
+            notes.append(check)
             continue
+        checks[fit] = check
         if check.flagged:
             warn(f"At beta = {fit.beta:g}: {check.verdict}")
         notes += check.notes
