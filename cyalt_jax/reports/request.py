@@ -18,6 +18,7 @@ from cyalt_jax.io.use_text import use_condition
 from cyalt_jax.reports.analysis import analysis_of
 from cyalt_jax.reports.observed import settled
 from cyalt_jax.reports.settings import DEFAULT_SHARES, Analysis, Settings, with_notes
+from cyalt_jax.runtime.fingerprints import modules_untouched
 from cyalt_jax.runtime.options import in_haste
 
 _FEW_CELLS, _FEW_DRAWS = 100, 999
@@ -84,7 +85,8 @@ def data_from(
 def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Analysis:
     def compute() -> Analysis:
         source, reading = "standard input" if str(file) == "-" else file.name, read()
-        with in_haste() if _is_light(reading.data, request) else nullcontext():
+        haste = in_haste() if _is_light(reading.data, request) else nullcontext()
+        with haste, modules_untouched():
             observed = settled(reading.data, request.loss)
             settings = _settings(observed.data, request, reading.time_unit)
             return analysis_of(source, reading, observed, settings)

@@ -6,8 +6,9 @@ import hashlib
 import os
 import platform
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from types import FunctionType
@@ -25,6 +26,7 @@ _PLAIN = (type(None), bool, int, float, str, bytes)
 _KNOWN_PACKAGES = {"cyalt_jax", "jax", "jaxlib", "numpy", *sys.stdlib_module_names}
 _NEVER_TRACED = (__name__, "cyalt_jax.cli.", "cyalt_jax.io.", "cyalt_jax.reports.")
 _FIRST_SEEN: dict[str, str] = {}
+_UNTOUCHED = threading.Event()
 _Jitted = type(jax.jit(abs))
 
 
@@ -79,7 +81,7 @@ def _contents(paths: tuple[Path, ...]) -> str:
 def loaded_modules() -> dict[str, str]:
     """The constants and functions that our modules hold now. A user may have replaced some."""
     modules = {
-        name: digest(*_members(vars(module), name))
+        name: (_UNTOUCHED.is_set() and _FIRST_SEEN.get(name)) or _digest_of(name)
         for name, module in sys.modules.copy().items()
         if _is_ours(name) and not name.startswith(_NEVER_TRACED) and not hasattr(module, "__path__")
     }
@@ -90,9 +92,23 @@ def loaded_modules() -> dict[str, str]:
     return modules
 
 
+@contextmanager
+def modules_untouched() -> Iterator[None]:
+    """Where no user's code runs, each module is looked through once, and not for every program."""
+    _UNTOUCHED.set()
+    try:
+        yield
+    finally:
+        _UNTOUCHED.clear()
+
+
 def seal(module: str) -> None:
     """The last line of a module that only tracing imports, and so no later process can compare."""
-    _FIRST_SEEN[module] = digest(*_members(vars(sys.modules[module]), module))
+    _FIRST_SEEN[module] = _digest_of(module)
+
+
+def _digest_of(module: str) -> str:
+    return digest(*_members(vars(sys.modules[module]), module))
 
 
 def _members(namespace: Mapping[str, object], module: str) -> Iterator[object]:
