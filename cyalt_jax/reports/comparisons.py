@@ -32,9 +32,13 @@ def _completed(analysis: Analysis) -> Analysis:
         else:
             settings = replace(settings, limits="profile")
             tables |= tables_with_limits(analysis.fits, settings, notes)
-    analysis = replace(analysis, settings=settings, notes=notes)
-    added = {"distributions": _distributions(analysis), "acceleration": _acceleration(analysis)}
-    return replace(analysis, tables=tables | {k: v for k, v in added.items() if len(v)})
+    analysis = replace(analysis, settings=settings)
+    added = {
+        "distributions": _distributions(analysis),
+        "acceleration": _acceleration(analysis, notes),
+    }
+    tables |= {name: table for name, table in added.items() if len(table)}
+    return replace(analysis, tables=tables, notes=notes)
 
 
 def _distributions(analysis: Analysis) -> pd.DataFrame:
@@ -109,8 +113,8 @@ def _name_of(model: Any) -> str:
     return str(model.distribution._name) + (", with a varying shape" if model.varying else "")
 
 
-def _acceleration(analysis: Analysis) -> pd.DataFrame:
-    """Life in use over life at each tested stress, or at some of very many."""
+def _acceleration(analysis: Analysis, notes: list[str]) -> pd.DataFrame:
+    """Life in use over life at each tested stress, or at some of very many. Adds to `notes`."""
     settings, stresses = analysis.settings, list(dict.fromkeys(analysis.data.design.stresses))
     if settings.use is None or not analysis.model._uses_stress:
         return pd.DataFrame()
@@ -126,6 +130,7 @@ def _acceleration(analysis: Analysis) -> pd.DataFrame:
                 confidence=settings.confidence,
                 method="profile" if settings.method == "profile" else "transformed",
             )
+            notes.extend(found.notes)
             rows.append((in_words(stress, analysis), found.value, found.lower, found.upper))
         return pd.DataFrame(rows, columns=["stress", "factor", "lower", "upper"])
 

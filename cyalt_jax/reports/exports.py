@@ -37,7 +37,7 @@ def as_text(analysis: Analysis) -> str:
         table, remark = _for_reading(analysis, name)
         if len(table):
             parts.append(f"{Summary(heading, table=table)}\n{remark}".rstrip("\n"))
-    parts += [textwrap.fill(f"Note: {note}", 100) for note in analysis.notes]
+    parts += [textwrap.fill(f"Note: {note}", 100) for note in analysis.worded_notes]
     return _printable("\n\n".join(parts))
 
 
@@ -46,7 +46,8 @@ def in_brief(analysis: Analysis, findings: Sequence[str]) -> Summary:
         textwrap.fill(each, 100, initial_indent="- ", subsequent_indent="  ") for each in findings
     )
     title = "\n".join([f"Analysis of {analysis.source}", *lines])
-    return Summary(_printable(title), notes=list(map(_printable, unsaid(analysis.notes, findings))))
+    notes = unsaid(analysis.worded_notes, findings)
+    return Summary(_printable(title), notes=list(map(_printable, notes)))
 
 
 def _for_reading(analysis: Analysis, name: str) -> Excerpt:
@@ -100,14 +101,15 @@ def as_json(analysis: Analysis) -> str:
         del content["covariance"], content["tolerate"]
     for name, table in analysis.tables.items():
         content[name] = [{k: finite(v) for k, v in row.items()} for row in table.to_dict("records")]
-    return json.dumps(content | {"notes": analysis.notes}, indent=1, allow_nan=False) + "\n"
+    content["notes"] = analysis.worded_notes
+    return json.dumps(content, indent=1, allow_nan=False) + "\n"
 
 
 def as_latex(analysis: Analysis) -> str:
     tables, of_lifetimes = analysis.tables, "records" in analysis.tables
     long = [name for name in tables if of_lifetimes and len(tables[name]) > _ROWS_ON_A_PAGE]
     parts = [f"% These tables need \\usepackage{{booktabs{',longtable' if long else ''}}}."]
-    parts += [f"% Note: {' '.join(note.split())}" for note in analysis.notes]
+    parts += [f"% Note: {' '.join(note.split())}" for note in analysis.worded_notes]
     for name, heading in headings(analysis).items():
         parts.append(_latex_table(tables[name], heading, name in long))
     return "\n".join(parts)

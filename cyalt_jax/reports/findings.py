@@ -53,22 +53,23 @@ def _life_rows(analysis: Analysis, beta: float) -> pd.DataFrame:
 
 def _lives(analysis: Analysis, *, both: bool) -> Iterator[str]:
     settings = analysis.settings
+    classical = _life_rows(analysis, 0)
+    leading = _life_rows(analysis, analysis.fits[-1].beta) if analysis.fits else classical
     place = f"In use ({use_condition(analysis)})" if settings.use else "As tested"
-    whose, classical = ", from all causes" if analysis.model.causes else "", _life_rows(analysis, 0)
-    for quantity, row in _life_rows(
-        analysis, analysis.fits[-1].beta if analysis.fits else 0
-    ).iterrows():
-        unit = (
-            "" if "reliability" in quantity or not settings.time_unit else f" {settings.time_unit}"
-        )
+    whose = ", from all causes" if analysis.model.causes else ""
+    for quantity, row in leading.iterrows():
+        unit = "" if "reliability" in quantity else _time_unit(analysis)
+        amount = _amount(row, unit, analysis)
         if both and quantity in classical.index:
-            yield (
-                f"{place}{whose}: {quantity} is {_amount(classical.loc[quantity], unit, analysis)}"
-                f" by the classical fit, and {_amount(row, unit, analysis)} by the robust one."
-            )
-        else:
-            yield f"{place}{whose}: {quantity} is {_amount(row, unit, analysis)}."
+            other = _amount(classical.loc[quantity], unit, analysis)
+            amount = f"{other} by the classical fit, and {amount} by the robust one"
+        yield f"{place}{whose}: {quantity} is {amount}."
+        # The condition is spelt out once.
         place = "In use" if settings.use else place
+
+
+def _time_unit(analysis: Analysis) -> str:
+    return f" {analysis.settings.time_unit}" if analysis.settings.time_unit else ""
 
 
 def _amount(row: Any, unit: str, analysis: Analysis) -> str:
@@ -131,24 +132,30 @@ def _why_they_differ(analysis: Analysis, share: float) -> str:
 
 
 def _groups(analysis: Analysis) -> Iterator[str]:
-    flagged = [check for check in analysis.checks if check.flagged]
-    for check in flagged[:1] or analysis.checks[-1:]:
-        at_beta = f"At β = {check.beta:g}: " if 0 < len(flagged) < len(analysis.checks) else ""
-        suspects = check.groups[check.groups["flag"]]
-        effect = ""
-        if len(suspects) == 1 and np.isfinite(without := suspects.iloc[0].get("without", np.nan)):
-            unit = f" {analysis.settings.time_unit or ''}".rstrip()
-            effect = (
-                f" Without group {suspects['group'].item()}, {quantile_label(check.probability)} "
-                f"in use is {supported(without)[0]}{unit}."
-            )
-        has_outliers = analysis.diagnosis is not None and analysis.diagnosis.flags.any()
-        if flagged and has_outliers and not analysis.checks[-1].flagged:
-            effect += " The robust fit finds no such misfit, so the outliers below may cause it."
-        # If nothing could be tested, the note says so in more detail.
-        is_blind = check.notes and not check.tests["df"].any()
-        verdict = [] if is_blind else [f"{at_beta}{check.verdict}{effect}"]
-        yield " ".join([*verdict, *check.notes[:1]])
+    """The first check that finds a misfit, or else the most robust one."""
+    if not analysis.checks:
+        return
+    flagged, robust = [check for check in analysis.checks if check.flagged], analysis.checks[-1]
+    check = flagged[0] if flagged else robust
+    # If nothing could be tested, the note says so in more detail.
+    if check.notes and not check.tests["df"].any():
+        yield check.notes[0]
+        return
+    at_beta = f"At β = {check.beta:g}: " if 0 < len(flagged) < len(analysis.checks) else ""
+    sentences = [at_beta + check.verdict, *_without_suspect(check, analysis)]
+    has_outliers = analysis.diagnosis is not None and analysis.diagnosis.flags.any()
+    if flagged and has_outliers and not robust.flagged:
+        sentences.append("The robust fit finds no such misfit, so the outliers below may cause it.")
+    yield " ".join([*sentences, *check.notes[:1]])
+
+
+def _without_suspect(check: cy.GroupCheck, analysis: Analysis) -> Iterator[str]:
+    suspects = check.groups[check.groups["flag"]]
+    if len(suspects) == 1 and np.isfinite(life := suspects.iloc[0].get("without", np.nan)):
+        yield (
+            f"Without group {suspects['group'].item()}, {quantile_label(check.probability)} "
+            f"in use is {supported(life)[0]}{_time_unit(analysis)}."
+        )
 
 
 def _distributions(analysis: Analysis) -> Iterator[str]:

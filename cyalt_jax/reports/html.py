@@ -56,7 +56,7 @@ def as_element(analysis: Analysis, findings: Sequence[str]) -> str:
         warnings.simplefilter("always", cy.CyaltWarning)
         sections = "\n".join(piece for part in parts for piece in part(analysis))
     gaps = [str(w.message) for w in caught if issubclass(w.category, cy.CyaltWarning)]
-    notes = unsaid([*analysis.notes, *map(analysis.worded, gaps)], findings)
+    notes = unsaid([*analysis.worded_notes, *map(analysis.worded, gaps)], findings)
     return "\n".join(
         [
             f'<div class="cyalt-report"><style>{STYLE}</style><h1>{_title(analysis)}</h1>',

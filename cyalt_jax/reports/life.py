@@ -26,7 +26,7 @@ def tables_with_limits(
     """Their intervals' notes are added to `notes`, where they replace those of other limits."""
     if settings.method in ("profile", "bca"):
         outdated = few_failures_notes(fits[0].data, "limits")
-        notes[:] = [note for note in notes if note[:50] not in (each[:50] for each in outdated)]
+        notes[:] = [note for note in notes if note not in outdated]
     estimates = by_beta(fits, lambda fit: _estimates(fit, settings, notes))
     tables = {"estimates": estimates, "weibull_shape": _weibull_shapes(fits[0].model, estimates)}
     if settings.predicts:

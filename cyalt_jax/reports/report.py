@@ -47,7 +47,7 @@ class Report(Summarised):
 
     def __init__(self, _analysis: Analysis) -> None:
         self._analysis = analysis = in_full(_analysis)
-        self.findings, self.notes = tuple(findings(analysis)), tuple(analysis.notes)
+        self.findings, self.notes = tuple(findings(analysis)), tuple(analysis.worded_notes)
         self.fits = MappingProxyType({fit.beta: fit for fit in analysis.fits})
         self.tables = MappingProxyType({k: table.copy() for k, table in analysis.tables.items()})
 

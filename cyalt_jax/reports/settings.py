@@ -93,6 +93,11 @@ class Analysis:
     def noun(self) -> str:
         return "count" if isinstance(self.data, cy.Data) else "lifetime"
 
+    @property
+    def worded_notes(self) -> list[str]:
+        """Each note once, as the reader gets it."""
+        return list(dict.fromkeys(map(self.worded, self.notes)))
+
     def worded(self, message: str) -> str:
         return in_command_terms(message) if self.settings.is_command else message
 
@@ -105,5 +110,4 @@ def with_notes(compute: Callable[[], Analysis], edited: Callable[[str], str] = s
     # Those of another thread point at another file. This order does not depend on timing.
     caught.sort(key=lambda warning: warning.filename)
     warned = [edited(str(warning.message)) for warning in caught]
-    notes = list(dict.fromkeys(map(analysis.worded, [*warned, *analysis.notes])))
-    return replace(analysis, notes=notes, warned=[*analysis.warned, *warned])
+    return replace(analysis, notes=[*warned, *analysis.notes], warned=[*analysis.warned, *warned])
