@@ -60,7 +60,8 @@ def log_quantile(
 def failure_logit(model: LifetimeModel, theta: Theta, profile: Profile, times: Vector) -> Vector:
     """log(F / S) at positive times, which keeps its digits in both tails."""
     failed, surviving = _shifted_tails(model, theta, profile, jnp.log(times), 0.0)
-    return jnp.log(failed) - jnp.log(surviving)
+    # XLA cancels log against exp, which would give a finite value whose slope is 0 / 0.
+    return jnp.where(surviving == 0, jnp.inf, jnp.log(failed) - jnp.log(surviving))
 
 
 def log_mean(model: LifetimeModel, theta: Theta, profile: Profile, shift: ArrayLike = 0.0) -> Array:

@@ -160,8 +160,9 @@ def test_the_command_reports_an_infinite_limit(tmp_path, capsys):
     assert sum("lopsided" in note for note in found["notes"]) == 1
 
 
-def test_limits_that_collapse_by_underflow_are_noted():
-    fit = cy.fit(EVAPORATOR, beta=0)
+@pytest.mark.parametrize("distribution", [cy.LogNormal, cy.Weibull])
+def test_limits_that_collapse_by_underflow_are_noted(distribution):
+    fit = cy.fit(EVAPORATOR, beta=0, model=cy.Model(distribution()))
     late, start = (fit.reliability(time, at=0.2) for time in (1e12, 0))
     assert late.upper == 0 and "collapse" in late.notes[-1]
     assert start.lower == 1 and start.notes == ()
