@@ -112,6 +112,10 @@ class Quantity(NamedTuple):
     limits: Callable[[Estimates, Covariance, float], Ends] | None = None
     can_diverge: bool = False
 
+    def shaped(self, values: np.ndarray) -> Any:
+        """As an `Interval` holds them: a float, or an array in the shape that was asked for."""
+        return validation.frozen(values.reshape(self.shape)) if self.shape else float(values[0])
+
 
 class Limits(NamedTuple):
     """How limits are wanted: the arguments of `Fit.interval`."""
@@ -184,10 +188,7 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
         limits[1] = np.inf
         notes.append(_NO_UPPER_LIMIT)
     limits = np.where(asked, limits, extremes)
-    estimate, lower, upper, spread = (
-        validation.frozen(v.reshape(quantity.shape)) if quantity.shape else float(v[0])
-        for v in (value, *limits, stderr)
-    )
+    estimate, lower, upper, spread = map(quantity.shaped, (value, *limits, stderr))
     return Interval(
         label=quantity.label,
         value=estimate,

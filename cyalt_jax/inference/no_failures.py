@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import equalities, region_of
@@ -90,12 +89,8 @@ def life_bound(
     else:
         quantity = quantities.reliability(model, design, use, time)
     lowest = np.asarray(unstretch(quantity.domain, with_slopes(quantity.stretched, theta)[0]))
-    lower, best, spread = (
-        validation.frozen(np.broadcast_to(v, lowest.shape).reshape(quantity.shape))
-        if quantity.shape
-        else float(np.ravel(v)[0])
-        for v in (lowest, quantity.domain.upper, np.inf)
-    )
+    highest, infinite = np.full_like(lowest, quantity.domain.upper), np.full_like(lowest, np.inf)
+    lower, best, spread = map(quantity.shaped, (lowest, highest, infinite))
     stated = f" and on {equalities(known)}" if known else ""
     notes = [
         f"No unit failed, so this limit rests on the model{stated}, which the data cannot check."
