@@ -134,7 +134,7 @@ def acceleration_factor(
 def life_at(model: LifetimeModel, theta: Any, profile: Profile, probability: float) -> float:
     """The time by which this share has failed."""
     share = np.array([probability], float)
-    return float(np.exp(compiled_quickly(_log_quantile)(model, profile, share, theta)[0]))
+    return float(np.exp(compiled_quickly(_log_quantile)(model, profile, share, theta))[0])
 
 
 def derived(model: LifetimeModel, function: str | Function, domain: Domain | None) -> Quantity:
