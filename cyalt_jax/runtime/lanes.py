@@ -24,6 +24,7 @@ from jax import lax
 from jax.extend.core import Literal
 
 from cyalt_jax.runtime import elementary
+from cyalt_jax.runtime.options import is_in_haste
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp convert_element_type copy cos digamma div eq erf erfc
@@ -140,8 +141,10 @@ def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
         left, right = (_spread(value, lanes) for value in inputs)
         return _dot(left, right, params["dimension_numbers"])
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
-    if name in _STAND_INS and first.dtype == np.float64:
-        return _stored(_STAND_INS[name](first))
+    if name in _STAND_INS:
+        # Code that is not optimised is not vectorised either, and would only be longer.
+        is_worthwhile = first.dtype == np.float64 and not is_in_haste()
+        return _stored(_STAND_INS[name](first) if is_worthwhile else bind(first))
     if name in _ELEMENTWISE:
         return bind(*(_spread(value, lanes, shape) for value in inputs))
     if name == "broadcast_in_dim":

@@ -29,7 +29,7 @@ def compiler_options(level: Optimising, platform: str) -> dict[str, Any]:
     skipped = ["cse_barrier_expander"]
     if level is Optimising.BATCH:
         skipped.append("cpu-parallel-task-assigner")
-    if jax.config.values[_HASTY]:
+    if is_in_haste():
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
     elif level is Optimising.SINGLE:
         options[_LEVEL] = 1
@@ -52,6 +52,10 @@ def _is_known(name: str, value: str | bool) -> bool:
         jax.jit(lambda: 0).lower().compile({name: value})
         return True
     return False
+
+
+def is_in_haste() -> bool:
+    return bool(jax.config.read(_HASTY))
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from quick_compiling import users_settings
 from scipy import integrate, stats
 from support import PAPER
 
@@ -89,7 +90,10 @@ def test_vectorised_functions_keep_their_digits_and_special_values(name):
     x = np.hstack([wide, narrow, -narrow, 1 + narrow, 1 - narrow, special])
     with np.errstate(all="ignore"):
         wanted = getattr(np, name)(x.astype(np.longdouble)).astype(float)
-    assert_allclose(jax.jit(vmap_lanes(getattr(jnp, name)))(x), wanted, rtol=7e-16)
+    with users_settings():
+        lowered = jax.jit(vmap_lanes(getattr(jnp, name))).lower(x)
+        assert_allclose(lowered.compile()(x), wanted, rtol=7e-16)
+    assert not {"stablehlo.log", "stablehlo.exponential_minus_one"} & set(lowered.as_text().split())
 
 
 def test_the_public_kernels_compose_under_jit_and_vmap():
