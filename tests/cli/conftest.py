@@ -2,6 +2,7 @@ import gc
 
 import pytest
 
+import cyalt_jax as cy
 from cyalt_jax.cli import main
 
 
@@ -20,3 +21,9 @@ def cyalt(capsys, tmp_path, monkeypatch):
 
     yield run
     gc.set_threshold(*threshold)
+
+
+@pytest.fixture
+def two_families(monkeypatch):
+    """For a report whose comparison of distributions is not under test. Each one compiles."""
+    monkeypatch.setattr("cyalt_jax.reports.comparisons._USUAL", (cy.Weibull, cy.Exponential))

@@ -14,7 +14,7 @@ from cyalt_jax.io import parsing
 CAUSES = ROOT / "examples" / "causes.csv"
 
 
-def test_life_overall_and_by_cause(cyalt):
+def test_life_overall_and_by_cause(cyalt, two_families):
     """Exponential causes inspected once have estimates in closed form."""
     Path("modes.csv").write_text(
         "lower,upper,mode,count\n0,100,1,30\n0,100,wear-out,10\n0,100,rust,0\n0,100,?,10\n100,,,50"

@@ -41,7 +41,7 @@ def log_scale(fit, celsius, vendor):
     return alpha0 + energy * 11604.518 / (celsius + 273.15) + vendor_b * (vendor == "B")
 
 
-def test_every_output(cyalt):
+def test_every_output(cyalt, two_families):
     outputs = "--json", "r.json", "--csv", "tables", "--latex", "r.tex", "--html", "r.html"
     quick = "--goodness", 0, "--limits", "large-sample"
     printed = cyalt("analyze", FILE, "--use", "celsius=40,vendor=A", *quick, *outputs)
@@ -135,7 +135,7 @@ def test_what_cannot_apply_is_refused(cyalt, options, message):
 def test_goodness_of_fit_is_left_out_of_a_large_test(cyalt, fit, monkeypatch):
     assert analysis._goodness_draws(fit, None) == 199
     monkeypatch.setattr(analysis, "_MOST_UNITS_DRAWN", 50)
-    assert "56 units is slow" in " ".join(cyalt("analyze", FILE, "--beta", 0.4).split())
+    assert "56 units is slow" in " ".join(cyalt("analyze", FILE, "--beta", 0).split())
 
 
 def test_the_advice_for_a_fine_grid_can_be_followed(cyalt):
