@@ -1,8 +1,8 @@
-"""`log` and `expm1` from arithmetic alone, which XLA can spread over a CPU's vector lanes.
+"""`log`, `exp` and `expm1` from arithmetic alone, which XLA spreads over a CPU's vector lanes.
 
-XLA's own `log` calls the C library for one number at a time, and its `expm1` works out a tanh as
-well as an exponential. Together they took a fifth of a fit. These are within three units in the
-last place. They give values only: derivatives come from the functions that they stand in for.
+XLA's own `log` calls the C library for one number at a time, its `exp` divides, and its `expm1`
+works out a tanh as well. These are quicker, and within three units in the last place. They give
+values only: derivatives come from the functions that they stand in for.
 """
 
 import math
@@ -20,6 +20,10 @@ _WHOLE = 2.0**52
 _ROOT_HALF = math.sqrt(0.5)
 # 2·atanh(s) = 2s + s·(2s²/3 + 2s⁴/5 + ...), where |s| < 0.172.
 _ATANH = np.array([2 / (2 * k + 1) for k in range(10, 0, -1)])
+# log 2 in two parts, of which the first has so few bits that its multiples are exact.
+_LOG2_HIGH, _LOG2_LOW = 22713 / 2**15, 1.4286068203094172e-06
+# 2·exp(r), where |r| < 0.347.
+_TWICE_EXP = np.array([2 / math.factorial(k) for k in range(13, -1, -1)])
 # expm1(x) = x + x²·(1/2! + x/3! + ...), which is used where |x| < 0.5.
 _EXPM1 = np.array([1 / math.factorial(k) for k in range(15, 1, -1)])
 
@@ -39,8 +43,18 @@ def log(x: Array) -> Array:
 
 
 @jax.jit
+def exp(x: Array) -> Array:
+    """Writes x as k·log 2 + r, and takes 2·exp(r)·2^(k - 1). Below 3e-308 it gives 0."""
+    x = jnp.clip(x, -708.7, 710.0)
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    r = (x - k * _LOG2_HIGH) - k * _LOG2_LOW
+    exponent = lax.bitcast_convert_type(k + (_WHOLE + _EXPONENT_OF_ONE - 1), np.uint64)
+    return polynomial(_TWICE_EXP, r) * _from_bits(exponent << _FRACTION_BITS)
+
+
+@jax.jit
 def expm1(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < 0.5, x + x * x * polynomial(_EXPM1, x), jnp.exp(x) - 1)
+    return jnp.where(jnp.abs(x) < 0.5, x + x * x * polynomial(_EXPM1, x), exp(x) - 1)
 
 
 def _bits(x: float) -> np.uint64:

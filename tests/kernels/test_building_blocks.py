@@ -1,5 +1,7 @@
 """Tail probabilities, random counts and batching, against SciPy and JAX's own."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,18 +84,31 @@ def test_lanes_compute_what_vmap_does(function):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12, strict=True), found, wanted)
 
 
-@pytest.mark.parametrize("name", ["log", "expm1"])
+@pytest.mark.parametrize("name", ["log", "exp", "expm1"])
 def test_vectorised_functions_keep_their_digits_and_special_values(name):
     rng = np.random.default_rng(0)
     wide, narrow = 10 ** rng.uniform(-300, 300, 5000), 10 ** rng.uniform(-17, 0.5, 5000)
     special = [0, -1, 1, 0.5, -0.5, 2**0.5, 0.5**0.5, 700, 1.7e308, np.inf, -np.inf, np.nan]
-    x = np.hstack([wide, narrow, -narrow, 1 + narrow, 1 - narrow, special])
+    x = np.hstack(
+        [
+            rng.uniform(-708, 709.78, 5000),
+            -wide,
+            wide,
+            narrow,
+            -narrow,
+            1 + narrow,
+            1 - narrow,
+            special,
+        ]
+    )
+    # XLA flushes subnormal results to zero.
+    x = x[~((x > -746) & (x < -708))]
     with np.errstate(all="ignore"):
         wanted = getattr(np, name)(x.astype(np.longdouble)).astype(float)
     with users_settings():
         lowered = jax.jit(vmap_lanes(getattr(jnp, name))).lower(x)
         assert_allclose(lowered.compile()(x), wanted, rtol=7e-16)
-    assert not {"stablehlo.log", "stablehlo.exponential_minus_one"} & set(lowered.as_text().split())
+    assert not re.search(r"stablehlo\.(log|exp)", lowered.as_text())
 
 
 def test_the_public_kernels_compose_under_jit_and_vmap():
