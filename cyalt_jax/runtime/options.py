@@ -29,6 +29,7 @@ def compiler_options(level: Optimising, platform: str) -> dict[str, Any]:
     skipped = ["cse_barrier_expander"]
     if level is Optimising.BATCH:
         skipped.append("cpu-parallel-task-assigner")
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     if is_in_haste():
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
     elif level is Optimising.SINGLE:
