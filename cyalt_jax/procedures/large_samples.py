@@ -16,7 +16,7 @@ from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.search import FINAL_STEPS, TOLERANCE, Solver, descend, estimate
 from cyalt_jax.procedures.starts import metric_at
-from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.compiled import compiled_fully
 from cyalt_jax.status import succeeded
 
 # Records in a thinned sample; and the most cells that the search takes on if that misleads.
@@ -38,7 +38,7 @@ def lowest_minimum(
     return estimate(problem, solver, region, counts, beta, start)
 
 
-@compiled
+@compiled_fully
 def _finish(
     problem: Problem, solver: Solver, region: Region, counts: Array, beta: ArrayLike, start: Theta
 ) -> Estimate:

@@ -30,7 +30,7 @@ from cyalt_jax.procedures.large_samples import lowest_minimum
 from cyalt_jax.procedures.rivals import covariance_and_doubt
 from cyalt_jax.procedures.search import SCORING, Descent, Solver
 from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.compiled import built_once, compiled, compiled_quickly
+from cyalt_jax.runtime.compiled import compiled_fully, compiled_quickly
 from cyalt_jax.runtime.trees import rows_of, with_rows
 from cyalt_jax.status import Status
 
@@ -38,7 +38,6 @@ from cyalt_jax.status import Status
 _TOLERANCE = np.float64(1e-6)
 _STEPS = np.int64(24)
 _WORTH_OPTIMISING = 20_000
-_optimised = built_once(compiled)
 
 T = TypeVar("T")
 # One number, or one for each replication of a batch.
@@ -74,7 +73,7 @@ class Runner:
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         """`kernel(*shared, *own)`, where `own` is what differs between replications."""
         is_heavy = work_per_fit(self.problem) > _WORTH_OPTIMISING
-        return (_optimised if is_heavy else compiled_quickly)(kernel)(*shared, *own)
+        return (compiled_fully if is_heavy else compiled_quickly)(kernel)(*shared, *own)
 
     def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
         """`kernel(problem, setting, counts, beta, *own)`."""

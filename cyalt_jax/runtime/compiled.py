@@ -54,7 +54,7 @@ class _Slot:
     lock: threading.RLock = field(default_factory=threading.RLock)
 
 
-def compiled(function: Callable[..., R], level: Optimising = Optimising.SINGLE) -> Callable[..., R]:
+def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -> Callable[..., R]:
     """For a kernel whose running time matters."""
     nested = jax.jit(function)
     slot_for = functools.lru_cache(_MOST_PROGRAMS)(lambda signature: _Slot())
@@ -107,6 +107,12 @@ def _is_being_traced(leaves: list[object]) -> bool:
     """A user's model can hold a tracer in a closure, so the arguments alone do not tell."""
     is_eager = type(find_top_trace(())).__name__ == "EvalTrace"
     return not is_eager or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+@built_once
+def compiled_fully(function: Callable[..., R]) -> Callable[..., R]:
+    """For a kernel that works through large arrays."""
+    return compiled(function, Optimising.FULL)
 
 
 @built_once

@@ -15,8 +15,9 @@ class Optimising(enum.Enum):
     """How hard a kernel is optimised."""
 
     NONE = enum.auto()
-    # A third less time to compile than in full, and about as fast.
-    SINGLE = enum.auto()
+    # A third less time to compile than in full, and as fast on small arrays.
+    LIGHT = enum.auto()
+    FULL = enum.auto()
     # In full, and for one thread: each has a buffer of its own, and sharing one only holds it up.
     BATCH = enum.auto()
 
@@ -32,7 +33,7 @@ def compiler_options(level: Optimising, platform: str) -> dict[str, Any]:
         options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     if is_in_haste():
         skipped += ["while-loop-invariant-code-motion", "simplify-while-loops"]
-    elif level is Optimising.SINGLE:
+    elif level is Optimising.LIGHT:
         options[_LEVEL] = 1
     return options | {
         "xla_disable_hlo_passes": ",".join(skipped),
