@@ -1,8 +1,8 @@
-"""`log`, `exp` and `expm1` from arithmetic alone, which XLA spreads over a CPU's vector lanes.
+"""Elementary functions from arithmetic alone, which XLA spreads over a CPU's vector lanes.
 
-XLA's own `log` calls the C library for one number at a time, its `exp` divides, and its `expm1`
-works out a tanh as well. These are quicker, and within three units in the last place. They give
-values only: derivatives come from the functions that they stand in for.
+XLA's own `log` and `erf` call the C library for one number at a time, its `exp` divides, and its
+`expm1` works out a tanh as well. These are quicker, and within three units in the last place. They
+give values only: derivatives come from the functions that they stand in for.
 """
 
 import math
@@ -24,6 +24,9 @@ _ATANH = np.array([2 / (2 * k + 1) for k in range(10, 0, -1)])
 _LOG2_HIGH, _LOG2_LOW = 22713 / 2**15, 1.4286068203094172e-06
 # 2·exp(r), where |r| < 0.347.
 _TWICE_EXP = np.array([2 / math.factorial(k) for k in range(13, -1, -1)])
+# erf(x) / x in powers of x², which is used where |x| < 1.
+_ERF = np.array([(-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(17, -1, -1)])
+_ERF *= 2 / math.sqrt(math.pi)
 # expm1(x) = x + x²·(1/2! + x/3! + ...), which is used where |x| < 0.5.
 _EXPM1 = np.array([1 / math.factorial(k) for k in range(15, 1, -1)])
 
@@ -55,6 +58,12 @@ def exp(x: Array) -> Array:
 @jax.jit
 def expm1(x: Array) -> Array:
     return jnp.where(jnp.abs(x) < 0.5, x + x * x * polynomial(_EXPM1, x), exp(x) - 1)
+
+
+@jax.jit
+def erf(x: Array) -> Array:
+    far = jnp.where(x < 0, -1, 1) * (1 - lax.erfc(jnp.abs(x)))
+    return jnp.where(jnp.abs(x) < 1, x * polynomial(_ERF, x * x), far)
 
 
 def _bits(x: float) -> np.uint64:

@@ -41,7 +41,7 @@ _REDUCTIONS = {
 }
 # These name their axes from the front, so a further axis at the back leaves them as they are.
 _AXIS_NEUTRAL = frozenset({"squeeze", "split", "stack", "unstack", "rev", "cumsum"})
-_STAND_INS = {"exp": elementary.exp, "log": elementary.log, "expm1": elementary.expm1}
+_STAND_INS = {name: getattr(elementary, name) for name in ("erf", "exp", "expm1", "log")}
 # A value that is read several times is stored once this much work has gone into it.
 _WORTH_STORING = 4
 _WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2, "erfc": _WORTH_STORING}

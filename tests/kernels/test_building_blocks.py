@@ -1,5 +1,6 @@
 """Tail probabilities, random counts and batching, against SciPy and JAX's own."""
 
+import math
 import re
 
 import jax
@@ -84,7 +85,7 @@ def test_lanes_compute_what_vmap_does(function):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12, strict=True), found, wanted)
 
 
-@pytest.mark.parametrize("name", ["log", "exp", "expm1"])
+@pytest.mark.parametrize("name", ["log", "exp", "expm1", "erf"])
 def test_vectorised_functions_keep_their_digits_and_special_values(name):
     rng = np.random.default_rng(0)
     wide, narrow = 10 ** rng.uniform(-300, 300, 5000), 10 ** rng.uniform(-17, 0.5, 5000)
@@ -104,11 +105,12 @@ def test_vectorised_functions_keep_their_digits_and_special_values(name):
     # XLA flushes subnormal results to zero.
     x = x[~((x > -746) & (x < -708))]
     with np.errstate(all="ignore"):
-        wanted = getattr(np, name)(x.astype(np.longdouble)).astype(float)
+        reference = getattr(math if name == "erf" else np, name)
+        wanted = np.array([reference(value) for value in x.astype(np.longdouble)], float)
     with users_settings():
-        lowered = jax.jit(vmap_lanes(getattr(jnp, name))).lower(x)
+        lowered = jax.jit(vmap_lanes(getattr(jax.lax, name))).lower(x)
         assert_allclose(lowered.compile()(x), wanted, rtol=7e-16)
-    assert not re.search(r"stablehlo\.(log|exp)", lowered.as_text())
+    assert not re.search(r"hlo\.(log|exp|erf\b)", lowered.as_text())
 
 
 def test_the_public_kernels_compose_under_jit_and_vmap():
