@@ -1,5 +1,6 @@
 """The cache of compiled code saves time, and never changes a result."""
 
+import contextlib
 import io
 import os
 import shutil
@@ -178,6 +179,16 @@ def test_a_patched_module_shares_no_shortcut(folder, lowerings, monkeypatch, pat
                 process.setattr(cy.LogNormal, "equation", "another")
             point_of(cy.Model())
     assert len(lowerings) == 2
+
+
+def test_a_patch_is_seen_before_and_after_a_span_without_users_code(folder, monkeypatch):
+    monkeypatch.setattr(fingerprints, "_FIRST_SEEN", {})
+    with fingerprints.modules_untouched():
+        fingerprints.loaded_modules()
+    monkeypatch.setattr(cy.LogNormal, "equation", "another")
+    for span in (contextlib.nullcontext, fingerprints.modules_untouched):
+        with span(), pytest.raises(fingerprints.NotBuiltIn):
+            fingerprints.loaded_modules()
 
 
 def test_a_module_that_only_tracing_imports_vouches_for_itself(folder, monkeypatch):

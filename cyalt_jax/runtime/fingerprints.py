@@ -6,7 +6,6 @@ import hashlib
 import os
 import platform
 import sys
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import metadata
@@ -26,7 +25,6 @@ _PLAIN = (type(None), bool, int, float, str, bytes)
 _KNOWN_PACKAGES = {"cyalt_jax", "jax", "jaxlib", "numpy", *sys.stdlib_module_names}
 _NEVER_TRACED = (__name__, "cyalt_jax.cli.", "cyalt_jax.io.", "cyalt_jax.reports.")
 _FIRST_SEEN: dict[str, str] = {}
-_UNTOUCHED = threading.Event()
 _Jitted = type(jax.jit(abs))
 
 
@@ -81,7 +79,7 @@ def _contents(paths: tuple[Path, ...]) -> str:
 def loaded_modules() -> dict[str, str]:
     """The constants and functions that our modules hold now. A user may have replaced some."""
     modules = {
-        name: (_UNTOUCHED.is_set() and _FIRST_SEEN.get(name)) or _digest_of(name)
+        name: _LOOKS[-1](name)
         for name, module in sys.modules.copy().items()
         if _is_ours(name) and not name.startswith(_NEVER_TRACED) and not hasattr(module, "__path__")
     }
@@ -95,11 +93,11 @@ def loaded_modules() -> dict[str, str]:
 @contextmanager
 def modules_untouched() -> Iterator[None]:
     """Where no user's code runs, each module is looked through once, and not for every program."""
-    _UNTOUCHED.set()
+    _LOOKS.append(functools.cache(_digest_of))
     try:
         yield
     finally:
-        _UNTOUCHED.clear()
+        _LOOKS.pop()
 
 
 def seal(module: str) -> None:
@@ -109,6 +107,10 @@ def seal(module: str) -> None:
 
 def _digest_of(module: str) -> str:
     return digest(*_members(vars(sys.modules[module]), module))
+
+
+# The last of these is how a module is looked through now.
+_LOOKS: list[Callable[[str], str]] = [_digest_of]
 
 
 def _members(namespace: Mapping[str, object], module: str) -> Iterator[object]:
