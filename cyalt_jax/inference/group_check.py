@@ -97,7 +97,9 @@ def check_groups(fit: Fitted, use: Profile | None, probability: float, level: fl
     evidence = np.array([single.test.statistic if single else 0.0 for single in singles]) / unit
     shortfall = evidence.max() - evidence if link_fails else np.full(len(table), np.inf)
     table["flag"] = shortfall < _AS_GOOD
-    suspects = table.iloc[np.argsort(shortfall, kind="stable")[: (shortfall < _PLAUSIBLE).sum()]]
+    # Groups that tie, as all do with one degree of freedom, keep their order.
+    likeliest_first = np.argsort(shortfall.round(5), kind="stable")
+    suspects = table.iloc[likeliest_first[: (shortfall < _PLAUSIBLE).sum()]]
 
     sentences = [_misfit_in_words(link, suspects, evidence.max())] if link_fails else []
     if shapes_fail:

@@ -66,7 +66,7 @@ def test_too_few_levels_are_said_to_be():
     assert two.tests["df"].tolist() == [0, 1, 1] and "too few to test the link" in two.notes[0]
     data = cy.Data(cy.Design(CELSIUS[1:], TIMES, [100] * 3), WRONG.counts[1:])
     three = cy.fit(data, beta=0.4, model=WEIBULL).check_groups()
-    assert len(three.suspects) == 3 and "too few levels to tell which" in three.verdict
+    assert three.suspects == ("1", "2", "3") and "too few levels to tell which" in three.verdict
     lone = cy.Data(cy.Design([80], TIMES, [100]), CLEAN[1:2])
     with pytest.raises(cy.EstimationError, match="one group"):
         cy.fit(lone, beta=0, model=WEIBULL, known={"activation_energy": 0.5}).check_groups()
