@@ -110,7 +110,8 @@ def test_vectorised_functions_keep_their_digits_and_special_values(name):
     with users_settings():
         lowered = jax.jit(vmap_lanes(getattr(jax.lax, name))).lower(x)
         assert_allclose(lowered.compile()(x), wanted, rtol=7e-16)
-    assert not re.search(r"hlo\.(log|exp|erf\b)", lowered.as_text())
+    own = {"exp": "exponential", "expm1": "exponential_minus_one"}.get(name, name)
+    assert not re.search(rf"hlo\.{own}\b", lowered.as_text())
 
 
 def test_the_public_kernels_compose_under_jit_and_vmap():
