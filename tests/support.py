@@ -1,6 +1,8 @@
 """What several test modules share."""
 
+import ast
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -39,6 +41,12 @@ def expected_counts(design, params, model=None):
 
 def monte_carlo_error(rate, replications):
     return np.sqrt(rate * (1 - rate) / replications)
+
+
+def advice(message):
+    """Each option that a message offers, as keyword arguments."""
+    offers = re.findall(r'\b(\w+)=(\{[^{}]*\}|"[^"]*"|True|False)', str(message))
+    return [{name: ast.literal_eval(value)} for name, value in offers]
 
 
 def run_python(code, *arguments, **options):
