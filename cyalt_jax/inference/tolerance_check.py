@@ -16,7 +16,6 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.drawn import drawn_pvalues
 from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.procedures.testing import TESTS, TOLERANT
-from cyalt_jax.procedures.tolerance import good_for_level
 from cyalt_jax.status import succeeded
 
 _NOMINAL, _DRAWS = 0.05, 4096
@@ -45,7 +44,7 @@ def excess_level(
         return TESTS[test](batch, null, beta)
 
     def tolerant(batch: Runner) -> Outcome:
-        return good_for_level(TOLERANT[test], _NOMINAL)(batch, null, beta, plain(batch), tolerance)
+        return TOLERANT[test](batch, null, beta, plain(batch), tolerance, _NOMINAL)
 
     def level(run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray) -> float:
         population = Population(jnp.asarray(n[None]), jnp.asarray(p[None]))

@@ -79,6 +79,10 @@ class Runner:
         """`kernel(problem, setting, counts, beta, *own)`."""
         return self.map(kernel, (self.problem_at(beta), setting), self.counts, beta, *own)
 
+    def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
+        """`update(runner, old, *own)` for the replications that are `chosen`, else `old`."""
+        return update(self, old, *own) if chosen else old
+
     def problem_at(self, beta: Tuning) -> Problem:
         """Records have a likelihood of their own, which takes any censoring and is quicker."""
         is_zero = isinstance(beta, float) and beta == 0
@@ -137,6 +141,15 @@ class Batch(Runner):
 
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         return blockwise(kernel)(self.live, shared, own)
+
+    def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
+        rows = np.flatnonzero(chosen[: self.live])
+        if not len(rows):
+            return old
+        buffer = np.resize(rows, len(chosen))
+        counts, start, *arguments = rows_of((self.counts, self.start, old, *own), buffer)
+        part = replace(self, counts=jax.device_put(counts), start=start, live=np.int64(len(rows)))
+        return with_rows(old, rows, rows_of(update(part, *arguments), slice(len(rows))))
 
     def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
         """The estimates that need no second look, and NaN for the others."""

@@ -4,8 +4,9 @@ Without its outliers a sample is clean, so the statistic is judged at its least 
 setting suspect units aside. The formulas are in docs/tolerance.md.
 """
 
+import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,85 +30,90 @@ from cyalt_jax.kernels.statistics import (
 )
 from cyalt_jax.kernels.suspects import Effects, Tolerance
 from cyalt_jax.kernels.tails import chi_square_tail
-from cyalt_jax.procedures.runners import Batch, Runner, Tuning
-from cyalt_jax.runtime.trees import rows_of, with_rows
+from cyalt_jax.model.values import Theta
+from cyalt_jax.procedures.runners import Runner, Tuning
+from cyalt_jax.runtime.trees import where_rows
 from cyalt_jax.status import succeeded
 
 Linearised = tuple[Rows, Effects]
 Lineariser = Callable[[Problem, Null, PerCell, Array, Estimate], Linearised]
-TolerantTest = Callable[[Runner, Null, Tuning, Outcome, Tolerance], Outcome]
+TolerantTest = Callable[..., Outcome]
 
 # From each start; every step costs a fit.
 _GAUSS_NEWTON_STEPS = 2
 
 
 def tolerant_rao(
-    runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance
+    runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance, level: float = 1
 ) -> Outcome:
-    return _tolerant(_linearised_rao, null.restricted, runner, null, beta, plain, tolerance)
+    """The search stops once the p-value is above `level`, so such a p-value may be too small."""
+    search = _Search(_linearised_rao, null, null.restricted, tolerance)
+    return search.outcome(runner, beta, plain, level)
 
 
 def tolerant_wald(
-    runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance
+    runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance, level: float = 1
 ) -> Outcome:
-    return _tolerant(_linearised_wald, null.full, runner, null, beta, plain, tolerance)
+    """With `level` as in `tolerant_rao`."""
+    search = _Search(_linearised_wald, null, null.full, tolerance)
+    return search.outcome(runner, beta, plain, level)
 
 
-def good_for_level(test: TolerantTest, level: float) -> Callable[..., Outcome]:
-    """`test` on a batch, for counting rejections: a p-value above `level` may be too small.
+@dataclass(frozen=True)
+class _Search:
+    """For the least statistic of the test whose vector is `linearised` at the fit in `region`."""
 
-    Tolerance never lowers a p-value, so only the plain test's rejections need the search.
-    """
+    linearised: Lineariser
+    null: Null
+    region: Region
+    tolerance: Tolerance
 
-    def run(
-        batch: Batch, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance
-    ) -> Outcome:
-        status = batch.fit(null.restricted, beta).status
-        outcome = batch.map(_judged_at, (null,), plain.statistic, plain, status)
-        rows = np.flatnonzero(np.asarray(outcome.pvalue)[: batch.live] <= level + 1e-9)
-        if not len(rows):
-            return outcome
-        buffer = np.resize(rows, len(batch.counts))
-        counts, start, beta, plain = rows_of((batch.counts, batch.start, beta, plain), buffer)
-        rejected = replace(batch, counts=counts, start=start, live=np.int64(len(rows)))
-        found = test(rejected, null, beta, plain, tolerance)
-        return with_rows(outcome, rows, rows_of(found, slice(len(rows))))
+    def outcome(self, runner: Runner, beta: Tuning, plain: Outcome, level: float) -> Outcome:
+        restricted = runner.fit(self.null.restricted, beta)
+        known = restricted.theta, runner.fit(self.region, beta).theta
+        # Outliers can capture the fit under a composite null, and then do not stand out from it.
+        has_choice_of_cells = self.tolerance.allowed.sum(1).max() > 1
+        ends = (None, 0, 1) if has_choice_of_cells and not self.null.is_simple else (None,)
 
-    return run
+        def judged(least: Array) -> Outcome:
+            return runner.map(_judged_at, (self.null,), least, plain, restricted.status)
 
+        least = plain.statistic
+        for end in ends:
+            is_rejected = np.asarray(judged(least).pvalue) <= level + 1e-9
+            lowered = functools.partial(self._lowered_from, end)
+            least = runner.updated_where(is_rejected, lowered, least, beta, *known)
+        return judged(least)
 
-def _tolerant(
-    linearised: Lineariser,
-    region: Region,
-    runner: Runner,
-    null: Null,
-    beta: Tuning,
-    plain: Outcome,
-    tolerance: Tolerance,
-) -> Outcome:
-    """The test whose vector is `linearised` at the fit in `region`, at its most favourable."""
-    counts, restricted = runner.counts, runner.fit(null.restricted, beta)
+    def _lowered_from(
+        self,
+        end: int | None,
+        runner: Runner,
+        least: Array,
+        beta: Tuning,
+        pilot: Theta,
+        start: Theta,
+    ) -> Array:
+        """One descent from the excess over `pilot`, refitted without the suspects at `end`."""
+        counts, tolerance = runner.counts, self.tolerance
+        setting = runner.layout, tolerance
 
-    def without(aside: PerCell) -> Runner:
-        return runner.with_counts(runner.map(_difference, (), counts, aside), restricted.theta)
+        def without(aside: PerCell, start: Theta) -> Runner:
+            return runner.with_counts(runner.map(_difference, (), counts, aside), start)
 
-    # Outliers can capture the fit under a composite null, and then do not stand out from it.
-    pilots = [restricted]
-    has_choice_of_cells = tolerance.allowed.sum(1).max() > 1
-    if has_choice_of_cells and not null.is_simple:
-        ends = runner.map(suspects.earliest_and_latest, (runner.layout, tolerance), counts)
-        pilots += [without(aside).fit(null.restricted, beta) for aside in ends]
-
-    least, setting = plain.statistic, (runner.layout, tolerance)
-    for pilot in pilots:
-        aside = runner.apply(suspects.most_in_excess, tolerance, beta, pilot.theta)
+        if end is not None:
+            aside = runner.map(suspects.earliest_and_latest, setting, counts)[end]
+            pilot = without(aside, pilot).fit(self.null.restricted, beta).theta
+        aside = runner.apply(suspects.most_in_excess, tolerance, beta, pilot)
         for steps_left in reversed(range(_GAUSS_NEWTON_STEPS + 1)):
-            rest = without(aside)
-            linear = rest.apply(linearised, null, beta, rest.fit(region, beta))
+            rest = without(aside, start)
+            fitted = rest.fit(self.region, beta)
+            linear = rest.apply(self.linearised, self.null, beta, fitted)
             least = runner.map(_lowered, (tolerance,), counts, aside, linear[0], least)
             if steps_left:
                 aside = runner.map(suspects.most_favourable, setting, counts, aside, *linear)
-    return runner.map(_judged_at, (null,), least, plain, restricted.status)
+                start = where_rows(succeeded(np.asarray(fitted.status)), fitted.theta, start)
+        return least
 
 
 def _linearised_rao(

@@ -29,7 +29,6 @@ from cyalt_jax.procedures.own_statistic import OwnTest
 from cyalt_jax.procedures.runners import Batch, Tuning
 from cyalt_jax.procedures.search import Solver
 from cyalt_jax.procedures.testing import TOLERANT, procedure_for
-from cyalt_jax.procedures.tolerance import good_for_level
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.simulation.archive import Versions, library_versions
@@ -178,8 +177,8 @@ def _outcome(
     plain = procedure(batch, null, beta)
     if plan.tolerance is None:
         return plain
-    tolerant = TOLERANT[str(test)] if plan.raw else good_for_level(TOLERANT[str(test)], plan.level)
-    return tolerant(batch, null, beta, plain, plan.tolerance)
+    level = 1 if plan.raw else plan.level
+    return TOLERANT[str(test)](batch, null, beta, plain, plan.tolerance, level)
 
 
 def _counts(batch: Batch) -> Array:

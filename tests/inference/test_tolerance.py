@@ -66,12 +66,22 @@ def test_outliers_that_cannot_explain_a_departure_cost_no_power():
     assert found.rates["rate"].min() > 0.95
 
 
-def test_a_study_that_searches_only_rejections_counts_as_one_that_searches_all():
-    options = {"truth": {**PAPER.truth, "alpha0": 4.87}, "hypotheses": H1, "tests": "rao"}
+@pytest.mark.parametrize(
+    ("change", "null", "tolerated"),
+    [
+        ({"alpha0": 4.87}, H1, early(0.1)),
+        ({"alpha1": -3}, PAPER.hypotheses["H4b"], cy.Contamination(0.1)),
+    ],
+    ids=["from one start", "from three"],
+)
+def test_a_study_that_searches_only_rejections_counts_as_one_that_searches_all(
+    change, null, tolerated
+):
+    options = {"truth": {**PAPER.truth, **change}, "hypotheses": null, "tests": "rao"}
     options |= {"replications": 200, "betas": 0.4}
     plain, quick, full = (
         study(**options, **more).rates["rate"].item()
-        for more in ({}, {"tolerate": early(0.1)}, {"tolerate": early(0.1), "raw": True})
+        for more in ({}, {"tolerate": tolerated}, {"tolerate": tolerated, "raw": True})
     )
     assert 0 < quick == full < plain < 1
 
