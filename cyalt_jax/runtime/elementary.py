@@ -22,13 +22,11 @@ _ROOT_HALF = math.sqrt(0.5)
 _ATANH = np.array([2 / (2 * k + 1) for k in range(10, 0, -1)])
 # log 2 in two parts, of which the first has so few bits that its multiples are exact.
 _LOG2_HIGH, _LOG2_LOW = 22713 / 2**15, 1.4286068203094172e-06
-# 2·exp(r), where |r| < 0.347.
-_TWICE_EXP = np.array([2 / math.factorial(k) for k in range(13, -1, -1)])
+# (exp(r) - 1) / r, where |r| < 0.347.
+_EXPM1 = np.array([1 / math.factorial(k) for k in range(13, 0, -1)])
 # erf(x) / x in powers of x², which is used where |x| < 1.
 _ERF = np.array([(-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(17, -1, -1)])
 _ERF *= 2 / math.sqrt(math.pi)
-# expm1(x) = x + x²·(1/2! + x/3! + ...), which is used where |x| < 0.5.
-_EXPM1 = np.array([1 / math.factorial(k) for k in range(15, 1, -1)])
 
 
 @jax.jit
@@ -47,17 +45,24 @@ def log(x: Array) -> Array:
 
 @jax.jit
 def exp(x: Array) -> Array:
-    """Writes x as k·log 2 + r, and takes 2·exp(r)·2^(k - 1). Below 3e-308 it gives 0."""
-    x = jnp.clip(x, -708.7, 710.0)
-    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
-    r = (x - k * _LOG2_HIGH) - k * _LOG2_LOW
-    exponent = lax.bitcast_convert_type(k + (_WHOLE + _EXPONENT_OF_ONE - 1), np.uint64)
-    return polynomial(_TWICE_EXP, r) * _from_bits(exponent << _FRACTION_BITS)
+    """Below 3e-308 it gives 0."""
+    half_power, excess = _split_exp(x)
+    return half_power * (2 + 2 * excess)
 
 
 @jax.jit
 def expm1(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < 0.5, x + x * x * polynomial(_EXPM1, x), exp(x) - 1)
+    half_power, excess = _split_exp(x)
+    return 2 * (half_power * excess + (half_power - 0.5))
+
+
+def _split_exp(x: Array) -> tuple[Array, Array]:
+    """Writes x as k·log 2 + r, and gives 2^(k - 1), which cannot overflow, and exp(r) - 1."""
+    x = jnp.clip(x, -708.7, 710.0)
+    k = jnp.floor(x * (1 / math.log(2)) + 0.5)
+    r = (x - k * _LOG2_HIGH) - k * _LOG2_LOW
+    exponent = lax.bitcast_convert_type(k + (_WHOLE + _EXPONENT_OF_ONE - 1), np.uint64)
+    return _from_bits(exponent << _FRACTION_BITS), r * polynomial(_EXPM1, r)
 
 
 @jax.jit
@@ -75,8 +80,11 @@ def _from_bits(bits: Array) -> Array:
 
 
 def polynomial(coefficients: Array | np.ndarray, x: Array) -> Array:
-    """Highest power first. `jnp.polyval` would make a loop of it."""
-    total = jnp.zeros_like(x) + coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
+    """Highest power first, by Estrin's scheme, whose steps a CPU can take side by side."""
+    constant, *terms = (coefficients[k] for k in reversed(range(len(coefficients))))
+    power = x
+    while len(terms) > 1:
+        pairs = [low + power * high for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, power = pairs + terms[2 * len(pairs) :], power * power
+    # Added last, the largest term is rounded only once.
+    return constant + x * terms[0]
