@@ -14,6 +14,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
+from cyalt_jax.runtime.autodiff import with_partials_first
 from cyalt_jax.runtime.elementary import polynomial
 
 # The rule is on (0, 1), with its nodes drawn towards 0, where the integrand bends most. Sums are
@@ -42,16 +43,26 @@ def normal_tails(x: Array) -> tuple[Array, Array]:
 
 def gamma_tails(shape: Array, log_x: Array) -> tuple[Array, Array]:
     """The regularised incomplete gamma functions P(shape, x) and Q(shape, x)."""
-    x = jnp.exp(jnp.minimum(log_x, 100.0))
+    shape, x = jnp.asarray(shape, float), jnp.exp(jnp.minimum(log_x, 100.0))
     is_small, upper = x < _SERIES_END, x >= jnp.maximum(shape, _SERIES_END)
     small, large = jnp.where(is_small, x, 0.0), jnp.where(is_small, _SERIES_END, x)
-    series = polynomial(1 / (_FACTORIALS * (shape + _POWERS)), -small) * jnp.exp(small)
-    # The integral does not depend on where it is cut off.
-    end = jax.lax.stop_gradient(_end_of_rule(shape, large, upper))
-    s = end * _NODES
-    integral = jnp.abs(end) * jnp.sum(_WEIGHTS * jnp.exp(shape * s - large * (jnp.exp(s) - 1)))
-    tail = jnp.exp(shape * log_x - x - gammaln(shape)) * jnp.where(is_small, series, integral)
+    ratio = jnp.where(is_small, _series(shape, small) * jnp.exp(small), _integral(shape, large))
+    tail = jnp.exp(shape * log_x - x - gammaln(shape)) * ratio
     return jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
+
+
+@with_partials_first
+def _series(shape: Array, x: Array) -> Array:
+    return polynomial(1 / (_FACTORIALS * (shape + _POWERS)), -x)
+
+
+@with_partials_first
+def _integral(shape: Array, x: Array) -> Array:
+    """The nearer tail, over the density of log x."""
+    # The integral does not depend on where it is cut off.
+    end = jax.lax.stop_gradient(_end_of_rule(shape, x, x >= shape))
+    s = end * _NODES
+    return jnp.abs(end) * jnp.sum(_WEIGHTS * jnp.exp(shape * s - x * (jnp.exp(s) - 1)))
 
 
 def _end_of_rule(shape: Array, x: Array, upper: Array) -> Array:

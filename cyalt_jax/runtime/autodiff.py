@@ -15,3 +15,19 @@ def value_and_slopes(function: Callable[[Array], T], x: Array) -> tuple[T, T]:
     """`function(x)` and its forward-mode Jacobian, with the axis of `x` first."""
     directions = jnp.asarray(np.eye(len(x)))
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(directions)
+
+
+def with_partials_first(
+    function: Callable[[Array, Array], Array],
+) -> Callable[[Array, Array], Array]:
+    """A costly function of two numbers, differentiated once by each and not in every direction."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def chain_rule(inputs: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+        (a, b), (change_of_a, change_of_b) = inputs, changes
+        value, by_a = jax.jvp(lambda a: function(a, b), (a,), (jnp.ones_like(a),))
+        _, by_b = jax.jvp(lambda b: function(a, b), (b,), (jnp.ones_like(b),))
+        return value, by_a * change_of_a + by_b * change_of_b
+
+    return wrapped
