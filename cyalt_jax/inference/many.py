@@ -175,12 +175,18 @@ def _typical_estimate(
 ) -> np.ndarray:
     """The fit to the mean counts, or to the first lifetimes that have one."""
     has_records = isinstance(problem.layout, RecordLayout)
-    for example in data[:_EXAMPLES] if has_records else [data.mean(0)]:
+    examples = data[:_EXAMPLES] if has_records else [_mean_counts(data)]
+    for example in examples:
         single = Runner(problem, example, solver=solver)
         found = single.fit(region, np.float64(beta_for(single, full, beta)))
         if succeeded(int(found.status)):
             break
     return np.asarray(found.theta)
+
+
+def _mean_counts(counts: np.ndarray) -> np.ndarray:
+    """Several times as quick as `counts.mean(0)`."""
+    return np.einsum("r...->...", counts, dtype=np.result_type(counts, np.int64)) / len(counts)
 
 
 def _problem_and_data(

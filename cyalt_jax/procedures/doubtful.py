@@ -16,7 +16,7 @@ from cyalt_jax.kernels.samples import sample_of, work_per_fit
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.values import Theta
-from cyalt_jax.procedures.atlas import LEADS, atlas_of, has_atlas, leads, powers_of
+from cyalt_jax.procedures.atlas import LEADS, POINTS, atlas_of, has_atlas, leads, powers_of
 from cyalt_jax.procedures.large_samples import lowest_minimum
 from cyalt_jax.procedures.search import FINAL_STEPS, TOLERANCE, Descent, Solver, descend, rank
 from cyalt_jax.procedures.starts import metric_at
@@ -78,7 +78,8 @@ def _along_leads(
 
     atlas = atlas_of(problem, solver, region)
     shared = problem, atlas, _powers_of(atlas.p, beta), beta
-    found = _over_rows(blockwise(leads, jax.vmap), work, shared, counts, first.estimate.theta)
+    at_each_point = blockwise(leads, jax.vmap)
+    found = _over_rows(at_each_point, work + POINTS, shared, counts, first.estimate.theta)
     rows, turns = np.nonzero(found.promising | (np.arange(LEADS) == 0))
     scouted = descents(rows, found.thetas[rows, turns], _SCOUTING_STEPS)
     tried, rows = joined([first, scouted]), np.append(np.arange(len(counts)), rows)
