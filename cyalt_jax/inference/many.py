@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from cyalt_jax import validation
@@ -140,9 +139,9 @@ def fit_many(
     work = work_per_fit(problem)
 
     def batch_of(indices: np.ndarray, live: Live, guess: Regression | None = None) -> Batch:
-        rows = data[indices].astype(float, copy=False)
+        rows = data.take(indices, 0).astype(float, copy=False)
         starts = origin if guess is None else guess(rows)
-        return Batch(problem, jax.device_put(rows), starts, minimiser, live=live)
+        return Batch(problem, rows, starts, minimiser, live=live)
 
     def pilot_estimates(rows: np.ndarray) -> np.ndarray:
         def descend(indices: np.ndarray, live: Live) -> np.ndarray:

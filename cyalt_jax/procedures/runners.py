@@ -148,7 +148,7 @@ class Batch(Runner):
             return old
         buffer = np.resize(rows, len(chosen))
         counts, start, *arguments = rows_of((self.counts, self.start, old, *own), buffer)
-        part = replace(self, counts=jax.device_put(counts), start=start, live=np.int64(len(rows)))
+        part = replace(self, counts=counts, start=start, live=np.int64(len(rows)))
         return with_rows(old, rows, rows_of(update(part, *arguments), slice(len(rows))))
 
     def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:

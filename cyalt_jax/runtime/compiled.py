@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import find_top_trace
 
 from cyalt_jax.runtime.notice import announced_if_long
@@ -90,7 +91,7 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
         leaves, structure = jax.tree.flatten(args)
         if _is_being_traced(leaves):
             return through_jit(*args)
-        types, settings = tuple(map(jax.typeof, leaves)), tuple(jax.config.values.items())
+        types, settings = tuple(map(_type_of, leaves)), tuple(jax.config.values.items())
         signature = Signature(structure, types, settings)
         with _LOCK:
             slot = slot_for(signature)
@@ -101,6 +102,18 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
         return slot.program(*args)
 
     return call
+
+
+def _type_of(leaf: object) -> object:
+    """`jax.typeof`, which for NumPy's arrays would take longer than all the rest of a call."""
+    if type(leaf) is np.ndarray or isinstance(leaf, np.generic):
+        return _numpy_type(leaf.shape, leaf.dtype)
+    return jax.typeof(leaf)
+
+
+@functools.lru_cache(_MOST_PROGRAMS)
+def _numpy_type(shape: tuple[int, ...], dtype: np.dtype) -> object:
+    return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))
 
 
 def _is_being_traced(leaves: list[object]) -> bool:
