@@ -28,7 +28,7 @@ class BandedBatch(Batch):
     """An atlas needs a row for each group, so doubtful replications are searched one by one."""
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        (found, _), _, doubts = self._first_look(region, beta)
+        (found, _), _, doubts = self._look_from(self.start, region, beta)
         counts, thetas = np.asarray(self.counts), np.asarray(found.theta)
         if len(rows := np.flatnonzero(np.asarray(doubts)[: self.live])):
             singles = (Runner(self.problem, counts[row], thetas[row], self.solver) for row in rows)

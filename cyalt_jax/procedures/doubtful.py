@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import Region
@@ -18,12 +18,14 @@ from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.values import Theta
 from cyalt_jax.procedures.atlas import LEADS, POINTS, atlas_of, has_atlas, leads, powers_of
 from cyalt_jax.procedures.large_samples import lowest_minimum
+from cyalt_jax.procedures.rivals import covariance_and_doubt
 from cyalt_jax.procedures.search import FINAL_STEPS, TOLERANCE, Descent, Solver, descend, rank
 from cyalt_jax.procedures.starts import metric_at
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
+from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status, succeeded
 
 T = TypeVar("T")
@@ -42,13 +44,22 @@ class Effort(NamedTuple):
     steps: Any
 
 
+class Look(NamedTuple):
+    """A descent, the expected covariance at its end, and whether it needs a second look."""
+
+    descent: Descent
+    covariance: Matrix
+    is_doubtful: Bool[Array, ""]
+
+
 def descend_from(
     problem: Problem, effort: Effort, counts: PerCell, beta: Array, start: Theta
-) -> Descent:
+) -> Look:
     (model, layout, _), (solver, region, tolerance, steps) = problem, effort
     x = to_point(model, jnp.clip(start, region.lower, region.upper))
     sample, metric = sample_of(problem, counts, beta), metric_at(model, x, layout)
-    return descend(sample, solver, region, x, metric, tolerance, steps)
+    descent = descend(sample, solver, region, x, metric, tolerance, steps)
+    return Look(descent, *covariance_and_doubt(problem, region, counts, beta, descent.estimate))
 
 
 def lowest_minima(
@@ -74,7 +85,7 @@ def _along_leads(
 
     def descents(rows: np.ndarray, starts: EitherArray, steps: int) -> Descent:
         shared = problem, Effort(solver, region, np.float64(TOLERANCE), np.int64(steps))
-        return _over_rows(blockwise(descend_from), work, shared, counts[rows], beta, starts)
+        return _over_rows(blockwise(descend_from), work, shared, counts[rows], beta, starts).descent
 
     atlas = atlas_of(problem, solver, region)
     shared = problem, atlas, _powers_of(atlas.p, beta), beta

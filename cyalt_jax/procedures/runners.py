@@ -25,10 +25,9 @@ from cyalt_jax.kernels.sandwich import COVARIANCES
 from cyalt_jax.kernels.statistics import Estimate
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
-from cyalt_jax.procedures.doubtful import Effort, descend_from, lowest_minima
+from cyalt_jax.procedures.doubtful import Effort, Look, descend_from, lowest_minima
 from cyalt_jax.procedures.large_samples import lowest_minimum
-from cyalt_jax.procedures.rivals import covariance_and_doubt
-from cyalt_jax.procedures.search import SCORING, Descent, Solver
+from cyalt_jax.procedures.search import SCORING, Solver
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.compiled import compiled_fully, compiled_quickly
 from cyalt_jax.runtime.trees import rows_of, with_rows
@@ -36,7 +35,7 @@ from cyalt_jax.status import Status
 
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
 _TOLERANCE = np.float64(1e-6)
-_STEPS = np.int64(24)
+_STEPS = 24
 _WORTH_OPTIMISING = 20_000
 
 T = TypeVar("T")
@@ -153,17 +152,15 @@ class Batch(Runner):
 
     def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
         """The estimates that need no second look, and NaN for the others."""
-        first, _, doubts = self._first_look(region, beta)
+        first, _, doubts = self._look_from(self.start, region, beta)
         return np.where(np.asarray(doubts)[:, None], np.nan, first.estimate.theta)
 
-    def _first_look(self, region: Region, beta: Tuning) -> tuple[Descent, Array, Array]:
-        """Each row's descent from its start, its covariance, and whether it is doubtful."""
-        effort = Effort(self.solver, region, _TOLERANCE, _STEPS)
-        first = self.apply(descend_from, effort, beta, self.start)
-        return first, *self.apply(covariance_and_doubt, region, beta, first.estimate)
+    def _look_from(self, start: Theta, region: Region, beta: Tuning, steps: int = _STEPS) -> Look:
+        effort = Effort(self.solver, region, _TOLERANCE, np.int64(steps))
+        return self.apply(descend_from, effort, beta, start)
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        first, covariance, doubts = self._first_look(region, beta)
+        first, covariance, doubts = self._look_from(self.start, region, beta)
         found = first.estimate
         doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
         if not (self.thorough and len(doubtful)):
@@ -181,10 +178,10 @@ class Batch(Runner):
     def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
         if kind != "expected":
             return super().covariance(region, beta, kind)
-        found = self.fit(region, beta)
-        # The kernel that has judged the fits gives this too, and is compiled already.
+        theta = self.fit(region, beta).theta
+        # Allowed no step, the descent's kernel gives just this, and it is compiled already.
         return self.once(
-            kind, region, beta, lambda: self.apply(covariance_and_doubt, region, beta, found)[0]
+            kind, region, beta, lambda: self._look_from(theta, region, beta, steps=0).covariance
         )
 
 
