@@ -52,6 +52,16 @@ def test_a_start_for_each_row_changes_no_estimate(units, is_guessed, monkeypatch
     np.testing.assert_allclose(vector(many.params)[:, :500], vector(few.params), rtol=1e-6)
 
 
+@pytest.mark.parametrize("options", [{}, {"bounds": {"sigma": (0.7, None)}}])
+def test_a_searched_row_gets_the_covariance_of_the_minimum_that_it_ends_in(options):
+    counts = cy.draw_counts(PAPER.design, PAPER.truth, replications=6)
+    counts[::2, 1] = counts[::2, 1, ::-1]
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        many = cy.fit_many(PAPER.design, counts, beta=1, start=PAPER.truth, **options)
+        each = [cy.fit(cy.Data(PAPER.design, row), beta=1, **options) for row in counts]
+    np.testing.assert_allclose(many.cov, [fit.cov for fit in each], rtol=1e-5)
+
+
 def test_fit_finds_a_narrow_minimum_that_no_probability_plot_leads_to():
     counts = [
         [10, 0, 1, 0, 0, 39],

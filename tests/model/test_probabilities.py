@@ -9,7 +9,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from support import EVAPORATOR, PAPER, PILOT
 
 import cyalt_jax as cy
@@ -108,6 +108,16 @@ def test_gamma_tails_and_their_second_derivative_in_the_shape(shape):
         with mpmath.workdps(40):
             wanted = mpmath.diff(lambda a, x=x: mpmath.gammainc(a, 0, x, True), shape, 2)
         assert float(curvature) == pytest.approx(float(wanted), rel=1e-7)
+
+
+@pytest.mark.parametrize("x", [0.4, 2.0, 9.0], ids=["series", "lower tail", "upper tail"])
+def test_the_gamma_cdf_has_the_density_for_its_slope_in_reverse_mode_too(x):
+    def slope(shape):
+        return jax.grad(lambda x: cy.Gamma().cdf(jnp.log(x), {"shape": shape}))(x)
+
+    density, mixed = map(float, jax.jit(jax.value_and_grad(slope))(4.0))
+    assert density == pytest.approx(stats.gamma.pdf(x, 4), rel=1e-10)
+    assert mixed == pytest.approx(density * (np.log(x) - special.digamma(4)), rel=1e-9)
 
 
 def test_withdrawals_add_a_cell_at_each_inspection():
