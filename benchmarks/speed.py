@@ -126,6 +126,10 @@ def cores() -> None:
         )
         ratio = float(in_new_process("-c", script)[2])
         report(f"fit_many / C baseline, on {name}", ratio, most=limit)
+    alone = partial(ours, PAPER.design, proportions_and_counts()[1], BETA, workers=1)
+    alone()
+    before, taken = time.process_time(), sum(seconds(alone) for _ in range(5))
+    report("cores in use with workers=1", (time.process_time() - before) / taken, most=1.1)
 
 
 def over_baseline() -> float:
