@@ -41,6 +41,8 @@ TolerantTest = Callable[..., Outcome]
 
 # From each start; every step costs a fit.
 _GAUSS_NEWTON_STEPS = 2
+# Positions in what `suspects.earliest_and_latest` returns.
+_EARLIEST, _LATEST = 0, 1
 
 
 def tolerant_rao(
@@ -70,19 +72,19 @@ class _Search:
 
     def outcome(self, runner: Runner, beta: Tuning, plain: Outcome, level: float) -> Outcome:
         restricted = runner.fit(self.null.restricted, beta)
-        known = restricted.theta, runner.fit(self.region, beta).theta
+        pilot, start = restricted.theta, runner.fit(self.region, beta).theta
         # Outliers can capture the fit under a composite null, and then do not stand out from it.
         has_choice_of_cells = self.tolerance.allowed.sum(1).max() > 1
-        ends = (None, 0, 1) if has_choice_of_cells and not self.null.is_simple else (None,)
+        ends = (_EARLIEST, _LATEST) if has_choice_of_cells and not self.null.is_simple else ()
 
         def judged(least: Array) -> Outcome:
             return runner.map(_judged_at, (self.null,), least, plain, restricted.status)
 
         least = plain.statistic
-        for end in ends:
+        for end in (None, *ends):
             is_rejected = np.asarray(judged(least).pvalue) <= level + 1e-9
             lowered = functools.partial(self._lowered_from, end)
-            least = runner.updated_where(is_rejected, lowered, least, beta, *known)
+            least = runner.updated_where(is_rejected, lowered, least, beta, pilot, start)
         return judged(least)
 
     def _lowered_from(
@@ -94,7 +96,11 @@ class _Search:
         pilot: Theta,
         start: Theta,
     ) -> Array:
-        """One descent from the excess over `pilot`, refitted without the suspects at `end`."""
+        """One descent, which first sets aside the units in excess of the model at `pilot`.
+
+        Given an `end`, the pilot is refitted without the suspects there. The first fit in `region`
+        begins at `start`, and each further one where the last has ended.
+        """
         counts, tolerance = runner.counts, self.tolerance
         setting = runner.layout, tolerance
 
