@@ -244,10 +244,7 @@ def analyze(
         loss=loss,
         seed=seed,
     )
-    destinations.write(
-        analysed(
-            file,
-            lambda: data_from(file, schedule, stresses, columns, reading, codes, link),
-            request,
-        )
-    )
+    with analysed(
+        file, lambda: data_from(file, schedule, stresses, columns, reading, codes, link), request
+    ) as analysis:
+        destinations.write(analysis)

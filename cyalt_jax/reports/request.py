@@ -1,7 +1,7 @@
 """From the options of `cyalt analyze`, as they were typed, to an analysis."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,17 +82,21 @@ def data_from(
     )
 
 
-def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Analysis:
+@contextmanager
+def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Iterator[Analysis]:
+    """The analysis. Its compiler settings hold in the block, so a report shares its programs."""
+
     def compute() -> Analysis:
         source, reading = "standard input" if str(file) == "-" else file.name, read()
-        haste = in_haste() if _is_light(reading.data, request) else nullcontext()
-        with haste, modules_untouched():
-            observed = settled(reading.data, request.loss)
-            settings = _settings(observed.data, request, reading.time_unit)
-            return analysis_of(source, reading, observed, settings)
+        if _is_light(reading.data, request):
+            compiling.enter_context(in_haste())
+        observed = settled(reading.data, request.loss)
+        settings = _settings(observed.data, request, reading.time_unit)
+        return analysis_of(source, reading, observed, settings)
 
-    # A report is passed on, so it names the file but not the folders above it.
-    return with_notes(compute, lambda note: note.replace(str(file), file.name))
+    with modules_untouched(), ExitStack() as compiling:
+        # A report is passed on, so it names the file but not the folders above it.
+        yield with_notes(compute, lambda note: note.replace(str(file), file.name))
 
 
 def _is_light(data: Observations, request: Request) -> bool:
