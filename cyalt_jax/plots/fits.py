@@ -12,6 +12,7 @@ from cyalt_jax.data.counts import observed_by_cause
 from cyalt_jax.data.design import cell_table, group_position
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.observations import require_counts
+from cyalt_jax.kernels.estimating import problem_of
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.plots.style import (
     axes_or_new,
@@ -21,6 +22,7 @@ from cyalt_jax.plots.style import (
     literal,
     tick_number,
 )
+from cyalt_jax.runtime.compiled import compiled_quickly
 
 _MOST_LABELS = 36
 
@@ -40,9 +42,9 @@ def counts(fit: Fit, *, group: int | str | None = None, ax: Axes | None = None) 
     data = require_counts(data, "This plot", "Use cy.plots.lifetimes")
     design, units = observed_by_cause(data, fit.model.causes)
     ax, cells = axes_or_new(ax), cell_table(design)
-    expected = cell_probabilities(fit.model, fit._theta, design.layout) * units.sum(
-        1, keepdims=True
-    )
+    layout = problem_of(fit.model, design.layout).layout
+    p = compiled_quickly(cell_probabilities)(fit.model, fit._theta, layout)
+    expected = np.asarray(p) * units.sum(1, keepdims=True)
     if group is not None:
         own = cells["group"] == group_position(design, group)
         cells = {name: column[own] for name, column in cells.items()}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Array
 from scipy.special import logit
@@ -81,7 +80,7 @@ def pooled_points(fit: Fit, cause: str | None, reference: Profile) -> Points:
     return equivalent[reached], shares[reached]
 
 
-@jax.jit
+@compiled_quickly
 def failed_by(model: LifetimeModel, theta: Theta, profile: Profile, times: Array) -> Array:
     return model._tails(named(model, theta), profile, times)[0]
 

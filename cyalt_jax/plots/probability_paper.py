@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import expit, logit
@@ -29,10 +28,11 @@ from cyalt_jax.plots.style import (
     marked,
     wrapped,
 )
+from cyalt_jax.runtime.compiled import compiled_quickly
 
 _PERCENTS = np.array([1e-4, 0.001, 0.01, 0.1, 0.5, 2, 10, 30, 50, 70, 90, 99, 99.9, 99.999])
 _MOST_STRESSES = 6
-_exposure_at_share = jax.jit(log_exposure_quantile)
+_exposure_at_share = compiled_quickly(log_exposure_quantile)
 
 
 class _Series(NamedTuple):
