@@ -4,8 +4,10 @@ From the estimate, the fit under "quantity = value" is followed outwards until t
 docs/intervals.md has the method.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import jax.numpy as jnp
@@ -22,7 +24,9 @@ from cyalt_jax.procedures.surface import Surface, Vector, minimum, whitened
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
 
-_MOST_TRIALS = 120
+T = TypeVar("T")
+
+_MOST_TRIALS, _REMEMBERED_POINTS = 120, 16
 # In standard errors.
 _ACCURACY, _HORIZON = 1e-8, 300
 # Fits at these betas lie near the other minima, if there are any.
@@ -47,10 +51,12 @@ class Profiler:
     """The restricted fits of one `Fit`, for the entries of `quantity(theta)`."""
 
     def __init__(self, fit: Fitted, quantity: Partial) -> None:
-        self.fit, self.quantity, region = fit, quantity, fit._region
+        self.fit, region = fit, fit._region
         self.surface = Surface(fit._runner, np.float64(fit.beta))
         self.estimate = self.surface.point(fit._theta)
-        self.least = self.surface(self.estimate).loss
+        self.local = _remembering(self.surface)
+        self.with_slopes = _remembering(partial(_with_slopes, fit.model, quantity, region))
+        self.least = self.local(self.estimate).loss
         self.box = [self.surface.point(end) for end in (region.lower, region.upper)]
         self.directions = np.eye(len(self.estimate))[:, region.free]
 
@@ -141,10 +147,10 @@ class _Path:
             values[0], slopes[:, 0] = (values[0] - value) / self.error, slopes[:, 0] / self.error
             return values, slopes
 
-        x = minimum(profiler.surface, start, profiler.directions, equations, profiler.box)
+        x = minimum(profiler.local, start, profiler.directions, equations, profiler.box)
         if x is None:
             return None
-        local, weight = profiler.surface(x), 1.0
+        local, weight = profiler.local(x), 1.0
         if not profiler.surface.is_likelihood:
             # The statistic is this multiple of a chi-square variable.
             shift = self._steepest(x)
@@ -155,21 +161,19 @@ class _Path:
         return Trial(value, x, np.sqrt(2 * max(local.loss - profiler.least, 0) / weight))
 
     def _loss(self, trial: Trial) -> float:
-        return float(self.profiler.surface(trial.x).loss)
+        return float(self.profiler.local(trial.x).loss)
 
     def _read(self, x: Vector) -> tuple[np.ndarray, np.ndarray]:
         """The entry, and then any restriction of the fit itself, with their slopes."""
         fit = self.profiler.fit
-        values, slopes = map(
-            np.asarray, _with_slopes(fit.model, self.profiler.quantity, fit._region, x)
-        )
+        values, slopes = map(np.asarray, self.profiler.with_slopes(x))
         restrictions = 0 if fit._region.constraint is None else fit._region.constraint.size
         rows = [self.entry, *range(len(values) - restrictions, len(values))]
         return values[rows], slopes[:, rows]
 
     def _steepest(self, x: Vector) -> Vector:
         """J⁻¹ times the entry's gradient, within the fit's own restrictions."""
-        basis = whitened(self.profiler.directions, self.profiler.surface(x).sensitivity)
+        basis = whitened(self.profiler.directions, self.profiler.local(x).sensitivity)
         slopes = basis.T @ self._read(x)[1]
         own, held = slopes[:, 0], slopes[:, 1:]
         return basis @ (own - held @ np.linalg.lstsq(held, own)[0])
@@ -187,9 +191,15 @@ class _Path:
         x, slope = inside.x, self._read(inside.x)[1][:, 0]
         movable = self.profiler.directions.any(1)
         room = np.where(self.z * slope > 0, self.profiler.box[1] - x, x - self.profiler.box[0])
-        basis = whitened(self.profiler.directions, self.profiler.surface(x).sensitivity)
+        basis = whitened(self.profiler.directions, self.profiler.local(x).sensitivity)
         reach = np.minimum(room, np.linalg.norm(basis, axis=1))
         return bool(np.abs(slope * reach)[movable].sum() < 0.01 * self.error)
+
+
+def _remembering(function: Callable[[Vector], T]) -> Callable[[Vector], T]:
+    """A descent and its checks ask about the same point several times."""
+    at_bytes = lru_cache(_REMEMBERED_POINTS)(lambda x: function(np.frombuffer(x)))
+    return lambda x: at_bytes(np.asarray(x, float).tobytes())
 
 
 @compiled_quickly
