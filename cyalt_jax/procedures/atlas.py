@@ -148,11 +148,22 @@ def leads(
 
     def next_lead(distance: Array, _: None) -> tuple[Array, Leads]:
         unexplained = rise - _FLATNESS * distance
-        lead = jnp.argmin(jnp.where(jnp.isnan(unexplained), jnp.inf, unexplained))
+        lead = position_of_least(jnp.where(jnp.isnan(unexplained), jnp.inf, unexplained))
         nearer = jnp.minimum(distance, rise_from(atlas.p[lead], retained * atlas.p[lead]))
         return nearer, Leads(atlas.thetas[lead], unexplained[lead] < 0)
 
     return jax.lax.scan(next_lead, distance, length=LEADS)[1]
+
+
+def position_of_least(values: Float[Array, " point"]) -> Array:
+    """Among 2^k numbers, by knock-out rounds. `jnp.argmin` would compare them one at a time."""
+    positions = jnp.asarray(np.arange(len(values), dtype=float))
+    while len(values) > 1:
+        half = len(values) // 2
+        upper_wins = values[half:] < values[:half]
+        values = jnp.where(upper_wins, values[half:], values[:half])
+        positions = jnp.where(upper_wins, positions[half:], positions[:half])
+    return positions[0].astype(int)
 
 
 def _before_removals(problem: Problem, theta: Theta) -> PerCell:

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from claims import minima
@@ -11,6 +12,7 @@ from quick_compiling import users_settings
 from support import EVAPORATOR, PAPER, PILOT, vector
 
 import cyalt_jax as cy
+from cyalt_jax.procedures.atlas import POINTS, position_of_least
 from cyalt_jax.procedures.guesses import regression_for
 
 # In kelvins, so that no other test has compiled this model with the suite's quicker settings.
@@ -103,3 +105,10 @@ def test_every_function_that_fits_takes_a_start_and_checks_it():
         with pytest.raises(cy.CyaltError, match="sigma = -1 in start"):
             function(*arguments, start={**PILOT, "sigma": -1}, **options)
     assert "start" in inspect.signature(cy.compare_models).parameters
+
+
+def test_the_knock_out_finds_the_least_at_any_position():
+    values = np.random.default_rng(0).normal(size=(POINTS, POINTS))
+    values[values > 1] = np.inf
+    np.fill_diagonal(values, -10)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(position_of_least))(values), np.arange(POINTS))
