@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from speed import agree, alternating, in_new_process
+from speed import agree, alternating, printed_time_and_peak
 from verdicts import report, run_sections
 
 import cyalt_jax as cy
@@ -78,12 +78,10 @@ def growth() -> None:
         "print(np.median(times))"
     )
     for beta in (0, 0.4):
-        (_, small, few), (_, large, many) = (
-            in_new_process("-c", script.format(n, beta)) for n in (10**5, 10**6)
+        (few, small), (many, large) = (
+            printed_time_and_peak(script.format(n, beta)) for n in (10**5, 10**6)
         )
-        report(
-            f"beta = {beta}: time, a million / 100,000 records", float(many) / float(few), most=12
-        )
+        report(f"beta = {beta}: time, a million / 100,000 records", many / few, most=12)
         report(f"beta = {beta}: peak memory, likewise", large / small, most=12)
 
 

@@ -50,16 +50,21 @@ def alternating(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
-def in_new_process(*arguments: str) -> tuple[float, float, str]:
-    """Wall seconds, peak memory in GB, and what was printed."""
-    start = time.perf_counter()
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, text=True) as child:
-        printed = child.stdout.read() if child.stdout else ""
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"{arguments} failed")
-    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    return time.perf_counter() - start, gigabytes, printed
+def in_new_process(*arguments: str) -> str:
+    """What Python prints, given these arguments."""
+    return subprocess.check_output([sys.executable, *arguments], text=True)
+
+
+def printed_time_and_peak(script: str) -> tuple[float, float]:
+    """The seconds that a script prints, and its peak memory in GB."""
+    # A child's peak starts at that of its parent, so a small process must be the parent.
+    parent = (
+        "import resource, subprocess, sys\n"
+        "subprocess.run([sys.executable, '-c', sys.argv[1]], check=True)\n"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    taken, peak = map(float, in_new_process("-c", parent, script).split())
+    return taken, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def ours(design: cy.Design, counts: np.ndarray, beta: float, **options: Any) -> np.ndarray:
@@ -124,7 +129,7 @@ def cores() -> None:
             f"sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
             "import speed; print(speed.over_baseline())"
         )
-        ratio = float(in_new_process("-c", script)[2])
+        ratio = float(in_new_process("-c", script))
         report(f"fit_many / C baseline, on {name}", ratio, most=limit)
     alone = partial(ours, PAPER.design, proportions_and_counts()[1], BETA, workers=1)
     alone()
@@ -247,7 +252,7 @@ def release() -> None:
         scripts = [
             f"import sys; sys.path.insert(0, {str(at)!r})\n{timing}" for at in (root, folder)
         ]
-        times = [[float(in_new_process("-c", script)[2]) for script in scripts] for _ in range(3)]
+        times = [[float(in_new_process("-c", script)) for script in scripts] for _ in range(3)]
     now, then = np.median(times, axis=0)
     report(f"fit_many / that of {_RELEASE}", now / then, most=1)
 
@@ -300,7 +305,7 @@ def paper() -> None:
     def one_round() -> list[float]:
         with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, CYALT_CACHE=folder):
             command = "-m", "cyalt_jax", "paper", "--out", str(Path(folder, "paper"))
-            first, second = (in_new_process(*command)[0] for _ in range(2))
+            first, second = (seconds(partial(in_new_process, *command)) for _ in range(2))
         return [first, second, seconds(lambda: [baseline(proportions) for _ in range(12)])]
 
     first, second, c = np.median([one_round() for _ in range(3)], axis=0)
@@ -329,7 +334,7 @@ def start_up() -> None:
     def one_round() -> list[float]:
         commands = [("-c", "import jax, pandas"), *(command for _, *command in runs.values())]
         with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, CYALT_CACHE=folder):
-            return [in_new_process(*command)[0] for command in commands]
+            return [seconds(partial(in_new_process, *command)) for command in commands]
 
     imports, *times = np.median([one_round() for _ in range(3)], axis=0)
     for (name, (limit, *_)), taken in zip(runs.items(), times, strict=True):
@@ -342,10 +347,8 @@ def scaling() -> None:
         " betas=0.4, replications=n)\n"
         "run(10_000); start = time.perf_counter(); run({}); print(time.perf_counter() - start)"
     )
-    (_, small, few), (_, large, many) = (
-        in_new_process("-c", study.format(n)) for n in (10**6, 10**7)
-    )
-    report("time, 10 million / 1 million replications", float(many) / float(few), most=11)
+    (few, small), (many, large) = (printed_time_and_peak(study.format(n)) for n in (10**6, 10**7))
+    report("time, 10 million / 1 million replications", many / few, most=11)
     report("peak memory, likewise", large / small, most=1.2)
     report("GB for 10 million replications", large, most=2)
 
@@ -358,7 +361,7 @@ def scaling() -> None:
         "print(time.perf_counter() - start)"
     )
     base, groups, looks = (
-        float(in_new_process("-c", fits.format(shape))[2]) for shape in ((2, 6), (20, 6), (2, 60))
+        float(in_new_process("-c", fits.format(shape))) for shape in ((2, 6), (20, 6), (2, 60))
     )
     report("10 times the groups, with compilation", groups / base, most=12)
     report("10 times the inspections, with compilation", looks / base, most=12)
