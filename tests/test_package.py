@@ -99,6 +99,10 @@ def test_every_released_name_and_argument_still_works():
     current = interface()
     for line in (REFERENCE / "interface_175da07.jsonl").read_text().splitlines():
         name, *released = json.loads(line)
+        if name == "cyalt_jax.Status":
+            # The signature of an enum is Python's own, and differs between its versions.
+            assert cy.Status(0) is cy.Status.CONVERGED
+            continue
         positional = [argument for argument in released if argument[0] != "*"]
         assert current[name][: len(positional)] == positional, name
         assert set(released) <= set(current[name]), name
