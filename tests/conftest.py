@@ -48,8 +48,9 @@ def unpadded(monkeypatch):
 
 
 @pytest.fixture
-def compilations():
-    """A list that gains an entry whenever XLA compiles."""
+def compilations(monkeypatch):
+    """A list that gains an entry whenever XLA compiles. No program is dropped meanwhile."""
+    monkeypatch.setattr("cyalt_jax.runtime.mappings.mappings_and_limit", lambda: None)
     seen = []
 
     def listen(event, *_, **__):

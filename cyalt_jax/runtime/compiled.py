@@ -6,11 +6,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import jax
 import numpy as np
 from jax.extend.core import find_top_trace
 
+from cyalt_jax.runtime.mappings import Room
 from cyalt_jax.runtime.notice import announced_if_long
 from cyalt_jax.runtime.options import Optimising, compiler_options, known_options
 from cyalt_jax.runtime.programs import Signature, stored_program, usable_store
@@ -21,6 +23,8 @@ R = TypeVar("R")
 
 _MOST_PROGRAMS = 256
 _LOCK = threading.RLock()
+_ROOM = Room()
+_SLOT_CACHES: WeakSet[Any] = WeakSet()
 
 
 def built_once(build: Callable[..., R]) -> Callable[..., R]:
@@ -59,6 +63,8 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
     """For a kernel whose running time matters."""
     nested = jax.jit(function)
     slot_for = functools.lru_cache(_MOST_PROGRAMS)(lambda signature: _Slot())
+    with _LOCK:
+        _SLOT_CACHES.add(slot_for)
 
     @built_once
     def outermost(platform: str) -> Callable[..., R]:
@@ -94,6 +100,8 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
         types, settings = tuple(map(_type_of, leaves)), tuple(jax.config.values.items())
         signature = Signature(structure, types, settings)
         with _LOCK:
+            if slot_for(signature).program is None:
+                _ROOM.make(_forget_programs)
             slot = slot_for(signature)
         with slot.lock:
             if slot.program is None:
@@ -102,6 +110,11 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
         return slot.program(*args)
 
     return call
+
+
+def _forget_programs() -> None:
+    for cache in _SLOT_CACHES:
+        cache.cache_clear()
 
 
 def _type_of(leaf: object) -> object:
