@@ -100,9 +100,11 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
         types, settings = tuple(map(_type_of, leaves)), tuple(jax.config.values.items())
         signature = Signature(structure, types, settings)
         with _LOCK:
-            if slot_for(signature).program is None:
-                _ROOM.make(_forget_programs)
             slot = slot_for(signature)
+            if slot.program is None:
+                _ROOM.make(_forget_programs)
+                # Making room may have dropped this slot too.
+                slot = slot_for(signature)
         with slot.lock:
             if slot.program is None:
                 slot.program, result = first_call(signature, args)

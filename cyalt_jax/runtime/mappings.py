@@ -1,7 +1,7 @@
 """Room for more compiled programs.
 
 Each takes hundreds of memory mappings. Linux allows a process about 65,000, and XLA aborts when
-they run out, which a loop over a few hundred models or sizes would bring about.
+they run out, which a loop over a hundred or so models or sizes would bring about.
 """
 
 import gc
