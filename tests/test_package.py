@@ -5,6 +5,7 @@ import graphlib
 import json
 import os
 import re
+import sys
 
 import jax
 import pytest
@@ -99,8 +100,8 @@ def test_every_released_name_and_argument_still_works():
     current = interface()
     for line in (REFERENCE / "interface_175da07.jsonl").read_text().splitlines():
         name, *released = json.loads(line)
-        if name == "cyalt_jax.Status":
-            # The signature of an enum is Python's own, and differs between its versions.
+        if name == "cyalt_jax.Status" and sys.version_info >= (3, 12):
+            # The signature of an enum is Python's own, and was recorded on 3.11.
             assert cy.Status(0) is cy.Status.CONVERGED
             continue
         positional = [argument for argument in released if argument[0] != "*"]
