@@ -21,7 +21,7 @@ from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.formula import Formula
-from cyalt_jax.model.lifetime import MOST_STRESSES, LifetimeModel, cell_probabilities
+from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.links import NoStress
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import Params, unprefixed
@@ -32,6 +32,7 @@ from cyalt_jax.runtime.compiled import compiled_quickly
 # Each fault, and the parameters at which it was first seen.
 Faults = dict[str, str]
 
+_MOST_STRESSES = 8
 _NAN_GRADIENT = (
     "A root or a log of 0, or an overflow, does this even in the unused branch of a jnp.where: "
     "keep its argument in range first."
@@ -131,7 +132,7 @@ def _largest_change(model: LifetimeModel, theta: Theta, *layouts: Layout) -> Arr
 
 def _stress_variables(model: LifetimeModel) -> int:
     """The fewest that the model's code can take."""
-    for variables in range(1, MOST_STRESSES + 1):
+    for variables in range(1, _MOST_STRESSES + 1):
         with suppress(CyaltError):
             require_traceable(model, variables)
             return variables

@@ -69,7 +69,7 @@ def log_mean(model: LifetimeModel, theta: Theta, profile: Profile, shift: ArrayL
     if isinstance(model, Model) and profile._is_steady():
         p, layout = named(model, theta), layout_under(profile, jnp.ones(1))
         shapes = model._shapes_at(p, layout.levels[0, 0, 0])
-        if (at_unit_scale := model.distribution.mean(shapes)) is not None:
+        if (at_unit_scale := model._standard_mean(shapes)) is not None:
             # A user's formula, such as gamma(1 - sigma), can go on giving numbers beyond its pole.
             z = jnp.linspace(0, 300, 601)
             power = _far_tail(z, model._tails_of(jax.lax.stop_gradient(shapes), z)[1])[1]

@@ -12,7 +12,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.component import is_built_in
-from cyalt_jax.model.lifetime import LifetimeModel, up_to_date
+from cyalt_jax.model.lifetime import LifetimeModel, unrecorded, up_to_date
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.values import named
@@ -35,14 +35,15 @@ def model_for(design: Design, model: LifetimeModel | None) -> LifetimeModel:
     """The model that a `model=` argument stands for, bound to the design and checked against it."""
     validation.require_x64()
     validation.instance(design, Design, "design")
-    model = _DEFAULT if model is None else current_model(model)._bound_to(design)
+    model = _DEFAULT if model is None else current_model(model, design)
     model._check_stresses(design)
     require_traceable(model, design.layout.levels.shape[-1])
     return model
 
 
-def current_model(model: LifetimeModel) -> LifetimeModel:
-    return up_to_date(validation.instance(model, LifetimeModel, "model"))
+def current_model(model: LifetimeModel, design: Design | None = None) -> LifetimeModel:
+    validation.instance(model, LifetimeModel, "model")
+    return up_to_date(model if design is None else model._bound_to(design))
 
 
 def require_traceable(model: LifetimeModel, variables: int) -> None:
@@ -53,7 +54,7 @@ def require_traceable(model: LifetimeModel, variables: int) -> None:
 
 @lru_cache(maxsize=256)
 def _require_traceable(identity: object, variables: int) -> None:
-    model = jax.tree.unflatten(identity, [])
+    model = unrecorded(jax.tree.unflatten(identity, []))
     if isinstance(model, Model):
         for part, function, (argument, p) in model._trial_calls():
             if not is_built_in(part):
@@ -64,7 +65,7 @@ def _require_traceable(identity: object, variables: int) -> None:
     p, profile = named(model, np.ones(len(model.parameters))), Constant([1.0] * variables)
     shape = (len(model.causes),) if model.causes else ()
     _try(model, lambda t, p: model._value(t, profile, p), (np.ones(()), p), shape)
-    for name in jax.eval_shape(lambda time: dict(model.start(time)), np.ones(())):
+    for name in jax.eval_shape(lambda time: model._start(time), np.ones(())):
         validation.choice(name, model.parameters, f"parameter in the start of {model}:")
 
 

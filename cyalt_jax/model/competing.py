@@ -1,7 +1,6 @@
 """Independent causes of failure, and the life that one cause of any model gives."""
 
-import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,9 +9,10 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.incidence import hazard_of
-from cyalt_jax.model.lifetime import LifetimeModel, Times, up_to_date
+from cyalt_jax.model.lifetime import LifetimeModel, require_complete, unrecorded
 from cyalt_jax.model.parameters import Params, prefixed, prefixed_in, unprefixed
 from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.recording import recorded
 from cyalt_jax.model.values import Named
 
 
@@ -36,8 +36,7 @@ class CompetingRisks(LifetimeModel):
                 '{"wear": cy.Model(cy.Weibull()), "shock": cy.Model(cy.Exponential())}.'
             )
         self.models: Mapping[str, LifetimeModel] = Params(
-            (str(cause), up_to_date(validation.instance(model, LifetimeModel, f"{cause}'s model")))
-            for cause, model in models.items()
+            (str(cause), _checked_part(model, cause)) for cause, model in models.items()
         )
         if any(model.causes for model in self.models.values()):
             raise CyaltError("A cause's model cannot have causes itself. List them all at once.")
@@ -80,9 +79,9 @@ class CompetingRisks(LifetimeModel):
         models = {cause: model._bound_to(design) for cause, model in self.models.items()}
         if all(models[cause] is model for cause, model in self.models.items()):
             return self
-        bound = copy.copy(self)
+        bound = unrecorded(self)
         CompetingRisks.__init__(bound, models)
-        return up_to_date(bound)
+        return bound
 
     def _variables_read(self, variables: int) -> set[int]:
         return set().union(*(model._variables_read(variables) for model in self.models.values()))
@@ -91,9 +90,6 @@ class CompetingRisks(LifetimeModel):
         for model in self.models.values():
             model._check_stresses(design)
 
-    def _programs(self) -> Hashable:
-        return super()._programs(), *(model._programs() for model in self.models.values())
-
 
 class OneCause(LifetimeModel):
     """The life that a `cause` gives alone, or its incidence if the model states only that."""
@@ -101,7 +97,8 @@ class OneCause(LifetimeModel):
     def __init__(self, model: LifetimeModel, cause: str) -> None:
         if not model.causes:
             raise CyaltError(f"The model ({model}) has no causes. Leave out `cause`.")
-        self.model, self.cause = model, validation.choice(cause, model.causes, "cause")
+        self.model = unrecorded(model)
+        self.cause = validation.choice(cause, model.causes, "cause")
         self.parameters = model.parameters
 
     def cdf(self, t: Array, profile: Profile, p: Named) -> Array:
@@ -121,9 +118,15 @@ class OneCause(LifetimeModel):
     def _variables_read(self, variables: int) -> set[int]:
         return self.model._variables_read(variables)
 
-    def _tails(self, p: Named, profile: Profile, times: Times) -> tuple[Times, Times]:
-        values = self.model._values(p, profile, times)
-        return self.model._tails_from(values[:, self.model.causes.index(self.cause)])
+    @property
+    def _form(self) -> str:
+        return "cdf" if self.model._form == "cdf" else "cumulative_hazard"
 
-    def _programs(self) -> Hashable:
-        return self.model._programs()
+    @recorded
+    def _value(self, t: Array, profile: Profile, p: Named) -> Array:
+        return self.model._value(t, profile, p)[self.model.causes.index(self.cause)]
+
+
+def _checked_part(model: LifetimeModel, cause: str) -> LifetimeModel:
+    require_complete(validation.instance(model, LifetimeModel, f"{cause}'s model"))
+    return unrecorded(model)

@@ -1,77 +1,30 @@
 """The base of models, distributions, links and profiles."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from cyalt_jax.errors import CyaltError
+# Attributes that follow from a component's settings and its code.
+_DERIVED = ("_identity", "_frozen_stress")
 
 
 def value_key(value: object) -> Any:
     """A hashable stand-in that is equal for equal settings."""
     if isinstance(value, Component):
-        return type(value), value_key({k: v for k, v in vars(value).items() if k != "_program"})
+        return type(value), value_key({k: v for k, v in vars(value).items() if k not in _DERIVED})
     if isinstance(value, Mapping):
         return tuple((name, value_key(item)) for name, item in value.items())
     if isinstance(value, list | tuple):
         return tuple(value_key(item) for item in value)
+    if isinstance(value, jax.core.Tracer):
+        return id(value)
     if isinstance(value, np.ndarray | jax.Array):
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         return value.shape, str(value.dtype), np.asarray(value).tobytes()
     return value if isinstance(value, Hashable) else id(value)
-
-
-def program_key(traced: ClosedJaxpr) -> Hashable:
-    """Equal for functions that trace to the same program, with the same constants."""
-    return str(traced), value_key(list(_constants(traced)))
-
-
-def _constants(part: object) -> Iterator[object]:
-    """The constants at every depth. A program's text leaves out those of nested programs."""
-    if isinstance(part, list | tuple):
-        for item in part:
-            yield from _constants(item)
-    elif isinstance(part, Literal):
-        yield np.asarray(part.val)
-    elif isinstance(part, ClosedJaxpr | Jaxpr):
-        for constant in getattr(part, "consts", ()):
-            yield constant if isinstance(constant, jax.Array) else np.asarray(constant)
-        program = getattr(part, "jaxpr", part)
-        yield from _constants(program.outvars)
-        for equation in program.eqns:
-            yield from _constants([*equation.invars, *equation.params.values()])
-
-
-def current_program(function: Callable[..., Any], *arguments: object) -> Hashable:
-    """What a user's function computes now, global variables included.
-
-    None if JAX cannot trace it: the check that precedes its first use says why.
-    """
-    try:
-        with jax.enable_x64(True):
-            # JAX caches traces by function, so it gets a new one.
-            return program_key(jax.make_jaxpr(lambda *values: function(*values))(*arguments))
-    except (
-        TypeError,
-        ValueError,
-        LookupError,
-        AttributeError,
-        NotImplementedError,
-        RecursionError,
-        CyaltError,
-    ):
-        return None
-
-
-def arguments_read(traced: ClosedJaxpr) -> list[bool]:
-    """For each argument of a traced function, whether it is used."""
-    program = traced.jaxpr
-    used = [*program.outvars, *(each for equation in program.eqns for each in equation.invars)]
-    return [any(each is argument for each in used) for argument in program.invars]
 
 
 class Component:
@@ -92,7 +45,7 @@ class Component:
         settings = ", ".join(
             f"{name}={getattr(value, '__name__', None) or repr(value)}"
             for name, value in vars(self).items()
-            if value is not None and name not in ("parameters", "_program")
+            if value is not None and name not in ("parameters", *_DERIVED)
         )
         return f"{type(self).__name__}({settings})"
 

@@ -1,14 +1,15 @@
 """A user's function as a value, by which compiled code can be cached."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from cyalt_jax.model.component import program_key
+from cyalt_jax.model.component import value_key
 
 
 @jax.tree_util.register_static
@@ -16,17 +17,18 @@ from cyalt_jax.model.component import program_key
 class FrozenFunction:
     """Computes what a function did when it was traced, for arguments of the same shapes.
 
-    Two are equal when their programs are. So a changed global variable never meets stale code, and
-    one lambda typed twice compiles once.
+    Two are equal when their programs are, derivative rules included. So a changed global variable
+    never meets stale code, and one lambda typed twice compiles once.
     """
 
     program: Hashable
     traced: ClosedJaxpr = field(compare=False)
+    results: Any = field(compare=False)
     recipe: tuple[Any, ...] = field(compare=False)
 
-    def __call__(self, *arguments: object) -> jax.Array:
+    def __call__(self, *arguments: object) -> Any:
         leaves = (jnp.asarray(leaf, float) for leaf in jax.tree.leaves(arguments))
-        return jaxpr_as_fun(self.traced)(*leaves)[0]
+        return jax.tree.unflatten(self.results, jaxpr_as_fun(self.traced)(*leaves))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A traced program cannot be pickled.
@@ -37,8 +39,75 @@ class FrozenFunction:
         return self.traced.out_avals[0].size
 
 
-def freeze(function: Callable[..., jax.Array], *examples: object) -> FrozenFunction:
-    """`function` must return one array. `examples` are float arguments of the right shapes."""
-    # JAX caches traces by function, so it gets a new one.
-    traced = jax.make_jaxpr(lambda *values: function(*values))(*examples)
-    return FrozenFunction(program_key(traced), traced, (function, *examples))
+def freeze(function: Callable[..., Any], *examples: object) -> FrozenFunction:
+    """`examples` are float arguments of the right shapes."""
+    with jax.enable_x64(True):
+        # JAX caches traces by function, so it gets a new one.
+        traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        results = jax.tree.structure(shapes)
+        program = str(results), *_with_rules(traced)
+    return FrozenFunction(program, traced, results, (function, *examples))
+
+
+def arguments_read(traced: ClosedJaxpr) -> list[bool]:
+    """For each argument of a traced function, whether it is used."""
+    program = traced.jaxpr
+    used = [*program.outvars, *(each for equation in program.eqns for each in equation.invars)]
+    return [any(each is argument for each in used) for argument in program.invars]
+
+
+def _with_rules(traced: ClosedJaxpr) -> list[Hashable]:
+    """The program, then each custom derivative rule in it, then those in the rules, and so on."""
+    programs: list[Hashable] = []
+    waiting: list[ClosedJaxpr | None] = [traced]
+    for each in waiting:
+        parts = list(_unprinted(each))
+        constants = [part for part in parts if not isinstance(part, JaxprEqn)]
+        program = str(each), value_key(constants)
+        # A rule often calls its own function, whose rule is then known already.
+        if program not in programs:
+            waiting += [_rule_of(part) for part in parts if isinstance(part, JaxprEqn)]
+        programs.append(program)
+    return programs
+
+
+def _unprinted(part: object) -> Iterator[object]:
+    """What a program's text leaves out: nested constants, and the calls that have custom rules."""
+    if isinstance(part, list | tuple):
+        for item in part:
+            yield from _unprinted(item)
+    elif isinstance(part, Literal):
+        yield np.asarray(part.val)
+    elif isinstance(part, ClosedJaxpr | Jaxpr):
+        for constant in getattr(part, "consts", ()):
+            yield constant if isinstance(constant, jax.Array) else np.asarray(constant)
+        program = getattr(part, "jaxpr", part)
+        yield from _unprinted(program.outvars)
+        for equation in program.eqns:
+            if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+                yield equation
+            yield from _unprinted([*equation.invars, *equation.params.values()])
+
+
+def _rule_of(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The derivative of one call. None if it has none: whatever needs it then says why."""
+    primitive, shapes = equation.primitive, [each.aval for each in equation.invars]
+
+    def call(*inputs: jax.Array) -> Any:
+        return primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+
+    def derivative(*inputs: jax.Array) -> Any:
+        if primitive.name.startswith("custom_jvp"):
+            return jax.jvp(call, inputs, tuple(map(_as_change, inputs)))
+        results, pull_back = jax.vjp(call, *inputs)
+        return pull_back(list(map(_as_change, results)))
+
+    try:
+        return jax.make_jaxpr(derivative)(*shapes)
+    except Exception:
+        return None
+
+
+def _as_change(value: jax.Array) -> Any:
+    is_real = jnp.issubdtype(value.dtype, jnp.inexact)
+    return value if is_real else np.zeros(value.shape, jax.dtypes.float0)

@@ -1,14 +1,12 @@
 """The base of every model: one pure function of time, stress and parameters."""
 
 import copy
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -19,7 +17,6 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import incidence
 from cyalt_jax.model.component import (
     Component,
-    current_program,
     defining_class,
     forget_outdated,
     is_built_in,
@@ -27,7 +24,7 @@ from cyalt_jax.model.component import (
 )
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant
+from cyalt_jax.model.recording import Recording, recorded, recording_of
 from cyalt_jax.model.values import Named, Theta, as_theta, named, parameter_vector
 
 Times = Float[Array, " time"]
@@ -37,7 +34,6 @@ Kind = TypeVar("Kind", bound="LifetimeModel")
 
 # If a class defines several, the first is used: a closed form beats an integral.
 FORMS = ("cumulative_hazard", "cdf", "hazard")
-MOST_STRESSES = 8
 
 
 class LifetimeModel(Component):
@@ -157,6 +153,7 @@ class LifetimeModel(Component):
     def _check_stresses(self, design: Design) -> None:
         """Raise `CyaltError` if the model cannot take the design's stresses."""
 
+    @recorded
     def _value(self, t: Array, profile: Profile, p: Named) -> Array:
         """The cdf if that is the form, else the cumulative hazard; by cause if there are any."""
         if self._form == "hazard":
@@ -196,17 +193,9 @@ class LifetimeModel(Component):
             lambda grid: self._values(p, profile, grid), times, profile._refinement
         )
 
-    def _programs(self) -> Hashable:
-        """What the user's code computes now, global variables included."""
-        if is_built_in(self):
-            return None
-        p = named(self, np.ones(len(self.parameters)))
-        start = current_program(self.start, np.ones(()))
-        # Only the code knows how many stress variables it takes.
-        for variables in range(1, MOST_STRESSES + 1):
-            if program := current_program(self._value, np.ones(()), Constant([1.0] * variables), p):
-                return program, start
-        return None
+    @recorded
+    def _start(self, time: Array) -> dict[str, ArrayLike]:
+        return dict(self.start(time))
 
 
 @jax.jit
@@ -222,41 +211,53 @@ def cell_probabilities(model: LifetimeModel, theta: Theta, layout: Layout) -> Pe
 
 @dataclass(frozen=True)
 class _Identity:
-    """What compiled code is cached by: a model's class, attributes and programs."""
+    """What compiled code is cached by: a model's class and attributes, and any user's code."""
 
-    key: Hashable
+    settings: Hashable
+    recording: Recording | None
+
+
+@dataclass(frozen=True)
+class _Static:
+    """A model as the part of a pytree that is not traced."""
+
+    identity: _Identity
     model: LifetimeModel = field(compare=False)
 
 
-def _flatten(model: LifetimeModel) -> tuple[tuple[()], _Identity]:
-    model = model if "_program" in vars(model) else up_to_date(model)
-    return (), _Identity(vars(model)["_program"], model)
+def _flatten(model: LifetimeModel) -> tuple[tuple[()], _Static]:
+    model = model if "_identity" in vars(model) else up_to_date(model)
+    return (), _Static(vars(model)["_identity"], model)
 
 
-def _unflatten(identity: _Identity, _: object) -> LifetimeModel:
-    return identity.model
+def _unflatten(static: _Static, _: object) -> LifetimeModel:
+    return static.model
 
 
 def up_to_date(model: Kind) -> Kind:
     """A copy of the model as it computes now, so that a change never meets stale code."""
     require_complete(model)
-    key = value_key(model), tuple(model.parameters.items()), tuple(model.causes), model._programs()
-    if vars(model).get("_program") == key:
+    settings = value_key(model), tuple(model.parameters.items()), tuple(model.causes)
+    current = unrecorded(model)
+    recording = None if is_built_in(model) else recording_of(current, settings)
+    if vars(model).get("_identity") == (identity := _Identity(settings, recording)):
         return model
-    current = copy.copy(model)
-    vars(current)["_program"] = key
+    vars(current)["_identity"] = identity
     return current
+
+
+def unrecorded(model: Kind) -> Kind:
+    """A copy whose code runs as it is when it is called."""
+    plain = copy.copy(model)
+    vars(plain).pop("_identity", None)
+    return plain
 
 
 def require_unchanged(model: Kind) -> Kind:
     """Estimates mean nothing under code other than that which was fitted."""
     validation.require_x64()
-
-    def without_addresses(each: LifetimeModel) -> str:
-        return re.sub(r" at 0x\w+", "", repr(_flatten(each)[1].key))
-
-    current = up_to_date(model)
-    if current is not model and without_addresses(current) != without_addresses(model):
+    then = _flatten(model)[1].identity
+    if then.recording and not then.recording.describes(unrecorded(model)):
         raise CyaltError(
             f"The code of the model ({model}) reads a variable that has changed since this result "
             "was computed. Restore it or fit again, and keep such settings in attributes."

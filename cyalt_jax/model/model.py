@@ -1,20 +1,21 @@
 """The paper's kind of model: a distribution and a link, joined by cumulative exposure."""
 
 import copy
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.layout import Layout, PerInspection, build_layout
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.component import Component, current_program, is_built_in, overrides
+from cyalt_jax.model.component import Component, is_built_in, overrides
 from cyalt_jax.model.distributions import Distribution, LogNormal, checked_distribution
 from cyalt_jax.model.formula import Formula
 from cyalt_jax.model.formula_syntax import quoted
@@ -24,6 +25,7 @@ from cyalt_jax.model.links import Link, LogLinear
 from cyalt_jax.model.parameters import Domain, Params, prefixed, prefixed_in, unprefixed, unstretch
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.model.recording import recorded
 from cyalt_jax.model.subpopulations import LimitedFailure
 from cyalt_jax.model.values import Named
 
@@ -79,7 +81,9 @@ class Model(LifetimeModel):
         names = [name for part in self._parameters_by_part() for name in part]
         if shared := sorted({name for name in names if names.count(name) > 1}):
             raise CyaltError(f"The link and the distribution both use {shared}. Rename one.")
-        vars(self).update(vars(up_to_date(self)))
+        vars(self).pop("_identity", None)
+        if is_built_in(current := up_to_date(self)):
+            vars(self).update(vars(current))
 
     @property
     def parameters(self) -> Mapping[str, Domain]:  # type: ignore[override]
@@ -164,7 +168,7 @@ class Model(LifetimeModel):
 
     def _log_exposure(self, p: Named, layout: Layout) -> PerInspection:
         """z: the log of the cumulative exposure at each inspection."""
-        log_rates = _over_axes(lambda stress: -_log_scale(self.link, stress, p), 3)(layout.levels)
+        log_rates = _over_axes(lambda stress: -self._log_scale(stress, p), 3)(layout.levels)
         if log_rates.shape[-1] == 1:
             return layout.log_times + log_rates[..., 0]
         log_rates = jnp.where(layout.shares > 0, log_rates, -jnp.inf)
@@ -172,6 +176,11 @@ class Model(LifetimeModel):
         mean_rate = jnp.sum(layout.shares * jnp.exp(log_rates - largest), -1)
         return layout.log_times + (largest[..., 0] + jnp.log(mean_rate))
 
+    @recorded
+    def _log_scale(self, stress: Array, p: Named) -> Array:
+        return _log_scale(self.link, stress, p)
+
+    @recorded
     def _shapes_at(self, p: Named, stress: Array) -> Named:
         """The parameters, with each varying shape at its value for this stress."""
         shapes = dict(p)
@@ -181,8 +190,20 @@ class Model(LifetimeModel):
             shapes[name] = unstretch(Domain(domain.lower, domain.upper), stretched)
         return Params(shapes)
 
+    @recorded
+    def _standard_tails(self, z: Array, shapes: Named) -> tuple[Array, Array]:
+        return self.distribution.tails(z, shapes)
+
+    @recorded
+    def _standard_hazard(self, z: Array, shapes: Named) -> Array:
+        return self.distribution.cumulative_hazard(z, shapes)
+
+    @recorded
+    def _standard_mean(self, shapes: Named) -> ArrayLike | None:
+        return self.distribution.mean(shapes)
+
     def _tails_of(self, shapes: Named, z: Array) -> tuple[Array, Array]:
-        return _over_axes(lambda value: self.distribution.tails(value, shapes), z.ndim)(z)
+        return _over_axes(lambda value: self._standard_tails(value, shapes), z.ndim)(z)
 
     def _tails_at(self, p: Named, layout: Layout) -> tuple[PerInspection, PerInspection]:
         def in_group(z: Array, stress: Array) -> tuple[Array, Array]:
@@ -196,7 +217,7 @@ class Model(LifetimeModel):
         return failed[0], surviving[0]
 
     def _hazards_of(self, shapes: Named, z: Times) -> Times:
-        return jax.vmap(lambda value: self.distribution.cumulative_hazard(value, shapes))(z)
+        return jax.vmap(lambda value: self._standard_hazard(value, shapes))(z)
 
     def _hazards(self, p: Named, profile: Profile, times: Times) -> Times:
         layout = layout_under(profile, times)
@@ -212,13 +233,6 @@ class Model(LifetimeModel):
             own = p if link is self.link else Params(dict.fromkeys(link.parameters, np.ones(())))
             calls.append((link, link.log_scale, (stress, own)))
         return calls
-
-    def _programs(self) -> Hashable:
-        if is_built_in(self):
-            return None
-        calls = self._trial_calls()
-        calls.append((self.distribution, self.distribution.mean, calls[0][2][1:]))
-        return tuple(current_program(f, *args) for part, f, args in calls if not is_built_in(part))
 
 
 def on_probability_paper(model: LifetimeModel, most_shapes: int = 1) -> Model | None:

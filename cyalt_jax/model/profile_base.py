@@ -15,11 +15,8 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.model import quadrature
-from cyalt_jax.model.component import (
-    Component,
-    arguments_read,
-    value_key,
-)
+from cyalt_jax.model.component import Component, value_key
+from cyalt_jax.model.frozen import arguments_read
 
 Level = float | Sequence[float]
 Mix = tuple[Float[Array, "#time node stress"], Float[Array, "#time node"]]
@@ -155,7 +152,8 @@ class Profile(Component):
 
     def _levels(self, times: EitherArray) -> Any:
         """Stress[..., variable] at an array of times."""
-        flat = jax.vmap(lambda t: jnp.asarray(self.stress(t), float))(jnp.ravel(times))
+        stress = vars(self).get("_frozen_stress", self.stress)
+        flat = jax.vmap(lambda t: jnp.asarray(stress(t), float))(jnp.ravel(times))
         return array_module(times).asarray(flat).reshape(*times.shape, -1)
 
     def _mix(self, times: Float[Array, " time"]) -> Mix:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.component import current_program
+from cyalt_jax.model.frozen import freeze
 from cyalt_jax.model.profile_base import Profile, Stress, changed
 from cyalt_jax.model.profiles import Constant, has_own_stress
 from cyalt_jax.model.quadrature import gauss_legendre
@@ -20,8 +20,13 @@ def as_profile(stress: Stress, what: str = "A stress") -> Profile:
     profile = validation.instance(stress, Profile, what)
     if not has_own_stress(profile):
         return profile
-    program = current_program(profile.stress, np.ones(()))
-    return changed(profile, _program=program)
+    try:
+        return changed(profile, _frozen_stress=freeze(profile.stress, np.ones(())))
+    except (NotImplementedError, TypeError) as error:
+        raise CyaltError(
+            f"{type(profile).__name__} needs a method stress(t) that JAX can trace. Write it with "
+            f"jax.numpy, and jnp.where in place of `if`. It raised {type(error).__name__}."
+        ) from error
 
 
 def checked_mix(profile: Profile, times: Any) -> tuple[np.ndarray, ...]:
@@ -30,15 +35,9 @@ def checked_mix(profile: Profile, times: Any) -> tuple[np.ndarray, ...]:
         return tuple(map(np.asarray, profile._mix(times)))
     name = type(profile).__name__
     finer = changed(profile, nodes=2 * profile.nodes + 1)
-    try:
-        with jax.enable_x64(True):
-            mixes = [tuple(map(np.asarray, each._mix(times))) for each in (profile, finer)]
-            _require_periodic(profile, times[-1])
-    except (NotImplementedError, TypeError) as error:
-        raise CyaltError(
-            f"{name} needs a method stress(t) that JAX can trace. Write it with jax.numpy, "
-            f"and jnp.where in place of `if`. It raised {type(error).__name__}."
-        ) from error
+    with jax.enable_x64(True):
+        mixes = [tuple(map(np.asarray, each._mix(times))) for each in (profile, finer)]
+        _require_periodic(profile, times[-1])
     if not np.isfinite(mixes[1][0]).all():
         raise CyaltError(f"{name} gives a NaN or infinite stress before time {times[-1]:g}.")
     middle = mixes[1][0].mean((0, 1))

@@ -122,7 +122,7 @@ def _delayed(layout: Layout, log_delay: Array) -> Layout:
 def _hint(sample: Sample, failed: Array) -> tuple[np.ndarray, Point]:
     """Which parameters the model's own `start` gives, and their values."""
     model, weights = sample.model, sample.layout.inspected * (failed * (1 - failed) + 1e-6)
-    given = model.start(jnp.exp(jnp.sum(weights * sample.layout.log_times) / weights.sum()))
+    given = model._start(jnp.exp(jnp.sum(weights * sample.layout.log_times) / weights.sum()))
     values = [
         stretch(d, given[name]) if name in given else 0.0 for name, d in model.parameters.items()
     ]

@@ -16,8 +16,7 @@ from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.kernels.sandwich import sandwich
 from cyalt_jax.kernels.statistics import Estimate, Outcome, outcome_of
 from cyalt_jax.kernels.tails import chi_square_tail
-from cyalt_jax.model.component import arguments_read
-from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.procedures.runners import Runner, Tuning
 from cyalt_jax.solver.linalg import Matrix
