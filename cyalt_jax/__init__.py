@@ -6,11 +6,19 @@ import time
 
 import lazy_loader
 
+from cyalt_jax.errors import warn as _warn
+
 __version__ = "0.2.0"
 # The cache of compiled code trusts our files only if they are older than this.
 _IMPORTED_AT = time.time()
 
 # Double precision goes on without importing JAX, so that `cyalt --help` stays instant.
+if os.environ.get("JAX_ENABLE_X64", "1").lower() in ("0", "f", "false", "n", "no", "off"):
+    _warn(
+        "JAX_ENABLE_X64 asks for single precision, which is too coarse for p-values, so cyalt_jax "
+        "has turned double precision on for this process. Unset the variable to silence this, and "
+        "run other code in single precision inside `with jax.enable_x64(False):`."
+    )
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
 else:

@@ -91,14 +91,25 @@ def test_importing_turns_on_double_precision(order):
     assert run_python(f"import {order}; print(jax.numpy.ones(1).dtype)", env=env) == "float64\n"
 
 
+@pytest.mark.parametrize("order", ["jax, cyalt_jax", "cyalt_jax, jax"])
+def test_a_request_for_single_precision_is_not_overridden_in_silence(order):
+    code = (
+        f"import warnings\nwith warnings.catch_warnings(record=True) as seen: import {order}\n"
+        "print(jax.numpy.ones(1).dtype, *(each.message for each in seen))"
+    )
+    said = run_python(code, env=os.environ | {"JAX_ENABLE_X64": "0"})
+    assert said.startswith("float64 JAX_ENABLE_X64 asks for single precision")
+
+
 def test_single_precision_is_refused():
     with jax.enable_x64(False), pytest.raises(cy.CyaltError, match="x64"):
         cy.fit(EVAPORATOR, beta=0)
 
 
-def test_every_released_name_and_argument_still_works():
+@pytest.mark.parametrize("release", ["175da07", "0f35cca"])
+def test_every_released_name_and_argument_still_works(release):
     current = interface()
-    for line in (REFERENCE / "interface_175da07.jsonl").read_text().splitlines():
+    for line in (REFERENCE / f"interface_{release}.jsonl").read_text().splitlines():
         name, *released = json.loads(line)
         if name == "cyalt_jax.Status" and sys.version_info >= (3, 12):
             # The signature of an enum is Python's own, and was recorded on 3.11.
