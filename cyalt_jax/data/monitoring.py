@@ -213,7 +213,7 @@ def _ends(values: list[Any]) -> PerGroup:
 def _whole(values: list[Any], what: str) -> Int[np.ndarray, " group"]:
     array = validation.numbers(values, what)
     for value in np.unique(array, axis=0):
-        validation.whole(value, what, 1)
+        validation.whole(validation.number(value, what, 1, 2.0**53), what)
     return array.astype(int)
 
 

@@ -18,6 +18,7 @@ from cyalt_jax.data.design import apportion
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.regrouping import of_groups
+from cyalt_jax.runtime.memory import require_memory
 
 Records = Float[Array, "record field"]
 PerRecord = Float[Array, " record"]
@@ -27,6 +28,8 @@ NO_CAUSE = -1
 LARGE_GROUP = 10
 # Varied censoring times are summarised in this many bins of two points each.
 BINS = 8
+# Measured on studies: a buffer of samples, and what their draws and fits hold.
+_BYTES_PER_UNIT = 2000
 
 
 class Fields(NamedTuple):
@@ -102,7 +105,15 @@ def as_records(data: Lifetimes, causes: Sequence[str]) -> tuple[RecordLayout, np
 def one_per_unit(layout: RecordLayout, records: np.ndarray) -> tuple[RecordLayout, np.ndarray]:
     """The same data with a record for each unit."""
     counts = np.asarray(fields_of(records).count, int)
-    return picked_records(layout, records, np.repeat(np.arange(len(records)), counts), 1.0)
+    return picked_records(layout, records, unit_by_unit(counts), 1.0)
+
+
+def unit_by_unit(units: Any) -> Int[np.ndarray, " unit"]:
+    """For each unit, the position of its entry in `units`."""
+    total = sum(map(int, units))
+    remedy = "Use fewer units, or count them on a schedule: a cy.Design takes any number."
+    require_memory(total * _BYTES_PER_UNIT, f"Drawing the lives of {total:,} units", remedy)
+    return np.repeat(np.arange(len(units)), units)
 
 
 def thinned(

@@ -21,6 +21,7 @@ from cyalt_jax.data.records import (
     fields_of,
     one_per_unit,
     record_layout,
+    unit_by_unit,
 )
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.parameters import Params
@@ -67,10 +68,6 @@ class DrawnLifetimes(Sequence[Lifetimes]):
         return data
 
 
-def group_of_units(monitoring: Monitoring) -> Int[np.ndarray, " unit"]:
-    return np.repeat(np.arange(len(monitoring.units)), monitoring.units)
-
-
 def bins_for(monitoring: Monitoring) -> int:
     """`BINS` if any draw could need them: see `RecordLayout`."""
     units, until = np.array(monitoring.units), np.array(monitoring.until)
@@ -103,7 +100,7 @@ def stacked_records(
             "The data sets differ in their ages at entry, or in whether they give causes, and a "
             "batch shares those. Fit them one by one, with cy.fit."
         )
-    records, group = np.stack(arrays), group_of_units(monitoring)
+    records, group = np.stack(arrays), unit_by_unit(monitoring.units)
     last_seen = np.zeros(len(monitoring.units))
     lower, upper = records[0, :, 0], records[0, :, 1]
     np.maximum.at(last_seen, group, np.where(np.isinf(upper), lower, upper))

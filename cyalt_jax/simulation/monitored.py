@@ -13,9 +13,9 @@ from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.contamination import CLEAN, Contamination, affected_groups, single_epsilon
 from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.monitoring import Monitoring, PerGroup, ending_at
-from cyalt_jax.data.records import record_layout
+from cyalt_jax.data.records import record_layout, unit_by_unit
 from cyalt_jax.data.regrouping import of_groups
-from cyalt_jax.data.replications import DrawnLifetimes, bins_for, group_of_units
+from cyalt_jax.data.replications import DrawnLifetimes, bins_for
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.kernels.monitored import MonitoredPopulation, Source
 from cyalt_jax.kernels.time_nodes import log_times_at
@@ -71,13 +71,13 @@ def monitored_population(
     epsilon: float,
 ) -> MonitoredPopulation:
     """A record for each unit."""
+    group, failures = unit_by_unit(monitoring.units), monitoring.failures
     outliers = _outliers(contamination, monitoring, model)
     if outliers is not None:
         _typical_ends(monitoring, *outliers)
     ended = ending_at(monitoring, _typical_ends(monitoring, model, theta))
     model._check_stresses(ended)
     units = np.array(monitoring.units)
-    group, failures = group_of_units(monitoring), monitoring.failures
     arrays: dict[str, Any] = {
         "regular": (model, np.asarray(theta)),
         "is_outlier": _which_are_outliers(epsilon, contamination, monitoring),
@@ -125,7 +125,7 @@ def _which_are_outliers(
     epsilon: float, contamination: Contamination, monitoring: Monitoring
 ) -> Bool[np.ndarray, " unit"]:
     """The share is rounded up over all affected groups at once, since a group may be one unit."""
-    affected = affected_groups(contamination, monitoring)[group_of_units(monitoring)]
+    affected = affected_groups(contamination, monitoring)[unit_by_unit(monitoring.units)]
     so_far = np.ceil(np.round(epsilon * np.cumsum(affected), 7))
     return np.diff(so_far, prepend=0) > 0
 

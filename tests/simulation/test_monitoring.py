@@ -245,3 +245,16 @@ def test_causes_are_drawn_in_proportion_to_their_rates():
     assert stats.binomtest(a, a + b, 1 / (1 + np.exp(-1))).pvalue > 0.01
     pooled = cy.fit_many(TYPE_II, drawn[:1], beta=0, model=MODEL).params["alpha0"]
     np.testing.assert_allclose(pooled, np.log(drawn[0].lower.sum() / sum(FAILURES)), rtol=1e-8)
+
+
+def test_more_units_than_memory_holds_are_refused_at_once(compilations):
+    plan, truth = cy.Monitoring([0, 1], [10**12] * 2), {"alpha0": 4, "alpha1": -1, "sigma": 0.5}
+    for run in (
+        lambda: cy.draw_lifetimes(plan, truth, replications=1),
+        lambda: cy.simulate(plan, truth, betas=0),
+        lambda: cy.simulate(plan.with_total(20), truth, betas=0, units=10**12),
+        lambda: cy.power(plan, truth, cy.Hypothesis({"alpha1": 0}), beta=0),
+    ):
+        with pytest.raises(cy.CyaltError, match="GB of memory"):
+            run()
+    assert not compilations
