@@ -10,6 +10,7 @@ from scipy.special import chdtri
 from cyalt_jax.inference import quantities
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.group_fits import GroupFits, OwnScale
+from cyalt_jax.inference.roles import NO_SCALE
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_text import described
 from cyalt_jax.procedures.separate_fits import Comparison
@@ -109,6 +110,8 @@ def check_groups(fit: Fitted, use: Profile | None, probability: float, level: fl
         )
     if not sentences and both.df:
         sentences.append("No group departs clearly from the joint model.")
+    if not fits.scale.any():
+        sentences.append("The groups are not checked.")
     return GroupCheck(
         beta=fit.beta,
         probability=probability,
@@ -158,7 +161,7 @@ def _table(
             "units": sum(design.units[group] for group in members),
             "failures": fits.failures[part],
             "fitted": life(fits.joint, stress),
-            "alone": life(x if has_failed else None, stress),
+            "alone": life(x if has_failed and own.any() else None, stress),
         }
         values = np.where(own, surface.theta(x), np.nan)
         row |= {f"own_{names[i]}": values[i] for i in np.flatnonzero(fits.free & ~fits.link)}
@@ -191,6 +194,8 @@ def _misfit_in_words(link: Comparison, suspects: "pd.DataFrame", explained: floa
 
 
 def _blind_spots(fits: GroupFits, link: Comparison, shapes: Comparison) -> list[str]:
+    if not fits.scale.any():
+        return [f"The groups are not checked against the model, as {NO_SCALE}"]
     failing = int((fits.failures > 0).sum())
     spare, notes = link.df - (len(fits.failures) - failing), []
     have = f"With failures at {counted(failing, 'level')}, the design has too few to"

@@ -10,9 +10,8 @@ from cyalt_jax.data.hypothesis import Region, region_of
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.observations import Observations, failures_by_group, problem_and_counts
-from cyalt_jax.model.competing import CompetingRisks
-from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.model import Model
+from cyalt_jax.inference.roles import roles_of
+from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.procedures.arranging import arranged
 from cyalt_jax.procedures.runners import Runner
@@ -53,15 +52,6 @@ def parts_of(data: Observations) -> list[Kept]:
     return [stress == position for position in positions.values()]
 
 
-def link_and_scale(model: LifetimeModel) -> tuple[Mask, Mask]:
-    """The parameters of the link, and among them the first, which sets the scale of life."""
-    if isinstance(model, CompetingRisks):
-        link, scale = np.hstack([link_and_scale(each) for each in model.models.values()])
-        return link, scale
-    position = np.arange(len(model.parameters))
-    return position < (len(model.link.parameters) if isinstance(model, Model) else 1), position == 0
-
-
 class GroupFits:
     """Points are in the solver's coordinates. None stands for a fit with no estimate."""
 
@@ -75,7 +65,8 @@ class GroupFits:
         self.parts = Parts([self._surface(kept) for kept in self.members])
         self.rests = [self._surface(~kept) for kept in self.members]
         self.joint = self.rests[0].point(fit._theta)
-        self.link, self.scale = link_and_scale(fit.model)
+        roles = roles_of(fit.model, fit._theta, fit._region.free, fit.data.design)
+        self.link, self.scale = roles != "shape", roles == "scale"
         # An estimate on a bound counts as known.
         self.free = np.asarray((fit._region.lower < fit._theta) & (fit._theta < fit._region.upper))
 
@@ -86,6 +77,8 @@ class GroupFits:
     @cached_property
     def with_scales(self) -> Points:
         """The fit with a scale for each part."""
+        if not self.scale.any():
+            return np.tile(self.joint, (len(self.members), 1))
         starts = [self._rescaled(part, self.joint) for part in range(len(self.members))]
         directions = self.parts.directions(self.free, [self.scale] * len(starts))
         found = self.parts.fitted(directions, np.array(starts))
@@ -99,7 +92,12 @@ class GroupFits:
     @cached_property
     def alone(self) -> dict[int, tuple[Vector, Mask]]:
         """The parts that can show a shape as well: the fit of each, and what it estimates."""
-        order = np.lexsort((self.link, ~self.scale))
+        if not self.scale.any():
+            return {}
+        # A part may show only some shapes. Which ones must not turn on how a user lists them.
+        model = self.fit.model
+        rank = np.arange(len(self.free)) if is_built_in(model) else list(model.parameters)
+        order = np.lexsort((rank, self.link, ~self.scale))
         candidates, fits = order[(self.free | self.scale)[order]].tolist(), {}
         for part in np.flatnonzero(self.failures >= _FAILURES_FOR_A_SHAPE).tolist():
             surface, start = self.parts.surfaces[part], self.with_scales[part]

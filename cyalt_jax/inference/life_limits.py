@@ -93,16 +93,18 @@ def edge_of_region(
     Each parameter goes to both its limits. Several shapes can make a tail heavy together, so they
     also move in many directions at once.
     """
-    size = len(theta)
-    shapes = size - len(model.link.parameters) if isinstance(model, Model) else size
+    size, names = len(theta), list(model.parameters)
+    linked = model.link.parameters if isinstance(model, Model) else ()
+    # By name, so that the directions are the same in any order of the parameters.
+    shapes = [names.index(name) for name in sorted(names) if name not in linked]
     contrasts = [*np.eye(size), *-np.eye(size)]
-    if shapes > 1:
-        variances, axes = np.linalg.eigh(cov[-shapes:, -shapes:])
+    if len(shapes) > 1:
+        variances, axes = np.linalg.eigh(cov[np.ix_(shapes, shapes)])
         varying = variances > 1e-14 * variances.max()
         whitened = axes[:, varying] / np.sqrt(variances[varying])
         count = _DIRECTIONS_PER_SHAPE * max(varying.sum() - 1, 0)
         directions = np.random.default_rng(0).normal(size=(count, varying.sum()))
-        contrasts += [*np.pad(directions @ whitened.T, ((0, 0), (size - shapes, 0)))]
+        contrasts += [*directions @ whitened.T @ np.eye(size)[shapes]]
     for contrast in contrasts:
         if (variance := contrast @ cov @ contrast) > 0:
             yield compiled_quickly(moved)(model, theta, z * cov @ contrast / np.sqrt(variance))

@@ -14,8 +14,10 @@ from cyalt_jax.inference import quantities
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.intervals import Interval, normal_quantile, with_slopes
 from cyalt_jax.inference.observations import Observations, failures_by_group, prepared
+from cyalt_jax.inference.roles import NO_SCALE, roles_of
 from cyalt_jax.kernels.diagnostics import loglik_at
 from cyalt_jax.kernels.samples import likelihood_of
+from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import unstretch
@@ -43,7 +45,7 @@ def life_bound(
 
     Args:
         data, model: As in `fit`.
-        known: Every parameter but the first, which sets the scale. A slope may be left out if the
+        known: Every parameter but the one that sets the scale. A slope may be left out if the
             use condition is no harsher than the test: no acceleration is then assumed.
         at: The use condition, as in `Fit.quantile`; by default the test's, if it had only one.
         probability: The share failed to give the life for, or several.
@@ -68,16 +70,21 @@ def life_bound(
     region, names = region_of(model, known), list(model.parameters)
     unknown = [name for name, free in zip(names, region.free, strict=True) if free]
     slopes = [name for name in unknown if name in model._slopes]
-    if (others := [name for name in unknown if name not in slopes]) != names[:1]:
+    trial = np.clip(to_theta(model, np.zeros(len(names))), region.lower, region.upper)
+    is_scale = roles_of(model, trial, region.free, design) == "scale"
+    if not is_scale.any():
+        raise EstimationError(f"With no failures there is no limit on life, as {NO_SCALE}")
+    scale = min(np.array(names)[is_scale].tolist(), key=lambda name: (name not in unknown, name))
+    if (others := [name for name in unknown if name not in slopes]) != [scale]:
         raise EstimationError(
-            f"With no failures, the data can bound only {names[0]}, the scale of life. "
+            f"With no failures, the data can bound only {scale}, the scale of life. "
             + (
-                f"State {' and '.join(n for n in others if n != names[0])} with `known`."
-                if set(others) - {names[0]}
+                f"State {' and '.join(n for n in others if n != scale)} with `known`."
+                if set(others) - {scale}
                 else "Leave it out of `known`."
             )
         )
-    theta = _least_scale(runner, np.where(region.free, 0.0, region.lower), confidence)
+    theta = _least_scale(runner, np.where(region.free, 0.0, region.lower), scale, confidence)
     if at is None and len(set(design.stresses)) == 1:
         at = design.stresses[0]
     use = quantities.use_profile(model, theta, design, at)
@@ -114,13 +121,13 @@ def life_bound(
     )
 
 
-def _least_scale(runner: Runner, theta: np.ndarray, confidence: float) -> np.ndarray:
+def _least_scale(runner: Runner, theta: np.ndarray, scale: str, confidence: float) -> np.ndarray:
     """`theta` with the scale at which all units survive with the chance 1 - confidence."""
-    domain, shared = next(iter(runner.model.parameters.values())), (likelihood_of(runner.problem),)
+    domain, shared = runner.model.parameters[scale], (likelihood_of(runner.problem),)
 
     def with_scale(x: float) -> np.ndarray:
         value = np.clip(unstretch(domain, x), domain.lower, domain.upper)
-        return np.append(value, theta[1:])
+        return np.where([name == scale for name in runner.model.parameters], value, theta)
 
     def is_plausible(x: float) -> bool:
         # An underflow gives NaN or minus infinity, and neither is plausible.
@@ -130,8 +137,8 @@ def _least_scale(runner: Runner, theta: np.ndarray, confidence: float) -> np.nda
     plausible, ruled_out = sorted((-_REACH, _REACH), key=is_plausible, reverse=True)
     if not is_plausible(plausible) or is_plausible(ruled_out):
         raise EstimationError(
-            "No value of the model's first parameter makes a test with no failures unlikely, so "
-            "the data put no limit on life. Test more units, or put the scale first in the model."
+            f"No value of {scale} makes a test with no failures unlikely, so the data put no limit "
+            "on life. Test more units."
         )
     for _ in range(_HALVINGS):
         middle = (plausible + ruled_out) / 2

@@ -49,6 +49,8 @@ class LifetimeModel(Component):
             for each, in order or by name: the cause-specific hazards, their integrals, or the
             probabilities of having failed from each cause.
         equation: Optional text that a fit prints.
+        roles: Optionally maps parameters to what they are for: "scale", "stress" (its effect) or
+            "shape". `Fit.check_groups` and `life_bound` need the scale, and ask if it is unclear.
 
     Example:
         >>> class Gompertz(cy.LifetimeModel):
@@ -63,6 +65,7 @@ class LifetimeModel(Component):
     parameters: Mapping[str, Domain] = {}
     causes: tuple[str, ...] = ()
     equation: str = ""
+    roles: Mapping[str, str] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

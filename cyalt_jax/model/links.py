@@ -28,6 +28,7 @@ class Link(Component):
         parameters: Maps each parameter's name to its `Domain`.
         stresses: The number of stress variables; by default 1.
         equation: The log scale as text for summaries. Optional.
+        roles: What the parameters are for, as in `LifetimeModel`. Optional.
 
     Example:
         >>> class SquareRoot(cy.Link):
@@ -42,6 +43,7 @@ class Link(Component):
     parameters: Mapping[str, Domain] = {}
     stresses: int | None = 1
     equation: str = ""
+    roles: Mapping[str, str] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

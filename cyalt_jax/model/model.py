@@ -126,7 +126,8 @@ class Model(LifetimeModel):
 
     @property
     def _slopes(self) -> tuple[str, ...]:
-        return tuple(self.link.parameters)[1:] if is_built_in(self.link) else ()
+        names = self.link.parameters if is_built_in(self.link) else ()
+        return tuple(name for name in names if name != "alpha0")
 
     def _parameters_by_part(self) -> list[Mapping[str, Domain]]:
         shapes = self.distribution.parameters.items()

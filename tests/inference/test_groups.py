@@ -1,5 +1,6 @@
 """Checks of whole groups, against ordinary fits and tests of the same hypotheses."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -93,3 +94,52 @@ def test_the_mylar_insulation_has_one_stress_that_does_not_belong():
     # From survreg, with and without a factor for the stress.
     assert (round(check.tests["statistic"][0], 2), check.tests["df"][0]) == (12.51, 3)
     assert "(ratio = 361.4) does not belong" in check.verdict
+
+
+class Proportional(cy.LifetimeModel):
+    """The Weibull model with a log-linear link, as proportional hazards."""
+
+    def __init__(self, *order):
+        self.parameters = {name: cy.POSITIVE if name == "shape" else cy.REAL for name in order}
+
+    def cumulative_hazard(self, t, profile, p):
+        return (t / 500) ** p["shape"] * jnp.exp(p["a0"] + p["a1"] * (profile.stress(t) - 90) / 30)
+
+
+class SlopeFirst(cy.Link):
+    parameters = {"slope": cy.REAL, "life": cy.POSITIVE}
+
+    def log_scale(self, stress, p):
+        return jnp.log(p["life"]) + p["slope"] * stress
+
+
+@pytest.mark.parametrize(
+    "model", [Proportional("shape", "a1", "a0"), cy.Model(cy.Weibull(), SlopeFirst())]
+)
+def test_the_check_does_not_depend_on_the_order_of_the_parameters(model):
+    own, built_in = (
+        cy.fit(WRONG, beta=0, model=each).check_groups() for each in (model, cy.Model(cy.Weibull()))
+    )
+    assert own.suspects == built_in.suspects == ("hot",)
+    np.testing.assert_allclose(own.tests["statistic"], built_in.tests["statistic"], rtol=1e-5)
+    np.testing.assert_allclose(own.groups["alone"], built_in.groups["alone"], rtol=1e-5)
+    assert own.groups.shape == built_in.groups.shape
+
+
+def test_a_scale_that_is_not_certain_must_be_declared():
+    class Reciprocal(cy.Link):
+        parameters = {"b": cy.REAL, "a": cy.REAL}
+
+        def log_scale(self, stress, p):
+            return p["a"] * 100 / stress + p["b"] * stress / 100
+
+    class Declared(Reciprocal):
+        roles = {"a": "scale"}
+
+    unclear, declared = (
+        cy.fit(WRONG, beta=0, model=cy.Model(cy.Weibull(), link())).check_groups(at=60)
+        for link in (Reciprocal, Declared)
+    )
+    assert not unclear.flagged and not unclear.tests["df"].any() and "roles" in unclear.notes[0]
+    assert "not checked" in str(unclear) and unclear.groups["alone"].isna().all()
+    assert declared.flagged and declared.tests["df"].tolist() == [2, 3, 5]

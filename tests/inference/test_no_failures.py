@@ -49,3 +49,17 @@ def test_at_the_end_of_the_test_it_is_the_success_run_limit_for_any_shape():
 def test_what_the_data_cannot_show_is_refused(data, known, at, cause):
     with pytest.raises(cy.CyaltError, match=cause):
         cy.life_bound(data, model=WEIBULL, known=known, at=at)
+
+
+def test_the_scale_is_found_wherever_it_is_listed():
+    class ShapeFirst(cy.LifetimeModel):
+        parameters = {"shape": cy.POSITIVE, "life": cy.POSITIVE}
+
+        def cumulative_hazard(self, t, profile, p):
+            return (t / p["life"]) ** p["shape"]
+
+    data = cy.Lifetimes([1000], [None], counts=[30])
+    found = cy.life_bound(data, model=ShapeFirst(), known={"shape": 2}, probability=1 - np.exp(-1))
+    assert found.lower == pytest.approx(weibayes([1000], [30], 2, 0.95))
+    with pytest.raises(cy.EstimationError, match="only life.*State shape"):
+        cy.life_bound(data, model=ShapeFirst(), known={"life": 5000})
