@@ -70,7 +70,7 @@ def select_beta(
     betas: Sequence[float] = GRID,
     rounds: int = ROUNDS,
     start: Mapping[str, float] | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> BetaSelection:
     """Choose β by Warwick and Jones's rule: least estimated mean squared error against a pilot.
 

@@ -33,7 +33,7 @@ def compare_models(
     *,
     beta: float,
     start: Start | Mapping[str, Start] | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> "pd.DataFrame":
     """Fit several models to the same data, and rank them.
 

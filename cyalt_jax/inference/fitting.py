@@ -47,7 +47,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     covariance: str = "expected",
     solver: str = "scoring",
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> Fit:
     """Fit a model to one life test by minimum divergence.
 
@@ -65,7 +65,8 @@ def fit(
         solver: "scoring", the fastest, or "jaxopt-lbfgs" or "optax-lbfgs".
         loss: "dpd" (the paper's), "log-time" (for fine inspection grids), or a function of one
             group's `(observed, p, beta)` that is least where the model's shares `p` equal the
-            observed ones. `Lifetimes` always take "log-time".
+            observed ones. The default is "dpd" for `Data` and "log-time" for `Lifetimes`. Exact
+            times have no cells, so for them both names mean "log-time".
 
     Returns:
         The `Fit`.

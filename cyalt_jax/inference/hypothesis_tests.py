@@ -56,7 +56,7 @@ def wald_test(
     bootstrap: int | None = None,
     seed: int = 0,
     start: Mapping[str, float] | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     solver: str = "scoring",
 ) -> TestResult:
     """The Wald-type test: how far the estimate is from the null, in its own covariance.
@@ -89,7 +89,7 @@ def rao_test(
     bootstrap: int | None = None,
     seed: int = 0,
     start: Mapping[str, float] | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     solver: str = "scoring",
 ) -> TestResult:
     """The Rao-type test: how far the score is from zero, at the fit under the null.
@@ -120,7 +120,7 @@ def divergence_test(
     bootstrap: int | None = None,
     seed: int = 0,
     start: Mapping[str, float] | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     solver: str = "scoring",
 ) -> TestResult:
     """How much the null raises the divergence: the likelihood-ratio test at β = 0.

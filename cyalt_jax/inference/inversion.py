@@ -29,7 +29,7 @@ def rao_interval(
     known: Mapping[str, float] | None = None,
     confidence: float = 0.95,
     start: Mapping[str, float] | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> Interval:
     """The values of a parameter, or of a function of them, that the Rao test does not reject.
 

@@ -16,14 +16,14 @@ from cyalt_jax.model.frozen import freeze
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.powers import with_fast_powers
 
-LossArgument = Literal["dpd", "log-time"] | Callable[[Array, Array, Array], Array]
+LossArgument = Literal["dpd", "log-time"] | Callable[[Array, Array, Array], Array] | None
 
 
 def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) -> Loss:
     """The loss for groups of this many cells, tried at each of `betas`."""
     if not callable(loss):
         what = "loss (or give a function of observed, p and beta)"
-        return BY_NAME[validation.choice(loss, BY_NAME, what)]
+        return BY_NAME[validation.choice(loss_name(loss), BY_NAME, what)]
     shares = np.linspace(1, 2, cells) / (1.5 * cells)
     try:
         fast = functools.partial(with_fast_powers, loss, (True, True, False))
@@ -58,7 +58,9 @@ def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) 
 
 
 def loss_name(loss: LossArgument) -> str:
-    return getattr(loss, "__name__", "own").replace("<lambda>", "own") if callable(loss) else loss
+    if callable(loss):
+        return getattr(loss, "__name__", "own").replace("<lambda>", "own")
+    return "dpd" if loss is None else loss
 
 
 @compiled_quickly

@@ -24,8 +24,8 @@ def prepared(
 ) -> tuple[Observations, LossArgument]:
     """The data and loss that serve these `betas`, or an error that says why none do.
 
-    Lifetimes take the log-time loss. Their intervals become counts if a beta is above 0, or for
-    the task that `needs_schedule`, such as "A bootstrap test".
+    Intervals become counts if a beta is above 0, or for the task that `needs_schedule`, such as
+    "A bootstrap test".
     """
     if isinstance(data, Data):
         return data, loss
@@ -34,7 +34,7 @@ def prepared(
             f"data must be a cy.Data or cy.Lifetimes, but got {type(data).__name__}. Write, for "
             "example, cy.read(file_or_dataframe)."
         )
-    loss, robust = loss_of_lifetimes(loss), any(beta != 0 for beta in betas)
+    loss, robust = loss_of_lifetimes(loss, has_intervals(data)), any(beta != 0 for beta in betas)
     if has_intervals(data) and (robust or needs_schedule):
         if counts := on_schedule(data):
             return counts, loss
@@ -46,13 +46,14 @@ def prepared(
     return data, loss
 
 
-def loss_of_lifetimes(loss: LossArgument) -> LossArgument:
+def loss_of_lifetimes(loss: LossArgument, in_intervals: bool = False) -> LossArgument:
+    """The log-time loss, unless the paper's is named and intervals give it cells to compare."""
     if callable(loss):
         raise CyaltError(
             "A loss of your own compares shares in cells, which lifetimes do not have. Count them "
             "on a schedule, as cy.read(..., schedule=...) does, or leave out `loss`."
         )
-    return "log-time" if loss == "dpd" else loss
+    return "log-time" if loss is None or (loss == "dpd" and not in_intervals) else loss
 
 
 _NO_SCHEDULE = (

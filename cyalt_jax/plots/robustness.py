@@ -42,7 +42,7 @@ def along_beta(
     known: Mapping[str, float] | None = None,
     confidence: float = 0.95,
     start: Mapping[str, float] | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     covariance: str = "expected",
     ax: Axes | None = None,
 ) -> Axes:
