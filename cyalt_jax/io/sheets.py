@@ -13,6 +13,8 @@ from cyalt_jax.io.grid import MAX_UNPACKED_BYTES, check_size, too_large
 ZIP_SIGNATURE, XLS_SIGNATURE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
+# In a number format: quoted text, an escaped or padding character, or a currency.
+_LITERAL = r'"[^"]*"|[\\_*].|\[\$[^\]]*\]'
 
 Records = Iterator[tuple[int, list[Any]]]
 
@@ -36,8 +38,24 @@ def sheets_of(name: str, content: bytes) -> dict[str, Sheet]:
     return _xlsx_sheets(content, archive)
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.12g}%"
+def _as_shown(number: float, number_format: str) -> float | str:
+    """A number that is shown as a percentage becomes that text, as it would in a CSV file."""
+    if "%" not in number_format:
+        return number
+    sections = re.findall(rf"(?:{_LITERAL}|[^;])+", number_format)
+    section = next((each for each in sections if _applies(each, number)), "")
+    if "%" in re.sub(_LITERAL, "", section):
+        return f"{100 * number:.12g}%"
+    # A sign in quotes or after a backslash is shown without scaling the number.
+    return f"{number:.12g}%" if re.search(r'" ?%"|\\%', section) else number
+
+
+def _applies(section: str, number: float) -> bool:
+    """Whether a number meets the condition, such as [<1], that a format's section may have."""
+    if not (condition := re.search(r"\[([<>=]+) *(-?\d*\.?\d+)\]", section)):
+        return True
+    limit = float(condition[2])
+    return ("<" if number < limit else ">" if number > limit else "=") in condition[1]
 
 
 def _xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
@@ -73,12 +91,7 @@ def _xlsx_cell(cell: Any, typed: Any) -> Any:
     if cell.value is None:
         # A formula that was never calculated must not pass for a blank.
         return str(typed.value) if typed.data_type == "f" and cell.data_type == "n" else None
-    is_percent = cell.data_type == "n" and _shows_percent(cell.number_format)
-    return _percent(cell.value) if is_percent else cell.value
-
-
-def _shows_percent(number_format: str) -> bool:
-    return number_format.endswith("%") and "\\" not in number_format
+    return _as_shown(cell.value, cell.number_format) if cell.data_type == "n" else cell.value
 
 
 def _xls_sheets(content: bytes) -> dict[str, Sheet]:
@@ -93,7 +106,7 @@ def _xls_sheets(content: bytes) -> dict[str, Sheet]:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_NUMBER:
             shown = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
-            return _percent(cell.value) if _shows_percent(shown) else cell.value
+            return _as_shown(cell.value, shown)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
@@ -118,7 +131,7 @@ def _ods_sheets(name: str, content: bytes, archive: zipfile.ZipFile) -> dict[str
     def records(title: str) -> Records:
         rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
         for number, column in looks[title][2]:
-            rows[number - 1][column] = _percent(rows[number - 1][column])  # type: ignore[arg-type]
+            rows[number - 1][column] = _as_shown(rows[number - 1][column], "0%")  # type: ignore[arg-type]
         return enumerate(rows, 1)
 
     return {
