@@ -197,6 +197,12 @@ def analyze(
     start_date: Annotated[
         str | None, _option("DATE", "When the test began, if the readouts are dated.")
     ] = None,
+    assume_lifetimes: Annotated[
+        bool,
+        typer.Option(
+            "--assume-lifetimes", help="Read a file that looks like degradation or repairs."
+        ),
+    ] = False,
     layout: Annotated[
         str | None, _option("NAME", "standard, readout, one-shot, paper or exact.")
     ] = None,
@@ -221,6 +227,7 @@ def analyze(
         "sheet": sheet,
         "cumulative": cumulative,
         "start_date": start_date,
+        "assume_lifetimes": assume_lifetimes,
     }
     request = Request(
         distribution=distribution,

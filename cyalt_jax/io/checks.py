@@ -154,6 +154,17 @@ def note_unread(table: Table) -> None:
         )
 
 
+def possible_groups(table: Table) -> list[int]:
+    """The columns that were left out, and might tell groups apart."""
+    return [
+        column
+        for column in table.columns("ignore", "serial")
+        if table.header.text(column)
+        and len(words := table.words(column)) > 1
+        and (len(words) < len(table.rows) or not _names_rows(table, column))
+    ]
+
+
 def note_percentages(table: Table) -> None:
     if table.columns("failures", "cumulative", "count") and table.notes_mention(_PERCENT_FAILED):
         table.notices.append(

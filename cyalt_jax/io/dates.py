@@ -139,12 +139,12 @@ def _refuse_chained_starts(table: Table, ends: int, starts: int | None) -> None:
 
 def _moments(table: Table, texts: set[str]) -> dict[str, datetime]:
     """Each date, with the day and the month in the one order that all of them allow."""
-    readings = [each for first in (True, False) if (each := _parsed(texts, day_first=first))]
+    readings = [each for first in (True, False) if (each := parsed_dates(texts, day_first=first))]
     if not readings or len({each.tzinfo is None for each in readings[0].values()}) > 1:
         odd = [
             text
             for text in sorted(texts)
-            if not any(_parsed({text}, day_first=f) for f in (True, False))
+            if not any(parsed_dates({text}, day_first=f) for f in (True, False))
         ]
         example = f", such as {odd[0]!r}" if odd else ""
         raise table.error(f"some dates cannot be read{example}. Write all as 2025-01-31 14:30.")
@@ -155,7 +155,7 @@ def _moments(table: Table, texts: set[str]) -> dict[str, datetime]:
     return readings[0]
 
 
-def _parsed(texts: set[str], *, day_first: bool) -> dict[str, datetime] | None:
+def parsed_dates(texts: set[str], *, day_first: bool) -> dict[str, datetime] | None:
     moments = {}
     for text in texts:
         numeric = re.match(r"(\d\d?)([-/.])\d", text)

@@ -43,6 +43,12 @@ def header_position(grid: Grid, named: Named) -> int:
     )
 
 
+def first_full_row(grid: Grid) -> int:
+    """Where the headers would be, whatever they say."""
+    filled = [len(row.cells) - row.cells.count("") for row in grid.rows[:_ROWS_SEARCHED]]
+    return next((at for at, n in enumerate(filled) if n >= max(max(filled) - 1, 2)), 0)
+
+
 def texts(row: Row) -> list[str]:
     return [unmarked(row.text(column)) for column in range(len(row.cells))]
 

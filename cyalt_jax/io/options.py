@@ -27,12 +27,14 @@ class Options:
     cumulative: bool | None = None
     start_date: str | None = None
     scheduled: bool = False
+    assume_lifetimes: bool = False
 
     def __post_init__(self) -> None:
         if self.layout is not None:
             validation.choice(self.layout, LAYOUTS, "layout")
-        if self.cumulative not in (None, True, False):
-            raise CyaltError(f"cumulative must be True or False, but got {self.cumulative!r:.60}.")
+        for name in ("cumulative", "assume_lifetimes"):
+            if (flag := getattr(self, name)) not in (None, True, False):
+                raise CyaltError(f"{name} must be True or False, but got {flag!r:.60}.")
         if self.decimal is not None:
             validation.choice(self.decimal, DECIMAL_MARKS, "decimal mark")
 

@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from datetime import date
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
@@ -10,14 +12,18 @@ from cyalt_jax import validation
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import PerGroup
 from cyalt_jax.data.lifetimes import Lifetimes
-from cyalt_jax.errors import warn
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.io import cells, checks, headers, sources, stored
 from cyalt_jax.io.assembly import assembled
 from cyalt_jax.io.dates import dates_to_hours
+from cyalt_jax.io.grid import Grid
 from cyalt_jax.io.layouts.choice import groups_in
+from cyalt_jax.io.notation import is_number
 from cyalt_jax.io.options import Options, coded_kinds, named_roles
+from cyalt_jax.io.other_studies import refuse_other_studies
 from cyalt_jax.io.roles import roles_in_words, settle_roles, stated_time_unit
 from cyalt_jax.io.table import Table
+from cyalt_jax.io.vocabulary import plain
 from cyalt_jax.io.wide import join_second_header, lengthen
 from cyalt_jax.model.profile_base import Level, Profile
 
@@ -47,6 +53,7 @@ def read(
     cumulative: bool | None = None,
     start_date: str | date | None = None,
     variables: Sequence[str] = (),
+    assume_lifetimes: bool = False,
 ) -> Data | Lifetimes:
     r"""Read a life test from a file or a table.
 
@@ -71,6 +78,8 @@ def read(
         cumulative: Whether the failures are running totals.
         start_date: When a test with dated readouts began.
         variables: The names in a formula. Their columns become stresses or factors by those names.
+        assume_lifetimes: Whether to read a table that looks like measurements of degradation or a
+            log of repairs, which is otherwise refused.
 
     Returns:
         `Data` if the rows are counts on a schedule or `schedule` is given, and else `Lifetimes`.
@@ -94,6 +103,7 @@ def read(
         layout=layout,
         decimal=decimal,
         cumulative=cumulative,
+        assume_lifetimes=assume_lifetimes,
     ).data
 
 
@@ -120,8 +130,11 @@ def reading_of(
         **settled,
     )
     rate = partial(headers.header_rating, named=options.named)
-    table = Table(sources.load(source, rate, encoding, sheet), options)
-    data = _data(table, schedule, stresses)
+    table = _life_table(sources.load(source, rate, encoding, sheet), options)
+    try:
+        data = _data(table, schedule, stresses)
+    except CyaltError as error:
+        raise CyaltError(f"{error}{_group_hint(table, str(error), schedule, stresses)}") from None
     for notice in dict.fromkeys(table.notices):
         warn(f"{table.grid.name}: {notice}")
     return Reading(data, roles_in_words(table), stated_time_unit(table))
@@ -130,15 +143,60 @@ def reading_of(
 def read_content(name: str, content: bytes) -> Data | Lifetimes:
     """What `read` would find in a file with this content."""
     grid = sources.content_grid(name, content, partial(headers.header_rating, named={}), None, None)
-    return _data(Table(grid, Options()), None, None)
+    return _data(_table(grid, Options()), None, None)
 
 
-def _data(table: Table, schedule: object, stresses: object) -> Data | Lifetimes:
+def _life_table(grid: Grid, options: Options) -> Table:
+    """Other studies are refused first, since mending their tables would be wasted work."""
+    try:
+        table = _table(grid, options)
+    except CyaltError:
+        if grid.rows:
+            _refuse_under_other_headers(grid, options)
+        raise
+    refuse_other_studies(table)
+    # A row of data passes for the headers if it alone has a known word, such as "End".
+    if any(map(is_number, table.header.cells)):
+        _refuse_under_other_headers(grid, options)
+    return table
+
+
+def _refuse_under_other_headers(grid: Grid, options: Options) -> None:
+    try:
+        table = _table(grid, options, headers.first_full_row(grid))
+    except CyaltError:
+        return
+    refuse_other_studies(table)
+
+
+def _table(grid: Grid, options: Options, position: int | None = None) -> Table:
+    if position is None:
+        position = headers.header_position(grid, options.named)
+    table = Table(grid, options, position)
     stored.check_version(table)
     stored.find_variables(table)
     checks.note_hidden(table)
     settle_roles(table)
     join_second_header(table)
+    return table
+
+
+def _group_hint(table: Table, problem: str, schedule: object, stresses: object) -> str:
+    """Names a column that was left out, if the table can be read once it divides the rows."""
+    role = "factor" if "group" in table.roles else "group"
+    unmentioned = [
+        at for at in checks.possible_groups(table) if table.naming("ignore", at) not in problem
+    ]
+    for column in unmentioned[:3]:
+        named = {**table.options.named, plain(table.header.text(column)): role}
+        with suppress(CyaltError):
+            _data(_table(table.grid, replace(table.options, named=named)), schedule, stresses)
+            header = table.headers[column]
+            return f" If {header!r:.60} tells the groups apart, pass {table.naming(role, column)}."
+    return ""
+
+
+def _data(table: Table, schedule: object, stresses: object) -> Data | Lifetimes:
     checks.check_shape(table)
     if not table.stored:
         lengthen(table)

@@ -100,11 +100,6 @@ def _weigh_coding(
             f"Column {table.headers[column]!r} is read with R's codes: {read}. If 2 marks units "
             'that did not fail, pass codes={"censored": 2, "failed": 1}.'
         )
-    if bounded and set(kinds) == {"1"} and "stop" in map(plain, table.headers):
-        table.notices.append(
-            "Each unit is taken to have failed between start and stop. If start is its age at "
-            'entry, as in R, pass columns={"entry": "start", "time": "stop"}.'
-        )
     if bounded or sorted(kinds.values()) != ["censored", "failed"]:
         return
     failed, censored = sorted(kinds, key=kinds.__getitem__, reverse=True)

@@ -55,9 +55,8 @@ class Table:
     flags: int | None = None
     meanings: Mapping[str, str] = {}
 
-    def __init__(self, grid: Grid, options: Options) -> None:
+    def __init__(self, grid: Grid, options: Options, position: int) -> None:
         named = options.named
-        position = headers.header_position(grid, named)
         self.grid, self.options = grid, options
         self.preamble, self.header = grid.rows[:position], grid.rows[position]
         self.rows: list[Row] = []

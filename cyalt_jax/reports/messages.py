@@ -11,6 +11,7 @@ _REWORDINGS = (
     (r"A bootstrap test draws", "--bootstrap draws"),
     (rf"\b({_OPTIONS})=(?=[\"'])", r"--\1 "),
     (r"\bstart_date=(?=\")", "--start-date "),
+    (r"\bassume_lifetimes=True\b", "--assume-lifetimes"),
     (r"\bcumulative=True\b", "--cumulative"),
     (r"\bcumulative=False\b", "--no-cumulative"),
     (r"\b(schedule|stresses)=(\[[^\]]*\]|\.\.\.)?", r"--\1"),

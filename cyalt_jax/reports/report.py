@@ -113,6 +113,7 @@ def analyze(
     bootstrap: int | None = None,
     goodness: int | None = None,
     seed: int = 0,
+    assume_lifetimes: bool = False,
 ) -> Report:
     """Fit, check and predict, as `cyalt analyze --html` does.
 
@@ -136,6 +137,7 @@ def analyze(
         bootstrap: The number of replications for bootstrap p-values.
         goodness: The number of replications for goodness of fit, or 0 to leave it out.
         seed: The seed of those replications.
+        assume_lifetimes: As in `read`, for a file or table.
 
     Returns:
         A `Report`. Its `notes` include every `CyaltWarning`, such as one of a misfit of the groups.
@@ -155,7 +157,9 @@ def analyze(
         )
 
     def compute() -> Analysis:
-        reading = Reading(data, [], None) if is_read else reading_of(data)
+        reading = Reading(data, [], None)
+        if not is_read:
+            reading = reading_of(data, assume_lifetimes=assume_lifetimes)
         observed = settled(reading.data, loss)
         design = observed.data.design
         if isinstance(model, str):

@@ -32,6 +32,8 @@ def standard_groups(table: Table) -> list[Group]:
     allow_only(table, "standard", *bounds, *used, "inspected_at", *ENTRY)
     groups = grouped(table, without_totals(table, [] if counts is None else [counts]))
     _add_entries(table, groups, None, flags, counts)
+    if flags is not None or counts is None:
+        _doubt_intervals(table, groups, flags)
     groups = split_if_inspected_once(table, groups)
     for group in groups:
         group.size = stated_size(table, group, sizes)
@@ -40,6 +42,38 @@ def standard_groups(table: Table) -> list[Group]:
     elif not (table.stored or table.columns("ignore", "serial")):
         _note_repeated_rows(table, groups)
     return groups
+
+
+def _doubt_intervals(table: Table, groups: list[Group], flags: int | None) -> None:
+    """A start and an end may be those of a unit's time on test, and not of an interval."""
+    lower, upper = table.column("lower"), table.column("upper")
+    if lower is None or upper is None or table.is_named(lower):
+        return
+    said = set(words(table.headers[lower]))
+    if not said & {"start", "begin"} or "interval" in said or table.cumulative:
+        return
+    # Only intervals have open or equal ends, or a status that says how a failure is censored.
+    closed = all(is_number(row[upper]) and row[upper] != row[lower] for row in table.rows)
+    like_r = bare(table.headers[upper]) == "stop" and set(table.meanings) == {"1"}
+    if not (closed or like_r) or {"left", "interval"} & set(table.meanings.values()):
+        return
+    spans = [sorted({e[:2] for e in group.entries if not e.working}) for group in groups]
+    overlap = any(first[1] > (then[0] or 0) for each in spans for first, then in pairwise(each))
+    if overlap or flags is not None:
+        first, second = table.header.text(lower), table.header.text(upper)
+        table.notices.append(
+            f"Each unit is taken to have failed in the interval between {first!r} and {second!r}. "
+            f"{_start_and_end(table)} Otherwise confirm the intervals with "
+            f'columns={{"lower": {first!r}, "upper": {second!r}}}.'
+        )
+
+
+def _start_and_end(table: Table) -> str:
+    first, second = (table.header.text(table.require(end)) for end in ("lower", "upper"))
+    return (
+        "If these are each unit's start and end on a clock, give their difference as the time. If "
+        f'the first is its age at entry, pass columns={{"entry": {first!r}, "time": {second!r}}}.'
+    )
 
 
 def _blank_unused_ends(table: Table, flags: int | None) -> None:
@@ -183,13 +217,7 @@ def _with_status(
     clashes = by_code and kind == ("interval" if lower == upper else "exact")
     if kind != "censored" and not is_open and not clashes:
         return lower, upper
-    late = ""
-    if kind == "censored" and "lower" in table.roles:
-        late = (
-            " If the first time is the age at entry, pass columns="
-            f'{{"entry": {table.headers[table.require("lower")]!r}, '
-            f'"time": {table.headers[table.require("upper")]!r}}}.'
-        )
+    late = f" {_start_and_end(table)}" if kind == "censored" and "lower" in table.roles else ""
     raise table.error(
         f"{row.text(column)!r}, read as {kind}, contradicts the interval. Leave the upper bound "
         f"blank for working units, and only for them.{late}",
