@@ -28,7 +28,7 @@ from cyalt_jax.kernels.losses import (
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.runtime.autodiff import reciprocal, value_and_slopes
 from cyalt_jax.solver.linalg import Matrix
 
 T = TypeVar("T")
@@ -77,7 +77,7 @@ class Sample:
         p, gradient = value_and_slopes(lambda y: probabilities_at(theta_of(y), self), x)
         # Tested this way round so that a NaN stays one.
         empty = p <= UNDERFLOW
-        slopes = jnp.where(empty, 0.0, gradient * _reciprocal(jnp.where(empty, 1.0, p)))
+        slopes = jnp.where(empty, 0.0, gradient * reciprocal(jnp.where(empty, 1.0, p)))
         return Cells(p, slopes, self.loss.terms(self.observed, p, slopes))
 
     def by_group(self, function: Callable[[Cells, "Sample"], T], cells: Cells) -> T:
@@ -136,15 +136,6 @@ def counted_sample(problem: Problem, counts: PerCell, beta: ArrayLike) -> Sample
 
 def probabilities_at(theta: Theta, sample: Sample) -> PerCell:
     return cell_probabilities(sample.model, theta, sample.layout)
-
-
-@jax.custom_jvp
-def _reciprocal(p: Array) -> Array:
-    """1 / p, whose derivative avoids p², which underflows for the smallest cells."""
-    return 1 / p
-
-
-_reciprocal.defjvps(lambda change, result, _: -(change * result) * result)
 
 
 def cells_at(theta: Theta, sample: Sample) -> Cells:

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cyalt_jax.runtime.autodiff import log_of_small
+
 ByCause = Float[Array, "time cause"]
 
 # Survival underflows beyond this cumulative hazard.
@@ -24,7 +26,7 @@ def hazard_of(failed: Array, surviving: Array) -> Array:
     """The cumulative hazard, from the nearer tail."""
     early, alive = failed < 0.5, ~(surviving < np.exp(-_CERTAIN_FAILURE))
     from_cdf = -jnp.log1p(-jnp.where(early, failed, 0.0))
-    from_survival = jnp.where(alive, -jnp.log(jnp.where(alive, surviving, 1.0)), jnp.inf)
+    from_survival = jnp.where(alive, -log_of_small(jnp.where(alive, surviving, 1.0)), jnp.inf)
     return jnp.where(early, from_cdf, from_survival)
 
 

@@ -31,3 +31,25 @@ def with_partials_first(
         return value, by_a * change_of_a + by_b * change_of_b
 
     return wrapped
+
+
+@jax.custom_jvp
+def reciprocal(p: Array) -> Array:
+    """1 / p, whose derivative avoids p², which underflows for the smallest probabilities."""
+    return 1 / p
+
+
+@jax.custom_jvp
+def log_of_small(p: Array) -> Array:
+    """log(p), whose second derivative avoids p² likewise."""
+    return jnp.log(p)
+
+
+reciprocal.defjvps(lambda change, result, _: -(change * result) * result)
+log_of_small.defjvp(lambda p, change: (log_of_small(p[0]), _relative(change[0], p[0])))
+
+
+def _relative(change: Array, p: Array) -> Array:
+    """change / p, with both scaled up first."""
+    scale = jax.lax.stop_gradient(1 / p)
+    return (change * scale) / (p * scale)
