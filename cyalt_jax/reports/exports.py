@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 import cyalt_jax as cy
+from cyalt_jax.reports.gap import explained, gap_of
 from cyalt_jax.reports.settings import LARGE_SAMPLE, Analysis
 from cyalt_jax.reports.wording import (
     Excerpt,
@@ -33,6 +34,8 @@ _LATEX |= {character: "\\" + character for character in "&%$#_{}"} | {"*": "{*}"
 
 def as_text(analysis: Analysis) -> str:
     parts = [str(Summary(f"Analysis of {analysis.source}", facts(analysis)))]
+    if gap := gap_of(analysis):
+        parts.append(textwrap.fill(f"The two fits differ. {explained(analysis, gap)}", 100))
     for name, heading in headings(analysis).items():
         table, remark = _for_reading(analysis, name)
         if len(table):

@@ -7,16 +7,12 @@ import numpy as np
 import pandas as pd
 
 import cyalt_jax as cy
-from cyalt_jax.inference import quantities
-from cyalt_jax.inference.disagreement import pulls
+from cyalt_jax.reports.gap import DIFFERENT, explained, gap_of
 from cyalt_jax.reports.life import ALL_CAUSES, quantile_label
 from cyalt_jax.reports.rounding import pvalue_text, supported
 from cyalt_jax.reports.settings import Analysis
-from cyalt_jax.reports.wording import use_condition
+from cyalt_jax.reports.wording import time_unit, use_condition
 
-# Lives further apart than this factor are both quoted.
-_DIFFERENT = 1.1
-_MOST_BLAMED, _ENOUGH_BLAME = 3, 0.5
 # A rival distribution is plausible within this much of the best information criterion.
 _PLAUSIBLE = 4
 
@@ -26,19 +22,19 @@ def findings(analysis: Analysis) -> Iterator[str]:
         yield f"The test had {analysis.data.headline}, so it gives only lower limits on life."
         yield from _lives(analysis, both=False)
         return
-    robust, share = analysis.fits[-1], _share_in_dispute(analysis)
+    robust, gap = analysis.fits[-1], gap_of(analysis)
     which = f"the {'robust' if robust.beta else 'classical'} fit (β = {robust.beta:g})"
     opening = f"The test had {analysis.data.headline}."
-    if share is None:
+    if gap is None or not analysis.settings.predicts:
         yield f"{opening} These findings are from {which}."
     else:
         yield f"{opening} The classical fit (β = 0) and {which} differ, so life is given by both."
     # A misfit of the groups undermines every figure, so it comes before them.
     is_misfit = any(check.flagged for check in analysis.checks)
     yield from _groups(analysis) if is_misfit else ()
-    yield from _lives(analysis, both=share is not None)
-    if share is not None:
-        yield _why_they_differ(analysis, share)
+    yield from _lives(analysis, both=gap is not None)
+    if gap is not None:
+        yield explained(analysis, gap)
     yield from () if is_misfit else _groups(analysis)
     for part in (_distributions, _weibull_shape, _tests, _outliers, _goodness):
         yield from part(analysis)
@@ -58,7 +54,7 @@ def _lives(analysis: Analysis, *, both: bool) -> Iterator[str]:
     place = f"In use ({use_condition(analysis)})" if settings.use else "As tested"
     whose = ", from all causes" if analysis.model.causes else ""
     for quantity, row in leading.iterrows():
-        unit = "" if "reliability" in quantity else _time_unit(analysis)
+        unit = "" if "reliability" in quantity else time_unit(analysis)
         amount = _amount(row, unit, analysis)
         if both and quantity in classical.index:
             other = _amount(classical.loc[quantity], unit, analysis)
@@ -66,10 +62,6 @@ def _lives(analysis: Analysis, *, both: bool) -> Iterator[str]:
         yield f"{place}{whose}: {quantity} is {amount}."
         # The condition is spelt out once.
         place = "In use" if settings.use else place
-
-
-def _time_unit(analysis: Analysis) -> str:
-    return f" {analysis.settings.time_unit}" if analysis.settings.time_unit else ""
 
 
 def _amount(row: Any, unit: str, analysis: Analysis) -> str:
@@ -84,51 +76,6 @@ def _amount(row: Any, unit: str, analysis: Analysis) -> str:
         "upper": f"at most {upper}, with {percent} confidence",
     }
     return f"{value}{unit} ({limits[settings.side]})"
-
-
-def _ratio(analysis: Analysis, share: float) -> float:
-    """The robust life over the classical one; NaN if either is missing."""
-    robust, classical = (
-        _life_rows(analysis, beta)["value"].get(quantile_label(share), np.nan)
-        for beta in (analysis.fits[-1].beta, 0)
-    )
-    return float(robust / classical)
-
-
-def _share_in_dispute(analysis: Analysis) -> float | None:
-    """The first share failed whose life the two fits put far apart."""
-    apart = (
-        s for s in analysis.settings.shares if abs(np.log(_ratio(analysis, s))) > np.log(_DIFFERENT)
-    )
-    return next(apart, None)
-
-
-def _why_they_differ(analysis: Analysis, share: float) -> str:
-    robust, ratio, noun = analysis.fits[-1], _ratio(analysis, share), analysis.noun
-    assert analysis.diagnosis is not None
-    gap = f"{ratio:.3g} times" if ratio >= 2 else f"{100 * abs(ratio - 1):.0f}% "
-    gap += "" if ratio >= 2 else "above" if ratio > 1 else "below"
-    opening = f"The robust {quantile_label(share)} is {gap} the classical one"
-    opening += ", so here it is the optimistic fit." if ratio > 1 else "."
-
-    use = robust._use(analysis.settings.use)
-    blame = pulls(robust, quantities.quantile(robust.model, robust.data.design, use, share))
-    blame = np.nan_to_num(blame * (-1 if ratio > 1 else 1))
-    gap_in_all = blame.sum()
-    if isinstance(robust.data, cy.Lifetimes):
-        # Survivors that the model expects only balance the failures.
-        blame[np.isinf(robust.data.upper) & (analysis.diagnosis.residuals < 1)] = 0
-    order = np.argsort(-blame)[:_MOST_BLAMED]
-    enough = np.cumsum(blame[order]) >= _ENOUGH_BLAME * gap_in_all
-    named = order[: np.argmax(enough) + 1 if enough.any() else None]
-    rows = "; ".join(analysis.diagnosis._in_words(named))
-    cause = (
-        f"The gap comes mostly from the different weight that the fits give to: {rows}."
-        if enough.any() and gap_in_all > 0
-        else f"The gap comes from many {noun}s together, and most of all from: {rows}."
-    )
-    safe = "classical" if ratio > 1 else "robust"
-    return f"{opening} {cause} Unless the records settle it, the {safe} figure is the safer one."
 
 
 def _groups(analysis: Analysis) -> Iterator[str]:
@@ -154,7 +101,7 @@ def _without_suspect(check: cy.GroupCheck, analysis: Analysis) -> Iterator[str]:
     if len(suspects) == 1 and np.isfinite(life := suspects.iloc[0].get("without", np.nan)):
         yield (
             f"Without group {suspects['group'].item()}, {quantile_label(check.probability)} "
-            f"in use is {supported(life)[0]}{_time_unit(analysis)}."
+            f"in use is {supported(life)[0]}{time_unit(analysis)}."
         )
 
 
@@ -163,9 +110,12 @@ def _distributions(analysis: Analysis) -> Iterator[str]:
         return
     table = analysis.tables["distributions"]
     plausible, best = table[table["behind"] <= _PLAUSIBLE], table["distribution"].iloc[0]
-    if not plausible["chosen"].any():
+    has_outliers = analysis.diagnosis is not None and analysis.diagnosis.flags.any()
+    if has_outliers and not table["beta"][0]:
+        yield "The distributions are compared at β = 0, where the outliers below can decide it."
+    elif not plausible["chosen"].any():
         yield f"The {best} distribution fits clearly better than the one that was chosen."
-    elif "life" in table and plausible["life"].max() > _DIFFERENT * plausible["life"].min():
+    elif "life" in table and plausible["life"].max() > DIFFERENT * plausible["life"].min():
         lives = ", ".join(
             f"{supported(row.life)[0]} ({row.distribution})"
             for row in plausible.dropna().itertuples()

@@ -107,6 +107,10 @@ def _covariance(analysis: Analysis) -> str:
     return "" if first == "expected" else first
 
 
+def time_unit(analysis: Analysis) -> str:
+    return f" {analysis.settings.time_unit}" if analysis.settings.time_unit else ""
+
+
 def use_condition(analysis: Analysis) -> str:
     if analysis.settings.use is None:
         return ""
