@@ -27,3 +27,11 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, CyaltWarning, stacklevel=depth)
+
+
+def not_defined(owner: object, method: str) -> NotImplementedError:
+    """For a method that a subclass can define, and this one does not."""
+    return NotImplementedError(
+        f"{type(owner).__name__} does not define `{method}`. Define it in your subclass, or use "
+        "the methods that the class has."
+    )

@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from cyalt_jax.errors import not_defined
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -60,7 +62,7 @@ class Summarised:
 
     def summary(self) -> Summary:
         """The result as it prints: a string, which a notebook shows as HTML."""
-        raise NotImplementedError
+        raise not_defined(self, "summary")
 
     def __repr__(self) -> str:
         return str(self.summary())

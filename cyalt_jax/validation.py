@@ -32,8 +32,21 @@ def require_x64() -> None:
         )
 
 
+def is_traced(values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def require_concrete(values: Any, what: str) -> None:
+    if is_traced(values):
+        raise CyaltError(
+            f"{what} is being traced by JAX, but this function checks its input and needs plain "
+            "numbers. Under jit, grad or vmap, use cy.kernels, such as cy.kernels.estimate."
+        )
+
+
 def numbers(values: Any, what: str) -> np.ndarray:
     """A float copy of `values`, all finite."""
+    require_concrete(values, what)
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "iufO" or values is None:

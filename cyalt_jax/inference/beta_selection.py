@@ -11,7 +11,7 @@ from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import fixed_beta, runner_for, start_vector
-from cyalt_jax.inference.failures import require_success
+from cyalt_jax.inference.failures import require_estimate, require_success
 from cyalt_jax.inference.loss_checks import LossArgument
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.model.formula_checks import require_separable
@@ -92,8 +92,8 @@ def select_beta(
         select(runner, region, list(grid), validation.whole(rounds, "rounds", 1))
     )
     if (failed := np.isnan(chosen.variance)).all():
-        status = Status(int(runner.fit(region, grid[0]).status))
-        require_success(max(status, Status.NOT_CONVERGED), data, runner.model, region)
+        require_estimate(runner, data, region, grid[0])
+        require_success(Status.NOT_CONVERGED, data, runner.model, region)
     if failed.any():
         warn(f"There is no estimate at beta = {grid[failed].tolist()}; the choice leaves them out.")
     curves = map(validation.frozen, (grid, chosen.squared_bias, chosen.variance))

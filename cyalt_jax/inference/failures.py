@@ -11,13 +11,16 @@ from cyalt_jax.inference.observations import Observations, failures_by_group
 from cyalt_jax.model.formula_checks import category_without_failures
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
+from cyalt_jax.model.values import Theta
+from cyalt_jax.procedures.runners import Runner, Tuning
+from cyalt_jax.procedures.search import distance_from_start
 from cyalt_jax.status import Status, succeeded
 
 _REMEDIES = {
     Status.NOT_CONVERGED: ("Try another beta, give `start`, or fix a parameter with `known`."),
     Status.NO_FINITE_ESTIMATE: (
-        "More inspections while units are failing would help, as would a smaller beta, a simpler "
-        "model, `bounds`, or fixing a parameter with `known`."
+        "More inspections while units are failing would help, as would a simpler model, "
+        "`bounds`, or fixing a parameter with `known`."
     ),
     Status.NOT_IDENTIFIABLE: (
         "Add stress conditions or inspection times, use a model with fewer parameters, or fix "
@@ -31,7 +34,7 @@ _REMEDIES = {
 _FOR_LIFETIMES = {
     Status.NO_FINITE_ESTIMATE: (
         "The model can pass through too many of the failure times exactly, or too few units "
-        "failed. Use a smaller beta or a simpler model, or fix a parameter with `known`. Times "
+        "failed. Use a simpler model, or fix a parameter with `known`. Times "
         "that tie because they were rounded, or found at an inspection, are intervals."
     ),
     Status.NOT_IDENTIFIABLE: (
@@ -49,14 +52,30 @@ def require_feasible(status: Status, model: LifetimeModel) -> None:
         )
 
 
+def require_estimate(runner: Runner, data: Observations, region: Region, beta: Tuning) -> None:
+    found, remarks = runner.fit(region, beta), []
+    status = Status(int(found.status))
+    if status == Status.NO_FINITE_ESTIMATE:
+        remarks.append(_runaways(runner, region, beta, found.theta))
+        if beta and succeeded(runner.fit(region, np.float64(0)).status):
+            remarks.append("There is an estimate at beta = 0, so a smaller beta may give one.")
+    require_success(status, data, runner.model, region, " ".join(remarks))
+
+
+def _runaways(runner: Runner, region: Region, beta: Tuning, theta: Theta) -> str:
+    moved = np.nan_to_num(runner.apply(distance_from_start, region, beta, theta))
+    names = np.array(list(runner.model.parameters))[moved >= moved.max() / 2]
+    return f"In the search, {' and '.join(names)} ran off."
+
+
 def require_success(
-    status: Status, data: Observations, model: LifetimeModel, region: Region
+    status: Status, data: Observations, model: LifetimeModel, region: Region, remark: str = ""
 ) -> None:
     require_feasible(status, model)
     if not succeeded(status):
         cause = None if status == Status.SINGULAR else _cause(data, model, region)
         remedies = _REMEDIES | (_FOR_LIFETIMES if isinstance(data, Lifetimes) else {})
-        message = cause or f"{status.message} {remedies[status]}"
+        message = f"{cause or f'{status.message} {remedies[status]}'} {remark}".strip()
         raise EstimationError(f"{message}\n{faults_of_own_code(model, data.design)}".strip())
 
 

@@ -191,7 +191,7 @@ class Fit(Summarised):
             self._life_from(cause), self.data.design, self._use(at), probability
         )
         result = interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
-        self._use(at, np.max(result.value))
+        self._use(at, np.max(result.value, where=np.isfinite(result.value), initial=0))
         return result
 
     def mean(

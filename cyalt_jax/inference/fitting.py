@@ -17,7 +17,7 @@ from cyalt_jax.inference.arguments import (
     start_vector,
 )
 from cyalt_jax.inference.bounds import estimate_notes
-from cyalt_jax.inference.failures import require_success
+from cyalt_jax.inference.failures import require_estimate
 from cyalt_jax.inference.fit_result import Fit
 from cyalt_jax.inference.loss_checks import LossArgument, loss_name
 from cyalt_jax.inference.loss_notes import loss_notes
@@ -91,7 +91,7 @@ def fit(
 
     covariance = covariance_for(runner, chosen, covariance)
     found = jax.device_get(_estimate(runner, region, chosen))
-    require_success(Status(int(found.status)), data, model, region)
+    require_estimate(runner, data, region, chosen)
     notes = estimate_notes(runner, region, chosen, found.theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
@@ -101,7 +101,8 @@ def fit(
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
     # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.
     if not (np.diag(cov) >= -1e-10 * np.abs(cov).max() - 1e-20).all():
-        remedy = "a smaller beta" if covariance == "expected" else 'covariance="expected"'
+        remedy = "a smaller beta" if chosen else "a simpler model"
+        remedy = remedy if covariance == "expected" else 'covariance="expected"'
         raise EstimationError(
             f"The {covariance} covariance is singular at {equalities(named(model, found.theta))}. "
             f"Use {remedy}, or fix a parameter with `known`."

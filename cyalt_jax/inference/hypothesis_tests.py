@@ -25,7 +25,7 @@ from cyalt_jax.inference.arguments import (
 )
 from cyalt_jax.inference.blind_spots import blind_spot_notes
 from cyalt_jax.inference.bounds import estimate_notes, null_notes
-from cyalt_jax.inference.failures import require_feasible, require_success
+from cyalt_jax.inference.failures import require_estimate, require_feasible, require_success
 from cyalt_jax.inference.hypothesis_result import TestResult
 from cyalt_jax.inference.intervals import report_failures
 from cyalt_jax.inference.loss_checks import LossArgument
@@ -179,8 +179,8 @@ def _run(
     if test != "wald" or tolerate is not None or bootstrap is not None:
         regions.append(null.restricted)
     fits = [runner.fit(region, chosen) for region in regions]
-    for found, region in zip(fits, regions, strict=True):
-        require_success(Status(int(found.status)), data, model, region)
+    for region in regions:
+        require_estimate(runner, data, region, chosen)
     notes = null_notes(runner, null, chosen, test)
     for found, region in zip(fits, regions, strict=True):
         notes += estimate_notes(runner, region, chosen, found.theta)

@@ -44,6 +44,10 @@ _UNDERFLOW = (
     "Where an estimate rounds to 0, its limits collapse onto it and show none of its uncertainty. "
     "For a reliability, ask for an earlier time or for a quantile."
 )
+_ENDLESS = (
+    "An estimate is infinite, as a quantile is when too few units ever fail. Its limits are merely "
+    "the ends of the range."
+)
 _OPEN_PROFILE = (
     "As far out as the fit could be followed, the divergence test rejects no value on one side, so "
     "that limit is the end of the range. More failures, or a known parameter, would give one."
@@ -154,7 +158,8 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
     value, rate = map(np.asarray, _natural(domain, centre))
     # An infinite centre is a certainty, such as a reliability of 1 at time 0.
     slopes = np.where(np.isinf(centre), 0.0, slopes)
-    if not (np.isfinite(value).all() and np.isfinite(slopes).all()):
+    endless = np.isposinf(value)
+    if endless.all() or not (np.isfinite(value[~endless]).all() and np.isfinite(slopes).all()):
         raise EstimationError(
             f"{quantity.label} is infinite or undefined at the estimate. A heavy tail can have no "
             "mean. If some units never fail, or the stress dies away, ask for a lower quantile. A "
@@ -187,7 +192,9 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
     if may_diverge and (np.isinf(limits[1]).any() or _diverges_within(fit, quantity, z)):
         limits[1] = np.inf
         notes.append(_NO_UPPER_LIMIT)
-    limits = np.where(asked, limits, extremes)
+    limits = np.where(asked & ~endless, limits, extremes)
+    stderr[endless] = np.inf
+    notes += [_ENDLESS] if endless.any() else []
     estimate, lower, upper, spread = map(quantity.shaped, (value, *limits, stderr))
     return Interval(
         label=quantity.label,

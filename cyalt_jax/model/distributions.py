@@ -12,7 +12,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from cyalt_jax import validation
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, not_defined
 from cyalt_jax.model.component import Component, defining_class, forget_outdated, overrides
 from cyalt_jax.model.incidence import hazard_of, tails_of
 from cyalt_jax.model.incomplete_gamma import gamma_tails, log_gamma_tails, normal_tails
@@ -69,19 +69,19 @@ class Distribution(Component):
             z: The log of the exposure: log(time / scale) at constant stress.
             p: The parameters by name.
         """
-        raise NotImplementedError
+        raise not_defined(self, "cdf")
 
     def survival(self, z: Array, p: Named) -> Array:
         """The probability of still working, with `z` and `p` as in `cdf`."""
-        raise NotImplementedError
+        raise not_defined(self, "survival")
 
     def cumulative_hazard(self, z: Array, p: Named) -> Array:
         """Minus the log of the survival probability, with `z` and `p` as in `cdf`."""
-        raise NotImplementedError
+        raise not_defined(self, "cumulative_hazard")
 
     def tails(self, z: Array, p: Named) -> tuple[Array, Array]:
         """The pair of `cdf` and `survival`, with `z` and `p` as in `cdf`."""
-        raise NotImplementedError
+        raise not_defined(self, "tails")
 
     def mean(self, p: Named) -> Array | None:
         """The mean life at unit scale, for the parameters `p`.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.layout import Layout, PerCell, PerInspection, along_profiles, cells_from
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, not_defined
 from cyalt_jax.model import incidence
 from cyalt_jax.model.component import (
     Component,
@@ -80,7 +80,7 @@ class LifetimeModel(Component):
             stress: The stress at that time.
             p: The parameters by name.
         """
-        raise NotImplementedError
+        raise not_defined(self, "hazard")
 
     def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Value:
         """Minus the log of the survival probability.
@@ -91,11 +91,11 @@ class LifetimeModel(Component):
                 `profile.integrate(f, t)`.
             p: The parameters by name.
         """
-        raise NotImplementedError
+        raise not_defined(self, "cumulative_hazard")
 
     def cdf(self, t: Array, profile: Profile, p: Named) -> Value:
         """The probability of having failed by `t` under `profile`, with the parameters `p`."""
-        raise NotImplementedError
+        raise not_defined(self, "cdf")
 
     def start(self, time: Array) -> Mapping[str, ArrayLike]:
         """Optional rough values of some parameters, by name, given a typical `time` to failure."""

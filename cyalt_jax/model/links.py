@@ -10,7 +10,7 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, not_defined
 from cyalt_jax.model.component import Component, forget_outdated, is_built_in
 from cyalt_jax.model.parameters import NONNEGATIVE, NONPOSITIVE, REAL, Domain
 from cyalt_jax.model.values import Named
@@ -56,7 +56,7 @@ class Link(Component):
             stress: A number, or a vector if `stresses` is above 1.
             p: The parameters by name.
         """
-        raise NotImplementedError
+        raise not_defined(self, "log_scale")
 
     def check(self, levels: np.ndarray, names: tuple[str, ...] | None) -> None:
         """Raise `CyaltError` if the link cannot take these stresses. Optional.

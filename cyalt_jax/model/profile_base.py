@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.arrays import EitherArray
+from cyalt_jax.errors import not_defined
 from cyalt_jax.model import quadrature
 from cyalt_jax.model.component import Component, value_key
 from cyalt_jax.model.frozen import arguments_read
@@ -85,7 +86,7 @@ class Profile(Component):
 
     def stress(self, t: Array) -> EitherArray:
         """The stress at one time `t`, in jax.numpy: a vector if there are several variables."""
-        raise NotImplementedError
+        raise not_defined(self, "stress")
 
     def integrate(self, function: Callable[[Array, Array], Array], t: Array) -> Array:
         """The integral over time of a function of time and stress.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, not_defined
 from cyalt_jax.model import quadrature
 from cyalt_jax.model.component import (
     is_built_in,
@@ -43,7 +43,7 @@ class _BuiltIn(Profile):
         return super()._mix(times) if has_own_stress(self) else self._closed_mix(times)
 
     def _closed_levels(self, times: EitherArray) -> EitherArray:
-        raise NotImplementedError
+        raise not_defined(self, "_closed_levels")
 
     def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
         return super()._mix(times)
@@ -80,7 +80,7 @@ class Constant(_BuiltIn):
 class _Repeating(_BuiltIn):
     def _phases(self) -> tuple[Sequence[Level], Sequence[float]]:
         """The levels of one cycle in order, and their shares of it."""
-        raise NotImplementedError
+        raise not_defined(self, "_phases")
 
     def _is_stepwise(self) -> bool:
         return not has_own_stress(self)

@@ -153,6 +153,6 @@ def crossing(
     if enough > most:
         raise EstimationError(
             f"Even {most:,} units give a power of only {powers[most]:.2f}. Check that "
-            "`truth` suits the design's times and stresses, or try the other test or a lower beta."
+            "`truth` suits the design's times and stresses, or try the other test."
         )
     return enough

@@ -18,7 +18,7 @@ from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta
-from cyalt_jax.procedures.recipes import STARTS
+from cyalt_jax.procedures.recipes import STARTS, UNTRIMMED
 from cyalt_jax.procedures.starts import ROUNDS, Points, metric_at, scattered, starting_points
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
@@ -184,6 +184,17 @@ def nearest_feasible(problem: Problem, region: Region, theta: Theta) -> tuple[Th
     box = _box(model, region, metric_at(model, x, problem.layout))
     x, reached = project(constraint, x, box, jnp.zeros(len(x), bool))
     return to_theta(model, x), reached
+
+
+def distance_from_start(
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Point:
+    """How far each parameter is from where the data first put it, in the metric's units."""
+    points, metrics = _starts(sample_of(problem, counts, beta), region, theta * jnp.nan)
+    # The widest of the untrimmed starts is the least likely to have run off itself.
+    start, metric = points[UNTRIMMED - 1], metrics[UNTRIMMED - 1]
+    distance = jnp.abs(to_point(problem.model, theta) - start) * jnp.sqrt(jnp.diag(metric))
+    return jnp.where(region.free, distance, 0.0)
 
 
 def _starts(sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]:

@@ -170,12 +170,12 @@ def _descent(
         return float(here.loss - first.loss), here.gradient @ basis
 
     def residuals(z: Vector) -> np.ndarray:
-        assert equations is not None
+        assert equations is not None, "Only a constraint has equations."
         values = equations(start + basis @ z)[0]
         return np.nan_to_num(values, nan=_WORST, posinf=_WORST, neginf=-_WORST)
 
     def normals(z: Vector) -> np.ndarray:
-        assert equations is not None
+        assert equations is not None, "Only a constraint has equations."
         return np.nan_to_num(equations(start + basis @ z)[1], posinf=0, neginf=0).T @ basis
 
     constraints = [{"type": "eq", "fun": residuals, "jac": normals}] if equations else []

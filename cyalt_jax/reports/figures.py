@@ -55,7 +55,7 @@ def life_figures(analysis: Analysis) -> Iterator[Captioned]:
 
 
 def residual_figures(analysis: Analysis) -> Iterator[Captioned]:
-    assert analysis.diagnosis is not None
+    assert analysis.diagnosis is not None, "An analysis with fits has a diagnosis."
     caption = (
         "Residuals should scatter about 0, mostly between the dotted lines, and alike in every "
         "group. A group that lies to one side does not follow the model."
@@ -118,7 +118,7 @@ def data_figures(analysis: Analysis) -> Iterator[Captioned]:
         draw = partial(cy.plots.stress, fit.data.design, at=analysis.settings.use)
         yield _drawn(analysis, draw, "The stress on each group.", height=2.8)
     if isinstance(fit.data, cy.Lifetimes):
-        assert analysis.diagnosis is not None
+        assert analysis.diagnosis is not None, "An analysis with fits has a diagnosis."
         yield _drawn(
             analysis,
             partial(draw_lifetimes, fit, fit.data, analysis.diagnosis.flags),
