@@ -96,7 +96,7 @@ class GroupFits:
             return {}
         # A part may show only some shapes. Which ones must not turn on how a user lists them.
         model = self.fit.model
-        rank = np.arange(len(self.free)) if is_built_in(model) else list(model.parameters)
+        rank = np.array(range(len(self.free)) if is_built_in(model) else list(model.parameters))
         order = np.lexsort((rank, self.link, ~self.scale))
         candidates, fits = order[(self.free | self.scale)[order]].tolist(), {}
         for part in np.flatnonzero(self.failures >= _FAILURES_FOR_A_SHAPE).tolist():

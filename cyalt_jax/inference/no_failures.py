@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from cyalt_jax.arrays import Numbers
@@ -70,7 +71,7 @@ def life_bound(
     region, names = region_of(model, known), list(model.parameters)
     unknown = [name for name, free in zip(names, region.free, strict=True) if free]
     slopes = [name for name in unknown if name in model._slopes]
-    trial = np.clip(to_theta(model, np.zeros(len(names))), region.lower, region.upper)
+    trial = np.clip(to_theta(model, jnp.zeros(len(names))), region.lower, region.upper)
     is_scale = roles_of(model, trial, region.free, design) == "scale"
     if not is_scale.any():
         raise EstimationError(f"With no failures there is no limit on life, as {NO_SCALE}")

@@ -33,7 +33,8 @@ def record_diagnostics(
             judge = _measured(fit, runner, beta, found.theta)
     if beta < robust_beta:
         judge = _without_outliers(fit, data, judge)
-    return float(beta), _judged(data, judge) | {"weights": own.weight, "influence": own.influence}
+    of_fit = {"weights": np.asarray(own.weight), "influence": np.asarray(own.influence)}
+    return float(beta), _judged(data, judge) | of_fit
 
 
 def without_records(runner: Runner, data: Lifetimes, rows: np.ndarray) -> Runner:

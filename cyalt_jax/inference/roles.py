@@ -88,8 +88,8 @@ def _shown(
         return np.ma.filled((spread <= _SAME * size) & (seen.count(axes) > 1), False)
 
     moves = np.nan_to_num(effects).any((1, 2, 3))
-    alike = is_flat((2, 3)).any(1) & moves
-    return alike, is_flat((3,)).all(2).any(1) & ~alike
+    alike = np.any(is_flat((2, 3)), 1) & moves
+    return alike, np.any(np.all(is_flat((3,)), 2), 1) & ~alike
 
 
 def _effects(
