@@ -17,7 +17,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from support import EVAPORATOR, ROOT, THETA, posix_only, run_python
 
 import cyalt_jax as cy
-from cyalt_jax.kernels import tails
+from cyalt_jax.estimation.testing import tails
 from cyalt_jax.model import coordinates
 from cyalt_jax.model.frozen import freeze
 from cyalt_jax.runtime import fingerprints, notice

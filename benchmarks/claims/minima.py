@@ -12,13 +12,13 @@ from verdicts import report
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import region_of
-from cyalt_jax.kernels.estimating import problem_of
-from cyalt_jax.kernels.samples import sample_of
+from cyalt_jax.estimation.equations import problem_of
+from cyalt_jax.estimation.search.driver import SCORING, descend
+from cyalt_jax.estimation.starts.start import metric_at
 from cyalt_jax.model.coordinates import to_point
-from cyalt_jax.procedures.search import SCORING, descend
-from cyalt_jax.procedures.starts import metric_at
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.schemes.samples import sample_of
 
 _GAP = 1e-7
 _WIDE_STARTS = 128

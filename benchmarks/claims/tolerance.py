@@ -13,12 +13,12 @@ import cyalt_jax as cy
 from claims.paper_study import PAPER, early, study
 from cyalt_jax.data.contamination import outlier_probabilities, outlier_units
 from cyalt_jax.data.hypothesis import bind
+from cyalt_jax.estimation.equations import problem_of
+from cyalt_jax.estimation.runners import Batch
+from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
 from cyalt_jax.inference.arguments import tolerance_for
-from cyalt_jax.inference.influence_functions import at_expected_counts
-from cyalt_jax.inference.tolerance_check import excess_level
-from cyalt_jax.kernels.estimating import problem_of
-from cyalt_jax.procedures.runners import Batch
-from cyalt_jax.procedures.testing import TESTS, TOLERANT
+from cyalt_jax.inference.diagnostics.influence_functions import at_expected_counts
+from cyalt_jax.inference.hypotheses.tolerance_check import excess_level
 from cyalt_jax.runtime.buffers import over_buffers
 
 BETAS = (0.0, 0.4, 1.0)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.cli.results import results_in
-from cyalt_jax.io import parsing
+from cyalt_jax.io.text import parsing
 from cyalt_jax.plots.style import literal
 from cyalt_jax.reports.output import figure_formats, write_figure, write_table
 

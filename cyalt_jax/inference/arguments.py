@@ -10,22 +10,22 @@ from cyalt_jax.data.contamination import Contamination, affected_cells, single_e
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.loss_checks import LossArgument, loss_for
+from cyalt_jax.estimation.arranging import arranged, as_given
+from cyalt_jax.estimation.bootstrap import require_feasible
+from cyalt_jax.estimation.equations import Problem, problem_of
+from cyalt_jax.estimation.runners import Runner, Tuning
+from cyalt_jax.estimation.sandwich import COVARIANCES
+from cyalt_jax.estimation.search.driver import SOLVERS, Solver
+from cyalt_jax.estimation.selection import select
+from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.observations import Observations, problem_and_counts
 from cyalt_jax.inference.table_size import require_room
-from cyalt_jax.kernels.estimating import Problem, problem_of
-from cyalt_jax.kernels.losses import DPD
-from cyalt_jax.kernels.samples import is_likelihood_of_records
-from cyalt_jax.kernels.sandwich import COVARIANCES
-from cyalt_jax.kernels.suspects import Tolerance
+from cyalt_jax.losses.choice import LossArgument, loss_for
+from cyalt_jax.losses.loss import DPD
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import parameter_vector
-from cyalt_jax.procedures.arranging import arranged, as_given
-from cyalt_jax.procedures.bootstrap import require_feasible
-from cyalt_jax.procedures.runners import Runner, Tuning
-from cyalt_jax.procedures.search import SOLVERS, Solver
-from cyalt_jax.procedures.selection import select
+from cyalt_jax.schemes.samples import is_likelihood_of_records
 
 Beta = float | Literal["auto"]
 

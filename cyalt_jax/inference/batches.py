@@ -12,14 +12,14 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError
+from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.runners import Runner, Tuning
+from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.inference.arguments import Beta, covariance_for, problem_for
-from cyalt_jax.inference.loss_checks import LossArgument, loss_for
 from cyalt_jax.inference.observations import loss_of_lifetimes, why_not_robust_under
-from cyalt_jax.kernels.estimating import Problem
-from cyalt_jax.kernels.samples import likelihood_of
-from cyalt_jax.kernels.statistics import Estimate
+from cyalt_jax.losses.choice import LossArgument, loss_for
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.procedures.runners import Runner, Tuning
+from cyalt_jax.schemes.samples import likelihood_of
 
 T = TypeVar("T")
 

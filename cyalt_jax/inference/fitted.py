@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.observations import Observations
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import Status
 
 

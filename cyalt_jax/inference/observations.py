@@ -8,13 +8,13 @@ import numpy as np
 from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
-from cyalt_jax.data.records import as_records
 from cyalt_jax.data.schedules import on_schedule
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.inference.loss_checks import LossArgument
-from cyalt_jax.kernels.estimating import Problem, problem_of
-from cyalt_jax.kernels.losses import Loss
+from cyalt_jax.estimation.equations import Problem, problem_of
+from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.schemes.times.records import as_records
 
 Observations: TypeAlias = Data | Lifetimes
 

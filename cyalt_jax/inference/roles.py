@@ -11,9 +11,9 @@ from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.variables import levels_tested
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.life import log_quantile
 from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.component import is_built_in
+from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import Link
 from cyalt_jax.model.model import Model

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cyalt_jax.data.arrangements import BandedLayout
-from cyalt_jax.data.records import RecordLayout
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.kernels.estimating import Problem
-from cyalt_jax.kernels.samples import work_per_fit
+from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.runtime.memory import require_memory
+from cyalt_jax.schemes.counts.arrangements import BandedLayout
+from cyalt_jax.schemes.samples import work_per_fit
+from cyalt_jax.schemes.times.records import RecordLayout
 
 # What the search holds, over all its starts, for a cell's probability and for each derivative.
 _BYTES_PER_NUMBER = 900

@@ -13,18 +13,19 @@ from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import PerGroup
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.io import cells, checks, headers, sources, stored
-from cyalt_jax.io.assembly import assembled
-from cyalt_jax.io.dates import dates_to_hours
-from cyalt_jax.io.grid import Grid
-from cyalt_jax.io.layouts.choice import groups_in
-from cyalt_jax.io.notation import is_number
-from cyalt_jax.io.options import Options, coded_kinds, named_roles
-from cyalt_jax.io.other_studies import refuse_other_studies
-from cyalt_jax.io.roles import roles_in_words, settle_roles, stated_time_unit
-from cyalt_jax.io.table import Table
-from cyalt_jax.io.vocabulary import plain
-from cyalt_jax.io.wide import join_second_header, lengthen
+from cyalt_jax.io.columns import cells, checks, headers, stored
+from cyalt_jax.io.columns.dates import dates_to_hours
+from cyalt_jax.io.columns.notation import is_number
+from cyalt_jax.io.columns.options import Options, coded_kinds, named_roles
+from cyalt_jax.io.columns.other_studies import refuse_other_studies
+from cyalt_jax.io.columns.roles import roles_in_words, settle_roles, stated_time_unit
+from cyalt_jax.io.columns.table import Table
+from cyalt_jax.io.columns.vocabulary import plain
+from cyalt_jax.io.columns.wide import join_second_header, lengthen
+from cyalt_jax.io.rows.assembly import assembled
+from cyalt_jax.io.rows.layouts.choice import groups_in
+from cyalt_jax.io.tables import sources
+from cyalt_jax.io.tables.grid import Grid
 from cyalt_jax.model.profile_base import Level, Profile
 
 if TYPE_CHECKING:

@@ -14,12 +14,12 @@ from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.io import headers, stored
-from cyalt_jax.io.causes import cause_text
-from cyalt_jax.io.output import csv_text
+from cyalt_jax.io.columns import headers, stored
+from cyalt_jax.io.columns.vocabulary import STRESSES, TEMPERATURES
 from cyalt_jax.io.reader import read_content
-from cyalt_jax.io.vocabulary import STRESSES, TEMPERATURES
-from cyalt_jax.io.workbook import workbook_bytes
+from cyalt_jax.io.rows.causes import cause_text
+from cyalt_jax.io.tables.output import csv_text
+from cyalt_jax.io.tables.workbook import workbook_bytes
 from cyalt_jax.model.profiles import Constant, Cyclic
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}

@@ -19,13 +19,13 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, region_of
 from cyalt_jax.data.layout import Layout, PerCell, with_causes
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.inference import quantities
+from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.inference.arguments import fixed_beta, problem_for
-from cyalt_jax.inference.intervals import with_slopes
-from cyalt_jax.inference.loss_checks import LossArgument
-from cyalt_jax.kernels.estimating import Problem
-from cyalt_jax.kernels.losses import Loss
-from cyalt_jax.kernels.sandwich import expected_covariance
+from cyalt_jax.inference.limits import quantities
+from cyalt_jax.inference.limits.intervals import with_slopes
+from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.use_conditions import Condition

@@ -9,12 +9,12 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design, one_per_group
 from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.estimation.equations import problem_of
+from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.arguments import start_vector
-from cyalt_jax.kernels.estimating import problem_of
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import named
-from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.status import succeeded
 
 

@@ -12,12 +12,13 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, bind
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
+from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.testing.large_sample import rao_limit, wald_limit
+from cyalt_jax.estimation.testing.tails import squared_norm_tail
 from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.batches import batch_problem
-from cyalt_jax.inference.hypothesis_tests import require_regular
-from cyalt_jax.inference.loss_checks import LossArgument
-from cyalt_jax.kernels.limits import rao_limit, wald_limit
-from cyalt_jax.kernels.tails import squared_norm_tail
+from cyalt_jax.inference.hypotheses.testing import require_regular
+from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -31,7 +32,6 @@ from cyalt_jax.planning.rejections import (
     simulated,
     units_for,
 )
-from cyalt_jax.procedures.runners import Runner
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.simulation.populations import inspected_population, typical_data
 

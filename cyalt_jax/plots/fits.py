@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from cyalt_jax import validation
 from cyalt_jax.data.counts import observed_by_cause
 from cyalt_jax.data.design import cell_table, group_position
-from cyalt_jax.inference.fit_result import Fit
+from cyalt_jax.estimation.equations import problem_of
+from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.observations import require_counts
-from cyalt_jax.kernels.estimating import problem_of
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.plots.style import (
     axes_or_new,

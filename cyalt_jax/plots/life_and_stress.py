@@ -17,8 +17,8 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.variables import levels_tested, position_of
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.fit_result import Fit
-from cyalt_jax.kernels.life import log_quantile
+from cyalt_jax.inference.fits.fit_result import Fit
+from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import TEMPERATURE_UNITS
 from cyalt_jax.model.profile_base import Profile, changed

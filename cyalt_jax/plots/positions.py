@@ -11,15 +11,15 @@ from cyalt_jax.data.layout import Layout, along_profiles, failed_shares
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.regrouping import of_groups
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.fit_result import Fit
+from cyalt_jax.estimation.arranging import as_given
+from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.observations import Observations, has_intervals
-from cyalt_jax.kernels.life import log_quantile
 from cyalt_jax.model.incidence import hazard_of
+from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.plots.nonparametric import Spans, stretches, survival_steps
-from cyalt_jax.procedures.arranging import as_given
 from cyalt_jax.runtime.compiled import compiled_quickly
 
 # Times, and the share failed by each.

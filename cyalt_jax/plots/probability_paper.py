@@ -11,9 +11,9 @@ from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.fit_result import Fit
-from cyalt_jax.kernels.life import log_exposure_quantile
+from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.model.competing import CompetingRisks
+from cyalt_jax.model.life import log_exposure_quantile
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition

@@ -12,8 +12,8 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.inference.fit_result import Fit
-from cyalt_jax.kernels.life import log_quantile
+from cyalt_jax.inference.fits.fit_result import Fit
+from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta

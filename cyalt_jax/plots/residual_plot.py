@@ -9,8 +9,8 @@ from scipy.special import rel_entr
 
 from cyalt_jax import validation
 from cyalt_jax.data.lifetimes import Lifetimes
-from cyalt_jax.inference.diagnostics import Diagnosis
-from cyalt_jax.inference.fit_result import Fit
+from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis
+from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.plots.records import fitted_log_lives, spread_within
 from cyalt_jax.plots.style import REFERENCE, axes_or_new, beta_label, colour, legend_beside, literal
 

@@ -10,13 +10,14 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design, cell_table, group_position
 from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import EstimationError, warn
-from cyalt_jax.inference import influence_functions
+from cyalt_jax.estimation.selection import GRID
 from cyalt_jax.inference.arguments import fixed_beta, planned
-from cyalt_jax.inference.beta_selection import BetaSelection
-from cyalt_jax.inference.fit_result import Fit
-from cyalt_jax.inference.fitting import fit
-from cyalt_jax.inference.loss_checks import LossArgument
+from cyalt_jax.inference.diagnostics import influence_functions
+from cyalt_jax.inference.fits.beta_selection import BetaSelection
+from cyalt_jax.inference.fits.fit_result import Fit
+from cyalt_jax.inference.fits.fitting import fit
 from cyalt_jax.inference.observations import Observations, prepared
+from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.plots.style import (
@@ -30,7 +31,6 @@ from cyalt_jax.plots.style import (
     tick_number,
     wrapped,
 )
-from cyalt_jax.procedures.selection import GRID
 
 
 def along_beta(

@@ -10,7 +10,7 @@ import pandas as pd
 
 import cyalt_jax as cy
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.comparison import criterion_of
+from cyalt_jax.inference.fits.comparison import criterion_of
 from cyalt_jax.reports.life import LARGE_SAMPLE_COLUMNS, by_beta, tables_with_limits
 from cyalt_jax.reports.settings import Analysis, with_notes
 from cyalt_jax.reports.wording import in_words

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import cyalt_jax as cy
 from cyalt_jax.atomic import write_atomically
-from cyalt_jax.io.output import csv_text
+from cyalt_jax.io.tables.output import csv_text
 from cyalt_jax.reports.exports import as_json, as_latex, as_text
 from cyalt_jax.reports.output import make_folder
 from cyalt_jax.reports.settings import Analysis

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import cyalt_jax as cy
 from cyalt_jax.errors import warn
+from cyalt_jax.estimation.selection import GRID
 from cyalt_jax.inference.observations import has_intervals
 from cyalt_jax.plots.life_and_stress import drawable_variables
 from cyalt_jax.plots.positions import why_not_by_cause
@@ -18,7 +19,6 @@ from cyalt_jax.plots.records import draw_lifetimes
 from cyalt_jax.plots.residual_plot import draw_residuals
 from cyalt_jax.plots.robustness import draw_along_beta, fits_along_beta
 from cyalt_jax.plots.style import axes_or_new, literal
-from cyalt_jax.procedures.selection import GRID
 from cyalt_jax.reports.settings import Analysis
 
 _MOST_VARIABLES = 3

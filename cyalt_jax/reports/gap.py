@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import cyalt_jax as cy
-from cyalt_jax.inference import quantities
-from cyalt_jax.inference.disagreement import classical_without, pulls
+from cyalt_jax.inference.diagnostics.disagreement import classical_without, pulls
+from cyalt_jax.inference.limits import quantities
 from cyalt_jax.reports.life import quantile_label
 from cyalt_jax.reports.rounding import supported
 from cyalt_jax.reports.settings import Analysis

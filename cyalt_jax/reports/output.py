@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from cyalt_jax import validation
 from cyalt_jax.atomic import write_atomically
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.io.output import csv_text
+from cyalt_jax.io.tables.output import csv_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,8 +16,8 @@ from cyalt_jax.arrays import Numbers
 from cyalt_jax.atomic import expanded, write_atomically
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import Beta, checked_beta
-from cyalt_jax.io import parsing
 from cyalt_jax.io.reader import Reading, reading_of
+from cyalt_jax.io.text import parsing
 from cyalt_jax.model.use_conditions import Condition, condition_profile
 from cyalt_jax.model.values import checked_values
 from cyalt_jax.reports import exports

@@ -11,10 +11,10 @@ from cyalt_jax import validation
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import checked_beta
 from cyalt_jax.inference.observations import Observations
-from cyalt_jax.io import parsing
-from cyalt_jax.io.formula_names import respelt, variables_in
 from cyalt_jax.io.reader import Reading, reading_of
-from cyalt_jax.io.use_text import use_condition
+from cyalt_jax.io.text import parsing
+from cyalt_jax.io.text.formula_names import respelt, variables_in
+from cyalt_jax.io.text.use_text import use_condition
 from cyalt_jax.reports.analysis import analysis_of
 from cyalt_jax.reports.observed import settled
 from cyalt_jax.reports.settings import DEFAULT_SHARES, Analysis, Settings, with_notes

@@ -10,7 +10,7 @@ import pandas as pd
 import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.inference.arguments import Beta
-from cyalt_jax.inference.intervals import METHODS, limits_in_words, normal_quantile
+from cyalt_jax.inference.limits.intervals import METHODS, limits_in_words, normal_quantile
 from cyalt_jax.inference.observations import Observations
 from cyalt_jax.reports.messages import in_command_terms
 

@@ -13,14 +13,14 @@ import numpy as np
 
 from cyalt_jax.atomic import expanded
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.kernels.diagnostics import divergence_at
-from cyalt_jax.kernels.losses import DPD
-from cyalt_jax.kernels.monitored import MonitoredPopulation
-from cyalt_jax.kernels.statistics import Estimate
+from cyalt_jax.estimation.cell_checks import divergence_at
+from cyalt_jax.estimation.testing.own_statistic import OwnTest, own_outcome
+from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.losses.loss import DPD
 from cyalt_jax.model.lifetime import cell_probabilities
-from cyalt_jax.procedures.own_statistic import OwnTest, own_outcome
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.locks import locked
+from cyalt_jax.schemes.times.population import MonitoredPopulation
 from cyalt_jax.simulation import archive
 from cyalt_jax.simulation.archive import library_versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Chunk, Finished, Plan

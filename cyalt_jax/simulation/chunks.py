@@ -13,24 +13,24 @@ from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.data.records import RecordLayout, Records, fields_of
+from cyalt_jax.estimation.bootstrap import bootstrapped
+from cyalt_jax.estimation.drawn import drawn_buffer
+from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.runners import Batch, Tuning
+from cyalt_jax.estimation.search.driver import Solver
+from cyalt_jax.estimation.testing.own_statistic import OwnTest
+from cyalt_jax.estimation.testing.procedures import TOLERANT, procedure_for
+from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
+from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.arguments import Beta, beta_for, covariance_for
 from cyalt_jax.inference.batches import at_each_beta, fit_and_covariance
-from cyalt_jax.kernels.estimating import Problem
-from cyalt_jax.kernels.samples import work_per_fit
-from cyalt_jax.kernels.sampling import AnyPopulation
-from cyalt_jax.kernels.statistics import Estimate, Outcome
-from cyalt_jax.kernels.suspects import Tolerance
 from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.procedures.bootstrap import bootstrapped
-from cyalt_jax.procedures.drawn import drawn_buffer
-from cyalt_jax.procedures.own_statistic import OwnTest
-from cyalt_jax.procedures.runners import Batch, Tuning
-from cyalt_jax.procedures.search import Solver
-from cyalt_jax.procedures.testing import TOLERANT, procedure_for
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.schemes.samples import work_per_fit
+from cyalt_jax.schemes.sampling import AnyPopulation
+from cyalt_jax.schemes.times.records import RecordLayout, Records, fields_of
 from cyalt_jax.simulation.archive import Versions, library_versions
 from cyalt_jax.status import Status, succeeded
 

@@ -13,6 +13,10 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.sandwich import COVARIANCES
+from cyalt_jax.estimation.testing.own_statistic import OwnTest, Statistic, own_test
+from cyalt_jax.estimation.testing.procedures import TESTS
 from cyalt_jax.inference.arguments import (
     Beta,
     beta_for,
@@ -23,20 +27,16 @@ from cyalt_jax.inference.arguments import (
     tolerance_for,
 )
 from cyalt_jax.inference.batches import batch_problem
-from cyalt_jax.inference.hypothesis_tests import require_regular
-from cyalt_jax.inference.influence_functions import at_expected_counts
-from cyalt_jax.inference.intervals import normal_quantile
-from cyalt_jax.inference.loss_checks import LossArgument, loss_name
+from cyalt_jax.inference.diagnostics.influence_functions import at_expected_counts
+from cyalt_jax.inference.hypotheses.testing import require_regular
+from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
+from cyalt_jax.inference.limits.intervals import normal_quantile
 from cyalt_jax.inference.observations import loss_of_lifetimes
-from cyalt_jax.inference.tolerance_check import excess_level, too_small_notes
-from cyalt_jax.kernels.estimating import Problem
-from cyalt_jax.kernels.sandwich import COVARIANCES
+from cyalt_jax.losses.choice import LossArgument, loss_name
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named, parameter_vector
-from cyalt_jax.procedures.own_statistic import OwnTest, Statistic, own_test
-from cyalt_jax.procedures.testing import TESTS
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.runtime.stopping import interruptible
 from cyalt_jax.simulation.archive import Path, library_versions

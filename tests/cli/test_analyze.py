@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import EVAPORATOR, PUBLISHED, ROOT, SPOILED, needs_published_data, run_python
 
 import cyalt_jax as cy
-from cyalt_jax.io import parsing
+from cyalt_jax.io.text import parsing
 
 COUNTS = ROOT / "examples" / "evaporator.csv"
 FULL = "--test", "alpha1=0", "--use", "cyclic(0, 0.27, 0.5)", "--time", "60000"

@@ -9,7 +9,7 @@ from support import ROOT
 
 import cyalt_jax as cy
 from cyalt_jax.cli.study import read_study
-from cyalt_jax.io import parsing
+from cyalt_jax.io.text import parsing
 
 CAUSES = ROOT / "examples" / "causes.csv"
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import cyalt_jax as cy
 from cyalt_jax.cli.study import read_study
-from cyalt_jax.io import parsing
-from cyalt_jax.io.use_text import use_condition
+from cyalt_jax.io.text import parsing
+from cyalt_jax.io.text.use_text import use_condition
 from cyalt_jax.reports.messages import in_command_terms
 
 FACTORS = {"vendor": ["A", "B, Inc"], "lot": ["1", "2"]}

@@ -10,8 +10,8 @@ import pytest
 from support import EVAPORATOR_USE, PUBLISHED, ROOT, SPOILED, needs_published_data
 
 import cyalt_jax as cy
-from cyalt_jax.inference import quantities
-from cyalt_jax.inference.disagreement import pulls
+from cyalt_jax.inference.diagnostics.disagreement import pulls
+from cyalt_jax.inference.limits import quantities
 from cyalt_jax.io.reader import reading_of
 from cyalt_jax.reports.rounding import supported
 

@@ -8,18 +8,18 @@ from scipy import optimize, special
 from support import EVAPORATOR, PAPER, THETA, vector
 
 import cyalt_jax as cy
-from cyalt_jax.data.arrangements import banded, in_place, padded
 from cyalt_jax.data.hypothesis import region_of
+from cyalt_jax.estimation.arranging import as_given
+from cyalt_jax.estimation.bootstrap import over_resamples
+from cyalt_jax.estimation.cell_checks import cell_measures, loglik_at
+from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.starts.start import starting_points
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.observations import problem_and_counts
-from cyalt_jax.kernels.diagnostics import cell_measures, loglik_at
-from cyalt_jax.kernels.losses import LOG_TIME
-from cyalt_jax.kernels.samples import sample_of, work_per_fit
-from cyalt_jax.kernels.sampling import resample
-from cyalt_jax.procedures.arranging import as_given
-from cyalt_jax.procedures.bootstrap import over_resamples
-from cyalt_jax.procedures.runners import Runner
-from cyalt_jax.procedures.starts import starting_points
+from cyalt_jax.losses.loss import LOG_TIME
+from cyalt_jax.schemes.counts.arrangements import banded, in_place, padded
+from cyalt_jax.schemes.samples import sample_of, work_per_fit
+from cyalt_jax.schemes.sampling import resample
 from cyalt_jax.status import succeeded
 
 BETA = np.float64(0.4)

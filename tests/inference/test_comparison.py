@@ -10,7 +10,7 @@ from scipy.special import xlogy
 from support import EVAPORATOR, SPOILED, monte_carlo_error, vector
 
 import cyalt_jax as cy
-from cyalt_jax.inference import comparison
+from cyalt_jax.inference.fits import comparison
 
 MODELS = {"lognormal": cy.Model(), "exponential": cy.Model(cy.Exponential())}
 

@@ -15,7 +15,7 @@ from support import EVAPORATOR, vector
 
 import cyalt_jax as cy
 from cyalt_jax.cli import main
-from cyalt_jax.inference.life_limits import corner_radius
+from cyalt_jax.inference.limits.life_limits import corner_radius
 from cyalt_jax.inference.small_samples import few_failures_notes
 
 Z = stats.norm.ppf(0.975)

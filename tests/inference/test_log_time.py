@@ -7,7 +7,7 @@ from support import EVAPORATOR
 
 import cyalt_jax as cy
 from cyalt_jax.inference.arguments import runner_for
-from cyalt_jax.inference.loss_notes import loss_notes
+from cyalt_jax.inference.fits.loss_notes import loss_notes
 
 
 def notes_on(data, loss, beta=0.4):

@@ -12,8 +12,8 @@ from quick_compiling import users_settings
 from support import EVAPORATOR, PAPER, PILOT, vector
 
 import cyalt_jax as cy
-from cyalt_jax.procedures.atlas import POINTS, position_of_least
-from cyalt_jax.procedures.guesses import regression_for
+from cyalt_jax.estimation.starts.atlas import POINTS, position_of_least
+from cyalt_jax.estimation.starts.regression import regression_for
 
 # In kelvins, so that no other test has compiled this model with the suite's quicker settings.
 STEEP = minima.STEEP._replace(
@@ -45,7 +45,7 @@ def test_a_start_for_each_row_changes_no_estimate(units, is_guessed, monkeypatch
         guesses.append(regression_for(*arguments))
         return guesses[-1]
 
-    monkeypatch.setattr("cyalt_jax.inference.many.regression_for", recorded)
+    monkeypatch.setattr("cyalt_jax.inference.fits.many.regression_for", recorded)
     with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
         many = cy.fit_many(design, counts, beta=0.4)
         few = cy.fit_many(design, counts[:500], beta=0.4, start=PAPER.truth)

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from support import EVAPORATOR, PAPER, THETA, monte_carlo_error
 
 import cyalt_jax as cy
-from cyalt_jax.kernels import suspects
+from cyalt_jax.estimation.testing import suspects
 
 H1 = PAPER.hypotheses["H1"]
 COUNTS = np.array([[22, 12, 19, 24, 16, 10, 17], [17, 19, 18, 15, 7, 3, 1]])

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import cyalt_jax as cy
-from cyalt_jax.io import grid
+from cyalt_jax.io.tables import grid
 
 HEAD = "lower,upper,count/"
 GOOD = HEAD + "0,10,1/10,,2"

@@ -11,8 +11,8 @@ import pytest
 from support import advice
 
 import cyalt_jax as cy
-from cyalt_jax.io.output import csv_text
 from cyalt_jax.io.reader import reading_of
+from cyalt_jax.io.tables.output import csv_text
 from cyalt_jax.reports.messages import in_command_terms
 
 CASES = Path(__file__).parent / "cases"

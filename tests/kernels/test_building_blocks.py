@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from support import PAPER
 
 import cyalt_jax as cy
-from cyalt_jax.kernels.tails import chi_square_tail, quadratic_form_tail
+from cyalt_jax.estimation.testing.tails import chi_square_tail, quadratic_form_tail
 from cyalt_jax.runtime.lanes import vmap_lanes
 
 POINTS = np.array([1e-6, 0.3, 2, 7, 30, 120, 600])

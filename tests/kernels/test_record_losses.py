@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import cyalt_jax as cy
-from cyalt_jax.data.records import as_records, fields_of, thinned
+from cyalt_jax.estimation.cell_checks import divergence_at, loglik_at
+from cyalt_jax.estimation.equations import cells_at, observed_sensitivity, score, sensitivity
 from cyalt_jax.inference.arguments import runner_for
-from cyalt_jax.kernels.censoring import censoring_of
-from cyalt_jax.kernels.diagnostics import divergence_at, loglik_at
-from cyalt_jax.kernels.estimating import cells_at, observed_sensitivity, score, sensitivity
-from cyalt_jax.kernels.samples import sample_of
 from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.times.censoring import censoring_of
+from cyalt_jax.schemes.times.records import as_records, fields_of, thinned
 
 WEIBULL = cy.Model(cy.Weibull())
 THETA = np.array([2.0, -1.0, 0.6])

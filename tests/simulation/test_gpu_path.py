@@ -6,7 +6,7 @@ from claims import paper_study
 from pandas.testing import assert_frame_equal
 from support import PAPER
 
-from cyalt_jax.procedures.atlas import POINTS
+from cyalt_jax.estimation.starts.atlas import POINTS
 from cyalt_jax.runtime import blocks, compiled
 
 

@@ -1,0 +1,1 @@
+"""Estimating equations, covariances and the search, for one data set or a batch alike."""

@@ -1,0 +1,113 @@
+"""The parametric bootstrap, of one data set or of every replication in a batch."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.arrays import EitherArray, Live
+from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.estimation.arranging import BandedBatch, as_given
+from cyalt_jax.estimation.runners import Batch, Runner, Tuning
+from cyalt_jax.estimation.testing import statistics
+from cyalt_jax.estimation.testing.procedures import Procedure
+from cyalt_jax.estimation.testing.statistics import Outcome
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.schemes.counts.arrangements import BandedLayout, PlacedLayout
+from cyalt_jax.schemes.samples import work_per_fit
+from cyalt_jax.schemes.sampling import resample, usual_streams
+from cyalt_jax.schemes.times.records import RecordLayout, one_per_unit
+
+Count = TypeVar("Count", float, Array)
+# Every replication's statistic is kept.
+_MOST_REPLICATIONS = 10_000_000
+# More would lose more time on a padded table than compiling for their own takes.
+_MOST_ON_PADDING = 2000
+
+
+def require_feasible(replications: int) -> int:
+    if replications > _MOST_REPLICATIONS:
+        raise CyaltError(
+            f"A bootstrap takes at most {_MOST_REPLICATIONS:,} replications, which already give a "
+            f"p-value to within 0.0005, but {replications:,} were asked for. Ask for fewer."
+        )
+    return replications
+
+
+def over_resamples(
+    compute: Callable[[Runner], Any],
+    source: Runner,
+    theta: EitherArray,
+    replications: int,
+    seed: int,
+) -> Any:
+    """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
+    require_feasible(replications)
+    if isinstance(source.layout, PlacedLayout) and replications > _MOST_ON_PADDING:
+        source = as_given(source)
+    problem, counts = source.problem, source.counts
+    if isinstance(problem.layout, RecordLayout) and not problem.layout.has_intervals:
+        layout, counts = one_per_unit(problem.layout, counts)
+        problem = problem._replace(layout=layout)
+    kind = BandedBatch if isinstance(problem.layout, BandedLayout) else Batch
+
+    def run(indices: np.ndarray, live: Live) -> Any:
+        copies = np.tile(counts, (len(indices), 1, 1))
+        batch = kind(problem, copies, np.asarray(theta), source.solver, live=live)
+        return compute(resampled(batch, batch.start, seed, 0, indices))
+
+    return over_buffers(run, replications, work=work_per_fit(problem), progress=None)
+
+
+def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: EitherArray) -> Runner:
+    """The runner's counts, each drawn afresh at its `theta`."""
+    shared = runner.problem, (np.int64(seed), np.int64(draw))
+    with usual_streams():
+        drawn = runner.map(resample, shared, runner.counts, theta, index)
+    return runner.with_counts(drawn, theta)
+
+
+def bootstrapped(
+    runner: Runner,
+    test: Procedure,
+    null: Null,
+    beta: Tuning,
+    draws: int,
+    seed: int,
+    index: EitherArray,
+) -> Outcome:
+    """The test with a bootstrap p-value for every replication: one pass of the batch per draw."""
+    plain, restricted = test(runner, null, beta), runner.fit(null.restricted, beta)
+    tally = runner.map(_no_draws, (), runner.counts)
+    for draw in range(draws):
+        drawn = test(resampled(runner, restricted.theta, seed, draw, index), null, beta)
+        tally = runner.map(_with_draw, (), tally, plain.statistic, drawn.statistic)
+    return runner.map(_from_tally, (), tally, plain, restricted.status)
+
+
+def as_extreme(drawn: EitherArray, observed: Any) -> EitherArray:
+    """Whether a bootstrap statistic is as large as the observed one. Ties count."""
+    return drawn >= observed * (1 - 1e-7) - 1e-10
+
+
+def bootstrap_pvalue(extreme: Count, usable: Count) -> Count:
+    """From the draws that are as extreme, and those with a statistic. The data count as one."""
+    return (1 + extreme) / (1 + usable)
+
+
+def _no_draws(counts: PerCell) -> Array:
+    return jnp.zeros(2)
+
+
+def _with_draw(tally: Array, observed: Array, drawn: Array) -> Array:
+    return tally + jnp.stack([as_extreme(drawn, observed), ~jnp.isnan(drawn)])
+
+
+def _from_tally(tally: Array, plain: Outcome, status: Array) -> Outcome:
+    pvalue = bootstrap_pvalue(tally[0], tally[1])
+    return statistics.outcome_of(plain.statistic, pvalue, jnp.maximum(plain.status, status))

@@ -1,0 +1,52 @@
+"""Many samples from a population, drawn as a study draws them, and one test on each."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.arrays import EitherArray, Live
+from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.runners import Batch, Runner
+from cyalt_jax.estimation.testing.statistics import Outcome
+from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.schemes.samples import work_per_fit
+from cyalt_jax.schemes.sampling import AnyPopulation, replicate, usual_streams
+from cyalt_jax.schemes.times.population import MonitoredPopulation
+
+
+def drawn_buffer(population: AnyPopulation, seed: int, indices: EitherArray, live: Live) -> Array:
+    """The counts or records of these replications."""
+    with usual_streams():
+        return blockwise(replicate)(live, (np.int64(seed), population), (indices,))
+
+
+def drawn_data(population: AnyPopulation, replications: int, seed: int) -> np.ndarray:
+    if isinstance(population, MonitoredPopulation):
+        work = len(population.unit)
+    else:
+        work = population.probabilities[0].size
+    return over_buffers(
+        lambda indices, live: drawn_buffer(population, seed, indices, live), replications, work=work
+    )
+
+
+def drawn_pvalues(
+    test: Callable[[Runner], Outcome],
+    problem: Problem,
+    population: AnyPopulation,
+    start: EitherArray,
+    *,
+    replications: int,
+    seed: int,
+    thorough: bool,
+) -> Float[np.ndarray, " replication"]:
+    """NaN marks a sample with no p-value. `start` and `thorough` are as in `Batch`."""
+    problem = population.observing(problem)
+
+    def in_buffer(indices: np.ndarray, live: Live) -> Array:
+        data = drawn_buffer(population, seed, indices, live)
+        return test(Batch(problem, data, np.asarray(start), live=live, thorough=thorough)).pvalue
+
+    return over_buffers(in_buffer, replications, work=work_per_fit(problem))

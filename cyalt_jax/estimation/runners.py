@@ -1,0 +1,189 @@
+"""Two ways to run the same kernels: on one data set, and on a buffer of replications.
+
+Tests and the choice of beta are written once against `Runner`, so a study computes exactly what
+a single analysis would.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.arrays import EitherArray, Live
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.sandwich import COVARIANCES
+from cyalt_jax.estimation.search.doubtful import Effort, Look, descend_from, lowest_minima
+from cyalt_jax.estimation.search.driver import SCORING, Solver
+from cyalt_jax.estimation.search.large_samples import lowest_minimum
+from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.losses.loss import DPD, is_density_power
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime.compiled import compiled_fully, compiled_quickly
+from cyalt_jax.runtime.trees import rows_of, with_rows
+from cyalt_jax.schemes.samples import likelihood_of, work_per_fit
+from cyalt_jax.schemes.times.records import RecordLayout
+from cyalt_jax.status import Status
+
+# The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
+_TOLERANCE = np.float64(1e-6)
+_STEPS = 24
+_WORTH_OPTIMISING = 20_000
+
+T = TypeVar("T")
+# One number, or one for each replication of a batch.
+Tuning = float | Array
+
+
+@dataclass(eq=False)
+class Runner:
+    """One data set, fitted by the full search. `start` is tried as well, unless it holds NaN."""
+
+    problem: Problem
+    counts: Any
+    start: Any = None
+    solver: Solver = SCORING
+    _results: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if self.start is None:
+            self.start = np.full(len(self.model.parameters), np.nan)
+
+    @property
+    def model(self) -> LifetimeModel:
+        return self.problem.model
+
+    @property
+    def layout(self) -> Layout:
+        return self.problem.layout
+
+    @property
+    def has_records(self) -> bool:
+        return isinstance(self.layout, RecordLayout)
+
+    def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
+        """`kernel(*shared, *own)`, where `own` is what differs between replications."""
+        is_heavy = work_per_fit(self.problem) > _WORTH_OPTIMISING
+        return (compiled_fully if is_heavy else compiled_quickly)(kernel)(*shared, *own)
+
+    def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
+        """`kernel(problem, setting, counts, beta, *own)`."""
+        return self.map(kernel, (self.problem_at(beta), setting), self.counts, beta, *own)
+
+    def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
+        """`update(runner, old, *own)` for the replications that are `chosen`, else `old`."""
+        return update(self, old, *own) if chosen else old
+
+    def problem_at(self, beta: Tuning) -> Problem:
+        """Records have a likelihood of their own, which takes any censoring and is quicker."""
+        is_zero = isinstance(beta, float) and beta == 0
+        return likelihood_of(self.problem) if is_zero and self.has_records else self.problem
+
+    def with_counts(self, counts: EitherArray, start: EitherArray) -> Self:
+        return replace(self, counts=counts, start=start)
+
+    def with_dpd(self) -> Self:
+        """The same counts under a DPD, whose beta = 0 is the likelihood."""
+        if is_density_power(self.problem.loss):
+            return self
+        return replace(self, problem=self.problem._replace(loss=DPD))
+
+    def fit(self, region: Region, beta: Tuning) -> Estimate:
+        """The estimate in `region`. Hypotheses that need the same fit share it."""
+        if region.free.any():
+            return self.once("fit", region, beta, lambda: self._fit(region, beta))
+        point = functools.partial(self.map, _only_point, (region.lower,), self.counts)
+        return self.once("point", region, None, point)
+
+    def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
+        """The covariance at `fit(region, beta)`."""
+        theta = self.fit(region, beta).theta
+        return self.once(
+            kind, region, beta, lambda: self.apply(COVARIANCES[kind], region, beta, theta)
+        )
+
+    def once(self, name: str, region: Region, beta: Tuning | None, compute: Callable[[], T]) -> T:
+        bounds = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(region))
+        key = name, region.constraint, bounds, beta if isinstance(beta, float) else id(beta)
+        if key not in self._results:
+            # Holding on to beta keeps its id from being reused.
+            self._results[key] = beta, compute()
+        return self._results[key][1]
+
+    def _fit(self, region: Region, beta: Tuning) -> Estimate:
+        problem = self.problem_at(beta)
+        return lowest_minimum(problem, self.solver, region, self.counts, beta, self.start)
+
+
+@dataclass(eq=False, kw_only=True)
+class Batch(Runner):
+    """A buffer whose first `live` rows are replications, with one `start` for all or one each.
+
+    Each descends from its start. Those that may have a lower minimum then get a second look,
+    unless the batch is only for a rough figure and is not `thorough`.
+    """
+
+    live: Live
+    thorough: bool = True
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.start) == 1:
+            self.start = jax.device_put(np.tile(self.start, (len(self.counts), 1)))
+
+    def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
+        return blockwise(kernel)(self.live, shared, own)
+
+    def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
+        rows = np.flatnonzero(chosen[: self.live])
+        if not len(rows):
+            return old
+        buffer = np.resize(rows, len(chosen))
+        counts, start, *arguments = rows_of((self.counts, self.start, old, *own), buffer)
+        part = replace(self, counts=counts, start=start, live=np.int64(len(rows)))
+        return with_rows(old, rows, rows_of(update(part, *arguments), slice(len(rows))))
+
+    def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
+        """The estimates that need no second look, and NaN for the others."""
+        first, _, doubts = self._look_from(self.start, region, beta)
+        return np.where(np.asarray(doubts)[:, None], np.nan, first.estimate.theta)
+
+    def _look_from(self, start: Theta, region: Region, beta: Tuning, steps: int = _STEPS) -> Look:
+        effort = Effort(self.solver, region, _TOLERANCE, np.int64(steps))
+        return self.apply(descend_from, effort, beta, start)
+
+    def _fit(self, region: Region, beta: Tuning) -> Estimate:
+        first, covariance, doubts = self._look_from(self.start, region, beta)
+        found = first.estimate
+        doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
+        if not (self.thorough and len(doubtful)):
+            self.once("expected", region, beta, lambda: covariance)
+            return found
+        betas = np.broadcast_to(beta, len(doubts))[doubtful]
+        for shared in np.unique(betas[~np.isnan(betas)]):
+            rows = doubtful[betas == shared]
+            counts, descents = rows_of((self.counts, first), rows)
+            problem = self.problem_at(beta)
+            lowest = lowest_minima(problem, self.solver, region, counts, shared, descents)
+            found = with_rows(found, rows, lowest)
+        return jax.device_put(found)
+
+    def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
+        if kind != "expected":
+            return super().covariance(region, beta, kind)
+        theta = self.fit(region, beta).theta
+        # Allowed no step, the descent's kernel gives just this, and it is compiled already.
+        return self.once(
+            kind, region, beta, lambda: self._look_from(theta, region, beta, steps=0).covariance
+        )
+
+
+def _only_point(theta: Theta, counts: PerCell) -> Estimate:
+    return Estimate(theta, jnp.full((), jnp.nan, float), jnp.int32(Status.CONVERGED))

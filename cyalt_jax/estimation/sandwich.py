@@ -1,0 +1,114 @@
+"""Covariances and influence functions of the estimator, restricted or not."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.estimation.equations import (
+    Cells,
+    Problem,
+    Sample,
+    cells_at,
+    observed_sensitivity,
+    score,
+    sensitivity,
+    unit_scores,
+)
+from cyalt_jax.losses.loss import PerParameterAndCell
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.schemes.samples import is_likelihood_of_records, sample_of
+from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, inverse, solve_kkt
+
+
+def inverse_in(region: Region, theta: Theta, curvature: Matrix) -> Matrix:
+    """The inverse of `curvature` along the directions in which `region` lets theta move."""
+    if region.constraint is None:
+        return inverse(curvature, region.free)
+    normals = value_and_slopes(region.constraint, theta)[1].T
+    identity = jnp.asarray(np.eye(len(theta)))
+    result, _, pivots = solve_kkt(curvature, identity, region.free, normals, normals * 0)
+    definite = jnp.all(~region.free | (pivots > SINGULAR * jnp.abs(diagonal(curvature))))
+    return jnp.where(definite, result, jnp.nan)
+
+
+def hessian_in(region: Region, theta: Theta, sample: Sample) -> Matrix:
+    """The observed counterpart of J. A curved constraint adds its own curvature."""
+    try:
+        hessian = observed_sensitivity(theta, sample)
+    except NotImplementedError as error:
+        raise CyaltError(
+            f"This needs the model's second derivative, which JAX lacks: {error}. Keep to the "
+            "expected covariance, or in place of gammainc use cy.Gamma or cy.GeneralizedGamma."
+        ) from error
+    if (constraint := region.constraint) is None:
+        return hessian
+    cells = cells_at(theta, sample)
+    normals = value_and_slopes(constraint, theta)[1].T
+    gradient, curvature = score(cells, sample)[:, None], sensitivity(cells, sample)
+    multipliers = solve_kkt(curvature, -gradient, region.free, normals, normals[:, :1] * 0)[1][:, 0]
+    bend = value_and_slopes(lambda t: value_and_slopes(constraint, t)[1] @ multipliers, theta)[1]
+    return hessian + bend
+
+
+def sandwich(region: Region, theta: Theta, cells: Cells, sample: Sample) -> tuple[Matrix, Matrix]:
+    """J⁻¹, and the covariance J⁻¹·K·J⁻¹ / n."""
+    bread = inverse_in(region, theta, sensitivity(cells, sample))
+    return bread, bread @ sample.variability(cells) @ bread / sample.units
+
+
+def expected_covariance(
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Matrix:
+    """The paper's sandwich, with J and K as the model expects them."""
+    sample = sample_of(problem, counts, beta)
+    return sandwich(region, theta, cells_at(theta, sample), sample)[1]
+
+
+def observed_covariance(
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Matrix:
+    """H⁻¹·K·J⁻¹ / n with H the observed Hessian, made symmetric: H⁻¹ / n at beta = 0."""
+    sample = sample_of(problem, counts, beta)
+    cells = cells_at(theta, sample)
+    observed = inverse_in(region, theta, hessian_in(region, theta, sample))
+    if is_likelihood_of_records(problem):
+        return observed / sample.units
+    expected = inverse_in(region, theta, sensitivity(cells, sample))
+    product = observed @ sample.variability(cells) @ expected / sample.units
+    return (product + product.T) / 2
+
+
+def empirical_covariance(
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Matrix:
+    """The observed Hessian around the observed spread of the scores: valid for a wrong model."""
+    sample = sample_of(problem, counts, beta)
+    cells = cells_at(theta, sample)
+    bread = inverse_in(region, theta, hessian_in(region, theta, sample))
+    return bread @ sample.observed_variability(cells) @ bread / sample.units
+
+
+COVARIANCES: dict[str, Callable[..., Matrix]] = {
+    "expected": expected_covariance,
+    "observed": observed_covariance,
+    "empirical": empirical_covariance,
+}
+
+
+def score_influence(cells: Cells, sample: Sample) -> PerParameterAndCell:
+    """dU/dε as a share ε of one group moves into one cell."""
+    return -sample.weights * unit_scores(cells, sample)
+
+
+def estimator_influence(
+    region: Region, theta: Theta, cells: Cells, sample: Sample
+) -> PerParameterAndCell:
+    """dθ/dε likewise."""
+    bread = inverse_in(region, theta, sensitivity(cells, sample))
+    return -jnp.tensordot(bread, score_influence(cells, sample), 1)

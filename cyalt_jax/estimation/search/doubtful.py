@@ -1,0 +1,133 @@
+"""A second look at the replications of a batch whose minimum may not be the lowest."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from cyalt_jax.arrays import EitherArray
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.search.driver import (
+    FINAL_STEPS,
+    TOLERANCE,
+    Descent,
+    Solver,
+    descend,
+    rank,
+)
+from cyalt_jax.estimation.search.large_samples import lowest_minimum
+from cyalt_jax.estimation.search.rivals import covariance_and_doubt
+from cyalt_jax.estimation.starts.atlas import LEADS, POINTS, atlas_of, has_atlas, leads, powers_of
+from cyalt_jax.estimation.starts.start import metric_at
+from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime.buffers import buffers
+from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
+from cyalt_jax.schemes.samples import sample_of, work_per_fit
+from cyalt_jax.solver.linalg import Matrix
+from cyalt_jax.status import Status, succeeded
+
+T = TypeVar("T")
+
+_SCOUTING_STEPS = 12
+_WITHIN_REACH = 1.02
+_powers_of = compiled(powers_of)
+
+
+class Effort(NamedTuple):
+    """How a descent is made, and when it stops."""
+
+    solver: Solver
+    region: Region
+    tolerance: Any
+    steps: Any
+
+
+class Look(NamedTuple):
+    """A descent, the expected covariance at its end, and whether it needs a second look."""
+
+    descent: Descent
+    covariance: Matrix
+    is_doubtful: Bool[Array, ""]
+
+
+def descend_from(
+    problem: Problem, effort: Effort, counts: PerCell, beta: Array, start: Theta
+) -> Look:
+    (model, layout, _), (solver, region, tolerance, steps) = problem, effort
+    x = to_point(model, jnp.clip(start, region.lower, region.upper))
+    sample, metric = sample_of(problem, counts, beta), metric_at(model, x, layout)
+    descent = descend(sample, solver, region, x, metric, tolerance, steps)
+    return Look(descent, *covariance_and_doubt(problem, region, counts, beta, descent.estimate))
+
+
+def lowest_minima(
+    problem: Problem, solver: Solver, region: Region, counts: np.ndarray, beta: Any, first: Descent
+) -> Estimate:
+    """The estimates of replications that share `beta`, given each one's `first` descent."""
+    if has_atlas(problem, region):
+        return _along_leads(problem, solver, region, counts, beta, first)
+    # With no start of its own, the search is exactly that of a single fit.
+    no_start = np.full(len(region.lower), np.nan)
+    each = [lowest_minimum(problem, solver, region, row, beta, no_start) for row in counts]
+    searched = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    clearly_lower = searched.divergence - 1e-7 * np.abs(searched.divergence)
+    stays = succeeded(first.estimate.status) & (first.estimate.divergence < clearly_lower)
+    return where_rows(stays, first.estimate, searched)
+
+
+def _along_leads(
+    problem: Problem, solver: Solver, region: Region, counts: np.ndarray, beta: Any, first: Descent
+) -> Estimate:
+    """All rows scout their leads together, and then finish their most hopeful descent."""
+    work = work_per_fit(problem)
+
+    def descents(rows: np.ndarray, starts: EitherArray, steps: int) -> Descent:
+        shared = problem, Effort(solver, region, np.float64(TOLERANCE), np.int64(steps))
+        return _over_rows(blockwise(descend_from), work, shared, counts[rows], beta, starts).descent
+
+    atlas = atlas_of(problem, solver, region)
+    shared = problem, atlas, _powers_of(atlas.p, beta), beta
+    at_each_point = blockwise(leads, jax.vmap)
+    found = _over_rows(at_each_point, work + POINTS, shared, counts, first.estimate.theta)
+    rows, turns = np.nonzero(found.promising | (np.arange(LEADS) == 0))
+    scouted = descents(rows, found.thetas[rows, turns], _SCOUTING_STEPS)
+    tried, rows = joined([first, scouted]), np.append(np.arange(len(counts)), rows)
+
+    # A slow descent, as towards a runaway, may yet overtake the lowest.
+    divergence, status = np.asarray(tried.estimate.divergence), np.asarray(tried.estimate.status)
+    lowest = divergence[_least_of_each(rows, rank(tried))][rows]
+    hopeful = (status == Status.NOT_CONVERGED) & (divergence <= _WITHIN_REACH * np.abs(lowest))
+    chosen = _least_of_each(rows, np.where(hopeful, divergence, np.inf))
+    if len(chosen := chosen[hopeful[chosen]]):
+        finished = descents(rows[chosen], tried.estimate.theta[chosen], FINAL_STEPS)
+        tried = with_rows(tried, chosen, finished)
+    best = rows_of(tried.estimate, _least_of_each(rows, rank(tried)))
+
+    # One descent that sees every parameter shows that a flatness is the data's, not the design's.
+    identified = np.bincount(rows, (status != Status.NOT_IDENTIFIABLE) & np.isfinite(divergence))
+    runaway = (identified > 0) & (best.status == Status.NOT_IDENTIFIABLE)
+    return best._replace(status=with_rows(best.status, runaway, Status.NO_FINITE_ESTIMATE))
+
+
+def _least_of_each(rows: np.ndarray, values: EitherArray) -> np.ndarray:
+    """For each row, the position of the least of its `values`."""
+    order = np.lexsort((values, rows))
+    return order[np.unique(rows[order], return_index=True)[1]]
+
+
+def _over_rows(run: Callable[..., T], work: int, shared: tuple[Any, ...], *own: Any) -> T:
+    """A `blockwise` kernel on any number of rows, in this thread."""
+    parts = []
+    for indices, live in buffers(0, len(own[0]), work):
+        found = run(live, shared, rows_of(own, indices))
+        parts.append(rows_of(found, slice(live)))
+    return joined(parts)

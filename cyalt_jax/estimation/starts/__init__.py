@@ -1,0 +1,1 @@
+"""The points from which a search descends."""

@@ -1,0 +1,201 @@
+"""An atlas of all that a model can predict on a design, and where in it a lower minimum may lie.
+
+Replications share their design, and the DPD is linear in the observed shares. So their losses at
+a thousand points are one matrix product, which costs as much as a few steps of a descent.
+"""
+
+import functools
+import threading
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.estimation.equations import Problem, counted_sample
+from cyalt_jax.estimation.search.driver import Solver, estimate
+from cyalt_jax.estimation.starts.start import Points, metric_at, random_steps
+from cyalt_jax.losses.loss import UNDERFLOW, is_density_power
+from cyalt_jax.model.coordinates import to_point, to_theta
+from cyalt_jax.model.lifetime import cell_probabilities
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.trees import ByValue
+from cyalt_jax.schemes.samples import work_per_fit
+from cyalt_jax.schemes.times.records import RecordLayout
+from cyalt_jax.solver.geometry import Box
+
+POINTS, LEADS = 1024, 4
+_ROUNDS, _KEPT_ATLASES = 16, 32
+# So many points cover three dimensions closely, and their table stays within tens of megabytes.
+_MOST_PARAMETERS, _MOST_CELLS = 3, 2048
+# Distances are measured after a random projection to this many numbers.
+_FEATURES = 16
+# Around a minimum the loss rises like the divergence from it. A lead rises by less than this share.
+_FLATNESS = 0.6
+_LOCK = threading.Lock()
+
+PerPointAndCell = Float[Array, "point group cell"]
+
+
+class Atlas(NamedTuple):
+    """Points, and their cell probabilities before any share is withdrawn or of unknown cause."""
+
+    thetas: Float[Array, "point parameter"]
+    p: PerPointAndCell
+
+
+class Powers(NamedTuple):
+    """The two parts of the DPD that depend on p: p^(1 + beta), and (p^beta - 1) / beta."""
+
+    of_model: PerPointAndCell
+    of_data: PerPointAndCell
+
+
+class Leads(NamedTuple):
+    """Points to descend from, the likeliest first, and which of them are worth it."""
+
+    thetas: Float[Array, "lead parameter"]
+    promising: Bool[Array, " lead"]
+
+
+def has_atlas(problem: Problem, region: Region) -> bool:
+    return (
+        not isinstance(problem.layout, RecordLayout)
+        and is_density_power(problem.loss)
+        and region.constraint is None
+        and np.sum(region.free) <= _MOST_PARAMETERS
+        and work_per_fit(problem) <= _MOST_CELLS
+    )
+
+
+def atlas_of(problem: Problem, solver: Solver, region: Region) -> Atlas:
+    """It depends on no data, so a replication's estimate cannot depend on its batch."""
+    with _LOCK:
+        return _kept_atlas(ByValue((problem, solver, region)))
+
+
+@functools.lru_cache(_KEPT_ATLASES)
+def _kept_atlas(setting: ByValue) -> Atlas:
+    problem, solver, region = setting.tree
+    counts, no_start = _evenly_failing(problem.layout), np.full(len(region.lower), np.nan)
+    centre = estimate(problem, solver, region, counts, np.float64(0), no_start).theta
+    # On the host, since threads on other devices share it.
+    return jax.device_get(_spread_from(problem, region, centre))
+
+
+@compiled
+def _spread_from(problem: Problem, region: Region, centre: Theta) -> Atlas:
+    """In each round every point takes a random step, and the half that differ most are kept."""
+    model, rng = problem.model, np.random.default_rng(2)
+    lower, upper, x = (to_point(model, theta) for theta in (region.lower, region.upper, centre))
+    box = Box(lower, upper, metric_at(model, x, problem.layout))
+    lengths = np.exp(rng.uniform(-3, 0.7, (_ROUNDS, POINTS, 1)))
+    steps = random_steps(jnp.asarray(lengths * rng.normal(size=(_ROUNDS, POINTS, len(x)))), box)
+    projection = rng.normal(size=(work_per_fit(problem), _FEATURES))
+
+    def probabilities(x: Array) -> PerCell:
+        return _before_removals(problem, to_theta(model, x))
+
+    def next_round(turn: Array, state: tuple[Points, PerPointAndCell]) -> tuple[Array, Array]:
+        points = jnp.concatenate([state[0], jnp.clip(state[0] + steps[turn], lower, upper)])
+        p = jax.lax.map(probabilities, points, batch_size=64)
+        # Running shares make the distance the same on a fine grid as on a coarse one.
+        running = p.cumsum(2) / p.sum(2, keepdims=True)
+        angles = jnp.arctan2(jnp.sqrt(running), jnp.sqrt(jnp.maximum(1 - running, 0)))
+        kept = _far_apart(angles.reshape(len(p), -1) @ projection)
+        return points[kept], p[kept]
+
+    cells = len(problem.layout.log_times), problem.layout.cells
+    first = jnp.tile(x, (POINTS, 1)), jnp.zeros((POINTS, *cells))
+    points, p = jax.lax.fori_loop(0, _ROUNDS, next_round, first)
+    return Atlas(jax.vmap(lambda x: to_theta(model, x))(points), p)
+
+
+def powers_of(p: Array, beta: Array) -> Powers:
+    log_p, above_zero = jnp.log(jnp.maximum(p, UNDERFLOW)), jnp.maximum(beta, 1e-100)
+    return Powers(p * jnp.exp(beta * log_p), jnp.expm1(above_zero * log_p) / above_zero)
+
+
+def leads(
+    problem: Problem, atlas: Atlas, powers: Powers, beta: Array, counts: PerCell, theta: Theta
+) -> Leads:
+    """The points whose loss is too low to be explained by their nearness to the minimum `theta`.
+
+    Each lead explains its own neighbours in turn, so that the next lies elsewhere.
+    """
+    sample = counted_sample(problem, counts, beta)
+    retained = jnp.ones(()) if sample.layout.retained is None else sample.layout.retained
+    weights = sample.weights * problem.loss.weights(sample.observed, retained)
+
+    def of_model(at: Powers) -> Array:
+        return jnp.tensordot(at.of_model, jnp.broadcast_to(weights * retained, counts.shape))
+
+    everywhere = of_model(powers)
+
+    def rise_from(p: PerCell, shares: PerCell) -> Array:
+        """By how much the divergence from `shares` is higher at each point than at `p`."""
+        here, weighted = powers_of(p, beta), (1 + beta) * weights * shares
+        at_p = of_model(here) - jnp.sum(here.of_data * weighted)
+        return everywhere - jnp.tensordot(powers.of_data, weighted) - at_p
+
+    fitted = jnp.nan_to_num(_before_removals(problem, theta))
+    rise, distance = rise_from(fitted, sample.proportions), rise_from(fitted, retained * fitted)
+
+    def next_lead(distance: Array, _: None) -> tuple[Array, Leads]:
+        unexplained = rise - _FLATNESS * distance
+        lead = position_of_least(jnp.where(jnp.isnan(unexplained), jnp.inf, unexplained))
+        nearer = jnp.minimum(distance, rise_from(atlas.p[lead], retained * atlas.p[lead]))
+        return nearer, Leads(atlas.thetas[lead], unexplained[lead] < 0)
+
+    return jax.lax.scan(next_lead, distance, length=LEADS)[1]
+
+
+def position_of_least(values: Float[Array, " point"]) -> Array:
+    """Among 2^k numbers, by knock-out rounds. `jnp.argmin` would compare them one at a time."""
+    positions = jnp.asarray(np.arange(len(values), dtype=float))
+    while len(values) > 1:
+        half = len(values) // 2
+        upper_wins = values[half:] < values[:half]
+        values = jnp.where(upper_wins, values[half:], values[:half])
+        positions = jnp.where(upper_wins, positions[half:], positions[:half])
+    return positions[0].astype(int)
+
+
+def _before_removals(problem: Problem, theta: Theta) -> PerCell:
+    layout = problem.layout
+    if layout.retained is not None:
+        layout = replace(layout, retained=jnp.ones_like(layout.retained))
+    return jnp.maximum(cell_probabilities(problem.model, theta, layout), 0)
+
+
+def _evenly_failing(layout: Layout) -> np.ndarray:
+    """Counts in which failures go on evenly in log time, from the first inspection to the last."""
+    log_times = np.asarray(layout.log_times)
+    failed = 0.2 + 0.6 * (log_times - log_times.min()) / max(np.ptp(log_times), 1e-9)
+    failures, shares = np.diff(failed, prepend=0), np.zeros((len(failed), layout.cells))
+    if layout.causes:
+        shares[:, layout.pooled_cells :] = np.tile(failures / layout.causes, layout.causes)
+    else:
+        shares[:, : layout.inspections] = failures
+    shares[np.arange(len(failed)), np.sum(layout.inspected, 1)] = 1 - failed[:, -1]
+    return 100 * shares
+
+
+def _far_apart(features: Float[Array, "candidate feature"]) -> Array:
+    """The indices of `POINTS` candidates, each the farthest from all before it."""
+    usable = jnp.isfinite(features).all(1)
+    features = jnp.where(usable[:, None], features, 0.0)
+    columns, norms = features.T, jnp.sum(features**2, 1)
+
+    def take_next(distances: Array, _: None) -> tuple[Array, Array]:
+        farthest = jnp.argmax(distances)
+        squares = norms + norms[farthest] - 2 * features[farthest] @ columns
+        return jnp.minimum(distances, squares), farthest
+
+    unreached = jnp.where(usable, jnp.inf, -1.0)
+    return jax.lax.scan(take_next, unreached, length=POINTS)[1]

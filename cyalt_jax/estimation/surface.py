@@ -1,0 +1,198 @@
+"""The divergence as a plain function of the parameters, for SciPy to minimise.
+
+Profile limits and checks of groups each need many small descents, all under different
+restrictions. Compiling the solver for each would take far longer than these descents do.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.estimation.equations import Problem, score, sensitivity, weighted_divergence
+from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.losses.loss import is_density_power
+from cyalt_jax.model.coordinates import to_point, to_theta
+from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.status import succeeded
+
+Vector = Float[np.ndarray, " coordinate"]
+Square = Float[np.ndarray, "coordinate coordinate"]
+Directions = Float[np.ndarray, "coordinate direction"]
+# Functions that must be zero, in standard errors, and their slopes [coordinate, function].
+Equations = Callable[[Vector], tuple[np.ndarray, np.ndarray]]
+
+_RESTARTS, _STEPS, _PROJECTIONS, _SCORING_STEPS = 8, 40, 12, 15
+# In standard errors.
+_ON_CONSTRAINT, _LONGEST_STEP = 1e-12, 3
+_SETTLED, _FEASIBLE = 1e-7, 1e-8
+_AT_REST = 1e-12
+_FLAT = 1e-10
+# Stands in for a value that is not finite, so that the line search steps back.
+_WORST = 1e20
+
+
+class Local(NamedTuple):
+    """n times each of: the divergence over 1 + beta, U, J and K, in the solver's coordinates.
+
+    At beta = 0, `loss` is minus the log-likelihood, up to a constant.
+    """
+
+    loss: Any
+    gradient: Any
+    sensitivity: Any
+    variability: Any
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The loss of one data set at one beta."""
+
+    runner: Runner
+    beta: np.float64
+
+    def __call__(self, x: Vector) -> Local:
+        return Local(*map(np.asarray, self.runner.apply(_local, None, self.beta, x)))
+
+    @property
+    def is_likelihood(self) -> bool:
+        return bool(self.beta == 0) and is_density_power(self.runner.problem.loss)
+
+    def point(self, theta: Any) -> Vector:
+        return np.asarray(compiled_quickly(to_point)(self.runner.model, np.asarray(theta)))
+
+    def theta(self, x: Vector) -> Vector:
+        return np.asarray(compiled_quickly(to_theta)(self.runner.model, x))
+
+    def lowest(self, region: Region) -> Vector | None:
+        """The result of the full search, if there is an estimate."""
+        found = self.runner.fit(region, self.beta)
+        return self.point(found.theta) if succeeded(int(found.status)) else None
+
+
+def _local(problem: Problem, _: None, counts: Array, beta: Array, x: Array) -> Local:
+    sample = sample_of(problem, counts, beta)
+    cells = sample.cells(lambda y: to_theta(sample.model, y), x)
+    per_unit = Local(
+        weighted_divergence(cells, sample) / (1 + sample.beta),
+        score(cells, sample),
+        sensitivity(cells, sample),
+        sample.variability(cells),
+    )
+    return jax.tree.map(lambda value: sample.units * value, per_unit)
+
+
+def whitened(directions: Directions, sensitivity: Square) -> Directions:
+    """A basis of `directions` in which J is the identity, without those that the data do not see.
+
+    Times its own transpose, it is the inverse of J along them.
+    """
+    lengths = np.sqrt(np.abs(np.einsum("id,ij,jd->d", directions, sensitivity, directions)))
+    scaled = directions[:, lengths > 0] / lengths[lengths > 0]
+    strengths, axes = np.linalg.eigh(scaled.T @ sensitivity @ scaled)
+    seen = strengths > _FLAT
+    return scaled @ axes[:, seen] / np.sqrt(strengths[seen])
+
+
+def is_finite(local: Local) -> bool:
+    return all(np.isfinite(part).all() for part in local)
+
+
+def minimum(
+    surface: Callable[[Vector], Local],
+    start: Vector,
+    directions: Directions,
+    equations: Equations | None = None,
+    box: Sequence[Vector] | None = None,
+) -> Vector | None:
+    """The local minimum from `start` along `directions`, or None if no descent settles on one."""
+    x, here = start, surface(start)
+    is_free = not equations and box is None
+    if is_free and (found := _scored(surface, x, here, directions)) is not None:
+        return found
+    for _ in range(_RESTARTS):
+        if not is_finite(here):
+            return None
+        x = _descent(surface, x, here, whitened(directions, here.sensitivity), equations, box)
+        before, here = here, surface(x)
+        if equations and not np.abs(equations(x)[0]).max() < _FEASIBLE:
+            return None
+        # SciPy's own verdict is unreliable within rounding, so a fresh descent is the judge.
+        if abs(before.loss - here.loss) < _SETTLED:
+            return x
+    return None
+
+
+def _scored(
+    surface: Callable[[Vector], Local], x: Vector, here: Local, directions: Directions
+) -> Vector | None:
+    """Plain scoring, while every step is downhill. It usually spares the import of SciPy's."""
+    for _ in range(_SCORING_STEPS):
+        if not is_finite(here):
+            break
+        basis = whitened(directions, here.sensitivity)
+        step = -here.gradient @ basis
+        if step @ step < _AT_REST:
+            return x
+        x = x + basis @ step
+        before, here = here, surface(x)
+        if not here.loss < before.loss + _SETTLED:
+            break
+    return None
+
+
+def _descent(
+    surface: Callable[[Vector], Local],
+    start: Vector,
+    first: Local,
+    basis: Directions,
+    equations: Equations | None,
+    box: Sequence[Vector] | None,
+) -> Vector:
+    from scipy.optimize import minimize
+
+    if not basis.size:
+        return start
+
+    def point(z: Vector) -> Vector:
+        return start + basis @ z if box is None else np.clip(start + basis @ z, *box)
+
+    def objective(z: Vector) -> tuple[float, Vector]:
+        here = surface(point(z)) if z.any() else first
+        if not is_finite(here):
+            return _WORST, 0 * z
+        return float(here.loss - first.loss), here.gradient @ basis
+
+    def residuals(z: Vector) -> np.ndarray:
+        assert equations is not None, "Only a constraint has equations."
+        values = equations(start + basis @ z)[0]
+        return np.nan_to_num(values, nan=_WORST, posinf=_WORST, neginf=-_WORST)
+
+    def normals(z: Vector) -> np.ndarray:
+        assert equations is not None, "Only a constraint has equations."
+        return np.nan_to_num(equations(start + basis @ z)[1], posinf=0, neginf=0).T @ basis
+
+    constraints = [{"type": "eq", "fun": residuals, "jac": normals}] if equations else []
+    if box is not None:
+        room, slopes = np.hstack([start - box[0], box[1] - start]), np.vstack([basis, -basis])
+        walls = np.isfinite(room) & slopes.any(1)
+        room, slopes = room[walls], slopes[walls]
+        inside = {"type": "ineq", "fun": lambda z: room + slopes @ z, "jac": lambda _: slopes}
+        constraints += [inside] if walls.any() else []
+    options = {"ftol": max(1e-11, 1e-14 * abs(first.loss)), "maxiter": _STEPS}
+    origin = np.zeros(basis.shape[1])
+    # SLSQP creeps towards a curved constraint, so Newton's method goes there first.
+    for _ in range(_PROJECTIONS if equations else 0):
+        if not _ON_CONSTRAINT < np.abs(off := residuals(origin)).max() < _WORST:
+            break
+        step = np.linalg.lstsq(normals(origin), -off)[0]
+        origin = origin + step / max(np.linalg.norm(step) / _LONGEST_STEP, 1)
+    found = minimize(
+        objective, origin, method="SLSQP", jac=True, constraints=constraints, options=options
+    )
+    return point(found.x)

@@ -1,0 +1,70 @@
+"""The large-sample distribution of a test's vector when units follow any population.
+
+The fit to the population's expected counts gives the mean. The delta method through that fit,
+with the implicit function theorem for the estimate, gives the covariance.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cyalt_jax.data.hypothesis import Null, Region
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.estimation.equations import Problem, cells_at, score, sensitivity
+from cyalt_jax.estimation.sandwich import expected_covariance, hessian_in, inverse_in
+from cyalt_jax.estimation.testing.statistics import Rows, rao_vector, wald_point, wald_vector
+from cyalt_jax.model.values import Theta
+from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.sampling import Population
+
+Limit = tuple[Rows, Float[Array, "row row"]]
+
+
+def wald_limit(
+    problem: Problem, null: Null, population: Population, beta: Array, fitted: Theta
+) -> Limit:
+    def vector(counts: PerCell, theta: Theta) -> Rows:
+        at = wald_point(null, theta)
+        covariance = expected_covariance(problem, null.full, counts, beta, at)
+        return wald_vector(null, theta, covariance)
+
+    return _limit(vector, problem, null.full, population, beta, fitted)
+
+
+def rao_limit(
+    problem: Problem, null: Null, population: Population, beta: Array, restricted: Theta
+) -> Limit:
+    def vector(counts: PerCell, theta: Theta) -> Rows:
+        return rao_vector(null, theta, sample_of(problem, counts, beta))
+
+    return _limit(vector, problem, null.restricted, population, beta, restricted)
+
+
+def _limit(
+    vector: Callable[[PerCell, Theta], Rows],
+    problem: Problem,
+    region: Region,
+    population: Population,
+    beta: Array,
+    theta: Theta,
+) -> Limit:
+    expected = population.expected_counts
+    sample = sample_of(problem, expected, beta)
+    response = inverse_in(region, theta, hessian_in(region, theta, sample))
+    # On a bound the Hessian need not be definite, and J stands in for it.
+    fallback = inverse_in(region, theta, sensitivity(cells_at(theta, sample), sample))
+    response = jnp.where(jnp.isnan(response).any(), fallback, response)
+
+    def refitted(counts: PerCell) -> tuple[Rows, Rows]:
+        moved = sample_of(problem, counts, beta)
+        gradient = score(cells_at(theta, moved), moved)
+        value = vector(counts, theta - response @ (gradient - jax.lax.stop_gradient(gradient)))
+        return value, value
+
+    effects, mean = jax.jacrev(refitted, has_aux=True)(expected)
+    shares = population.probabilities
+    centred = effects[:, None] - jnp.sum(effects[:, None] * shares, 3, keepdims=True)
+    weighted = centred * (population.units[..., None] * shares)
+    return mean, jnp.sum(weighted[:, None] * centred[None], (2, 3, 4))

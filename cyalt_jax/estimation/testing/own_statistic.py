@@ -1,0 +1,117 @@
+"""A user's test statistic, run on every replication as the built-in ones are."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.hypothesis import Null, Region
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.estimation.equations import Problem, cells_at, weighted_divergence
+from cyalt_jax.estimation.runners import Runner, Tuning
+from cyalt_jax.estimation.sandwich import sandwich
+from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, outcome_of
+from cyalt_jax.estimation.testing.tails import chi_square_tail
+from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze
+from cyalt_jax.model.values import Named, Theta, named
+from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.solver.linalg import Matrix
+from cyalt_jax.status import Status
+
+
+class FitArrays(NamedTuple):
+    """One fit as a statistic sees it. `theta` is `params` as a vector."""
+
+    params: Named
+    theta: Theta
+    cov: Matrix
+    divergence: Array
+    expected_counts: PerCell
+
+
+class Replication(NamedTuple):
+    """What a statistic is given. `df` is the null's number of constraints."""
+
+    counts: PerCell
+    beta: Array
+    df: Array
+    full: FitArrays
+    restricted: FitArrays
+
+
+Statistic = Callable[[Replication], Any]
+
+
+class OwnTest(NamedTuple):
+    """A fit that the statistic never reads is not made, and so cannot fail it."""
+
+    function: FrozenFunction
+    reads_full: bool
+    reads_restricted: bool
+
+    def run(self, runner: Runner, null: Null, beta: Tuning) -> Outcome:
+        full = runner.fit(null.full, beta) if self.reads_full else None
+        restricted = runner.fit(null.restricted, beta) if self.reads_restricted else None
+        return runner.apply(own_outcome, (self.function, null), beta, full, restricted)
+
+
+def own_test(name: str, statistic: Statistic, problem: Problem) -> OwnTest:
+    size, cells = (
+        len(problem.model.parameters),
+        (len(problem.layout.inspected), problem.layout.cells),
+    )
+    one, theta = np.ones(()), np.ones(size)
+    arrays: Any = named(problem.model, theta), theta, np.eye(size), one, np.ones(cells)
+    example: Any = np.ones(cells), one, one, FitArrays(*arrays), FitArrays(*arrays)
+
+    def as_array(replication: Replication) -> Array:
+        return jnp.atleast_1d(jnp.asarray(statistic(replication), float))
+
+    try:
+        function = freeze(as_array, Replication(*example))
+    except (TypeError, ValueError, AttributeError, LookupError) as error:
+        raise CyaltError(
+            f"JAX cannot trace the test {name!r}. It takes one argument, with "
+            f"{', '.join(Replication._fields)}; a fit has {', '.join(FitArrays._fields)}. "
+            f"Write it with jax.numpy. {type(error).__name__}: {str(error).splitlines()[0]}"
+        ) from error
+    if function.traced.out_avals[0].shape not in ((1,), (2,)):
+        raise CyaltError(f"The test {name!r} must return a statistic, or (statistic, p-value).")
+    structure = jax.tree.structure(Replication(*example))
+    read = jax.tree.unflatten(structure, arguments_read(function.traced))
+    return OwnTest(function, *(any(jax.tree.leaves(fit)) for fit in (read.full, read.restricted)))
+
+
+def own_outcome(
+    problem: Problem,
+    setting: tuple[FrozenFunction, Null],
+    counts: PerCell,
+    beta: Array,
+    full: Estimate | None,
+    restricted: Estimate | None,
+) -> Outcome:
+    (function, null), sample = setting, sample_of(problem, counts, beta)
+
+    def arrays(found: Estimate | None, region: Region) -> FitArrays:
+        theta = jnp.ones(len(region.lower)) if found is None else found.theta
+        cells = cells_at(theta, sample)
+        cov, divergence = (
+            sandwich(region, theta, cells, sample)[1],
+            weighted_divergence(cells, sample),
+        )
+        expected = cells.p * counts.sum(1, keepdims=True)
+        return FitArrays(named(problem.model, theta), theta, cov, divergence, expected)
+
+    df, fits = null.rows.sum(), (arrays(full, null.full), arrays(restricted, null.restricted))
+    statistic, *given = function(Replication(counts, beta, df, *fits))
+    pvalue = given[0] if given else chi_square_tail(statistic, df, len(null.rows))
+    # A number that is no probability must not count as a rejection, or as none.
+    pvalue = jnp.where((pvalue >= 0) & (pvalue <= 1), pvalue, jnp.nan)
+    status = jnp.int32(Status.CONVERGED)
+    for found in filter(None, (full, restricted)):
+        status = jnp.maximum(status, found.status)
+    return outcome_of(statistic, pvalue, status)

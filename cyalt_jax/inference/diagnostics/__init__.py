@@ -1,0 +1,1 @@
+"""Whether the data agree with a model, and what sways its fit."""

@@ -1,0 +1,68 @@
+"""Which counts or records part a robust estimate from that of maximum likelihood."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.counts import Data, observed_by_cause
+from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import PerCell
+from cyalt_jax.estimation.arranging import arranged, as_given
+from cyalt_jax.estimation.equations import Cells, Problem, Sample, cells_at, sensitivity
+from cyalt_jax.estimation.sandwich import inverse_in
+from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis
+from cyalt_jax.inference.diagnostics.records import without_records
+from cyalt_jax.inference.fitted import Fitted
+from cyalt_jax.inference.limits.intervals import Quantity, with_slopes
+from cyalt_jax.model.values import Theta
+from cyalt_jax.schemes.counts.arrangements import in_place
+from cyalt_jax.schemes.samples import likelihood_of, sample_of
+from cyalt_jax.status import succeeded
+
+
+def pulls(robust: Fitted, data: Data, quantity: Quantity) -> np.ndarray:
+    """How much further each cell of a `Diagnosis` pulls maximum likelihood than the robust fit.
+
+    To first order they add up to the difference in the quantity, on its stretched scale.
+    """
+    runner, slope = robust._runner, with_slopes(quantity.stretched, robust._theta)[1][:, 0]
+    found = np.asarray(
+        runner.apply(_excess_pull, robust._region, np.float64(robust.beta), robust._theta, slope)
+    )
+    design, counts = observed_by_cause(data, robust.model.causes)
+    cells = cell_table(design)
+    return in_place(runner.layout, found, counts.shape)[cells["group"], cells["cell"]]
+
+
+def classical_without(classical: Fitted, robust: Diagnosis, rows: np.ndarray) -> Theta | None:
+    """Any estimate with these records left out, or these cells as the robust fit expects."""
+    data, runner = classical.data, classical._runner
+    if isinstance(data, Data):
+        cells = cell_table(observed_by_cause(data, classical.model.causes)[0])
+        runner, at = as_given(runner), (cells["group"][rows], cells["cell"][rows])
+        counts = np.array(runner.counts)
+        counts[at] = robust.expected[at]
+        runner = arranged(runner.with_counts(counts, classical._theta))
+    else:
+        runner = without_records(runner, data, rows)
+    found = runner.fit(classical._region, np.float64(0))
+    return found.theta if succeeded(int(found.status)) else None
+
+
+def _excess_pull(
+    problem: Problem, region: Region, counts: Array, beta: Array, theta: Theta, slope: Array
+) -> PerCell:
+    def pull(sample: Sample) -> PerCell:
+        cells = cells_at(theta, sample)
+        direction = slope @ inverse_in(region, theta, sensitivity(cells, sample))
+
+        def of_surplus(own: Cells, part: Sample) -> PerCell:
+            scores, expected = part.scores_of_units(own)
+            surplus = part.weights * part.proportions - expected
+            return jnp.tensordot(direction, scores, 1) * surplus
+
+        return sample.by_group(of_surplus, cells)
+
+    likelihood = sample_of(likelihood_of(problem), counts, 0.0)
+    return pull(likelihood) - pull(sample_of(problem, counts, beta))

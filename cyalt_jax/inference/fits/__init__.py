@@ -1,0 +1,1 @@
+"""Fits of one data set or of many, and the choice of a model and of beta."""

@@ -1,0 +1,98 @@
+"""Where a robust loss rests on something that these data may not give it."""
+
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.arrays import EitherArray
+from cyalt_jax.errors import warn
+from cyalt_jax.estimation.arranging import as_given
+from cyalt_jax.estimation.equations import Problem, cells_at
+from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.losses.loss import DPD
+from cyalt_jax.model.component import is_built_in
+from cyalt_jax.model.model import on_probability_paper
+from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.times.records import LARGE_GROUP, RecordLayout, fields_of
+
+# In log time. Fifteen evenly spaced inspections give about this, and the paper's designs twice it.
+_NARROW = 0.15
+# With a smaller share of the units in open-ended cells, those cells outweigh nothing.
+_DOMINANT = 0.05
+_TINY, _MANY = 5, 0.2
+_INTEGRATION_ERROR = 1e-5
+
+
+def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
+    """Those that point to a wrong number are also issued as warnings."""
+    if beta == 0:
+        return []
+    if runner.has_records:
+        serious, mild = _quadrature_notes(runner, beta, theta), _shared_censoring_notes(runner)
+    else:
+        table = as_given(runner)
+        serious, mild = _tiny_group_notes(table), _fine_grid_notes(table)
+    for note in serious:
+        warn(note)
+    return serious + mild
+
+
+def _tiny_group_notes(runner: Runner) -> list[str]:
+    units = runner.counts.sum(1)
+    if not runner.layout.withdraws or units[units < _TINY].sum() < _MANY * units.sum():
+        return []
+    return [
+        f"Many units are in groups of fewer than {_TINY}, which cannot show their own shares of "
+        "withdrawals, and that biases a robust fit. Use beta = 0."
+    ]
+
+
+def _shared_censoring_notes(runner: Runner) -> list[str]:
+    assert isinstance(layout := runner.layout, RecordLayout)
+    records = fields_of(runner.counts)
+    units, survivors = (np.bincount(layout.group, records.count * k) for k in (1, records.survived))
+    borrowing = units[(survivors == 0) & (units < LARGE_GROUP)].sum()
+    if borrowing < _MANY * units.sum() or len(np.unique(records.lower[records.survived])) < 2:
+        return []
+    return [
+        "Small groups with no survivors do not show how long they would have been watched, so the "
+        "robust fit takes that from the other groups. If the length of the test depended on the "
+        "stress, it is somewhat biased; beta = 0 is not."
+    ]
+
+
+def _quadrature_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
+    is_smooth = is_built_in(runner.model) and on_probability_paper(runner.model)
+    if is_smooth and all(is_plain(alike.profile, Constant) for alike in runner.layout.profiles):
+        return []
+    error = abs(float(runner.apply(_total_probability, None, beta, theta)) - 1)
+    if not error > _INTEGRATION_ERROR:
+        return []
+    return [
+        f"The integral of the model's density is accurate only to {error:.0g}, and the robust "
+        "estimates may be off by more. The density has a jump or a spike of its own. Use beta = 0, "
+        "or count the failures on a schedule."
+    ]
+
+
+def _total_probability(
+    problem: Problem, _: None, records: Array, beta: Array, theta: Array
+) -> Array:
+    return cells_at(theta, sample_of(problem, records, beta)).p.sum()
+
+
+def _fine_grid_notes(runner: Runner) -> list[str]:
+    """Each cell counts by its probability, so one wide cell can outweigh many narrow ones."""
+    if runner.problem.loss != DPD:
+        return []
+    counts, widths = runner.counts, runner.layout.widths
+    is_wide = widths == 1
+    if not counts[~is_wide].any() or (counts * is_wide).sum() < _DOMINANT * counts.sum():
+        return []
+    if np.average(np.log(widths[~is_wide]), weights=counts[~is_wide]) > np.log(_NARROW):
+        return []
+    return [
+        "The inspections are so close together that the paper's loss gives the survivors far more "
+        "weight than the times of the failures. Outliers can then sway it more than they do "
+        'maximum likelihood. Use loss="log-time".'
+    ]

@@ -1,0 +1,209 @@
+"""Many fits of one design at once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cyalt_jax import validation
+from cyalt_jax.arrays import Live, Numbers
+from cyalt_jax.data.counts import checked_replications
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, regions_for
+from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.runners import Batch, Runner
+from cyalt_jax.estimation.sandwich import COVARIANCES
+from cyalt_jax.estimation.search.driver import Solver
+from cyalt_jax.estimation.starts.regression import Regression, regression_for
+from cyalt_jax.inference.arguments import (
+    Beta,
+    beta_for,
+    checked_beta,
+    problem_for,
+    solver_for,
+    start_vector,
+)
+from cyalt_jax.inference.batches import batch_problem, fit_and_covariance
+from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.formula_checks import require_separable
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import named
+from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.schemes.samples import work_per_fit
+from cyalt_jax.schemes.times.records import RecordLayout
+from cyalt_jax.schemes.times.replications import stacked_records
+from cyalt_jax.status import Status, succeeded
+from cyalt_jax.summary import Summarised, Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The lifetimes that are tried in turn for a start.
+_EXAMPLES = 8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fits(Summarised):
+    """What `fit_many` returns: arrays with a row per replication.
+
+    A failed row holds NaN, and its `status` says why.
+
+    Attributes:
+        model: The model that was fitted.
+        beta: Each row's β. They differ only under `beta="auto"`.
+        params: The estimates, by name.
+        stderr: Their standard errors, by name.
+        cov: Their covariances, [replication, parameter, parameter].
+        divergence: The divergence at each estimate.
+        status: Each row's `Status`, as an integer.
+    """
+
+    model: LifetimeModel
+    beta: np.ndarray
+    params: Mapping[str, np.ndarray]
+    stderr: Mapping[str, np.ndarray]
+    cov: np.ndarray
+    divergence: np.ndarray
+    status: np.ndarray
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Which rows have an estimate, on a bound or not."""
+        return succeeded(self.status)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row per replication: estimates, standard errors, β, divergence and status."""
+        import pandas as pd
+
+        errors = {f"stderr_{name}": column for name, column in self.stderr.items()}
+        status = pd.Categorical.from_codes(self.status, [str(code) for code in Status])
+        rest = {"beta": self.beta, "divergence": self.divergence, "status": status}
+        rest = {f"fit_{name}" if name in self.params else name: v for name, v in rest.items()}
+        return pd.DataFrame({**self.params, **errors, **rest})
+
+    def summary(self) -> Summary:
+        """The statuses counted, and each estimate's mean, standard deviation and median."""
+        import pandas as pd
+
+        estimates = pd.DataFrame(dict(self.params))
+        table = estimates.agg(["mean", "std", "median"]).T.reset_index(names="parameter")
+        facts = [("Model", str(self.model)), ("Equation", self.model.equation or "as in its code")]
+        return Summary(f"{len(self.status):,} fits: {_tally(self.status)}", facts, table)
+
+
+def fit_many(
+    design: Design,
+    counts: Numbers | Sequence[Lifetimes],
+    *,
+    beta: Beta,
+    model: LifetimeModel | None = None,
+    restrict: Hypothesis | None = None,
+    known: Mapping[str, float] | None = None,
+    bounds: Bounds | None = None,
+    start: Mapping[str, float] | None = None,
+    covariance: str = "expected",
+    workers: int | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
+) -> Fits:
+    """Fit many data sets of one design at once.
+
+    Args:
+        design: The design that they share.
+        counts: An array [replication, group, cell], as `draw_counts` gives. If the design is a
+            `Monitoring`, a sequence of `Lifetimes` with its groups and units, as `draw_lifetimes`
+            gives.
+        beta, model, restrict, known, bounds, covariance, loss, solver: As in `fit`.
+        start: The values from which every row descends first. By default the fit to the mean
+            counts or to the first lifetimes, or in a large batch a guess for each row.
+        workers: The number of threads. By default all cores are used.
+
+    Returns:
+        The `Fits`. Rows that fail hold NaN and are counted in a warning; they do not raise.
+    """
+    model, beta = model_for(design, model), checked_beta(beta)
+    problem, data = _problem_and_data(model, design, counts, loss, beta)
+    minimiser = solver_for(solver)
+    validation.choice(covariance, COVARIANCES, "covariance")
+    full, region = regions_for(model, restrict, known, bounds)
+    require_separable(model, design, region)
+    if start is None:
+        origin = _typical_estimate(problem, minimiser, full, region, data, beta)
+    else:
+        origin = start_vector(model, start, region)
+    work = work_per_fit(problem)
+
+    def batch_of(indices: np.ndarray, live: Live, guess: Regression | None = None) -> Batch:
+        rows = data.take(indices, 0).astype(float, copy=False)
+        starts = origin if guess is None else guess(rows)
+        return Batch(problem, rows, starts, minimiser, live=live)
+
+    def pilot_estimates(rows: np.ndarray) -> np.ndarray:
+        def descend(indices: np.ndarray, live: Live) -> np.ndarray:
+            return batch_of(rows[indices], live).clear_minima(region, np.float64(beta))
+
+        return over_buffers(descend, len(rows), workers, work)
+
+    can_guess = start is None and beta != "auto" and not isinstance(design, Monitoring)
+    guess = regression_for(data, pilot_estimates) if can_guess else None
+
+    def compute(indices: np.ndarray, live: Live) -> tuple[Any, ...]:
+        batch = batch_of(indices, live, guess)
+        chosen = beta_for(batch, full, beta)
+        found, cov = fit_and_covariance(batch, region, chosen, covariance)
+        return *found, cov, np.broadcast_to(chosen, len(indices))
+
+    theta, divergence, status, cov, betas = over_buffers(compute, len(data), workers, work)
+    stderr = np.sqrt(np.maximum(np.einsum("rii->ir", cov).copy(), 0))
+    status[succeeded(status) & np.isnan(stderr.sum(0))] = Status.SINGULAR
+    if (failed := ~succeeded(status)).any():
+        theta[failed] = divergence[failed] = cov[failed] = stderr[:, failed] = np.nan
+        warn(f"{failed.sum()} of {len(failed)} fits failed and hold NaN: {_tally(status[failed])}.")
+    for array in (theta, divergence, status, cov, betas, stderr):
+        array.flags.writeable = False
+    return Fits(model, betas, named(model, theta.T), named(model, stderr), cov, divergence, status)
+
+
+def _typical_estimate(
+    problem: Problem, solver: Solver, full: Region, region: Region, data: np.ndarray, beta: Beta
+) -> np.ndarray:
+    """The fit to the mean counts, or to the first lifetimes that have one."""
+    has_records = isinstance(problem.layout, RecordLayout)
+    examples = data[:_EXAMPLES] if has_records else [_mean_counts(data)]
+    for example in examples:
+        single = Runner(problem, example, solver=solver)
+        found = single.fit(region, np.float64(beta_for(single, full, beta)))
+        if succeeded(int(found.status)):
+            break
+    return np.asarray(found.theta)
+
+
+def _mean_counts(counts: np.ndarray) -> np.ndarray:
+    """Several times as quick as `counts.mean(0)`."""
+    return np.einsum("r...->...", counts, dtype=np.result_type(counts, np.int64)) / len(counts)
+
+
+def _problem_and_data(
+    model: LifetimeModel, design: Design, given: Any, loss: LossArgument, beta: Beta
+) -> tuple[Problem, np.ndarray]:
+    if not isinstance(design, Monitoring):
+        if isinstance(given, Sequence) and given and isinstance(given[0], Lifetimes):
+            raise CyaltError("Lifetimes need a cy.Monitoring, such as the `design` of the first.")
+        design, counts = checked_replications(design, given, model.causes)
+        return problem_for(model, design, loss, [beta]), counts
+    layout, records = stacked_records(design, given, model.causes)
+    if beta != 0 and (layout.has_intervals or layout.entry is not None):
+        raise CyaltError(
+            "A batch of lifetimes with intervals or late entry allows only beta = 0. If the "
+            "intervals come from a schedule, give a cy.Design and counts."
+        )
+    return batch_problem(model, design, loss, [beta])._replace(layout=layout), records
+
+
+def _tally(status: np.ndarray) -> str:
+    return ", ".join(f"{n:,} {Status(code)}" for code, n in enumerate(np.bincount(status)) if n)

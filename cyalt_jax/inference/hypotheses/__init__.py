@@ -1,0 +1,1 @@
+"""Tests of a hypothesis on one data set."""

@@ -1,0 +1,253 @@
+"""The Wald-type, Rao-type and divergence-difference tests on one data set."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+
+from cyalt_jax import validation
+from cyalt_jax.arrays import EitherArray
+from cyalt_jax.data.contamination import Contamination
+from cyalt_jax.data.counts import observed_by_cause
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.estimation.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
+from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.sandwich import COVARIANCES
+from cyalt_jax.estimation.search.driver import nearest_feasible
+from cyalt_jax.estimation.testing.procedures import TOLERANT, procedure_for
+from cyalt_jax.inference.arguments import (
+    Beta,
+    beta_for,
+    bootstrap_draws,
+    checked_beta,
+    covariance_for,
+    for_tolerating,
+    runner_for,
+    start_vector,
+    tolerance_for,
+)
+from cyalt_jax.inference.diagnostics.model_check import integration_notes
+from cyalt_jax.inference.fits.bounds import estimate_notes, null_notes
+from cyalt_jax.inference.fits.failures import require_estimate, require_feasible, require_success
+from cyalt_jax.inference.fits.loss_notes import loss_notes
+from cyalt_jax.inference.hypotheses.blind_spots import blind_spot_notes
+from cyalt_jax.inference.hypotheses.result import TestResult
+from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
+from cyalt_jax.inference.limits.intervals import report_failures
+from cyalt_jax.inference.observations import Observations, prepared, require_counts
+from cyalt_jax.inference.small_samples import few_failures_notes
+from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.model.formula_checks import require_separable
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import named
+from cyalt_jax.status import Status
+
+
+def wald_test(
+    data: Observations,
+    null: Hypothesis,
+    *,
+    beta: Beta,
+    model: LifetimeModel | None = None,
+    covariance: str = "expected",
+    tolerate: Contamination | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    start: Mapping[str, float] | None = None,
+    loss: LossArgument = None,
+    solver: str = "scoring",
+) -> TestResult:
+    """The Wald-type test: how far the estimate is from the null, in its own covariance.
+
+    The expected covariance is taken at a simple null, and otherwise at the estimate.
+
+    Args:
+        data, beta, model, covariance, start, loss, solver: As in `fit`.
+        null: The `Hypothesis` to test.
+        tolerate: A `Contamination`, for a p-value that holds under the worst placing of that many
+            outliers. It needs counts, the expected covariance and no bootstrap.
+        bootstrap: A number of samples to draw under the null, for a p-value in small samples.
+        seed: The seed of those samples.
+
+    Returns:
+        A `TestResult`.
+    """
+    validation.choice(covariance, COVARIANCES, "covariance")
+    data, runner = _checked(data, model, loss, solver, beta, bootstrap)
+    return _run("wald", data, runner, null, beta, tolerate, bootstrap, seed, start, covariance)
+
+
+def rao_test(
+    data: Observations,
+    null: Hypothesis,
+    *,
+    beta: Beta,
+    model: LifetimeModel | None = None,
+    tolerate: Contamination | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    start: Mapping[str, float] | None = None,
+    loss: LossArgument = None,
+    solver: str = "scoring",
+) -> TestResult:
+    """The Rao-type test: how far the score is from zero, at the fit under the null.
+
+    Args:
+        data, beta, model, start, loss, solver: As in `fit`.
+        null, tolerate, bootstrap, seed: As in `wald_test`.
+
+    Returns:
+        A `TestResult`.
+
+    Example:
+        >>> null = cy.Hypothesis({"sigma": 0.156})
+        >>> result = cy.rao_test(cy.datasets.evaporator(), null, beta=0.4)
+        >>> result.df, result.pvalue > 0.05
+        (1, True)
+    """
+    data, runner = _checked(data, model, loss, solver, beta, bootstrap)
+    return _run("rao", data, runner, null, beta, tolerate, bootstrap, seed, start)
+
+
+def divergence_test(
+    data: Observations,
+    null: Hypothesis,
+    *,
+    beta: Beta,
+    model: LifetimeModel | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    start: Mapping[str, float] | None = None,
+    loss: LossArgument = None,
+    solver: str = "scoring",
+) -> TestResult:
+    """How much the null raises the divergence: the likelihood-ratio test at β = 0.
+
+    Args:
+        data, beta, model, start, loss, solver: As in `fit`.
+        null, bootstrap, seed: As in `wald_test`.
+
+    Returns:
+        A `TestResult`.
+    """
+    data, runner = _checked(data, model, loss, solver, beta, bootstrap)
+    return _run("divergence", data, runner, null, beta, None, bootstrap, seed, start)
+
+
+def _checked(
+    data: Observations,
+    model: LifetimeModel | None,
+    loss: LossArgument,
+    solver: str,
+    beta: Beta,
+    bootstrap: int | None,
+) -> tuple[Observations, Runner]:
+    betas = [checked_beta(beta)]
+    data, loss = prepared(data, loss, betas, "" if bootstrap is None else "A bootstrap test")
+    return data, runner_for(data, model, loss, solver, betas)
+
+
+def _run(
+    test: str,
+    data: Observations,
+    runner: Runner,
+    hypothesis: Hypothesis,
+    beta: Beta,
+    tolerate: Contamination | None,
+    bootstrap: int | None,
+    seed: int,
+    start: Mapping[str, float] | None,
+    covariance: str = "expected",
+) -> TestResult:
+    design: Design = data.design
+    if tolerate is not None:
+        counts = require_counts(data, "tolerate", "Use a beta above 0, which discounts outliers")
+        design, runner = observed_by_cause(counts, runner.model.causes)[0], for_tolerating(runner)
+    beta = checked_beta(beta)
+    model, null = runner.model, bind(runner.model, hypothesis)
+    require_separable(model, design, null.full)
+    runner.start = start_vector(model, start, null.restricted)
+    bootstrap = bootstrap_draws(bootstrap)
+    tolerance = tolerance_for(tolerate, design, [test], bootstrap, covariance)
+    chosen = np.float64(beta_for(runner, null.full, beta))
+    covariance = covariance_for(runner, chosen, covariance) if test == "wald" else covariance
+    procedure = procedure_for(test, covariance)
+
+    regions = [] if test == "rao" else [null.full]
+    if test != "wald" or tolerate is not None or bootstrap is not None:
+        regions.append(null.restricted)
+    fits = [runner.fit(region, chosen) for region in regions]
+    for region in regions:
+        require_estimate(runner, data, region, chosen)
+    notes = null_notes(runner, null, chosen, test)
+    for found, region in zip(fits, regions, strict=True):
+        notes += estimate_notes(runner, region, chosen, found.theta)
+    if test == "wald" and null.restricted.constraint is not None:
+        require_regular(runner, null, chosen, fits[0].theta)
+
+    outcome = plain = procedure(runner, null, chosen)
+    if tolerance is not None:
+        outcome = TOLERANT[test](runner, null, chosen, outcome, tolerance)
+    statistic, pvalue, status = (value.item() for value in jax.device_get(outcome))
+    require_success(Status(status), data, model, null.full)
+    if tolerance is not None:
+        notes += too_small_notes(test, excess_level(runner, test, null, chosen, tolerance))
+    failed = 0
+    if bootstrap is not None:
+        drawn = over_resamples(
+            lambda batch: procedure(batch, null, chosen).statistic,
+            runner,
+            fits[-1].theta,
+            bootstrap,
+            validation.seed_value(seed),
+        )
+        failed = int(np.isnan(drawn).sum())
+        report_failures(failed, bootstrap)
+        pvalue = bootstrap_pvalue(float(as_extreme(drawn, statistic).sum()), bootstrap - failed)
+    plain_pvalue = pvalue if tolerance is None else float(plain.pvalue)
+    notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
+    if test == "wald" and bootstrap is None:
+        notes += few_failures_notes(data, "wald")
+    notes += loss_notes(runner, chosen, fits[0].theta)
+    notes += integration_notes(model, runner.layout, fits[0].theta)
+    if isinstance(beta, str):
+        notes.append("beta was chosen from the data; the p-value treats it as fixed.")
+    return TestResult(
+        test=test,
+        null=hypothesis,
+        beta=float(chosen),
+        statistic=statistic,
+        df=int(null.rows.sum()),
+        pvalue=pvalue,
+        params=named(model, np.asarray(fits[0].theta).tolist()),
+        data=data,
+        model=model,
+        covariance=covariance,
+        tolerate=tolerate,
+        bootstrap=bootstrap,
+        failed=failed,
+        notes=tuple(dict.fromkeys(notes)),
+        _bound=(runner, null),
+    )
+
+
+def require_regular(runner: Runner, null: Null, beta: np.float64, theta: EitherArray) -> None:
+    """The Wald test never visits the null, so check that it exists and that h has a slope there."""
+    nearest, reached = nearest_feasible(runner.problem, null.restricted, theta)
+    if not reached:
+        found = runner.fit(null.restricted, beta)
+        require_feasible(Status(int(found.status)), runner.model)
+        nearest = found.theta
+    there, here = (np.linalg.norm(_normals(null, point), axis=1) for point in (nearest, theta))
+    if (there < 1e-8 * here).any():
+        raise CyaltError(
+            "The gradient of h vanishes where h = 0, which makes the Wald test invalid. "
+            "State the null without powers or products of its constraints."
+        )
+
+
+@jax.jit
+def _normals(null: Null, theta: EitherArray) -> EitherArray:
+    return jax.jacfwd(null.residual)(theta)

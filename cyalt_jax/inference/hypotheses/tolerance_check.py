@@ -1,0 +1,87 @@
+"""Whether a sample is large enough for `tolerate`, found by simulating the test under its null."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.data.layout import with_observed_shares
+from cyalt_jax.errors import warn
+from cyalt_jax.estimation.drawn import drawn_pvalues
+from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
+from cyalt_jax.estimation.testing.statistics import Outcome
+from cyalt_jax.estimation.testing.suspects import Tolerance
+from cyalt_jax.model.lifetime import cell_probabilities
+from cyalt_jax.model.values import Theta
+from cyalt_jax.schemes.sampling import Population
+from cyalt_jax.status import succeeded
+
+_NOMINAL, _DRAWS = 0.05, 4096
+# The promise is 0.06. These limits are lower, to allow for the noise of the simulations.
+_DOUBTFUL, _TOO_HIGH = 0.055, 0.058
+# A plain level above this is reason enough to warn, and spares the slower simulation.
+_FAR_OFF = 0.085
+
+
+def excess_level(
+    runner: Runner, test: str, null: Null, beta: np.float64, tolerance: Tolerance
+) -> float | None:
+    """The simulated level of a 5% test at the fit under the null, if it is above the promise.
+
+    The tolerant test rests on the plain test of the regular units, so that is simulated first.
+    """
+    fitted = runner.fit(null.restricted, beta)
+    if not succeeded(fitted.status):
+        return None
+    counts, allowed = np.asarray(runner.counts), tolerance.allowed
+    layout = with_observed_shares(runner.layout, runner.counts)
+    regular = np.asarray(cell_probabilities(runner.model, fitted.theta, layout))
+    units, shares = counts.sum(1).round(), tolerance.epsilon * allowed.any(1)
+
+    def plain(batch: Runner) -> Outcome:
+        return TESTS[test](batch, null, beta)
+
+    def tolerant(batch: Runner) -> Outcome:
+        return TOLERANT[test](batch, null, beta, plain(batch), tolerance, _NOMINAL)
+
+    def level(run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray) -> float:
+        population = Population(jnp.asarray(n[None]), jnp.asarray(p[None]))
+        return _level(run, runner, fitted.theta, population)
+
+    def level_with_outliers_in(cells: np.ndarray) -> float:
+        mixed = regular + shares[:, None] * (np.eye(allowed.shape[1])[cells] - regular)
+        return level(tolerant, units, mixed)
+
+    found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular)
+    # On a fine grid, outliers can spoil a Wald test whose plain level is sound.
+    if found < _FAR_OFF and (found > _DOUBTFUL or test == "wald"):
+        when = np.where(allowed, runner.layout.intervals, np.nan)
+        first, last = (np.nan_to_num(sign * when, nan=-np.inf).argmax(1) for sign in (-1, 1))
+        found = max(map(level_with_outliers_in, np.unique([first, last], axis=0)))
+    return found if found > _TOO_HIGH else None
+
+
+def too_small_notes(test: str, level: float | None, sample: str = "The sample") -> list[str]:
+    """The warning for an `excess_level`, issued and returned."""
+    if level is None:
+        return []
+    remedy = "the Rao test, or more units" if test == "wald" else "more units"
+    note = (
+        f"{sample} is too small for the promise of tolerate: simulated under the null, the "
+        f"{test.title()} test at 5% rejects up to {level:.1%} of the time. Use {remedy}."
+    )
+    warn(note)
+    return [note]
+
+
+def _level(
+    test: Callable[[Runner], Outcome], runner: Runner, theta: Theta, population: Population
+) -> float:
+    # The few samples with a lower minimum elsewhere would cost more than all of the others.
+    found = drawn_pvalues(
+        test, runner.problem, population, theta, replications=_DRAWS, seed=0, thorough=False
+    )
+    # As in a study, the level is among the samples that give a p-value.
+    return float(np.sum(found <= _NOMINAL) / max(np.isfinite(found).sum(), 1))

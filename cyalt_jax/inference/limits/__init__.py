@@ -1,0 +1,1 @@
+"""Life in use, and confidence limits."""

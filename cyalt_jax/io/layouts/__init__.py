@@ -1,1 +1,0 @@
-"""The ways in which a table can set out counts. Each module turns one into groups."""

@@ -1,0 +1,1 @@
+"""The reader's third step: from rows to counts or lifetimes."""

@@ -1,0 +1,1 @@
+"""The reader's first step: from bytes to a table of cells."""

@@ -1,0 +1,1 @@
+"""Models, nulls and use conditions from the text of a command or a study file."""

@@ -1,0 +1,291 @@
+"""The public kernels: one data set in, arrays out, under `jit` and `vmap`.
+
+`theta` is a mapping such as `fit.params`, or a vector in the order of `model.parameters`, and
+`counts` is [group, cell]. Shapes are checked, but values are not: failure is a `Status`.
+"""
+
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of, regions_for
+from cyalt_jax.data.layout import PerCell, with_causes
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.estimation import equations, sandwich
+from cyalt_jax.estimation.equations import Cells, Sample, problem_of
+from cyalt_jax.estimation.implicit import Differentiable
+from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.testing import procedures
+from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
+from cyalt_jax.inference.arguments import solver_for
+from cyalt_jax.losses.choice import LossArgument, loss_for
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta, as_theta
+from cyalt_jax.schemes import sampling
+from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.solver.linalg import Matrix
+
+__all__ = [
+    "covariance",
+    "divergence",
+    "draw",
+    "estimate",
+    "rao",
+    "score",
+    "sensitivity",
+    "variability",
+    "wald",
+]
+
+Parameters = Theta | Mapping[str, ArrayLike]
+
+
+def divergence(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
+) -> Array:
+    """The weighted divergence from the observed proportions to the model.
+
+    Args:
+        model: Any `LifetimeModel`.
+        design: The groups and their inspection times.
+        counts: One data set, [group, cell].
+        beta: One β.
+        theta: Every parameter: by name, or as a vector in the order of `model.parameters`.
+        loss: As in `cy.fit`.
+
+    Returns:
+        One number.
+    """
+    return equations.weighted_divergence(*_at(model, design, counts, beta, theta, loss))
+
+
+def score(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
+) -> Theta:
+    """The score U: the gradient of the divergence over 1 + β.
+
+    Args:
+        model, design, counts, beta, theta, loss: As in `divergence`.
+
+    Returns:
+        A vector with an entry for each parameter.
+    """
+    return equations.score(*_at(model, design, counts, beta, theta, loss))
+
+
+def sensitivity(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
+) -> Matrix:
+    """J: the expected derivative of U. The counts give only group sizes and withdrawals.
+
+    Args:
+        model, design, counts, beta, theta, loss: As in `divergence`.
+
+    Returns:
+        A matrix [parameter, parameter].
+    """
+    return equations.sensitivity(*_at(model, design, counts, beta, theta, loss))
+
+
+def variability(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
+) -> Matrix:
+    """K: the covariance of U, times the number of units.
+
+    Args:
+        model, design, counts, beta, theta, loss: As in `divergence`.
+
+    Returns:
+        A matrix [parameter, parameter].
+    """
+    cells, sample = _at(model, design, counts, beta, theta, loss)
+    return sample.variability(cells)
+
+
+def covariance(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    *,
+    loss: LossArgument = "dpd",
+) -> Matrix:
+    """The estimator's covariance: J⁻¹·K·J⁻¹ over the number of units.
+
+    Args:
+        model, design, counts, beta, theta, loss: As in `divergence`.
+
+    Returns:
+        A matrix [parameter, parameter].
+    """
+    model = model_for(design, model)
+    cells, sample = _at(model, design, counts, beta, theta, loss)
+    return sandwich.sandwich(region_of(model), as_theta(model, theta), cells, sample)[1]
+
+
+def estimate(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    *,
+    restrict: Hypothesis | None = None,
+    known: Mapping[str, float] | None = None,
+    start: Parameters | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
+) -> Estimate:
+    """The lowest minimum of the divergence over many starts.
+
+    It is differentiable in the counts, β and the design, by the implicit function theorem.
+
+    Args:
+        model, design, counts, beta, loss: As in `divergence`.
+        restrict, known, solver: As in `cy.fit`.
+        start: A further starting point, given like `theta`.
+
+    Returns:
+        A named tuple of the vector `theta`, the `divergence` there and the `status`, which is the
+        code of a `cy.Status`.
+    """
+    runner = _runner(model, design, counts, loss, start, solver)
+    return runner.fit(regions_for(runner.model, restrict, known)[1], _one_beta(beta))
+
+
+def wald(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    null: Hypothesis,
+    *,
+    start: Parameters | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
+) -> Outcome:
+    """The Wald-type test.
+
+    Args:
+        model, design, counts, beta, start, loss, solver: As in `estimate`.
+        null: The `Hypothesis` to test.
+
+    Returns:
+        A named tuple of `statistic`, `pvalue` and `status`. The first two are NaN if it failed.
+    """
+    runner = _runner(model, design, counts, loss, start, solver)
+    return procedures.run_wald(runner, bind(runner.model, null), _one_beta(beta))
+
+
+def rao(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    null: Hypothesis,
+    *,
+    start: Parameters | None = None,
+    loss: LossArgument = "dpd",
+    solver: str = "scoring",
+) -> Outcome:
+    """The Rao-type test.
+
+    Args:
+        model, design, counts, beta, null, start, loss, solver: As in `wald`.
+
+    Returns:
+        A named tuple of `statistic`, `pvalue` and `status`. The first two are NaN if it failed.
+    """
+    runner = _runner(model, design, counts, loss, start, solver)
+    return procedures.run_rao(runner, bind(runner.model, null), _one_beta(beta))
+
+
+def draw(key: Array, units: Float[ArrayLike, " group"], probabilities: PerCell) -> PerCell:
+    """Draw multinomial counts for each group.
+
+    Args:
+        key: A JAX random key.
+        units: The number of units in each group.
+        probabilities: An array [group, cell], such as `cell_probabilities` gives.
+
+    Returns:
+        The counts, [group, cell].
+    """
+    if jnp.ndim(jnp.asarray(probabilities)) != 2 or np.shape(units) != (len(probabilities),):
+        raise CyaltError(
+            "draw takes units[group] and probabilities[group, cell], for equal groups."
+        )
+    sources = jnp.asarray(units, float)[None], jnp.asarray(probabilities)[None]
+    return sampling.draw(key, sampling.Population(*sources))
+
+
+def _runner(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    loss: LossArgument,
+    start: Parameters | None = None,
+    solver: str = "scoring",
+) -> Runner:
+    model, counts = model_for(design, model), jnp.asarray(counts, float)
+    design._require_cells("cy.kernels", "For lifetimes, use cy.fit or cy.fit_many.")
+    layout = design.layout
+    if model.causes and counts.shape[-1:] != (layout.cells,):
+        # Traced counts cannot show whether some causes are unknown.
+        layout = with_causes(layout, len(model.causes), masks=True)
+    if counts.shape != (wanted := (len(layout.log_times), layout.cells)):
+        raise CyaltError(
+            f"counts must have the design's shape {wanted}, [group, cell], but has {counts.shape}. "
+            "For many data sets, use jax.vmap or cy.fit_many."
+        )
+    problem = problem_of(model, layout, loss_for(loss, layout.cells))
+    origin = None if start is None else as_theta(model, start)
+    return Differentiable(problem, counts, origin, solver_for(solver))
+
+
+def _at(
+    model: LifetimeModel,
+    design: Design,
+    counts: PerCell,
+    beta: ArrayLike,
+    theta: Parameters,
+    loss: LossArgument,
+) -> tuple[Cells, Sample]:
+    runner = _runner(model, design, counts, loss)
+    sample = sample_of(runner.problem, runner.counts, _one_beta(beta))
+    return equations.cells_at(as_theta(runner.model, theta), sample), sample
+
+
+def _one_beta(beta: ArrayLike) -> Array:
+    if np.ndim(beta):
+        raise CyaltError("A kernel takes one beta. For several, use jax.vmap.")
+    return jnp.asarray(beta, float)

@@ -1,0 +1,1 @@
+"""The divergences: how far observed shares are from those of a model."""

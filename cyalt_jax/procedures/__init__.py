@@ -1,1 +1,0 @@
-"""Fits, tests and the bootstrap, written once for one data set or a batch."""

@@ -1,0 +1,1 @@
+"""How lives are observed: the outcomes that a loss compares, and random draws of them."""

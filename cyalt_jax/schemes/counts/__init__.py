@@ -1,0 +1,1 @@
+"""Counts between inspections."""

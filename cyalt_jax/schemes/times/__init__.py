@@ -1,0 +1,1 @@
+"""Recorded lifetimes: exact times, and censored ones."""

@@ -1,0 +1,91 @@
+"""Nodes for integrals over log time, placed where the model has its failures.
+
+With nodes at fixed times, a narrow density could hide between them and seem to fit perfectly.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.model.hazard_rates import read_at
+from cyalt_jax.model.life import bisect
+from cyalt_jax.model.lifetime import LifetimeModel, Times
+from cyalt_jax.model.model import Model, layout_under, on_probability_paper
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.quadrature import gauss_legendre
+from cyalt_jax.model.values import Named
+
+NODES_PER_PANEL = 5
+# The panels' edges, as logits of the share that has failed.
+_EDGES = np.array([-26, -15, -9, -5.3, -2.8, -1, 0.6, 2.2, 4.5, 9, 21])
+_STEPS, _CUT_PANELS = 22, 8
+# Beyond this log time from the data, a unit that still works is taken never to fail.
+_FOREVER = 60.0
+
+
+def log_times_at(
+    model: LifetimeModel, p: Named, profile: Profile, hazards: Times, near: Array, steps: int
+) -> Times:
+    """The log times at which the cumulative hazard reaches `hazards`. They have no derivative."""
+    p = jax.lax.stop_gradient(p)
+    if isinstance(model, Model) and not model.varying and profile._is_steady():
+        # The exposure is the same at every stress, so one search serves all groups.
+        z = bisect(lambda z: model._hazards_of(p, z) - hazards, hazards, 1e4, steps)
+        found = z - model._log_exposure(p, layout_under(profile, jnp.ones(1)))[0, 0]
+        return jnp.clip(found, near - 10 * _FOREVER, near + 10 * _FOREVER)
+
+    def excess(offsets: Times) -> Times:
+        return model._hazards(p, profile, jnp.exp(near + offsets)) - hazards
+
+    return near + bisect(excess, hazards, _FOREVER, steps)
+
+
+def panel_edges(
+    model: LifetimeModel, p: Named, profile: Profile, ends: Float[Array, " end"], near: Array
+) -> tuple[Float[Array, " edge"], Float[Array, " end"]]:
+    """Edges in log time up to the last of `ends`; and the ends, none beyond the last failure."""
+    p, last = jax.lax.stop_gradient(p), ends.max()
+    if on_probability_paper(model) and profile._is_steady():
+        edges = log_times_at(model, p, profile, jnp.asarray(np.logaddexp(0, _EDGES)), near, _STEPS)
+    else:
+        top = log_times_at(model, p, profile, jnp.asarray(_EDGES[-1:]), near, _STEPS)
+        last = jnp.minimum(last, top[0])
+        failing = -jnp.expm1(-model._hazards(p, profile, jnp.exp(last)[None]))
+        positions = np.arange(0, len(_EDGES) - 1, 1 if on_probability_paper(model) else 0.5)
+        shares = failing / (1 + np.exp(-np.interp(positions, np.arange(len(_EDGES)), _EDGES)))
+        edges = log_times_at(model, p, profile, -jnp.log1p(-shares), near, _STEPS)
+        edges = jnp.append(edges, last)
+    # The density jumps where the stress does.
+    breaks = jnp.log(jnp.asarray([*profile._jumps(), *profile.breaks], float))
+    # A test that ends before the first edge has no panels, but still has its survivors.
+    ends, last = jnp.minimum(ends, edges[-1]), jnp.clip(last, edges[0], edges[-1])
+    edges = jnp.sort(jnp.clip(jnp.concatenate([edges, breaks, ends[:-1]]), edges[0], last))
+    if isinstance(model, Model) and len(model.distribution.parameters) > 1:
+        edges = _refined(model, p, profile, edges)
+    return edges, ends
+
+
+def _refined(model: LifetimeModel, p: Named, profile: Profile, edges: Array) -> Array:
+    """Between two peaks the quantiles lie far apart. So the worst panels are cut into four."""
+    cuts = np.array([0.25, 0.5, 0.75])
+
+    def cut_worst(_: int, edges: Array) -> Array:
+        nodes, widths = nodes_between(edges)
+        hazard, rate, _shares = read_at(model, p, profile, jnp.exp(jnp.append(edges, nodes)), False)
+        density = (rate * jnp.exp(-hazard))[len(edges) :].reshape(nodes.shape)
+        errors = jnp.sum(density * widths, 1) + jnp.diff(jnp.exp(-hazard[: len(edges)]))
+        worst = jnp.argmax(jnp.nan_to_num(jnp.abs(errors)))
+        added = edges[worst] + cuts * (edges[worst + 1] - edges[worst])
+        return jnp.sort(jnp.append(edges[: -len(cuts)], added))
+
+    # Copies of the last edge hold the places of the new ones.
+    spare = jnp.pad(edges, (0, _CUT_PANELS * len(cuts)), "edge")
+    return jax.lax.fori_loop(0, _CUT_PANELS, cut_worst, spare)
+
+
+def nodes_between(edges: Float[Array, " edge"]) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and their widths, [panel, node]."""
+    points, weights = gauss_legendre(NODES_PER_PANEL)
+    lengths = jnp.diff(edges)[:, None]
+    return edges[:-1, None] + lengths * points, lengths * weights

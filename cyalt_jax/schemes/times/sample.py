@@ -1,0 +1,76 @@
+"""What every loss needs of a data set of records."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cyalt_jax.data.layout import along_profiles, with_causes
+from cyalt_jax.data.regrouping import inspected_at
+from cyalt_jax.estimation.equations import Problem, Sample, counted_sample
+from cyalt_jax.losses.loss import DPD
+from cyalt_jax.model.hazard_rates import Reading, read_at
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.values import Named, Theta, named
+from cyalt_jax.schemes.times.censoring import survival_before
+from cyalt_jax.schemes.times.records import NO_CAUSE, Fields, PerRecord, RecordLayout
+
+# A density in log time this high has a spread of less than half a percent in life.
+_SPIKE = 90.0
+
+
+@dataclass(frozen=True)
+class RecordSample(Sample):
+    """`proportions` holds each record's share of all units, and `weights` is 1."""
+
+    layout: RecordLayout
+    records: Fields
+
+    def read(self, p: Named, times: PerRecord) -> Reading:
+        """The model at a positive time for each record."""
+
+        def one(profile: Profile, _: Array, time: Array) -> Reading:
+            found = read_at(self.model, p, profile, time[None], self.layout.causes > 0)
+            return jax.tree.map(lambda values: values[0], found)
+
+        return along_profiles(one, self.layout.rows, times)
+
+    def hazard_at(self, p: Named, times: PerRecord | None) -> PerRecord:
+        """The cumulative hazard at times that may be 0. None stands for 0 throughout."""
+        if times is None:
+            return jnp.zeros_like(self.records.lower)
+        hazards = self.read(p, jnp.where(times > 0, times, self.records.last_seen)).hazard
+        return jnp.where(times > 0, hazards, 0.0)
+
+    def share_of_cause(self, shares: Float[Array, "record cause"]) -> PerRecord:
+        """The share of each record's own cause, or 1 if it has none."""
+        own = self.records.cause[:, None] == jnp.arange(self.layout.causes)
+        return jnp.where(self.records.cause == NO_CAUSE, 1.0, jnp.where(own, shares, 0.0).sum(1))
+
+    def perfect_loglik(self) -> Array:
+        """The losses use the density of log time, which is t times that of time."""
+        lower, _, counts, _ = self.records
+        return -jnp.sum(counts * jnp.log(jnp.where(self.records.exact, lower, 1.0)))
+
+    def has_collapsed(self, theta: Theta) -> Array:
+        hazard, rate, _ = self.read(named(self.model, theta), self.records.last_seen)
+        return jnp.any(self.records.exact & (rate * jnp.exp(-hazard) > _SPIKE))
+
+    def as_counts(self) -> Sample:
+        """Each record as a group, inspected once, that has failed up to its plotting position."""
+        (lower, upper, counts, cause), survived = self.records, self.records.survived
+        times = jnp.where(survived, lower, (lower + upper) / 2)
+        in_order = times * (1 + 1e-12 * survived)
+        surviving, falling = survival_before(self.layout.group, in_order, counts, ~survived)
+        # Survivors have no position of their own. They keep a group with no failures in view.
+        failed = jnp.clip(1 - surviving * (1 - falling / 2), 0.01, 0.99)[:, None]
+        layout, cells = inspected_at(self.layout.rows, times[:, None]), [failed, 1 - failed]
+        if causes := self.layout.causes:
+            own = cause[:, None] == jnp.arange(causes)
+            shares = jnp.where(cause[:, None] == NO_CAUSE, 1 / causes, own)
+            layout, cells = with_causes(layout, causes), [0 * failed, 1 - failed, failed * shares]
+        weights = counts * jnp.where(survived, 0.1, 1.0) + 1e-9
+        return counted_sample(
+            Problem(self.model, layout, DPD), jnp.hstack(cells) * weights[:, None], 0
+        )
