@@ -16,7 +16,6 @@ from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of, regions_for
 from cyalt_jax.data.layout import PerCell, with_causes
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation import equations, sandwich
-from cyalt_jax.estimation.equations import Cells, Sample, problem_of
 from cyalt_jax.estimation.implicit import Differentiable
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing import procedures
@@ -26,8 +25,9 @@ from cyalt_jax.losses.choice import LossArgument, loss_for
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, as_theta
-from cyalt_jax.schemes import sampling
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.counts.multinomial import draw_table
+from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.scheme import Cells, Sample
 from cyalt_jax.solver.linalg import Matrix
 
 __all__ = [
@@ -245,7 +245,7 @@ def draw(key: Array, units: Float[ArrayLike, " group"], probabilities: PerCell) 
             "draw takes units[group] and probabilities[group, cell], for equal groups."
         )
     sources = jnp.asarray(units, float)[None], jnp.asarray(probabilities)[None]
-    return sampling.draw(key, sampling.Population(*sources))
+    return draw_table(key, *sources)
 
 
 def _runner(
@@ -267,7 +267,7 @@ def _runner(
             f"counts must have the design's shape {wanted}, [group, cell], but has {counts.shape}. "
             "For many data sets, use jax.vmap or cy.fit_many."
         )
-    problem = problem_of(model, layout, loss_for(loss, layout.cells))
+    problem = table_problem(model, layout, loss_for(loss, layout.cells))
     origin = None if start is None else as_theta(model, start)
     return Differentiable(problem, counts, origin, solver_for(solver))
 
@@ -281,7 +281,7 @@ def _at(
     loss: LossArgument,
 ) -> tuple[Cells, Sample]:
     runner = _runner(model, design, counts, loss)
-    sample = sample_of(runner.problem, runner.counts, _one_beta(beta))
+    sample = runner.problem.sample(runner.counts, _one_beta(beta))
     return equations.cells_at(as_theta(runner.model, theta), sample), sample
 
 

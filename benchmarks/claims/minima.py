@@ -12,13 +12,12 @@ from verdicts import report
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import region_of
-from cyalt_jax.estimation.equations import problem_of
 from cyalt_jax.estimation.search.driver import SCORING, descend
 from cyalt_jax.estimation.starts.start import metric_at
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.counts.table import table_problem
 
 _GAP = 1e-7
 _WIDE_STARTS = 128
@@ -48,9 +47,9 @@ MIXTURE = Case(
 
 @compiled
 def _lowest_from(problem, region, counts, beta, centre, steps):
-    model, sample = problem.model, sample_of(problem, counts, beta)
+    model, sample = problem.model, problem.sample(counts, beta)
     x = to_point(model, centre)
-    metric = metric_at(model, x, problem.layout)
+    metric = metric_at(model, x, problem.scheme)
     points = x + steps @ jnp.linalg.inv(jnp.linalg.cholesky(metric))
     points = jnp.clip(points, to_point(model, region.lower), to_point(model, region.upper))
     found = vmap_lanes(lambda y: descend(sample, SCORING, region, y, metric, 1e-9, 150))(points)
@@ -65,7 +64,7 @@ def widest(case: Case, counts: np.ndarray, beta: float) -> float:
     )
     steps[0] = 0
     problem = (
-        problem_of(case.model, case.design.layout),
+        table_problem(case.model, case.design.layout),
         region_of(case.model),
         counts.astype(float),
     )

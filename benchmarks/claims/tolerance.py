@@ -13,13 +13,13 @@ import cyalt_jax as cy
 from claims.paper_study import PAPER, early, study
 from cyalt_jax.data.contamination import outlier_probabilities, outlier_units
 from cyalt_jax.data.hypothesis import bind
-from cyalt_jax.estimation.equations import problem_of
 from cyalt_jax.estimation.runners import Batch
 from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
 from cyalt_jax.inference.arguments import tolerance_for
 from cyalt_jax.inference.diagnostics.influence_functions import at_expected_counts
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level
 from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.schemes.counts.table import table_problem
 
 BETAS = (0.0, 0.4, 1.0)
 GLANCE, SCREENING, CONFIRMING, FINALISTS = 64, 512, 4096, 2
@@ -53,7 +53,7 @@ class Setting(NamedTuple):
         theta, null, beta, tolerance = self._arguments()
 
         def pvalues(indices: np.ndarray, live: np.int64) -> np.ndarray:
-            batch = Batch(problem_of(model, design.layout), counts[indices], theta, live=live)
+            batch = Batch(table_problem(model, design.layout), counts[indices], theta, live=live)
             plain = TESTS[self.test](batch, null, beta)
             return TOLERANT[self.test](batch, null, beta, plain, tolerance).pvalue
 
@@ -64,7 +64,7 @@ class Setting(NamedTuple):
         """Whether a study of this setting does."""
         theta, *arguments = self._arguments()
         model, design, *_ = self.case
-        runner = at_expected_counts(problem_of(model, design.layout), design, theta)
+        runner = at_expected_counts(table_problem(model, design.layout), design, theta)
         return excess_level(runner, self.test, *arguments) is not None
 
     def _arguments(self) -> tuple[Any, ...]:

@@ -15,6 +15,7 @@ from cyalt_jax.arrays import Numbers
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.frozen import FrozenFunction, freeze
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import Params, unstretch
 from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta, checked_values, named
@@ -104,6 +105,18 @@ class Region(NamedTuple):
     @property
     def free(self) -> Bool[Array, " parameter"]:
         return self.lower < self.upper
+
+    @property
+    def estimated(self) -> Array:
+        """The number of free parameters."""
+        return self.free.sum() - (0 if self.constraint is None else self.constraint.size)
+
+
+def has_several_shapes(model: LifetimeModel, region: Region) -> Array:
+    """Then even the likelihood can have several maxima, as a mixture's does."""
+    if isinstance(model, Model):
+        return region.free[len(model.link.parameters) :].sum() > 1
+    return region.estimated > 3
 
 
 class Null(NamedTuple):

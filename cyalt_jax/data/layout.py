@@ -21,6 +21,7 @@ from cyalt_jax.model.profile_base import Mix, Profile, array_module
 PerCell = Float[Array, "group cell"]
 PerInspection = Float[Array, "group inspection"]
 T = TypeVar("T")
+AnyLayout = TypeVar("AnyLayout", bound="Layout")
 
 
 class Alike(NamedTuple):
@@ -137,13 +138,13 @@ def along_profiles(function: Callable[..., T], layout: Layout, *per_group: Array
     return jax.tree.map(joined, *parts)
 
 
-def with_causes(layout: Layout, causes: int, masks: bool = False) -> Layout:
+def with_causes(layout: AnyLayout, causes: int, masks: bool = False) -> AnyLayout:
     """The layout with cells for each cause. If it `masks`, some causes can go unrecorded."""
     split = replace(layout, causes=causes, masks=masks)
     return replace(split, retained=_with_masking(split, layout.retained, 0.0))
 
 
-def with_observed_shares(layout: Layout, counts: PerCell) -> Layout:
+def with_observed_shares(layout: AnyLayout, counts: PerCell) -> AnyLayout:
     """The layout with the shares of withdrawals and of unknown causes that the counts show."""
     if not layout.reads_counts:
         return layout

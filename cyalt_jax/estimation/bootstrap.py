@@ -11,17 +11,15 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.arranging import BandedBatch, as_given
+from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.runners import Batch, Runner, Tuning
 from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.estimation.testing.procedures import Procedure
 from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.buffers import over_buffers
-from cyalt_jax.schemes.counts.arrangements import BandedLayout, PlacedLayout
-from cyalt_jax.schemes.samples import work_per_fit
+from cyalt_jax.schemes.counts.padded import PaddedTable
 from cyalt_jax.schemes.sampling import resample, usual_streams
-from cyalt_jax.schemes.times.records import RecordLayout, one_per_unit
 
 Count = TypeVar("Count", float, Array)
 # Every replication's statistic is kept.
@@ -48,20 +46,17 @@ def over_resamples(
 ) -> Any:
     """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
     require_feasible(replications)
-    if isinstance(source.layout, PlacedLayout) and replications > _MOST_ON_PADDING:
+    if isinstance(source.scheme, PaddedTable) and replications > _MOST_ON_PADDING:
         source = as_given(source)
-    problem, counts = source.problem, source.counts
-    if isinstance(problem.layout, RecordLayout) and not problem.layout.has_intervals:
-        layout, counts = one_per_unit(problem.layout, counts)
-        problem = problem._replace(layout=layout)
-    kind = BandedBatch if isinstance(problem.layout, BandedLayout) else Batch
+    scheme, counts = source.scheme.for_resampling(source.counts)
+    problem = source.problem._replace(scheme=scheme)
 
     def run(indices: np.ndarray, live: Live) -> Any:
         copies = np.tile(counts, (len(indices), 1, 1))
-        batch = kind(problem, copies, np.asarray(theta), source.solver, live=live)
+        batch = Batch(problem, copies, np.asarray(theta), source.solver, live=live)
         return compute(resampled(batch, batch.start, seed, 0, indices))
 
-    return over_buffers(run, replications, work=work_per_fit(problem), progress=None)
+    return over_buffers(run, replications, work=problem.work, progress=None)
 
 
 def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: EitherArray) -> Runner:

@@ -8,10 +8,10 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
-from cyalt_jax.estimation.equations import Cells, Problem, Sample, cells_at, weighted_divergence
+from cyalt_jax.estimation.equations import cells_at, weighted_divergence
 from cyalt_jax.estimation.sandwich import sandwich, score_influence
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Cells, Problem, Sample
 from cyalt_jax.solver.linalg import inverse
 
 
@@ -23,19 +23,23 @@ class CellMeasures(NamedTuple):
 
 
 def divergence_at(problem: Problem, counts: PerCell, beta: Array, theta: Theta) -> Array:
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     return weighted_divergence(cells_at(theta, sample), sample)
 
 
+def deviance_at(problem: Problem, counts: PerCell, theta: Theta) -> Array:
+    return problem.sample(counts, 0.0).deviance(theta)
+
+
 def loglik_at(problem: Problem, counts: PerCell, theta: Theta) -> Array:
-    sample = sample_of(problem, counts, 0.0)
+    sample = problem.sample(counts, 0.0)
     divergence = weighted_divergence(cells_at(theta, sample), sample)
     return sample.perfect_loglik() - sample.units * divergence
 
 
 def misplaced_share(problem: Problem, counts: PerCell, theta: Theta) -> Array:
     """The share of units that would have to change cell for the counts to match the model."""
-    sample = sample_of(problem, counts, 0.0)
+    sample = problem.sample(counts, 0.0)
     gaps = jnp.abs(cells_at(theta, sample).p - sample.proportions)
     return jnp.sum(sample.weights * gaps) / 2
 
@@ -44,7 +48,7 @@ def cell_measures(
     problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> CellMeasures:
     """`influence` is how far one more unit in a cell moves the estimate, in standard errors."""
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     everywhere = cells_at(theta, sample)
     bread, covariance = sandwich(region, theta, everywhere, sample)
     unconstrained = sandwich(Region(region.lower, region.upper), theta, everywhere, sample)[1]

@@ -5,10 +5,10 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import Problem, cells_at, sensitivity, weighted_divergence
+from cyalt_jax.estimation.equations import cells_at, sensitivity, weighted_divergence
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 
 
 def information_criterion(
@@ -19,7 +19,7 @@ def information_criterion(
     The trace is by how much a fit looks better on its own data than on new data. At beta = 0 it
     counts the parameters, and the last term, which no model changes, then makes the sum AIC.
     """
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     cells = cells_at(theta, sample)
     misfit = sample.units * weighted_divergence(cells, sample) / (1 + beta)
     bread = inverse_in(region, theta, sensitivity(cells, sample))

@@ -6,13 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.arrays import EitherArray, Live
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.runners import Batch, Runner
 from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import over_buffers
-from cyalt_jax.schemes.samples import work_per_fit
 from cyalt_jax.schemes.sampling import AnyPopulation, replicate, usual_streams
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.population import MonitoredPopulation
 
 
@@ -49,4 +48,4 @@ def drawn_pvalues(
         data = drawn_buffer(population, seed, indices, live)
         return test(Batch(problem, data, np.asarray(start), live=live, thorough=thorough)).pvalue
 
-    return over_buffers(in_buffer, replications, work=work_per_fit(problem))
+    return over_buffers(in_buffer, replications, work=problem.work)

@@ -13,13 +13,13 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import Problem, cells_at, score, weighted_divergence
+from cyalt_jax.estimation.equations import cells_at, score, weighted_divergence
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import hessian_in, inverse_in
 from cyalt_jax.estimation.search.driver import Solver, estimate
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import succeeded
 
 Inputs = tuple[Problem, PerCell, Array]
@@ -52,7 +52,7 @@ def _changes(
     theta = found.theta
 
     def at_the_estimate(inputs: Inputs) -> tuple[Theta, Array]:
-        sample = sample_of(*inputs)
+        sample = Problem.sample(*inputs)
         cells = cells_at(theta, sample)
         return score(cells, sample), weighted_divergence(cells, sample)
 
@@ -61,5 +61,5 @@ def _changes(
     # A parameter that is on a bound stays there.
     held = (theta <= region.lower) | (theta >= region.upper)
     region = region._replace(upper=jnp.where(held, region.lower, region.upper))
-    response = inverse_in(region, theta, hessian_in(region, theta, sample_of(*inputs)))
+    response = inverse_in(region, theta, hessian_in(region, theta, Problem.sample(*inputs)))
     return -jnp.where(succeeded(found.status), response, jnp.nan) @ in_score, in_divergence

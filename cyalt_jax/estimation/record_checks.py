@@ -1,16 +1,15 @@
 """How well a fitted model accounts for records."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.special import ndtri, xlogy
+from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import along_profiles
-from cyalt_jax.estimation.equations import Problem, cells_at
+from cyalt_jax.estimation.equations import cells_at
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -19,16 +18,11 @@ from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.subpopulations import LimitedFailure
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.samples import likelihood_of, record_sample
-from cyalt_jax.schemes.times.log_time import LogTimeSample
-from cyalt_jax.schemes.times.records import PerRecord, RecordLayout, Records
+from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.times.records import PerRecord, Records
+from cyalt_jax.schemes.times.sample import RecordSample
 from cyalt_jax.solver.linalg import Matrix, inverse
 
-# Failures are compared with the model in blocks of neighbouring groups, and in stages that end
-# at these shares of the failures that a block can show.
-_MOST_BLOCKS = 6
-_STAGES = np.array([0.02, 0.15, 0.35, 0.6, 0.85])
-_SURE_TO_FAIL = 700.0
 _USUAL_LEVEL = 0.05
 
 
@@ -49,16 +43,14 @@ def record_measures(
     problem: Problem, region: Region, records: Records, beta: Array, theta: Theta
 ) -> RecordMeasures:
     """`influence` is how far one more such unit moves the estimate, in standard errors."""
-    sample = record_sample(problem, records, beta)
+    sample = cast(RecordSample, problem.sample(records, beta))
     cells = cells_at(theta, sample)
     bread, covariance = sandwich(region, theta, cells, sample)
     per_unit = bread @ sample.scores_of_units(cells)[0][:, 0] / sample.units
     unconstrained = sandwich(Region(region.lower, region.upper), theta, cells, sample)[1]
     distance = jnp.sum(per_unit * (inverse(unconstrained, region.free) @ per_unit), 0)
 
-    weight = jnp.ones(len(records))
-    if isinstance(sample, LogTimeSample):
-        weight = sample.relative_weights(cells)
+    weight = sample.relative_weights(cells)
 
     def in_group(profile: Profile, _: Array) -> tuple[Array, Array]:
         can_fail = _share_that_can_fail(problem.model, theta, profile)
@@ -102,35 +94,10 @@ def _freedom(
 
 def hazards_at_bounds(problem: Problem, records: Records, theta: Theta) -> Array:
     """[bound, record], counted from entry. A survivor's upper bound has an infinite one."""
-    sample, p = record_sample(likelihood_of(problem), records, 0.0), named(problem.model, theta)
+    sample, p = (
+        cast(RecordSample, problem.likelihood.sample(records, 0.0)),
+        named(problem.model, theta),
+    )
     lower, entered = (sample.hazard_at(p, t) for t in (sample.records.lower, sample.layout.entry))
     upper = sample.hazard_at(p, sample.records.last_seen) if sample.layout.has_intervals else lower
     return jnp.stack([lower, jnp.where(sample.records.survived, jnp.inf, upper)]) - entered
-
-
-def binned_deviance(problem: Problem, records: Records, theta: Theta) -> Array:
-    """The Poisson deviance of the failures in each block and stage, against the hazard run there.
-
-    It holds under any right-censoring and late entry, as the hazard counts only while a unit does.
-    """
-    sample, p = record_sample(likelihood_of(problem), records, 0.0), named(problem.model, theta)
-    layout, fields = sample.layout, sample.records
-    left = jnp.minimum(sample.hazard_at(p, fields.lower), _SURE_TO_FAIL)
-    entered, blocks = sample.hazard_at(p, layout.entry), _blocks(layout)
-    in_block = (layout.group * blocks // layout.groups)[:, None] == np.arange(blocks)
-    furthest = jnp.max(jnp.where(in_block, left[:, None], 0.0), 0)
-    edges = -jnp.log1p(jnp.expm1(-jnp.sum(in_block * furthest, 1))[:, None] * _STAGES)
-    starts = jnp.pad(edges, ((0, 0), (1, 0)))
-    stops = jnp.pad(edges, ((0, 0), (0, 1)), constant_values=jnp.inf)
-    run = jnp.clip(left[:, None], starts, stops) - jnp.clip(entered[:, None], starts, stops)
-    failed = fields.exact[:, None] & (starts <= left[:, None]) & (left[:, None] < stops)
-    seen, expected = ((in_block * fields.count[:, None]).T @ x for x in (1.0 * failed, run))
-    return 2 * jnp.sum(xlogy(seen, seen) - xlogy(seen, expected + 1e-300) - seen + expected)
-
-
-def binned_cells(layout: RecordLayout) -> int:
-    return _blocks(layout) * (len(_STAGES) + 1)
-
-
-def _blocks(layout: RecordLayout) -> int:
-    return min(layout.groups, _MOST_BLOCKS)

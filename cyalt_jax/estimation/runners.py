@@ -16,21 +16,18 @@ from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout, PerCell
-from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.doubtful import Effort, Look, descend_from, lowest_minima
-from cyalt_jax.estimation.search.driver import SCORING, Solver
-from cyalt_jax.estimation.search.large_samples import lowest_minimum
+from cyalt_jax.estimation.search.driver import SCORING, Solver, lowest_minimum
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.losses.loss import DPD, is_density_power
+from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.compiled import compiled_fully, compiled_quickly
 from cyalt_jax.runtime.trees import rows_of, with_rows
-from cyalt_jax.schemes.samples import likelihood_of, work_per_fit
-from cyalt_jax.schemes.times.records import RecordLayout
+from cyalt_jax.schemes.scheme import Problem, Scheme
 from cyalt_jax.status import Status
 
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
@@ -62,37 +59,28 @@ class Runner:
         return self.problem.model
 
     @property
-    def layout(self) -> Layout:
-        return self.problem.layout
-
-    @property
-    def has_records(self) -> bool:
-        return isinstance(self.layout, RecordLayout)
+    def scheme(self) -> Scheme:
+        return self.problem.scheme
 
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         """`kernel(*shared, *own)`, where `own` is what differs between replications."""
-        is_heavy = work_per_fit(self.problem) > _WORTH_OPTIMISING
+        is_heavy = self.problem.work > _WORTH_OPTIMISING
         return (compiled_fully if is_heavy else compiled_quickly)(kernel)(*shared, *own)
 
     def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
         """`kernel(problem, setting, counts, beta, *own)`."""
-        return self.map(kernel, (self.problem_at(beta), setting), self.counts, beta, *own)
+        return self.map(kernel, (self.problem.at(beta), setting), self.counts, beta, *own)
 
     def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
         """`update(runner, old, *own)` for the replications that are `chosen`, else `old`."""
         return update(self, old, *own) if chosen else old
-
-    def problem_at(self, beta: Tuning) -> Problem:
-        """Records have a likelihood of their own, which takes any censoring and is quicker."""
-        is_zero = isinstance(beta, float) and beta == 0
-        return likelihood_of(self.problem) if is_zero and self.has_records else self.problem
 
     def with_counts(self, counts: EitherArray, start: EitherArray) -> Self:
         return replace(self, counts=counts, start=start)
 
     def with_dpd(self) -> Self:
         """The same counts under a DPD, whose beta = 0 is the likelihood."""
-        if is_density_power(self.problem.loss):
+        if self.problem.loss.is_density_power:
             return self
         return replace(self, problem=self.problem._replace(loss=DPD))
 
@@ -119,7 +107,7 @@ class Runner:
         return self._results[key][1]
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        problem = self.problem_at(beta)
+        problem = self.problem.at(beta)
         return lowest_minimum(problem, self.solver, region, self.counts, beta, self.start)
 
 
@@ -170,7 +158,7 @@ class Batch(Runner):
         for shared in np.unique(betas[~np.isnan(betas)]):
             rows = doubtful[betas == shared]
             counts, descents = rows_of((self.counts, first), rows)
-            problem = self.problem_at(beta)
+            problem = self.problem.at(beta)
             lowest = lowest_minima(problem, self.solver, region, counts, shared, descents)
             found = with_rows(found, rows, lowest)
         return jax.device_put(found)

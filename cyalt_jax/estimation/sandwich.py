@@ -9,20 +9,11 @@ from jaxtyping import Array
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.equations import (
-    Cells,
-    Problem,
-    Sample,
-    cells_at,
-    observed_sensitivity,
-    score,
-    sensitivity,
-    unit_scores,
-)
+from cyalt_jax.estimation.equations import cells_at, observed_sensitivity, score, sensitivity
 from cyalt_jax.losses.loss import PerParameterAndCell
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.samples import is_likelihood_of_records, sample_of
+from cyalt_jax.schemes.scheme import Cells, Problem, Sample
 from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, inverse, solve_kkt
 
 
@@ -66,7 +57,7 @@ def expected_covariance(
     problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Matrix:
     """The paper's sandwich, with J and K as the model expects them."""
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     return sandwich(region, theta, cells_at(theta, sample), sample)[1]
 
 
@@ -74,10 +65,10 @@ def observed_covariance(
     problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Matrix:
     """H⁻¹·K·J⁻¹ / n with H the observed Hessian, made symmetric: H⁻¹ / n at beta = 0."""
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     cells = cells_at(theta, sample)
     observed = inverse_in(region, theta, hessian_in(region, theta, sample))
-    if is_likelihood_of_records(problem):
+    if not problem.has_expected_information:
         return observed / sample.units
     expected = inverse_in(region, theta, sensitivity(cells, sample))
     product = observed @ sample.variability(cells) @ expected / sample.units
@@ -88,7 +79,7 @@ def empirical_covariance(
     problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Matrix:
     """The observed Hessian around the observed spread of the scores: valid for a wrong model."""
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     cells = cells_at(theta, sample)
     bread = inverse_in(region, theta, hessian_in(region, theta, sample))
     return bread @ sample.observed_variability(cells) @ bread / sample.units
@@ -103,7 +94,7 @@ COVARIANCES: dict[str, Callable[..., Matrix]] = {
 
 def score_influence(cells: Cells, sample: Sample) -> PerParameterAndCell:
     """dU/dε as a share ε of one group moves into one cell."""
-    return -sample.weights * unit_scores(cells, sample)
+    return -sample.weights * sample.scores_of_units(cells)[0]
 
 
 def estimator_influence(

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import Problem, cells_at, sensitivity
+from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.schemes.samples import likelihood_of, sample_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import succeeded
 
@@ -36,7 +36,7 @@ def select(
     grid = [np.float64(beta) for beta in betas]
     fits = [runner.fit(region, beta) for beta in grid]
     covariances = [runner.covariance(region, beta) for beta in grid]
-    shared = likelihood_of(runner.problem), np.array(grid), np.arange(rounds)
+    shared = runner.problem.likelihood, np.array(grid), np.arange(rounds)
     return runner.map(_least_error, shared, runner.counts, fits, covariances)
 
 
@@ -51,7 +51,7 @@ def _least_error(
     thetas, spreads = jnp.stack([fit.theta for fit in fits]), jnp.stack(covariances)
     usable = succeeded(jnp.stack([fit.status for fit in fits])) & jnp.isfinite(spreads).all((1, 2))
     chosen = jnp.argmax(jnp.where(usable, betas, -1.0))
-    sample = sample_of(problem, counts, 0.0)
+    sample = problem.sample(counts, 0.0)
     information = sample.units * sensitivity(cells_at(thetas[chosen], sample), sample)
     variance = jnp.where(usable, jnp.sum(spreads * information, (1, 2)), jnp.nan)
     for _ in range(len(rounds)):

@@ -13,12 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.estimation.equations import Problem, score, sensitivity, weighted_divergence
+from cyalt_jax.estimation.equations import score, sensitivity, weighted_divergence
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.losses.loss import is_density_power
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import succeeded
 
 Vector = Float[np.ndarray, " coordinate"]
@@ -61,7 +60,7 @@ class Surface:
 
     @property
     def is_likelihood(self) -> bool:
-        return bool(self.beta == 0) and is_density_power(self.runner.problem.loss)
+        return bool(self.beta == 0) and self.runner.problem.loss.is_density_power
 
     def point(self, theta: Any) -> Vector:
         return np.asarray(compiled_quickly(to_point)(self.runner.model, np.asarray(theta)))
@@ -76,7 +75,7 @@ class Surface:
 
 
 def _local(problem: Problem, _: None, counts: Array, beta: Array, x: Array) -> Local:
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     cells = sample.cells(lambda y: to_theta(sample.model, y), x)
     per_unit = Local(
         weighted_divergence(cells, sample) / (1 + sample.beta),

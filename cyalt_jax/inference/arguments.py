@@ -12,7 +12,6 @@ from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.arranging import arranged, as_given
 from cyalt_jax.estimation.bootstrap import require_feasible
-from cyalt_jax.estimation.equations import Problem, problem_of
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.driver import SOLVERS, Solver
@@ -21,11 +20,12 @@ from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.observations import Observations, problem_and_counts
 from cyalt_jax.inference.table_size import require_room
 from cyalt_jax.losses.choice import LossArgument, loss_for
-from cyalt_jax.losses.loss import DPD
+from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import parameter_vector
-from cyalt_jax.schemes.samples import is_likelihood_of_records
+from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.scheme import Problem
 
 Beta = float | Literal["auto"]
 
@@ -56,7 +56,7 @@ def runner_for(
     """The checked arguments for `prepared` data. A user's loss is tried at `betas`."""
     model = model_for(data.design, model)
     problem, counts = problem_and_counts(data, model, DPD)
-    problem = problem._replace(loss=loss_for(loss, problem.layout.cells, betas))
+    problem = problem._replace(loss=loss_for(loss, problem.scheme.cells, betas))
     runner = arranged(Runner(problem, counts, solver=solver_for(solver)))
     require_room(runner.problem)
     return runner
@@ -72,7 +72,7 @@ def for_tolerating(runner: Runner) -> Runner:
 def covariance_for(runner: Runner, beta: Tuning, kind: str) -> str:
     """The likelihood of records has no expected information, and takes the observed one."""
     validation.choice(kind, COVARIANCES, "covariance")
-    is_unknown = kind == "expected" and is_likelihood_of_records(runner.problem_at(beta))
+    is_unknown = kind == "expected" and not runner.problem.at(beta).has_expected_information
     return "observed" if is_unknown else kind
 
 
@@ -80,7 +80,7 @@ def problem_for(
     model: LifetimeModel, design: Design, loss: LossArgument, betas: Iterable[float | str]
 ) -> Problem:
     return require_room(
-        problem_of(model, design.layout, loss_for(loss, design.layout.cells, betas))
+        table_problem(model, design.layout, loss_for(loss, design.layout.cells, betas))
     )
 
 

@@ -12,14 +12,14 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.inference.arguments import Beta, covariance_for, problem_for
 from cyalt_jax.inference.observations import loss_of_lifetimes, why_not_robust_under
 from cyalt_jax.losses.choice import LossArgument, loss_for
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.schemes.samples import likelihood_of
+from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.scheme import Problem
 
 T = TypeVar("T")
 
@@ -30,9 +30,11 @@ def batch_problem(
     """The problem for data of this design. That of a `Monitoring` awaits its records' layout."""
     if not isinstance(design, Monitoring):
         return problem_for(model, split_by_cause(design, model.causes), loss, betas)
-    problem = Problem(model, design.layout, loss_for(loss_of_lifetimes(loss), design.layout.cells))
+    problem = table_problem(
+        model, design.layout, loss_for(loss_of_lifetimes(loss), design.layout.cells)
+    )
     if all(beta == 0 for beta in betas):
-        return likelihood_of(problem)
+        return problem.likelihood
     if reason := why_not_robust_under(design):
         raise EstimationError(f"This monitoring allows only beta = 0, maximum likelihood. {reason}")
     return problem
@@ -40,7 +42,7 @@ def batch_problem(
 
 def at_each_beta(batch: Runner, beta: Tuning, compute: Callable[[Tuning], T]) -> T:
     """`compute(beta)`. Records that chose a beta of 0 get their likelihood, as they would alone."""
-    if isinstance(beta, float) or not batch.has_records:
+    if isinstance(beta, float) or batch.problem.at(0.0).loss == batch.problem.loss:
         return compute(beta)
 
     def chosen(at_zero: Array, robust: Array) -> Array:

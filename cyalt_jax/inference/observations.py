@@ -10,11 +10,12 @@ from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.schedules import on_schedule
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.estimation.equations import Problem, problem_of
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.schemes.times.records import as_records
+from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.times.scheme import as_records
 
 Observations: TypeAlias = Data | Lifetimes
 
@@ -98,9 +99,9 @@ def problem_and_counts(
 ) -> tuple[Problem, np.ndarray]:
     if isinstance(data, Lifetimes):
         layout, records = as_records(data, model.causes)
-        return problem_of(model, layout, loss), records
+        return Problem(model, layout, loss), records
     design, counts = observed_by_cause(data, model.causes)
-    return problem_of(model, design.layout, loss), counts.astype(float)
+    return table_problem(model, design.layout, loss), counts.astype(float)
 
 
 def require_counts(data: Observations, what: str, remedy: str) -> Data:

@@ -3,10 +3,9 @@
 import numpy as np
 
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.runtime.memory import require_memory
-from cyalt_jax.schemes.counts.arrangements import BandedLayout
-from cyalt_jax.schemes.samples import work_per_fit
+from cyalt_jax.schemes.counts.banded import BandedTable
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.records import RecordLayout
 
 # What the search holds, over all its starts, for a cell's probability and for each derivative.
@@ -16,12 +15,12 @@ _MOST_FOR_PADDING = 2e9
 
 def require_room(problem: Problem) -> Problem:
     """Unless it is in bands, every group takes as many cells as the longest schedule has."""
-    if isinstance(layout := problem.layout, RecordLayout):
+    if isinstance(layout := problem.scheme, RecordLayout):
         return problem
-    needed = work_per_fit(problem) * (1 + len(problem.model.parameters)) * _BYTES_PER_NUMBER
+    needed = problem.work * (1 + len(problem.model.parameters)) * _BYTES_PER_NUMBER
     remedy = "Join neighbouring intervals, or groups under the same stress."
-    if isinstance(layout, BandedLayout):
-        require_memory(needed, f"A fit of {work_per_fit(problem):,} cells", remedy)
+    if isinstance(layout, BandedTable):
+        require_memory(needed, f"A fit of {problem.work:,} cells", remedy)
         return problem
     groups, longest = layout.inspected.shape
     if needed > _MOST_FOR_PADDING and (usual := np.sum(layout.inspected) / groups) < longest / 10:

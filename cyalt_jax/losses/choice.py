@@ -11,10 +11,14 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.losses.loss import BY_NAME, Loss, OwnLoss
+from cyalt_jax.losses.density_power import DPD, LOG_TIME
+from cyalt_jax.losses.loss import Loss
+from cyalt_jax.losses.own import OwnLoss
 from cyalt_jax.model.frozen import freeze
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.powers import with_fast_powers
+
+BY_NAME = {"dpd": DPD, "log-time": LOG_TIME}
 
 LossArgument = Literal["dpd", "log-time"] | Callable[[Array, Array, Array], Array] | None
 

@@ -12,7 +12,6 @@ from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.estimation.testing.procedures import run_rao
@@ -21,6 +20,7 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.planning.rejections import (
     PlannedTest,
 )
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.populations import typical_data
 from cyalt_jax.status import Status, succeeded
 

@@ -19,7 +19,6 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, region_of
 from cyalt_jax.data.layout import Layout, PerCell, with_causes
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.inference.arguments import fixed_beta, problem_for
 from cyalt_jax.inference.limits import quantities
@@ -33,6 +32,8 @@ from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.planning.effects import require_known_true, wald_effect
 from cyalt_jax.planning.space import Point, Space, space_of
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
+from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.linalg import only
 from cyalt_jax.summary import Summarised, Summary, format_number
 
@@ -222,7 +223,7 @@ def _criterion_at(
 ) -> Array:
     layout = with_causes(layout, len(model.causes)) if model.causes else layout
     counts: PerCell = units[:, None] * cell_probabilities(model, theta, layout)
-    value = measure(Problem(model, layout, loss), counts, beta, theta)
+    value = measure(table_problem(model, layout, loss), counts, beta, theta)
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 

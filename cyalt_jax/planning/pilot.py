@@ -9,12 +9,12 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design, one_per_group
 from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.estimation.equations import problem_of
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.arguments import start_vector
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import named
+from cyalt_jax.schemes.counts.table import table_problem
 from cyalt_jax.status import succeeded
 
 
@@ -67,7 +67,7 @@ def pilot_params(
         )
     # A fit that matches every share solves the equations.
     counts = np.column_stack([wanted, 1 - wanted])
-    runner = Runner(problem_of(model, design.layout), counts, start_vector(model, start, region))
+    runner = Runner(table_problem(model, design.layout), counts, start_vector(model, start, region))
     found = runner.fit(region, np.float64(0))
     reached = np.asarray(cell_probabilities(model, found.theta, design.layout))
     if not (succeeded(int(found.status)) and np.allclose(reached, counts, rtol=1e-6, atol=0)):

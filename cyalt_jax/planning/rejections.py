@@ -15,12 +15,12 @@ from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.drawn import drawn_pvalues
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.procedures import procedure_for
 from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.inference.arguments import covariance_for
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.population import MonitoredPopulation
 from cyalt_jax.simulation.monitored import padded
 from cyalt_jax.simulation.populations import population_of

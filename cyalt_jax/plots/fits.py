@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from cyalt_jax import validation
 from cyalt_jax.data.counts import observed_by_cause
 from cyalt_jax.data.design import cell_table, group_position
-from cyalt_jax.estimation.equations import problem_of
 from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.observations import require_counts
 from cyalt_jax.model.lifetime import cell_probabilities
@@ -23,6 +22,7 @@ from cyalt_jax.plots.style import (
     tick_number,
 )
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.schemes.counts.table import table_problem
 
 _MOST_LABELS = 36
 
@@ -42,7 +42,7 @@ def counts(fit: Fit, *, group: int | str | None = None, ax: Axes | None = None) 
     data = require_counts(data, "This plot", "Use cy.plots.lifetimes")
     design, units = observed_by_cause(data, fit.model.causes)
     ax, cells = axes_or_new(ax), cell_table(design)
-    layout = problem_of(fit.model, design.layout).layout
+    layout = table_problem(fit.model, design.layout).scheme
     p = compiled_quickly(cell_probabilities)(fit.model, fit._theta, layout)
     expected = np.asarray(p) * units.sum(1, keepdims=True)
     if group is not None:

@@ -9,7 +9,7 @@ import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.observations import Observations, failures_by_group, prepared
-from cyalt_jax.losses.loss import BY_NAME
+from cyalt_jax.losses.choice import BY_NAME
 from cyalt_jax.model.profile_text import described
 
 

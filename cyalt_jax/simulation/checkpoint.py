@@ -16,7 +16,7 @@ from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.cell_checks import divergence_at
 from cyalt_jax.estimation.testing.own_statistic import OwnTest, own_outcome
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.losses.loss import DPD
+from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.locks import locked

@@ -15,7 +15,6 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.bootstrap import bootstrapped
 from cyalt_jax.estimation.drawn import drawn_buffer
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.runners import Batch, Tuning
 from cyalt_jax.estimation.search.driver import Solver
 from cyalt_jax.estimation.testing.own_statistic import OwnTest
@@ -28,9 +27,8 @@ from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
-from cyalt_jax.schemes.samples import work_per_fit
 from cyalt_jax.schemes.sampling import AnyPopulation
-from cyalt_jax.schemes.times.records import RecordLayout, Records, fields_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.archive import Versions, library_versions
 from cyalt_jax.status import Status, succeeded
 
@@ -65,7 +63,7 @@ class Plan:
 
     def work(self, setting: int) -> int:
         """The work in one replication, which sets the size of a buffer."""
-        return work_per_fit(self.populations[setting].observing(self.problem))
+        return self.populations[setting].observing(self.problem).work
 
     @property
     def most_work(self) -> int:
@@ -76,7 +74,7 @@ class Plan:
         """What `raw` keeps of one replication of every setting."""
         outcomes = 3 * len(self.nulls) * len(self.tests)
         fits = len(self.regions) * (2 * len(self.truth) + 2)
-        layout = self.problem.layout
+        layout = self.problem.scheme
         counts = len(layout.log_times) * layout.cells
         return 8 * len(self.populations) * (counts + len(self.betas) * (outcomes + fits))
 
@@ -123,8 +121,11 @@ def study_kernel(
         for beta in plan.betas
     ]
     rejections = [_rejections(plan.level, live, outcome) for outcome in outcomes]
-    raw = {"counts": _counts(batch), "fits": fits, "outcomes": outcomes} if plan.raw else {}
-    return {"rejections": rejections, "moments": moments} | raw
+    tallies = {"rejections": rejections, "moments": moments}
+    if not plan.raw:
+        return tallies
+    counts = batch.map(type(batch.scheme).tally, (batch.scheme,), batch.counts)
+    return tallies | {"counts": counts, "fits": fits, "outcomes": outcomes}
 
 
 def run_chunk(plan: Plan, chunk: Chunk) -> Finished:
@@ -179,19 +180,6 @@ def _outcome(
         return plain
     level = 1 if plan.raw else plan.level
     return TOLERANT[str(test)](batch, null, beta, plain, plan.tolerance, level)
-
-
-def _counts(batch: Batch) -> Array:
-    """Records are kept as each group's failures and survivors, a shape that every total shares."""
-    if not batch.has_records:
-        return batch.counts
-    return batch.map(_failed_and_survived, (batch.layout,), batch.counts)
-
-
-def _failed_and_survived(layout: RecordLayout, records: Records) -> Array:
-    survived = fields_of(records).survived
-    units = jnp.stack([~survived, survived], 1).astype(float)
-    return jax.ops.segment_sum(units, layout.group, layout.groups)
 
 
 @compiled

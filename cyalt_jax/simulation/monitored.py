@@ -23,8 +23,9 @@ from cyalt_jax.model.values import Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.schemes.times.nodes import log_times_at
 from cyalt_jax.schemes.times.population import MonitoredPopulation, Source
-from cyalt_jax.schemes.times.records import record_layout, unit_by_unit
+from cyalt_jax.schemes.times.records import unit_by_unit
 from cyalt_jax.schemes.times.replications import DrawnLifetimes, bins_for
+from cyalt_jax.schemes.times.scheme import RecordedTimes
 
 # The cumulative hazard that all but one unit in three million fail before.
 _LAST_HAZARD = 15.0
@@ -87,7 +88,9 @@ def monitored_population(
         "failures": failures and (units.cumsum() - units + failures).astype(float),
         "staggered": np.float64(monitoring.staggered) if monitoring.staggered else None,
     }
-    layout = record_layout(ended.layout, group, bins=bins_for(monitoring), causes=len(model.causes))
+    layout = RecordedTimes.of_records(
+        ended.layout, group, bins=bins_for(monitoring), causes=len(model.causes)
+    )
     return MonitoredPopulation(layout=layout, outliers=outliers, **arrays)
 
 

@@ -18,13 +18,13 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.drawn import drawn_data
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.diagnostics.influence_functions import at_expected_counts
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import parameter_vector
 from cyalt_jax.schemes.sampling import AnyPopulation, Population
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.monitored import monitored_population
 
 

@@ -13,7 +13,6 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.testing.own_statistic import OwnTest, Statistic, own_test
 from cyalt_jax.estimation.testing.procedures import TESTS
@@ -39,6 +38,7 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named, parameter_vector
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.runtime.stopping import interruptible
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.archive import Path, library_versions
 from cyalt_jax.simulation.checkpoint import opened
 from cyalt_jax.simulation.chunks import Plan

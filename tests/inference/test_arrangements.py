@@ -16,9 +16,9 @@ from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.starts.start import starting_points
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.observations import problem_and_counts
-from cyalt_jax.losses.loss import LOG_TIME
-from cyalt_jax.schemes.counts.arrangements import banded, in_place, padded
-from cyalt_jax.schemes.samples import sample_of, work_per_fit
+from cyalt_jax.losses.density_power import LOG_TIME
+from cyalt_jax.schemes.counts.banded import banded
+from cyalt_jax.schemes.counts.padded import padded
 from cyalt_jax.schemes.sampling import resample
 from cyalt_jax.status import succeeded
 
@@ -52,22 +52,20 @@ def test_padding_and_bands_keep_starts_diagnostics_and_draws():
 
     @jax.jit
     def compute(problem, counts):
-        starts = starting_points(
-            sample_of(problem, counts, BETA).as_counts(), -unbounded, unbounded
-        )
+        starts = starting_points(problem.sample(counts, BETA).as_counts(), -unbounded, unbounded)
         measures = cell_measures(problem, region, counts, BETA, THETA)
         drawn = resample(problem, (np.int64(5), 0), counts, THETA, 3)
         return (*starts, loglik_at(problem, counts, THETA)), measures, drawn
 
     totals, measures, drawn = jax.device_get(compute(problem, counts))
     exists = measures.probability > 0
-    for layout, table in padded(problem.layout, counts, 4, 6, 3), banded(problem.layout, counts):
-        found = jax.device_get(compute(problem._replace(layout=layout), table))
+    for layout, table in padded(problem.scheme, counts, 4, 6, 3), banded(problem.scheme, counts):
+        found = jax.device_get(compute(problem._replace(scheme=layout), table))
         for new, given in zip(found[0], totals, strict=True):
             assert_allclose(new, given, rtol=1e-7, atol=1e-9)
         for new, given in zip(found[1], measures, strict=True):
-            assert_allclose(in_place(layout, new, counts.shape)[exists], given[exists], atol=1e-9)
-        assert_array_equal(in_place(layout, found[2], counts.shape), drawn)
+            assert_allclose(layout.in_place(new, counts.shape)[exists], given[exists], atol=1e-9)
+        assert_array_equal(layout.in_place(found[2], counts.shape), drawn)
 
 
 def test_a_padded_bootstrap_finds_the_same_lowest_minima():
@@ -97,7 +95,7 @@ def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
     rng = np.random.default_rng(0)
     counts = [rng.multinomial(100, p) for p in cells(THETA)]
     data = cy.Data(cy.Design(stresses, schedules, [100] * 100), counts)
-    assert work_per_fit(runner_for(data, None).problem) == sum(map(len, counts))
+    assert runner_for(data, None).problem.work == sum(map(len, counts))
 
     def loss(theta):
         p, shares = np.hstack(cells(theta)), np.hstack(counts) / 100

@@ -11,9 +11,10 @@ from cyalt_jax.estimation.cell_checks import divergence_at, loglik_at
 from cyalt_jax.estimation.equations import cells_at, observed_sensitivity, score, sensitivity
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.runtime.compiled import compiled
-from cyalt_jax.schemes.samples import sample_of
 from cyalt_jax.schemes.times.censoring import censoring_of
-from cyalt_jax.schemes.times.records import as_records, fields_of, thinned
+from cyalt_jax.schemes.times.records import fields_of
+from cyalt_jax.schemes.times.scheme import as_records
+from cyalt_jax.schemes.times.thinning import thinned
 
 WEIBULL = cy.Model(cy.Weibull())
 THETA = np.array([2.0, -1.0, 0.6])
@@ -76,7 +77,7 @@ def test_the_information_of_intervals_has_the_mean_of_the_multinomial_one():
     data = cy.Lifetimes(*bounds, stresses=np.repeat([0, 1], 4), counts=counts.ravel())
 
     def information(problem, records, theta):
-        sample = sample_of(problem, records, 0.0)
+        sample = problem.sample(records, 0.0)
         return sensitivity(cells_at(theta, sample), sample), observed_sensitivity(theta, sample)
 
     assert_allclose(*at_theta(information, data, model, THETA), rtol=1e-6)
@@ -173,7 +174,7 @@ def test_staggered_groups_of_one_have_an_unbiased_score_with_the_stated_variabil
     problem = runner_for(datasets[0], WEIBULL, "log-time").problem
 
     def score_and_variability(records):
-        sample = sample_of(problem, records, 1.0)
+        sample = problem.sample(records, 1.0)
         cells = cells_at(THETA, sample)
         return score(cells, sample), sample.variability(cells)
 

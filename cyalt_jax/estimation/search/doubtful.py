@@ -11,17 +11,17 @@ from jaxtyping import Array, Bool
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import Problem
+from cyalt_jax.estimation.equations import cells_at
+from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.estimation.search.driver import (
     FINAL_STEPS,
     TOLERANCE,
     Descent,
     Solver,
     descend,
+    lowest_minimum,
     rank,
 )
-from cyalt_jax.estimation.search.large_samples import lowest_minimum
-from cyalt_jax.estimation.search.rivals import covariance_and_doubt
 from cyalt_jax.estimation.starts.atlas import LEADS, POINTS, atlas_of, has_atlas, leads, powers_of
 from cyalt_jax.estimation.starts.start import metric_at
 from cyalt_jax.estimation.testing.statistics import Estimate
@@ -31,7 +31,7 @@ from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
-from cyalt_jax.schemes.samples import sample_of, work_per_fit
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status, succeeded
 
@@ -64,9 +64,13 @@ def descend_from(
 ) -> Look:
     (model, layout, _), (solver, region, tolerance, steps) = problem, effort
     x = to_point(model, jnp.clip(start, region.lower, region.upper))
-    sample, metric = sample_of(problem, counts, beta), metric_at(model, x, layout)
+    sample, metric = problem.sample(counts, beta), metric_at(model, x, layout)
     descent = descend(sample, solver, region, x, metric, tolerance, steps)
-    return Look(descent, *covariance_and_doubt(problem, region, counts, beta, descent.estimate))
+    theta = descent.estimate.theta
+    cells = cells_at(theta, sample)
+    bread, covariance = sandwich(region, theta, cells, sample)
+    is_lowest = sample.rules_out_lower_minima(region, theta, cells, bread)
+    return Look(descent, covariance, ~(succeeded(descent.estimate.status) & is_lowest))
 
 
 def lowest_minima(
@@ -88,7 +92,7 @@ def _along_leads(
     problem: Problem, solver: Solver, region: Region, counts: np.ndarray, beta: Any, first: Descent
 ) -> Estimate:
     """All rows scout their leads together, and then finish their most hopeful descent."""
-    work = work_per_fit(problem)
+    work = problem.work
 
     def descents(rows: np.ndarray, starts: EitherArray, steps: int) -> Descent:
         shared = problem, Effort(solver, region, np.float64(TOLERANCE), np.int64(steps))

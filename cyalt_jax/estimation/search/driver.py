@@ -1,17 +1,17 @@
 """The minimum divergence estimate: a descent from one start, and a search from many."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation import equations
-from cyalt_jax.estimation.equations import Problem, Sample
 from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED
 from cyalt_jax.estimation.starts.start import ROUNDS, Points, metric_at, scattered, starting_points
 from cyalt_jax.estimation.testing.statistics import Estimate
@@ -19,9 +19,9 @@ from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.compiled import compiled, compiled_fully
 from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem, Sample
 from cyalt_jax.solver import lbfgs
 from cyalt_jax.solver.geometry import Box, Constraint, Point, Quadratic, project
 from cyalt_jax.solver.linalg import SINGULAR, Matrix
@@ -34,6 +34,8 @@ TOLERANCE = 1e-9
 _SCOUTING_STEPS, FINAL_STEPS = 24, 150
 _SAME_MINIMUM = 1e-9
 _WORST = 1e100
+# The most cells that the search takes on, if a thinned data set has misled it.
+_MOST_TO_SEARCH = 200_000
 # A line search cannot resolve a minimum as finely as scoring can.
 _LBFGS_TOLERANCE, _JUDGING_STEPS = 1e-5, 4
 # One run of L-BFGS counts for this many scoring steps.
@@ -70,6 +72,30 @@ class _Search(NamedTuple):
     patience: Array
 
 
+def lowest_minimum(
+    problem: Problem, solver: Solver, region: Region, counts: Any, beta: Any, start: Any
+) -> Estimate:
+    """`estimate`. Much data is thinned for the search, and all of it serves a last descent."""
+    thinned = None if validation.is_traced(beta) else problem.scheme.thinned(counts)
+    if thinned:
+        rough = estimate(
+            problem._replace(scheme=thinned[0]), solver, region, thinned[1], beta, start
+        )
+        found = _finish(problem, solver, region, counts, beta, rough.theta)
+        if succeeded(found.status) or problem.work > _MOST_TO_SEARCH:
+            return found
+    return estimate(problem, solver, region, counts, beta, start)
+
+
+@compiled_fully
+def _finish(
+    problem: Problem, solver: Solver, region: Region, counts: Array, beta: ArrayLike, start: Theta
+) -> Estimate:
+    sample, x = problem.sample(counts, beta), to_point(problem.model, start)
+    metric = metric_at(problem.model, x, problem.scheme)
+    return descend(sample, solver, region, x, metric, TOLERANCE, FINAL_STEPS).estimate
+
+
 @compiled
 def estimate(
     problem: Problem, solver: Solver, region: Region, counts: PerCell, beta: ArrayLike, start: Theta
@@ -79,7 +105,7 @@ def estimate(
     A narrow minimum can lie where no start leads, so further rounds of descents begin at random
     steps from the starts and from their minima, for as long as they find a lower one.
     """
-    model, sample = problem.model, sample_of(problem, counts, beta)
+    model, sample = problem.model, problem.sample(counts, beta)
     points, metrics = _starts(sample, region, start)
     box = _box(model, region, metrics[0])
 
@@ -181,7 +207,7 @@ def nearest_feasible(problem: Problem, region: Region, theta: Theta) -> tuple[Th
     if constraint is None:
         return theta, jnp.asarray(True)
     x = to_point(model, theta)
-    box = _box(model, region, metric_at(model, x, problem.layout))
+    box = _box(model, region, metric_at(model, x, problem.scheme))
     x, reached = project(constraint, x, box, jnp.zeros(len(x), bool))
     return to_theta(model, x), reached
 
@@ -190,7 +216,7 @@ def distance_from_start(
     problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Point:
     """How far each parameter is from where the data first put it, in the metric's units."""
-    points, metrics = _starts(sample_of(problem, counts, beta), region, theta * jnp.nan)
+    points, metrics = _starts(problem.sample(counts, beta), region, theta * jnp.nan)
     # The widest of the untrimmed starts is the least likely to have run off itself.
     start, metric = points[UNTRIMMED - 1], metrics[UNTRIMMED - 1]
     distance = jnp.abs(to_point(problem.model, theta) - start) * jnp.sqrt(jnp.diag(metric))

@@ -16,17 +16,16 @@ from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
-from cyalt_jax.estimation.equations import Problem, counted_sample
 from cyalt_jax.estimation.search.driver import Solver, estimate
 from cyalt_jax.estimation.starts.start import Points, metric_at, random_steps
-from cyalt_jax.losses.loss import UNDERFLOW, is_density_power
+from cyalt_jax.losses.density_power import box_cox
+from cyalt_jax.losses.loss import UNDERFLOW
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.trees import ByValue
-from cyalt_jax.schemes.samples import work_per_fit
-from cyalt_jax.schemes.times.records import RecordLayout
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.geometry import Box
 
 POINTS, LEADS = 1024, 4
@@ -65,11 +64,11 @@ class Leads(NamedTuple):
 
 def has_atlas(problem: Problem, region: Region) -> bool:
     return (
-        not isinstance(problem.layout, RecordLayout)
-        and is_density_power(problem.loss)
+        problem.scheme.is_table
+        and problem.loss.is_density_power
         and region.constraint is None
         and np.sum(region.free) <= _MOST_PARAMETERS
-        and work_per_fit(problem) <= _MOST_CELLS
+        and problem.work <= _MOST_CELLS
     )
 
 
@@ -82,7 +81,7 @@ def atlas_of(problem: Problem, solver: Solver, region: Region) -> Atlas:
 @functools.lru_cache(_KEPT_ATLASES)
 def _kept_atlas(setting: ByValue) -> Atlas:
     problem, solver, region = setting.tree
-    counts, no_start = _evenly_failing(problem.layout), np.full(len(region.lower), np.nan)
+    counts, no_start = _evenly_failing(problem.scheme), np.full(len(region.lower), np.nan)
     centre = estimate(problem, solver, region, counts, np.float64(0), no_start).theta
     # On the host, since threads on other devices share it.
     return jax.device_get(_spread_from(problem, region, centre))
@@ -93,10 +92,10 @@ def _spread_from(problem: Problem, region: Region, centre: Theta) -> Atlas:
     """In each round every point takes a random step, and the half that differ most are kept."""
     model, rng = problem.model, np.random.default_rng(2)
     lower, upper, x = (to_point(model, theta) for theta in (region.lower, region.upper, centre))
-    box = Box(lower, upper, metric_at(model, x, problem.layout))
+    box = Box(lower, upper, metric_at(model, x, problem.scheme))
     lengths = np.exp(rng.uniform(-3, 0.7, (_ROUNDS, POINTS, 1)))
     steps = random_steps(jnp.asarray(lengths * rng.normal(size=(_ROUNDS, POINTS, len(x)))), box)
-    projection = rng.normal(size=(work_per_fit(problem), _FEATURES))
+    projection = rng.normal(size=(problem.work, _FEATURES))
 
     def probabilities(x: Array) -> PerCell:
         return _before_removals(problem, to_theta(model, x))
@@ -110,15 +109,15 @@ def _spread_from(problem: Problem, region: Region, centre: Theta) -> Atlas:
         kept = _far_apart(angles.reshape(len(p), -1) @ projection)
         return points[kept], p[kept]
 
-    cells = len(problem.layout.log_times), problem.layout.cells
+    cells = len(problem.scheme.log_times), problem.scheme.cells
     first = jnp.tile(x, (POINTS, 1)), jnp.zeros((POINTS, *cells))
     points, p = jax.lax.fori_loop(0, _ROUNDS, next_round, first)
     return Atlas(jax.vmap(lambda x: to_theta(model, x))(points), p)
 
 
 def powers_of(p: Array, beta: Array) -> Powers:
-    log_p, above_zero = jnp.log(jnp.maximum(p, UNDERFLOW)), jnp.maximum(beta, 1e-100)
-    return Powers(p * jnp.exp(beta * log_p), jnp.expm1(above_zero * log_p) / above_zero)
+    log_p = jnp.log(jnp.maximum(p, UNDERFLOW))
+    return Powers(p * jnp.exp(beta * log_p), box_cox(log_p, beta))
 
 
 def leads(
@@ -128,7 +127,7 @@ def leads(
 
     Each lead explains its own neighbours in turn, so that the next lies elsewhere.
     """
-    sample = counted_sample(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     retained = jnp.ones(()) if sample.layout.retained is None else sample.layout.retained
     weights = sample.weights * problem.loss.weights(sample.observed, retained)
 
@@ -167,7 +166,7 @@ def position_of_least(values: Float[Array, " point"]) -> Array:
 
 
 def _before_removals(problem: Problem, theta: Theta) -> PerCell:
-    layout = problem.layout
+    layout = problem.scheme
     if layout.retained is not None:
         layout = replace(layout, retained=jnp.ones_like(layout.retained))
     return jnp.maximum(cell_probabilities(problem.model, theta, layout), 0)

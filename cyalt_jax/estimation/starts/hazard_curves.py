@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import Layout, along_profiles, by_cause, failed_shares
-from cyalt_jax.estimation.equations import Sample
 from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED, Recipe, recipes, trimmed
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.incidence import hazard_of, normalised
@@ -23,6 +22,7 @@ from cyalt_jax.model.parameters import is_stretched, stretch
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.schemes.counts.table import Counts
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, solve_kkt
 
@@ -37,7 +37,7 @@ _TELLING = 6.0
 
 
 def curve_starts(
-    sample: Sample, lower: Point, upper: Point
+    sample: Counts, lower: Point, upper: Point
 ) -> tuple[Float[Array, "start parameter"], Float[Array, "start parameter parameter"]]:
     """`STARTS` points in the solver's coordinates, and the metric that they share."""
     model, layout = sample.model, sample.layout
@@ -98,7 +98,7 @@ def _curves(model: LifetimeModel, x: Point, layout: Layout) -> Curves:
     return jnp.log(jnp.where(curves > 1e3, 1e3, jnp.where(curves < 1e-100, 1e-100, curves)))
 
 
-def _target(sample: Sample, failed: Array, emphasis: Array) -> tuple[Curves, Curves]:
+def _target(sample: Counts, failed: Array, emphasis: Array) -> tuple[Curves, Curves]:
     """The observed curves, kept finite, and their weights."""
     layout = sample.layout
     weights = layout.inspected * sample.weights * emphasis * (failed * (1 - failed) + 1e-3)
@@ -119,7 +119,7 @@ def _delayed(layout: Layout, log_delay: Array) -> Layout:
     return replace(layout, log_times=layout.log_times - log_delay, profiles=tuple(profiles))
 
 
-def _hint(sample: Sample, failed: Array) -> tuple[np.ndarray, Point]:
+def _hint(sample: Counts, failed: Array) -> tuple[np.ndarray, Point]:
     """Which parameters the model's own `start` gives, and their values."""
     model, weights = sample.model, sample.layout.inspected * (failed * (1 - failed) + 1e-6)
     given = model._start(jnp.exp(jnp.sum(weights * sample.layout.log_times) / weights.sum()))

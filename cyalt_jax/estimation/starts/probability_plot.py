@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import Layout, failed_shares
-from cyalt_jax.estimation.equations import Sample
 from cyalt_jax.estimation.starts.recipes import Recipe, recipes, trimmed
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.life import log_exposure_quantile
@@ -21,6 +20,7 @@ from cyalt_jax.model.parameters import is_stretched
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.schemes.counts.table import Counts
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, solve_kkt
 
@@ -36,7 +36,7 @@ class _Shapes(NamedTuple):
 
 
 def plot_starts(
-    model: Model, sample: Sample, lower: Point, upper: Point
+    model: Model, sample: Counts, lower: Point, upper: Point
 ) -> tuple[Float[Array, "start parameter"], Float[Array, "start parameter parameter"]]:
     """`STARTS` points in the solver's coordinates, each with its metric."""
     layout = sample.layout

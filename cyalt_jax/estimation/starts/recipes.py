@@ -6,14 +6,13 @@ are fits to different parts of the data.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import Layout, PerInspection
+from cyalt_jax.data.layout import PerInspection
 from cyalt_jax.model.profile_base import array_module
-from cyalt_jax.schemes.counts.arrangements import BandedLayout, PlacedLayout
+from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.solver.geometry import Point
 
 STARTS, UNTRIMMED = 32, 6
@@ -27,17 +26,9 @@ class Recipe(NamedTuple):
     widening: Array
 
 
-def recipes(parameters: int, layout: Layout) -> Recipe:
+def recipes(parameters: int, table: CountTable) -> Recipe:
     """`STARTS` fixed pseudo-random variations, the same in any arrangement of the table."""
-    rows = len(layout.inspected)
-    if isinstance(layout, BandedLayout):
-        return _by_row(_for_groups(parameters, layout.groups), layout.group)
-    if not isinstance(layout, PlacedLayout):
-        return _for_groups(parameters, rows)
-    # How many of the groups are real is not known until the program runs.
-    choices = [_by_row(_for_groups(parameters, n), np.arange(rows) % n) for n in range(1, rows + 1)]
-    real = layout.inspected[:, 0].sum()
-    return jax.tree.map(lambda *each: jnp.asarray(np.stack(each))[real - 1], *choices)
+    return table.for_groups(lambda groups, group: _by_row(_for_groups(parameters, groups), group))
 
 
 def _by_row(recipe: Recipe, group: Any) -> Recipe:

@@ -5,12 +5,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import Layout
-from cyalt_jax.estimation.equations import Sample
 from cyalt_jax.estimation.starts.hazard_curves import curve_metric, curve_starts
 from cyalt_jax.estimation.starts.probability_plot import exposure_metric, plot_starts
 from cyalt_jax.estimation.starts.recipes import STARTS
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import on_probability_paper
+from cyalt_jax.schemes.counts.table import Counts
 from cyalt_jax.solver.geometry import Box, Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, whiten
 
@@ -20,7 +20,7 @@ Metrics = Float[Array, "start parameter parameter"]
 ROUNDS = 8
 
 
-def starting_points(sample: Sample, lower: Point, upper: Point) -> tuple[Points, Metrics]:
+def starting_points(sample: Counts, lower: Point, upper: Point) -> tuple[Points, Metrics]:
     """`STARTS` points in the solver's coordinates, each with its metric."""
     if plotted := on_probability_paper(sample.model):
         return plot_starts(plotted, sample, lower, upper)

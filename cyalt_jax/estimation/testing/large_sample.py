@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import Problem, cells_at, score, sensitivity
+from cyalt_jax.estimation.equations import cells_at, score, sensitivity
 from cyalt_jax.estimation.sandwich import expected_covariance, hessian_in, inverse_in
 from cyalt_jax.estimation.testing.statistics import Rows, rao_vector, wald_point, wald_vector
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.samples import sample_of
 from cyalt_jax.schemes.sampling import Population
+from cyalt_jax.schemes.scheme import Problem
 
 Limit = tuple[Rows, Float[Array, "row row"]]
 
@@ -37,7 +37,7 @@ def rao_limit(
     problem: Problem, null: Null, population: Population, beta: Array, restricted: Theta
 ) -> Limit:
     def vector(counts: PerCell, theta: Theta) -> Rows:
-        return rao_vector(null, theta, sample_of(problem, counts, beta))
+        return rao_vector(null, theta, problem.sample(counts, beta))
 
     return _limit(vector, problem, null.restricted, population, beta, restricted)
 
@@ -51,14 +51,14 @@ def _limit(
     theta: Theta,
 ) -> Limit:
     expected = population.expected_counts
-    sample = sample_of(problem, expected, beta)
+    sample = problem.sample(expected, beta)
     response = inverse_in(region, theta, hessian_in(region, theta, sample))
     # On a bound the Hessian need not be definite, and J stands in for it.
     fallback = inverse_in(region, theta, sensitivity(cells_at(theta, sample), sample))
     response = jnp.where(jnp.isnan(response).any(), fallback, response)
 
     def refitted(counts: PerCell) -> tuple[Rows, Rows]:
-        moved = sample_of(problem, counts, beta)
+        moved = problem.sample(counts, beta)
         gradient = score(cells_at(theta, moved), moved)
         value = vector(counts, theta - response @ (gradient - jax.lax.stop_gradient(gradient)))
         return value, value

@@ -11,14 +11,14 @@ from jaxtyping import Array
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.equations import Problem, cells_at, weighted_divergence
+from cyalt_jax.estimation.equations import cells_at, weighted_divergence
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, outcome_of
 from cyalt_jax.estimation.testing.tails import chi_square_tail
 from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze
 from cyalt_jax.model.values import Named, Theta, named
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status
 
@@ -62,7 +62,7 @@ class OwnTest(NamedTuple):
 def own_test(name: str, statistic: Statistic, problem: Problem) -> OwnTest:
     size, cells = (
         len(problem.model.parameters),
-        (len(problem.layout.inspected), problem.layout.cells),
+        (len(problem.scheme.inspected), problem.scheme.cells),
     )
     one, theta = np.ones(()), np.ones(size)
     arrays: Any = named(problem.model, theta), theta, np.eye(size), one, np.ones(cells)
@@ -94,7 +94,7 @@ def own_outcome(
     full: Estimate | None,
     restricted: Estimate | None,
 ) -> Outcome:
-    (function, null), sample = setting, sample_of(problem, counts, beta)
+    (function, null), sample = setting, problem.sample(counts, beta)
 
     def arrays(found: Estimate | None, region: Region) -> FitArrays:
         theta = jnp.ones(len(region.lower)) if found is None else found.theta

@@ -10,13 +10,12 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import Problem, Sample, cells_at, score, weighted_divergence
+from cyalt_jax.estimation.equations import cells_at, score, weighted_divergence
 from cyalt_jax.estimation.sandwich import estimator_influence, sandwich
 from cyalt_jax.estimation.testing.tails import chi_square_tail, squared_norm_tail
-from cyalt_jax.losses.loss import is_density_power
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem, Sample
 from cyalt_jax.solver.linalg import Matrix, whiten
 from cyalt_jax.status import Status, succeeded
 
@@ -59,7 +58,7 @@ def rao_vector(null: Null, theta: Theta, sample: Sample) -> Rows:
 
 def pull(problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta) -> Theta:
     """The scoring step from `theta` if there were no bounds, in standard errors."""
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     cells = cells_at(theta, sample)
     bread, covariance = sandwich(region, theta, cells, sample)
     return -(bread @ score(cells, sample)) / jnp.sqrt(jnp.diag(covariance))
@@ -81,7 +80,7 @@ def wald_outcome(null: Null, fitted: Estimate, covariance: Matrix) -> Outcome:
 def rao_outcome(
     problem: Problem, null: Null, counts: PerCell, beta: Array, restricted: Estimate
 ) -> Outcome:
-    vector = rao_vector(null, restricted.theta, sample_of(problem, counts, beta))
+    vector = rao_vector(null, restricted.theta, problem.sample(counts, beta))
     return _chi_square(null, vector, restricted.status)
 
 
@@ -94,7 +93,7 @@ def divergence_outcome(
     restricted: Estimate,
 ) -> Outcome:
     """2n times the rise in divergence / (1 + beta), against a weighted sum of χ² variables."""
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     cells = cells_at(restricted.theta, sample)
     rise = weighted_divergence(cells, sample) - fitted.divergence
     statistic = 2 * sample.units * rise / (1 + sample.beta)
@@ -104,7 +103,7 @@ def divergence_outcome(
     spread = sample.units * whitened @ covariance @ whitened.T
     # The likelihood ratio needs no covariance, which is singular at a null far from the data.
     spread = jnp.where(
-        (sample.beta == 0) & is_density_power(sample.loss), jnp.diag(null.rows), spread
+        (sample.beta == 0) & sample.loss.is_density_power, jnp.diag(null.rows), spread
     )
     # A restricted fit that beats the free one shows that the free one missed its minimum.
     missed = jnp.where(rise < -1e-9, int(Status.NOT_CONVERGED), fitted.status)

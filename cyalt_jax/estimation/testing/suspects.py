@@ -11,11 +11,11 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
-from cyalt_jax.data.layout import Layout, PerCell
-from cyalt_jax.estimation.equations import Problem, probabilities_at
+from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
 from cyalt_jax.estimation.testing.statistics import Rows
+from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 
 # How a test's vector moves, per unit that is set aside from a cell.
 Effects = Float[Array, "row group cell"]
@@ -67,7 +67,10 @@ def most_in_excess(
 ) -> PerCell:
     """The tolerated share, from the cells most above the model: each is cut to a multiple of p."""
     suspects = jnp.where(tolerance.allowed, counts, 0.0)
-    p = jnp.maximum(probabilities_at(theta, sample_of(problem, counts, beta)), 1e-99)
+    p = jnp.maximum(
+        cell_probabilities(problem.model, theta, with_observed_shares(problem.scheme, counts)),
+        1e-99,
+    )
 
     # Newton's method: it rises to the multiple, and ends since the excess is piecewise linear.
     def raised(state: tuple[Array, Array]) -> tuple[Array, Array]:

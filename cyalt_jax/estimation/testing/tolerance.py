@@ -14,7 +14,6 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.estimation.testing import suspects
@@ -32,7 +31,7 @@ from cyalt_jax.estimation.testing.suspects import Effects, Tolerance
 from cyalt_jax.estimation.testing.tails import chi_square_tail
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.trees import where_rows
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import succeeded
 
 Linearised = tuple[Rows, Effects]
@@ -102,7 +101,7 @@ class _Search:
         begins at `start`, and each further one where the last has ended.
         """
         counts, tolerance = runner.counts, self.tolerance
-        setting = runner.layout, tolerance
+        setting = runner.scheme, tolerance
 
         def without(aside: PerCell, start: Theta) -> Runner:
             return runner.with_counts(runner.map(_difference, (), counts, aside), start)
@@ -125,7 +124,7 @@ class _Search:
 def _linearised_rao(
     problem: Problem, null: Null, counts: PerCell, beta: Array, restricted: Estimate
 ) -> Linearised:
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     vector = rao_vector(null, restricted.theta, sample)
     effects = vector_influence(null, restricted.theta, sample) / counts.sum(1, keepdims=True)
     return jnp.where(succeeded(restricted.status), vector, jnp.nan), effects
@@ -134,7 +133,7 @@ def _linearised_rao(
 def _linearised_wald(
     problem: Problem, null: Null, counts: PerCell, beta: Array, fitted: Estimate
 ) -> Linearised:
-    sample, at = sample_of(problem, counts, beta), wald_point(null, fitted.theta)
+    sample, at = problem.sample(counts, beta), wald_point(null, fitted.theta)
     covariance = expected_covariance(problem, null.full, counts, beta, at)
     vector = wald_vector(null, fitted.theta, covariance)
     # The estimate moves against the score, so this vector and Rao's have opposite signs.

@@ -1,7 +1,7 @@
 """Which count is wrong, and whether the model fits."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -15,16 +15,13 @@ from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.arranging import arranged
 from cyalt_jax.estimation.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
-from cyalt_jax.estimation.cell_checks import CellMeasures, cell_measures, divergence_at
-from cyalt_jax.estimation.record_checks import binned_cells, binned_deviance
+from cyalt_jax.estimation.cell_checks import CellMeasures, cell_measures, deviance_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.diagnostics.records import record_diagnostics
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.limits.intervals import report_failures
 from cyalt_jax.inference.observations import prepared, problem_and_counts
-from cyalt_jax.losses.loss import is_density_power
-from cyalt_jax.schemes.counts.arrangements import in_place
-from cyalt_jax.schemes.times.records import RecordLayout
+from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.status import succeeded
 from cyalt_jax.summary import Summarised, Summary, format_number
 
@@ -164,10 +161,12 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
 
     def measured(runner: Runner, beta: np.float64, theta: EitherArray) -> CellMeasures:
         found = jax.device_get(runner.apply(cell_measures, region, beta, theta))
-        return jax.tree.map(lambda cells: in_place(runner.layout, cells, counts.shape), found)
+        return jax.tree.map(
+            lambda cells: cast(CountTable, runner.scheme).in_place(cells, counts.shape), found
+        )
 
     own = robust = measured(runner, beta, fit._theta)
-    if beta < _ROBUST_BETA or not is_density_power(runner.problem.loss):
+    if beta < _ROBUST_BETA or not runner.problem.loss.is_density_power:
         runner, robust_beta = runner.with_dpd(), np.float64(max(fit.beta, _ROBUST_BETA))
         found = runner.fit(region, robust_beta)
         if succeeded(int(found.status)):
@@ -197,11 +196,10 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
 def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
     data = prepared(fit.data, "dpd", [0], "The test of goodness of fit")[0]
     problem, counts = problem_and_counts(data, fit.model, fit._runner.problem.loss)
-    source, layout = arranged(Runner(problem, counts, fit._theta)), problem.layout
-    if isinstance(layout, RecordLayout):
-        df = max(binned_cells(layout) - fit.estimated, 1)
-    else:
-        df = sum(map(len, data.design.inspections)) * max(layout.causes, 1) - fit.estimated
+    source = arranged(Runner(problem, counts, fit._theta))
+    df = problem.scheme.free_cells - fit.estimated
+    # Exact times are binned for the deviance alone, so they never run out of freedom.
+    df = df if problem.scheme.is_table else max(df, 1)
     if df < 1:
         raise EstimationError(
             "The model has a parameter for every free count, so its fit cannot be tested. "
@@ -209,19 +207,15 @@ def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
         )
 
     def deviance(runner: Runner, theta: EitherArray) -> EitherArray:
-        shared = (runner.with_dpd().problem,)
-        if runner.has_records:
-            return runner.map(binned_deviance, shared, runner.counts, theta)
-        return runner.map(divergence_at, shared, runner.counts, np.float64(0), theta)
+        return runner.map(deviance_at, (runner.problem.likelihood,), runner.counts, theta)
 
     def refitted(batch: Runner) -> tuple[Any, Any]:
         found = batch.fit(fit._region, np.float64(fit.beta))
         return deviance(batch, found.theta), found.status
 
-    scale = 1 if source.has_records else 2 * sum(data.design.units)
-    observed = scale * float(deviance(source, fit._theta))
+    observed = float(deviance(source, fit._theta))
     drawn, status = over_resamples(refitted, source, fit._theta, replications, seed)
-    drawn = scale * drawn[succeeded(status)]
+    drawn = drawn[succeeded(status)]
     report_failures(replications - len(drawn), replications)
     pvalue = bootstrap_pvalue(float(as_extreme(drawn, observed).sum()), len(drawn))
     return GoodnessOfFit(observed, df, pvalue, replications, replications - len(drawn))

@@ -1,5 +1,7 @@
 """Which counts or records part a robust estimate from that of maximum likelihood."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -9,15 +11,15 @@ from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.arranging import arranged, as_given
-from cyalt_jax.estimation.equations import Cells, Problem, Sample, cells_at, sensitivity
+from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis
 from cyalt_jax.inference.diagnostics.records import without_records
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.limits.intervals import Quantity, with_slopes
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.counts.arrangements import in_place
-from cyalt_jax.schemes.samples import likelihood_of, sample_of
+from cyalt_jax.schemes.counts.table import CountTable
+from cyalt_jax.schemes.scheme import Cells, Problem, Sample
 from cyalt_jax.status import succeeded
 
 
@@ -32,7 +34,9 @@ def pulls(robust: Fitted, data: Data, quantity: Quantity) -> np.ndarray:
     )
     design, counts = observed_by_cause(data, robust.model.causes)
     cells = cell_table(design)
-    return in_place(runner.layout, found, counts.shape)[cells["group"], cells["cell"]]
+    return cast(CountTable, runner.scheme).in_place(found, counts.shape)[
+        cells["group"], cells["cell"]
+    ]
 
 
 def classical_without(classical: Fitted, robust: Diagnosis, rows: np.ndarray) -> Theta | None:
@@ -64,5 +68,5 @@ def _excess_pull(
 
         return sample.by_group(of_surplus, cells)
 
-    likelihood = sample_of(likelihood_of(problem), counts, 0.0)
-    return pull(likelihood) - pull(sample_of(problem, counts, beta))
+    likelihood = problem.likelihood.sample(counts, 0.0)
+    return pull(likelihood) - pull(problem.sample(counts, beta))

@@ -17,7 +17,7 @@ from cyalt_jax.inference.observations import Observations, failures_by_group, pr
 from cyalt_jax.inference.roles import roles_of
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.schemes.subsets import Kept, only_groups
+from cyalt_jax.schemes.scheme import Kept
 
 MOST_PARTS = 24
 _LEAST_MEAN_UNITS, _FAILURES_FOR_A_SHAPE = 3, 3
@@ -148,5 +148,7 @@ class GroupFits:
         return surface.lowest(Region(lower, upper))  # type: ignore[arg-type]
 
     def _surface(self, kept: Kept) -> Surface:
-        runner = arranged(Runner(*only_groups(*self._whole, kept), self.fit._theta))
+        problem, counts = self._whole
+        scheme, counts = problem.scheme.only_groups(counts, kept)
+        runner = arranged(Runner(problem._replace(scheme=scheme), counts, self.fit._theta))
         return Surface(runner, np.float64(self.fit.beta))

@@ -17,14 +17,14 @@ from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, regions_fo
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation import sandwich
-from cyalt_jax.estimation.equations import Problem, cells_at
+from cyalt_jax.estimation.equations import cells_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.inference.arguments import fixed_beta, planned, problem_for
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import Theta, parameter_vector
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import Status
 
 OnePerGroup = Sequence[int | None] | None
@@ -106,7 +106,7 @@ def second_order_influence(
 
 
 def at_expected_counts(problem: Problem, design: Design, theta: np.ndarray) -> Runner:
-    cells = np.asarray(cell_probabilities(problem.model, theta, problem.layout))
+    cells = np.asarray(cell_probabilities(problem.model, theta, problem.scheme))
     return Runner(problem, cells * np.array(design.units)[:, None], theta)
 
 
@@ -143,14 +143,14 @@ def _evaluate(
 def _of_estimator(
     problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Array:
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     return sandwich.estimator_influence(region, theta, cells_at(theta, sample), sample)
 
 
 def _of_score(problem: Problem, _: None, counts: PerCell, beta: Array, theta: Theta) -> Array:
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     return sandwich.score_influence(cells_at(theta, sample), sample)
 
 
 def _of_tests(problem: Problem, null: Null, counts: PerCell, beta: Array, theta: Theta) -> Array:
-    return statistics.vector_influence(null, theta, sample_of(problem, counts, beta))
+    return statistics.vector_influence(null, theta, problem.sample(counts, beta))

@@ -27,7 +27,7 @@ from cyalt_jax.model.parameters import Params, unprefixed
 from cyalt_jax.model.profile_base import Profile, changed
 from cyalt_jax.model.values import Named, Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.counts.arrangements import BandedLayout
+from cyalt_jax.schemes.counts.banded import BandedTable
 
 # Each fault, and the parameters at which it was first seen.
 Faults = dict[str, str]
@@ -83,7 +83,7 @@ def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> lis
         finer = tuple(a._replace(profile=changed(a.profile, _refinement=2)) for a in table.profiles)
         return _largest_change(model, theta, table, replace(table, profiles=finer))
 
-    tables = layout.bands if isinstance(layout, BandedLayout) else [layout]
+    tables = layout.bands if isinstance(layout, BandedTable) else [layout]
     error = np.max([error_in(table) for table in tables])
     if not error > _INTEGRATION_ERROR:
         return []

@@ -15,7 +15,6 @@ from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.fits.fitting import fit
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.losses.choice import LossArgument
-from cyalt_jax.losses.loss import is_density_power
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import checked_values, named
 
@@ -127,7 +126,7 @@ def _completed(values: Start, runner: Runner, beta: float) -> Start | None:
 
 
 def criterion_of(fitted: Fit) -> float:
-    if fitted.beta == 0 and is_density_power(fitted._loss):
+    if fitted.beta == 0 and fitted._loss.is_density_power:
         return fitted.aic  # The same number, but for rounding.
     beta = np.float64(fitted.beta)
     return float(fitted._runner.apply(information_criterion, fitted._region, beta, fitted._theta))

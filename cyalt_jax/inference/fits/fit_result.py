@@ -21,7 +21,8 @@ from cyalt_jax.inference.diagnostics.model_check import require_rising
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.inference.limits.intervals import Interval, Limits, interval_of, normal_quantile
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
-from cyalt_jax.losses.loss import DPD, Loss, is_density_power
+from cyalt_jax.losses.density_power import DPD
+from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.lifetime import (
@@ -34,7 +35,6 @@ from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.samples import likelihood_of
 from cyalt_jax.status import Status
 from cyalt_jax.summary import Summarised, Summary, format_number
 
@@ -91,14 +91,13 @@ class Fit(Summarised):
     @property
     def estimated(self) -> int:
         """The number of free parameters."""
-        constraint = self._region.constraint
-        return int(self._region.free.sum()) - (0 if constraint is None else constraint.size)
+        return int(self._region.estimated)
 
     @property
     def expected_counts(self) -> np.ndarray:
         """The fitted counterpart of `data.counts`."""
         require_counts(self.data, "expected_counts", "Use fit.diagnose()")
-        layout = as_given(self._runner).layout
+        layout = as_given(self._runner).scheme
         cells = np.asarray(pooled(layout, cell_probabilities(self.model, self._theta, layout)))
         return cells * np.array(self.data.design.units)[:, None]
 
@@ -107,7 +106,7 @@ class Fit(Summarised):
         """The log-likelihood at the estimate, as in R's survreg. Only beta = 0 maximises it."""
         runner = self._runner
         return float(
-            runner.map(loglik_at, (likelihood_of(runner.problem),), runner.counts, self._theta)
+            runner.map(loglik_at, (runner.problem.likelihood,), runner.counts, self._theta)
         )
 
     @property
@@ -359,7 +358,7 @@ class Fit(Summarised):
         facts += [("Fixed", equalities(fixed))] if fixed else []
         facts.append(((diagnosis := self.diagnose())._heading, diagnosis.verdict))
         kind = "Maximum likelihood" if self.beta == 0 else "Minimum density power divergence"
-        if not is_density_power(self._loss) or (self.beta and self._loss != DPD):
+        if not self._loss.is_density_power or (self.beta and self._loss != DPD):
             kind = f"Minimum divergence ({self.loss} loss)"
         return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
 

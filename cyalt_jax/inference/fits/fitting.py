@@ -130,14 +130,14 @@ def _estimate(runner: Runner, region: Region, beta: np.float64) -> Estimate:
     if region.free.any():
         return found
     divergence = runner.map(
-        divergence_at, (runner.problem_at(beta),), runner.counts, beta, found.theta
+        divergence_at, (runner.problem.at(beta),), runner.counts, beta, found.theta
     )
     return found._replace(divergence=divergence)
 
 
 def _model_notes(data: Observations, runner: Runner, theta: Theta) -> list[str]:
     model = runner.model
-    notes = integration_notes(model, runner.layout, theta) + left_out_notes(model, data.design)
+    notes = integration_notes(model, runner.scheme, theta) + left_out_notes(model, data.design)
     in_degrees = set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}
     if in_degrees and isinstance(model, Model) and type(model.link) is LogLinear:
         notes.append(

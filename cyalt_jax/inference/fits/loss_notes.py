@@ -6,13 +6,13 @@ from jaxtyping import Array
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.arranging import as_given
-from cyalt_jax.estimation.equations import Problem, cells_at
+from cyalt_jax.estimation.equations import cells_at
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.losses.loss import DPD
+from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profiles import Constant, is_plain
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.records import LARGE_GROUP, RecordLayout, fields_of
 
 # In log time. Fifteen evenly spaced inspections give about this, and the paper's designs twice it.
@@ -27,7 +27,7 @@ def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
     """Those that point to a wrong number are also issued as warnings."""
     if beta == 0:
         return []
-    if runner.has_records:
+    if isinstance(runner.scheme, RecordLayout):
         serious, mild = _quadrature_notes(runner, beta, theta), _shared_censoring_notes(runner)
     else:
         table = as_given(runner)
@@ -39,7 +39,7 @@ def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
 
 def _tiny_group_notes(runner: Runner) -> list[str]:
     units = runner.counts.sum(1)
-    if not runner.layout.withdraws or units[units < _TINY].sum() < _MANY * units.sum():
+    if not runner.scheme.withdraws or units[units < _TINY].sum() < _MANY * units.sum():
         return []
     return [
         f"Many units are in groups of fewer than {_TINY}, which cannot show their own shares of "
@@ -48,7 +48,7 @@ def _tiny_group_notes(runner: Runner) -> list[str]:
 
 
 def _shared_censoring_notes(runner: Runner) -> list[str]:
-    assert isinstance(layout := runner.layout, RecordLayout)
+    assert isinstance(layout := runner.scheme, RecordLayout)
     records = fields_of(runner.counts)
     units, survivors = (np.bincount(layout.group, records.count * k) for k in (1, records.survived))
     borrowing = units[(survivors == 0) & (units < LARGE_GROUP)].sum()
@@ -63,7 +63,7 @@ def _shared_censoring_notes(runner: Runner) -> list[str]:
 
 def _quadrature_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
     is_smooth = is_built_in(runner.model) and on_probability_paper(runner.model)
-    if is_smooth and all(is_plain(alike.profile, Constant) for alike in runner.layout.profiles):
+    if is_smooth and all(is_plain(alike.profile, Constant) for alike in runner.scheme.profiles):
         return []
     error = abs(float(runner.apply(_total_probability, None, beta, theta)) - 1)
     if not error > _INTEGRATION_ERROR:
@@ -78,14 +78,14 @@ def _quadrature_notes(runner: Runner, beta: float, theta: EitherArray) -> list[s
 def _total_probability(
     problem: Problem, _: None, records: Array, beta: Array, theta: Array
 ) -> Array:
-    return cells_at(theta, sample_of(problem, records, beta)).p.sum()
+    return cells_at(theta, problem.sample(records, beta)).p.sum()
 
 
 def _fine_grid_notes(runner: Runner) -> list[str]:
     """Each cell counts by its probability, so one wide cell can outweigh many narrow ones."""
     if runner.problem.loss != DPD:
         return []
-    counts, widths = runner.counts, runner.layout.widths
+    counts, widths = runner.counts, runner.scheme.widths
     is_wide = widths == 1
     if not counts[~is_wide].any() or (counts * is_wide).sum() < _DOMINANT * counts.sum():
         return []

@@ -14,7 +14,6 @@ from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, regions_for
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.estimation.runners import Batch, Runner
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.driver import Solver
@@ -34,17 +33,13 @@ from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.buffers import over_buffers
-from cyalt_jax.schemes.samples import work_per_fit
-from cyalt_jax.schemes.times.records import RecordLayout
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.replications import stacked_records
 from cyalt_jax.status import Status, succeeded
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# The lifetimes that are tried in turn for a start.
-_EXAMPLES = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -136,7 +131,7 @@ def fit_many(
         origin = _typical_estimate(problem, minimiser, full, region, data, beta)
     else:
         origin = start_vector(model, start, region)
-    work = work_per_fit(problem)
+    work = problem.work
 
     def batch_of(indices: np.ndarray, live: Live, guess: Regression | None = None) -> Batch:
         rows = data.take(indices, 0).astype(float, copy=False)
@@ -173,19 +168,12 @@ def _typical_estimate(
     problem: Problem, solver: Solver, full: Region, region: Region, data: np.ndarray, beta: Beta
 ) -> np.ndarray:
     """The fit to the mean counts, or to the first lifetimes that have one."""
-    has_records = isinstance(problem.layout, RecordLayout)
-    examples = data[:_EXAMPLES] if has_records else [_mean_counts(data)]
-    for example in examples:
+    for example in problem.scheme.typical(data):
         single = Runner(problem, example, solver=solver)
         found = single.fit(region, np.float64(beta_for(single, full, beta)))
         if succeeded(int(found.status)):
             break
     return np.asarray(found.theta)
-
-
-def _mean_counts(counts: np.ndarray) -> np.ndarray:
-    """Several times as quick as `counts.mean(0)`."""
-    return np.einsum("r...->...", counts, dtype=np.result_type(counts, np.int64)) / len(counts)
 
 
 def _problem_and_data(
@@ -202,7 +190,7 @@ def _problem_and_data(
             "A batch of lifetimes with intervals or late entry allows only beta = 0. If the "
             "intervals come from a schedule, give a cy.Design and counts."
         )
-    return batch_problem(model, design, loss, [beta])._replace(layout=layout), records
+    return batch_problem(model, design, loss, [beta])._replace(scheme=layout), records
 
 
 def _tally(status: np.ndarray) -> str:

@@ -15,7 +15,7 @@ from cyalt_jax.estimation.cell_checks import divergence_at, misplaced_share
 from cyalt_jax.estimation.record_checks import hazards_at_bounds
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing import statistics
-from cyalt_jax.losses.loss import is_density_power
+from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.schemes.times.records import fields_of
 from cyalt_jax.status import Status, succeeded
 
@@ -37,7 +37,7 @@ def blind_spot_notes(
         or (likelihood := _likelihood_pvalue(runner.with_dpd(), null)) >= _DECISIVE
     ):
         return []
-    is_likelihood = beta == 0 and is_density_power(runner.problem.loss)
+    is_likelihood = beta == 0 and runner.problem.loss.is_density_power
     robust = likelihood if is_likelihood else _divergence_pvalue(runner, null, beta)
     if plain_pvalue > _ACCEPTED and robust < _DECISIVE:
         evidence = f"the divergence test at the same beta gives {_pvalue_text(robust)}"
@@ -63,11 +63,11 @@ def _likelihood_pvalue(runner: Runner, null: Null) -> float:
     restricted, df = runner.fit(null.restricted, _LIKELIHOOD), int(null.rows.sum())
     if restricted.status == Status.INFEASIBLE:
         return 1.0
-    shared = (runner.problem_at(_LIKELIHOOD),)
-    scale = 2 * (fields_of(runner.counts).count if runner.has_records else runner.counts).sum()
+    shared = (runner.problem.at(_LIKELIHOOD),)
+    scale = 2 * runner.scheme.units(runner.counts)
     at_null = float(runner.map(divergence_at, shared, runner.counts, _LIKELIHOOD, restricted.theta))
     # For counts the ratio is at most the null's deviance, which can spare a Rao test the other fit.
-    if not runner.has_records and scale * at_null < chdtri(df, _DECISIVE):
+    if isinstance(runner.scheme, CountTable) and scale * at_null < chdtri(df, _DECISIVE):
         return 1.0
     ratio = scale * (at_null - float(runner.fit(null.full, _LIKELIHOOD).divergence))
     return float(np.nan_to_num(chdtrc(df, np.maximum(ratio, 0)), nan=1.0))
@@ -84,14 +84,13 @@ def _divergence_pvalue(runner: Runner, null: Null, beta: np.float64) -> float:
 def _misplaced_majority(runner: Runner, null: Null, beta: np.float64) -> float:
     """The share of units that the null misplaces, if that is over a half beyond noise; else 0."""
     theta, shared = runner.fit(null.restricted, beta).theta, (runner.problem,)
-    if runner.has_records:
+    if not isinstance(runner.scheme, CountTable):
         lower, upper = np.asarray(runner.map(hazards_at_bounds, shared, runner.counts, theta))
         is_far_out = (upper < _FAR_TAIL) | (lower > -np.log(_FAR_TAIL))
         share = float(np.average(is_far_out, weights=fields_of(runner.counts).count))
         return share if share > 0.5 else 0.0
     share = float(runner.map(misplaced_share, shared, runner.counts, theta))
-    runner = as_given(runner)
-    cells = int(runner.layout.inspected.sum()) * max(runner.layout.causes, 1) + len(runner.counts)
+    cells = runner.scheme.free_cells + len(as_given(runner).counts)
     return share if share >= 0.5 + 0.4 * np.sqrt(cells / runner.counts.sum()) else 0.0
 
 

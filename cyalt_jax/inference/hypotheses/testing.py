@@ -211,7 +211,7 @@ def _run(
     if test == "wald" and bootstrap is None:
         notes += few_failures_notes(data, "wald")
     notes += loss_notes(runner, chosen, fits[0].theta)
-    notes += integration_notes(model, runner.layout, fits[0].theta)
+    notes += integration_notes(model, runner.scheme, fits[0].theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the p-value treats it as fixed.")
     return TestResult(

@@ -36,7 +36,7 @@ def excess_level(
     if not succeeded(fitted.status):
         return None
     counts, allowed = np.asarray(runner.counts), tolerance.allowed
-    layout = with_observed_shares(runner.layout, runner.counts)
+    layout = with_observed_shares(runner.scheme, runner.counts)
     regular = np.asarray(cell_probabilities(runner.model, fitted.theta, layout))
     units, shares = counts.sum(1).round(), tolerance.epsilon * allowed.any(1)
 
@@ -57,7 +57,7 @@ def excess_level(
     found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular)
     # On a fine grid, outliers can spoil a Wald test whose plain level is sound.
     if found < _FAR_OFF and (found > _DOUBTFUL or test == "wald"):
-        when = np.where(allowed, runner.layout.intervals, np.nan)
+        when = np.where(allowed, runner.scheme.intervals, np.nan)
         first, last = (np.nan_to_num(sign * when, nan=-np.inf).argmax(1) for sign in (-1, 1))
         found = max(map(level_with_outliers_in, np.unique([first, last], axis=0)))
     return found if found > _TOO_HIGH else None

@@ -15,7 +15,7 @@ from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.bootstrap import over_resamples
-from cyalt_jax.estimation.equations import Problem, cells_at, sensitivity
+from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.inference.fitted import Fitted
@@ -26,7 +26,7 @@ from cyalt_jax.model.parameters import Domain, stretch, unstretch
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.samples import sample_of
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import Status, succeeded
 from cyalt_jax.summary import Summarised, Summary
 
@@ -295,7 +295,7 @@ def _acceleration(
     slopes: Array,
 ) -> Array:
     """BCa's constant: a sixth of the skewness of the quantity's influence, under the model."""
-    sample = sample_of(problem, counts, beta)
+    sample = problem.sample(counts, beta)
     cells = cells_at(theta, sample)
     scores, shares = sample.scores_of_units(cells)
     directions = slopes.T @ inverse_in(region, theta, sensitivity(cells, sample))

@@ -24,7 +24,6 @@ from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import unstretch
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
-from cyalt_jax.schemes.samples import likelihood_of
 
 _REACH, _HALVINGS = 600.0, 60
 
@@ -124,7 +123,7 @@ def life_bound(
 
 def _least_scale(runner: Runner, theta: np.ndarray, scale: str, confidence: float) -> np.ndarray:
     """`theta` with the scale at which all units survive with the chance 1 - confidence."""
-    domain, shared = runner.model.parameters[scale], (likelihood_of(runner.problem),)
+    domain, shared = runner.model.parameters[scale], (runner.problem.likelihood,)
 
     def with_scale(x: float) -> np.ndarray:
         value = np.clip(unstretch(domain, x), domain.lower, domain.upper)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from cyalt_jax.data.layout import PerCell, along_profiles
-from cyalt_jax.estimation.equations import Cells, products, sensitivity
 from cyalt_jax.losses.loss import UNDERFLOW, PerParameterAndCell, Terms
 from cyalt_jax.model.hazard_rates import shares_between
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.schemes.scheme import Cells, products
 from cyalt_jax.schemes.times.records import PerRecord
 from cyalt_jax.schemes.times.sample import RecordSample
 from cyalt_jax.solver.linalg import Matrix
@@ -43,10 +43,7 @@ class LikelihoodSample(RecordSample):
         return Cells(p, slopes, Terms(-shares * loglik, -units, slopes, jnp.ones((1, 1))))
 
     def variability(self, cells: Cells) -> Matrix:
-        return sensitivity(cells, self)
-
-    def observed_variability(self, cells: Cells) -> Matrix:
-        return products(*self.scores_of_units(cells))
+        return products(cells.slopes, cells.p)
 
     def scores_of_units(self, cells: Cells) -> tuple[PerParameterAndCell, PerCell]:
         return cells.slopes[:, :1], self.proportions

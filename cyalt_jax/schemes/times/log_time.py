@@ -12,21 +12,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import PerCell, along_profiles
-from cyalt_jax.estimation.equations import Cells, products
-from cyalt_jax.losses.loss import UNDERFLOW, PerParameterAndCell, Terms
+from cyalt_jax.losses.density_power import LOG_UNDERFLOW, density_power
+from cyalt_jax.losses.loss import UNDERFLOW, Observed, PerParameterAndCell, Terms
 from cyalt_jax.model.hazard_rates import Reading, read_at
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.schemes.scheme import Cells, products
 from cyalt_jax.schemes.times.censoring import Censoring, PerEnd
 from cyalt_jax.schemes.times.nodes import nodes_between, panel_edges
 from cyalt_jax.schemes.times.records import NO_CAUSE, PerRecord
 from cyalt_jax.schemes.times.sample import RecordSample
 from cyalt_jax.solver.linalg import Matrix, diagonal, eliminate
-
-_LOG_UNDERFLOW = -690.0
-# From this beta up, a record whose density has underflowed has no weight to speak of.
-_BETA_THAT_IGNORES_UNDERFLOW = 0.05
 
 
 class Outcomes(NamedTuple):
@@ -60,23 +57,18 @@ class LogTimeSample(RecordSample):
 
         (logs, outcomes), (slopes, _) = value_and_slopes(log_densities, x)
         # Tested this way round so that a NaN stays one.
-        vanishes = logs <= _LOG_UNDERFLOW
-        logs, slopes = jnp.where(vanishes, _LOG_UNDERFLOW, logs), jnp.where(vanishes, 0.0, slopes)
+        vanishes = logs <= LOG_UNDERFLOW
+        logs, slopes = jnp.where(vanishes, LOG_UNDERFLOW, logs), jnp.where(vanishes, 0.0, slopes)
 
         units = self.censoring.units[:, None] / self.units * self.censoring.shares
         watched = jnp.sum(units[..., None] * outcomes.reaches, 1)[..., None] * outcomes.widths
-        seen, beta = self.proportions[0], self.beta
+        seen = self.proportions[0]
         p = jnp.concatenate([0 * seen, watched.ravel(), units.ravel()]) * jnp.exp(logs)
         shares = jnp.pad(self.proportions, ((0, 0), (0, logs.shape[1] - len(seen))))
 
-        # expm1(b·x) / b tends to x, so a vanishing b stands in for beta = 0.
-        above_zero, powered = jnp.maximum(beta, 1e-100), jnp.exp(beta * logs)
-        box_cox = jnp.expm1(above_zero * logs[0, : len(seen)]) * (1 / above_zero)
-        impossible = vanishes[0, : len(seen)] & (beta < _BETA_THAT_IGNORES_UNDERFLOW)
-        rewards = seen * jnp.where(impossible, -jnp.inf, 1 + (1 + beta) * box_cox)
-        scale = jnp.sum(powered * p, keepdims=True)
-        divergence = scale - rewards.sum()
-        terms = Terms(divergence, powered * (p - shares), powered * slopes, scale)
+        # A record shows no density of its own, which only adds a constant to the divergence.
+        observed = Observed(shares, self.beta, (jnp.zeros(()), jnp.ones(()), jnp.ones(())))
+        terms = density_power(observed, p, logs, slopes)
         return TimeCells(p, slopes, terms, outcomes)
 
     def log_densities(self, p: Named) -> PerRecord:
@@ -91,9 +83,6 @@ class LogTimeSample(RecordSample):
         known = products(cells.terms.effects, cells.p)
         known -= products(means, units[:, None] * shares / self.units)
         return _less(known, self._imputation_error(means))
-
-    def observed_variability(self, cells: Cells) -> Matrix:
-        return products(*self.scores_of_units(cells))
 
     def scores_of_units(self, cells: Cells) -> tuple[PerParameterAndCell, PerCell]:
         """Each record's score, about the mean for its own end, or for those still open to it."""
@@ -111,7 +100,7 @@ class LogTimeSample(RecordSample):
         assert isinstance(cells, TimeCells)
         group, count = self.layout.group, len(self.records.lower)
         failing, widths, *_ = cells.outcomes
-        highest = jnp.max(jnp.where(widths > 0, failing, _LOG_UNDERFLOW), (1, 2))[group]
+        highest = jnp.max(jnp.where(widths > 0, failing, LOG_UNDERFLOW), (1, 2))[group]
         weights = -cells.terms.residuals[0, :count] / self.proportions[0]
         return jnp.minimum(
             weights / jnp.exp(self.beta * jnp.where(self.records.exact, highest, 0)), 1
@@ -172,7 +161,7 @@ class LogTimeSample(RecordSample):
 def _log_density(reading: Reading, share: Array | float) -> Array:
     rate = reading.rate * share
     # Once survival has underflowed, the rate can be NaN.
-    vanishes = (reading.hazard > -_LOG_UNDERFLOW) | ((rate <= UNDERFLOW) & (rate > -1e-12))
+    vanishes = (reading.hazard > 690) | ((rate <= UNDERFLOW) & (rate > -1e-12))
     return jnp.where(vanishes, -jnp.inf, jnp.log(rate) - reading.hazard)
 
 

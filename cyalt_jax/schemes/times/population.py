@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cyalt_jax.estimation.equations import Problem
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.draws import censored_at, lives_at
-from cyalt_jax.schemes.times.records import Fields, PerRecord, RecordLayout, Records
+from cyalt_jax.schemes.times.records import Fields, PerRecord, Records
+from cyalt_jax.schemes.times.scheme import RecordedTimes
 
 Source = tuple[LifetimeModel, Theta]
 
@@ -24,7 +25,7 @@ class MonitoredPopulation:
     which changes no result and lets tests of several sizes use the same compiled code.
     """
 
-    layout: RecordLayout
+    layout: RecordedTimes
     regular: Source
     outliers: Source | None
     is_outlier: Bool[Array, " record"]
@@ -37,7 +38,7 @@ class MonitoredPopulation:
 
     def observing(self, problem: Problem) -> Problem:
         """The problem for this population's data, whose layout depends on the number of units."""
-        return problem._replace(layout=self.layout)
+        return problem._replace(scheme=self.layout)
 
     def draw(self, key: Array) -> Records:
         uniforms = jax.random.uniform(key, (len(self.unit), 3))[self.unit].T

@@ -14,17 +14,8 @@ from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.monitoring import Monitoring, ending_at
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.parameters import Params
-from cyalt_jax.schemes.times.records import (
-    BINS,
-    LARGE_GROUP,
-    NO_CAUSE,
-    RecordLayout,
-    as_records,
-    fields_of,
-    one_per_unit,
-    record_layout,
-    unit_by_unit,
-)
+from cyalt_jax.schemes.times.records import BINS, LARGE_GROUP, NO_CAUSE, fields_of, unit_by_unit
+from cyalt_jax.schemes.times.scheme import RecordedTimes, as_records
 
 ManyRecords = Float[np.ndarray, "replication unit field"]
 
@@ -34,7 +25,7 @@ class DrawnLifetimes(Sequence[Lifetimes]):
     """A sequence of `Lifetimes`, each made when it is asked for, with a record for every unit."""
 
     monitoring: Monitoring
-    _layout: RecordLayout
+    _layout: RecordedTimes
     _records: ManyRecords
     _causes: tuple[str, ...]
 
@@ -69,7 +60,7 @@ class DrawnLifetimes(Sequence[Lifetimes]):
 
 
 def bins_for(monitoring: Monitoring) -> int:
-    """`BINS` if any draw could need them: see `RecordLayout`."""
+    """`BINS` if any draw could need them: see `RecordedTimes`."""
     units, until = np.array(monitoring.units), np.array(monitoring.until)
     stops_early = units > (units if monitoring.failures is None else monitoring.failures)
     ends = stops_early.sum() + len(np.unique(until[~stops_early & np.isfinite(until)]))
@@ -79,7 +70,7 @@ def bins_for(monitoring: Monitoring) -> int:
 
 def stacked_records(
     monitoring: Monitoring, replications: object, causes: Sequence[str]
-) -> tuple[RecordLayout, ManyRecords]:
+) -> tuple[RecordedTimes, ManyRecords]:
     """Data sets of the monitoring's groups and sizes, as a model with these `causes` sees them."""
     drawn = replications if isinstance(replications, DrawnLifetimes) else None
     if drawn and _same_groups(drawn.monitoring, monitoring):
@@ -89,7 +80,7 @@ def stacked_records(
     layouts, arrays, entries = [], [], []
     for number, data in enumerate(validation.listed(replications, "The list of lifetimes")):
         validation.instance(data, Lifetimes, "Each replication of a Monitoring")
-        layout, records = one_per_unit(*as_records(data, causes))
+        layout, records = RecordedTimes.one_per_unit(*as_records(data, causes))
         entry = np.zeros(len(records)) if layout.entry is None else layout.entry
         order = np.lexsort((entry, _positions(data.design, monitoring, number)[layout.group]))
         layouts.append(layout)
@@ -110,10 +101,10 @@ def stacked_records(
     }
     shared["entry"] = entries[0] if entries[0].any() else None
     groups = ending_at(monitoring, last_seen).layout
-    return record_layout(groups, group, **shared), records
+    return RecordedTimes.of_records(groups, group, **shared), records
 
 
-def _with_causes(drawn: DrawnLifetimes, causes: Sequence[str]) -> tuple[RecordLayout, ManyRecords]:
+def _with_causes(drawn: DrawnLifetimes, causes: Sequence[str]) -> tuple[RecordedTimes, ManyRecords]:
     if drawn._causes == tuple(causes):
         return drawn._layout, drawn._records
     # NO_CAUSE picks the last of the codes.

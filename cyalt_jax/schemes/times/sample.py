@@ -6,18 +6,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import along_profiles, with_causes
 from cyalt_jax.data.regrouping import inspected_at
-from cyalt_jax.estimation.equations import Problem, Sample, counted_sample
-from cyalt_jax.losses.loss import DPD
+from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.hazard_rates import Reading, read_at
+from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named, Theta, named
+from cyalt_jax.schemes.counts.table import CountTable
+from cyalt_jax.schemes.scheme import Cells, Sample, products
 from cyalt_jax.schemes.times.censoring import survival_before
+from cyalt_jax.schemes.times.deviance import binned_deviance
 from cyalt_jax.schemes.times.records import NO_CAUSE, Fields, PerRecord, RecordLayout
+from cyalt_jax.solver.linalg import Matrix
 
 # A density in log time this high has a spread of less than half a percent in life.
 _SPIKE = 90.0
+# Just below the least misfit at which simulations showed a lower minimum.
+_MISFIT_LIMIT = 0.55
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,27 @@ class RecordSample(Sample):
         lower, _, counts, _ = self.records
         return -jnp.sum(counts * jnp.log(jnp.where(self.records.exact, lower, 1.0)))
 
+    def observed_variability(self, cells: Cells) -> Matrix:
+        return products(*self.scores_of_units(cells))
+
+    def relative_weights(self, cells: Cells) -> PerRecord:
+        """What each record counts for, against the likelihood."""
+        return jnp.ones_like(self.records.count)
+
+    def deviance(self, theta: Theta) -> Array:
+        p = named(self.model, theta)
+        entered, left = (self.hazard_at(p, t) for t in (self.layout.entry, self.records.lower))
+        return binned_deviance(self.layout, self.records, entered, left)
+
+    def rules_out_lower_minima(
+        self, region: Region, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
+    ) -> Array:
+        is_simple = on_probability_paper(self.model) is not None
+        if self.loss == DPD and (is_simple or self.layout.has_intervals):
+            return jnp.asarray(is_simple or self.layout.has_intervals)
+        misfit = self.deviance(theta) / jnp.sum(self.records.count * self.records.exact)
+        return misfit * (self.beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT
+
     def has_collapsed(self, theta: Theta) -> Array:
         hazard, rate, _ = self.read(named(self.model, theta), self.records.last_seen)
         return jnp.any(self.records.exact & (rate * jnp.exp(-hazard) > _SPIKE))
@@ -71,6 +99,6 @@ class RecordSample(Sample):
             shares = jnp.where(cause[:, None] == NO_CAUSE, 1 / causes, own)
             layout, cells = with_causes(layout, causes), [0 * failed, 1 - failed, failed * shares]
         weights = counts * jnp.where(survived, 0.1, 1.0) + 1e-9
-        return counted_sample(
-            Problem(self.model, layout, DPD), jnp.hstack(cells) * weights[:, None], 0
+        return CountTable.on(layout).sample(
+            self.model, DPD, jnp.hstack(cells) * weights[:, None], 0
         )

@@ -1,0 +1,69 @@
+"""The density power divergence: zero at a perfect fit, and Kullback-Leibler at beta = 0."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.losses.loss import UNDERFLOW, Loss, Observed, PerParameterAndCell, Terms
+
+# From this beta up, an outcome whose density has underflowed has no weight to speak of.
+_BETA_THAT_IGNORES_UNDERFLOW = 0.05
+LOG_UNDERFLOW = np.log(UNDERFLOW)
+
+
+def density_power(
+    observed: Observed, p: PerCell, log_density: PerCell, slopes: PerParameterAndCell
+) -> Terms:
+    """The divergence over any outcomes: cells, exact times or quadrature nodes.
+
+    `p` is the share of units that the model expects at an outcome, which is 0 at an exact time.
+    `observed.prepared` holds the log of the density that the data show, its power beta, and a
+    factor on the powers of both densities.
+    """
+    shares, beta, (log_shares, powered_shares, emphasis) = observed
+    powered = emphasis * jnp.exp(beta * log_density)
+    residuals = powered * (p - shares)
+    divergence = residuals - shares * powered_shares * box_cox(log_density - log_shares, beta)
+    is_ruled_out = (log_density <= LOG_UNDERFLOW) & (shares > 1e-100)
+    divergence = jnp.where(
+        is_ruled_out & (beta < _BETA_THAT_IGNORES_UNDERFLOW), jnp.inf, divergence
+    )
+    return Terms(divergence, residuals, powered * slopes, powered * p)
+
+
+def box_cox(log_x: Array, beta: Array) -> Array:
+    """(x^beta - 1) / beta. It tends to log x, so a vanishing beta stands in for 0."""
+    above_zero = jnp.maximum(beta, 1e-100)
+    return jnp.expm1(above_zero * log_x) * (1 / above_zero)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class DensityPower(Loss):
+    """The paper's compares the cells' probabilities. In `log_time` it compares their densities."""
+
+    log_time: bool = False
+    is_density_power: ClassVar[bool] = True
+
+    def observe(self, shares: PerCell, beta: Array, layout: Layout) -> Observed:
+        # An empty cell's log shows only in derivatives by its count, where this serves for -inf.
+        logs = jnp.log(jnp.where(shares > UNDERFLOW, shares, jnp.exp(-200 / (1 + beta))))
+        emphasis = layout.widths**-beta if self.log_time else jnp.ones(())
+        return Observed(shares, beta, (logs, emphasis * jnp.exp(beta * logs), emphasis))
+
+    def terms(self, observed: Observed, p: PerCell, slopes: PerParameterAndCell) -> Terms:
+        empty = p <= UNDERFLOW
+        log_p = jnp.where(empty, LOG_UNDERFLOW, jnp.log(jnp.where(empty, 1.0, p)))
+        return density_power(observed, p, log_p, slopes)
+
+    def weights(self, observed: Observed, p: PerCell) -> PerCell:
+        return observed.prepared[-1] * jnp.maximum(p, UNDERFLOW) ** observed.beta
+
+
+DPD = DensityPower()
+LOG_TIME = DensityPower(log_time=True)

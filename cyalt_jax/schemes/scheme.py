@@ -1,0 +1,207 @@
+"""What every observation scheme provides. To add one, subclass `Scheme` and `Sample`.
+
+A scheme turns a model and theta into cells. Each has an observed share of the units, an expected
+share, and the gradient of its log density:
+
+    counts between inspections    both shares
+    an exact time                 observed only
+    a quadrature node             expected only
+
+The divergence, U, J, K and influence are then each one sum over cells: see `estimation.equations`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.losses.density_power import DPD
+from cyalt_jax.losses.loss import Loss, Observed, PerGroup, PerParameterAndCell, Terms
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta
+from cyalt_jax.solver.linalg import Matrix
+
+T = TypeVar("T")
+# One data set: counts [group, cell], or records [record, field].
+DataSet = Float[Array, "row column"]
+Kept = Bool[np.ndarray, " group"]
+
+
+class Cells(NamedTuple):
+    """The model at one theta: the expected shares, the gradient of the log density, the loss."""
+
+    p: PerCell
+    slopes: PerParameterAndCell
+    terms: Terms
+
+
+@dataclass(frozen=True)
+class Sample(ABC):
+    """One data set, ready for a loss. `weights` are the shares of all `units` in rows of cells."""
+
+    model: LifetimeModel
+    layout: "Scheme"
+    loss: Loss
+    observed: Observed
+    units: Array
+    weights: PerGroup
+
+    @property
+    def beta(self) -> Array:
+        return self.observed.beta
+
+    @property
+    def proportions(self) -> PerCell:
+        return self.observed.shares
+
+    @abstractmethod
+    def cells(self, theta_of: Callable[[Array], Theta], x: Array) -> Cells:
+        """The cells at `theta_of(x)`, with derivatives by `x`."""
+
+    @abstractmethod
+    def variability(self, cells: Cells) -> Matrix:
+        """K, the covariance of the score per unit, as the model expects it."""
+
+    @abstractmethod
+    def observed_variability(self, cells: Cells) -> Matrix:
+        """K as the data show it."""
+
+    @abstractmethod
+    def scores_of_units(self, cells: Cells) -> tuple[PerParameterAndCell, PerCell]:
+        """The score of a unit in each cell that can hold one, and the share of all units there."""
+
+    @abstractmethod
+    def perfect_loglik(self) -> Array:
+        """The log-likelihood where the divergence at beta = 0 is nil."""
+
+    @abstractmethod
+    def deviance(self, theta: Theta) -> Array:
+        """Against a model with the scheme's `free_cells` for parameters. It takes beta = 0."""
+
+    @abstractmethod
+    def as_counts(self) -> Any:
+        """`Counts` that resemble the data, which is all that starting values need."""
+
+    @abstractmethod
+    def rules_out_lower_minima(
+        self, region: Region, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
+    ) -> Array:
+        """Whether too little of the data is at odds with this minimum to hold one of its own."""
+
+    def has_collapsed(self, theta: Theta) -> Array:
+        """Whether the density has shrunk to a spike on a few exact times."""
+        return jnp.asarray(False)
+
+    def by_group(self, function: Callable[[Cells, "Sample"], T], cells: Cells) -> T:
+        """`function(cells, self)`, for one that needs a row for each group and gives such rows."""
+        return function(cells, self)
+
+
+@dataclass(frozen=True)
+class Scheme(Layout, ABC):
+    """A design's layout, and how its units are observed. Replications of a test share it."""
+
+    # Whether a data set is a table of counts, [group, cell].
+    is_table: ClassVar[bool] = False
+
+    @classmethod
+    def on(cls, layout: Layout, **own: Any) -> Self:
+        return cls(**{each.name: getattr(layout, each.name) for each in fields(Layout)} | own)
+
+    @abstractmethod
+    def sample(self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike) -> Sample:
+        """The data set under this model and loss."""
+
+    @abstractmethod
+    def resample(self, key: Array, model: LifetimeModel, theta: Theta, data: DataSet) -> DataSet:
+        """A bootstrap draw at `theta`, with the units and the censoring that `data` show."""
+
+    @abstractmethod
+    def only_groups(self, data: np.ndarray, kept: Kept) -> tuple[Self, np.ndarray]:
+        """Some of the groups, in arrays of the same shapes, so that nothing compiles again."""
+
+    @abstractmethod
+    def units(self, data: DataSet) -> Array:
+        """The number of units in a data set."""
+
+    @abstractmethod
+    def work(self, loss: Loss) -> int:
+        """About how many cells one reading of the loss takes."""
+
+    @property
+    @abstractmethod
+    def free_cells(self) -> int:
+        """The degrees of freedom of the deviance, before any parameter is estimated."""
+
+    def loss_at(self, loss: Loss, beta: object) -> Loss:
+        """The loss with which to compute at this beta."""
+        return loss
+
+    def has_expected_information(self, loss: Loss) -> bool:
+        """If not, covariances rest on the observed information."""
+        return True
+
+    def thinned(self, data: DataSet) -> tuple[Self, DataSet] | None:
+        """Less data with nearly the same minima, if a search of all would be slow."""
+        return None
+
+    def for_resampling(self, data: np.ndarray) -> tuple[Self, np.ndarray]:
+        """The same data, in the form that `resample` takes."""
+        return self, data
+
+    def typical(self, replications: np.ndarray) -> Sequence[np.ndarray]:
+        """Data sets to try in turn, for an estimate from which all the others can start."""
+        return list(replications[:8])
+
+    def tally(self, data: DataSet) -> Array:
+        """What a study keeps of a data set, in a shape that is the same for any number of units."""
+        return data
+
+
+class Problem(NamedTuple):
+    """The three parts that vary independently: what is modelled, observed and minimised."""
+
+    model: LifetimeModel
+    scheme: Scheme
+    loss: Loss
+
+    def sample(self, data: DataSet, beta: ArrayLike) -> Sample:
+        return self.scheme.sample(self.model, self.loss, data, beta)
+
+    def at(self, beta: object) -> "Problem":
+        return self._replace(loss=self.scheme.loss_at(self.loss, beta))
+
+    @property
+    def likelihood(self) -> "Problem":
+        """The problem whose beta = 0 is maximum likelihood."""
+        return self._replace(loss=DPD)
+
+    @property
+    def work(self) -> int:
+        return self.scheme.work(self.loss)
+
+    @property
+    def has_expected_information(self) -> bool:
+        return self.scheme.has_expected_information(self.loss)
+
+
+def products(vectors: PerParameterAndCell, weights: Array) -> Matrix:
+    """The weighted sum of the vectors' outer products."""
+    return jnp.sum((vectors * weights)[:, None] * vectors[None], tuple(range(2, vectors.ndim + 1)))
+
+
+def filled(kept: Bool[np.ndarray, " row"]) -> tuple[np.ndarray, np.ndarray]:
+    """The kept row that takes each row's place, and the number of places that it takes.
+
+    Copies that share their original's count leave the divergence as it would be without them.
+    """
+    picks = np.arange(len(kept))
+    picks[~kept] = np.resize(picks[kept], (~kept).sum())
+    return picks, np.bincount(picks)[picks]

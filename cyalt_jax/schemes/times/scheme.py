@@ -1,0 +1,132 @@
+"""The scheme of recorded lifetimes, whose data sets are `Records`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from cyalt_jax import validation
+from cyalt_jax.data.counts import require_same_causes
+from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.losses.density_power import DPD, LOG_TIME
+from cyalt_jax.losses.loss import Loss, Observed
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import Theta
+from cyalt_jax.schemes.scheme import DataSet, Kept, filled
+from cyalt_jax.schemes.times.censoring import censoring_of
+from cyalt_jax.schemes.times.deviance import binned_cells
+from cyalt_jax.schemes.times.draws import resample_records
+from cyalt_jax.schemes.times.likelihood import LikelihoodSample
+from cyalt_jax.schemes.times.log_time import LogTimeSample
+from cyalt_jax.schemes.times.nodes import NODES_PER_PANEL
+from cyalt_jax.schemes.times.records import (
+    BINS,
+    LARGE_GROUP,
+    NO_CAUSE,
+    RecordLayout,
+    fields_of,
+    unit_by_unit,
+)
+from cyalt_jax.schemes.times.sample import RecordSample
+from cyalt_jax.schemes.times.thinning import thinned
+
+# The records of a thinned data set.
+_THINNED = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class RecordedTimes(RecordLayout):
+    """Records have no cells for the paper's loss, so that stands for their likelihood.
+
+    It takes any censoring and needs no integrals, and so it serves at beta = 0.
+    """
+
+    def sample(
+        self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike
+    ) -> RecordSample:
+        records = fields_of(jnp.asarray(data, float))
+        units = records.count.sum()
+        observed = Observed(records.count[None] / units, jnp.asarray(beta, float), ())
+        common = model, self, loss, observed, units, jnp.ones((1, 1)), records
+        if loss == LOG_TIME:
+            return LogTimeSample(*common, censoring_of(self, records))
+        return LikelihoodSample(*common)
+
+    def resample(self, key: Array, model: LifetimeModel, theta: Theta, data: DataSet) -> DataSet:
+        return resample_records(key, model, theta, self, data)
+
+    def only_groups(self, data: np.ndarray, kept: Kept) -> tuple[Self, np.ndarray]:
+        picks, copies = filled(kept[np.asarray(self.group)])
+        return self.picked(data, picks, np.asarray(fields_of(data).count)[picks] / copies)
+
+    def units(self, data: DataSet) -> Array:
+        return fields_of(data).count.sum()
+
+    def work(self, loss: Loss) -> int:
+        nodes = NODES_PER_PANEL * (12 + 2 * self.bins) if loss == LOG_TIME else 0
+        return len(self.group) + self.groups * nodes
+
+    @property
+    def free_cells(self) -> int:
+        return binned_cells(self)
+
+    def loss_at(self, loss: Loss, beta: object) -> Loss:
+        return DPD if isinstance(beta, float) and beta == 0 else loss
+
+    def has_expected_information(self, loss: Loss) -> bool:
+        return loss != DPD
+
+    def thinned(self, data: DataSet) -> tuple[Self, Any] | None:
+        if len(data) <= 2 * _THINNED or validation.is_traced((self, data)):
+            return None
+        return thinned(self, np.asarray(data), _THINNED)
+
+    def for_resampling(self, data: np.ndarray) -> tuple[Self, np.ndarray]:
+        return (self, data) if self.has_intervals else self.one_per_unit(data)
+
+    def one_per_unit(self, data: np.ndarray) -> tuple[Self, np.ndarray]:
+        return self.picked(data, unit_by_unit(np.asarray(fields_of(data).count, int)), 1.0)
+
+    def tally(self, data: DataSet) -> Array:
+        """Each group's failures and survivors."""
+        survived = fields_of(data).survived
+        units = jnp.stack([~survived, survived], 1).astype(float)
+        return jax.ops.segment_sum(units, self.group, self.groups)
+
+
+def as_records(data: Lifetimes, causes: Sequence[str]) -> tuple[RecordedTimes, np.ndarray]:
+    """The records as a model with these `causes` sees them: pooled if either has none."""
+    cause = np.full(len(data), NO_CAUSE)
+    if by_cause := bool(causes and data.causes):
+        require_same_causes(data.causes, causes)
+        for position, name in enumerate(causes):
+            cause[data.causes[name] > 0] = position
+    failed = np.isfinite(data.upper)
+    layout = RecordedTimes.of_records(
+        data.design.layout,
+        data.group,
+        entry=data.entry if data.entry.any() else None,
+        has_intervals=bool((failed & (data.lower < data.upper)).any()),
+        bins=BINS if _censoring_varies(data) else 1,
+        causes=len(causes) * by_cause,
+        masks=by_cause and bool((failed & (cause == NO_CAUSE)).any()),
+    )
+    return layout, np.column_stack([data.lower, data.upper, data.counts, cause])
+
+
+def _censoring_varies(data: Lifetimes) -> bool:
+    """Whether some group may have units that would be censored at more than two times."""
+    survived = np.isinf(data.upper)
+    times, group = data.lower[survived], data.group[survived]
+    if not len(times) or np.isin(times, [times.min(), times.max()]).all():
+        return False
+    ends = np.ravel(data.design.inspections)
+    shows_its_end = np.bincount(group, minlength=len(ends)) > 0
+    needs_others = ~shows_its_end & (np.array(data.design.units) < LARGE_GROUP)
+    return bool((times < ends[group]).any() or needs_others.any())
