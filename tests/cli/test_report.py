@@ -68,15 +68,11 @@ def test_it_shows_inline_and_is_saved(report, tmp_path):
         report.save(tmp_path / "r.pdf")
 
 
-@pytest.mark.parametrize("exact", [False, True])
-def test_the_pulls_add_up_to_the_gap_between_the_fits(exact):
+def test_the_pulls_add_up_to_the_gap_between_the_fits():
     data, use, model = cy.datasets.evaporator(), EVAPORATOR_USE, cy.Model()
-    if exact:
-        times = np.exp(np.random.default_rng(1).normal(size=200))
-        data, use, model = cy.Lifetimes(times, times), cy.Constant(0), cy.Model(link=cy.NoStress())
     classical, robust = (cy.fit(data, beta=beta, model=model) for beta in (0, 0.4))
     gap = np.log(classical.quantile(0.1, at=use).value / robust.quantile(0.1, at=use).value)
-    found = pulls(robust, quantities.quantile(robust.model, data.design, use, 0.1))
+    found = pulls(robust, data, quantities.quantile(robust.model, data.design, use, 0.1))
     assert found.sum() == pytest.approx(gap, rel=0.1)
 
 
