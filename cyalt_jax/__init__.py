@@ -8,7 +8,7 @@ import lazy_loader
 
 from cyalt_jax.errors import warn as _warn
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 # The cache of compiled code trusts our files only if they are older than this.
 _IMPORTED_AT = time.time()
 

@@ -13,11 +13,6 @@ from .errors import EstimationError as EstimationError
 from .inference.diagnostics.diagnosis import Diagnosis as Diagnosis
 from .inference.diagnostics.diagnosis import GoodnessOfFit as GoodnessOfFit
 from .inference.diagnostics.group_check import GroupCheck as GroupCheck
-from .inference.diagnostics.influence_functions import influence as influence
-from .inference.diagnostics.influence_functions import score_influence as score_influence
-from .inference.diagnostics.influence_functions import (
-    second_order_influence as second_order_influence,
-)
 from .inference.diagnostics.model_check import check_model as check_model
 from .inference.fits.beta_selection import BetaSelection as BetaSelection
 from .inference.fits.beta_selection import select_beta as select_beta
@@ -70,6 +65,9 @@ from .model.profiles import Steps as Steps
 from .model.profiles import Waveform as Waveform
 from .model.subpopulations import LimitedFailure as LimitedFailure
 from .model.subpopulations import Mixture as Mixture
+from .planning.influence import influence as influence
+from .planning.influence import score_influence as score_influence
+from .planning.influence import second_order_influence as second_order_influence
 from .planning.optimization import OptimalDesign as OptimalDesign
 from .planning.optimization import optimize_design as optimize_design
 from .planning.pilot import pilot_params as pilot_params

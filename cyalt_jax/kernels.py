@@ -5,29 +5,36 @@
 """
 
 from collections.abc import Mapping
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of, regions_for
 from cyalt_jax.data.layout import PerCell, with_causes
-from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation import equations, sandwich
+from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.errors import CyaltError, EstimationError
+from cyalt_jax.estimation import equations
 from cyalt_jax.estimation.implicit import Differentiable
 from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.sandwich import usual_covariance
 from cyalt_jax.estimation.testing import procedures
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
-from cyalt_jax.inference.arguments import solver_for
+from cyalt_jax.inference.arguments import covariance_for, solver_for
+from cyalt_jax.inference.observations import loss_of_lifetimes, why_not_robust
 from cyalt_jax.losses.choice import LossArgument, loss_for
-from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.admission import traceable_model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, as_theta
 from cyalt_jax.schemes.counts.multinomial import draw_table
 from cyalt_jax.schemes.counts.table import table_problem
-from cyalt_jax.schemes.scheme import Cells, Sample
+from cyalt_jax.schemes.scheme import Cells, DataSet, Problem, Sample
+from cyalt_jax.schemes.times.replications import records_under
 from cyalt_jax.solver.linalg import Matrix
 
 __all__ = [
@@ -48,7 +55,7 @@ Parameters = Theta | Mapping[str, ArrayLike]
 def divergence(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     theta: Parameters,
     *,
@@ -58,11 +65,12 @@ def divergence(
 
     Args:
         model: Any `LifetimeModel`.
-        design: The groups and their inspection times.
-        counts: One data set, [group, cell].
+        design: A `Design`, or a `Monitoring` such as the `design` of some `Lifetimes`.
+        counts: One data set: an array [group, cell], or `Lifetimes`.
         beta: One β.
         theta: Every parameter: by name, or as a vector in the order of `model.parameters`.
-        loss: As in `cy.fit`.
+        loss: As in `cy.fit`. Lifetimes with intervals or late entry have only their likelihood, so
+            their `beta` must be a plain 0.
 
     Returns:
         One number.
@@ -73,7 +81,7 @@ def divergence(
 def score(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     theta: Parameters,
     *,
@@ -93,7 +101,7 @@ def score(
 def sensitivity(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     theta: Parameters,
     *,
@@ -113,7 +121,7 @@ def sensitivity(
 def variability(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     theta: Parameters,
     *,
@@ -134,7 +142,7 @@ def variability(
 def covariance(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     theta: Parameters,
     *,
@@ -142,21 +150,23 @@ def covariance(
 ) -> Matrix:
     """The estimator's covariance: J⁻¹·K·J⁻¹ over the number of units.
 
+    For `Lifetimes` at a plain β = 0 it is the inverse of the observed information, as in `cy.fit`.
+
     Args:
         model, design, counts, beta, theta, loss: As in `divergence`.
 
     Returns:
         A matrix [parameter, parameter].
     """
-    model = model_for(design, model)
-    cells, sample = _at(model, design, counts, beta, theta, loss)
-    return sandwich.sandwich(region_of(model), as_theta(model, theta), cells, sample)[1]
+    runner = _runner(model, design, counts, beta, loss)
+    at = runner.counts, _one_beta(beta), as_theta(runner.model, theta)
+    return usual_covariance(runner.problem, region_of(runner.model), *at)
 
 
 def estimate(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     *,
     restrict: Hypothesis | None = None,
@@ -178,14 +188,14 @@ def estimate(
         A named tuple of the vector `theta`, the `divergence` there and the `status`, which is the
         code of a `cy.Status`.
     """
-    runner = _runner(model, design, counts, loss, start, solver)
+    runner = _runner(model, design, counts, beta, loss, start, solver)
     return runner.fit(regions_for(runner.model, restrict, known)[1], _one_beta(beta))
 
 
 def wald(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     null: Hypothesis,
     *,
@@ -202,14 +212,15 @@ def wald(
     Returns:
         A named tuple of `statistic`, `pvalue` and `status`. The first two are NaN if it failed.
     """
-    runner = _runner(model, design, counts, loss, start, solver)
-    return procedures.run_wald(runner, bind(runner.model, null), _one_beta(beta))
+    runner = _runner(model, design, counts, beta, loss, start, solver)
+    kind = covariance_for(runner, _one_beta(beta), "expected")
+    return procedures.run_wald(runner, bind(runner.model, null), _one_beta(beta), kind)
 
 
 def rao(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     null: Hypothesis,
     *,
@@ -225,7 +236,7 @@ def rao(
     Returns:
         A named tuple of `statistic`, `pvalue` and `status`. The first two are NaN if it failed.
     """
-    runner = _runner(model, design, counts, loss, start, solver)
+    runner = _runner(model, design, counts, beta, loss, start, solver)
     return procedures.run_rao(runner, bind(runner.model, null), _one_beta(beta))
 
 
@@ -251,13 +262,40 @@ def draw(key: Array, units: Float[ArrayLike, " group"], probabilities: PerCell) 
 def _runner(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
+    beta: ArrayLike,
     loss: LossArgument,
     start: Parameters | None = None,
     solver: str = "scoring",
 ) -> Runner:
-    model, counts = model_for(design, model), jnp.asarray(counts, float)
-    design._require_cells("cy.kernels", "For lifetimes, use cy.fit or cy.fit_many.")
+    model = traceable_model_for(design, model)
+    if isinstance(design, Monitoring) != isinstance(counts, Lifetimes):
+        raise CyaltError(
+            "Give a cy.Design with an array of counts, or a cy.Monitoring with cy.Lifetimes, such "
+            "as `data.design` with `data`."
+        )
+    problem, data = (_of_lifetimes if isinstance(counts, Lifetimes) else _of_counts)(
+        model, cast(Any, design), cast(Any, counts), beta, loss
+    )
+    origin = None if start is None else as_theta(model, start)
+    return Differentiable(problem, jnp.asarray(data, float), origin, solver_for(solver))
+
+
+def _of_lifetimes(
+    model: LifetimeModel, design: Monitoring, data: Lifetimes, beta: ArrayLike, loss: LossArgument
+) -> tuple[Problem, DataSet]:
+    is_likelihood = not validation.is_traced(beta) and not np.any(beta)
+    if not is_likelihood and (reason := why_not_robust(data)):
+        raise EstimationError(f"These lifetimes allow only a plain beta = 0. {reason}")
+    scheme, records = records_under(design, data, model.causes)
+    problem = Problem(model, scheme, loss_for(loss_of_lifetimes(loss), 0))
+    return problem.likelihood if is_likelihood else problem, records
+
+
+def _of_counts(
+    model: LifetimeModel, design: Design, counts: PerCell, _: ArrayLike, loss: LossArgument
+) -> tuple[Problem, DataSet]:
+    counts = jnp.asarray(counts, float)
     layout = design.layout
     if model.causes and counts.shape[-1:] != (layout.cells,):
         # Traced counts cannot show whether some causes are unknown.
@@ -267,20 +305,18 @@ def _runner(
             f"counts must have the design's shape {wanted}, [group, cell], but has {counts.shape}. "
             "For many data sets, use jax.vmap or cy.fit_many."
         )
-    problem = table_problem(model, layout, loss_for(loss, layout.cells))
-    origin = None if start is None else as_theta(model, start)
-    return Differentiable(problem, counts, origin, solver_for(solver))
+    return table_problem(model, layout, loss_for(loss, layout.cells)), counts
 
 
 def _at(
     model: LifetimeModel,
     design: Design,
-    counts: PerCell,
+    counts: PerCell | Lifetimes,
     beta: ArrayLike,
     theta: Parameters,
     loss: LossArgument,
 ) -> tuple[Cells, Sample]:
-    runner = _runner(model, design, counts, loss)
+    runner = _runner(model, design, counts, beta, loss)
     sample = runner.problem.sample(runner.counts, _one_beta(beta))
     return equations.cells_at(as_theta(runner.model, theta), sample), sample
 

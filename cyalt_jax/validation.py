@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cyalt_jax.errors import CyaltError
@@ -59,6 +60,15 @@ def numbers(values: Any, what: str) -> np.ndarray:
     return array
 
 
+def numbers_or_traced(values: Any, what: str) -> Any:
+    """`numbers`, or an array that JAX is tracing, whose values cannot be checked."""
+    return jnp.asarray(values, float) if is_traced(values) else numbers(values, what)
+
+
+def as_tuple(array: Any) -> tuple[Any, ...]:
+    return tuple(array if is_traced(array) else array.tolist())
+
+
 def number(value: Any, what: str, lowest: float = -math.inf, highest: float = math.inf) -> float:
     """One finite number in [lowest, highest]."""
     array = numbers(value, what)
@@ -101,14 +111,23 @@ def whole(value: Any, what: str, lowest: int = 0) -> int:
 
 
 def seed_value(seed: Any) -> int:
+    """A whole number as it is, or that of a JAX key: `jax.random.key(7)` is the seed 7."""
+    require_concrete(seed, "seed")
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if getattr(seed, "dtype", None) == np.uint32 and np.shape(seed) in ((2,), (4,)):
+        high, low = np.asarray(seed)[:2].tolist()
+        return (high << 32 | low) % 2**62
     number(seed, "seed", 0, 2.0**62)
     return whole(seed, "seed")
 
 
 def increasing_times(values: Any, what: str) -> tuple[float, ...]:
-    times = numbers(values, what)
+    times = numbers_or_traced(values, what)
     if times.ndim != 1:
         raise CyaltError(f"{what} must be a flat list of times, but got {values!r:.80}.")
+    if is_traced(times):
+        return tuple(times)
     if (times <= 0).any():
         raise CyaltError(f"{what} must be positive, but include {times.min():g}. Leave out time 0.")
     if (unsorted := np.flatnonzero(np.diff(times) <= 0)).size:

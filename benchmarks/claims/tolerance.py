@@ -16,10 +16,10 @@ from cyalt_jax.data.hypothesis import bind
 from cyalt_jax.estimation.runners import Batch
 from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
 from cyalt_jax.inference.arguments import tolerance_for
-from cyalt_jax.inference.diagnostics.influence_functions import at_expected_counts
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level
 from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.simulation.expected import expected_data
 
 BETAS = (0.0, 0.4, 1.0)
 GLANCE, SCREENING, CONFIRMING, FINALISTS = 64, 512, 4096, 2
@@ -64,7 +64,7 @@ class Setting(NamedTuple):
         """Whether a study of this setting does."""
         theta, *arguments = self._arguments()
         model, design, *_ = self.case
-        runner = at_expected_counts(table_problem(model, design.layout), design, theta)
+        runner = expected_data(table_problem(model, design.layout), design, theta).runner
         return excess_level(runner, self.test, *arguments) is not None
 
     def _arguments(self) -> tuple[Any, ...]:

@@ -53,6 +53,7 @@ def grouped(
 
 def per_record(values: Any, records: int, what: str) -> np.ndarray:
     """`values` with an entry for each record. A lone value stands for all."""
+    validation.require_concrete(values, what)
     array = np.asarray(values, None if hasattr(values, "dtype") else object)
     if array.shape not in ((), (records,)):
         raise CyaltError(

@@ -12,7 +12,7 @@ from cyalt_jax import validation
 from cyalt_jax.data.layout import Layout, build_layout, with_causes, with_observed_shares
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.parameters import Params
-from cyalt_jax.model.profile_base import Level, Profile
+from cyalt_jax.model.profile_base import Level, Profile, array_module
 from cyalt_jax.model.profile_checks import as_profile, checked_mix
 from cyalt_jax.model.profile_text import described
 from cyalt_jax.summary import Summarised, Summary, counted
@@ -75,13 +75,13 @@ class Design(Summarised):
         groups = len(profiles)
         schedules = tuple(
             validation.increasing_times(validation.listed(row, "inspections"), "Inspection times")
-            for row in _row_per_group(inspections, groups, "inspections")
+            for row in row_per_group(inspections, groups, "inspections")
         )
         sizes = tuple(
             validation.whole(size, "The number of units in a group", 1)
             for size in one_per_group(units, groups, "units")
         )
-        times = [np.array(schedule) for schedule in schedules]
+        times = [array_module(schedule).array(schedule) for schedule in schedules]
         mixes: list[Any] = [checked_mix(*pair) for pair in zip(profiles, times, strict=True)]
         fractions = _withdrawals(withdrawals, schedules)
         names = range(1, groups + 1) if labels is None else one_per_group(labels, groups, "labels")
@@ -104,7 +104,10 @@ class Design(Summarised):
     def with_total(self, units: int) -> "Design":
         """The same test with `units` in all, split between the groups as they are now."""
         total = validation.whole(units, "The total number of units", len(self.units))
-        return self.replace(units=apportion(np.array(self.units), total).tolist())
+        return self._with_units(apportion(np.array(self.units), total).tolist())
+
+    def _with_units(self, units: Sequence[int]) -> "Design":
+        return self.replace(units=units)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per group."""
@@ -236,9 +239,10 @@ def one_per_group(values: object, groups: int, what: str) -> list[Any]:
     return entries
 
 
-def _row_per_group(values: object, groups: int, what: str) -> list[Any]:
+def row_per_group(values: object, groups: int, what: str) -> list[Any]:
     rows = validation.listed(values, what)
-    return one_per_group(rows, groups, what) if np.ndim(rows[0]) else [rows] * groups
+    is_nested = isinstance(rows[0], list | tuple) or np.ndim(rows[0])
+    return one_per_group(rows, groups, what) if is_nested else [rows] * groups
 
 
 def _withdrawals(
@@ -247,7 +251,7 @@ def _withdrawals(
     if withdrawals is None:
         return None
     result = []
-    rows = _row_per_group(withdrawals, len(schedules), "withdrawals")
+    rows = row_per_group(withdrawals, len(schedules), "withdrawals")
     for row, times in zip(rows, schedules, strict=True):
         shares = [validation.number(share, "A withdrawal share", 0, 1) for share in row]
         if len(shares) != len(times):
@@ -281,8 +285,8 @@ def _categories(
     for name, given in categories.items():
         position = names.index(validation.choice(name, names, "stress name in categories"))
         result[name] = tuple(map(str, validation.listed(given, f"categories[{name!r}]")))
-        levels = np.asarray(design.layout.levels)[..., position]
-        if not np.isin(levels, range(len(set(result[name])))).all():
+        levels, codes = design.layout.levels[..., position], range(len(set(result[name])))
+        if not validation.is_traced(levels) and not np.isin(levels, codes).all():
             raise CyaltError(
                 f"Each level of {name} must be the position, from 0, of one of its distinct "
                 f"categories: {', '.join(result[name])}."

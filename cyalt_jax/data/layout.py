@@ -241,7 +241,7 @@ def _ratio(part: Array, whole: Array, otherwise: Array | float) -> Array:
 
 
 def _stacked(profiles: Sequence[Profile], times: PerInspection) -> tuple[Alike, ...]:
-    xp = array_module(profiles)
+    xp = array_module(profiles, times)
     by_kind: dict[object, list[int]] = {}
     for group, profile in enumerate(profiles):
         by_kind.setdefault(jax.tree.structure(profile), []).append(group)

@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.conditions import grouped, per_record
 from cyalt_jax.data.counts import headline_of, whole_counts
-from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.data.monitoring import Monitoring, as_observed
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.parameters import Params
 from cyalt_jax.model.profiles import Constant, is_plain
@@ -19,9 +20,10 @@ from cyalt_jax.summary import Summarised, Summary
 if TYPE_CHECKING:
     import pandas as pd
 
-_ARRAYS = ("lower", "upper", "counts", "entry", "group")
+_ARRAYS = ("lower", "upper", "counts", "entry", "until", "group")
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Lifetimes(Summarised):
     """Records that each say: `counts` units failed after `lower`, and by `upper`.
@@ -38,13 +40,17 @@ class Lifetimes(Summarised):
         causes: Each failure's cause, and None where it is unknown or the unit survived.
         entry: The age at which a record's units came under observation, if those that failed
             earlier would never have been heard of.
+        until: The age at which watching was planned to end: one for all, or one for each record.
+            A robust fit weighs the outcomes that a unit could have had, so it uses this. Without
+            it, the ends are estimated from the survivors.
         groups: A label for each record, to keep apart records that share a stress.
         stress_names: The stress variables' names, if `stresses` gives none.
 
     Attributes:
-        design: The groups, as a `Monitoring` until the last time that each was seen.
-        group: Each record's position among the groups. `lower`, `upper`, `counts` and `entry` are
-            such arrays too.
+        design: The groups, as a `Monitoring` until each one's planned end, or else the last time
+            that it was seen.
+        group: Each record's position among the groups. `lower`, `upper`, `counts`, `entry` and
+            `until` are such arrays too.
         causes: Maps each cause to its failures in each record.
 
     Example:
@@ -57,6 +63,7 @@ class Lifetimes(Summarised):
     upper: np.ndarray
     counts: np.ndarray
     entry: np.ndarray
+    until: np.ndarray
     causes: Mapping[str, np.ndarray]
     group: np.ndarray
     design: Monitoring
@@ -70,6 +77,7 @@ class Lifetimes(Summarised):
         counts: Numbers | None = None,
         causes: Sequence[str | None] | None = None,
         entry: Numbers | None = None,
+        until: Numbers | None = None,
         groups: Sequence[str] | None = None,
         stress_names: Sequence[str] | None = None,
     ) -> None:
@@ -77,14 +85,16 @@ class Lifetimes(Summarised):
         if starts.ndim > 1 or not starts.size:
             raise CyaltError("lower must be a flat list with a time for each record.")
         records = len(starts)
-        ends = starts if upper is None else _upper_bounds(per_record(upper, records, "upper"))
+        ends = starts if upper is None else _open_ended(upper, records, "upper", "right-censored")
         units = whole_counts(per_record(1 if counts is None else counts, records, "counts"))
         ages = validation.numbers(
             per_record(0 if entry is None else entry, records, "entry"), "entry"
         )
         # A unit that is first seen at some age cannot have failed before it.
         starts = np.where((starts == 0) & (ages > 0) & (ages < ends), ages, starts)
-        _check_times(starts, ends, ages)
+        planned = _open_ended(until, records, "until", "there is none")
+        last_seen = np.where(np.isinf(ends), starts, ends)
+        _check_times(starts, ends, ages, last_seen > planned)
         by_cause = {} if causes is None else _failures_by_cause(causes, units, ends)
 
         kept = units > 0
@@ -92,16 +102,17 @@ class Lifetimes(Summarised):
             raise CyaltError("Every count is 0. Give at least one unit.")
         if not kept.all():
             stresses, groups = (_kept(each, kept) for each in (stresses, groups))
-        last_seen = np.where(np.isinf(ends), starts, ends)
-        design, group = grouped(stresses, stress_names, groups, units[kept], last_seen[kept])
+        watched = np.where(np.isinf(planned), last_seen, planned)
+        design, group = grouped(stresses, stress_names, groups, units[kept], watched[kept])
         vars(self).update(
             lower=validation.frozen(starts[kept]),
             upper=validation.frozen(ends[kept]),
             counts=validation.frozen(units[kept], int),
             entry=validation.frozen(ages[kept]),
+            until=validation.frozen(planned[kept]),
             causes=Params((k, validation.frozen(v[kept], int)) for k, v in by_cause.items()),
             group=validation.frozen(group),
-            design=design,
+            design=as_observed(design),
         )
 
     def __eq__(self, other: object) -> bool:
@@ -133,7 +144,7 @@ class Lifetimes(Summarised):
         )
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row per record: its group, kind, any cause and entry, bounds and count."""
+        """A row per record: its group, kind, any cause and entry, bounds, count and any end."""
         import pandas as pd
 
         columns = {"group": np.array(self.design.labels)[self.group], "kind": self.kinds}
@@ -142,8 +153,12 @@ class Lifetimes(Summarised):
             columns["cause"] = np.select(failed, list(self.causes), "")
         if self.entry.any():
             columns["entry"] = self.entry
-        bounds = {"lower": self.lower, "upper": self.upper, "count": self.counts}
-        return pd.DataFrame(columns | bounds)
+        columns |= {"lower": self.lower, "upper": self.upper, "count": self.counts}
+        return pd.DataFrame(columns | ({"until": self.until} if self._has_ends else {}))
+
+    @property
+    def _has_ends(self) -> bool:
+        return bool(np.isfinite(self.until).any())
 
     @property
     def _units_by_kind(self) -> str:
@@ -173,15 +188,18 @@ _KINDS = {"exact": "with exact times"} | {
 }
 
 
-def _upper_bounds(values: np.ndarray) -> np.ndarray:
+def _open_ended(given: Any, records: int, name: str, if_open: str) -> np.ndarray:
+    values = per_record(given, records, name)
     if values.dtype == object:
         values = np.where(np.equal(values, np.array(None)), np.inf, values)
     is_open = values == np.inf
-    what = "upper (infinity or None if right-censored), where it is a time,"
+    what = f"{name} (infinity or None if {if_open}), where it is a time,"
     return np.where(is_open, np.inf, validation.numbers(np.where(is_open, 0, values), what))
 
 
-def _check_times(lower: np.ndarray, upper: np.ndarray, entry: np.ndarray) -> None:
+def _check_times(
+    lower: np.ndarray, upper: np.ndarray, entry: np.ndarray, outlasts: np.ndarray
+) -> None:
     rules = {
         "A time cannot be negative. Count it from the start of the unit's life.": (
             (lower < 0) | (entry < 0)
@@ -193,6 +211,7 @@ def _check_times(lower: np.ndarray, upper: np.ndarray, entry: np.ndarray) -> Non
         "A unit cannot leave the test before it enters. Give its age, not the time since entry.": (
             (lower < entry) | (upper <= entry)
         ),
+        "A unit cannot be seen after its planned end. Check `until`: it is an age.": outlasts,
     }
     for rule, broken in rules.items():
         if broken.any():

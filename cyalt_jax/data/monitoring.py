@@ -1,19 +1,21 @@
 """The plan of a life test in which every failure is seen when it happens."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
 
 from cyalt_jax import validation
-from cyalt_jax.data.design import Design, apportion, one_per_group
+from cyalt_jax.data.design import Design, apportion, one_per_group, row_per_group
 from cyalt_jax.data.layout import Alike, Layout
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.profile_base import Level, Profile
+from cyalt_jax.model.profile_base import Level, Profile, array_module
 from cyalt_jax.model.profiles import Constant
 from cyalt_jax.summary import Summary, counted
 
@@ -21,25 +23,32 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PerGroup = Float[np.ndarray, " group"]
+Rule = Callable[[Array, Array], ArrayLike]
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _ARGUMENTS = (
-    *("stresses", "units", "until", "failures", "staggered"),
+    *("stresses", "units", "until", "failures", "removals", "rule", "staggered"),
     *("labels", "stress_names", "categories"),
 )
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True, init=False, repr=False)
 class Monitoring(Design):
     """Groups of units that are watched continuously, so that each failure has an exact time.
 
-    A group is watched `until` a time, or until it has had a number of `failures`, whichever comes
-    first. With neither, every unit runs to failure.
+    A unit is watched until the first of the ends that `until`, `failures`, `removals` and `rule`
+    give it. With none of them, every unit runs to failure.
 
     Args:
         stresses, units, labels, stress_names, categories: As in `Design`.
         until: The time: one for all groups, or one for each.
         failures: The number of failures in a group: one for all groups, or one for each.
+        removals: For progressive Type-II censoring, the number of working units that are removed
+            at random at each failure: one list for all groups, or one for each.
+        rule: A function `(lives, key)` in jax.numpy, or one for each group. It takes one group's
+            lives and a JAX random key, and returns when watching stops: one time, or one for each
+            unit. To stop at a time, it may use only the failures that have happened by then.
         staggered: Lets the units start at random, evenly over this share of the time `until`, so
             that each is censored at an age of its own.
 
@@ -49,7 +58,11 @@ class Monitoring(Design):
     """
 
     failures: tuple[int, ...] | None = None
+    removals: tuple[tuple[int, ...], ...] | None = None
+    rule: tuple[Rule, ...] | None = None
     staggered: float = 0.0
+    # False for the design of some `Lifetimes`, whose `until` may be just the last time seen.
+    _is_plan: bool = field(default=True, compare=False)
 
     def __init__(
         self,
@@ -58,6 +71,8 @@ class Monitoring(Design):
         *,
         until: float | Sequence[float] | None = None,
         failures: int | Sequence[int] | None = None,
+        removals: Sequence[int] | Sequence[Sequence[int]] | None = None,
+        rule: Rule | Sequence[Rule] | None = None,
         staggered: float = 0.0,
         labels: Sequence[str] | None = None,
         stress_names: Sequence[str] | None = None,
@@ -69,29 +84,36 @@ class Monitoring(Design):
         ends = _ends(_for_each(np.inf if until is None else until, groups, "until"))
         names = range(1, groups + 1) if labels is None else one_per_group(labels, groups, "labels")
         # The layout needs some finite time. Whoever reads it first sets one, with `ending_at`.
-        finite = np.where(np.isinf(ends), 1.0, ends)
+        is_traced = validation.is_traced((given, ends))
+        finite = array_module(ends).where(ends == np.inf, 1.0, ends)
         naming: dict[str, Any] = {"stress_names": stress_names, "categories": categories}
-        if (levels := _constant_levels(given)) is None:
-            super().__init__(given, finite[:, None].tolist(), sizes.tolist(), **naming)
+        if is_traced or (levels := _constant_levels(given)) is None:
+            super().__init__(given, [[end] for end in finite], sizes.tolist(), **naming)
         else:
             vars(self).update(_at_levels(levels, finite, naming))
         vars(self).update(
-            inspections=tuple(zip(ends.tolist(), strict=True)),
+            inspections=tuple(zip(validation.as_tuple(ends), strict=True)),
             units=tuple(sizes.tolist()),
             labels=tuple(map(str, names)),
             failures=None if failures is None else _failures(failures, sizes),
+            removals=None if removals is None else _removals(removals, sizes),
+            rule=None if rule is None else _rules(rule, groups),
             staggered=validation.number(staggered, "staggered, a share of the test,", 0, 1),
         )
-        if self.staggered and (failures is not None or np.isinf(ends).any()):
+        if self.staggered and (self._stops_by_lives or (not is_traced and np.isinf(ends).any())):
             raise CyaltError(
                 "A staggered start needs a test of a fixed length. Give every group a time "
-                "`until`, and leave out `failures`."
+                "`until`, and leave out `failures`, `removals` and `rule`."
             )
 
     @property
     def until(self) -> tuple[float, ...]:
         """The latest time at which each group ends, or infinity if there is none."""
         return tuple(end for (end,) in self.inspections)
+
+    @property
+    def _stops_by_lives(self) -> bool:
+        return bool(self.failures or self.removals or self.rule)
 
     def replace(self, **changes: Any) -> "Monitoring":
         """A copy with these `changes` to the constructor's arguments."""
@@ -105,19 +127,34 @@ class Monitoring(Design):
         # Among equal groups the odd units are spread evenly, and not all given to the first.
         ties = 1 - 1e-12 * (np.arange(len(self.units)) * _GOLDEN_RATIO % 1)
         sizes = apportion(ties * self.units, total)
-        if self.failures is None:
-            return self.replace(units=sizes)
-        scaled = np.floor(sizes * self.failures / self.units + 0.5)
-        return self.replace(units=sizes, failures=np.maximum(scaled, 1))
+        return self._with_units(sizes)
+
+    def _with_units(self, units: Sequence[int] | np.ndarray) -> "Monitoring":
+        scaled: dict[str, Any] = {}
+        if self.failures:
+            failures = np.floor(np.array(units) * self.failures / self.units + 0.5)
+            scaled["failures"] = np.maximum(failures, 1)
+        if self.removals:
+            scaled["removals"] = list(map(_scaled_removals, self.removals, units))
+        return self.replace(units=units, **scaled)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row per group."""
         table = super().to_frame().drop(columns="inspections").assign(until=self.until)
         if self.failures:
             table["failures"] = self.failures
+        if self.removals:
+            table["removals"] = [", ".join(map(str, row)) for row in self.removals]
+        if self.rule:
+            table["rule"] = self._rule_names
         if self.staggered:
             table["staggered"] = self.staggered
         return table
+
+    @property
+    def _rule_names(self) -> list[str]:
+        names = (getattr(rule, "__name__", "own") for rule in self.rule or ())
+        return [name.replace("<lambda>", "own") for name in names]
 
     def summary(self) -> Summary:
         title = f"Monitoring: {sum(self.units):,} units in {counted(len(self.units), 'group')}"
@@ -130,17 +167,22 @@ class Monitoring(Design):
         )
 
 
+def as_observed(monitoring: Monitoring) -> Monitoring:
+    vars(monitoring).update(_is_plan=False)
+    return monitoring
+
+
 def ending_at(monitoring: Monitoring, times: PerGroup) -> Monitoring:
     """The same groups, simply watched until these finite `times`."""
+    simply = {"failures": None, "removals": None, "rule": None, "staggered": 0.0}
     if not all(type(stress) is Constant for stress in monitoring.stresses):
-        return monitoring.replace(until=times, failures=None, staggered=0.0)
+        return monitoring.replace(until=times, **simply)
     ended, layout, ends = copy.copy(monitoring), monitoring.layout, times[:, None]
     profiles = tuple(alike._replace(times=ends[alike.groups]) for alike in layout.profiles)
     vars(ended).update(
         inspections=tuple(zip(times.tolist(), strict=True)),
         layout=replace(layout, log_times=np.log(ends), profiles=profiles),
-        failures=None,
-        staggered=0.0,
+        **simply,
     )
     return ended
 
@@ -201,7 +243,9 @@ def _for_each(values: Any, groups: int, what: str) -> list[Any]:
     return [values] * groups if is_lone else one_per_group(values, groups, what)
 
 
-def _ends(values: list[Any]) -> PerGroup:
+def _ends(values: list[Any]) -> Any:
+    if validation.is_traced(values):
+        return jnp.asarray([np.inf if value is None else value for value in values], float)
     is_open = np.array([value is None or np.all(value == np.inf) for value in values])
     times = [1.0 if skipped else value for skipped, value in zip(is_open, values, strict=True)]
     ends = validation.numbers(times, "until, where it is a time,")
@@ -226,3 +270,34 @@ def _failures(failures: object, units: Int[np.ndarray, " group"]) -> tuple[int, 
             f"{wanted[at]} failures. `failures` counts those of each group: give fewer."
         )
     return tuple(wanted.tolist())
+
+
+def _removals(removals: object, units: Int[np.ndarray, " group"]) -> tuple[tuple[int, ...], ...]:
+    rows = tuple(
+        tuple(
+            validation.whole(n, "A number of removals") for n in validation.listed(row, "removals")
+        )
+        for row in row_per_group(removals, len(units), "removals")
+    )
+    for at, (row, size) in enumerate(zip(rows, units, strict=True)):
+        if len(row) + sum(row) != size:
+            raise CyaltError(
+                f"Group {at} (counted from 0) has {counted(size, 'unit')}, but `removals` accounts "
+                f"for {len(row)} failures and {sum(row)} removed. Those must add up to its units."
+            )
+    return rows
+
+
+def _scaled_removals(removals: Sequence[int], units: int) -> list[int]:
+    """For this many units: the same share of them removed, by the same share of the failures."""
+    failures = max(round(units * len(removals) / (len(removals) + sum(removals))), 1)
+    stages = np.ceil(np.arange(1, len(removals) + 1) * failures / len(removals)).astype(int) - 1
+    removed = np.cumsum(removals) * (units - failures) / max(sum(removals), 1)
+    return np.bincount(stages, np.diff(np.rint(removed), prepend=0)).astype(int).tolist()
+
+
+def _rules(rule: object, groups: int) -> tuple[Rule, ...]:
+    rules = _for_each(rule, groups, "rule")
+    if not all(map(callable, rules)):
+        raise CyaltError("A rule is a function, such as lambda lives, key: jnp.sort(lives)[9].")
+    return tuple(rules)

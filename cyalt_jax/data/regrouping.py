@@ -39,6 +39,17 @@ def of_groups(layout: Layout, chosen: Any, at: np.ndarray | None = None) -> Layo
     return Layout(log_times, inspected, levels, shares, None, tuple(profiles))
 
 
+def repeated(layout: Layout, copies: int) -> Layout:
+    """Each group this many times in a row. Unlike `of_groups`, it takes a traced layout."""
+    plain = Layout(layout.log_times, layout.inspected, layout.levels, layout.shares, None)
+    rows, profiles = jax.tree.map(lambda x: x.repeat(copies, 0), (plain, layout.profiles))
+    places = (np.arange(len(each.groups)) % copies for each in profiles)
+    moved = (
+        a._replace(groups=a.groups * copies + at) for a, at in zip(profiles, places, strict=True)
+    )
+    return replace(rows, profiles=tuple(moved))
+
+
 def inspected_at(layout: Layout, times: PerInspection) -> Layout:
     """The same groups, inspected at other times."""
     profiles = tuple(alike._replace(times=times[alike.groups]) for alike in layout.profiles)

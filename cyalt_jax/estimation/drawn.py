@@ -1,5 +1,6 @@
 """Many samples from a population, drawn as a study draws them, and one test on each."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,6 @@ from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.schemes.sampling import AnyPopulation, replicate, usual_streams
 from cyalt_jax.schemes.scheme import Problem
-from cyalt_jax.schemes.times.population import MonitoredPopulation
 
 
 def drawn_buffer(population: AnyPopulation, seed: int, indices: EitherArray, live: Live) -> Array:
@@ -22,13 +22,8 @@ def drawn_buffer(population: AnyPopulation, seed: int, indices: EitherArray, liv
 
 
 def drawn_data(population: AnyPopulation, replications: int, seed: int) -> np.ndarray:
-    if isinstance(population, MonitoredPopulation):
-        work = len(population.unit)
-    else:
-        work = population.probabilities[0].size
-    return over_buffers(
-        lambda indices, live: drawn_buffer(population, seed, indices, live), replications, work=work
-    )
+    draw = functools.partial(drawn_buffer, population, seed)
+    return over_buffers(draw, replications, work=population.work)
 
 
 def drawn_pvalues(

@@ -60,7 +60,7 @@ def record_measures(
         return 1 - can_fail, _freedom(problem.model, theta, covariance, profile, shares, tail)
 
     immune, freedom = (x[sample.layout.group] for x in along_profiles(in_group, sample.layout))
-    immune *= jnp.exp(sample.hazard_at(named(problem.model, theta), sample.layout.entry))
+    immune *= jnp.exp(sample.hazard_at(named(problem.model, theta), sample.entry))
     hazards = hazards_at_bounds(problem, records, theta)
     return RecordMeasures(
         hazards, jnp.nan_to_num(immune), freedom.T, weight, jnp.sqrt(jnp.abs(distance))
@@ -98,6 +98,6 @@ def hazards_at_bounds(problem: Problem, records: Records, theta: Theta) -> Array
         cast(RecordSample, problem.likelihood.sample(records, 0.0)),
         named(problem.model, theta),
     )
-    lower, entered = (sample.hazard_at(p, t) for t in (sample.records.lower, sample.layout.entry))
+    lower, entered = (sample.hazard_at(p, t) for t in (sample.records.lower, sample.entry))
     upper = sample.hazard_at(p, sample.records.last_seen) if sample.layout.has_intervals else lower
     return jnp.stack([lower, jnp.where(sample.records.survived, jnp.inf, upper)]) - entered

@@ -85,6 +85,14 @@ def empirical_covariance(
     return bread @ sample.observed_variability(cells) @ bread / sample.units
 
 
+def usual_covariance(
+    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+) -> Matrix:
+    """The expected one, or the observed one where a scheme has no other."""
+    usual = expected_covariance if problem.has_expected_information else observed_covariance
+    return usual(problem, region, counts, beta, theta)
+
+
 COVARIANCES: dict[str, Callable[..., Matrix]] = {
     "expected": expected_covariance,
     "observed": observed_covariance,

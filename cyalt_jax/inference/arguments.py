@@ -7,7 +7,7 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination, affected_cells, single_epsilon
-from cyalt_jax.data.design import Design, split_by_cause
+from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.arranging import arranged, as_given
@@ -82,13 +82,6 @@ def problem_for(
     return require_room(
         table_problem(model, design.layout, loss_for(loss, design.layout.cells, betas))
     )
-
-
-def planned(design: Design, model: LifetimeModel | None) -> tuple[Design, LifetimeModel]:
-    """The checked model, and the design with cells for any causes of failure that it has."""
-    model = model_for(design, model)
-    design._require_cells("An influence function")
-    return split_by_cause(design, model.causes), model
 
 
 def solver_for(solver: str) -> Solver:

@@ -11,11 +11,10 @@ from jaxtyping import Array
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.monitoring import Monitoring
-from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.inference.arguments import Beta, covariance_for, problem_for
-from cyalt_jax.inference.observations import loss_of_lifetimes, why_not_robust_under
+from cyalt_jax.inference.observations import loss_of_lifetimes
 from cyalt_jax.losses.choice import LossArgument, loss_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.schemes.counts.table import table_problem
@@ -33,11 +32,7 @@ def batch_problem(
     problem = table_problem(
         model, design.layout, loss_for(loss_of_lifetimes(loss), design.layout.cells)
     )
-    if all(beta == 0 for beta in betas):
-        return problem.likelihood
-    if reason := why_not_robust_under(design):
-        raise EstimationError(f"This monitoring allows only beta = 0, maximum likelihood. {reason}")
-    return problem
+    return problem.likelihood if all(beta == 0 for beta in betas) else problem
 
 
 def at_each_beta(batch: Runner, beta: Tuning, compute: Callable[[Tuning], T]) -> T:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cyalt_jax.data.counts import Data, observed_by_cause
-from cyalt_jax.data.design import Design, cell_table
+from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.schedules import on_schedule
 from cyalt_jax.errors import CyaltError, EstimationError
@@ -15,6 +15,7 @@ from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.schemes.counts.table import table_problem
 from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.times.nodes import too_many_cycles
 from cyalt_jax.schemes.times.scheme import as_records
 
 Observations: TypeAlias = Data | Lifetimes
@@ -77,17 +78,7 @@ def why_not_robust(data: Lifetimes) -> str | None:
         )
     if has_intervals(data):
         return _NO_SCHEDULE
-    return why_not_robust_under(data.design)
-
-
-def why_not_robust_under(design: Design) -> str | None:
-    if any(alike.profile.period is not None for alike in design.layout.profiles):
-        return (
-            "Under a stress with a period, the density of exact times swings in every cycle, and a "
-            "robust fit would take failures at low stress for outliers. Leave out the period, or "
-            "count the failures on a schedule."
-        )
-    return None
+    return too_many_cycles(data.design.layout)
 
 
 def has_intervals(data: Lifetimes) -> bool:

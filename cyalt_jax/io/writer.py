@@ -23,7 +23,7 @@ from cyalt_jax.io.tables.workbook import workbook_bytes
 from cyalt_jax.model.profiles import Constant, Cyclic
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_COLUMNS = ("entry", "lower", "upper", "cause", "count")
+_COLUMNS = ("entry", "lower", "upper", "cause", "count", "planned_end")
 
 
 def write(data: Data | Lifetimes, path: str | os.PathLike[str]) -> None:
@@ -59,7 +59,8 @@ def _content(records: list[dict[str, Any]], suffix: str) -> bytes:
 def _records(data: Data | Lifetimes) -> list[dict[str, Any]]:
     design, causes = data.design, {name: cause_text(name) for name in data.causes}
     if isinstance(data, Lifetimes):
-        version, cells = headers.LIFETIMES_FORMAT, _lifetime_cells(data)
+        version = headers.ENDS_FORMAT if data._has_ends else headers.LIFETIMES_FORMAT
+        cells = _lifetime_cells(data)
     else:
         version = headers.CAUSES_FORMAT if causes else headers.COUNTS_FORMAT
         version = headers.FACTORS_FORMAT if design.categories else version
@@ -97,6 +98,8 @@ def _lifetime_cells(data: Lifetimes) -> dict[str, np.ndarray]:
     for name, failures in data.causes.items():
         causes[failures > 0] = name
     cells = {"group": data.group, "lower": data.lower, "upper": data.upper, "count": data.counts}
+    if data._has_ends:
+        cells["planned_end"] = data.until
     return cells | {"cause": causes} | ({"entry": data.entry} if data.entry.any() else {})
 
 

@@ -33,6 +33,12 @@ _NO_DERIVATIVE = {
 
 def model_for(design: Design, model: LifetimeModel | None) -> LifetimeModel:
     """The model that a `model=` argument stands for, bound to the design and checked against it."""
+    validation.require_concrete(validation.instance(design, Design, "design").layout, "The design")
+    return traceable_model_for(design, model)
+
+
+def traceable_model_for(design: Design, model: LifetimeModel | None) -> LifetimeModel:
+    """The same for a design that JAX may be tracing."""
     validation.require_x64()
     validation.instance(design, Design, "design")
     model = _DEFAULT if model is None else current_model(model, design)

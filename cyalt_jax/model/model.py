@@ -31,6 +31,15 @@ from cyalt_jax.model.values import Named
 
 T = TypeVar("T")
 
+_OWN_RULE = """
+class VaryingWeibull(cy.LifetimeModel):
+    parameters = {"a0": cy.REAL, "a1": cy.REAL, "b0": cy.REAL, "b1": cy.REAL}
+
+    def hazard(self, t, stress, p):
+        scale, shape = jnp.exp(p["a0"] + p["a1"] * stress), jnp.exp(p["b0"] + p["b1"] * stress)
+        return shape / scale * (t / scale) ** (shape - 1)
+"""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(LifetimeModel):
@@ -154,7 +163,7 @@ class Model(LifetimeModel):
         for link in self._links:
             _require_matching(link, design)
             # A design that has passed through a JAX transformation has no values to check.
-            if "stresses" in vars(design):
+            if "stresses" in vars(design) and not validation.is_traced(design.layout.levels):
                 link.check(np.reshape(design.layout.levels, (-1, variables)), design.stress_names)
         for alike in design.layout.profiles:
             self._require_constant(alike.profile)
@@ -164,7 +173,7 @@ class Model(LifetimeModel):
             raise CyaltError(
                 f"With {' and '.join(self.varying)} following stress, cumulative exposure does not "
                 f"say what happens under a {type(profile).__name__} profile. Use constant "
-                "stresses, or state your own rule as the hazard of a cy.LifetimeModel."
+                f"stresses, or state your own rule as a hazard, as for this Weibull:\n{_OWN_RULE}"
             )
 
     def _log_exposure(self, p: Named, layout: Layout) -> PerInspection:

@@ -29,8 +29,10 @@ def as_profile(stress: Stress, what: str = "A stress") -> Profile:
         ) from error
 
 
-def checked_mix(profile: Profile, times: Any) -> tuple[np.ndarray, ...]:
+def checked_mix(profile: Profile, times: Any) -> tuple[Any, ...]:
     """The profile's mix, with a function of the user's checked for being integrable."""
+    if validation.is_traced((profile, times)):
+        return profile._mix(times)
     if not has_own_stress(profile):
         return tuple(map(np.asarray, profile._mix(times)))
     name = type(profile).__name__

@@ -133,10 +133,13 @@ class Cyclic(_Repeating):
         self, floor: Level, ceiling: Level, tau: float, *, period: float | None = None
     ) -> None:
         floor, ceiling = _stress_levels([floor, ceiling], "The floor and ceiling")
-        if np.all(np.greater(floor, ceiling)):
+        if not validation.is_traced(floor) and np.all(np.greater(floor, ceiling)):
             raise CyaltError(f"The floor {floor} is above the ceiling {ceiling}. Swap them.")
-        tau = validation.number(tau, "tau, the share of a cycle at the ceiling,", 0, 1)
-        vars(self).update(floor=floor, ceiling=ceiling, tau=tau, period=_period(period))
+        if not validation.is_traced(tau):
+            tau = validation.number(tau, "tau, the share of a cycle at the ceiling,", 0, 1)
+        vars(self).update(
+            floor=floor, ceiling=ceiling, tau=tau, period=_optional_time(period, "period")
+        )
 
     def _phases(self) -> tuple[Sequence[Level], Sequence[float]]:
         return (self.ceiling, self.floor), (self.tau, 1 - self.tau)
@@ -160,10 +163,17 @@ class MultiCyclic(_Repeating):
         self, levels: Sequence[Level], shares: Sequence[float], *, period: float | None = None
     ) -> None:
         levels = _stress_levels(levels, "The levels")
-        parts = validation.numbers(shares, "The shares")
-        if parts.shape != (len(levels),) or (parts < 0).any() or abs(parts.sum() - 1) > 1e-9:
+        parts = validation.numbers_or_traced(shares, "The shares")
+        are_shares = validation.is_traced(parts) or (
+            (parts >= 0).all() and abs(parts.sum() - 1) <= 1e-9
+        )
+        if parts.shape != (len(levels),) or not are_shares:
             raise CyaltError(f"Give one share per level, none negative, summing to 1: {shares}.")
-        vars(self).update(levels=levels, shares=tuple(parts.tolist()), period=_period(period))
+        vars(self).update(
+            levels=levels,
+            shares=validation.as_tuple(parts),
+            period=_optional_time(period, "period"),
+        )
 
     def _phases(self) -> tuple[Sequence[Level], Sequence[float]]:
         return self.levels, self.shares
@@ -224,8 +234,7 @@ class Ramp(_BuiltIn):
 
     def __init__(self, start: Level, rate: Level, *, until: float | None = None) -> None:
         start, rate = _stress_levels([start, rate], "The ramp's start and rate")
-        until = None if until is None else validation.positive(until, "until")
-        vars(self).update(start=start, rate=rate, until=until)
+        vars(self).update(start=start, rate=rate, until=_optional_time(until, "until"))
 
     @property
     def breaks(self) -> Sequence[float]:  # type: ignore[override]
@@ -269,13 +278,13 @@ def _table(levels: Sequence[Level], xp: ModuleType) -> Any:
 
 
 def _stress_levels(levels: object, what: str) -> tuple[Any, ...]:
-    array = validation.numbers(levels, what)
+    array = validation.numbers_or_traced(levels, what)
     if array.ndim not in (1, 2) or not array.size:
         raise CyaltError(f"{what} must be numbers, or one sequence of stress variables each.")
     if array.ndim == 2 and array.shape[1] > 1:
-        return tuple(map(tuple, array.tolist()))
-    return tuple(array.ravel().tolist())
+        return tuple(map(validation.as_tuple, array))
+    return validation.as_tuple(array.ravel())
 
 
-def _period(period: float | None) -> float | None:
-    return None if period is None else validation.positive(period, "period")
+def _optional_time(time: float | None, what: str) -> float | None:
+    return time if time is None or validation.is_traced(time) else validation.positive(time, what)

@@ -10,7 +10,6 @@ from jaxtyping import Array
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.estimation.testing import statistics
@@ -21,19 +20,15 @@ from cyalt_jax.planning.rejections import (
     PlannedTest,
 )
 from cyalt_jax.schemes.scheme import Problem
-from cyalt_jax.simulation.populations import typical_data
+from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.status import Status, succeeded
 
-# The units in the draw that stands in for a monitoring's expected data.
-_LARGE_DRAW = 4096
 TRUE_NULL = "`truth` satisfies the null, so no number of units gives power. Give an alternative."
 
 
 def effect_of(planned: PlannedTest, design: Design, method: str) -> tuple[float, float]:
     """The statistic at the expected counts, and its spread. A hopeless plan raises here."""
-    if isinstance(design, Monitoring):
-        return _rough_effect(planned, design), math.nan
-    runner = typical_data(planned.problem, design, planned.truth)
+    runner = expected_data(planned.problem, design, planned.truth).runner
     if planned.test == "rao":
         outcome = run_rao(runner, planned.null, planned.beta)
         return defined(float(outcome.statistic), int(outcome.status)), math.nan
@@ -41,16 +36,6 @@ def effect_of(planned: PlannedTest, design: Design, method: str) -> tuple[float,
     if method == "normal" and spread == 0:
         raise CyaltError(TRUE_NULL)
     return defined(shift, Status.CONVERGED), spread
-
-
-def _rough_effect(planned: PlannedTest, design: Monitoring) -> float:
-    """The Wald statistic at the truth, with one large draw's information. A search starts here."""
-    units = sum(design.units)
-    large = design.with_total(max(units, _LARGE_DRAW))
-    runner = typical_data(planned.problem, large, planned.truth)
-    metric = runner.apply(expected_covariance, planned.null.full, planned.beta, planned.truth)
-    vector = np.asarray(runner.map(statistics.wald_vector, (planned.null,), planned.truth, metric))
-    return defined(float(vector @ vector), Status.CONVERGED) * units / sum(large.units)
 
 
 def wald_effect(
@@ -61,7 +46,9 @@ def wald_effect(
     def covariance_at(theta: Theta) -> Array:
         return expected_covariance(problem, null.full, counts, beta, theta)
 
-    metric = covariance_at(statistics.wald_point(null, truth))
+    # An observed covariance is always taken at the estimate.
+    at = statistics.wald_point(null, truth) if problem.has_expected_information else truth
+    metric = covariance_at(at)
     shift, slopes = jax.value_and_grad(
         lambda theta: jnp.sum(statistics.wald_vector(null, theta, metric) ** 2)
     )(truth)

@@ -15,25 +15,25 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.design import Design, split_by_cause
+from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, region_of
-from cyalt_jax.data.layout import Layout, PerCell, with_causes
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.sandwich import expected_covariance
-from cyalt_jax.inference.arguments import fixed_beta, problem_for
+from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.inference.limits.intervals import with_slopes
 from cyalt_jax.losses.choice import LossArgument
-from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.admission import model_for
-from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.model.values import Theta, parameter_vector
+from cyalt_jax.planning.candidates import Candidates, candidates_near
 from cyalt_jax.planning.effects import require_known_true, wald_effect
 from cyalt_jax.planning.space import Point, Space, space_of
-from cyalt_jax.runtime.compiled import compiled, compiled_quickly
-from cyalt_jax.schemes.counts.table import table_problem
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.solver.linalg import only
 from cyalt_jax.summary import Summarised, Summary, format_number
 
@@ -105,7 +105,8 @@ def optimize_design(
     """Improve a design's allocation, stresses and inspection times, keeping its total units.
 
     Args:
-        design: The design to start from.
+        design: The `Design` or `Monitoring` to start from. A group that stops at a number of
+            failures keeps that share of its units.
         params: Planning values for every parameter, by name.
         beta: The β of the planned analysis, as a number.
         criterion: What to minimise: "quantile" (the variance of a log quantile in use), "d" (the
@@ -118,8 +119,8 @@ def optimize_design(
         least_units: The fewest units that a group may be left with.
         stresses: For each group, None to keep its stress, or the range (lowest, highest) of its
             level (a cycle's ceiling) or of whole profiles. By default all are kept.
-        inspections: The times (earliest, latest) within which inspections may move. By default they
-            stay.
+        inspections: The times (earliest, latest) within which inspections may move, or for a
+            `Monitoring` its ends `until`. By default they stay.
         least_gap: The shortest time between two inspections that move.
         same_inspections: Whether the groups share one schedule; by default if they do now.
 
@@ -127,40 +128,27 @@ def optimize_design(
         An `OptimalDesign`. It is the best of several local searches, and not proved global.
     """
     model, beta = model_for(design, model), fixed_beta(beta)
-    remedy = "Give a cy.Design with frequent inspections, or compare plans with cy.simulate."
-    design._require_cells("optimize_design", remedy)
     theta = parameter_vector(model, params)
-    divergence = problem_for(model, split_by_cause(design, model.causes), loss, [beta]).loss
+    problem = batch_problem(model, design, loss, [beta])
     measure = _criterion(model, design, theta, criterion, at, probability, null, known)
+    candidates, timed = candidates_near(problem, design, theta, inspections is not None)
     space, start = space_of(
-        design, allocation, least_units, stresses, inspections, least_gap, same_inspections
+        timed, allocation, least_units, stresses, inspections, least_gap, same_inspections
     )
     for ends in (space.lowest, space.highest):
-        model._check_stresses(design.replace(stresses=ends))
+        model._check_stresses(timed.replace(stresses=ends))
 
     rng = np.random.default_rng(0)
     starts = jax.tree.map(lambda x: np.vstack([x, rng.uniform(size=(_STARTS - 1, len(x)))]), start)
-    losses, points = jax.device_get(
-        _descend(measure, model, divergence, theta, beta, space, starts)
-    )
+    losses, points = jax.device_get(_descend(measure, candidates, theta, beta, space, starts))
     best = space.design_at(jax.tree.map(lambda x: x[np.argmin(losses)], points), design)
     model._check_stresses(best)
-    value, start_value = (
-        float(
-            np.exp(
-                _criterion_at(
-                    measure,
-                    model,
-                    divergence,
-                    theta,
-                    beta,
-                    each.layout,
-                    np.array(each.units, float),
-                )
-            )
-        )
-        for each in (best, design)
-    )
+
+    def value_of(plan: Design) -> float:
+        runner = expected_data(batch_problem(model, plan, loss, [beta]), plan, theta).runner
+        return float(np.exp(runner.apply(_log_criterion, measure, beta, theta)))
+
+    value, start_value = value_of(best), value_of(design)
     if not np.isfinite(value):
         raise EstimationError(
             "No design within these limits identifies the parameters. Check that `params` suit "
@@ -211,27 +199,17 @@ def _against_null(null: Null, problem: Problem, *at: Array) -> Array:
     return -jnp.log(wald_effect(problem, null, *at)[0])
 
 
-@compiled_quickly
-def _criterion_at(
-    measure: Partial,
-    model: LifetimeModel,
-    loss: Loss,
-    theta: EitherArray,
-    beta: ArrayLike,
-    layout: Layout,
-    units: EitherArray,
+def _log_criterion(
+    problem: Problem, measure: Partial, data: DataSet, beta: ArrayLike, theta: EitherArray
 ) -> Array:
-    layout = with_causes(layout, len(model.causes)) if model.causes else layout
-    counts: PerCell = units[:, None] * cell_probabilities(model, theta, layout)
-    value = measure(table_problem(model, layout, loss), counts, beta, theta)
+    value = measure(problem, data, beta, theta)
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
 @compiled
 def _descend(
     measure: Partial,
-    model: LifetimeModel,
-    loss: Loss,
+    candidates: Candidates,
     theta: EitherArray,
     beta: ArrayLike,
     space: Space,
@@ -245,9 +223,8 @@ def _descend(
     )
 
     def objective(point: Point) -> Array:
-        return _criterion_at(
-            measure, model, loss, theta, beta, space.layout_at(point), space.units_at(point)
-        )
+        problem, data = candidates(space.layout_at(point), space.units_at(point))
+        return _log_criterion(problem, measure, data, beta, theta)
 
     def step(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         point, state, best = carry

@@ -12,7 +12,6 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, bind
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
-from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.large_sample import rao_limit, wald_limit
 from cyalt_jax.estimation.testing.tails import squared_norm_tail
 from cyalt_jax.inference.arguments import fixed_beta
@@ -33,9 +32,9 @@ from cyalt_jax.planning.rejections import (
     units_for,
 )
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.simulation.populations import inspected_population, typical_data
+from cyalt_jax.simulation.expected import expected_data
 
-_LIMITS: dict[str, Any] = {"wald": compiled_quickly(wald_limit), "rao": compiled_quickly(rao_limit)}
+_LIMITS: dict[str, Any] = {"wald": wald_limit, "rao": rao_limit}
 _tail = compiled_quickly(squared_norm_tail)
 _METHODS = ("simulation", "noncentral", "normal")
 # The standard error of a simulated rate is then at most 0.0065.
@@ -60,7 +59,7 @@ def power(
     """The probability that a test rejects its null, on clean data.
 
     Args:
-        design: A `Design`, or a `Monitoring`, whose test can only be simulated.
+        design: A `Design`, or a `Monitoring`.
         truth: The true value of every parameter, by name.
         null: The `Hypothesis` to be tested.
         beta: The test's β, as a number.
@@ -78,10 +77,9 @@ def power(
     """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     require_known_true(planned.model, planned.null, planned.truth)
-    _check_method(planned, design, method, _METHODS)
-    if not isinstance(design, Monitoring):
-        shift, spread = effect_of(planned, design, method)
-    if _simulates(method, design, sum(design.units)):
+    _check_method(planned, method, _METHODS)
+    shift, spread = effect_of(planned, design, method)
+    if _simulates(method, sum(design.units)):
         tally = simulated(planned, design, planned.replications)
         _report_failures(tally, sum(design.units), "count as not rejecting")
         return tally.power
@@ -120,7 +118,7 @@ def sample_size(
     if validation.probability(power, "power") <= planned.level:
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
     require_known_true(planned.model, planned.null, planned.truth)
-    _check_method(planned, design, method, _METHODS)
+    _check_method(planned, method, _METHODS)
     shift, spread = effect_of(planned, design, method)
     critical, units = chdtri(planned.df, planned.level), sum(design.units)
     if shift < 1e-12 * units:
@@ -132,12 +130,12 @@ def sample_size(
     else:
         factor = chndtrinc(critical, planned.df, 1 - power) / shift
     units = max(math.floor(factor * units) + 1, len(design.units))
-    if isinstance(design, Monitoring) and units > MOST_MONITORED:
+    if method == "simulation" and isinstance(design, Monitoring) and units > MOST_MONITORED:
         raise CyaltError(
-            f"This needs very roughly {units:,} units, too many to simulate one by one. Plan it as "
-            "a cy.Design with frequent inspections, or for a larger effect."
+            f"This needs very roughly {units:,} units, too many to simulate one by one. "
+            'Use method="noncentral", which is accurate for so many.'
         )
-    if _simulates(method, design, units):
+    if _simulates(method, units):
         units, tally = units_for(planned, design, power, guess=units)
         _report_failures(tally, units, "count as not rejecting")
     return units
@@ -172,8 +170,8 @@ def predicted_level(
     """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     epsilon = single_epsilon(contamination, "contamination")
-    _check_method(planned, design, method, ("simulation", "noncentral"))
-    if _simulates(method, design, units := sum(design.units)):
+    _check_method(planned, method, ("simulation", "noncentral"))
+    if _simulates(method, units := sum(design.units)):
         tally = simulated(planned, design, planned.replications, contamination)
         if tally.failed == tally.replications:
             raise EstimationError(
@@ -181,11 +179,12 @@ def predicted_level(
             )
         _report_failures(tally, units, "are left out")
         return tally.rate
-    model, bound, beta = planned.model, planned.null, planned.beta
-    population = inspected_population(model, design, planned.truth, contamination, epsilon)
-    runner = Runner(planned.problem, population.expected_counts, planned.truth)
+    bound, beta = planned.null, planned.beta
+    runner, population = expected_data(
+        planned.problem, design, planned.truth, contamination, epsilon
+    )
     found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
-    mean, covariance = _LIMITS[test](planned.problem, bound, population, beta, found.theta)
+    mean, covariance = runner.apply(_LIMITS[test], bound, beta, population, found.theta)
     critical = chdtri(planned.df, planned.level)
     return defined(float(_tail(critical, mean, covariance)), int(found.status))
 
@@ -215,23 +214,18 @@ def _planned(
     )
     require_separable(model, design, planned.null.full)
     if test == "wald" and planned.null.restricted.constraint is not None:
-        runner = typical_data(planned.problem, design, planned.truth)
+        runner = expected_data(planned.problem, design, planned.truth).runner
         require_regular(runner, planned.null, planned.beta, planned.truth)
     return planned
 
 
-def _check_method(
-    planned: PlannedTest, design: Design, method: str, methods: Sequence[str]
-) -> None:
-    if validation.choice(method, methods, "method") != "simulation":
-        design._require_cells(f"The method {method!r}", "Leave out `method`, to simulate the test.")
+def _check_method(planned: PlannedTest, method: str, methods: Sequence[str]) -> None:
+    validation.choice(method, methods, "method")
     if method == "normal" and planned.test != "wald":
         raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
 
 
-def _simulates(method: str, design: Design, units: int) -> bool:
-    if isinstance(design, Monitoring):
-        return True
+def _simulates(method: str, units: int) -> bool:
     if method == "simulation" and units > MOST_UNITS:
         warn(
             f"{units:,} units are too many to simulate, so this is the large-sample result. "

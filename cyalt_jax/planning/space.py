@@ -11,6 +11,7 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, apportion, one_per_group, withdrawal_array
 from cyalt_jax.data.layout import Layout, build_layout
+from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Steps
@@ -77,9 +78,12 @@ class Space(NamedTuple):
                 self.lowest, self.highest, self.profiles_at(point), strict=True
             )
         ]
-        times = [np.asarray(row) for row in self.times_at(point)]
-        times = times if point.schedules is None else [t.clip(max=self.latest) for t in times]
-        return start.replace(units=units, stresses=stresses, inspections=times)
+        times = [np.asarray(row).clip(max=self.latest) for row in self.times_at(point)]
+        moved: dict[str, Any] = {"stresses": stresses}
+        if point.schedules is not None:
+            is_monitored = isinstance(start, Monitoring)
+            moved |= {"until": np.ravel(times)} if is_monitored else {"inspections": times}
+        return start._with_units(units).replace(**moved)
 
 
 def space_of(

@@ -7,19 +7,23 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cyalt_jax import validation
-from cyalt_jax.data.design import Design, cell_table, group_position
+from cyalt_jax.data.design import Design, cell_table, group_position, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis
+from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.estimation.selection import GRID
-from cyalt_jax.inference.arguments import fixed_beta, planned
-from cyalt_jax.inference.diagnostics import influence_functions
+from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.fits.beta_selection import BetaSelection
 from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.fits.fitting import fit
+from cyalt_jax.inference.limits.quantities import life_at
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.values import parameter_vector
+from cyalt_jax.planning.influence import influence as of_estimator
+from cyalt_jax.planning.influence import second_order_influence
 from cyalt_jax.plots.style import (
     REFERENCE,
     axes_or_new,
@@ -31,6 +35,8 @@ from cyalt_jax.plots.style import (
     tick_number,
     wrapped,
 )
+
+_TIMES = 200
 
 
 def along_beta(
@@ -104,7 +110,7 @@ def influence(
     loss: LossArgument = "dpd",
     ax: Axes | None = None,
 ) -> Axes:
-    """The influence of outliers in each of one group's cells.
+    """The influence of outliers in each of one group's cells, or at each time of a `Monitoring`.
 
     Args:
         design, params, model, loss: As in `cy.influence`.
@@ -116,36 +122,30 @@ def influence(
     Returns:
         The axes.
     """
-    split, model = planned(design, model)
-    group = group_position(design, group)
-    ax, cells = axes_or_new(ax), cell_table(split)
-    own = (cells["group"] == group) & (cells["kind"] != "withdrawn")
-    shown = np.concatenate(
-        [np.flatnonzero(own & (cells["cause"] == c)) for c in (*model.causes, "")]
-    )
-    # A line from one cause's cells to another's would suggest a trend.
-    gaps = 1 + np.flatnonzero(cells["cause"][shown][1:] != cells["cause"][shown][:-1])
-    x = np.insert(np.arange(len(shown), dtype=float), gaps, np.nan)
+    model, group, ax = model_for(design, model), group_position(design, group), axes_or_new(ax)
+    options: dict[str, Any] = {"model": model, "loss": loss}
+    if isinstance(design, Monitoring):
+        theta = parameter_vector(model, params)
+        end = min(design.until[group], 2 * life_at(model, theta, design.stresses[group], 0.999))
+        options["times"] = np.linspace(0, end, _TIMES + 1)[1:]
+        x, shown = np.tile(options["times"], max(len(model.causes), 1)), slice(-1)
+        ax.set_xlabel(f"Time at which outliers of group {literal(design.labels[group])} fail")
+        gaps = np.arange(_TIMES, len(x), _TIMES)
+    else:
+        shown, gaps = _cells_on_axis(ax, split_by_cause(design, model.causes), group)
+        x = np.arange(len(shown), dtype=float)
     for i, beta in enumerate(validation.listed(betas, "betas")):
         if isinstance(of, Hypothesis):
-            values = influence_functions.second_order_influence(
-                design, params, of, beta=beta, model=model, loss=loss
-            )
+            values = second_order_influence(design, params, of, beta=beta, **options)
         else:
-            column = list(model.parameters).index(
-                validation.choice(of, model.parameters, "parameter")
-            )
-            values = influence_functions.influence(
-                design, params, beta=beta, model=model, loss=loss
-            )[..., column]
-        y = np.insert(values[group, cells["cell"][shown]], gaps, np.nan)
-        ax.plot(x, y, label=beta_label(beta), **marked(i))
+            names = list(model.parameters)
+            column = names.index(validation.choice(of, names, "parameter"))
+            values = of_estimator(design, params, beta=beta, **options)[..., column]
+        # A line from one cause's cells to another's would suggest a trend.
+        points = (np.insert(each, gaps, np.nan) for each in (x, values[group, shown]))
+        style: Any = marked(i) | {"markevery": 1 + len(x) // 20}
+        ax.plot(*points, label=beta_label(beta), **style)
     ax.axhline(0, **REFERENCE)
-    failures = zip(cells["cause"][shown][:-1], cells["upper"][shown][:-1], strict=True)
-    names = [*(f"{literal(c, 12)} ≤ {tick_number(t)}".strip() for c, t in failures), "survived"]
-    every = 1 + (len(names) - 1) // 16
-    ax.set_xticks(range(0, len(names), every), names[::every], rotation=45, ha="right")
-    ax.set_xlabel(f"Cell of group {literal(design.labels[group])} that takes the outliers")
     ax.set_ylabel(
         f"Influence on {literal(of)}" if isinstance(of, str) else "Second-order influence"
     )
@@ -173,3 +173,19 @@ def beta_selection(selection: BetaSelection, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="β", ylabel="Estimated error, in the Fisher metric")
     legend_beside(ax)
     return ax
+
+
+def _cells_on_axis(ax: Axes, design: Design, group: int) -> tuple[Any, np.ndarray]:
+    """Labels the axis. Returns the group's cells in that order, and where each cause begins."""
+    cells = cell_table(design)
+    own = (cells["group"] == group) & (cells["kind"] != "withdrawn")
+    shown = np.concatenate(
+        [np.flatnonzero(own & (cells["cause"] == c)) for c in (*design._causes, "")]
+    )
+    causes = cells["cause"][shown]
+    failures = zip(causes[:-1], cells["upper"][shown][:-1], strict=True)
+    names = [*(f"{literal(c, 12)} ≤ {tick_number(t)}".strip() for c, t in failures), "survived"]
+    every = 1 + (len(names) - 1) // 16
+    ax.set_xticks(range(0, len(names), every), names[::every], rotation=45, ha="right")
+    ax.set_xlabel(f"Cell of group {literal(design.labels[group])} that takes the outliers")
+    return cells["cell"][shown], 1 + np.flatnonzero(causes[1:] != causes[:-1])

@@ -191,7 +191,7 @@ def analyze(
             limits=limits,
             side=side,
             covariance=covariance,
-            seed=seed,
+            seed=validation.seed_value(seed),
             is_command=False,
         )
         return analysis_of(source, reading, observed, settings)

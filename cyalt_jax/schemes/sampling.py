@@ -24,6 +24,10 @@ class Population(NamedTuple):
     def expected_counts(self) -> PerCell:
         return (self.units[..., None] * self.probabilities).sum(0)
 
+    @property
+    def work(self) -> int:
+        return self.probabilities[0].size
+
     def observing(self, problem: Problem) -> Problem:
         """The problem for this population's data. Cells are the same for any number of units."""
         return problem

@@ -21,10 +21,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss, Observed, PerGroup, PerParameterAndCell, Terms
-from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import Theta
 from cyalt_jax.solver.linalg import Matrix
 
@@ -160,9 +160,18 @@ class Scheme(Layout, ABC):
         """Data sets to try in turn, for an estimate from which all the others can start."""
         return list(replications[:8])
 
+    def with_counts(self, data: DataSet, counts: PerCell) -> DataSet:
+        """`data` with other numbers of units, given in a row for each group."""
+        return counts
+
     def tally(self, data: DataSet) -> Array:
         """What a study keeps of a data set, in a shape that is the same for any number of units."""
         return data
+
+    def expected_tally(self, model: LifetimeModel, theta: Theta, data: DataSet) -> Array:
+        """The model's counterpart of `tally`."""
+        cells = cell_probabilities(model, theta, with_observed_shares(self, data))
+        return cells * data.sum(1, keepdims=True)
 
 
 class Problem(NamedTuple):

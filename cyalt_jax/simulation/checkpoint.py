@@ -14,18 +14,22 @@ import numpy as np
 from cyalt_jax.atomic import expanded
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.cell_checks import divergence_at
+from cyalt_jax.estimation.drawn import drawn_data
 from cyalt_jax.estimation.testing.own_statistic import OwnTest, own_outcome
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.locks import locked
+from cyalt_jax.schemes.times.endings import ByFunction
 from cyalt_jax.schemes.times.population import MonitoredPopulation
+from cyalt_jax.schemes.times.records import fields_of
 from cyalt_jax.simulation import archive
 from cyalt_jax.simulation.archive import library_versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Chunk, Finished, Plan
 
 _MANIFEST = "checkpoint.npz"
+_TRIAL_RUNS = 32
 # These are for readers: `_fingerprint` compares what they describe, which is more than names.
 _DESCRIPTIONS = ("model", "design", "contamination", "tolerate")
 
@@ -154,16 +158,20 @@ def _fingerprint(plan: Plan) -> np.ndarray:
 
 
 def _of_own_functions(plan: Plan, theta: Any, beta: Any) -> list[Any]:
-    """A user's loss and statistics at one trial point; nothing for the built-in ones."""
-    if isinstance(first := plan.populations[0], MonitoredPopulation):
-        return []
-    counts, truth = first.expected_counts, plan.truth
-    values: list[Any] = []
-    if plan.problem.loss != DPD:
-        values.append(compiled_quickly(divergence_at)(plan.problem, counts, beta, theta))
-    for test, null in itertools.product(plan.tests, plan.nulls):
-        if isinstance(test, OwnTest):
-            fits = (Estimate(at, beta, jnp.int32(0)) for at in (theta, (theta + truth) / 2))
-            setting = test.function, null
-            values.append(compiled_quickly(own_outcome)(plan.problem, setting, counts, beta, *fits))
+    """A user's loss, rules and statistics at one trial point; nothing for the built-in ones."""
+    first, truth = plan.populations[0], plan.truth
+    problem, values = first.observing(plan.problem), list[Any]()
+    own_tests = [test for test in plan.tests[0] if isinstance(test, OwnTest)]
+    if not isinstance(first, MonitoredPopulation):
+        data = first.expected_counts
+        if problem.loss != DPD:
+            values.append(compiled_quickly(divergence_at)(problem, data, beta, theta))
+    elif own_tests or any(isinstance(ending, ByFunction) for ending in first.endings):
+        # A life is found to ten digits, which another machine may not repeat.
+        values.append(np.float32(fields_of(runs := drawn_data(first, _TRIAL_RUNS, 0)).lower))
+        data = runs[0]
+    for test, null in itertools.product(own_tests, plan.nulls):
+        fits = (Estimate(at, beta, jnp.int32(0)) for at in (theta, (theta + truth) / 2))
+        setting = test.function, null
+        values.append(compiled_quickly(own_outcome)(problem, setting, data, beta, *fits))
     return values

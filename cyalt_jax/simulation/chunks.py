@@ -51,7 +51,8 @@ class Plan:
     populations: tuple[AnyPopulation, ...]
     nulls: tuple[Null, ...]
     regions: tuple[Region, ...]
-    tests: tuple[str | OwnTest, ...]
+    # For each population, since a user's is traced for the shape of its data.
+    tests: tuple[tuple[str | OwnTest, ...], ...]
     betas: tuple[Beta, ...]
     seed: int
     level: float
@@ -72,7 +73,7 @@ class Plan:
     @property
     def raw_bytes(self) -> int:
         """What `raw` keeps of one replication of every setting."""
-        outcomes = 3 * len(self.nulls) * len(self.tests)
+        outcomes = 3 * len(self.nulls) * len(self.tests[0])
         fits = len(self.regions) * (2 * len(self.truth) + 2)
         layout = self.problem.scheme
         counts = len(layout.log_times) * layout.cells
@@ -94,10 +95,9 @@ class Finished(NamedTuple):
     is_stored: bool = False
 
 
-def study_kernel(
-    plan: Plan, population: AnyPopulation, indices: EitherArray, live: Live
-) -> dict[str, Any]:
+def study_kernel(plan: Plan, setting: int, indices: EitherArray, live: Live) -> dict[str, Any]:
     """One buffer on the device, in stages that compile apart and that studies share."""
+    population = plan.populations[setting]
     data = drawn_buffer(population, plan.seed, indices, live)
     batch = Batch(population.observing(plan.problem), data, plan.start, plan.solver, live=live)
     fits, moments = [], []
@@ -117,7 +117,7 @@ def study_kernel(
             functools.partial(_outcome, plan, batch, null, test, indices),
         )
         for null in plan.nulls
-        for test in plan.tests
+        for test in plan.tests[setting]
         for beta in plan.betas
     ]
     rejections = [_rejections(plan.level, live, outcome) for outcome in outcomes]
@@ -129,20 +129,16 @@ def study_kernel(
 
 
 def run_chunk(plan: Plan, chunk: Chunk) -> Finished:
-    population, work = plan.populations[chunk.setting], plan.work(chunk.setting)
-    parts = (
-        _run_buffer(plan, population, *each) for each in buffers(chunk.start, chunk.stop, work)
-    )
+    rows = buffers(chunk.start, chunk.stop, plan.work(chunk.setting))
+    parts = (_run_buffer(plan, chunk.setting, *each) for each in rows)
     return Finished(chunk, merged(parts), library_versions())
 
 
-def _run_buffer(
-    plan: Plan, population: AnyPopulation, indices: np.ndarray, live: np.int64
-) -> Arrays:
+def _run_buffer(plan: Plan, setting: int, indices: np.ndarray, live: np.int64) -> Arrays:
     size = len(indices)
-    tests = len(plan.nulls), len(plan.tests), len(plan.betas)
+    tests = len(plan.nulls), len(plan.tests[0]), len(plan.betas)
     fits = len(plan.regions), len(plan.betas)
-    found = jax.tree.map(np.asarray, study_kernel(plan, population, indices, live))
+    found = jax.tree.map(np.asarray, study_kernel(plan, setting, indices, live))
     part = {
         "rejections": np.array(found["rejections"], int).reshape(*tests, 2),
         "moments": np.reshape(found["moments"], (*fits, 4, -1)),

@@ -21,14 +21,16 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.times.nodes import log_times_at
+from cyalt_jax.schemes.times.endings import ByFunction, endings_of
+from cyalt_jax.schemes.times.nodes import cycles_until, log_times_at
 from cyalt_jax.schemes.times.population import MonitoredPopulation, Source
-from cyalt_jax.schemes.times.records import unit_by_unit
+from cyalt_jax.schemes.times.records import fields_of, unit_by_unit
 from cyalt_jax.schemes.times.replications import DrawnLifetimes, bins_for
 from cyalt_jax.schemes.times.scheme import RecordedTimes
 
 # The cumulative hazard that all but one unit in three million fail before.
 _LAST_HAZARD = 15.0
+_TRIAL_RUNS = 16
 
 
 def draw_lifetimes(
@@ -61,6 +63,7 @@ def draw_lifetimes(
     population = monitored_population(model, monitoring, theta, contamination, epsilon)
     replications = validation.whole(replications, "replications", 1)
     records = drawn_data(population, replications, validation.seed_value(seed))
+    _require_ended(records)
     return DrawnLifetimes(monitoring, population.layout, records, tuple(model.causes))
 
 
@@ -72,31 +75,47 @@ def monitored_population(
     epsilon: float,
 ) -> MonitoredPopulation:
     """A record for each unit."""
-    group, failures = unit_by_unit(monitoring.units), monitoring.failures
-    outliers = _outliers(contamination, monitoring, model)
+    group = unit_by_unit(monitoring.units)
+    outliers = outliers_of(contamination, monitoring, model)
     if outliers is not None:
         _typical_ends(monitoring, *outliers)
-    ended = ending_at(monitoring, _typical_ends(monitoring, model, theta))
-    model._check_stresses(ended)
-    units = np.array(monitoring.units)
+    layout = monitored_scheme(model, monitoring, theta, group)
     arrays: dict[str, Any] = {
         "regular": (model, np.asarray(theta)),
         "is_outlier": _which_are_outliers(epsilon, contamination, monitoring),
         "unit": np.arange(len(group)),
         "counts": np.ones(len(group)),
         "until": np.array(monitoring.until),
-        "failures": failures and (units.cumsum() - units + failures).astype(float),
-        "staggered": np.float64(monitoring.staggered) if monitoring.staggered else None,
+        "endings": endings_of(monitoring),
     }
-    layout = RecordedTimes.of_records(
-        ended.layout, group, bins=bins_for(monitoring), causes=len(model.causes)
+    population = MonitoredPopulation(layout=layout, outliers=outliers, **arrays)
+    if monitoring.rule:
+        _require_ended(drawn_data(population, _TRIAL_RUNS, 0))
+    return population
+
+
+def monitored_scheme(
+    model: LifetimeModel, monitoring: Monitoring, theta: EitherArray, group: np.ndarray
+) -> RecordedTimes:
+    """That of any run of the test, for records of these groups."""
+    ended = ending_at(monitoring, _typical_ends(monitoring, model, theta))
+    model._check_stresses(ended)
+    cycles = cycles_until(ended.layout, np.array(monitoring.until))
+    return RecordedTimes.of_records(
+        ended.layout, group, bins=bins_for(monitoring), cycles=cycles, causes=len(model.causes)
     )
-    return MonitoredPopulation(layout=layout, outliers=outliers, **arrays)
+
+
+def _require_ended(records: np.ndarray) -> None:
+    if not np.isfinite(fields_of(records).lower).all():
+        raise CyaltError("The rule gave NaN, or a time that is not positive. Check its formula.")
 
 
 def padded(population: MonitoredPopulation) -> MonitoredPopulation:
     """With spare records up to a power of two, so that a search over totals seldom compiles."""
     layout, units = population.layout, len(population.unit)
+    if any(isinstance(ending, ByFunction) for ending in population.endings):
+        return population
     unit: Any = np.minimum(np.arange(1 << (units - 1).bit_length()), units - 1)
     return replace(
         population,
@@ -107,7 +126,7 @@ def padded(population: MonitoredPopulation) -> MonitoredPopulation:
     )
 
 
-def _outliers(
+def outliers_of(
     contamination: Contamination, monitoring: Monitoring, model: LifetimeModel
 ) -> Source | None:
     if contamination.params is None:
@@ -143,7 +162,8 @@ def _typical_ends(monitoring: Monitoring, model: LifetimeModel, theta: EitherArr
         raise CyaltError(
             "The model gives NaN or negative probabilities at these parameters. Run cy.check_model."
         )
-    if (endless := np.isinf(until) & ~(last_hazards > 0.99 * _LAST_HAZARD)).any():
+    endless = np.isinf(until) & ~(last_hazards > 0.99 * _LAST_HAZARD)
+    if endless.any() and not monitoring.rule:
         raise CyaltError(
             f"Under this model some units of group {np.argmax(endless)} (counted from 0) never "
             "fail, so the test might not end. Give it a time `until`."

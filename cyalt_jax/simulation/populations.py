@@ -18,13 +18,10 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.drawn import drawn_data
-from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.inference.diagnostics.influence_functions import at_expected_counts
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import parameter_vector
 from cyalt_jax.schemes.sampling import AnyPopulation, Population
-from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.monitored import monitored_population
 
 
@@ -37,14 +34,6 @@ def population_of(
 ) -> AnyPopulation:
     build: Any = monitored_population if isinstance(design, Monitoring) else inspected_population
     return build(model, design, theta, contamination, epsilon)
-
-
-def typical_data(problem: Problem, design: Design, theta: np.ndarray) -> Runner:
-    """The expected counts. Lifetimes have none, and one draw stands in."""
-    if not isinstance(design, Monitoring):
-        return at_expected_counts(problem, design, theta)
-    population = population_of(problem.model, design, theta)
-    return Runner(population.observing(problem), drawn_data(population, 1, 0)[0], theta)
 
 
 def inspected_population(

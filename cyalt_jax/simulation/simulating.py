@@ -26,7 +26,6 @@ from cyalt_jax.inference.arguments import (
     tolerance_for,
 )
 from cyalt_jax.inference.batches import batch_problem
-from cyalt_jax.inference.diagnostics.influence_functions import at_expected_counts
 from cyalt_jax.inference.hypotheses.testing import require_regular
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.inference.limits.intervals import normal_quantile
@@ -43,7 +42,8 @@ from cyalt_jax.simulation.archive import Path, library_versions
 from cyalt_jax.simulation.checkpoint import opened
 from cyalt_jax.simulation.chunks import Plan
 from cyalt_jax.simulation.execution import execute, usual_chunk_size
-from cyalt_jax.simulation.populations import population_of, typical_data
+from cyalt_jax.simulation.expected import expected_data
+from cyalt_jax.simulation.populations import population_of
 from cyalt_jax.simulation.study import Study
 
 Test = str | Statistic
@@ -93,8 +93,9 @@ def simulate(
         tests: Any of "wald", "rao", "divergence" and functions of your own; a mapping names them.
             Such a function is written with jax.numpy. It takes one replication, with `counts`,
             `beta`, `df` and the fits `full` and `restricted`, each of which has `params`, `theta`,
-            `cov`, `divergence` and `expected_counts`. It returns a statistic that is chi-square on
-            `df` under the null, or else the pair (statistic, p-value).
+            `cov`, `divergence` and `expected_counts`. That of a `Monitoring` also has `records`,
+            with each unit's `time`, `failed`, `group` and `cause`. It returns a statistic that is
+            chi-square on `df` under the null, or else the pair (statistic, p-value).
         units: One total or several, each split as in the design; by default the design's own.
         contamination: The outliers, as a `Contamination`. Each of its shares is a setting.
         replications: The number of samples in each setting.
@@ -134,7 +135,7 @@ def simulate(
         require_separable(model, design, region_of(model, values))
     beta_values = _distinct([checked_beta(beta) for beta in validation.listed(betas, "betas")])
     problem = batch_problem(model, design, loss, beta_values)
-    named_tests = _named_tests(tests, problem, design)
+    named_tests = _named_tests(tests)
     designs = (
         [design]
         if units is None
@@ -150,21 +151,22 @@ def simulate(
     for null in nulls:
         if null.restricted.constraint is not None:
             beta = np.float64(0.5 if any(beta_values) or not is_monitored else 0)
-            require_regular(typical_data(problem, design, theta), null, beta, theta)
+            require_regular(expected_data(problem, design, theta).runner, null, beta, theta)
 
+    populations = tuple(
+        population_of(model, sized, theta, outliers, epsilon)
+        for sized in designs
+        for epsilon in epsilons
+    )
     plan = Plan(
         problem=problem,
         solver=solver_for(solver),
         truth=theta,
         start=theta if start is None else start_vector(model, start, region_of(model, known)),
-        populations=tuple(
-            population_of(model, sized, theta, outliers, epsilon)
-            for sized in designs
-            for epsilon in epsilons
-        ),
+        populations=populations,
         nulls=nulls,
         regions=tuple(region_of(model, values) for values in knowns),
-        tests=tuple(named_tests.values()),
+        tests=tuple(_traced(named_tests, each.observing(problem)) for each in populations),
         betas=tuple(beta_values),
         seed=validation.seed_value(seed),
         level=validation.significance(level),
@@ -222,7 +224,7 @@ def _labelled(hypotheses: object) -> dict[str, Hypothesis]:
     return dict(pairs)
 
 
-def _named_tests(tests: Any, problem: Problem, design: Design) -> dict[str, str | OwnTest]:
+def _named_tests(tests: Any) -> dict[str, Test]:
     if isinstance(tests, Mapping):
         pairs = [(str(name), test) for name, test in tests.items()]
     else:
@@ -230,14 +232,16 @@ def _named_tests(tests: Any, problem: Problem, design: Design) -> dict[str, str 
         pairs = [(getattr(test, "__name__", str(test)), test) for test in listed]
     if len(dict(pairs)) < len(pairs):
         raise CyaltError('Two tests have the same name. Name them, as in {"pearson": function}.')
-    if any(callable(test) for _, test in pairs):
-        design._require_cells("A test of your own", "Apply it to the items of cy.draw_lifetimes.")
     return {
-        name: own_test(name, test, problem)
-        if callable(test)
-        else validation.choice(test, TESTS, "test")
+        name: test if callable(test) else validation.choice(test, TESTS, "test")
         for name, test in pairs
     }
+
+
+def _traced(tests: Mapping[str, Test], problem: Problem) -> tuple[str | OwnTest, ...]:
+    return tuple(
+        own_test(name, test, problem) if callable(test) else test for name, test in tests.items()
+    )
 
 
 def _distinct_knowns(model: LifetimeModel, regions: Sequence[Any]) -> list[dict[str, float]]:
@@ -261,6 +265,8 @@ def _plain(design: Design) -> dict[str, Any]:
     plain: dict[str, Any] = {"stresses": [repr(profile) for profile in design.stresses]}
     if isinstance(design, Monitoring):
         names = ("failures", "units", "staggered", "labels", "stress_names")
+        if design.removals or design.rule:
+            plain |= {"removals": design.removals, "rule": design._rule_names}
         # JSON has no infinity.
         plain["until"] = [None if end == np.inf else end for end in design.until]
     return plain | {name: getattr(design, name) for name in names}
@@ -270,9 +276,11 @@ def _warn_if_too_small_to_tolerate(plan: Plan, designs: list[Design], names: lis
     if plan.tolerance is None:
         return
     for design in designs:
-        runner = at_expected_counts(plan.problem, design, plan.truth)
+        runner = expected_data(plan.problem, design, plan.truth).runner
         nulls = zip(names, plan.nulls, strict=True)
-        for (name, null), test, beta in itertools.product(nulls, map(str, plan.tests), plan.betas):
+        for (name, null), test, beta in itertools.product(
+            nulls, map(str, plan.tests[0]), plan.betas
+        ):
             chosen = np.float64(beta_for(runner, null.full, beta))
             level = excess_level(runner, test, null, chosen, plan.tolerance)
             sample = f"For {name} at beta = {beta}, a sample of {sum(design.units)} units"

@@ -78,8 +78,8 @@ REFUSALS = [
     ("interval,A,B/0-10,1,2/10-20,1,/Survivors,1,2", {}, "row 4, column 'B': .* unclear"),
     ("lower,upper,salt,dead/0,10,1,2/0,10,2,3", {}, "column 'salt': .* as are 'dead'"),
     ("interval,A,B/0-10,1,2/0-10,2,3", {}, "row 3, .* has the same interval"),
-    ("lower,upper,count,cyalt_format/0,10,1,5", {}, "row 2, .* format 5.*Upgrade"),
-    ("cyalt_format,new/5,x", {}, "format 5.*Upgrade"),
+    ("lower,upper,count,cyalt_format/0,10,1,6", {}, "row 2, .* format 6.*Upgrade"),
+    ("cyalt_format,new/6,x", {}, "format 6.*Upgrade"),
 ]
 
 

@@ -62,6 +62,7 @@ CASES = {
         causes=["wear", None, "unknown", None, None, "rust"],
         entry=[0, 0, 2.5, 10, 0, 0],
     ),
+    "lifetimes with ends": cy.Lifetimes([1, 2, 3], [1, 2, None], until=[2.5, None, 3]),
     "lifetimes on a schedule": cy.Lifetimes([0, 10, 0, 20], [10, None, 20, None], stresses=2),
     "lifetimes under profiles": cy.Lifetimes(
         range(1, 6), stresses=MIXED, groups=LABELS[:5], stress_names=["kelvin"]
@@ -85,7 +86,8 @@ def test_files_of_format_1_still_read(case):
     assert cy.read(FIXTURES / f"format1_{case}.csv") == CASES[case]
 
 
-def test_files_of_formats_3_and_4_still_read():
+def test_files_of_formats_3_to_5_still_read():
+    assert cy.read(FIXTURES / "format5_ends.csv") == CASES["lifetimes with ends"]
     assert cy.read(FIXTURES / "format3_lifetimes.csv") == CASES["lifetimes"]
     assert cy.read(FIXTURES / "format4_factors.csv") == CASES["factors"]
     frame = pd.read_csv(FIXTURES / "format3_lifetimes.csv")

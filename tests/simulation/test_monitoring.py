@@ -75,9 +75,6 @@ def test_what_needs_cells_refuses_a_monitoring():
         lambda: cy.Data(plan, counts),
         lambda: cy.draw_counts(plan, TRUTH, replications=2, model=MODEL),
         lambda: MODEL.cell_probabilities(TRUTH, plan),
-        lambda: cy.influence(plan, TRUTH, beta=0.4, model=MODEL),
-        lambda: cy.optimize_design(plan, TRUTH, beta=0, model=MODEL, criterion="d"),
-        lambda: cy.kernels.estimate(MODEL, plan, counts, 0.4),
         lambda: cy.plots.inspections(plan),
         lambda: drawn_from(plan, contamination=cy.Contamination(0.1, cells=[0])),
         lambda: drawn_from(plan, contamination=cy.Contamination(0.1)),
@@ -223,15 +220,12 @@ def test_what_a_monitored_study_cannot_do_is_refused():
 
     for options in (
         {"tolerate": cy.Contamination(0.1)},
-        {"tests": lambda sample: sample.full.divergence},
         {"loss": lambda observed, p, beta: ((observed - p) ** 2).sum()},
     ):
         with pytest.raises(cy.CyaltError, match="cells"):
             study(**options)
-    with pytest.raises(cy.CyaltError, match="Leave out `method`"):
-        cy.power(TYPE_II, TRUTH, NULL, beta=0, model=MODEL, method="noncentral")
     with pytest.raises(cy.CyaltError, match="only beta = 0"):
-        study(cy.Monitoring([cy.Cyclic(0, 1, 0.5, period=10)], [10]))
+        study(cy.Monitoring([cy.Cyclic(0, 1, 0.5, period=1e-3)], [10]))
     limited = cy.Model(cy.LimitedFailure(cy.Exponential()), cy.NoStress())
     with pytest.raises(cy.CyaltError, match="never fail"):
         study(truth=dict.fromkeys(limited.parameters, 0.5), model=limited)

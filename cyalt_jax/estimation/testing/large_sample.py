@@ -13,57 +13,66 @@ from jaxtyping import Array, Float
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import cells_at, score, sensitivity
-from cyalt_jax.estimation.sandwich import expected_covariance, hessian_in, inverse_in
+from cyalt_jax.estimation.sandwich import (
+    hessian_in,
+    inverse_in,
+    usual_covariance,
+)
 from cyalt_jax.estimation.testing.statistics import Rows, rao_vector, wald_point, wald_vector
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.sampling import Population
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.scheme import DataSet, Problem
 
 Limit = tuple[Rows, Float[Array, "row row"]]
 
 
 def wald_limit(
-    problem: Problem, null: Null, population: Population, beta: Array, fitted: Theta
+    problem: Problem, null: Null, data: DataSet, beta: Array, population: Population, fitted: Theta
 ) -> Limit:
     def vector(counts: PerCell, theta: Theta) -> Rows:
-        at = wald_point(null, theta)
-        covariance = expected_covariance(problem, null.full, counts, beta, at)
-        return wald_vector(null, theta, covariance)
+        at = wald_point(null, theta) if problem.has_expected_information else theta
+        return wald_vector(null, theta, usual_covariance(problem, null.full, counts, beta, at))
 
-    return _limit(vector, problem, null.full, population, beta, fitted)
+    return _limit(vector, problem, null.full, data, population, beta, fitted)
 
 
 def rao_limit(
-    problem: Problem, null: Null, population: Population, beta: Array, restricted: Theta
+    problem: Problem,
+    null: Null,
+    data: DataSet,
+    beta: Array,
+    population: Population,
+    restricted: Theta,
 ) -> Limit:
     def vector(counts: PerCell, theta: Theta) -> Rows:
         return rao_vector(null, theta, problem.sample(counts, beta))
 
-    return _limit(vector, problem, null.restricted, population, beta, restricted)
+    return _limit(vector, problem, null.restricted, data, population, beta, restricted)
 
 
 def _limit(
     vector: Callable[[PerCell, Theta], Rows],
     problem: Problem,
     region: Region,
+    data: DataSet,
     population: Population,
     beta: Array,
     theta: Theta,
 ) -> Limit:
-    expected = population.expected_counts
-    sample = problem.sample(expected, beta)
+    sample = problem.sample(data, beta)
     response = inverse_in(region, theta, hessian_in(region, theta, sample))
     # On a bound the Hessian need not be definite, and J stands in for it.
     fallback = inverse_in(region, theta, sensitivity(cells_at(theta, sample), sample))
     response = jnp.where(jnp.isnan(response).any(), fallback, response)
 
     def refitted(counts: PerCell) -> tuple[Rows, Rows]:
+        counts = problem.scheme.with_counts(data, counts)
         moved = problem.sample(counts, beta)
         gradient = score(cells_at(theta, moved), moved)
         value = vector(counts, theta - response @ (gradient - jax.lax.stop_gradient(gradient)))
         return value, value
 
-    effects, mean = jax.jacrev(refitted, has_aux=True)(expected)
+    effects, mean = jax.jacrev(refitted, has_aux=True)(population.expected_counts)
     shares = population.probabilities
     centred = effects[:, None] - jnp.sum(effects[:, None] * shares, 3, keepdims=True)
     weighted = centred * (population.units[..., None] * shares)

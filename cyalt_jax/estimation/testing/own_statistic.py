@@ -1,7 +1,7 @@
 """A user's test statistic, run on every replication as the built-in ones are."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,13 @@ from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.equations import cells_at, weighted_divergence
 from cyalt_jax.estimation.runners import Runner, Tuning
-from cyalt_jax.estimation.sandwich import sandwich
+from cyalt_jax.estimation.sandwich import usual_covariance
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, outcome_of
 from cyalt_jax.estimation.testing.tails import chi_square_tail
 from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.times.records import PerRecord, RecordLayout, fields_of
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status
 
@@ -33,14 +34,27 @@ class FitArrays(NamedTuple):
     expected_counts: PerCell
 
 
+class Units(NamedTuple):
+    """Each unit's `time`, whether it `failed` then, its `group`, and its `cause` or else -1."""
+
+    time: PerRecord
+    failed: PerRecord
+    group: PerRecord
+    cause: PerRecord
+
+
 class Replication(NamedTuple):
-    """What a statistic is given. `df` is the null's number of constraints."""
+    """What a statistic is given. `df` is the null's number of constraints.
+
+    With exact times, `counts` are each group's failures and survivors, and there are `records`.
+    """
 
     counts: PerCell
     beta: Array
     df: Array
     full: FitArrays
     restricted: FitArrays
+    records: Units | None = None
 
 
 Statistic = Callable[[Replication], Any]
@@ -60,15 +74,20 @@ class OwnTest(NamedTuple):
 
 
 def own_test(name: str, statistic: Statistic, problem: Problem) -> OwnTest:
-    size, cells = (
-        len(problem.model.parameters),
-        (len(problem.scheme.inspected), problem.scheme.cells),
-    )
+    """For the data sets of this problem, whose shapes it fixes."""
+    scheme, size, units = problem.scheme, len(problem.model.parameters), None
+    cells = len(scheme.inspected), scheme.cells
+    if isinstance(scheme, RecordLayout):
+        cells, units = (scheme.groups, 2), Units(*cast(Any, np.ones((4, len(scheme.group)))))
     one, theta = np.ones(()), np.ones(size)
     arrays: Any = named(problem.model, theta), theta, np.eye(size), one, np.ones(cells)
-    example: Any = np.ones(cells), one, one, FitArrays(*arrays), FitArrays(*arrays)
+    example: Any = np.ones(cells), one, one, FitArrays(*arrays), FitArrays(*arrays), units
 
     def as_array(replication: Replication) -> Array:
+        if (own := replication.records) is not None:
+            # A frozen function takes only floats.
+            own = Units(own.time, own.failed > 0, own.group.astype(int), own.cause.astype(int))
+        replication = replication._replace(records=own)
         return jnp.atleast_1d(jnp.asarray(statistic(replication), float))
 
     try:
@@ -95,19 +114,21 @@ def own_outcome(
     restricted: Estimate | None,
 ) -> Outcome:
     (function, null), sample = setting, problem.sample(counts, beta)
+    scheme, units = problem.scheme, None
+    if isinstance(scheme, RecordLayout):
+        fields = fields_of(counts)
+        units = Units(fields.lower, ~fields.survived, scheme.group, fields.cause)
 
     def arrays(found: Estimate | None, region: Region) -> FitArrays:
         theta = jnp.ones(len(region.lower)) if found is None else found.theta
         cells = cells_at(theta, sample)
-        cov, divergence = (
-            sandwich(region, theta, cells, sample)[1],
-            weighted_divergence(cells, sample),
-        )
-        expected = cells.p * counts.sum(1, keepdims=True)
+        cov = usual_covariance(problem, region, counts, beta, theta)
+        divergence = weighted_divergence(cells, sample)
+        expected = scheme.expected_tally(problem.model, theta, counts)
         return FitArrays(named(problem.model, theta), theta, cov, divergence, expected)
 
     df, fits = null.rows.sum(), (arrays(full, null.full), arrays(restricted, null.restricted))
-    statistic, *given = function(Replication(counts, beta, df, *fits))
+    statistic, *given = function(Replication(scheme.tally(counts), beta, df, *fits, units))
     pvalue = given[0] if given else chi_square_tail(statistic, df, len(null.rows))
     # A number that is no probability must not count as a rejection, or as none.
     pvalue = jnp.where((pvalue >= 0) & (pvalue <= 1), pvalue, jnp.nan)

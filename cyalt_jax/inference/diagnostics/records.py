@@ -10,7 +10,7 @@ from cyalt_jax.estimation.record_checks import RecordMeasures, record_measures
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.observations import why_not_robust
-from cyalt_jax.schemes.times.records import NO_CAUSE
+from cyalt_jax.schemes.times.records import NO_CAUSE, fields_of
 from cyalt_jax.status import succeeded
 
 _LEAST = 1e-300
@@ -39,13 +39,12 @@ def record_diagnostics(
 
 def without_records(runner: Runner, data: Lifetimes, rows: np.ndarray) -> Runner:
     """For the likelihood. These rows stay, with no units, so that nothing is compiled again."""
-    records, earliest = (
-        np.array(runner.counts),
-        np.where(data.lower > 0, data.lower, data.upper).min(),
-    )
+    earliest = np.where(data.lower > 0, data.lower, data.upper).min()
+    fields = fields_of(records := np.array(runner.counts))
     # At so early a time nothing overflows.
-    records[rows, 0] = np.maximum(data.entry[rows], earliest)
-    records[rows, 1:] = np.inf, 0, NO_CAUSE
+    lower, upper, count, cause = map(np.asarray, fields[:4])
+    lower[rows] = np.maximum(data.entry[rows], earliest)
+    upper[rows], count[rows], cause[rows] = np.inf, 0, NO_CAUSE
     return runner.with_counts(records, runner.start)
 
 

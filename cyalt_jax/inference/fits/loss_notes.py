@@ -1,17 +1,22 @@
 """Where a robust loss rests on something that these data may not give it."""
 
+from typing import Any, cast
+
 import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray
+from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.equations import cells_at
 from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.model import on_probability_paper
-from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profiles import Constant, Steps, is_plain
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.records import LARGE_GROUP, RecordLayout, fields_of
 
@@ -29,6 +34,7 @@ def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
         return []
     if isinstance(runner.scheme, RecordLayout):
         serious, mild = _quadrature_notes(runner, beta, theta), _shared_censoring_notes(runner)
+        mild += _swinging_stress_notes(runner, beta, theta)
     else:
         table = as_given(runner)
         serious, mild = _tiny_group_notes(table), _fine_grid_notes(table)
@@ -52,13 +58,39 @@ def _shared_censoring_notes(runner: Runner) -> list[str]:
     records = fields_of(runner.counts)
     units, survivors = (np.bincount(layout.group, records.count * k) for k in (1, records.survived))
     borrowing = units[(survivors == 0) & (units < LARGE_GROUP)].sum()
-    if borrowing < _MANY * units.sum() or len(np.unique(records.lower[records.survived])) < 2:
+    withdrawn = records.lower[records.survived & (records.lower < records.until)]
+    if borrowing < _MANY * units.sum() or len(np.unique(withdrawn)) < 2:
         return []
     return [
         "Small groups with no survivors do not show how long they would have been watched, so the "
         "robust fit takes that from the other groups. If the length of the test depended on the "
-        "stress, it is somewhat biased; beta = 0 is not."
+        "stress, it is somewhat biased: state it with `until`."
     ]
+
+
+def _swinging_stress_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
+    if not any(_swings(alike.profile) for alike in runner.scheme.profiles):
+        return []
+    region = region_of(runner.model)
+    # An array, unlike a plain 0, keeps the robust loss and so its compiled code.
+    robust, classical = (
+        np.diag(runner.apply(expected_covariance, region, cast(Any, np.asarray(b, float)), theta))
+        for b in (beta, 0)
+    )
+    ratio = np.sqrt(np.max(robust / classical))
+    cost = f": standard errors are up to {ratio:.3g} times those at beta = 0" if ratio > 0 else ""
+    return [
+        "The stress goes up and down, so failures at its low levels are rare and a robust fit "
+        f"gives them little weight. It stays consistent, but that costs precision{cost}."
+    ]
+
+
+def _swings(profiles: Profile) -> bool:
+    """Whether any of these stacked profiles both rises and falls."""
+    if not is_plain(profiles, Steps):
+        return profiles.period is not None
+    changes = np.diff(np.asarray(profiles.levels), axis=0)
+    return bool(((changes > 0).any(0) & (changes < 0).any(0)).any())
 
 
 def _quadrature_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:

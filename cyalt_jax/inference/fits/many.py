@@ -34,6 +34,7 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.times.nodes import require_followable
 from cyalt_jax.schemes.times.replications import stacked_records
 from cyalt_jax.status import Status, succeeded
 from cyalt_jax.summary import Summarised, Summary
@@ -185,12 +186,14 @@ def _problem_and_data(
         design, counts = checked_replications(design, given, model.causes)
         return problem_for(model, design, loss, [beta]), counts
     layout, records = stacked_records(design, given, model.causes)
-    if beta != 0 and (layout.has_intervals or layout.entry is not None):
+    if beta != 0 and (layout.has_intervals or layout.has_entry):
         raise CyaltError(
             "A batch of lifetimes with intervals or late entry allows only beta = 0. If the "
             "intervals come from a schedule, give a cy.Design and counts."
         )
-    return batch_problem(model, design, loss, [beta])._replace(scheme=layout), records
+    problem = batch_problem(model, design, loss, [beta])._replace(scheme=layout)
+    require_followable(layout, problem.loss)
+    return problem, records
 
 
 def _tally(status: np.ndarray) -> str:

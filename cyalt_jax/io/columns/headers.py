@@ -11,9 +11,17 @@ from cyalt_jax.io.tables.grid import Grid, Row
 
 FORMAT_COLUMN = "cyalt_format"
 # Data are written in the first that can hold them, which older releases may still read.
-COUNTS_FORMAT, CAUSES_FORMAT, LIFETIMES_FORMAT, FACTORS_FORMAT = FORMAT_VERSIONS = (1, 2, 3, 4)
+FORMAT_VERSIONS = (1, 2, 3, 4, 5)
+COUNTS_FORMAT, CAUSES_FORMAT, LIFETIMES_FORMAT, FACTORS_FORMAT, ENDS_FORMAT = FORMAT_VERSIONS
 # Columns that have a role only in a file that `write` made.
-STORED_COLUMNS = (FORMAT_COLUMN, "group_number", "profile", "stress_names", "categories")
+STORED_COLUMNS = (
+    FORMAT_COLUMN,
+    "group_number",
+    "profile",
+    "stress_names",
+    "categories",
+    "planned_end",
+)
 _ROWS_SEARCHED = 100
 _NUMERAL = r"\d+(?:[.,]\d+|[ '’]\d{3})*"
 # The words that may stand beside a readout's time in a header.

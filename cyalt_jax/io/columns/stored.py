@@ -1,6 +1,7 @@
 """The cells that only a file made by `write` has: its version, exact labels and any profile."""
 
 import json
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -109,6 +110,12 @@ def categories(table: Table) -> dict[str, Sequence[str]]:
     if not all(isinstance(each, list) for each in stated.values()):
         raise _damaged(table, table.header, table.require("categories"))
     return {name: list(map(str, each)) for name, each in stated.items()}
+
+
+def planned_end(table: Table, row: Row) -> float:
+    if (column := table.column("planned_end")) is None or not row.text(column):
+        return math.inf
+    return table.number(row, column)
 
 
 def _stated_once(table: Table, role: str, kind: type) -> Any:

@@ -12,6 +12,7 @@ from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import one_per_group
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.io.columns import stored
 from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.columns.verdicts import status_of
 from cyalt_jax.io.columns.vocabulary import bare
@@ -146,7 +147,7 @@ def _lifetimes(
     records = [r for at, group in enumerate(groups) for r in _records(table, group, at, causes)]
     records.sort(key=lambda record: positions.get(id(record.row), 0))
     _note_missing_survivors(table, groups)
-    *cells, members, named, entered, _ = zip(*records, strict=True)
+    *cells, members, named, entered, rows = zip(*records, strict=True)
     lower, upper, counts = map(np.array, cells)
     group, variables = np.array(members), groups[0].variables
     names = variables.as_headed or variables.names
@@ -167,6 +168,7 @@ def _lifetimes(
             counts=counts,
             causes=named if causes.names else None,
             entry=np.array(entered),
+            until=[stored.planned_end(table, row) for row in rows],
             groups=labels,
             stress_names=names,
         )

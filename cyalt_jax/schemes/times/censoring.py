@@ -1,8 +1,10 @@
 """When each group's units would have been censored, had they not failed first.
 
-A group's own Kaplan-Meier estimate of that holds for as long as it has units at risk. After its
-last failure, the estimate from all groups together takes over, so that a group of one is not taken
-for uncensored just because it failed. See "Censoring" in docs/methods.md.
+That is their planned end, unless some were withdrawn before it. Where no end is stated, every
+survivor counts as withdrawn. A group's own Kaplan-Meier estimate of the withdrawals holds for as
+long as it has units at risk. After its last failure, the estimate from all groups together takes
+over, so that a group of one is not taken for uncensored just because it failed. See "Censoring" in
+docs/methods.md.
 """
 
 from typing import NamedTuple
@@ -19,13 +21,14 @@ Flags = Bool[Array, " record"]
 
 # Shares and variances below these are rounding errors of the running sums.
 _NO_SHARE, _NO_VARIANCE = 1e-12, 1e-8
+_ALMOST = 1 - 1e-9
 
 
 class Censoring(NamedTuple):
     """Each group's distribution of censoring times, on a few ends in rising order.
 
-    The last end is infinity. `at_risk` counts the group's units that are seen to reach an end, and
-    `all_at_risk` those of all groups.
+    The last is the latest that was planned, or infinity. `at_risk` counts the group's units that
+    are seen to reach an end, and `all_at_risk` those of all groups.
     """
 
     log_times: PerEnd
@@ -57,17 +60,30 @@ def _product_limit(
     """The same for records in order, given the positions at which each one's group lies."""
     from_here_on, is_last = _from_here_on(counts), jnp.arange(len(counts)) == last
     at_risk = from_here_on[:-1] - from_here_on[last + 1]
-    falling = jnp.where(events, jnp.where(is_last, 1.0, counts / at_risk), 0.0)
-    logs = _from_here_on(jnp.log1p(-jnp.where(is_last, 0.0, falling)))
+    share = counts / jnp.where(at_risk > 0, at_risk, 1.0)
+    falling = jnp.where(events & (counts > 0), jnp.where(is_last, 1.0, jnp.minimum(share, 1)), 0.0)
+    # All can fall before the last record, if the records after them hold no units.
+    logs = _from_here_on(jnp.log1p(-jnp.where(is_last, 0.0, jnp.minimum(falling, 1 - 1e-15))))
     return jnp.exp(logs[first] - logs[:-1]), falling
+
+
+def keeps_to_plan(records: Fields) -> Array:
+    """Whether no unit was withdrawn before its planned end."""
+    is_early = records.survived & (records.lower < records.until * _ALMOST)
+    return ~jnp.any(is_early & (records.count > 0))
 
 
 def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     """The estimate, with the times in each bin replaced by two that have the same three moments."""
-    last_seen = jnp.log(records.last_seen)
+    # Unless some units were withdrawn, a stated end is known to be a failed unit's too.
+    as_planned = keeps_to_plan(records)
+    is_known = as_planned & jnp.isfinite(records.until)
+    seen = jnp.where(is_known, records.until, records.last_seen)
+    latest = jax.ops.segment_max(records.until, layout.group, layout.groups)
+    ended = (is_known | records.survived) & (seen < latest[layout.group] * _ALMOST)
     # Among ties the failures leave first, so a unit that fails at the end is not watched beyond it.
-    order = jnp.lexsort((records.survived, last_seen))
-    times, counts, censored = last_seen[order], records.count[order], records.survived[order]
+    order = jnp.lexsort((ended, seen))
+    times, counts, censored = jnp.log(seen)[order], records.count[order], ended[order]
     group, groups, bins = jnp.asarray(layout.group)[order], layout.groups, layout.bins
 
     def by_group(values: Array) -> Array:
@@ -76,12 +92,13 @@ def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     own = jnp.multiply(*survival_before(group, jnp.arange(len(times)), counts, censored))
     pooled = jnp.multiply(*_product_limit(counts, censored, 0, len(times) - 1))
     bin_of, origins = _binned(times, pooled, bins)
-    powers = jnp.where(censored, times - origins[bin_of], 0.0)[:, None] ** np.arange(4)
+    offsets = jnp.where(censored, times - origins[bin_of], 0.0)
+    powers = jnp.stack([offsets**power for power in range(4)], 1)
     moments = jax.ops.segment_sum(own[:, None] * powers, group * bins + bin_of, groups * bins)
 
     # What a group's own estimate leaves over follows the pooled one, from its last record on.
     units, left_over = by_group(counts), jnp.maximum(1 - by_group(own), 0.0)
-    is_complete = (units >= LARGE_GROUP) & (by_group(own) == 0)
+    is_complete = as_planned | ((units >= LARGE_GROUP) & (by_group(own) == 0))
     last = jax.ops.segment_max(jnp.arange(len(times)), group, groups)
     later, never = _from_here_on(pooled[:, None] * powers), jnp.maximum(1 - pooled.sum(), 0.0)
     edges = jnp.maximum(jnp.searchsorted(bin_of, jnp.arange(bins + 1)), last[:, None])
@@ -94,6 +111,7 @@ def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     ends = (origins[:, None] + offsets).reshape(groups, -1)
     shares = shares.reshape(groups, -1)
     ends = jnp.pad(ends, ((0, 0), (0, 1)), constant_values=jnp.inf)
+    ends = jnp.minimum(ends, jnp.log(latest)[:, None])
     shares = jnp.hstack([shares, jnp.maximum(1 - shares.sum(1, keepdims=True), 0.0)])
     at_risk = by_group(counts[:, None] * (times[:, None] >= ends[group] - 1e-9))
     all_at_risk = _from_here_on(counts)[jnp.searchsorted(times, ends - 1e-9)]
@@ -118,13 +136,14 @@ def _binned(times: PerRecord, shares: PerRecord, bins: int) -> tuple[Array, Floa
 def _two_points(moments: Float[Array, "group bin 4"]) -> tuple[Array, Array]:
     """Gauss's rule for each bin: two points and their shares. It keeps one or two times as such."""
     share = jnp.where(moments[..., 0] > _NO_SHARE, moments[..., 0], 0.0)
-    mean, second, third = (
-        jnp.where(share > 0, moments[..., k] / (share + 1e-300), 0.0) for k in (1, 2, 3)
-    )
+    divisor = jnp.where(share > 0, share, 1.0)
+    mean, second, third = (jnp.where(share > 0, moments[..., k] / divisor, 0.0) for k in (1, 2, 3))
     variance = second - mean**2
+    # The inner `where`s keep derivatives finite.
     spread = variance > _NO_VARIANCE
-    deviation = jnp.sqrt(jnp.where(spread, variance, 0.0))
+    deviation = jnp.sqrt(jnp.where(spread, variance, 1.0))
     half_skew = jnp.where(spread, (third - 3 * mean * variance - mean**3) / deviation**3, 0.0) / 2
+    deviation = jnp.where(spread, deviation, 0.0)
     root, signs = jnp.sqrt(1 + half_skew**2)[..., None], np.array([-1.0, 1.0])
     points = mean[..., None] + deviation[..., None] * (half_skew[..., None] + signs * root)
     return points, share[..., None] * (1 - signs * half_skew[..., None] / root) / 2

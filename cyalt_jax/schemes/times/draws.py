@@ -9,25 +9,30 @@ from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named
-from cyalt_jax.schemes.times.censoring import censoring_of
+from cyalt_jax.schemes.times.censoring import censoring_of, keeps_to_plan
 from cyalt_jax.schemes.times.nodes import log_times_at
-from cyalt_jax.schemes.times.records import NO_CAUSE, PerRecord, RecordLayout, Records, fields_of
+from cyalt_jax.schemes.times.records import (
+    NO_CAUSE,
+    Fields,
+    PerRecord,
+    RecordLayout,
+    Records,
+    fields_of,
+    records_of,
+)
 
 # This many halvings find a life to about ten digits.
 _STEPS = 40
 
 
-def draw_lives(
-    key: Array, model: LifetimeModel, theta: Theta, layout: RecordLayout
-) -> tuple[PerRecord, PerRecord]:
-    """An uncensored life for each record's one unit, given that it entered, and its cause."""
-    return lives_at(jax.random.uniform(key, (2, len(layout.group))), model, theta, layout)
-
-
 def lives_at(
-    uniforms: Float[Array, "2 record"], model: LifetimeModel, theta: Theta, layout: RecordLayout
+    uniforms: Float[Array, "2 record"],
+    model: LifetimeModel,
+    theta: Theta,
+    layout: RecordLayout,
+    *entry: PerRecord,
 ) -> tuple[PerRecord, PerRecord]:
-    """The lives and causes that these uniform numbers stand for."""
+    """The lives and causes that these uniform numbers stand for, given any late `entry`."""
     p = named(model, theta)
 
     def one(
@@ -44,15 +49,16 @@ def lives_at(
             return life[0], jnp.full((), NO_CAUSE, float)
         return life[0], jnp.sum(jnp.cumsum(shares[0, :-1]) < pick, dtype=float)
 
-    entry = () if layout.entry is None else (layout.entry,)
     return along_profiles(one, layout.rows, -jnp.log1p(-uniforms[0]), uniforms[1], *entry)
 
 
-def censored_at(ends: PerRecord, lives: PerRecord, causes: PerRecord) -> Records:
-    """The records of units that are each watched until their end."""
+def censored_at(
+    ends: PerRecord, lives: PerRecord, causes: PerRecord, counts: PerRecord
+) -> tuple[PerRecord, PerRecord, PerRecord, PerRecord]:
+    """The first four `Fields` of units that are each watched until their end."""
     failed = lives <= ends
-    bounds = jnp.minimum(lives, ends), jnp.where(failed, lives, jnp.inf)
-    return jnp.stack([*bounds, jnp.ones_like(lives), jnp.where(failed, causes, NO_CAUSE)], 1)
+    lower, upper = jnp.minimum(lives, ends), jnp.where(failed, lives, jnp.inf)
+    return lower, upper, counts, jnp.where(failed, causes, NO_CAUSE)
 
 
 def resample_records(
@@ -65,7 +71,7 @@ def resample_records(
     """
     fields = fields_of(records)
     if layout.has_intervals:
-        return jnp.stack(fields._replace(count=jax.random.gamma(key, fields.count)), 1)
+        return records_of(fields._replace(count=jax.random.gamma(key, fields.count)))
     for_lives, for_choices = jax.random.split(key)
     pick, hide = jax.random.uniform(for_choices, (2, len(records)))
     censoring = censoring_of(layout, fields)
@@ -73,11 +79,14 @@ def resample_records(
     still_open = shares * (ends >= fields.lower[:, None] * (1 - 1e-9))
     running = jnp.cumsum(still_open, 1)
     chosen = (still_open > 0) & (running >= pick[:, None] * running[:, -1:])
-    drawn = jnp.min(jnp.where(chosen, ends, jnp.inf), 1)
-    ends = jnp.where(fields.survived | ~chosen.any(1), fields.lower, drawn)
+    ends = jnp.min(jnp.where(chosen, ends, jnp.inf), 1)
+    ends = jnp.where(fields.survived | ~chosen.any(1), fields.lower, ends)
+    ends = jnp.where(keeps_to_plan(fields), fields.until, jnp.minimum(ends, fields.until))
 
-    lives, causes = draw_lives(for_lives, model, theta, layout)
+    uniforms = jax.random.uniform(for_lives, (2, len(records)))
+    lives, causes = lives_at(uniforms, model, theta, layout, *[fields.entry] * layout.has_entry)
     if layout.masks:
         masked = jnp.sum(fields.exact & (fields.cause == NO_CAUSE)) / jnp.sum(fields.exact)
         causes = jnp.where(hide < masked, NO_CAUSE, causes)
-    return censored_at(ends, lives, causes)
+    drawn = censored_at(ends, lives, causes, jnp.ones_like(lives))
+    return records_of(Fields(*drawn, fields.entry, fields.until))

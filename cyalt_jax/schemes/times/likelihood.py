@@ -51,10 +51,10 @@ class LikelihoodSample(RecordSample):
     def _loglik_and_squares(self, p: Named) -> tuple[PerRecord, list[Square]]:
         """Hazards count from entry, which conditions on survival until then."""
         records, layout = self.records, self.layout
-        exact, entry = records.exact, 0.0 if layout.entry is None else layout.entry
+        exact, entry = records.exact, records.entry
         at_end = self.read(p, self.records.last_seen)
         at_lower = self.hazard_at(p, records.lower) if layout.has_intervals else at_end.hazard
-        survived = jnp.where(records.lower > entry, at_lower - self.hazard_at(p, layout.entry), 0.0)
+        survived = jnp.where(records.lower > entry, at_lower - self.hazard_at(p, self.entry), 0.0)
         loglik = jnp.log(jnp.where(exact, at_end.rate, 1.0)) - survived
         timing = at_end.rate / survived, jnp.where(exact, 1.0, 0.0)
         squares, shares = [(survived, survived)], at_end.shares

@@ -113,7 +113,8 @@ class LogTimeSample(RecordSample):
 
         def in_group(profile: Profile, until: Array, ends: Array, shares: Array) -> Outcomes:
             last = jnp.max(jnp.where(shares > 0, ends, -jnp.inf))
-            edges, ends = panel_edges(model, p, profile, jnp.minimum(ends, last), jnp.log(until[0]))
+            ends, near = jnp.minimum(ends, last), jnp.log(until[0])
+            edges, ends = panel_edges(model, p, profile, ends, near, layout.cycles)
             nodes, widths = nodes_between(edges)
             reading = read_at(model, p, profile, jnp.exp(nodes.ravel()), layout.causes > 0)
             failing = _log_density(reading, 1.0).reshape(nodes.shape)
@@ -147,14 +148,14 @@ class LogTimeSample(RecordSample):
             return jnp.cumsum(values[..., ::-1], -1)[..., ::-1] - values
 
         later = beyond(shares)
-        chance = shares / jnp.maximum(shares + later, UNDERFLOW)
+        chance = shares / jnp.maximum(shares + later, 1e-100)
         noise = chance * (1 - chance) / self.units
         gaps = means - beyond(means * shares) / jnp.maximum(later, 1e-9)
         hidden = jnp.maximum(units[:, None] * (shares + later) - at_risk, 0.0)
-        own = hidden * (1 + jnp.where(at_risk > 0, hidden / at_risk, 0.0))
-        borrowed = jnp.where(
-            at_risk > 0, 0.0, hidden * jnp.sqrt(noise / jnp.maximum(all_at_risk, 1))
-        )
+        own = hidden * (1 + jnp.where(at_risk > 0, hidden / jnp.maximum(at_risk, 1e-9), 0.0))
+        # The floor keeps the derivative of the root finite.
+        pooled_noise = jnp.sqrt(jnp.maximum(noise, 1e-100) / jnp.maximum(all_at_risk, 1))
+        borrowed = jnp.where(at_risk > 0, 0.0, hidden * pooled_noise)
         return products(gaps, noise * own) + products(jnp.sum(gaps * borrowed, 1), jnp.ones(()))
 
 

@@ -3,11 +3,17 @@
 With nodes at fixed times, a narrow density could hide between them and seem to fit perfectly.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cyalt_jax.data.layout import Layout
+from cyalt_jax.errors import EstimationError
+from cyalt_jax.losses.density_power import LOG_TIME
+from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.life import bisect
 from cyalt_jax.model.lifetime import LifetimeModel, Times
@@ -22,6 +28,10 @@ _EDGES = np.array([-26, -15, -9, -5.3, -2.8, -1, 0.6, 2.2, 4.5, 9, 21])
 _STEPS, _CUT_PANELS = 22, 8
 # Beyond this log time from the data, a unit that still works is taken never to fail.
 _FOREVER = 60.0
+# A stress that changes smoothly is itself integrated at every node, so it affords fewer panels.
+_PANELS_PER_WAVE, _MOST_STEP_PANELS, _MOST_WAVE_PANELS = 4, 4096, 1024
+# A test with no end is followed through its cycles for this many times its longest life.
+_BEYOND_THE_DATA = 4
 
 
 def log_times_at(
@@ -42,7 +52,12 @@ def log_times_at(
 
 
 def panel_edges(
-    model: LifetimeModel, p: Named, profile: Profile, ends: Float[Array, " end"], near: Array
+    model: LifetimeModel,
+    p: Named,
+    profile: Profile,
+    ends: Float[Array, " end"],
+    near: Array,
+    cycles: int,
 ) -> tuple[Float[Array, " edge"], Float[Array, " end"]]:
     """Edges in log time up to the last of `ends`; and the ends, none beyond the last failure."""
     p, last = jax.lax.stop_gradient(p), ends.max()
@@ -56,14 +71,60 @@ def panel_edges(
         shares = failing / (1 + np.exp(-np.interp(positions, np.arange(len(_EDGES)), _EDGES)))
         edges = log_times_at(model, p, profile, -jnp.log1p(-shares), near, _STEPS)
         edges = jnp.append(edges, last)
-    # The density jumps where the stress does.
-    breaks = jnp.log(jnp.asarray([*profile._jumps(), *profile.breaks], float))
+    breaks = jnp.log(_changes(profile, cycles))
     # A test that ends before the first edge has no panels, but still has its survivors.
     ends, last = jnp.minimum(ends, edges[-1]), jnp.clip(last, edges[0], edges[-1])
     edges = jnp.sort(jnp.clip(jnp.concatenate([edges, breaks, ends[:-1]]), edges[0], last))
     if isinstance(model, Model) and len(model.distribution.parameters) > 1:
         edges = _refined(model, p, profile, edges)
     return edges, ends
+
+
+def _changes(profile: Profile, cycles: int) -> Array:
+    """The times at which the stress, and so the density, jumps or swings."""
+    first = jnp.asarray([*profile._jumps(), *profile.breaks], float)
+    if profile.period is None:
+        return first
+    cuts = 1 if profile._is_stepwise() else _PANELS_PER_WAVE
+    first = jnp.append(first, profile.period * np.arange(1, cuts + 1) / cuts)
+    starts = profile.period * np.arange(min(cycles, _most_cycles(profile)))
+    return (starts[:, None] + first).ravel()
+
+
+def _most_cycles(profile: Profile) -> int:
+    pieces = len(profile._jumps()) + len(profile.breaks)
+    if profile._is_stepwise():
+        return _MOST_STEP_PANELS // (pieces + 1)
+    return _MOST_WAVE_PANELS // (pieces + _PANELS_PER_WAVE)
+
+
+def cycles_until(groups: Layout, ends: Float[np.ndarray, " group"]) -> int:
+    """The cycles of stress to follow. A power of two seldom needs compiling for."""
+    horizons = np.minimum(ends, _BEYOND_THE_DATA * np.exp(groups.log_times[:, -1]))
+    periodic = (alike for alike in groups.profiles if alike.profile.period is not None)
+    most = max((np.max(horizons[a.groups] / a.profile.period) for a in periodic), default=0)
+    return 1 << math.ceil(max(math.log2(most), 0)) if most else 0
+
+
+def too_many_cycles(groups: Layout) -> str | None:
+    """Why the integrals of a robust fit cannot follow these groups' stresses, if they cannot."""
+    for profile, times, _ in groups.profiles:
+        if profile.period is None:
+            continue
+        cycles, most = np.max(times[:, -1] / profile.period), _most_cycles(profile)
+        if cycles > most:
+            return (
+                f"A robust fit of exact times follows every cycle of the stress, up to {most:,}, "
+                f"and the test has {cycles:,.0f}. Among so many, a failure's place in its cycle "
+                "says little: use cy.Cyclic or cy.MultiCyclic with no period, or count the "
+                "failures on a schedule."
+            )
+    return None
+
+
+def require_followable(groups: Layout, loss: Loss) -> None:
+    if loss == LOG_TIME and (reason := too_many_cycles(groups)):
+        raise EstimationError(f"This test allows only beta = 0, maximum likelihood. {reason}")
 
 
 def _refined(model: LifetimeModel, p: Named, profile: Profile, edges: Array) -> Array:

@@ -10,7 +10,9 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.draws import censored_at, lives_at
-from cyalt_jax.schemes.times.records import Fields, PerRecord, Records
+from cyalt_jax.schemes.times.endings import Draw, Ending
+from cyalt_jax.schemes.times.nodes import require_followable
+from cyalt_jax.schemes.times.records import Fields, PerRecord, Records, records_of
 from cyalt_jax.schemes.times.scheme import RecordedTimes
 
 Source = tuple[LifetimeModel, Theta]
@@ -19,7 +21,7 @@ Source = tuple[LifetimeModel, Theta]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MonitoredPopulation:
-    """The records run group by group. `failures` and `staggered` are None where they do not apply.
+    """The records run group by group. A checkpoint holds the fields' values, in this order.
 
     Each record is of the unit that `unit` names. Spare records share the last unit between them,
     which changes no result and lets tests of several sizes use the same compiled code.
@@ -32,13 +34,16 @@ class MonitoredPopulation:
     unit: Int[Array, " record"]
     counts: PerRecord
     until: Float[Array, " group"]
-    # Counted through all groups: the units of the earlier ones, and a group's own failures.
-    failures: Float[Array, " group"] | None
-    staggered: Array | None
+    endings: tuple[Ending, ...]
 
     def observing(self, problem: Problem) -> Problem:
         """The problem for this population's data, whose layout depends on the number of units."""
+        require_followable(self.layout, problem.loss)
         return problem._replace(scheme=self.layout)
+
+    @property
+    def work(self) -> int:
+        return len(self.unit)
 
     def draw(self, key: Array) -> Records:
         uniforms = jax.random.uniform(key, (len(self.unit), 3))[self.unit].T
@@ -47,13 +52,9 @@ class MonitoredPopulation:
             others = lives_at(uniforms[:2], *self.outliers, self.layout)
             lives = jnp.where(self.is_outlier, others[0], lives)
             causes = jnp.where(self.is_outlier, others[1], causes)
-        ends = self.until
-        if self.failures is not None:
-            order = jnp.lexsort((lives, self.layout.group))
-            reached = jnp.searchsorted(jnp.cumsum(self.counts[order]), self.failures - 1e-7)
-            ends = jnp.minimum(ends, lives[order[reached]])
-        ends = ends[self.layout.group]
-        if self.staggered is not None:
-            ends *= 1 - self.staggered * uniforms[2]
-        records = censored_at(ends, lives, causes)
-        return records.at[:, Fields._fields.index("count")].set(self.counts)
+        ends = until = self.until[self.layout.group]
+        for ending in self.endings:
+            ends = ending(ends, Draw(lives, self.layout.group, self.counts, uniforms[2], key))
+        # A rule that gives no time must not pass for a test that saw nothing.
+        ends = jnp.where(ends > 0, ends, jnp.nan)
+        return records_of(Fields(*censored_at(ends, lives, causes, self.counts), 0 * lives, until))

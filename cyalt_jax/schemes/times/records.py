@@ -4,8 +4,8 @@
 which takes the place of the counts.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.data.regrouping import of_groups
+from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.schemes.scheme import Scheme
 
@@ -29,12 +30,17 @@ _BYTES_PER_UNIT = 2000
 
 
 class Fields(NamedTuple):
-    """The columns of `Records`. `cause` is a position among the model's, or `NO_CAUSE`."""
+    """The columns of `Records`. `cause` is a position among the model's, or `NO_CAUSE`.
+
+    `until` is the planned end, or infinity if none is stated.
+    """
 
     lower: PerRecord
     upper: PerRecord
     count: PerRecord  # type: ignore[assignment]
     cause: PerRecord
+    entry: PerRecord
+    until: PerRecord
 
     @property
     def exact(self) -> Bool[Array, " record"]:
@@ -49,22 +55,29 @@ class Fields(NamedTuple):
         return jnp.where(self.survived, self.lower, self.upper)
 
 
+def records_of(fields: Fields) -> Any:
+    xp = array_module(fields)
+    return xp.stack(xp.broadcast_arrays(*(xp.asarray(each, float) for each in fields)), -1)
+
+
 def fields_of(records: Any) -> Fields:
-    return Fields(*(records[:, column] for column in range(len(Fields._fields))))
+    return Fields(*(records[..., column] for column in range(len(Fields._fields))))
 
 
 @dataclass(frozen=True, kw_only=True)
 class RecordLayout(Scheme):
     """The layout of the groups, and in `rows` the same with a group for each record.
 
-    `has_intervals` says that some failures are known only to lie between two times.
+    `has_intervals` says that some failures are known only to lie between two times, and
+    `has_entry` that some units entered late. Integrals follow a periodic stress for `cycles`.
     """
 
     rows: Layout
     group: Int[Array, " record"]
-    entry: PerRecord | None = None
+    has_entry: bool = field(default=False, metadata={"static": True})
     has_intervals: bool = field(default=False, metadata={"static": True})
     bins: int = field(default=1, metadata={"static": True})
+    cycles: int = field(default=0, metadata={"static": True})
 
     @property
     def groups(self) -> int:
@@ -79,11 +92,12 @@ class RecordLayout(Scheme):
         self, records: np.ndarray, picks: np.ndarray, counts: np.ndarray | float
     ) -> tuple[Self, np.ndarray]:
         """Some of the records, which may repeat, with other counts."""
-        records = np.array(records[picks])
-        records[:, Fields._fields.index("count")] = counts
-        entry = None if self.entry is None else self.entry[picks]
-        rows = of_groups(self.rows, picks)
-        return replace(self, rows=rows, group=self.group[picks], entry=entry), records
+        records = records_of(fields_of(records[picks])._replace(count=cast(Any, counts)))
+        return replace(self, rows=of_groups(self.rows, picks), group=self.group[picks]), records
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.metadata}
 
 
 def unit_by_unit(units: Any) -> Int[np.ndarray, " unit"]:

@@ -3,18 +3,28 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, overload
+from typing import Any, cast, overload
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from cyalt_jax import validation
 from cyalt_jax.data.counts import require_same_causes
 from cyalt_jax.data.lifetimes import Lifetimes
-from cyalt_jax.data.monitoring import Monitoring, ending_at
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.data.monitoring import Monitoring, as_observed, ending_at
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.parameters import Params
-from cyalt_jax.schemes.times.records import BINS, LARGE_GROUP, NO_CAUSE, fields_of, unit_by_unit
+from cyalt_jax.schemes.times.nodes import cycles_until
+from cyalt_jax.schemes.times.records import (
+    BINS,
+    LARGE_GROUP,
+    NO_CAUSE,
+    Records,
+    fields_of,
+    records_of,
+    unit_by_unit,
+)
 from cyalt_jax.schemes.times.scheme import RecordedTimes, as_records
 
 ManyRecords = Float[np.ndarray, "replication unit field"]
@@ -42,19 +52,20 @@ class DrawnLifetimes(Sequence[Lifetimes]):
     def __getitem__(self, index: int | slice) -> "Lifetimes | DrawnLifetimes":
         if isinstance(index, slice):
             return replace(self, _records=self._records[index])
-        lower, upper, counts, cause = map(np.asarray, fields_of(self._records[index]))
+        lower, upper, counts, cause, entry, until = map(np.asarray, fields_of(self._records[index]))
         group, last_seen = self._layout.group, np.zeros(self._layout.groups)
-        np.maximum.at(last_seen, group, lower)
+        np.maximum.at(last_seen, group, np.where(np.isinf(until), lower, until))
         by_cause = {name: cause == at for at, name in enumerate(self._causes)}
         data = object.__new__(Lifetimes)
         vars(data).update(
             lower=validation.frozen(lower),
             upper=validation.frozen(upper),
             counts=validation.frozen(counts, int),
-            entry=validation.frozen(np.zeros(len(lower))),
+            entry=validation.frozen(entry),
+            until=validation.frozen(until),
             causes=Params((name, validation.frozen(own, int)) for name, own in by_cause.items()),
             group=validation.frozen(group),
-            design=ending_at(self.monitoring, last_seen),
+            design=as_observed(ending_at(self.monitoring, last_seen)),
         )
         return data
 
@@ -65,7 +76,8 @@ def bins_for(monitoring: Monitoring) -> int:
     stops_early = units > (units if monitoring.failures is None else monitoring.failures)
     ends = stops_early.sum() + len(np.unique(until[~stops_early & np.isfinite(until)]))
     may_borrow = (~stops_early & (units < LARGE_GROUP)).any()
-    return BINS if monitoring.staggered or (ends > 2 and may_borrow) else 1
+    varies = monitoring.staggered or monitoring.removals or monitoring.rule
+    return BINS if varies or (ends > 2 and may_borrow) else 1
 
 
 def stacked_records(
@@ -73,35 +85,63 @@ def stacked_records(
 ) -> tuple[RecordedTimes, ManyRecords]:
     """Data sets of the monitoring's groups and sizes, as a model with these `causes` sees them."""
     drawn = replications if isinstance(replications, DrawnLifetimes) else None
-    if drawn and _same_groups(drawn.monitoring, monitoring):
+    if drawn and drawn.monitoring == monitoring:
         return _with_causes(drawn, causes)
     if isinstance(replications, Lifetimes):
         replications = [replications]
-    layouts, arrays, entries = [], [], []
+    settings, arrays = [], []
     for number, data in enumerate(validation.listed(replications, "The list of lifetimes")):
         validation.instance(data, Lifetimes, "Each replication of a Monitoring")
         layout, records = RecordedTimes.one_per_unit(*as_records(data, causes))
-        entry = np.zeros(len(records)) if layout.entry is None else layout.entry
-        order = np.lexsort((entry, _positions(data.design, monitoring, number)[layout.group]))
-        layouts.append(layout)
+        order = np.argsort(_positions(data.design, monitoring, number)[layout.group], kind="stable")
+        settings.append(layout.settings)
         arrays.append(records[order])
-        entries.append(entry[order])
-    if np.ptp(entries, axis=0).any() or len({layout.causes for layout in layouts}) > 1:
+    if len({each["causes"] for each in settings}) > 1:
         raise CyaltError(
-            "The data sets differ in their ages at entry, or in whether they give causes, and a "
-            "batch shares those. Fit them one by one, with cy.fit."
+            "Some of the data sets give causes and others do not, and a batch treats them all "
+            "alike. Fit each kind in a batch of its own."
         )
-    records, group = np.stack(arrays), unit_by_unit(monitoring.units)
-    last_seen = np.zeros(len(monitoring.units))
-    lower, upper = records[0, :, 0], records[0, :, 1]
-    np.maximum.at(last_seen, group, np.where(np.isinf(upper), lower, upper))
-    shared = {
-        name: max(getattr(layout, name) for layout in layouts)
-        for name in ("has_intervals", "bins", "causes", "masks")
-    }
-    shared["entry"] = entries[0] if entries[0].any() else None
-    groups = ending_at(monitoring, last_seen).layout
-    return RecordedTimes.of_records(groups, group, **shared), records
+    shared = {name: max(each[name] for each in settings) for name in settings[0]}
+    return _under(monitoring, unit_by_unit(monitoring.units), np.stack(arrays), shared)
+
+
+def records_under(
+    monitoring: Monitoring, data: Lifetimes, causes: Sequence[str]
+) -> tuple[RecordedTimes, Records]:
+    """One data set of the monitoring's groups, whose stresses and ends may be traced."""
+    layout, records = as_records(data, causes)
+    if monitoring is data.design:
+        return layout, cast(Records, records)
+    if not validation.is_traced(monitoring.layout):
+        group = _positions(data.design, monitoring, 0)[data.group]
+        return _under(monitoring, group, records, layout.settings)
+    if monitoring.units != data.design.units:
+        raise CyaltError(f"The monitoring must have the data's units, {data.design.units}.")
+    fields = fields_of(records)
+    until = jnp.minimum(fields.until, jnp.asarray(monitoring.until)[data.group])
+    layout = RecordedTimes.of_records(monitoring.layout, data.group, **layout.settings)
+    return layout, records_of(fields._replace(until=until))
+
+
+def _under(
+    monitoring: Monitoring, group: np.ndarray, records: np.ndarray, settings: dict[str, Any]
+) -> tuple[RecordedTimes, Any]:
+    """Records [..., record, field] of these groups, with the ends that the monitoring plans."""
+    fields, latest = fields_of(records), np.zeros(len(monitoring.units))
+    last_seen = np.where(fields.survived, fields.lower, fields.upper)
+    np.maximum.at(latest, group, last_seen.reshape(-1, len(group)).max(0))
+    until = np.where(monitoring._is_plan, monitoring.until, np.inf)
+    if (outlasts := latest > until * (1 + 1e-9)).any():
+        at = int(np.argmax(outlasts))
+        warn(
+            f"Group {at} (counted from 0) was seen until {latest[at]:g}, after the planned end "
+            f"at {until[at]:g}, so that end is not used. Correct `until`, or leave it out."
+        )
+    until = np.where(outlasts, np.inf, until)
+    groups = ending_at(monitoring, np.where(np.isinf(until), latest, until)).layout
+    settings = settings | {"cycles": max(settings["cycles"], cycles_until(groups, until))}
+    records = records_of(fields._replace(until=cast(Any, np.minimum(fields.until, until[group]))))
+    return RecordedTimes.of_records(groups, group, **settings), records
 
 
 def _with_causes(drawn: DrawnLifetimes, causes: Sequence[str]) -> tuple[RecordedTimes, ManyRecords]:
@@ -112,8 +152,8 @@ def _with_causes(drawn: DrawnLifetimes, causes: Sequence[str]) -> tuple[Recorded
     if by_cause := bool(causes and drawn._causes):
         require_same_causes(drawn[0].causes, causes)
         codes[:-1] = [causes.index(name) for name in drawn._causes]
-    records = drawn._records.copy()
-    records[..., -1] = codes[records[..., -1].astype(int)]
+    fields = fields_of(drawn._records)
+    records = records_of(fields._replace(cause=cast(Any, codes[fields.cause.astype(int)])))
     return replace(drawn._layout, causes=len(causes) * by_cause), records
 
 

@@ -34,6 +34,10 @@ class RecordSample(Sample):
     layout: RecordLayout
     records: Fields
 
+    @property
+    def entry(self) -> PerRecord | None:
+        return self.records.entry if self.layout.has_entry else None
+
     def read(self, p: Named, times: PerRecord) -> Reading:
         """The model at a positive time for each record."""
 
@@ -57,7 +61,7 @@ class RecordSample(Sample):
 
     def perfect_loglik(self) -> Array:
         """The losses use the density of log time, which is t times that of time."""
-        lower, _, counts, _ = self.records
+        lower, counts = self.records.lower, self.records.count
         return -jnp.sum(counts * jnp.log(jnp.where(self.records.exact, lower, 1.0)))
 
     def observed_variability(self, cells: Cells) -> Matrix:
@@ -69,7 +73,7 @@ class RecordSample(Sample):
 
     def deviance(self, theta: Theta) -> Array:
         p = named(self.model, theta)
-        entered, left = (self.hazard_at(p, t) for t in (self.layout.entry, self.records.lower))
+        entered, left = (self.hazard_at(p, t) for t in (self.entry, self.records.lower))
         return binned_deviance(self.layout, self.records, entered, left)
 
     def rules_out_lower_minima(
@@ -87,7 +91,7 @@ class RecordSample(Sample):
 
     def as_counts(self) -> Sample:
         """Each record as a group, inspected once, that has failed up to its plotting position."""
-        (lower, upper, counts, cause), survived = self.records, self.records.survived
+        (lower, upper, counts, cause, *_), survived = self.records, self.records.survived
         times = jnp.where(survived, lower, (lower + upper) / 2)
         in_order = times * (1 + 1e-12 * survived)
         surviving, falling = survival_before(self.layout.group, in_order, counts, ~survived)

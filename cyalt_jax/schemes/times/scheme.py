@@ -12,24 +12,27 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.counts import require_same_causes
+from cyalt_jax.data.layout import PerCell
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.losses.density_power import DPD, LOG_TIME
 from cyalt_jax.losses.loss import Loss, Observed
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.values import Theta
+from cyalt_jax.model.values import Theta, named
 from cyalt_jax.schemes.scheme import DataSet, Kept, filled
 from cyalt_jax.schemes.times.censoring import censoring_of
 from cyalt_jax.schemes.times.deviance import binned_cells
 from cyalt_jax.schemes.times.draws import resample_records
 from cyalt_jax.schemes.times.likelihood import LikelihoodSample
 from cyalt_jax.schemes.times.log_time import LogTimeSample
-from cyalt_jax.schemes.times.nodes import NODES_PER_PANEL
+from cyalt_jax.schemes.times.nodes import NODES_PER_PANEL, cycles_until
 from cyalt_jax.schemes.times.records import (
     BINS,
     LARGE_GROUP,
     NO_CAUSE,
+    Fields,
     RecordLayout,
     fields_of,
+    records_of,
     unit_by_unit,
 )
 from cyalt_jax.schemes.times.sample import RecordSample
@@ -69,7 +72,7 @@ class RecordedTimes(RecordLayout):
         return fields_of(data).count.sum()
 
     def work(self, loss: Loss) -> int:
-        nodes = NODES_PER_PANEL * (12 + 2 * self.bins) if loss == LOG_TIME else 0
+        nodes = NODES_PER_PANEL * (12 + 2 * self.bins + 2 * self.cycles) if loss == LOG_TIME else 0
         return len(self.group) + self.groups * nodes
 
     @property
@@ -93,6 +96,16 @@ class RecordedTimes(RecordLayout):
     def one_per_unit(self, data: np.ndarray) -> tuple[Self, np.ndarray]:
         return self.picked(data, unit_by_unit(np.asarray(fields_of(data).count, int)), 1.0)
 
+    def with_counts(self, data: DataSet, counts: PerCell) -> DataSet:
+        return records_of(fields_of(data)._replace(count=counts.ravel()))
+
+    def expected_tally(self, model: LifetimeModel, theta: Theta, data: DataSet) -> Array:
+        """Under any censoring, failures have the mean of the hazard that the units have run."""
+        sample = self.sample(model, DPD, data, 0.0)
+        run = sample.hazard_at(named(model, theta), sample.records.lower)
+        failures = jax.ops.segment_sum(run * sample.records.count, self.group, self.groups)
+        return jnp.stack([failures, self.tally(data).sum(1) - failures], 1)
+
     def tally(self, data: DataSet) -> Array:
         """Each group's failures and survivors."""
         survived = fields_of(data).survived
@@ -108,25 +121,34 @@ def as_records(data: Lifetimes, causes: Sequence[str]) -> tuple[RecordedTimes, n
         for position, name in enumerate(causes):
             cause[data.causes[name] > 0] = position
     failed = np.isfinite(data.upper)
+    # A group whose last record is a failure could have gone on.
+    last_seen, survivors_seen, ends = np.zeros((3, len(data.design.units)))
+    np.maximum.at(last_seen, data.group, np.where(failed, data.upper, data.lower))
+    np.maximum.at(survivors_seen, data.group, np.where(failed, 0, data.lower))
+    np.maximum.at(ends, data.group, data.until)
+    ends = np.where(np.isinf(ends) & (survivors_seen == last_seen), last_seen, ends)
     layout = RecordedTimes.of_records(
         data.design.layout,
         data.group,
-        entry=data.entry if data.entry.any() else None,
+        has_entry=bool(data.entry.any()),
         has_intervals=bool((failed & (data.lower < data.upper)).any()),
         bins=BINS if _censoring_varies(data) else 1,
+        cycles=cycles_until(data.design.layout, ends),
         causes=len(causes) * by_cause,
         masks=by_cause and bool((failed & (cause == NO_CAUSE)).any()),
     )
-    return layout, np.column_stack([data.lower, data.upper, data.counts, cause])
+    columns: Any = data.lower, data.upper, data.counts, cause, data.entry, data.until
+    return layout, records_of(Fields(*columns))
 
 
 def _censoring_varies(data: Lifetimes) -> bool:
     """Whether some group may have units that would be censored at more than two times."""
-    survived = np.isinf(data.upper)
+    survived, ends = np.isinf(data.upper), np.ravel(data.design.inspections)
+    if (data.until < ends[data.group]).any():
+        return True
     times, group = data.lower[survived], data.group[survived]
     if not len(times) or np.isin(times, [times.min(), times.max()]).all():
         return False
-    ends = np.ravel(data.design.inspections)
     shows_its_end = np.bincount(group, minlength=len(ends)) > 0
     needs_others = ~shows_its_end & (np.array(data.design.units) < LARGE_GROUP)
     return bool((times < ends[group]).any() or needs_others.any())

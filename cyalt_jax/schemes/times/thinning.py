@@ -15,7 +15,7 @@ def thinned(layout: Kind, records: np.ndarray, size: int) -> tuple[Kind, np.ndar
 
     Rare kinds of record, such as a few failures among many survivors, get more than their share.
     """
-    lower, upper, counts, cause = map(np.asarray, fields_of(records))
+    lower, upper, counts, cause, *_ = map(np.asarray, fields_of(records))
     group, kind = np.asarray(layout.group), np.where(np.isinf(upper), 0, cause + 2).astype(int)
     few_groups = layout.groups * (layout.causes + 2) <= size / 2
     stratum = kind * layout.groups + group * few_groups
@@ -30,6 +30,4 @@ def thinned(layout: Kind, records: np.ndarray, size: int) -> tuple[Kind, np.ndar
         return layout.picked(records, picks, weights)
     # A group for each pick keeps the shapes, and so the compiled code, the same for any data.
     layout, records = layout.picked(records, picks, weights / weights.max())
-    own = {name: getattr(layout, name) for name in ("entry", "has_intervals", "bins")}
-    own |= {"causes": layout.causes, "masks": layout.masks}
-    return layout.of_records(layout.rows, np.arange(size), **own), records
+    return layout.of_records(layout.rows, np.arange(size), **layout.settings), records
