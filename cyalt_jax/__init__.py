@@ -2,15 +2,12 @@
 
 import os
 import sys
-import time
 
 import lazy_loader
 
 from cyalt_jax.errors import warn as _warn
 
 __version__ = "0.3.0"
-# The cache of compiled code trusts our files only if they are older than this.
-_IMPORTED_AT = time.time()
 
 # Double precision goes on without importing JAX, so that `cyalt --help` stays instant.
 if os.environ.get("JAX_ENABLE_X64", "1").lower() in ("0", "f", "false", "n", "no", "off"):

@@ -1,12 +1,10 @@
 """The cache of compiled code saves time, and never changes a result."""
 
-import contextlib
 import io
 import os
 import shutil
 import sys
 import threading
-import time
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +12,11 @@ import numpy as np
 import pytest
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
-from support import EVAPORATOR, ROOT, THETA, posix_only, run_python
+from support import ROOT, posix_only, run_python
 
 import cyalt_jax as cy
 from cyalt_jax.estimation.testing import tails
-from cyalt_jax.model import coordinates
-from cyalt_jax.model.frozen import freeze
-from cyalt_jax.runtime import fingerprints, notice
-from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime import notice, programs
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.options import in_haste
 from cyalt_jax.runtime.store import Store, users_store
@@ -33,9 +28,6 @@ X = np.arange(3.0)
 def folder(tmp_path, monkeypatch):
     """Our cache in place of JAX's. Each new `compiled(f)` then stands for a new process."""
     monkeypatch.setenv("CYALT_CACHE", str(tmp_path))
-    # Other tests patch our modules, and files may be edited while the suite runs.
-    monkeypatch.setattr(fingerprints, "_FIRST_SEEN", {})
-    monkeypatch.setattr(fingerprints, "_IMPORTED_AT", time.time())
     jaxs_folder = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", None)
     compilation_cache.reset_cache()
@@ -56,21 +48,15 @@ def tripled(x):
     return compiled(lambda x: 3 * x)(x).tolist()
 
 
-def point_of(model):
-    return compiled(coordinates.to_point)(model, THETA).tolist()
-
-
-def test_a_second_analysis_neither_traces_nor_compiles(tmp_path):
+def test_a_second_analysis_compiles_nothing_under_the_settings_that_users_get(tmp_path):
     script = (
         "import sys, jax\nfrom cyalt_jax.cli import main\n"
         "def listen(event, _, fun_name='', **__):\n"
-        "    if event.endswith('mlir_module_duration'): print('lowered', fun_name)\n"
+        "    if event.endswith('backend_compile_duration'): print('compiled', fun_name)\n"
         "jax.monitoring.register_event_duration_secs_listener(listen)\n"
         "before = jax.config.values\n"
         "try: main(['analyze', sys.argv[1], '--goodness', '0'])\n"
-        "finally:\n"
-        "    assert before.items() <= jax.config.values.items()\n"
-        "    print('lowered with jaxopt' * ('jaxopt' in sys.modules))"
+        "finally: assert before.items() <= jax.config.values.items()"
     )
     env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     env["CYALT_CACHE"] = str(tmp_path)
@@ -78,9 +64,9 @@ def test_a_second_analysis_neither_traces_nor_compiles(tmp_path):
         run_python(script, ROOT / "examples" / "evaporator.csv", env=env).splitlines()
         for _ in range(2)
     )
-    assert {"lowered jit(estimate)", "lowered with jaxopt"} <= set(first)
+    assert "compiled jit(estimate)" in first
     first, second = ([line for line in run if line] for run in (first, second))
-    assert [line for line in first if not line.startswith("lowered")] == second
+    assert [line for line in first if not line.startswith("compiled")] == second
     assert any(line.split()[:3] == ["0", "sigma", "0.15469"] for line in second)
 
 
@@ -118,41 +104,6 @@ def test_a_callback_is_never_stored(folder):
     assert not list(folder.iterdir())
 
 
-def test_only_built_in_calls_skip_tracing(folder, lowerings):
-    assert point_of(cy.Model()) == point_of(cy.Model())
-    assert len(lowerings) == 1
-
-    class Mine(cy.LogNormal):
-        pass
-
-    assert point_of(cy.Model(Mine())) == point_of(cy.Model(Mine()))
-    assert len(lowerings) == 3
-
-
-def test_built_in_calls_differ_by_all_that_is_not_traced(folder):
-    def key(*arguments, kernel=coordinates.to_point):
-        return fingerprints.built_in_call(kernel, jax.tree.structure(arguments))
-
-    models = [
-        cy.Model(),
-        cy.Model(cy.Weibull()),
-        cy.Model(link=cy.Arrhenius(unit="celsius")),
-        cy.Model(link=cy.Arrhenius(unit="kelvin")),
-        cy.Model(varying={"sigma": cy.LogLinear()}),
-        cy.CompetingRisks({"wear": cy.Model(), "shock": cy.Model()}),
-    ]
-    keys = [key(model, EVAPORATOR.design.layout) for model in models]
-    kernels = coordinates.to_point, coordinates.to_theta
-    keys += [key(kernel=blockwise(kernel).__wrapped__) for kernel in kernels]
-    assert len(set(keys)) == len(keys)
-    for foreign in (
-        lambda: key(freeze(jnp.sin, X)),
-        lambda: key(kernel=blockwise(tripled).__wrapped__),
-    ):
-        with pytest.raises(fingerprints.NotBuiltIn):
-            foreign()
-
-
 def test_the_gamma_function_does_not_keep_a_program_out(folder, compilations):
     """Some versions of JAX compute it outside the program, and every bootstrap needs it."""
     for _ in range(2):
@@ -161,8 +112,7 @@ def test_the_gamma_function_does_not_keep_a_program_out(folder, compilations):
     assert not compilations
 
 
-def test_a_program_that_needs_lapack_is_always_lowered(folder, lowerings, compilations):
-    """Lowering is what loads LAPACK, without which the program would crash."""
+def test_a_program_that_needs_lapack_is_stored(folder, lowerings, compilations):
     arguments = 3.0, np.zeros(2), np.eye(2)
     first = compiled(tails.squared_norm_tail)(*arguments).item()
     compilations.clear()
@@ -170,57 +120,10 @@ def test_a_program_that_needs_lapack_is_always_lowered(folder, lowerings, compil
     assert len(lowerings) == 2 and not compilations
 
 
-@pytest.mark.parametrize("patched_first", [False, True])
-def test_a_patched_module_shares_no_shortcut(folder, lowerings, monkeypatch, patched_first):
-    for patched in (patched_first, not patched_first):
-        with monkeypatch.context() as process:
-            process.setattr(fingerprints, "_FIRST_SEEN", {})
-            if patched:
-                process.setattr(cy.LogNormal, "equation", "another")
-            point_of(cy.Model())
-    assert len(lowerings) == 2
-
-
-def test_a_patch_is_seen_before_and_after_a_span_without_users_code(folder, monkeypatch):
-    monkeypatch.setattr(fingerprints, "_FIRST_SEEN", {})
-    with fingerprints.modules_untouched():
-        fingerprints.loaded_modules()
-    monkeypatch.setattr(cy.LogNormal, "equation", "another")
-    for span in (contextlib.nullcontext, fingerprints.modules_untouched):
-        with span(), pytest.raises(fingerprints.NotBuiltIn):
-            fingerprints.loaded_modules()
-
-
-def test_a_module_that_only_tracing_imports_vouches_for_itself(folder, monkeypatch):
-    from cyalt_jax.solver import scoring
-
-    fingerprints.seal(scoring.__name__)
-    monkeypatch.setattr(scoring, "_FIRST_RADIUS", 3.0)
-    with pytest.raises(fingerprints.NotBuiltIn):
-        fingerprints.loaded_modules()
-
-
-def test_an_edit_of_the_source_ends_the_shortcuts(folder, lowerings, monkeypatch, tmp_path):
-    def start_process(text):
-        (tmp_path / "module.py").write_text(text)
-        fingerprints._contents.cache_clear()
-        monkeypatch.setattr(fingerprints, "_IMPORTED_AT", time.time() + 1)
-
-    monkeypatch.setattr(fingerprints, "_PACKAGE", tmp_path)
-    for text, traced in [("a = 1", 1), ("a = 1", 1), ("a = 2", 2)]:
-        start_process(text)
-        point_of(cy.Model())
-        assert len(lowerings) == traced
-    # Now the file is newer than the process, which may hold either version.
-    monkeypatch.setattr(fingerprints, "_IMPORTED_AT", time.time() - 60)
-    point_of(cy.Model())
-    assert len(lowerings) == 3
-
-
 def test_another_machine_or_setting_gets_its_own_entry(folder, monkeypatch):
-    monkeypatch.setattr(fingerprints, "machine", fingerprints.machine.__wrapped__)
+    monkeypatch.setattr(programs, "machine", programs.machine.__wrapped__)
     tripled(X)
-    monkeypatch.setattr(fingerprints, "_processor", lambda: ["flags: sse2"])
+    monkeypatch.setattr(programs, "_processor", lambda: ["flags: sse2"])
     tripled(X)
     monkeypatch.setattr(jax, "__version__", "99")
     tripled(X)
@@ -336,3 +239,26 @@ def test_a_long_compilation_says_so_once_on_a_terminal(monkeypatch, is_terminal)
 
     compiled(slow_to_trace)(1.0), compiled(slow_to_trace)(X)
     assert stream.getvalue() == "Compiling for this model and size of data.\n" * is_terminal
+
+
+def test_a_changed_constant_of_the_package_never_meets_old_code(folder, monkeypatch):
+    def total():
+        return compiled(lambda x: tails.chi_square_tail(x, 1, 1))(1.0).item()
+
+    assert total() == pytest.approx(0.3173105078629141)
+    monkeypatch.setattr(tails, "chi_square_tail", lambda x, *_: 7 * x)
+    assert total() == 7
+
+
+@pytest.mark.parametrize(
+    "internal",
+    [
+        "jax.extend.core.find_top_trace",
+        "jax.experimental.serialize_executable.deserialize_and_load",
+        "jax.stages.Lowered.as_text",
+    ],
+)
+def test_the_cache_does_without_an_internal_that_has_gone(folder, monkeypatch, internal):
+    tripled(X)
+    monkeypatch.delattr(internal)
+    assert tripled(X) == [0, 3, 6]

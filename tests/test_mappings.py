@@ -28,7 +28,7 @@ def test_programs_are_dropped_before_the_mappings_run_out():
 
 
 def test_mappings_that_are_not_ours_cause_one_clearing_only(monkeypatch):
-    room, cleared = mappings.Room(), []
+    room, cleared = mappings.MappingBudget(), []
     monkeypatch.setattr(mappings, "mappings_and_limit", lambda: (60_000, 65_530))
     monkeypatch.setattr(mappings.jax, "clear_caches", lambda: None)
     for _ in range(3):

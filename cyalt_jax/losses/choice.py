@@ -16,7 +16,6 @@ from cyalt_jax.losses.loss import Loss
 from cyalt_jax.losses.own import OwnLoss
 from cyalt_jax.model.frozen import freeze
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.runtime.powers import with_fast_powers
 
 BY_NAME = {"dpd": DPD, "log-time": LOG_TIME}
 
@@ -30,8 +29,7 @@ def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) 
         return BY_NAME[validation.choice(loss_name(loss), BY_NAME, what)]
     shares = np.linspace(1, 2, cells) / (1.5 * cells)
     try:
-        fast = functools.partial(with_fast_powers, loss, (True, True, False))
-        function = freeze(fast, shares, shares, np.ones(()))
+        function = freeze(functools.partial(_as_array, loss), shares, shares, np.ones(()))
         if function.traced.out_avals[0].shape:
             raise CyaltError("The loss must return one number for a group. Sum it over the cells.")
         own = OwnLoss(function)
@@ -59,6 +57,10 @@ def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) 
                 "the truth in any sample. Check its formula, and the order (observed, p, beta)."
             )
     return own
+
+
+def _as_array(loss: Callable[..., Array], *arguments: Array) -> Array:
+    return jnp.asarray(loss(*arguments), float)
 
 
 def loss_name(loss: LossArgument) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from cyalt_jax.model.component import value_key
 
@@ -71,14 +71,14 @@ def _with_rules(traced: ClosedJaxpr) -> list[Hashable]:
     return programs
 
 
-def _unprinted(part: object) -> Iterator[object]:
+def _unprinted(part: Any) -> Iterator[object]:
     """What a program's text leaves out: nested constants, and the calls that have custom rules."""
     if isinstance(part, list | tuple):
         for item in part:
             yield from _unprinted(item)
-    elif isinstance(part, Literal):
+    elif hasattr(part, "val"):
         yield np.asarray(part.val)
-    elif isinstance(part, ClosedJaxpr | Jaxpr):
+    elif hasattr(part, "eqns"):
         for constant in getattr(part, "consts", ()):
             yield constant if isinstance(constant, jax.Array) else np.asarray(constant)
         program = getattr(part, "jaxpr", part)

@@ -18,7 +18,6 @@ from cyalt_jax.io.text.use_text import use_condition
 from cyalt_jax.reports.analysis import analysis_of
 from cyalt_jax.reports.observed import settled
 from cyalt_jax.reports.settings import DEFAULT_SHARES, Analysis, Settings, with_notes
-from cyalt_jax.runtime.fingerprints import modules_untouched
 from cyalt_jax.runtime.options import in_haste
 
 _FEW_CELLS, _FEW_DRAWS = 100, 999
@@ -94,7 +93,7 @@ def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Itera
         settings = _settings(observed.data, request, reading.time_unit)
         return analysis_of(source, reading, observed, settings)
 
-    with modules_untouched(), ExitStack() as compiling:
+    with ExitStack() as compiling:
         # A report is passed on, so it names the file but not the folders above it.
         yield with_notes(compute, lambda note: note.replace(str(file), file.name))
 

@@ -10,20 +10,19 @@ from weakref import WeakSet
 
 import jax
 import numpy as np
-from jax.extend.core import find_top_trace
 
-from cyalt_jax.runtime.mappings import Room
+from cyalt_jax.runtime.mappings import MappingBudget
 from cyalt_jax.runtime.notice import announced_if_long
-from cyalt_jax.runtime.options import Optimising, compiler_options, known_options
+from cyalt_jax.runtime.options import Optimising, compiler_options, known_options, wants_plain_jax
 from cyalt_jax.runtime.programs import Signature, stored_program, usable_store
 from cyalt_jax.runtime.stopping import stop_if_abandoned
-from cyalt_jax.validation import require_x64
+from cyalt_jax.validation import is_traced, require_x64
 
 R = TypeVar("R")
 
 _MOST_PROGRAMS = 256
 _LOCK = threading.RLock()
-_ROOM = Room()
+_MAPPINGS = MappingBudget()
 _SLOT_CACHES: WeakSet[Any] = WeakSet()
 
 
@@ -68,7 +67,8 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
 
     @built_once
     def outermost(platform: str) -> Callable[..., R]:
-        return jax.jit(function, compiler_options=known_options(compiler_options(level, platform)))
+        options = known_options(compiler_options(level, platform))
+        return jax.jit(function, compiler_options=options) if options else nested
 
     def through_jit(*args: object) -> R:
         try:
@@ -82,10 +82,11 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
     def first_call(signature: Signature, args: tuple[object, ...]) -> tuple[Callable[..., R], R]:
         if store := usable_store():
             options = compiler_options(level, "cpu")
-            with announced_if_long(is_kept=True):
-                program = stored_program(store, function, options, signature, args)
-            # JAX can serialise a program without its machine code, which shows only when it runs.
-            with suppress(jax.errors.JaxRuntimeError):
+            # The store leans on JAX's internals. A fault of the function's own shows again below.
+            with suppress(Exception):
+                with announced_if_long(is_kept=True):
+                    program = stored_program(store, function, options, signature, args)
+                # JAX can serialise a program without its machine code, which shows only here.
                 return program, jax.block_until_ready(program(*args))
         with announced_if_long(is_kept=False):
             return through_jit, through_jit(*args)
@@ -95,14 +96,14 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
         require_x64()
         stop_if_abandoned()
         leaves, structure = jax.tree.flatten(args)
-        if _is_being_traced(leaves):
+        if wants_plain_jax() or _is_being_traced(leaves):
             return through_jit(*args)
         types, settings = tuple(map(_type_of, leaves)), tuple(jax.config.values.items())
         signature = Signature(structure, types, settings)
         with _LOCK:
             slot = slot_for(signature)
             if slot.program is None:
-                _ROOM.make(_forget_programs)
+                _MAPPINGS.make_room(_forget_programs)
                 # Making room may have dropped this slot too.
                 slot = slot_for(signature)
         with slot.lock:
@@ -133,8 +134,14 @@ def _numpy_type(shape: tuple[int, ...], dtype: np.dtype) -> object:
 
 def _is_being_traced(leaves: list[object]) -> bool:
     """A user's model can hold a tracer in a closure, so the arguments alone do not tell."""
-    is_eager = type(find_top_trace(())).__name__ == "EvalTrace"
-    return not is_eager or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    try:
+        from jax.extend.core import find_top_trace
+
+        is_eager = type(find_top_trace(())).__name__ == "EvalTrace"
+    except Exception:
+        # Then every call goes to `jax.jit`, which is always right.
+        return True
+    return not is_eager or is_traced(leaves)
 
 
 @built_once

@@ -56,6 +56,15 @@ def expm1(x: Array) -> Array:
     return 2 * (half_power * excess + (half_power - 0.5))
 
 
+@jax.jit
+def power(x: Array, log_size: Array, y: Array) -> Array:
+    """x^y, given log |x|. Its relative error is |y·log x| units in the last place."""
+    size = jnp.where((y == 0) | (log_size == 0), 1.0, exp(y * log_size))
+    is_odd = jnp.floor(y / 2) != y / 2
+    sign = jnp.where(jnp.floor(y) == y, jnp.where(is_odd, -1.0, 1.0), np.nan)
+    return jnp.where(x < 0, sign * size, size)
+
+
 def _split_exp(x: Array) -> tuple[Array, Array]:
     """Writes x as k·log 2 + r, and gives 2^(k - 1), which cannot overflow, and exp(r) - 1."""
     x = jnp.clip(x, -708.7, 710.0)

@@ -21,10 +21,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
 from cyalt_jax.runtime import elementary
-from cyalt_jax.runtime.options import is_in_haste
+from cyalt_jax.runtime.options import is_in_haste, wants_plain_jax
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp convert_element_type copy cos digamma div eq erf erfc
@@ -45,7 +44,9 @@ _STAND_INS = {name: getattr(elementary, name) for name in ("erf", "exp", "expm1"
 # A value that is read several times is stored once this much work has gone into it.
 _WORTH_STORING = 4
 _WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2, "erfc": _WORTH_STORING}
-_ALWAYS_STORED = frozenset({"while", "concatenate", "dot_general", *_REDUCTIONS, *_STAND_INS})
+_ALWAYS_STORED = frozenset(
+    {"while", "concatenate", "dot_general", "pow", *_REDUCTIONS, *_STAND_INS}
+)
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
 _LONGEST_WRITTEN_OUT = 12
@@ -61,6 +62,8 @@ class _Value(NamedTuple):
 
 def vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map `function` over the first axis of every argument, as `jax.vmap` does."""
+    if wants_plain_jax():
+        return jax.vmap(function)
 
     def mapped(*args: Any) -> Any:
         leaves = jax.tree.leaves(args)
@@ -69,7 +72,11 @@ def vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         # A fresh lambda keeps JAX from caching a trace that has closed over tracers.
         program, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
         inputs = [_Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves]
-        outputs = [jnp.moveaxis(_spread(v, lanes), -1, 0) for v in _run(program, inputs, lanes)]
+        try:
+            outputs = [jnp.moveaxis(_spread(v, lanes), -1, 0) for v in _run(program, inputs, lanes)]
+        except (AttributeError, LookupError, TypeError, ValueError, NotImplementedError):
+            # The function has been traced, so it is JAX's form of a program that has changed.
+            return jax.vmap(function)(*args)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return mapped
@@ -78,21 +85,23 @@ def vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 def _run(program: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
     jaxpr = program.jaxpr
     known = dict(zip(jaxpr.constvars, (_Value(c, False) for c in program.consts), strict=True))
-    readers = Counter(
-        atom for each in jaxpr.eqns for atom in each.invars if not isinstance(atom, Literal)
-    )
+    readers = Counter(atom for each in jaxpr.eqns for atom in each.invars if not _is_literal(atom))
 
     def write(names: Sequence[Any], values: Sequence[_Value]) -> None:
         for name, value in zip(names, values, strict=True):
             known[name] = _for_rereading(value) if readers[name] > 1 else value
 
     def read(atom: Any) -> _Value:
-        return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
+        return _Value(atom.val, False) if _is_literal(atom) else known[atom]
 
     write(jaxpr.invars, inputs)
     for equation in jaxpr.eqns:
         write(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], lanes))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _is_literal(atom: object) -> bool:
+    return hasattr(atom, "val")
 
 
 def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
@@ -141,6 +150,10 @@ def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
         left, right = (_spread(value, lanes) for value in inputs)
         return _dot(left, right, params["dimension_numbers"])
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    if name == "pow" and first.dtype == np.float64 and not is_in_haste():
+        base, exponent = (_spread(value, lanes, shape) for value in inputs)
+        log_size = _stored(elementary.log(jnp.abs(base)))
+        return _stored(elementary.power(base, log_size, exponent.astype(base.dtype)))
     if name in _STAND_INS:
         # Code that is not optimised is not vectorised either, and would only be longer.
         is_worthwhile = first.dtype == np.float64 and not is_in_haste()

@@ -1,4 +1,4 @@
-"""Room for more compiled programs.
+"""MappingBudget for more compiled programs.
 
 Each takes hundreds of memory mappings. Linux allows a process about 65,000, and XLA aborts when
 they run out, which a loop over a hundred or so models or sizes would bring about.
@@ -24,12 +24,12 @@ def mappings_and_limit() -> tuple[int, int] | None:
 
 
 @dataclass
-class Room:
+class MappingBudget:
     """`held` mappings outlasted the last clearing, so another would not free them."""
 
     held: int = 0
 
-    def make(self, forget_programs: Callable[[], None]) -> None:
+    def make_room(self, forget_programs: Callable[[], None]) -> None:
         """Drop every compiled program if the mappings are about to run out."""
         if (found := mappings_and_limit()) is None:
             return

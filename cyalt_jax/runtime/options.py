@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -22,7 +23,14 @@ class Optimising(enum.Enum):
     BATCH = enum.auto()
 
 
+def wants_plain_jax() -> bool:
+    """Whether CYALT_PLAIN_JAX asks for `jax.vmap` and `jax.jit` alone, with nothing of our own."""
+    return os.environ.get("CYALT_PLAIN_JAX", "").lower() not in ("", "0", "off", "no", "false")
+
+
 def compiler_options(level: Optimising, platform: str) -> dict[str, Any]:
+    if wants_plain_jax():
+        return {}
     options: dict[str, Any] = {_LEVEL: 0} if level is Optimising.NONE else {}
     if platform != "cpu":
         return options
@@ -57,7 +65,7 @@ def _is_known(name: str, value: str | bool) -> bool:
 
 
 def is_in_haste() -> bool:
-    return bool(jax.config.read(_HASTY))
+    return bool(jax.config.values.get(_HASTY))
 
 
 @contextmanager
@@ -66,7 +74,9 @@ def in_haste() -> Iterator[None]:
 
     This changes a setting of the whole process, so it is for the command and not the library.
     """
-    before = jax.config.values[_HASTY]
+    if (before := jax.config.values.get(_HASTY)) is None:
+        yield
+        return
     jax.config.update(_HASTY, True)
     try:
         yield

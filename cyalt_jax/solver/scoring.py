@@ -18,7 +18,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.runtime.fingerprints import seal
 from cyalt_jax.solver.geometry import Box, Constraint, Point, Quadratic, project
 from cyalt_jax.solver.jaxopt_import import IterativeSolver, OptStep
 from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, outer, solve_kkt
@@ -192,6 +191,3 @@ def _secant_update(secant: Matrix, curvature: Matrix, step: Point, change: Point
     missed = change - expected - secant @ step
     half = missed - (missed @ step) / 2 * direction
     return secant + outer(half, direction) + outer(direction, half)
-
-
-seal(__name__)

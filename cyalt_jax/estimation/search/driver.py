@@ -25,6 +25,7 @@ from cyalt_jax.schemes.scheme import Problem, Sample
 from cyalt_jax.solver import lbfgs
 from cyalt_jax.solver.geometry import Box, Constraint, Point, Quadratic, project
 from cyalt_jax.solver.linalg import SINGULAR, Matrix
+from cyalt_jax.solver.scoring import ScoringSolver
 from cyalt_jax.status import Status, succeeded
 
 SOLVERS = ("scoring", *lbfgs.MINIMISERS)
@@ -159,9 +160,6 @@ def descend(
     steps: ArrayLike,
 ) -> Descent:
     """The local minimum that the solver reaches from one start."""
-    # It brings in jaxopt, which is slow to import and of no use to a program from the cache.
-    from cyalt_jax.solver.scoring import ScoringSolver
-
     model = sample.model
     box, constraint = _box(model, region, metric), _constraint(model, region)
 

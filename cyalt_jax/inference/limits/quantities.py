@@ -49,9 +49,8 @@ def use_profile(
         example = by_name if names else "at=25 or at=cy.Cyclic(0, 0.27, 0.5)"
         raise CyaltError(f"Give the use condition, as in {example}.")
     profile = Constant([0] * tested) if at is None else condition_profile(at, design, read)
-    use = Design(
-        [profile], [np.exp(design.layout.log_times[0, 0]) if until is None else until], [1]
-    )
+    time = float(np.exp(design.layout.log_times[0, 0])) if until is None else until
+    use = Design([profile], [time], [1])
     if model._uses_stress and use.layout.levels.shape[-1] != tested:
         variables = "one stress" if tested == 1 else f"{tested} stress variables"
         remedy = f"Name them, as in {by_name}" if names and tested > 1 else "Give one at a time"
