@@ -12,7 +12,7 @@ from verdicts import report
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import region_of
-from cyalt_jax.estimation.search.driver import SCORING, descend
+from cyalt_jax.estimation.search.descent import SCORING, descend
 from cyalt_jax.estimation.starts.start import metric_at
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.runtime.compiled import compiled

@@ -16,7 +16,8 @@ from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import cells_at, score, weighted_divergence
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import hessian_in, inverse_in
-from cyalt_jax.estimation.search.driver import Solver, estimate
+from cyalt_jax.estimation.search.descent import Solver
+from cyalt_jax.estimation.search.driver import estimate
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.scheme import Problem

@@ -18,8 +18,9 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.sandwich import COVARIANCES
-from cyalt_jax.estimation.search.doubtful import Effort, Look, descend_from, lowest_minima
-from cyalt_jax.estimation.search.driver import SCORING, Solver, lowest_minimum
+from cyalt_jax.estimation.search.descent import SCORING, Solver
+from cyalt_jax.estimation.search.driver import lowest_minimum
+from cyalt_jax.estimation.search.rows import Effort, Look, checked_descent, lowest_minima
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -115,7 +116,7 @@ class Runner:
 class Batch(Runner):
     """A buffer whose first `live` rows are replications, with one `start` for all or one each.
 
-    Each descends from its start. Those that may have a lower minimum then get a second look,
+    Each descends from its start. Those that may have a lower minimum are searched further,
     unless the batch is only for a rough figure and is not `thorough`.
     """
 
@@ -139,16 +140,18 @@ class Batch(Runner):
         return with_rows(old, rows, rows_of(update(part, *arguments), slice(len(rows))))
 
     def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
-        """The estimates that need no second look, and NaN for the others."""
-        first, _, doubts = self._look_from(self.start, region, beta)
+        """The estimates that need no further search, and NaN for the others."""
+        first, _, doubts = self._descend_from(self.start, region, beta)
         return np.where(np.asarray(doubts)[:, None], np.nan, first.estimate.theta)
 
-    def _look_from(self, start: Theta, region: Region, beta: Tuning, steps: int = _STEPS) -> Look:
+    def _descend_from(
+        self, start: Theta, region: Region, beta: Tuning, steps: int = _STEPS
+    ) -> Look:
         effort = Effort(self.solver, region, _TOLERANCE, np.int64(steps))
-        return self.apply(descend_from, effort, beta, start)
+        return self.apply(checked_descent, effort, beta, start)
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        first, covariance, doubts = self._look_from(self.start, region, beta)
+        first, covariance, doubts = self._descend_from(self.start, region, beta)
         found = first.estimate
         doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
         if not (self.thorough and len(doubtful)):
@@ -157,9 +160,9 @@ class Batch(Runner):
         betas = np.broadcast_to(beta, len(doubts))[doubtful]
         for shared in np.unique(betas[~np.isnan(betas)]):
             rows = doubtful[betas == shared]
-            counts, descents = rows_of((self.counts, first), rows)
+            counts, starts, descents = rows_of((self.counts, self.start, first), rows)
             problem = self.problem.at(beta)
-            lowest = lowest_minima(problem, self.solver, region, counts, shared, descents)
+            lowest = lowest_minima(problem, self.solver, region, counts, shared, starts, descents)
             found = with_rows(found, rows, lowest)
         return jax.device_put(found)
 
@@ -169,7 +172,7 @@ class Batch(Runner):
         theta = self.fit(region, beta).theta
         # Allowed no step, the descent's kernel gives just this, and it is compiled already.
         return self.once(
-            kind, region, beta, lambda: self._look_from(theta, region, beta, steps=0).covariance
+            kind, region, beta, lambda: self._descend_from(theta, region, beta, steps=0).covariance
         )
 
 

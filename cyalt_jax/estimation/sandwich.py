@@ -1,6 +1,7 @@
 """Covariances and influence functions of the estimator, restricted or not."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.equations import cells_at, observed_sensitivity, score, sensitivity
 from cyalt_jax.losses.loss import PerParameterAndCell
+from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.schemes.scheme import Cells, Problem, Sample
@@ -111,3 +113,12 @@ def estimator_influence(
     """dθ/dε likewise."""
     bread = inverse_in(region, theta, sensitivity(cells, sample))
     return -jnp.tensordot(bread, score_influence(cells, sample), 1)
+
+
+def standard_errors(cov: Any) -> Any:
+    """Of covariances [..., parameter, parameter]. NaN marks a variance that is truly negative."""
+    xp = array_module(cov)
+    variances = xp.diagonal(cov, axis1=-2, axis2=-1)
+    # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.
+    rounding = 1e-10 * xp.max(variances, -1, keepdims=True) + 1e-20
+    return xp.sqrt(xp.where(variances >= -rounding, xp.maximum(variances, 0), np.nan))

@@ -14,7 +14,7 @@ from cyalt_jax.estimation.arranging import arranged, as_given
 from cyalt_jax.estimation.bootstrap import require_feasible
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import COVARIANCES
-from cyalt_jax.estimation.search.driver import SOLVERS, Solver
+from cyalt_jax.estimation.search.descent import SOLVERS, Solver
 from cyalt_jax.estimation.selection import select
 from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.observations import Observations, problem_and_counts

@@ -16,7 +16,8 @@ from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.bootstrap import bootstrapped
 from cyalt_jax.estimation.drawn import drawn_buffer
 from cyalt_jax.estimation.runners import Batch, Tuning
-from cyalt_jax.estimation.search.driver import Solver
+from cyalt_jax.estimation.sandwich import standard_errors
+from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.testing.own_statistic import OwnTest
 from cyalt_jax.estimation.testing.procedures import TOLERANT, procedure_for
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
@@ -196,7 +197,7 @@ def _rows_and_moments(
     covariance: Array,
 ) -> tuple[Array, Array]:
     """Each replication's row of "fits", and their "moments"."""
-    stderr = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
+    stderr = standard_errors(covariance)
     singular = succeeded(fit.status) & jnp.isnan(stderr).any(1)
     status = jnp.where(singular, int(Status.SINGULAR), fit.status)
     lower, upper = jax.vmap(lambda t, s: confidence_limits(model, t, s, z))(fit.theta, stderr)

@@ -4,6 +4,7 @@ import inspect
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from claims import minima
@@ -14,6 +15,7 @@ from support import EVAPORATOR, PAPER, PILOT, vector
 import cyalt_jax as cy
 from cyalt_jax.estimation.starts.atlas import POINTS, position_of_least
 from cyalt_jax.estimation.starts.regression import regression_for
+from cyalt_jax.inference.batches import fit_and_covariance
 
 # In kelvins, so that no other test has compiled this model with the suite's quicker settings.
 STEEP = minima.STEEP._replace(
@@ -112,3 +114,52 @@ def test_the_knock_out_finds_the_least_at_any_position():
     values[values > 1] = np.inf
     np.fill_diagonal(values, -10)
     np.testing.assert_array_equal(jax.jit(jax.vmap(position_of_least))(values), np.arange(POINTS))
+
+
+def test_a_batch_of_intervals_is_searched_as_single_fits_are():
+    model = cy.Model(cy.Mixture(weak=cy.LogNormal(), main=cy.LogNormal()), cy.LogLinear())
+    stresses = np.repeat([0.0, 1.0], 30)
+
+    def three_populations(seed):
+        rng = np.random.default_rng(seed)
+        noise, shifts = 0.25 * rng.normal(size=60), rng.choice([0, 1.5, 3], 60, p=[0.35, 0.3, 0.35])
+        lives = np.exp(4 - stresses + noise - shifts)
+        bounds = lives * rng.uniform(0.7, 1, 60), lives * rng.uniform(1, 1.4, 60)
+        return cy.Lifetimes(*bounds, stresses=stresses)
+
+    samples = [three_populations(seed) for seed in (2, 1, 7, 11)]
+    fits = cy.fit_many(cy.Monitoring([0, 1], [30, 30]), samples, beta=0, model=model)
+    alone = [cy.fit(data, beta=0, model=model).divergence for data in samples]
+    assert fits.divergence.tolist() == pytest.approx(alone, rel=1e-8)
+
+
+def test_a_row_that_only_the_given_start_can_fit_is_kept():
+    class Narrow(cy.LifetimeModel):
+        parameters = {"a": cy.REAL, "b": cy.REAL, "c": cy.REAL, "shape": cy.POSITIVE}
+
+        def cumulative_hazard(self, t, profile, p):
+            s, level = profile.stress(t), jnp.log((p["a"] - 5000) / (5020 - p["a"]))
+            return t ** p["shape"] * jnp.exp(level + p["b"] * s + p["c"] * s**2)
+
+    design = cy.Design([0.0, 0.5, 1.0], [0.3, 0.6, 1.0, 1.5], [20] * 3)
+    counts = np.array([[[8, 0, 1, 1, 10], [1, 2, 14, 2, 1], [1, 15, 1, 0, 3]]])
+    options = {"beta": 0.5, "model": Narrow(), "start": {"a": 5008, "b": 1, "c": 0, "shape": 2}}
+    row, alone = (
+        cy.fit_many(design, counts, **options),
+        cy.fit(cy.Data(design, counts[0]), **options),
+    )
+    assert row.params["shape"].item() == pytest.approx(alone.params["shape"], rel=1e-7)
+
+
+def test_a_negative_variance_fails_its_row(monkeypatch):
+    def spoiled(batch, *arguments):
+        found, cov = fit_and_covariance(batch, *arguments)
+        return found, cov.at[1, 2, 2].multiply(-1)
+
+    monkeypatch.setattr("cyalt_jax.inference.fits.many.fit_and_covariance", spoiled)
+    paper = cy.datasets.paper_study()
+    with pytest.warns(cy.CyaltWarning, match="1 singular"):
+        fits = cy.fit_many(
+            paper.design, cy.draw_counts(paper.design, paper.truth, replications=3), beta=0
+        )
+    assert fits.converged.tolist() == [True, False, True]

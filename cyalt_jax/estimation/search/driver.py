@@ -1,6 +1,5 @@
-"""The minimum divergence estimate: a descent from one start, and a search from many."""
+"""The minimum divergence estimate of one data set: the lowest of many descents."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -11,52 +10,34 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation import equations
+from cyalt_jax.estimation.search.descent import (
+    FINAL_STEPS,
+    ON_A_SPIKE,
+    TOLERANCE,
+    Descent,
+    Solver,
+    box_of,
+    descend,
+    descend_from,
+    rank,
+)
 from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED
 from cyalt_jax.estimation.starts.start import ROUNDS, Points, metric_at, scattered, starting_points
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.model.coordinates import to_point, to_theta
-from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.profile_base import array_module
+from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled, compiled_fully
 from cyalt_jax.runtime.lanes import vmap_lanes
 from cyalt_jax.schemes.scheme import Problem, Sample
-from cyalt_jax.solver import lbfgs
-from cyalt_jax.solver.geometry import Box, Constraint, Point, Quadratic, project
-from cyalt_jax.solver.linalg import SINGULAR, Matrix
-from cyalt_jax.solver.scoring import ScoringSolver
+from cyalt_jax.solver.geometry import Point
+from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status, succeeded
 
-SOLVERS = ("scoring", *lbfgs.MINIMISERS)
-
-TOLERANCE = 1e-9
 # Most descents take a dozen steps. Only the lowest is followed to the end, however long it takes.
-_SCOUTING_STEPS, FINAL_STEPS = 24, 150
+_SCOUTING_STEPS = 24
 _SAME_MINIMUM = 1e-9
-_WORST = 1e100
 # The most cells that the search takes on, if a thinned data set has misled it.
 _MOST_TO_SEARCH = 200_000
-# A line search cannot resolve a minimum as finely as scoring can.
-_LBFGS_TOLERANCE, _JUDGING_STEPS = 1e-5, 4
-# One run of L-BFGS counts for this many scoring steps.
-_STEPS_PER_ROUND = 5
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Solver:
-    """One of `SOLVERS`."""
-
-    name: str
-
-
-SCORING = Solver("scoring")
-
-
-class Descent(NamedTuple):
-    estimate: Estimate
-    scale: Array
 
 
 class _Search(NamedTuple):
@@ -92,9 +73,8 @@ def lowest_minimum(
 def _finish(
     problem: Problem, solver: Solver, region: Region, counts: Array, beta: ArrayLike, start: Theta
 ) -> Estimate:
-    sample, x = problem.sample(counts, beta), to_point(problem.model, start)
-    metric = metric_at(problem.model, x, problem.scheme)
-    return descend(sample, solver, region, x, metric, TOLERANCE, FINAL_STEPS).estimate
+    sample = problem.sample(counts, beta)
+    return descend_from(sample, solver, region, start, TOLERANCE, FINAL_STEPS).estimate
 
 
 @compiled
@@ -108,7 +88,7 @@ def estimate(
     """
     model, sample = problem.model, problem.sample(counts, beta)
     points, metrics = _starts(sample, region, start)
-    box = _box(model, region, metrics[0])
+    box = box_of(model, region, metrics[0])
 
     def next_round(search: _Search) -> _Search:
         steps = jnp.where(search.patience > 0, _SCOUTING_STEPS, FINAL_STEPS)
@@ -120,7 +100,7 @@ def estimate(
         first, margin = search.rounds == 0, _SAME_MINIMUM * new.scale
         better = first | (rank(new) < rank(old) + jnp.where(search.patience > 0, 0, margin))
         # If the lowest descent ends on a spike, the unfinished ones were on their way there.
-        to_spike = (search.patience == 0) & (new.estimate.divergence >= _WORST)
+        to_spike = (search.patience == 0) & (new.estimate.divergence >= ON_A_SPIKE)
         better |= to_spike & ~succeeded(old.estimate.status)
         kept = jax.tree.map(lambda a, b: jax.vmap(jnp.where)(better, a, b), new, old)
         ranks, best = rank(kept), jnp.argmin(rank(kept))
@@ -150,66 +130,6 @@ def estimate(
     return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
 
 
-def descend(
-    sample: Sample,
-    solver: Solver,
-    region: Region,
-    start: Point,
-    metric: Matrix,
-    tolerance: ArrayLike,
-    steps: ArrayLike,
-) -> Descent:
-    """The local minimum that the solver reaches from one start."""
-    model = sample.model
-    box, constraint = _box(model, region, metric), _constraint(model, region)
-
-    def quadratic(x: Point) -> Quadratic:
-        return _quadratic_at(sample, x)
-
-    if solver == SCORING:
-        scoring = ScoringSolver(quadratic, constraint, tolerance, steps)
-        x, state = scoring.run(start, box)
-        converged = state.error <= tolerance
-    else:
-        # L-BFGS finds the point. It is held to the same test: scoring must have nowhere to go.
-        minimiser, rounds = lbfgs.MINIMISERS[solver.name], jnp.asarray(steps) // _STEPS_PER_ROUND
-        x = lbfgs.minimise(minimiser, quadratic, constraint, start, box, rounds)
-        scoring = ScoringSolver(quadratic, constraint, _LBFGS_TOLERANCE, _JUDGING_STEPS)
-        judged, state = scoring.run(x, box)
-        distance = jnp.sqrt((judged - x) @ metric @ (judged - x))
-        converged = jnp.maximum(state.error, distance) <= _LBFGS_TOLERANCE
-    at_lower, at_upper = x <= box.lower, x >= box.upper
-    theta = jnp.where(at_lower, region.lower, jnp.where(at_upper, region.upper, to_theta(model, x)))
-
-    status = jnp.where(
-        (region.free & (at_lower | at_upper)).any(), Status.ON_BOUND, Status.CONVERGED
-    )
-    status = jnp.where(converged, status, Status.NOT_CONVERGED)
-    flat = jnp.where(state.firmest > SINGULAR, Status.NO_FINITE_ESTIMATE, Status.NOT_IDENTIFIABLE)
-    status = jnp.where(scoring.flatness(x, state, box) > SINGULAR, status, flat)
-    never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
-    status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)
-    # On a spike the loss falls without end. That must not beat a real minimum.
-    spike = ~succeeded(status) & sample.has_collapsed(theta)
-    status = jnp.where(spike, Status.NO_FINITE_ESTIMATE, status)
-    divergence = jnp.where(spike, _WORST, state.best.loss * (1 + sample.beta))
-    found = Estimate(theta, divergence, status.astype("int32"))
-    return Descent(found, state.best.scale)
-
-
-@compiled
-def nearest_feasible(problem: Problem, region: Region, theta: Theta) -> tuple[Theta, Array]:
-    """A point of `region` close to `theta`, and whether one was reached."""
-    model, theta = problem.model, jnp.clip(theta, region.lower, region.upper)
-    constraint = _constraint(model, region)
-    if constraint is None:
-        return theta, jnp.asarray(True)
-    x = to_point(model, theta)
-    box = _box(model, region, metric_at(model, x, problem.scheme))
-    x, reached = project(constraint, x, box, jnp.zeros(len(x), bool))
-    return to_theta(model, x), reached
-
-
 def distance_from_start(
     problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
 ) -> Point:
@@ -233,34 +153,7 @@ def _starts(sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]
     )
 
 
-def _quadratic_at(sample: Sample, x: Point) -> Quadratic:
-    cells = sample.cells(lambda y: to_theta(sample.model, y), x)
-    return Quadratic(
-        equations.weighted_divergence(cells, sample) / (1 + sample.beta),
-        equations.score(cells, sample),
-        equations.sensitivity(cells, sample),
-        equations.loss_scale(cells, sample),
-    )
-
-
-def rank(descents: Descent) -> Array:
-    """The divergence, with ties going to a descent that has a verdict, and then to a minimum."""
-    found = descents.estimate
-    xp = array_module(descents)
-    handicap = xp.where(found.status == Status.NOT_CONVERGED, 2e-10, 1e-10)
-    return found.divergence + xp.where(succeeded(found.status), 0.0, handicap * descents.scale)
-
-
 def _identified(descents: Descent) -> Array:
     """One start that sees every parameter shows that a flatness is the data's, not the design's."""
     found = descents.estimate
     return jnp.any((found.status != Status.NOT_IDENTIFIABLE) & jnp.isfinite(found.divergence))
-
-
-def _box(model: LifetimeModel, region: Region, metric: Matrix) -> Box:
-    return Box(to_point(model, region.lower), to_point(model, region.upper), metric)
-
-
-def _constraint(model: LifetimeModel, region: Region) -> Constraint | None:
-    function = region.constraint
-    return None if function is None else lambda x: function(to_theta(model, x)) - region.target

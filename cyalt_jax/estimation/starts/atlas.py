@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
-from cyalt_jax.estimation.search.driver import Solver, estimate
+from cyalt_jax.estimation.search.descent import Solver
+from cyalt_jax.estimation.search.driver import estimate
 from cyalt_jax.estimation.starts.start import Points, metric_at, random_steps
 from cyalt_jax.losses.density_power import box_cox
 from cyalt_jax.losses.loss import UNDERFLOW

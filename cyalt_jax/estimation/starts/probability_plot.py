@@ -4,7 +4,7 @@ Log exposure is regressed on the logit of the failed share, which gives the link
 the spread of log life. The shape is then looked up to match that spread.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,10 @@ class _Shapes(NamedTuple):
 
 
 def plot_starts(
-    model: Model, sample: Counts, lower: Point, upper: Point
+    sample: Counts, lower: Point, upper: Point
 ) -> tuple[Float[Array, "start parameter"], Float[Array, "start parameter parameter"]]:
     """`STARTS` points in the solver's coordinates, each with its metric."""
-    layout = sample.layout
+    model, layout = cast(Model, sample.model), sample.layout
     is_link = _link_mask(model)
     failed = failed_shares(layout, sample.proportions)
     shapes = _shape_table(model, lower, upper)

@@ -1,5 +1,8 @@
 """Where a search begins, and the metric in which its steps are measured."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,18 +23,35 @@ Metrics = Float[Array, "start parameter parameter"]
 ROUNDS = 8
 
 
+class Start(NamedTuple):
+    """A way to start a search. To add one, write its functions and list it in `_STARTS`.
+
+    `points(sample, lower, upper)` gives `STARTS` points in the solver's coordinates, each with its
+    metric. `metric(model, x, layout)` turns a step from `x` into a change that the data could show.
+    """
+
+    suits: Callable[[LifetimeModel], object]
+    points: Callable[[Counts, Point, Point], tuple[Points, Metrics]]
+    metric: Callable[[Any, Point, Layout], Matrix]
+
+
+# The first that suits a model is used.
+_STARTS = (
+    Start(on_probability_paper, plot_starts, exposure_metric),
+    Start(lambda model: True, curve_starts, curve_metric),
+)
+
+
 def starting_points(sample: Counts, lower: Point, upper: Point) -> tuple[Points, Metrics]:
-    """`STARTS` points in the solver's coordinates, each with its metric."""
-    if plotted := on_probability_paper(sample.model):
-        return plot_starts(plotted, sample, lower, upper)
-    return curve_starts(sample, lower, upper)
+    return _start_for(sample.model).points(sample, lower, upper)
 
 
 def metric_at(model: LifetimeModel, x: Point, layout: Layout) -> Matrix:
-    """Turns a step in `x` into a change of log lifetimes, or of log cumulative hazards."""
-    if plotted := on_probability_paper(model):
-        return exposure_metric(plotted, x, layout)
-    return curve_metric(model, x, layout)
+    return _start_for(model).metric(model, x, layout)
+
+
+def _start_for(model: LifetimeModel) -> Start:
+    return next(start for start in _STARTS if start.suits(model))
 
 
 def scattered(starts: Points, minima: Points, best: Array, box: Box, turn: Array) -> Points:

@@ -10,7 +10,7 @@ from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, equalities, re
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.cell_checks import divergence_at
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.sandwich import COVARIANCES
+from cyalt_jax.estimation.sandwich import COVARIANCES, standard_errors
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.inference.arguments import (
     Beta,
@@ -99,8 +99,7 @@ def fit(
     notes += loss_notes(runner, chosen, found.theta)
     notes += few_failures_notes(data, "limits") if region.free.any() else []
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
-    # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.
-    if not (np.diag(cov) >= -1e-10 * np.abs(cov).max() - 1e-20).all():
+    if np.isnan(stderr := standard_errors(cov)).any():
         remedy = "a smaller beta" if chosen else "a simpler model"
         remedy = remedy if covariance == "expected" else 'covariance="expected"'
         raise EstimationError(
@@ -112,7 +111,7 @@ def fit(
         model=model,
         beta=float(chosen),
         params=named(model, found.theta.tolist()),
-        stderr=named(model, np.sqrt(np.maximum(np.diag(cov), 0)).tolist()),
+        stderr=named(model, stderr.tolist()),
         cov=validation.frozen((cov + cov.T) / 2),
         status=Status(int(found.status)),
         divergence=float(found.divergence),

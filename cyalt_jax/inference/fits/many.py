@@ -15,8 +15,8 @@ from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.runners import Batch, Runner
-from cyalt_jax.estimation.sandwich import COVARIANCES
-from cyalt_jax.estimation.search.driver import Solver
+from cyalt_jax.estimation.sandwich import COVARIANCES, standard_errors
+from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.starts.regression import Regression, regression_for
 from cyalt_jax.inference.arguments import (
     Beta,
@@ -155,7 +155,11 @@ def fit_many(
         return *found, cov, np.broadcast_to(chosen, len(indices))
 
     theta, divergence, status, cov, betas = over_buffers(compute, len(data), workers, work)
-    stderr = np.sqrt(np.maximum(np.einsum("rii->ir", cov).copy(), 0))
+    variances = np.einsum("rii->ir", cov).copy()
+    stderr = np.sqrt(np.abs(variances))
+    # Reducing over a short last axis is slow, so only the rows in question are judged.
+    negative = np.flatnonzero((variances < 0).any(0))
+    stderr[:, negative] = standard_errors(cov[negative]).T
     status[succeeded(status) & np.isnan(stderr.sum(0))] = Status.SINGULAR
     if (failed := ~succeeded(status)).any():
         theta[failed] = divergence[failed] = cov[failed] = stderr[:, failed] = np.nan

@@ -18,6 +18,7 @@ from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.arguments import for_tolerating, runner_for
 from cyalt_jax.inference.observations import Observations, require_counts
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
+from cyalt_jax.solver.crossing import first_crossing
 from cyalt_jax.summary import Summarised, Summary, counted, format_number
 
 if TYPE_CHECKING:
@@ -85,8 +86,6 @@ class TestResult(Summarised):
             The least `epsilon` that, if tolerated, lifts the large-sample p-value to `level`. It is
             0 if the test does not reject, and infinite if half the units would not be enough.
         """
-        from scipy.optimize import brentq
-
         data = require_counts(
             self.data, "smallest_contamination", "Compare the test at several betas"
         )
@@ -112,10 +111,8 @@ class TestResult(Summarised):
 
         if excess(0) >= 0:
             return 0.0
-        for below, above in zip((0, *_EPSILONS), _EPSILONS, strict=False):
-            if excess(above) >= 0:
-                return float(brentq(excess, below, above, xtol=1e-12, rtol=1e-4))
-        return np.inf
+        least = first_crossing(excess, 0.0, _EPSILONS, 1e-7)
+        return np.inf if least is None else least
 
     def to_frame(self) -> "pd.DataFrame":
         """One row: the hypothesis, test, β, statistic, degrees of freedom and p-value."""

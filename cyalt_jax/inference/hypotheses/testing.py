@@ -15,7 +15,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import COVARIANCES
-from cyalt_jax.estimation.search.driver import nearest_feasible
+from cyalt_jax.estimation.search.descent import nearest_feasible
 from cyalt_jax.estimation.testing.procedures import TOLERANT, procedure_for
 from cyalt_jax.inference.arguments import (
     Beta,

@@ -1,5 +1,6 @@
 """Confidence intervals from inverting the Rao test."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -15,6 +16,7 @@ from cyalt_jax.inference.observations import Observations
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
+from cyalt_jax.solver.crossing import first_crossing
 from cyalt_jax.status import Status
 
 _STEPS = 40
@@ -83,17 +85,13 @@ def rao_interval(
 
 
 def _limit(excess: Callable[[float], float], inside: float, step: float, domain: Domain) -> float:
-    from scipy.optimize import brentq
-
-    end, accuracy = domain.upper if step > 0 else domain.lower, 1e-8 * abs(step)
-    for _ in range(_STEPS):
-        trial = inside + step
-        if trial not in domain:
-            trial = end if domain.closed else (inside + end) / 2
-        if excess(trial) > 0:
-            return float(brentq(excess, inside, trial, xtol=accuracy))
-        if trial == end:
-            return end
-        inside, step = trial, 1.25 * step
-    warn(f"The Rao test rejects no value between the estimate and {end:g}.")
-    return end
+    end, trials = domain.upper if step > 0 else domain.lower, [inside]
+    for growth in 1.25 ** np.arange(_STEPS):
+        trial = trials[-1] + growth * step
+        trials.append(
+            trial if trial in domain else end if domain.closed else (trials[-1] + end) / 2
+        )
+    limit = first_crossing(functools.cache(excess), inside, trials[1:], 1e-8 * abs(step))
+    if limit is None and end not in trials:
+        warn(f"The Rao test rejects no value between the estimate and {end:g}.")
+    return end if limit is None else limit

@@ -24,8 +24,9 @@ from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import unstretch
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
+from cyalt_jax.solver.crossing import first_crossing
 
-_REACH, _HALVINGS = 600.0, 60
+_REACH = 600.0
 
 
 def life_bound(
@@ -129,21 +130,19 @@ def _least_scale(runner: Runner, theta: np.ndarray, scale: str, confidence: floa
         value = np.clip(unstretch(domain, x), domain.lower, domain.upper)
         return np.where([name == scale for name in runner.model.parameters], value, theta)
 
-    def is_plausible(x: float) -> bool:
-        # An underflow gives NaN or minus infinity, and neither is plausible.
+    def excess(x: float) -> float:
+        """How far the chance of no failure falls short. An underflow can give NaN."""
         loglik = runner.map(loglik_at, shared, runner.counts, with_scale(x))
-        return float(loglik) > np.log1p(-confidence)
+        return 1 - confidence - float(np.nan_to_num(np.exp(loglik)))
 
-    plausible, ruled_out = sorted((-_REACH, _REACH), key=is_plausible, reverse=True)
-    if not is_plausible(plausible) or is_plausible(ruled_out):
+    plausible, other = sorted((-_REACH, _REACH), key=excess)
+    least = None if excess(plausible) > 0 else first_crossing(excess, plausible, [other], 1e-13)
+    if least is None:
         raise EstimationError(
             f"No value of {scale} makes a test with no failures unlikely, so the data put no limit "
             "on life. Test more units."
         )
-    for _ in range(_HALVINGS):
-        middle = (plausible + ruled_out) / 2
-        plausible, ruled_out = (middle, ruled_out) if is_plausible(middle) else (plausible, middle)
-    return with_scale(plausible)
+    return with_scale(least)
 
 
 def _require_milder(

@@ -4,7 +4,7 @@ From the estimate, the fit under "quantity = value" is followed outwards until t
 docs/intervals.md has the method.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
@@ -23,6 +23,7 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.solver.crossing import first_crossing
 
 T = TypeVar("T")
 
@@ -30,9 +31,9 @@ _MOST_TRIALS, _REMEMBERED_POINTS = 120, 16
 # In standard errors.
 _ACCURACY, _HORIZON = 1e-8, 300
 # Fits at these betas lie near the other minima, if there are any.
-_RIVAL_BETAS = 0.01, 1.0
+_OTHER_BETAS = 0.01, 1.0
 # They serve every quantity of a fit.
-_RIVALS: WeakKeyDictionary[Fitted, list[Vector]] = WeakKeyDictionary()
+_OTHER_STARTS: WeakKeyDictionary[Fitted, list[Vector]] = WeakKeyDictionary()
 
 
 class Trial(NamedTuple):
@@ -61,15 +62,15 @@ class Profiler:
         self.directions = np.eye(len(self.estimate))[:, region.free]
 
     @property
-    def rivals(self) -> list[Vector]:
+    def other_starts(self) -> list[Vector]:
         """Other starts, from which a restricted fit may be lower than the one that is followed."""
         if self.surface.is_likelihood and on_probability_paper(self.fit.model):
             return []
-        if self.fit not in _RIVALS:
-            others = (replace(self.surface, beta=np.float64(beta)) for beta in _RIVAL_BETAS)
+        if self.fit not in _OTHER_STARTS:
+            others = (replace(self.surface, beta=np.float64(beta)) for beta in _OTHER_BETAS)
             found = [other.lowest(self.fit._region) for other in others]
-            _RIVALS[self.fit] = [self.estimate, *(x for x in found if x is not None)]
-        return _RIVALS[self.fit]
+            _OTHER_STARTS[self.fit] = [self.estimate, *(x for x in found if x is not None)]
+        return _OTHER_STARTS[self.fit]
 
     def limit(self, entry: int, centre: float, error: float, z: float, end: float) -> float:
         """The limit on the side of z, and at most `end`. It is infinite if none is found."""
@@ -96,48 +97,49 @@ class _Path:
     end: float
 
     def follow(self, inside: Trial) -> float:
-        origin, step = inside.value, self.z * self.error
-        for _ in range(_MOST_TRIALS):
-            if inside.value == self.end:
-                return self.end
-            if abs(inside.value - origin) > _HORIZON * self.error or self._is_near_pole(inside):
-                break
-            value = (min if self.z > 0 else max)(inside.value + step, self.end)
-            if (trial := self._tried(value, inside.x)) is None:
-                step /= 4
+        """The limit beyond `inside`. Each fit starts from the last that was not rejected."""
+        origin, roots, if_none = inside.value, {inside.value: inside.root}, self.z * np.inf
+        outside: Trial | None = None
+
+        def excess(value: float) -> float:
+            nonlocal inside, outside
+            if value not in roots:
+                trial = self._tried(value, inside.x) or (outside and self._tried(value, outside.x))
+                if not trial and outside:
+                    raise _Lost
+                if not trial:
+                    return np.nan
+                roots[value] = trial.root
+                inside, outside = (inside, trial) if trial.root > abs(self.z) else (trial, outside)
+            return roots[value] - abs(self.z)
+
+        def trials() -> Iterator[float]:
+            """Longer steps after a fit that is found, and shorter ones after one that is not."""
+            nonlocal if_none
+            step = self.z * self.error
+            for _ in range(_MOST_TRIALS):
+                is_far = abs(inside.value - origin) > _HORIZON * self.error
+                if inside.value == self.end or is_far or self._is_near_pole(inside):
+                    return
+                yield (value := (min if self.z > 0 else max)(inside.value + step, self.end))
+                step *= 1.5 if inside.value == value else 0.25
                 if abs(step) < _ACCURACY * self.error:
-                    return inside.value if self._is_at_edge(inside) else self.z * np.inf
-            elif trial.root > abs(self.z):
-                return self._crossing(inside, trial)
-            else:
-                inside, step = trial, 1.5 * step
-        return self.z * np.inf
+                    if_none = inside.value if self._is_at_edge(inside) else if_none
+                    return
+
+        limit = first_crossing(excess, origin, trials(), _ACCURACY * self.error)
+        if limit is None:
+            return self.end if inside.value == self.end else if_none
+        return limit
 
     def past(self, limit: float) -> Trial | None:
         """A fit from another start that is not rejected just beyond `limit`."""
         if limit == self.end:
             return None
         value = (min if self.z > 0 else max)(limit + 1e-3 * self.z * self.error, self.end)
-        trials = (self._tried(value, start) for start in self.profiler.rivals)
+        trials = (self._tried(value, start) for start in self.profiler.other_starts)
         lowest = min(filter(None, trials), key=self._loss, default=None)
         return lowest if lowest and lowest.root < abs(self.z) else None
-
-    def _crossing(self, inside: Trial, outside: Trial) -> float:
-        from scipy.optimize import brentq
-
-        roots = {each.value: each.root for each in (inside, outside)}
-
-        def excess(value: float) -> float:
-            nonlocal inside
-            if value not in roots:
-                trial = self._tried(value, inside.x) or self._tried(value, outside.x)
-                if trial is None:
-                    raise _Lost
-                roots[value] = trial.root
-                inside = trial if trial.root < abs(self.z) else inside
-            return roots[value] - abs(self.z)
-
-        return float(brentq(excess, *roots, xtol=_ACCURACY * self.error))
 
     def _tried(self, value: float, start: Vector) -> Trial | None:
         profiler = self.profiler

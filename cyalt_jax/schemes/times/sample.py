@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.data.hypothesis import Region, has_several_shapes
 from cyalt_jax.data.layout import along_profiles, with_causes
 from cyalt_jax.data.regrouping import inspected_at
 from cyalt_jax.losses.density_power import DPD
@@ -81,9 +81,12 @@ class RecordSample(Sample):
     ) -> Array:
         is_simple = on_probability_paper(self.model) is not None
         if self.loss == DPD and (is_simple or self.layout.has_intervals):
-            return jnp.asarray(is_simple or self.layout.has_intervals)
+            # Intervals have no deviance to go by.
+            return jnp.asarray(is_simple)
         misfit = self.deviance(theta) / jnp.sum(self.records.count * self.records.exact)
-        return misfit * (self.beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT
+        is_small = misfit * (self.beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT
+        # A small component of a mixture can settle on any cluster of times, however good the fit.
+        return is_small & (is_simple | ~has_several_shapes(self.model, region))
 
     def has_collapsed(self, theta: Theta) -> Array:
         hazard, rate, _ = self.read(named(self.model, theta), self.records.last_seen)

@@ -1,10 +1,12 @@
-"""A second look at the replications of a batch whose minimum may not be the lowest."""
+"""The lowest minimum of each row of a batch.
+
+Every row descends from its start. One whose data leave room for a lower minimum is searched again.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
@@ -13,19 +15,17 @@ from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import cells_at
 from cyalt_jax.estimation.sandwich import sandwich
-from cyalt_jax.estimation.search.driver import (
+from cyalt_jax.estimation.search.descent import (
     FINAL_STEPS,
     TOLERANCE,
     Descent,
     Solver,
-    descend,
-    lowest_minimum,
+    descend_from,
     rank,
 )
+from cyalt_jax.estimation.search.driver import lowest_minimum
 from cyalt_jax.estimation.starts.atlas import LEADS, POINTS, atlas_of, has_atlas, leads, powers_of
-from cyalt_jax.estimation.starts.start import metric_at
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import buffers
@@ -59,13 +59,11 @@ class Look(NamedTuple):
     is_doubtful: Bool[Array, ""]
 
 
-def descend_from(
+def checked_descent(
     problem: Problem, effort: Effort, counts: PerCell, beta: Array, start: Theta
 ) -> Look:
-    (model, layout, _), (solver, region, tolerance, steps) = problem, effort
-    x = to_point(model, jnp.clip(start, region.lower, region.upper))
-    sample, metric = problem.sample(counts, beta), metric_at(model, x, layout)
-    descent = descend(sample, solver, region, x, metric, tolerance, steps)
+    (solver, region, tolerance, steps), sample = effort, problem.sample(counts, beta)
+    descent = descend_from(sample, solver, region, start, tolerance, steps)
     theta = descent.estimate.theta
     cells = cells_at(theta, sample)
     bread, covariance = sandwich(region, theta, cells, sample)
@@ -74,18 +72,23 @@ def descend_from(
 
 
 def lowest_minima(
-    problem: Problem, solver: Solver, region: Region, counts: np.ndarray, beta: Any, first: Descent
+    problem: Problem,
+    solver: Solver,
+    region: Region,
+    counts: np.ndarray,
+    beta: Any,
+    starts: np.ndarray,
+    first: Descent,
 ) -> Estimate:
-    """The estimates of replications that share `beta`, given each one's `first` descent."""
+    """The estimates of rows that share `beta`, given the `first` descent from their `starts`."""
     if has_atlas(problem, region):
         return _along_leads(problem, solver, region, counts, beta, first)
-    # With no start of its own, the search is exactly that of a single fit.
-    no_start = np.full(len(region.lower), np.nan)
-    each = [lowest_minimum(problem, solver, region, row, beta, no_start) for row in counts]
+    rows = zip(counts, starts, strict=True)
+    each = [lowest_minimum(problem, solver, region, row, beta, start) for row, start in rows]
     searched = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-    clearly_lower = searched.divergence - 1e-7 * np.abs(searched.divergence)
-    stays = succeeded(first.estimate.status) & (first.estimate.divergence < clearly_lower)
-    return where_rows(stays, first.estimate, searched)
+    # The search tries the same start, but in a large data set only on a thinned one.
+    is_no_higher = searched.divergence <= first.estimate.divergence + 1e-7 * first.scale
+    return where_rows(succeeded(first.estimate.status) & ~is_no_higher, first.estimate, searched)
 
 
 def _along_leads(
@@ -96,7 +99,9 @@ def _along_leads(
 
     def descents(rows: np.ndarray, starts: EitherArray, steps: int) -> Descent:
         shared = problem, Effort(solver, region, np.float64(TOLERANCE), np.int64(steps))
-        return _over_rows(blockwise(descend_from), work, shared, counts[rows], beta, starts).descent
+        return _over_rows(
+            blockwise(checked_descent), work, shared, counts[rows], beta, starts
+        ).descent
 
     atlas = atlas_of(problem, solver, region)
     shared = problem, atlas, _powers_of(atlas.p, beta), beta
