@@ -159,7 +159,7 @@ def covariance(
         A matrix [parameter, parameter].
     """
     runner = _runner(model, design, counts, beta, loss)
-    at = runner.counts, _one_beta(beta), as_theta(runner.model, theta)
+    at = runner.data, _one_beta(beta), as_theta(runner.model, theta)
     return usual_covariance(runner.problem, region_of(runner.model), *at)
 
 
@@ -317,7 +317,7 @@ def _at(
     loss: LossArgument,
 ) -> tuple[Cells, Sample]:
     runner = _runner(model, design, counts, beta, loss)
-    sample = runner.problem.sample(runner.counts, _one_beta(beta))
+    sample = runner.problem.sample(runner.data, _one_beta(beta))
     return equations.cells_at(as_theta(runner.model, theta), sample), sample
 
 

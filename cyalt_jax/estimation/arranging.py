@@ -25,7 +25,7 @@ class _Arranged(Runner):
 
 def arranged(runner: Runner) -> Runner:
     """A runner with the same results. Arrays by cell differ in shape: see `in_place`."""
-    layout, counts = runner.scheme, runner.counts
+    layout, counts = runner.scheme, runner.data
     # A user's loss is traced for the number of cells that the table has.
     if not runner.scheme.is_table or not runner.problem.loss.is_density_power:
         return runner
@@ -45,7 +45,7 @@ def as_given(runner: Runner) -> Runner:
         return runner
     given = runner.given
     shape = len(given.inspected), given.cells
-    counts = cast(CountTable, runner.scheme).in_place(np.asarray(runner.counts), shape)
+    counts = cast(CountTable, runner.scheme).in_place(np.asarray(runner.data), shape)
     return Runner(runner.problem._replace(scheme=given), counts, runner.start, runner.solver)
 
 

@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null
-from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.runners import Batch, Runner, Tuning
@@ -20,6 +19,7 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.schemes.counts.padded import PaddedTable
 from cyalt_jax.schemes.sampling import resample, usual_streams
+from cyalt_jax.schemes.scheme import DataSet
 
 Count = TypeVar("Count", float, Array)
 # Every replication's statistic is kept.
@@ -48,11 +48,11 @@ def over_resamples(
     require_feasible(replications)
     if isinstance(source.scheme, PaddedTable) and replications > _MOST_ON_PADDING:
         source = as_given(source)
-    scheme, counts = source.scheme.for_resampling(source.counts)
+    scheme, data = source.scheme.for_resampling(source.data)
     problem = source.problem._replace(scheme=scheme)
 
     def run(indices: np.ndarray, live: Live) -> Any:
-        copies = np.tile(counts, (len(indices), 1, 1))
+        copies = np.tile(data, (len(indices), 1, 1))
         batch = Batch(problem, copies, np.asarray(theta), source.solver, live=live)
         return compute(resampled(batch, batch.start, seed, 0, indices))
 
@@ -63,8 +63,8 @@ def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: EitherA
     """The runner's counts, each drawn afresh at its `theta`."""
     shared = runner.problem, (np.int64(seed), np.int64(draw))
     with usual_streams():
-        drawn = runner.map(resample, shared, runner.counts, theta, index)
-    return runner.with_counts(drawn, theta)
+        drawn = runner.map(resample, shared, runner.data, theta, index)
+    return runner.with_data(drawn, theta)
 
 
 def bootstrapped(
@@ -78,7 +78,7 @@ def bootstrapped(
 ) -> Outcome:
     """The test with a bootstrap p-value for every replication: one pass of the batch per draw."""
     plain, restricted = test(runner, null, beta), runner.fit(null.restricted, beta)
-    tally = runner.map(_no_draws, (), runner.counts)
+    tally = runner.map(_no_draws, (), runner.data)
     for draw in range(draws):
         drawn = test(resampled(runner, restricted.theta, seed, draw, index), null, beta)
         tally = runner.map(_with_draw, (), tally, plain.statistic, drawn.statistic)
@@ -95,7 +95,7 @@ def bootstrap_pvalue(extreme: Count, usable: Count) -> Count:
     return (1 + extreme) / (1 + usable)
 
 
-def _no_draws(counts: PerCell) -> Array:
+def _no_draws(data: DataSet) -> Array:
     return jnp.zeros(2)
 
 

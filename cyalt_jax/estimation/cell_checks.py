@@ -11,7 +11,7 @@ from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
 from cyalt_jax.estimation.equations import cells_at, weighted_divergence
 from cyalt_jax.estimation.sandwich import sandwich, score_influence
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.scheme import Cells, Problem, Sample
+from cyalt_jax.schemes.scheme import Cells, DataSet, Problem, Sample
 from cyalt_jax.solver.linalg import inverse
 
 
@@ -22,17 +22,17 @@ class CellMeasures(NamedTuple):
     influence: PerCell
 
 
-def divergence_at(problem: Problem, counts: PerCell, beta: Array, theta: Theta) -> Array:
-    sample = problem.sample(counts, beta)
+def divergence_at(problem: Problem, data: DataSet, beta: Array, theta: Theta) -> Array:
+    sample = problem.sample(data, beta)
     return weighted_divergence(cells_at(theta, sample), sample)
 
 
-def deviance_at(problem: Problem, counts: PerCell, theta: Theta) -> Array:
-    return problem.sample(counts, 0.0).deviance(theta)
+def deviance_at(problem: Problem, data: DataSet, theta: Theta) -> Array:
+    return problem.sample(data, 0.0).deviance(theta)
 
 
-def loglik_at(problem: Problem, counts: PerCell, theta: Theta) -> Array:
-    sample = problem.sample(counts, 0.0)
+def loglik_at(problem: Problem, data: DataSet, theta: Theta) -> Array:
+    sample = problem.sample(data, 0.0)
     divergence = weighted_divergence(cells_at(theta, sample), sample)
     return sample.perfect_loglik() - sample.units * divergence
 

@@ -28,7 +28,7 @@ Inputs = tuple[Problem, PerCell, Array]
 
 class Differentiable(Runner):
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        inputs = self.problem, self.counts, jnp.asarray(beta, float)
+        inputs = self.problem, self.data, jnp.asarray(beta, float)
         return _estimate(inputs, self.solver, region, self.start)
 
 

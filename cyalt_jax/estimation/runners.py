@@ -16,11 +16,15 @@ from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.descent import SCORING, Solver
 from cyalt_jax.estimation.search.driver import lowest_minimum
-from cyalt_jax.estimation.search.rows import Effort, Look, checked_descent, lowest_minima
+from cyalt_jax.estimation.search.rows import (
+    CheckedDescent,
+    DescentSettings,
+    checked_descent,
+    lowest_minima,
+)
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -28,7 +32,7 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.compiled import compiled_fully, compiled_quickly
 from cyalt_jax.runtime.trees import rows_of, with_rows
-from cyalt_jax.schemes.scheme import Problem, Scheme
+from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
 from cyalt_jax.status import Status
 
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
@@ -46,7 +50,7 @@ class Runner:
     """One data set, fitted by the full search. `start` is tried as well, unless it holds NaN."""
 
     problem: Problem
-    counts: Any
+    data: Any
     start: Any = None
     solver: Solver = SCORING
     _results: dict[Hashable, tuple[Any, Any]] = field(default_factory=dict, init=False)
@@ -70,14 +74,14 @@ class Runner:
 
     def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
         """`kernel(problem, setting, counts, beta, *own)`."""
-        return self.map(kernel, (self.problem.at(beta), setting), self.counts, beta, *own)
+        return self.map(kernel, (self.problem.at(beta), setting), self.data, beta, *own)
 
     def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
         """`update(runner, old, *own)` for the replications that are `chosen`, else `old`."""
         return update(self, old, *own) if chosen else old
 
-    def with_counts(self, counts: EitherArray, start: EitherArray) -> Self:
-        return replace(self, counts=counts, start=start)
+    def with_data(self, data: EitherArray, start: EitherArray) -> Self:
+        return replace(self, data=data, start=start)
 
     def with_dpd(self) -> Self:
         """The same counts under a DPD, whose beta = 0 is the likelihood."""
@@ -89,7 +93,7 @@ class Runner:
         """The estimate in `region`. Hypotheses that need the same fit share it."""
         if region.free.any():
             return self.once("fit", region, beta, lambda: self._fit(region, beta))
-        point = functools.partial(self.map, _only_point, (region.lower,), self.counts)
+        point = functools.partial(self.map, _only_point, (region.lower,), self.data)
         return self.once("point", region, None, point)
 
     def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
@@ -109,7 +113,7 @@ class Runner:
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
         problem = self.problem.at(beta)
-        return lowest_minimum(problem, self.solver, region, self.counts, beta, self.start)
+        return lowest_minimum(problem, self.solver, region, self.data, beta, self.start)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -125,7 +129,7 @@ class Batch(Runner):
 
     def __post_init__(self) -> None:
         if np.ndim(self.start) == 1:
-            self.start = jax.device_put(np.tile(self.start, (len(self.counts), 1)))
+            self.start = jax.device_put(np.tile(self.start, (len(self.data), 1)))
 
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         return blockwise(kernel)(self.live, shared, own)
@@ -135,8 +139,8 @@ class Batch(Runner):
         if not len(rows):
             return old
         buffer = np.resize(rows, len(chosen))
-        counts, start, *arguments = rows_of((self.counts, self.start, old, *own), buffer)
-        part = replace(self, counts=counts, start=start, live=np.int64(len(rows)))
+        data, start, *arguments = rows_of((self.data, self.start, old, *own), buffer)
+        part = replace(self, data=data, start=start, live=np.int64(len(rows)))
         return with_rows(old, rows, rows_of(update(part, *arguments), slice(len(rows))))
 
     def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
@@ -146,9 +150,9 @@ class Batch(Runner):
 
     def _descend_from(
         self, start: Theta, region: Region, beta: Tuning, steps: int = _STEPS
-    ) -> Look:
-        effort = Effort(self.solver, region, _TOLERANCE, np.int64(steps))
-        return self.apply(checked_descent, effort, beta, start)
+    ) -> CheckedDescent:
+        settings = DescentSettings(self.solver, region, _TOLERANCE, np.int64(steps))
+        return self.apply(checked_descent, settings, beta, start)
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
         first, covariance, doubts = self._descend_from(self.start, region, beta)
@@ -160,9 +164,9 @@ class Batch(Runner):
         betas = np.broadcast_to(beta, len(doubts))[doubtful]
         for shared in np.unique(betas[~np.isnan(betas)]):
             rows = doubtful[betas == shared]
-            counts, starts, descents = rows_of((self.counts, self.start, first), rows)
+            data, starts, descents = rows_of((self.data, self.start, first), rows)
             problem = self.problem.at(beta)
-            lowest = lowest_minima(problem, self.solver, region, counts, shared, starts, descents)
+            lowest = lowest_minima(problem, self.solver, region, data, shared, starts, descents)
             found = with_rows(found, rows, lowest)
         return jax.device_put(found)
 
@@ -176,5 +180,5 @@ class Batch(Runner):
         )
 
 
-def _only_point(theta: Theta, counts: PerCell) -> Estimate:
+def _only_point(theta: Theta, data: DataSet) -> Estimate:
     return Estimate(theta, jnp.full((), jnp.nan, float), jnp.int32(Status.CONVERGED))

@@ -8,14 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.equations import cells_at, observed_sensitivity, score, sensitivity
 from cyalt_jax.losses.loss import PerParameterAndCell
 from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.scheme import Cells, Problem, Sample
+from cyalt_jax.schemes.scheme import Cells, DataSet, Problem, Sample
 from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, inverse, solve_kkt
 
 
@@ -56,18 +55,18 @@ def sandwich(region: Region, theta: Theta, cells: Cells, sample: Sample) -> tupl
 
 
 def expected_covariance(
-    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
 ) -> Matrix:
     """The paper's sandwich, with J and K as the model expects them."""
-    sample = problem.sample(counts, beta)
+    sample = problem.sample(data, beta)
     return sandwich(region, theta, cells_at(theta, sample), sample)[1]
 
 
 def observed_covariance(
-    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
 ) -> Matrix:
     """H⁻¹·K·J⁻¹ / n with H the observed Hessian, made symmetric: H⁻¹ / n at beta = 0."""
-    sample = problem.sample(counts, beta)
+    sample = problem.sample(data, beta)
     cells = cells_at(theta, sample)
     observed = inverse_in(region, theta, hessian_in(region, theta, sample))
     if not problem.has_expected_information:
@@ -78,21 +77,21 @@ def observed_covariance(
 
 
 def empirical_covariance(
-    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
 ) -> Matrix:
     """The observed Hessian around the observed spread of the scores: valid for a wrong model."""
-    sample = problem.sample(counts, beta)
+    sample = problem.sample(data, beta)
     cells = cells_at(theta, sample)
     bread = inverse_in(region, theta, hessian_in(region, theta, sample))
     return bread @ sample.observed_variability(cells) @ bread / sample.units
 
 
 def usual_covariance(
-    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
 ) -> Matrix:
     """The expected one, or the observed one where a scheme has no other."""
     usual = expected_covariance if problem.has_expected_information else observed_covariance
-    return usual(problem, region, counts, beta, theta)
+    return usual(problem, region, data, beta, theta)
 
 
 COVARIANCES: dict[str, Callable[..., Matrix]] = {

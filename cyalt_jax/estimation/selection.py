@@ -8,11 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import succeeded
 
@@ -37,21 +36,21 @@ def select(
     fits = [runner.fit(region, beta) for beta in grid]
     covariances = [runner.covariance(region, beta) for beta in grid]
     shared = runner.problem.likelihood, np.array(grid), np.arange(rounds)
-    return runner.map(_least_error, shared, runner.counts, fits, covariances)
+    return runner.map(_least_error, shared, runner.data, fits, covariances)
 
 
 def _least_error(
     problem: Problem,
     betas: Array,
     rounds: Array,
-    counts: PerCell,
+    data: DataSet,
     fits: Sequence[Estimate],
     covariances: Sequence[Matrix],
 ) -> Selection:
     thetas, spreads = jnp.stack([fit.theta for fit in fits]), jnp.stack(covariances)
     usable = succeeded(jnp.stack([fit.status for fit in fits])) & jnp.isfinite(spreads).all((1, 2))
     chosen = jnp.argmax(jnp.where(usable, betas, -1.0))
-    sample = problem.sample(counts, 0.0)
+    sample = problem.sample(data, 0.0)
     information = sample.units * sensitivity(cells_at(thetas[chosen], sample), sample)
     variance = jnp.where(usable, jnp.sum(spreads * information, (1, 2)), jnp.nan)
     for _ in range(len(rounds)):

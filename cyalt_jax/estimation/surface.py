@@ -17,7 +17,7 @@ from cyalt_jax.estimation.equations import score, sensitivity, weighted_divergen
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import succeeded
 
 Vector = Float[np.ndarray, " coordinate"]
@@ -74,8 +74,8 @@ class Surface:
         return self.point(found.theta) if succeeded(int(found.status)) else None
 
 
-def _local(problem: Problem, _: None, counts: Array, beta: Array, x: Array) -> Local:
-    sample = problem.sample(counts, beta)
+def _local(problem: Problem, _: None, data: DataSet, beta: Array, x: Array) -> Local:
+    sample = problem.sample(data, beta)
     cells = sample.cells(lambda y: to_theta(sample.model, y), x)
     per_unit = Local(
         weighted_divergence(cells, sample) / (1 + sample.beta),

@@ -24,12 +24,12 @@ from cyalt_jax.schemes.times.scheme import RecordedTimes
 from cyalt_jax.simulation.expected import usual_ends
 
 # Maps a candidate's layout and units to its problem and expected data.
-Candidates = Partial
+ExpectedDataOf = Partial
 
 
 def candidates_near(
     problem: Problem, design: Design, theta: np.ndarray, ends_move: bool
-) -> tuple[Candidates, Design]:
+) -> tuple[ExpectedDataOf, Design]:
     """The function, and the design with a finite time for each group, as a layout needs."""
     model, _, loss = problem
     if not isinstance(design, Monitoring):

@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Null
-from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.estimation.testing import statistics
@@ -19,7 +18,7 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.planning.rejections import (
     PlannedTest,
 )
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.status import Status, succeeded
 
@@ -39,12 +38,12 @@ def effect_of(planned: PlannedTest, design: Design, method: str) -> tuple[float,
 
 
 def wald_effect(
-    problem: Problem, null: Null, counts: PerCell, beta: Array, truth: Theta
+    problem: Problem, null: Null, data: DataSet, beta: Array, truth: Theta
 ) -> tuple[Array, Array]:
     """K·L, the Wald statistic at the truth, and its standard deviation by the paper's formula."""
 
     def covariance_at(theta: Theta) -> Array:
-        return expected_covariance(problem, null.full, counts, beta, theta)
+        return expected_covariance(problem, null.full, data, beta, theta)
 
     # An observed covariance is always taken at the estimate.
     at = statistics.wald_point(null, truth) if problem.has_expected_information else truth

@@ -14,7 +14,7 @@ from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray, Numbers
 from cyalt_jax.data.design import Design, one_per_group, real_cells, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, regions_for
-from cyalt_jax.data.layout import Layout, PerCell, along_profiles
+from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation import sandwich
@@ -30,7 +30,7 @@ from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.schemes.times.records import NO_CAUSE, Fields, fields_of, records_of
 from cyalt_jax.schemes.times.scheme import RecordedTimes
 from cyalt_jax.simulation.expected import expected_data
@@ -115,7 +115,7 @@ def second_order_influence(
     """
     probe = _probe(design, params, beta, model, times, loss)
     vector = probe.evaluate(_of_tests, bind(probe.runner.model, null), cells)
-    return 2 * np.sum(vector**2, -1) / float(probe.runner.scheme.units(probe.runner.counts))
+    return 2 * np.sum(vector**2, -1) / float(probe.runner.scheme.units(probe.runner.data))
 
 
 class _Probe(NamedTuple):
@@ -179,7 +179,7 @@ def _at_times(
         times = np.exp(compiled_quickly(_log_percentiles)(runner.model, theta, scheme))
     elif not ((times := np.ravel(validation.numbers(times, "times"))) > 0).all():
         raise CyaltError("times must be positive. Leave out time 0.")
-    records = fields_of(np.asarray(runner.counts))
+    records = fields_of(np.asarray(runner.data))
     units, (ends, until) = np.bincount(scheme.group, records.count), _ends(scheme, records)
     causes = np.arange(scheme.causes) if scheme.causes else [NO_CAUSE]
     lives = np.tile(np.broadcast_to(times, (scheme.groups, np.shape(times)[-1])), len(causes))
@@ -192,7 +192,7 @@ def _at_times(
     added = records_of(Fields(*columns)).reshape(lives.size, -1)
     group = np.append(scheme.group, np.arange(scheme.groups).repeat(lives.shape[1]))
     scheme = RecordedTimes.of_records(scheme, group, **scheme.settings)
-    runner = Runner(runner.problem._replace(scheme=scheme), np.vstack([runner.counts, added]))
+    runner = Runner(runner.problem._replace(scheme=scheme), np.vstack([runner.data, added]))
     return _Probe(runner, beta, theta, np.isfinite(seen) * units[:, None] / units.sum())
 
 
@@ -213,16 +213,16 @@ def _log_percentiles(model: LifetimeModel, theta: Theta, groups: Layout) -> Arra
 
 
 def _of_estimator(
-    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
 ) -> Array:
-    sample = problem.sample(counts, beta)
+    sample = problem.sample(data, beta)
     return sandwich.estimator_influence(region, theta, cells_at(theta, sample), sample)
 
 
-def _of_score(problem: Problem, _: None, counts: PerCell, beta: Array, theta: Theta) -> Array:
-    sample = problem.sample(counts, beta)
+def _of_score(problem: Problem, _: None, data: DataSet, beta: Array, theta: Theta) -> Array:
+    sample = problem.sample(data, beta)
     return sandwich.score_influence(cells_at(theta, sample), sample)
 
 
-def _of_tests(problem: Problem, null: Null, counts: PerCell, beta: Array, theta: Theta) -> Array:
-    return statistics.vector_influence(null, theta, problem.sample(counts, beta))
+def _of_tests(problem: Problem, null: Null, data: DataSet, beta: Array, theta: Theta) -> Array:
+    return statistics.vector_influence(null, theta, problem.sample(data, beta))

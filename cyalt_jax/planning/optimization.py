@@ -28,7 +28,7 @@ from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.model.values import Theta, parameter_vector
-from cyalt_jax.planning.candidates import Candidates, candidates_near
+from cyalt_jax.planning.candidates import ExpectedDataOf, candidates_near
 from cyalt_jax.planning.effects import require_known_true, wald_effect
 from cyalt_jax.planning.space import Point, Space, space_of
 from cyalt_jax.runtime.compiled import compiled
@@ -209,7 +209,7 @@ def _log_criterion(
 @compiled
 def _descend(
     measure: Partial,
-    candidates: Candidates,
+    candidates: ExpectedDataOf,
     theta: EitherArray,
     beta: ArrayLike,
     space: Space,

@@ -46,7 +46,7 @@ def own_points(fit: Fit, cause: str | None, groups: Sequence[int]) -> Points:
     design = fit.data.design
     if not isinstance(fit.data, Lifetimes):
         table = as_given(fit._runner)
-        failed = np.asarray(failed_shares(table.scheme, table.counts)).round(12)
+        failed = np.asarray(failed_shares(table.scheme, table.data)).round(12)
         shares = np.where(design.layout.inspected & (failed > 0) & (failed < 1), failed, np.nan)
         return np.exp(design.layout.log_times[groups]).ravel(), shares[groups].ravel()
 

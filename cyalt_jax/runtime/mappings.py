@@ -1,4 +1,4 @@
-"""MappingBudget for more compiled programs.
+"""Room for more compiled programs.
 
 Each takes hundreds of memory mappings. Linux allows a process about 65,000, and XLA aborts when
 they run out, which a loop over a hundred or so models or sizes would bring about.

@@ -125,7 +125,7 @@ def study_kernel(plan: Plan, setting: int, indices: EitherArray, live: Live) -> 
     tallies = {"rejections": rejections, "moments": moments}
     if not plan.raw:
         return tallies
-    counts = batch.map(type(batch.scheme).tally, (batch.scheme,), batch.counts)
+    counts = batch.map(type(batch.scheme).tally, (batch.scheme,), batch.data)
     return tallies | {"counts": counts, "fits": fits, "outcomes": outcomes}
 
 

@@ -36,7 +36,9 @@ class State(NamedTuple):
     radius: Array
     pinned: Bool[Array, " parameter"]
     multipliers: Float[Array, " constraint"]
-    firmest: Array  # the highest `flatness` along the way; tiny if no data could hold theta
+    best_conditioning: (
+        Array  # the highest `flatness` along the way; tiny if no data could hold theta
+    )
 
 
 @dataclass(eq=False)
@@ -62,7 +64,7 @@ class ScoringSolver(IterativeSolver):
             radius=zero + _FIRST_RADIUS,
             pinned=jnp.zeros(size, bool),
             multipliers=jnp.zeros(rows),
-            firmest=zero,
+            best_conditioning=zero,
         )
 
     def run(self, init_params: Point, box: Box) -> OptStep:
@@ -161,7 +163,9 @@ class ScoringSolver(IterativeSolver):
             radius=jnp.where(hopeless | (usable & exhausted), 0.0, state.radius),
             pinned=(outward | state.pinned) & ~usable & definite,
             multipliers=jnp.where(definite, multipliers, state.multipliers),
-            firmest=jnp.fmax(state.firmest, jnp.where(pure & (free == movable).all(), flatness, 0)),
+            best_conditioning=jnp.fmax(
+                state.best_conditioning, jnp.where(pure & (free == movable).all(), flatness, 0)
+            ),
         )
 
     def flatness(self, params: Point, state: State, box: Box) -> Array:

@@ -107,8 +107,8 @@ def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
 
     def in_batch_and_alone(batch):
         # From so far off, the first descents fail and the rows need a second look.
-        found = batch.with_counts(batch.counts, np.full(3, 50.0)).fit(fit._region, BETA)
-        alone = Runner(batch.problem, np.asarray(batch.counts[0])).fit(fit._region, BETA)
+        found = batch.with_data(batch.data, np.full(3, 50.0)).fit(fit._region, BETA)
+        alone = Runner(batch.problem, np.asarray(batch.data[0])).fit(fit._region, BETA)
         return found.theta, np.array([alone.theta])
 
     assert_allclose(*over_resamples(in_batch_and_alone, fit._runner, THETA, 1, 0), atol=1e-6)

@@ -22,7 +22,7 @@ THETA = np.array([2.0, -1.0, 0.6])
 
 def at_theta(kernel, data, model, theta, *beta):
     runner = runner_for(data, model, "log-time" if beta else "dpd")
-    return jax.jit(kernel)(runner.problem, runner.counts, *beta, np.array(theta, float))
+    return jax.jit(kernel)(runner.problem, runner.data, *beta, np.array(theta, float))
 
 
 def weibull_at(stress):

@@ -19,7 +19,7 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.schemes.scheme import Problem, Sample
 from cyalt_jax.solver import lbfgs
-from cyalt_jax.solver.geometry import Box, Constraint, Quadratic, project
+from cyalt_jax.solver.geometry import Box, Constraint, Point, Quadratic, project
 from cyalt_jax.solver.linalg import SINGULAR, Matrix
 from cyalt_jax.solver.scoring import ScoringSolver
 from cyalt_jax.status import Status, succeeded
@@ -85,7 +85,9 @@ def descend(
         (region.free & (at_lower | at_upper)).any(), Status.ON_BOUND, Status.CONVERGED
     )
     status = jnp.where(converged, status, Status.NOT_CONVERGED)
-    flat = jnp.where(state.firmest > SINGULAR, Status.NO_FINITE_ESTIMATE, Status.NOT_IDENTIFIABLE)
+    flat = jnp.where(
+        state.best_conditioning > SINGULAR, Status.NO_FINITE_ESTIMATE, Status.NOT_IDENTIFIABLE
+    )
     status = jnp.where(scoring.flatness(x, state, box) > SINGULAR, status, flat)
     never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
     status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)

@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.search.descent import (
     FINAL_STEPS,
     ON_A_SPIKE,
@@ -28,7 +27,7 @@ from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled, compiled_fully
 from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.schemes.scheme import Problem, Sample
+from cyalt_jax.schemes.scheme import DataSet, Problem, Sample
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status, succeeded
@@ -55,38 +54,38 @@ class _Search(NamedTuple):
 
 
 def lowest_minimum(
-    problem: Problem, solver: Solver, region: Region, counts: Any, beta: Any, start: Any
+    problem: Problem, solver: Solver, region: Region, data: Any, beta: Any, start: Any
 ) -> Estimate:
     """`estimate`. Much data is thinned for the search, and all of it serves a last descent."""
-    thinned = None if validation.is_traced(beta) else problem.scheme.thinned(counts)
+    thinned = None if validation.is_traced(beta) else problem.scheme.thinned(data)
     if thinned:
         rough = estimate(
             problem._replace(scheme=thinned[0]), solver, region, thinned[1], beta, start
         )
-        found = _finish(problem, solver, region, counts, beta, rough.theta)
+        found = _finish(problem, solver, region, data, beta, rough.theta)
         if succeeded(found.status) or problem.work > _MOST_TO_SEARCH:
             return found
-    return estimate(problem, solver, region, counts, beta, start)
+    return estimate(problem, solver, region, data, beta, start)
 
 
 @compiled_fully
 def _finish(
-    problem: Problem, solver: Solver, region: Region, counts: Array, beta: ArrayLike, start: Theta
+    problem: Problem, solver: Solver, region: Region, data: DataSet, beta: ArrayLike, start: Theta
 ) -> Estimate:
-    sample = problem.sample(counts, beta)
+    sample = problem.sample(data, beta)
     return descend_from(sample, solver, region, start, TOLERANCE, FINAL_STEPS).estimate
 
 
 @compiled
 def estimate(
-    problem: Problem, solver: Solver, region: Region, counts: PerCell, beta: ArrayLike, start: Theta
+    problem: Problem, solver: Solver, region: Region, data: DataSet, beta: ArrayLike, start: Theta
 ) -> Estimate:
     """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN.
 
     A narrow minimum can lie where no start leads, so further rounds of descents begin at random
     steps from the starts and from their minima, for as long as they find a lower one.
     """
-    model, sample = problem.model, problem.sample(counts, beta)
+    model, sample = problem.model, problem.sample(data, beta)
     points, metrics = _starts(sample, region, start)
     box = box_of(model, region, metrics[0])
 
@@ -131,10 +130,10 @@ def estimate(
 
 
 def distance_from_start(
-    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
 ) -> Point:
     """How far each parameter is from where the data first put it, in the metric's units."""
-    points, metrics = _starts(problem.sample(counts, beta), region, theta * jnp.nan)
+    points, metrics = _starts(problem.sample(data, beta), region, theta * jnp.nan)
     # The widest of the untrimmed starts is the least likely to have run off itself.
     start, metric = points[UNTRIMMED - 1], metrics[UNTRIMMED - 1]
     distance = jnp.abs(to_point(problem.model, theta) - start) * jnp.sqrt(jnp.diag(metric))

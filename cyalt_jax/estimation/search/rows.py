@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool
 
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import cells_at
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.estimation.search.descent import (
@@ -24,14 +23,21 @@ from cyalt_jax.estimation.search.descent import (
     rank,
 )
 from cyalt_jax.estimation.search.driver import lowest_minimum
-from cyalt_jax.estimation.starts.atlas import LEADS, POINTS, atlas_of, has_atlas, leads, powers_of
+from cyalt_jax.estimation.starts.atlas import (
+    CANDIDATES,
+    POINTS,
+    atlas_of,
+    candidates,
+    has_atlas,
+    powers_of,
+)
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status, succeeded
 
@@ -42,7 +48,7 @@ _WITHIN_REACH = 1.02
 _powers_of = compiled(powers_of)
 
 
-class Effort(NamedTuple):
+class DescentSettings(NamedTuple):
     """How a descent is made, and when it stops."""
 
     solver: Solver
@@ -51,8 +57,8 @@ class Effort(NamedTuple):
     steps: Any
 
 
-class Look(NamedTuple):
-    """A descent, the expected covariance at its end, and whether it needs a second look."""
+class CheckedDescent(NamedTuple):
+    """A descent, the expected covariance at its end, and whether it needs a further search."""
 
     descent: Descent
     covariance: Matrix
@@ -60,30 +66,30 @@ class Look(NamedTuple):
 
 
 def checked_descent(
-    problem: Problem, effort: Effort, counts: PerCell, beta: Array, start: Theta
-) -> Look:
-    (solver, region, tolerance, steps), sample = effort, problem.sample(counts, beta)
+    problem: Problem, settings: DescentSettings, data: DataSet, beta: Array, start: Theta
+) -> CheckedDescent:
+    (solver, region, tolerance, steps), sample = settings, problem.sample(data, beta)
     descent = descend_from(sample, solver, region, start, tolerance, steps)
     theta = descent.estimate.theta
     cells = cells_at(theta, sample)
     bread, covariance = sandwich(region, theta, cells, sample)
     is_lowest = sample.rules_out_lower_minima(region, theta, cells, bread)
-    return Look(descent, covariance, ~(succeeded(descent.estimate.status) & is_lowest))
+    return CheckedDescent(descent, covariance, ~(succeeded(descent.estimate.status) & is_lowest))
 
 
 def lowest_minima(
     problem: Problem,
     solver: Solver,
     region: Region,
-    counts: np.ndarray,
+    data: np.ndarray,
     beta: Any,
     starts: np.ndarray,
     first: Descent,
 ) -> Estimate:
     """The estimates of rows that share `beta`, given the `first` descent from their `starts`."""
     if has_atlas(problem, region):
-        return _along_leads(problem, solver, region, counts, beta, first)
-    rows = zip(counts, starts, strict=True)
+        return _from_candidates(problem, solver, region, data, beta, first)
+    rows = zip(data, starts, strict=True)
     each = [lowest_minimum(problem, solver, region, row, beta, start) for row, start in rows]
     searched = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     # The search tries the same start, but in a large data set only on a thinned one.
@@ -91,25 +97,25 @@ def lowest_minima(
     return where_rows(succeeded(first.estimate.status) & ~is_no_higher, first.estimate, searched)
 
 
-def _along_leads(
-    problem: Problem, solver: Solver, region: Region, counts: np.ndarray, beta: Any, first: Descent
+def _from_candidates(
+    problem: Problem, solver: Solver, region: Region, data: np.ndarray, beta: Any, first: Descent
 ) -> Estimate:
-    """All rows scout their leads together, and then finish their most hopeful descent."""
+    """All rows scout their candidates together, and then finish their most hopeful descent."""
     work = problem.work
 
     def descents(rows: np.ndarray, starts: EitherArray, steps: int) -> Descent:
-        shared = problem, Effort(solver, region, np.float64(TOLERANCE), np.int64(steps))
+        shared = problem, DescentSettings(solver, region, np.float64(TOLERANCE), np.int64(steps))
         return _over_rows(
-            blockwise(checked_descent), work, shared, counts[rows], beta, starts
+            blockwise(checked_descent), work, shared, data[rows], beta, starts
         ).descent
 
     atlas = atlas_of(problem, solver, region)
     shared = problem, atlas, _powers_of(atlas.p, beta), beta
-    at_each_point = blockwise(leads, jax.vmap)
-    found = _over_rows(at_each_point, work + POINTS, shared, counts, first.estimate.theta)
-    rows, turns = np.nonzero(found.promising | (np.arange(LEADS) == 0))
+    at_each_point = blockwise(candidates, jax.vmap)
+    found = _over_rows(at_each_point, work + POINTS, shared, data, first.estimate.theta)
+    rows, turns = np.nonzero(found.promising | (np.arange(CANDIDATES) == 0))
     scouted = descents(rows, found.thetas[rows, turns], _SCOUTING_STEPS)
-    tried, rows = joined([first, scouted]), np.append(np.arange(len(counts)), rows)
+    tried, rows = joined([first, scouted]), np.append(np.arange(len(data)), rows)
 
     # A slow descent, as towards a runaway, may yet overtake the lowest.
     divergence, status = np.asarray(tried.estimate.divergence), np.asarray(tried.estimate.status)

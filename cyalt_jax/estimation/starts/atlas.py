@@ -29,13 +29,14 @@ from cyalt_jax.runtime.trees import ByValue
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.geometry import Box
 
-POINTS, LEADS = 1024, 4
+POINTS, CANDIDATES = 1024, 4
 _ROUNDS, _KEPT_ATLASES = 16, 32
 # So many points cover three dimensions closely, and their table stays within tens of megabytes.
 _MOST_PARAMETERS, _MOST_CELLS = 3, 2048
 # Distances are measured after a random projection to this many numbers.
 _FEATURES = 16
-# Around a minimum the loss rises like the divergence from it. A lead rises by less than this share.
+# Around a minimum the loss rises like the divergence from it. At a candidate it has risen by less
+# than this share of that.
 _FLATNESS = 0.6
 _LOCK = threading.Lock()
 
@@ -56,11 +57,11 @@ class Powers(NamedTuple):
     of_data: PerPointAndCell
 
 
-class Leads(NamedTuple):
+class Candidates(NamedTuple):
     """Points to descend from, the likeliest first, and which of them are worth it."""
 
-    thetas: Float[Array, "lead parameter"]
-    promising: Bool[Array, " lead"]
+    thetas: Float[Array, "candidate parameter"]
+    promising: Bool[Array, " candidate"]
 
 
 def has_atlas(problem: Problem, region: Region) -> bool:
@@ -121,12 +122,12 @@ def powers_of(p: Array, beta: Array) -> Powers:
     return Powers(p * jnp.exp(beta * log_p), box_cox(log_p, beta))
 
 
-def leads(
+def candidates(
     problem: Problem, atlas: Atlas, powers: Powers, beta: Array, counts: PerCell, theta: Theta
-) -> Leads:
+) -> Candidates:
     """The points whose loss is too low to be explained by their nearness to the minimum `theta`.
 
-    Each lead explains its own neighbours in turn, so that the next lies elsewhere.
+    Each candidate explains its own neighbours in turn, so that the next lies elsewhere.
     """
     sample = problem.sample(counts, beta)
     retained = jnp.ones(()) if sample.layout.retained is None else sample.layout.retained
@@ -146,13 +147,13 @@ def leads(
     fitted = jnp.nan_to_num(_before_removals(problem, theta))
     rise, distance = rise_from(fitted, sample.proportions), rise_from(fitted, retained * fitted)
 
-    def next_lead(distance: Array, _: None) -> tuple[Array, Leads]:
+    def next_candidate(distance: Array, _: None) -> tuple[Array, Candidates]:
         unexplained = rise - _FLATNESS * distance
-        lead = position_of_least(jnp.where(jnp.isnan(unexplained), jnp.inf, unexplained))
-        nearer = jnp.minimum(distance, rise_from(atlas.p[lead], retained * atlas.p[lead]))
-        return nearer, Leads(atlas.thetas[lead], unexplained[lead] < 0)
+        candidate = position_of_least(jnp.where(jnp.isnan(unexplained), jnp.inf, unexplained))
+        nearer = jnp.minimum(distance, rise_from(atlas.p[candidate], retained * atlas.p[candidate]))
+        return nearer, Candidates(atlas.thetas[candidate], unexplained[candidate] < 0)
 
-    return jax.lax.scan(next_lead, distance, length=LEADS)[1]
+    return jax.lax.scan(next_candidate, distance, length=CANDIDATES)[1]
 
 
 def position_of_least(values: Float[Array, " point"]) -> Array:

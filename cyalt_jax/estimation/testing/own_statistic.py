@@ -18,7 +18,7 @@ from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, outcome_o
 from cyalt_jax.estimation.testing.tails import chi_square_tail
 from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze
 from cyalt_jax.model.values import Named, Theta, named
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.schemes.times.records import PerRecord, RecordLayout, fields_of
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status
@@ -108,27 +108,27 @@ def own_test(name: str, statistic: Statistic, problem: Problem) -> OwnTest:
 def own_outcome(
     problem: Problem,
     setting: tuple[FrozenFunction, Null],
-    counts: PerCell,
+    data: DataSet,
     beta: Array,
     full: Estimate | None,
     restricted: Estimate | None,
 ) -> Outcome:
-    (function, null), sample = setting, problem.sample(counts, beta)
+    (function, null), sample = setting, problem.sample(data, beta)
     scheme, units = problem.scheme, None
     if isinstance(scheme, RecordLayout):
-        fields = fields_of(counts)
+        fields = fields_of(data)
         units = Units(fields.lower, ~fields.survived, scheme.group, fields.cause)
 
     def arrays(found: Estimate | None, region: Region) -> FitArrays:
         theta = jnp.ones(len(region.lower)) if found is None else found.theta
         cells = cells_at(theta, sample)
-        cov = usual_covariance(problem, region, counts, beta, theta)
+        cov = usual_covariance(problem, region, data, beta, theta)
         divergence = weighted_divergence(cells, sample)
-        expected = scheme.expected_tally(problem.model, theta, counts)
+        expected = scheme.expected_tally(problem.model, theta, data)
         return FitArrays(named(problem.model, theta), theta, cov, divergence, expected)
 
     df, fits = null.rows.sum(), (arrays(full, null.full), arrays(restricted, null.restricted))
-    statistic, *given = function(Replication(scheme.tally(counts), beta, df, *fits, units))
+    statistic, *given = function(Replication(scheme.tally(data), beta, df, *fits, units))
     pvalue = given[0] if given else chi_square_tail(statistic, df, len(null.rows))
     # A number that is no probability must not count as a rejection, or as none.
     pvalue = jnp.where((pvalue >= 0) & (pvalue <= 1), pvalue, jnp.nan)

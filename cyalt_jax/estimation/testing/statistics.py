@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import cells_at, score, weighted_divergence
 from cyalt_jax.estimation.sandwich import estimator_influence, sandwich
 from cyalt_jax.estimation.testing.tails import chi_square_tail, squared_norm_tail
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.scheme import Problem, Sample
+from cyalt_jax.schemes.scheme import DataSet, Problem, Sample
 from cyalt_jax.solver.linalg import Matrix, whiten
 from cyalt_jax.status import Status, succeeded
 
@@ -56,9 +55,9 @@ def rao_vector(null: Null, theta: Theta, sample: Sample) -> Rows:
     return jnp.where(jnp.isfinite(weighted_divergence(cells, sample)), vector, jnp.nan)
 
 
-def pull(problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta) -> Theta:
+def pull(problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta) -> Theta:
     """The scoring step from `theta` if there were no bounds, in standard errors."""
-    sample = problem.sample(counts, beta)
+    sample = problem.sample(data, beta)
     cells = cells_at(theta, sample)
     bread, covariance = sandwich(region, theta, cells, sample)
     return -(bread @ score(cells, sample)) / jnp.sqrt(jnp.diag(covariance))
@@ -78,22 +77,22 @@ def wald_outcome(null: Null, fitted: Estimate, covariance: Matrix) -> Outcome:
 
 
 def rao_outcome(
-    problem: Problem, null: Null, counts: PerCell, beta: Array, restricted: Estimate
+    problem: Problem, null: Null, data: DataSet, beta: Array, restricted: Estimate
 ) -> Outcome:
-    vector = rao_vector(null, restricted.theta, problem.sample(counts, beta))
+    vector = rao_vector(null, restricted.theta, problem.sample(data, beta))
     return _chi_square(null, vector, restricted.status)
 
 
 def divergence_outcome(
     problem: Problem,
     null: Null,
-    counts: PerCell,
+    data: DataSet,
     beta: Array,
     fitted: Estimate,
     restricted: Estimate,
 ) -> Outcome:
     """2n times the rise in divergence / (1 + beta), against a weighted sum of χ² variables."""
-    sample = problem.sample(counts, beta)
+    sample = problem.sample(data, beta)
     cells = cells_at(restricted.theta, sample)
     rise = weighted_divergence(cells, sample) - fitted.divergence
     statistic = 2 * sample.units * rise / (1 + sample.beta)

@@ -100,11 +100,11 @@ class _Search:
         Given an `end`, the pilot is refitted without the suspects there. The first fit in `region`
         begins at `start`, and each further one where the last has ended.
         """
-        counts, tolerance = runner.counts, self.tolerance
+        counts, tolerance = runner.data, self.tolerance
         setting = runner.scheme, tolerance
 
         def without(aside: PerCell, start: Theta) -> Runner:
-            return runner.with_counts(runner.map(_difference, (), counts, aside), start)
+            return runner.with_data(runner.map(_difference, (), counts, aside), start)
 
         if end is not None:
             aside = runner.map(suspects.earliest_and_latest, setting, counts)[end]

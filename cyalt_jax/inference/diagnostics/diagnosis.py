@@ -207,7 +207,7 @@ def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
         )
 
     def deviance(runner: Runner, theta: EitherArray) -> EitherArray:
-        return runner.map(deviance_at, (runner.problem.likelihood,), runner.counts, theta)
+        return runner.map(deviance_at, (runner.problem.likelihood,), runner.data, theta)
 
     def refitted(batch: Runner) -> tuple[Any, Any]:
         found = batch.fit(fit._region, np.float64(fit.beta))

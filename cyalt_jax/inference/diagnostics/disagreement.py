@@ -45,9 +45,9 @@ def classical_without(classical: Fitted, robust: Diagnosis, rows: np.ndarray) ->
     if isinstance(data, Data):
         cells = cell_table(observed_by_cause(data, classical.model.causes)[0])
         runner, at = as_given(runner), (cells["group"][rows], cells["cell"][rows])
-        counts = np.array(runner.counts)
+        counts = np.array(runner.data)
         counts[at] = robust.expected[at]
-        runner = arranged(runner.with_counts(counts, classical._theta))
+        runner = arranged(runner.with_data(counts, classical._theta))
     else:
         runner = without_records(runner, data, rows)
     found = runner.fit(classical._region, np.float64(0))

@@ -40,12 +40,12 @@ def record_diagnostics(
 def without_records(runner: Runner, data: Lifetimes, rows: np.ndarray) -> Runner:
     """For the likelihood. These rows stay, with no units, so that nothing is compiled again."""
     earliest = np.where(data.lower > 0, data.lower, data.upper).min()
-    fields = fields_of(records := np.array(runner.counts))
+    fields = fields_of(records := np.array(runner.data))
     # At so early a time nothing overflows.
     lower, upper, count, cause = map(np.asarray, fields[:4])
     lower[rows] = np.maximum(data.entry[rows], earliest)
     upper[rows], count[rows], cause[rows] = np.inf, 0, NO_CAUSE
-    return runner.with_counts(records, runner.start)
+    return runner.with_data(records, runner.start)
 
 
 def _measured(fit: Fitted, runner: Runner, beta: np.float64, theta: EitherArray) -> RecordMeasures:

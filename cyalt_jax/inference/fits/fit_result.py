@@ -105,9 +105,7 @@ class Fit(Summarised):
     def loglik(self) -> float:
         """The log-likelihood at the estimate, as in R's survreg. Only beta = 0 maximises it."""
         runner = self._runner
-        return float(
-            runner.map(loglik_at, (runner.problem.likelihood,), runner.counts, self._theta)
-        )
+        return float(runner.map(loglik_at, (runner.problem.likelihood,), runner.data, self._theta))
 
     @property
     def aic(self) -> float:

@@ -129,7 +129,7 @@ def _estimate(runner: Runner, region: Region, beta: np.float64) -> Estimate:
     if region.free.any():
         return found
     divergence = runner.map(
-        divergence_at, (runner.problem.at(beta),), runner.counts, beta, found.theta
+        divergence_at, (runner.problem.at(beta),), runner.data, beta, found.theta
     )
     return found._replace(divergence=divergence)
 

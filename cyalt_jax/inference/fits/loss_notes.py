@@ -44,7 +44,7 @@ def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
 
 
 def _tiny_group_notes(runner: Runner) -> list[str]:
-    units = runner.counts.sum(1)
+    units = runner.data.sum(1)
     if not runner.scheme.withdraws or units[units < _TINY].sum() < _MANY * units.sum():
         return []
     return [
@@ -55,7 +55,7 @@ def _tiny_group_notes(runner: Runner) -> list[str]:
 
 def _shared_censoring_notes(runner: Runner) -> list[str]:
     assert isinstance(layout := runner.scheme, RecordLayout)
-    records = fields_of(runner.counts)
+    records = fields_of(runner.data)
     units, survivors = (np.bincount(layout.group, records.count * k) for k in (1, records.survived))
     borrowing = units[(survivors == 0) & (units < LARGE_GROUP)].sum()
     withdrawn = records.lower[records.survived & (records.lower < records.until)]
@@ -117,7 +117,7 @@ def _fine_grid_notes(runner: Runner) -> list[str]:
     """Each cell counts by its probability, so one wide cell can outweigh many narrow ones."""
     if runner.problem.loss != DPD:
         return []
-    counts, widths = runner.counts, runner.scheme.widths
+    counts, widths = runner.data, runner.scheme.widths
     is_wide = widths == 1
     if not counts[~is_wide].any() or (counts * is_wide).sum() < _DOMINANT * counts.sum():
         return []

@@ -64,8 +64,8 @@ def _likelihood_pvalue(runner: Runner, null: Null) -> float:
     if restricted.status == Status.INFEASIBLE:
         return 1.0
     shared = (runner.problem.at(_LIKELIHOOD),)
-    scale = 2 * runner.scheme.units(runner.counts)
-    at_null = float(runner.map(divergence_at, shared, runner.counts, _LIKELIHOOD, restricted.theta))
+    scale = 2 * runner.scheme.units(runner.data)
+    at_null = float(runner.map(divergence_at, shared, runner.data, _LIKELIHOOD, restricted.theta))
     # For counts the ratio is at most the null's deviance, which can spare a Rao test the other fit.
     if isinstance(runner.scheme, CountTable) and scale * at_null < chdtri(df, _DECISIVE):
         return 1.0
@@ -85,13 +85,13 @@ def _misplaced_majority(runner: Runner, null: Null, beta: np.float64) -> float:
     """The share of units that the null misplaces, if that is over a half beyond noise; else 0."""
     theta, shared = runner.fit(null.restricted, beta).theta, (runner.problem,)
     if not isinstance(runner.scheme, CountTable):
-        lower, upper = np.asarray(runner.map(hazards_at_bounds, shared, runner.counts, theta))
+        lower, upper = np.asarray(runner.map(hazards_at_bounds, shared, runner.data, theta))
         is_far_out = (upper < _FAR_TAIL) | (lower > -np.log(_FAR_TAIL))
-        share = float(np.average(is_far_out, weights=fields_of(runner.counts).count))
+        share = float(np.average(is_far_out, weights=fields_of(runner.data).count))
         return share if share > 0.5 else 0.0
-    share = float(runner.map(misplaced_share, shared, runner.counts, theta))
-    cells = runner.scheme.free_cells + len(as_given(runner).counts)
-    return share if share >= 0.5 + 0.4 * np.sqrt(cells / runner.counts.sum()) else 0.0
+    share = float(runner.map(misplaced_share, shared, runner.data, theta))
+    cells = runner.scheme.free_cells + len(as_given(runner).data)
+    return share if share >= 0.5 + 0.4 * np.sqrt(cells / runner.data.sum()) else 0.0
 
 
 def _pvalue_text(pvalue: float) -> str:

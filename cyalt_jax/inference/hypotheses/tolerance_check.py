@@ -35,8 +35,8 @@ def excess_level(
     fitted = runner.fit(null.restricted, beta)
     if not succeeded(fitted.status):
         return None
-    counts, allowed = np.asarray(runner.counts), tolerance.allowed
-    layout = with_observed_shares(runner.scheme, runner.counts)
+    counts, allowed = np.asarray(runner.data), tolerance.allowed
+    layout = with_observed_shares(runner.scheme, runner.data)
     regular = np.asarray(cell_probabilities(runner.model, fitted.theta, layout))
     units, shares = counts.sum(1).round(), tolerance.epsilon * allowed.any(1)
 

@@ -26,7 +26,7 @@ from cyalt_jax.model.parameters import Domain, stretch, unstretch
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import Status, succeeded
 from cyalt_jax.summary import Summarised, Summary
 
@@ -289,13 +289,13 @@ def _bootstrap_limits(
 def _acceleration(
     problem: Problem,
     region: Region,
-    counts: Array,
+    data: DataSet,
     beta: Array,
     theta: Theta,
     slopes: Array,
 ) -> Array:
     """BCa's constant: a sixth of the skewness of the quantity's influence, under the model."""
-    sample = problem.sample(counts, beta)
+    sample = problem.sample(data, beta)
     cells = cells_at(theta, sample)
     scores, shares = sample.scores_of_units(cells)
     directions = slopes.T @ inverse_in(region, theta, sensitivity(cells, sample))

@@ -132,7 +132,7 @@ def _least_scale(runner: Runner, theta: np.ndarray, scale: str, confidence: floa
 
     def excess(x: float) -> float:
         """How far the chance of no failure falls short. An underflow can give NaN."""
-        loglik = runner.map(loglik_at, shared, runner.counts, with_scale(x))
+        loglik = runner.map(loglik_at, shared, runner.data, with_scale(x))
         return 1 - confidence - float(np.nan_to_num(np.exp(loglik)))
 
     plausible, other = sorted((-_REACH, _REACH), key=excess)
