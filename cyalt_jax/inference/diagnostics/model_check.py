@@ -46,7 +46,7 @@ _INTEGRATION_ERROR = 1e-5
 def check_model(
     model: LifetimeModel, design: Design | None = None, *, params: Mapping[str, float] | None = None
 ) -> None:
-    """CheckedDescent for faults in a model of your own, and return quietly if there is none.
+    """Look for faults in a model of your own, and return quietly if there is none.
 
     Args:
         model: Any `LifetimeModel`, or a `Model` with parts of your own.
