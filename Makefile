@@ -6,13 +6,27 @@ INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable "$(TAR
 # Nothing is compiled on installing. Without stored bytecode, every process would do it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs notebooks
+# The newest JAX needs a newer Python than the package does.
+NEWEST_PYTHON ?= python3.13
+QUICK = tests/test_plain_jax.py tests/test_cache.py tests/kernels/test_building_blocks.py \
+	tests/model/test_changed_code.py tests/simulation/test_storage.py
+
+.PHONY: demo test test-newest lint docs notebooks
 
 demo: .venv/.core
 	$(BIN)/cyalt demo
 
 test: .venv/.development
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-newest: BIN = .venv-newest/bin
+test-newest: TARGET = .[test]
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	$(BIN)/pip install --quiet uv
+	$(INSTALL)
+	$(BIN)/python -c "import jax; print('JAX', jax.__version__)"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(QUICK)
 
 lint: .venv/.development
 	$(BIN)/ruff check

@@ -17,7 +17,7 @@ _ADVICE = {
         "or longer test helps."
     ),
     "wald": (
-        "the Wald test can reject a true null up to three times as often as stated, above all "
+        "the Wald test can reject a true null up to five times as often as stated, above all "
         "for a shape such as sigma. The Rao test keeps its level."
     ),
 }

@@ -1,7 +1,7 @@
 """P-values that hold when a stated share of the units may be outliers.
 
 Without its outliers a sample is clean, so the statistic is judged at its least over the ways of
-setting suspect units aside. The formulas are in docs/tolerance.md.
+setting suspect units aside. The formulas are in docs/methods.md.
 """
 
 import functools

@@ -3,7 +3,7 @@
 Log life has a corner wherever the stress changes, so its slope at the estimate says little about
 its limits. Log exposure has none. A life is therefore within the limits if the shift in log
 exposure that would give it is within z standard errors of zero. At a steady stress that shift is
-the change in log life, and these are the delta method's limits. docs/intervals.md has the formulas.
+the change in log life, and these are the delta method's limits. docs/methods.md has the formulas.
 """
 
 from collections.abc import Iterator

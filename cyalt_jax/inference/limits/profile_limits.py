@@ -1,7 +1,7 @@
 """Profile limits: the values of a quantity that the divergence test does not reject.
 
 From the estimate, the fit under "quantity = value" is followed outwards until the test rejects it.
-docs/intervals.md has the method.
+docs/methods.md has the method.
 """
 
 from collections.abc import Callable, Iterator
