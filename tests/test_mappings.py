@@ -32,5 +32,5 @@ def test_mappings_that_are_not_ours_cause_one_clearing_only(monkeypatch):
     monkeypatch.setattr(mappings, "mappings_and_limit", lambda: (60_000, 65_530))
     monkeypatch.setattr(mappings.jax, "clear_caches", lambda: None)
     for _ in range(3):
-        room.make(lambda: cleared.append(True))
+        room.make_room(lambda: cleared.append(True))
     assert cleared == [True]

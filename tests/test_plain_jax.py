@@ -9,6 +9,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from support import run_python
 
+import cyalt_jax as cy
 from cyalt_jax.runtime import lanes
 
 SCRIPT = """
@@ -53,3 +54,18 @@ def test_powers_in_lanes_are_numpys():
         jax.config.update("jax_disable_most_optimizations", True)
     with np.errstate(all="ignore"):
         assert_allclose(found, x**y, rtol=1e-13)
+
+
+def test_lanes_do_not_fall_back_on_this_jax(monkeypatch):
+    unfinished, run = [], lanes._run
+
+    def watched(*arguments):
+        unfinished.append(False)
+        results = run(*arguments)
+        unfinished.remove(False)
+        return results
+
+    monkeypatch.setattr(lanes, "_run", watched)
+    model, data = cy.Model(cy.Burr(), cy.LogLinear(slopes=cy.REAL)), cy.datasets.evaporator()
+    traced = jax.make_jaxpr(lambda beta: cy.kernels.estimate(model, data.design, data.counts, beta))
+    assert "optimization_barrier" in str(traced(0.4)) and not unfinished

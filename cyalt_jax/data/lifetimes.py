@@ -20,6 +20,8 @@ from cyalt_jax.summary import Summarised, Summary
 if TYPE_CHECKING:
     import pandas as pd
 
+# A group of this many units can show its own censoring. See "Censoring" in docs/methods.md.
+LARGE_GROUP = 10
 _ARRAYS = ("lower", "upper", "counts", "entry", "until", "group")
 
 

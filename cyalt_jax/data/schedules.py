@@ -4,8 +4,7 @@ import numpy as np
 
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.lifetimes import Lifetimes
-from cyalt_jax.schemes.times.records import LARGE_GROUP
+from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
 
 
 def on_schedule(data: Lifetimes) -> Data | None:

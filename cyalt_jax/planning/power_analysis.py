@@ -32,6 +32,7 @@ from cyalt_jax.planning.rejections import (
     units_for,
 )
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.schemes.times.records import require_room_for_lives
 from cyalt_jax.simulation.expected import expected_data
 
 _LIMITS: dict[str, Any] = {"wald": wald_limit, "rao": rao_limit}
@@ -78,8 +79,9 @@ def power(
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     require_known_true(planned.model, planned.null, planned.truth)
     _check_method(planned, method, _METHODS)
+    simulates = _simulates(method, design, sum(design.units))
     shift, spread = effect_of(planned, design, method)
-    if _simulates(method, sum(design.units)):
+    if simulates:
         tally = simulated(planned, design, planned.replications)
         _report_failures(tally, sum(design.units), "count as not rejecting")
         return tally.power
@@ -135,7 +137,7 @@ def sample_size(
             f"This needs very roughly {units:,} units, too many to simulate one by one. "
             'Use method="noncentral", which is accurate for so many.'
         )
-    if _simulates(method, units):
+    if _simulates(method, design, units):
         units, tally = units_for(planned, design, power, guess=units)
         _report_failures(tally, units, "count as not rejecting")
     return units
@@ -171,7 +173,7 @@ def predicted_level(
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     epsilon = single_epsilon(contamination, "contamination")
     _check_method(planned, method, ("simulation", "noncentral"))
-    if _simulates(method, units := sum(design.units)):
+    if _simulates(method, design, units := sum(design.units)):
         tally = simulated(planned, design, planned.replications, contamination)
         if tally.failed == tally.replications:
             raise EstimationError(
@@ -225,7 +227,10 @@ def _check_method(planned: PlannedTest, method: str, methods: Sequence[str]) -> 
         raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
 
 
-def _simulates(method: str, units: int) -> bool:
+def _simulates(method: str, design: Design, units: int) -> bool:
+    if method == "simulation" and isinstance(design, Monitoring):
+        require_room_for_lives(units)
+        return True
     if method == "simulation" and units > MOST_UNITS:
         warn(
             f"{units:,} units are too many to simulate, so this is the large-sample result. "

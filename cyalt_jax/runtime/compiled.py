@@ -67,8 +67,7 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
 
     @built_once
     def outermost(platform: str) -> Callable[..., R]:
-        options = known_options(compiler_options(level, platform))
-        return jax.jit(function, compiler_options=options) if options else nested
+        return jax.jit(function, compiler_options=known_options(compiler_options(level, platform)))
 
     def through_jit(*args: object) -> R:
         try:
@@ -96,7 +95,9 @@ def compiled(function: Callable[..., R], level: Optimising = Optimising.LIGHT) -
         require_x64()
         stop_if_abandoned()
         leaves, structure = jax.tree.flatten(args)
-        if wants_plain_jax() or _is_being_traced(leaves):
+        if wants_plain_jax():
+            return nested(*args)
+        if _is_being_traced(leaves):
             return through_jit(*args)
         types, settings = tuple(map(_type_of, leaves)), tuple(jax.config.values.items())
         signature = Signature(structure, types, settings)

@@ -29,8 +29,6 @@ def wants_plain_jax() -> bool:
 
 
 def compiler_options(level: Optimising, platform: str) -> dict[str, Any]:
-    if wants_plain_jax():
-        return {}
     options: dict[str, Any] = {_LEVEL: 0} if level is Optimising.NONE else {}
     if platform != "cpu":
         return options

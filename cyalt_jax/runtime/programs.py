@@ -22,7 +22,7 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from cyalt_jax.runtime.options import known_options, wants_plain_jax
+from cyalt_jax.runtime.options import known_options
 from cyalt_jax.runtime.store import Store, users_store
 
 _FORMAT = 2
@@ -46,7 +46,7 @@ def usable_store() -> Store | None:
     """
     setting = jax.config.values.get
     overruled = ("compilation_cache_dir", "disable_jit", "debug_nans", "debug_infs")
-    if wants_plain_jax() or any(setting(f"jax_{name}") for name in overruled):
+    if any(setting(f"jax_{name}") for name in overruled):
         return None
     on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     return users_store() if on_one_cpu and setting("jax_enable_compilation_cache", True) else None

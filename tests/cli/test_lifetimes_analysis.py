@@ -101,9 +101,12 @@ def test_other_plots_work_or_say_why_not(fit):
     ax = cy.plots.stress(fit.data.design, variable=1)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["A", "B"]
     assert cy.plots.stress(cy.Lifetimes([1] * 90, stresses=range(90)).design).get_legend()
+    ax = cy.plots.influence(fit.data.design, fit.params, "sigma", betas=[0.4], model=MODEL)
+    times, values = ax.lines[0].get_data()
+    wanted = cy.influence(fit.data.design, fit.params, beta=0.4, model=MODEL, times=times)
+    assert_allclose(values, wanted[0, :-1, -1])
     for draw, message in (
         (lambda: cy.plots.counts(fit), "cy.plots.lifetimes"),
-        (lambda: cy.plots.influence(fit.data.design, fit.params, "sigma", model=MODEL), "schedule"),
         (lambda: cy.plots.probability(fit, cause="wear"), "no causes"),
         (lambda: cy.plots.along_beta(cy.Lifetimes([2, 3], entry=[0, 1]), "sigma"), "late entry"),
     ):

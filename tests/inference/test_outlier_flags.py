@@ -12,6 +12,7 @@ from cyalt_jax.reports.findings import findings
 
 WEIBULL = cy.Model(cy.Weibull(), cy.NoStress())
 FAMILIES = [cy.Weibull(), cy.LogNormal(), cy.LogLogistic()]
+QUICK = {"limits": "large-sample", "goodness": 0}
 FACTORS = np.array([2, 3, 10, 100, 1e4, 1e6])
 
 
@@ -64,7 +65,7 @@ def test_clean_lifetimes_raise_few_flags():
 
 def test_a_report_blames_a_gross_outlier_and_does_not_recommend_the_fit_that_it_wrecks():
     times = np.append(lives(4), 4e7)
-    report = cy.analyze(cy.Lifetimes(times, times), model=WEIBULL)
+    report = cy.analyze(cy.Lifetimes(times, times), model=WEIBULL, **QUICK)
     for text in (" ".join(findings(report._analysis)), " ".join(as_text(report._analysis).split())):
         assert "the fits give to: group 1, 1 failed at 40,000,000 (late)." in text
         assert "dragged the classical fit" in text
@@ -72,9 +73,8 @@ def test_a_report_blames_a_gross_outlier_and_does_not_recommend_the_fit_that_it_
 
 
 @needs_published_data
-@pytest.mark.filterwarnings("ignore:.*bootstrap replications had no estimate")
 def test_a_report_names_the_failures_that_the_robust_fit_discounts():
-    report = cy.analyze(PUBLISHED / "as_published" / "bearingcage.csv", limits="large-sample")
+    report = cy.analyze(PUBLISHED / "as_published" / "bearingcage.csv", **QUICK)
     (explanation,) = (text for text in findings(report._analysis) if "The gap" in text)
     assert all(f"failed at {hours} " in explanation for hours in (230, 334, 423))
     assert "1510" not in explanation

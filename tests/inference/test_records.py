@@ -192,7 +192,7 @@ def test_intervals_on_a_schedule_are_counts():
         (cy.Lifetimes([1, 2], [3, 4]), "intervals overlap"),
         (cy.Lifetimes([0, 2], [1, 2]), "mixed with exact times"),
         (cy.Lifetimes([2, 3], entry=[0, 1]), "late entry"),
-        (cy.Lifetimes([2, 3], stresses=cy.Cyclic(0, 1, 0.5, period=1)), "period"),
+        (cy.Lifetimes([2, 3], stresses=cy.Cyclic(0, 1, 0.5, period=1e-3)), "no period"),
     ],
 )
 def test_a_robust_fit_is_refused_where_it_is_unsound(data, reason):

@@ -38,8 +38,8 @@ def test_the_stages_of_a_study_give_equal_results_and_lower_for_cuda(monkeypatch
     assert_frame_equal(found.raw.tests, wanted.raw.tests, rtol=1e-7)
     assert_frame_equal(found.raw.estimates, wanted.raw.estimates, rtol=1e-7)
 
-    # Doubtful rows follow "leads".
-    assert {"replicate", "descend_from", "leads", "_rejections"} <= {s.__name__ for s in stages}
+    names = {stage.__name__ for stage in stages}
+    assert {"replicate", "checked_descent", "candidates", "_rejections"} <= names
     for stage, arguments in stages.items():
         lowered = stage.trace(*arguments).lower(lowering_platforms=("cuda",))
         assert "callback" not in lowered.as_text()

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import region_of
+from cyalt_jax.data.lifetimes import LARGE_GROUP
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.equations import cells_at
@@ -18,7 +19,7 @@ from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, Steps, is_plain
 from cyalt_jax.schemes.scheme import Problem
-from cyalt_jax.schemes.times.records import LARGE_GROUP, RecordLayout, fields_of
+from cyalt_jax.schemes.times.records import RecordLayout, fields_of
 
 # In log time. Fifteen evenly spaced inspections give about this, and the paper's designs twice it.
 _NARROW = 0.15

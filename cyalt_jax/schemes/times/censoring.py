@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cyalt_jax.schemes.times.records import LARGE_GROUP, Fields, PerRecord, RecordLayout
+from cyalt_jax.data.lifetimes import LARGE_GROUP
+from cyalt_jax.schemes.times.records import Fields, PerRecord, RecordLayout
 
 PerEnd = Float[Array, "group end"]
 Flags = Bool[Array, " record"]

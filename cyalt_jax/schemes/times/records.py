@@ -21,8 +21,6 @@ Records = Float[Array, "record field"]
 PerRecord = Float[Array, " record"]
 
 NO_CAUSE = -1
-# A group of this many units can show its own censoring. See "Censoring" in docs/methods.md.
-LARGE_GROUP = 10
 # Varied censoring times are summarised in this many bins of two points each.
 BINS = 8
 # Measured on studies: a buffer of samples, and what their draws and fits hold.
@@ -102,7 +100,10 @@ class RecordLayout(Scheme):
 
 def unit_by_unit(units: Any) -> Int[np.ndarray, " unit"]:
     """For each unit, the position of its entry in `units`."""
-    total = sum(map(int, units))
-    remedy = "Use fewer units, or count them on a schedule: a cy.Design takes any number."
-    require_memory(total * _BYTES_PER_UNIT, f"Drawing the lives of {total:,} units", remedy)
+    require_room_for_lives(sum(map(int, units)))
     return np.repeat(np.arange(len(units)), units)
+
+
+def require_room_for_lives(units: int) -> None:
+    remedy = "Use fewer units, or count them on a schedule: a cy.Design takes any number."
+    require_memory(units * _BYTES_PER_UNIT, f"Drawing the lives of {units:,} units", remedy)

@@ -11,14 +11,13 @@ from jaxtyping import Float, Int
 
 from cyalt_jax import validation
 from cyalt_jax.data.counts import require_same_causes
-from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
 from cyalt_jax.data.monitoring import Monitoring, as_observed, ending_at
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.parameters import Params
 from cyalt_jax.schemes.times.nodes import cycles_until
 from cyalt_jax.schemes.times.records import (
     BINS,
-    LARGE_GROUP,
     NO_CAUSE,
     Records,
     fields_of,

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.data.counts import require_same_causes
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
 from cyalt_jax.losses.density_power import DPD, LOG_TIME
 from cyalt_jax.losses.loss import Loss, Observed
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -27,7 +27,6 @@ from cyalt_jax.schemes.times.log_time import LogTimeSample
 from cyalt_jax.schemes.times.nodes import NODES_PER_PANEL, cycles_until
 from cyalt_jax.schemes.times.records import (
     BINS,
-    LARGE_GROUP,
     NO_CAUSE,
     Fields,
     RecordLayout,
