@@ -20,6 +20,7 @@ if __name__ == "__main__":
         minima.search,
         minima.wide_search,
         minima.batches,
+        minima.learnt,
         planning.planning,
         planning.prediction,
         intervals.coverage,

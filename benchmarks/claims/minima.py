@@ -2,11 +2,13 @@
 
 import itertools
 import warnings
+from functools import partial
 
 import hard_cases
 import jax
 import jax.numpy as jnp
 import numpy as np
+import own_models
 from panel import OUTLIER_SHARES, PANEL, Case
 from verdicts import report
 
@@ -21,6 +23,15 @@ from cyalt_jax.schemes.counts.table import table_problem
 
 _GAP = 1e-7
 _WIDE_STARTS = 128
+# Units, the share of outliers, and by how much their log life is longer.
+_HARD_SETTINGS = [
+    (300, 0, 0),
+    (300, 0.2, -3),
+    (300, 0.2, 2),
+    (90, 0, 0),
+    (90, 0.1, -3),
+    (90, 0.2, -3),
+]
 
 
 class TwoWeibulls(cy.Distribution):
@@ -117,6 +128,41 @@ def _over_the_panel(measure, replications: int, what: str) -> None:
 
 def batches() -> None:
     _over_the_panel(disagreements, 40, "that differ from fit")
+
+
+def learnt() -> None:
+    """Batches that have no atlas, against the full search of rows that no pilot has seen."""
+    design = cy.Design([0, 0.5, 1], [5, 10, 20, 40, 70, 110], [100] * 3)
+    watched = cy.Monitoring([0, 0.5, 1], [30] * 3, until=110)
+    weibull, truth = cy.Model(cy.Weibull()), {"alpha0": 4.5, "alpha1": -1.5, "sigma": 0.5}
+    varying = cy.Model(cy.Weibull(), varying={"sigma": cy.LogLinear(slopes=cy.REAL)})
+    spreads = {"alpha0": 4.5, "alpha1": -1.5, "sigma_alpha0": -0.5, "sigma_alpha1": -0.4}
+    cases = {
+        "a varying sigma": (design, varying, spreads, "dpd"),
+        "Burr": (design, cy.Model(cy.Burr()), truth | {"shape": 1.5}, "dpd"),
+        "a loss of one's own": (design, weibull, truth, own_models.paper_loss),
+        "exact times": (watched, weibull, truth, "log-time"),
+    }
+    for name, (plan, model, params, loss) in cases.items():
+        draw = cy.draw_lifetimes if plan is watched else cy.draw_counts
+        fit = partial(cy.fit_many, beta=0.5, model=model, loss=loss)
+        shares = []
+        for seed, (units, epsilon, shift) in enumerate(_HARD_SETTINGS):
+            outliers = cy.Contamination(epsilon, params=params | {"alpha0": 4.5 + shift})
+            sized = plan.with_total(units)
+            data = draw(
+                sized, params, replications=2000, model=model, contamination=outliers, seed=seed
+            )
+            with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+                usual, full = fit(sized, data), fit(sized, data[1200:], search="full")
+            alike = np.isclose(usual.divergence[1200:], full.divergence, 0, _GAP, equal_nan=True)
+            shares.append(1 - alike.mean())
+        report(
+            f"{name}: of {800 * len(shares)}, share that differ from fit",
+            np.mean(shares),
+            most=0.005,
+        )
+        report(f"{name}: in the worst setting", max(shares))
 
 
 def wide_search() -> None:

@@ -11,7 +11,7 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.arranging import as_given
-from cyalt_jax.estimation.runners import Batch, Runner, Tuning
+from cyalt_jax.estimation.runners import Batch, Runner, Tuning, with_pilot
 from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.estimation.testing.procedures import Procedure
 from cyalt_jax.estimation.testing.statistics import Outcome
@@ -21,6 +21,7 @@ from cyalt_jax.schemes.counts.padded import PaddedTable
 from cyalt_jax.schemes.sampling import resample, usual_streams
 from cyalt_jax.schemes.scheme import DataSet
 
+Kind = TypeVar("Kind", bound=Runner)
 Count = TypeVar("Count", float, Array)
 # Every replication's statistic is kept.
 _MOST_REPLICATIONS = 10_000_000
@@ -51,15 +52,18 @@ def over_resamples(
     scheme, data = source.scheme.for_resampling(source.data)
     problem = source.problem._replace(scheme=scheme)
 
-    def run(indices: np.ndarray, live: Live) -> Any:
+    def drawn(indices: np.ndarray, live: Live) -> Batch:
         copies = np.tile(data, (len(indices), 1, 1))
         batch = Batch(problem, copies, np.asarray(theta), source.solver, live=live)
-        return compute(resampled(batch, batch.start, seed, 0, indices))
+        return resampled(batch, batch.start, seed, 0, indices)
 
-    return over_buffers(run, replications, work=problem.work, progress=None)
+    batch_of, work = with_pilot(drawn, replications, problem.work), problem.work
+    return over_buffers(
+        lambda *rows: compute(batch_of(*rows)), replications, work=work, progress=None
+    )
 
 
-def resampled(runner: Runner, theta: Theta, seed: int, draw: int, index: EitherArray) -> Runner:
+def resampled(runner: Kind, theta: Theta, seed: int, draw: int, index: EitherArray) -> Kind:
     """The runner's counts, each drawn afresh at its `theta`."""
     shared = runner.problem, (np.int64(seed), np.int64(draw))
     with usual_streams():

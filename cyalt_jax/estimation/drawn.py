@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.arrays import EitherArray, Live
-from cyalt_jax.estimation.runners import Batch, Runner
+from cyalt_jax.estimation.runners import Batch, Runner, with_pilot
 from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import over_buffers
@@ -34,13 +34,14 @@ def drawn_pvalues(
     *,
     replications: int,
     seed: int,
-    thorough: bool,
+    search: str,
 ) -> Float[np.ndarray, " replication"]:
-    """NaN marks a sample with no p-value. `start` and `thorough` are as in `Batch`."""
+    """NaN marks a sample with no p-value. `start` and `search` are as in `Batch`."""
     problem = population.observing(problem)
 
-    def in_buffer(indices: np.ndarray, live: Live) -> Array:
+    def drawn(indices: np.ndarray, live: Live) -> Batch:
         data = drawn_buffer(population, seed, indices, live)
-        return test(Batch(problem, data, np.asarray(start), live=live, thorough=thorough)).pvalue
+        return Batch(problem, data, np.asarray(start), live=live, search=search)
 
-    return over_buffers(in_buffer, replications, work=problem.work)
+    batch_of = with_pilot(drawn, replications, problem.work)
+    return over_buffers(lambda *rows: test(batch_of(*rows)).pvalue, replications, work=problem.work)

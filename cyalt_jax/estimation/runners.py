@@ -19,17 +19,15 @@ from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.descent import SCORING, Solver
 from cyalt_jax.estimation.search.driver import lowest_minimum
-from cyalt_jax.estimation.search.rows import (
-    CheckedDescent,
-    DescentSettings,
-    checked_descent,
-    lowest_minima,
-)
+from cyalt_jax.estimation.search.pilot import FEWEST_ROWS, from_learnt, learnt_starts
+from cyalt_jax.estimation.search.rows import CheckedDescent, DescentSettings, Rows, checked_descent
+from cyalt_jax.estimation.starts.atlas import has_atlas
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled_fully, compiled_quickly
 from cyalt_jax.runtime.trees import rows_of, with_rows
 from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
@@ -39,6 +37,7 @@ from cyalt_jax.status import Status
 _TOLERANCE = np.float64(1e-6)
 _STEPS = 24
 _WORTH_OPTIMISING = 20_000
+SEARCHES = ("usual", "full")
 
 T = TypeVar("T")
 # One number, or one for each replication of a batch.
@@ -73,7 +72,7 @@ class Runner:
         return (compiled_fully if is_heavy else compiled_quickly)(kernel)(*shared, *own)
 
     def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
-        """`kernel(problem, setting, counts, beta, *own)`."""
+        """`kernel(problem, setting, data, beta, *own)`."""
         return self.map(kernel, (self.problem.at(beta), setting), self.data, beta, *own)
 
     def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
@@ -84,7 +83,7 @@ class Runner:
         return replace(self, data=data, start=start)
 
     def with_dpd(self) -> Self:
-        """The same counts under a DPD, whose beta = 0 is the likelihood."""
+        """The same data under a DPD, whose beta = 0 is the likelihood."""
         if self.problem.loss.is_density_power:
             return self
         return replace(self, problem=self.problem._replace(loss=DPD))
@@ -120,16 +119,24 @@ class Runner:
 class Batch(Runner):
     """A buffer whose first `live` rows are replications, with one `start` for all or one each.
 
-    Each descends from its start. Those that may have a lower minimum are searched further,
-    unless the batch is only for a rough figure and is not `thorough`.
+    Each descends from its start. The usual `search` goes further for those that may have a lower
+    minimum, "full" does for all, and "none" for none. The `pilot` is the first buffer of the whole
+    run, in which these rows have the `numbers`. `audit` counts each row's audited fits and misses.
     """
 
     live: Live
-    thorough: bool = True
+    search: str = "usual"
+    pilot: Callable[[], "Batch"] | None = None
+    numbers: Any = None
+    audit: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
+        self.audit = np.zeros((len(self.data), 2), np.int32)
         if np.ndim(self.start) == 1:
             self.start = jax.device_put(np.tile(self.start, (len(self.data), 1)))
+
+    def with_data(self, data: EitherArray, start: EitherArray) -> Self:
+        return replace(self, data=data, start=start, pilot=None)
 
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         return blockwise(kernel)(self.live, shared, own)
@@ -139,8 +146,8 @@ class Batch(Runner):
         if not len(rows):
             return old
         buffer = np.resize(rows, len(chosen))
-        data, start, *arguments = rows_of((self.data, self.start, old, *own), buffer)
-        part = replace(self, data=data, start=start, live=np.int64(len(rows)))
+        (data, start), arguments = rows_of(((self.data, self.start), (old, *own)), buffer)
+        part = replace(self.with_data(data, start), live=np.int64(len(rows)))
         return with_rows(old, rows, rows_of(update(part, *arguments), slice(len(rows))))
 
     def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
@@ -156,19 +163,43 @@ class Batch(Runner):
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
         first, covariance, doubts = self._descend_from(self.start, region, beta)
-        found = first.estimate
-        doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
-        if not (self.thorough and len(doubtful)):
+        found, is_doubtful = first.estimate, np.asarray(doubts)[: self.live]
+        doubtful = np.flatnonzero(is_doubtful | (self.search == "full"))
+        if self.search == "none" or not len(doubtful):
             self.once("expected", region, beta, lambda: covariance)
             return found
         betas = np.broadcast_to(beta, len(doubts))[doubtful]
+        every_row = Rows(
+            self.problem.at(beta), self.solver, region, beta, self.data, self.start, first
+        )
         for shared in np.unique(betas[~np.isnan(betas)]):
-            rows = doubtful[betas == shared]
-            data, starts, descents = rows_of((self.data, self.start, first), rows)
-            problem = self.problem.at(beta)
-            lowest = lowest_minima(problem, self.solver, region, data, shared, starts, descents)
-            found = with_rows(found, rows, lowest)
+            chosen = doubtful[betas == shared]
+            rows = every_row.picked(chosen)._replace(beta=shared)
+            found = with_rows(found, chosen, self._lowest(rows, chosen))
         return jax.device_put(found)
+
+    def _lowest(self, rows: Rows, positions: np.ndarray) -> Estimate:
+        if self.search == "full":
+            return rows.searched()
+        if has_atlas(rows.problem, rows.region):
+            return rows.from_atlas()
+        starts = self.pilot()._learnt(rows.region, rows.beta) if self.pilot else None
+        if starts is None:
+            return rows.searched()
+        found, audit = from_learnt(rows, starts, self.numbers[positions])
+        self.audit[positions] += audit
+        return found
+
+    def _learnt(self, region: Region, beta: np.float64) -> np.ndarray | None:
+        def learn() -> np.ndarray | None:
+            first, _, doubts = self._descend_from(self.start, region, beta)
+            rows = Rows(
+                self.problem.at(beta), self.solver, region, beta, self.data, self.start, first
+            )
+            doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
+            return learnt_starts(rows.picked(doubtful)) if len(doubtful) >= FEWEST_ROWS else None
+
+        return self.once("starts", region, beta, learn)
 
     def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
         if kind != "expected":
@@ -178,6 +209,17 @@ class Batch(Runner):
         return self.once(
             kind, region, beta, lambda: self._descend_from(theta, region, beta, steps=0).covariance
         )
+
+
+Batches = Callable[[np.ndarray, Live], Batch]
+
+
+def with_pilot(batch_of: Batches, replications: int, work: int) -> Batches:
+    """Batches that learn from the run's first rows, so that no chunk or thread can sway them."""
+    if replications < FEWEST_ROWS:
+        return batch_of
+    pilot = functools.cache(lambda: batch_of(*next(buffers(0, replications, work))))
+    return lambda numbers, live: replace(batch_of(numbers, live), pilot=pilot, numbers=numbers)
 
 
 def _only_point(theta: Theta, data: DataSet) -> Estimate:

@@ -80,7 +80,7 @@ def simulated(
     design: Design,
     replications: int,
     contamination: Contamination = CLEAN,
-    thorough: bool = True,
+    search: str = "usual",
 ) -> Tally:
     """The same draws and tests as `simulate`, without the fits that this one test does not need."""
     epsilon = single_epsilon(contamination, "contamination")
@@ -99,7 +99,7 @@ def simulated(
         planned.truth,
         replications=replications,
         seed=planned.seed,
-        thorough=thorough,
+        search=search,
     )
     return Tally(replications, int(np.sum(found <= planned.level)), int(np.isnan(found).sum()))
 
@@ -108,18 +108,18 @@ def units_for(planned: PlannedTest, design: Design, target: float, guess: int) -
     """The total at which the simulated power crosses `target`, and the tally there."""
 
     @functools.cache
-    def tally_at(units: int, replications: int, thorough: bool) -> Tally:
-        return simulated(planned, design.with_total(units), replications, thorough=thorough)
+    def tally_at(units: int, replications: int, search: str) -> Tally:
+        return simulated(planned, design.with_total(units), replications, search=search)
 
     def rough_power(units: int) -> float:
-        glance = tally_at(units, min(_GLANCE, planned.replications), False)
+        glance = tally_at(units, min(_GLANCE, planned.replications), "none")
         stderr = math.sqrt(target * (1 - target) / glance.replications)
         if abs(glance.power - target) > _DECISIVE * stderr + _SURPLUS:
             return glance.power
-        return tally_at(units, planned.replications, False).power
+        return tally_at(units, planned.replications, "none").power
 
     def exact(units: int) -> Tally:
-        return tally_at(units, planned.replications, True)
+        return tally_at(units, planned.replications, "usual")
 
     # Searching each sample for its lowest minimum is slow and seldom matters, so it comes last.
     limits = len(design.units), MOST_MONITORED if isinstance(design, Monitoring) else MOST_UNITS

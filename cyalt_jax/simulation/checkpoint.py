@@ -75,6 +75,8 @@ class Checkpoint:
         except CyaltError as error:
             warn(f"{error} It is being computed again.")
             return None
+        # Before 0.3, no starts were learnt and so nothing was audited.
+        arrays = {"audit": np.zeros(2, int)} | arrays
         # The first release kept only the versions that began the checkpoint.
         return Finished(chunk, arrays, header.get("versions", self.versions), is_stored=True)
 

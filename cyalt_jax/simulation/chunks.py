@@ -15,7 +15,7 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.bootstrap import bootstrapped
 from cyalt_jax.estimation.drawn import drawn_buffer
-from cyalt_jax.estimation.runners import Batch, Tuning
+from cyalt_jax.estimation.runners import Batch, Batches, Tuning, with_pilot
 from cyalt_jax.estimation.sandwich import standard_errors
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.testing.own_statistic import OwnTest
@@ -34,11 +34,12 @@ from cyalt_jax.simulation.archive import Versions, library_versions
 from cyalt_jax.status import Status, succeeded
 
 # "rejections" is [hypothesis, test, beta, (usable, rejected)], and "moments" is
-# [region, beta, (usable, error, squared error, covered), parameter]. They add up over chunks.
+# [region, beta, (usable, error, squared error, covered), parameter]. "audit" is (audited, missed).
+# They add up over chunks.
 # Raw arrays have the replications first: "counts", "outcomes" [..., hypothesis, test, beta,
 # (statistic, p-value, status)] and "fits" [..., region, beta, (theta, stderr, beta, status)].
 Arrays = dict[str, np.ndarray]
-TALLIES = ("rejections", "moments")
+TALLIES = ("rejections", "moments", "audit")
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,23 @@ class Plan:
     tolerance: Tolerance | None
     bootstrap: int | None
     raw: bool
+    replications: int
+    search: str
+
+    @functools.cached_property
+    def batches(self) -> list[Batches]:
+        """For each setting. Each process that runs chunks keeps the starts that it has learnt."""
+        return [
+            with_pilot(functools.partial(self._drawn, population), self.replications, self.work(at))
+            for at, population in enumerate(self.populations)
+        ]
+
+    def _drawn(self, population: AnyPopulation, indices: np.ndarray, live: Live) -> Batch:
+        problem, data = (
+            population.observing(self.problem),
+            drawn_buffer(population, self.seed, indices, live),
+        )
+        return Batch(problem, data, self.start, self.solver, live=live, search=self.search)
 
     def work(self, setting: int) -> int:
         """The work in one replication, which sets the size of a buffer."""
@@ -98,9 +116,7 @@ class Finished(NamedTuple):
 
 def study_kernel(plan: Plan, setting: int, indices: EitherArray, live: Live) -> dict[str, Any]:
     """One buffer on the device, in stages that compile apart and that studies share."""
-    population = plan.populations[setting]
-    data = drawn_buffer(population, plan.seed, indices, live)
-    batch = Batch(population.observing(plan.problem), data, plan.start, plan.solver, live=live)
+    batch = plan.batches[setting](np.asarray(indices), live)
     fits, moments = [], []
     for region in plan.regions:
         for beta in plan.betas:
@@ -122,7 +138,7 @@ def study_kernel(plan: Plan, setting: int, indices: EitherArray, live: Live) -> 
         for beta in plan.betas
     ]
     rejections = [_rejections(plan.level, live, outcome) for outcome in outcomes]
-    tallies = {"rejections": rejections, "moments": moments}
+    tallies = {"rejections": rejections, "moments": moments, "audit": batch.audit.sum(0)}
     if not plan.raw:
         return tallies
     counts = batch.map(type(batch.scheme).tally, (batch.scheme,), batch.data)
@@ -143,6 +159,7 @@ def _run_buffer(plan: Plan, setting: int, indices: np.ndarray, live: np.int64) -
     part = {
         "rejections": np.array(found["rejections"], int).reshape(*tests, 2),
         "moments": np.reshape(found["moments"], (*fits, 4, -1)),
+        "audit": found["audit"],
     }
     if plan.raw:
         outcomes = np.array(found["outcomes"], float).reshape(*tests, 3, size)

@@ -13,7 +13,9 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.estimation.runners import SEARCHES
 from cyalt_jax.estimation.sandwich import COVARIANCES
+from cyalt_jax.estimation.search.pilot import warn_of_misses
 from cyalt_jax.estimation.testing.own_statistic import OwnTest, Statistic, own_test
 from cyalt_jax.estimation.testing.procedures import TESTS
 from cyalt_jax.inference.arguments import (
@@ -79,6 +81,7 @@ def simulate(
     progress: bool | None = None,
     loss: LossArgument = "dpd",
     solver: str = "scoring",
+    search: str = "usual",
 ) -> Study:
     """Run a Monte Carlo study: draw, contaminate, fit and test, in every combination of settings.
 
@@ -102,6 +105,7 @@ def simulate(
         seed: The seed of those samples. All settings share their random numbers.
         model, known, loss, solver: As in `fit`.
         start: The values from which each fit descends first, in place of the truth.
+        search: As in `fit_many`.
         level: The tests' significance level.
         confidence: The level of the intervals whose coverage is counted.
         covariance, tolerate, bootstrap: As in `wald_test`.
@@ -175,6 +179,8 @@ def simulate(
         tolerance=tolerance_for(tolerate, design, named_tests.values(), bootstrap, covariance),
         bootstrap=bootstrap,
         raw=bool(raw),
+        replications=replications,
+        search=validation.choice(search, SEARCHES, "search"),
     )
     settings = {
         "model": {"name": str(model), "equation": model.equation, "parts": repr(model)},
@@ -193,7 +199,7 @@ def simulate(
         "replications": replications,
         "confidence": float(confidence),
     }
-    shared = ("betas", "seed", "level", "covariance", "bootstrap", "raw")
+    shared = ("betas", "seed", "level", "covariance", "bootstrap", "raw", "search")
     settings = json.loads(json.dumps(settings | {name: getattr(plan, name) for name in shared}))
 
     if raw:
@@ -208,6 +214,8 @@ def simulate(
     grid = len(designs), len(epsilons)
     arrays = {name: array.reshape(*grid, *array.shape[1:]) for name, array in stacked.items()}
     _warn_of_failures(arrays, replications)
+    for audited, missed in stacked["audit"]:
+        warn_of_misses(audited, missed)
     _warn_if_too_small_to_tolerate(plan, designs, list(named_nulls))
     return Study(settings, library_versions(), arrays, tuple(versions))
 

@@ -93,6 +93,12 @@ class Study(Summarised):
         return self._estimated_only(table)
 
     @property
+    def miss_rate(self) -> float:
+        """As in `Fits`, over all settings."""
+        audited, missed = np.reshape(self._arrays.get("audit", (0, 0)), (-1, 2)).sum(0)
+        return float(missed / max(audited, 1))
+
+    @property
     def raw(self) -> RawReplications:
         """Every replication, if the study was run with `raw=True`."""
         if "counts" not in self._arrays:

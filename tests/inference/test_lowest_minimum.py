@@ -6,13 +6,16 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import own_models
 import pytest
 from claims import minima
 from claims.minima import MIXTURE, disagreements, misses
+from panel import PANEL
 from quick_compiling import users_settings
 from support import EVAPORATOR, PAPER, PILOT, vector
 
 import cyalt_jax as cy
+from cyalt_jax.estimation.search import rows
 from cyalt_jax.estimation.starts.atlas import POINTS, position_of_least
 from cyalt_jax.estimation.starts.regression import regression_for
 from cyalt_jax.inference.batches import fit_and_covariance
@@ -163,3 +166,37 @@ def test_a_negative_variance_fails_its_row(monkeypatch):
             paper.design, cy.draw_counts(paper.design, paper.truth, replications=3), beta=0
         )
     assert fits.converged.tolist() == [True, False, True]
+
+
+@pytest.fixture
+def captured():
+    """Under a loss of one's own there is no atlas, and these outliers capture many fits."""
+    case = PANEL["four ovens"].with_total(200)
+    case = case._replace(truth={"alpha0": -5.149, "activation_energy": 0.4, "sigma": 0.3})
+    options = {"model": case.model, "loss": own_models.paper_loss}
+    return case, case.outliers(0.2, "early"), options
+
+
+def test_learnt_starts_reach_the_minima_of_the_full_search(captured, monkeypatch):
+    case, outliers, options = captured
+    counts, searches, search = case.draw(600, contamination=outliers), [], rows.lowest_minimum
+    monkeypatch.setattr(rows, "lowest_minimum", lambda *a: searches.append(1) or search(*a))
+    options |= {"beta": 0.8, "start": case.truth, "workers": 1}
+    usual = cy.fit_many(case.design, counts, **options)
+    assert len(searches) < 300 and usual.miss_rate == 0
+    full = cy.fit_many(case.design, counts[-100:], search="full", **options)
+    assert usual.divergence[-100:] == pytest.approx(full.divergence, abs=1e-9)
+    assert np.mean(full.params["sigma"] > 0.6) > 0.2
+
+
+def test_starts_that_miss_are_reported_whatever_the_chunks(captured, monkeypatch):
+    case, outliers, options = captured
+    monkeypatch.setattr("cyalt_jax.estimation.runners.learnt_starts", lambda _: np.zeros((0, 3)))
+    monkeypatch.setattr("cyalt_jax.estimation.search.pilot._AUDITED", 10)
+    options |= {"betas": 0.8, "contamination": outliers, "replications": 200, "raw": True}
+    with pytest.warns(cy.CyaltWarning, match='of 20 audited fits.*search="full"'):
+        whole, cut = (
+            cy.simulate(case.design, case.truth, chunk_size=n, **options) for n in (200, 70)
+        )
+    assert whole.miss_rate == cut.miss_rate > 0.2
+    assert whole.raw.estimates.equals(cut.raw.estimates)

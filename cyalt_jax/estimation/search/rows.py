@@ -1,7 +1,4 @@
-"""The lowest minimum of each row of a batch.
-
-Every row descends from its start. One whose data leave room for a lower minimum is searched again.
-"""
+"""The rows of a batch: a first descent for each, and the ways to search some of them further."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -28,7 +25,6 @@ from cyalt_jax.estimation.starts.atlas import (
     POINTS,
     atlas_of,
     candidates,
-    has_atlas,
     powers_of,
 )
 from cyalt_jax.estimation.testing.statistics import Estimate
@@ -43,6 +39,8 @@ from cyalt_jax.status import Status, succeeded
 
 T = TypeVar("T")
 
+# Relative to the size of the loss.
+SAME_LOSS = 1e-7
 _SCOUTING_STEPS = 12
 _WITHIN_REACH = 1.02
 _powers_of = compiled(powers_of)
@@ -77,60 +75,63 @@ def checked_descent(
     return CheckedDescent(descent, covariance, ~(succeeded(descent.estimate.status) & is_lowest))
 
 
-def lowest_minima(
-    problem: Problem,
-    solver: Solver,
-    region: Region,
-    data: np.ndarray,
-    beta: Any,
-    starts: np.ndarray,
-    first: Descent,
-) -> Estimate:
-    """The estimates of rows that share `beta`, given the `first` descent from their `starts`."""
-    if has_atlas(problem, region):
-        return _from_candidates(problem, solver, region, data, beta, first)
-    rows = zip(data, starts, strict=True)
-    each = [lowest_minimum(problem, solver, region, row, beta, start) for row, start in rows]
-    searched = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
-    # The search tries the same start, but in a large data set only on a thinned one.
-    is_no_higher = searched.divergence <= first.estimate.divergence + 1e-7 * first.scale
-    return where_rows(succeeded(first.estimate.status) & ~is_no_higher, first.estimate, searched)
+class Rows(NamedTuple):
+    """Rows that share `beta`, each with the `first` descent from its start."""
 
+    problem: Problem
+    solver: Solver
+    region: Region
+    beta: Any
+    data: np.ndarray
+    starts: np.ndarray
+    first: Descent
 
-def _from_candidates(
-    problem: Problem, solver: Solver, region: Region, data: np.ndarray, beta: Any, first: Descent
-) -> Estimate:
-    """All rows scout their candidates together, and then finish their most hopeful descent."""
-    work = problem.work
+    def picked(self, rows: np.ndarray | slice) -> "Rows":
+        data, starts, first = rows_of((self.data, self.starts, self.first), rows)
+        return self._replace(data=data, starts=starts, first=first)
 
-    def descents(rows: np.ndarray, starts: EitherArray, steps: int) -> Descent:
-        shared = problem, DescentSettings(solver, region, np.float64(TOLERANCE), np.int64(steps))
-        return _over_rows(
-            blockwise(checked_descent), work, shared, data[rows], beta, starts
-        ).descent
+    def searched(self) -> Estimate:
+        """What `fit` gives for each row, with the row's start."""
+        problem, solver, region, beta, data, starts, first = self
+        rows = zip(data, starts, strict=True)
+        each = [lowest_minimum(problem, solver, region, row, beta, start) for row, start in rows]
+        found = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        # The search tries the same start, but in a large data set only on a thinned one.
+        is_no_higher = found.divergence <= first.estimate.divergence + SAME_LOSS * first.scale
+        return where_rows(succeeded(first.estimate.status) & ~is_no_higher, first.estimate, found)
 
-    atlas = atlas_of(problem, solver, region)
-    shared = problem, atlas, _powers_of(atlas.p, beta), beta
-    at_each_point = blockwise(candidates, jax.vmap)
-    found = _over_rows(at_each_point, work + POINTS, shared, data, first.estimate.theta)
-    rows, turns = np.nonzero(found.promising | (np.arange(CANDIDATES) == 0))
-    scouted = descents(rows, found.thetas[rows, turns], _SCOUTING_STEPS)
-    tried, rows = joined([first, scouted]), np.append(np.arange(len(data)), rows)
+    def lowest_from(self, rows: np.ndarray, starts: EitherArray) -> Estimate:
+        """With further `starts` for these `rows`. It scouts all, and finishes the hopeful."""
+        scouted = [self._descents(rows, starts, _SCOUTING_STEPS)] if len(rows) else []
+        tried, rows = joined([self.first, *scouted]), np.append(np.arange(len(self.data)), rows)
 
-    # A slow descent, as towards a runaway, may yet overtake the lowest.
-    divergence, status = np.asarray(tried.estimate.divergence), np.asarray(tried.estimate.status)
-    lowest = divergence[_least_of_each(rows, rank(tried))][rows]
-    hopeful = (status == Status.NOT_CONVERGED) & (divergence <= _WITHIN_REACH * np.abs(lowest))
-    chosen = _least_of_each(rows, np.where(hopeful, divergence, np.inf))
-    if len(chosen := chosen[hopeful[chosen]]):
-        finished = descents(rows[chosen], tried.estimate.theta[chosen], FINAL_STEPS)
-        tried = with_rows(tried, chosen, finished)
-    best = rows_of(tried.estimate, _least_of_each(rows, rank(tried)))
+        # A slow descent, as towards a runaway, may yet overtake the lowest.
+        divergence, status = map(np.asarray, (tried.estimate.divergence, tried.estimate.status))
+        lowest = divergence[_least_of_each(rows, rank(tried))][rows]
+        hopeful = (status == Status.NOT_CONVERGED) & (divergence <= _WITHIN_REACH * np.abs(lowest))
+        chosen = _least_of_each(rows, np.where(hopeful, divergence, np.inf))
+        if len(chosen := chosen[hopeful[chosen]]):
+            finished = self._descents(rows[chosen], tried.estimate.theta[chosen], FINAL_STEPS)
+            tried = with_rows(tried, chosen, finished)
+        best = rows_of(tried.estimate, _least_of_each(rows, rank(tried)))
 
-    # One descent that sees every parameter shows that a flatness is the data's, not the design's.
-    identified = np.bincount(rows, (status != Status.NOT_IDENTIFIABLE) & np.isfinite(divergence))
-    runaway = (identified > 0) & (best.status == Status.NOT_IDENTIFIABLE)
-    return best._replace(status=with_rows(best.status, runaway, Status.NO_FINITE_ESTIMATE))
+        # A descent that sees every parameter shows that a flatness is the data's, not the design's.
+        sees_all = (status != Status.NOT_IDENTIFIABLE) & np.isfinite(divergence)
+        runaway = (np.bincount(rows, sees_all) > 0) & (best.status == Status.NOT_IDENTIFIABLE)
+        return best._replace(status=with_rows(best.status, runaway, Status.NO_FINITE_ESTIMATE))
+
+    def from_atlas(self) -> Estimate:
+        atlas = atlas_of(self.problem, self.solver, self.region)
+        shared = self.problem, atlas, _powers_of(atlas.p, self.beta), self.beta
+        own, work = (self.data, self.first.estimate.theta), self.problem.work + POINTS
+        found = _over_rows(blockwise(candidates, jax.vmap), work, shared, *own)
+        rows, turns = np.nonzero(found.promising | (np.arange(CANDIDATES) == 0))
+        return self.lowest_from(rows, found.thetas[rows, turns])
+
+    def _descents(self, rows: np.ndarray, starts: EitherArray, steps: int) -> Descent:
+        settings = DescentSettings(self.solver, self.region, np.float64(TOLERANCE), np.int64(steps))
+        shared, own = (self.problem, settings), (self.data[rows], self.beta, starts)
+        return _over_rows(blockwise(checked_descent), self.problem.work, shared, *own).descent
 
 
 def _least_of_each(rows: np.ndarray, values: EitherArray) -> np.ndarray:

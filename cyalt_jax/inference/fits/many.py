@@ -1,5 +1,6 @@
 """Many fits of one design at once."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,10 @@ from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, regions_for
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.estimation.runners import Batch, Runner
+from cyalt_jax.estimation.runners import SEARCHES, Batch, Runner, with_pilot
 from cyalt_jax.estimation.sandwich import COVARIANCES, standard_errors
 from cyalt_jax.estimation.search.descent import Solver
+from cyalt_jax.estimation.search.pilot import warn_of_misses
 from cyalt_jax.estimation.starts.regression import Regression, regression_for
 from cyalt_jax.inference.arguments import (
     Beta,
@@ -57,6 +59,8 @@ class Fits(Summarised):
         cov: Their covariances, [replication, parameter, parameter].
         divergence: The divergence at each estimate.
         status: Each row's `Status`, as an integer.
+        miss_rate: Among the audited rows that began from learnt starts, the share in which the full
+            search found a lower minimum. It is 0 if there were none.
     """
 
     model: LifetimeModel
@@ -66,6 +70,7 @@ class Fits(Summarised):
     cov: np.ndarray
     divergence: np.ndarray
     status: np.ndarray
+    miss_rate: float = 0.0
 
     @property
     def converged(self) -> np.ndarray:
@@ -106,6 +111,7 @@ def fit_many(
     workers: int | None = None,
     loss: LossArgument = "dpd",
     solver: str = "scoring",
+    search: str = "usual",
 ) -> Fits:
     """Fit many data sets of one design at once.
 
@@ -117,6 +123,8 @@ def fit_many(
         beta, model, restrict, known, bounds, covariance, loss, solver: As in `fit`.
         start: The values from which every row descends first. By default the fit to the mean
             counts or to the first lifetimes, or in a large batch a guess for each row.
+        search: "usual" spares most rows the search of `fit`, and misses a lower minimum in a few of
+            a thousand hard ones. "full" gives it to every row, and takes hundreds of times as long.
         workers: The number of threads. By default all cores are used.
 
     Returns:
@@ -126,6 +134,7 @@ def fit_many(
     problem, data = _problem_and_data(model, design, counts, loss, beta)
     minimiser = solver_for(solver)
     validation.choice(covariance, COVARIANCES, "covariance")
+    validation.choice(search, SEARCHES, "search")
     full, region = regions_for(model, restrict, known, bounds)
     require_separable(model, design, region)
     if start is None:
@@ -137,7 +146,7 @@ def fit_many(
     def batch_of(indices: np.ndarray, live: Live, guess: Regression | None = None) -> Batch:
         rows = data.take(indices, 0).astype(float, copy=False)
         starts = origin if guess is None else guess(rows)
-        return Batch(problem, rows, starts, minimiser, live=live)
+        return Batch(problem, rows, starts, minimiser, live=live, search=search)
 
     def pilot_estimates(rows: np.ndarray) -> np.ndarray:
         def descend(indices: np.ndarray, live: Live) -> np.ndarray:
@@ -148,13 +157,15 @@ def fit_many(
     can_guess = start is None and beta != "auto" and not isinstance(design, Monitoring)
     guess = regression_for(data, pilot_estimates) if can_guess else None
 
+    batches = with_pilot(functools.partial(batch_of, guess=guess), len(data), work)
+
     def compute(indices: np.ndarray, live: Live) -> tuple[Any, ...]:
-        batch = batch_of(indices, live, guess)
+        batch = batches(indices, live)
         chosen = beta_for(batch, full, beta)
         found, cov = fit_and_covariance(batch, region, chosen, covariance)
-        return *found, cov, np.broadcast_to(chosen, len(indices))
+        return *found, cov, np.broadcast_to(chosen, len(indices)), batch.audit
 
-    theta, divergence, status, cov, betas = over_buffers(compute, len(data), workers, work)
+    theta, divergence, status, cov, betas, audit = over_buffers(compute, len(data), workers, work)
     variances = np.einsum("rii->ir", cov).copy()
     stderr = np.sqrt(np.abs(variances))
     # Reducing over a short last axis is slow, so only the rows in question are judged.
@@ -166,7 +177,10 @@ def fit_many(
         warn(f"{failed.sum()} of {len(failed)} fits failed and hold NaN: {_tally(status[failed])}.")
     for array in (theta, divergence, status, cov, betas, stderr):
         array.flags.writeable = False
-    return Fits(model, betas, named(model, theta.T), named(model, stderr), cov, divergence, status)
+    audited, missed = (int(column.sum()) for column in audit.T)
+    warn_of_misses(audited, missed)
+    params, errors = named(model, theta.T), named(model, stderr)
+    return Fits(model, betas, params, errors, cov, divergence, status, missed / max(audited, 1))
 
 
 def _typical_estimate(

@@ -81,7 +81,7 @@ def _level(
 ) -> float:
     # The few samples with a lower minimum elsewhere would cost more than all of the others.
     found = drawn_pvalues(
-        test, runner.problem, population, theta, replications=_DRAWS, seed=0, thorough=False
+        test, runner.problem, population, theta, replications=_DRAWS, seed=0, search="none"
     )
     # As in a study, the level is among the samples that give a p-value.
     return float(np.sum(found <= _NOMINAL) / max(np.isfinite(found).sum(), 1))

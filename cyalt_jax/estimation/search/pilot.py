@@ -1,0 +1,73 @@
+"""Starts that a batch learns from its own first rows, whose minima resemble those of the others.
+
+The pilot rows are searched in full, a few at a time, and a minimum that the starts so far have
+missed becomes a start. The starts are trusted once they have missed nothing for long enough.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import bdtrc
+
+from cyalt_jax.errors import warn
+from cyalt_jax.estimation.search.rows import SAME_LOSS, Rows
+from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.runtime.trees import rows_of, with_rows
+from cyalt_jax.status import succeeded
+
+_AT_A_TIME, _WITHOUT_A_MISS, _MOST_ROWS, _MOST_STARTS = 16, 128, 384, 8
+# With fewer rows to search than this, learning would cost more than it saves.
+FEWEST_ROWS = 192
+# One replication in this many is searched in full all the same.
+_AUDITED = 128
+# The share of misses that is promised, and the evidence against it that draws a warning.
+_PROMISED, _UNLIKELY = 0.005, 0.05
+
+
+def learnt_starts(pilot: Rows) -> Float[np.ndarray, "start parameter"] | None:
+    """None if no few starts serve these rows, so that each needs the full search."""
+    starts, since_a_miss = np.zeros((0, len(pilot.region.lower))), 0
+    for first in range(0, min(len(pilot.data), _MOST_ROWS), _AT_A_TIME):
+        rows = pilot.picked(slice(first, first + _AT_A_TIME))
+        lowest = rows.searched()
+        since_a_miss += len(rows.data)
+        if (missed := _is_miss(rows, _from_starts(rows, starts), lowest)).any():
+            starts, since_a_miss = np.vstack([starts, lowest.theta[np.argmax(missed)]]), 0
+        if since_a_miss >= _WITHOUT_A_MISS:
+            return starts
+        if len(starts) > _MOST_STARTS:
+            break
+    return None
+
+
+def from_learnt(
+    rows: Rows, starts: np.ndarray, numbers: np.ndarray
+) -> tuple[Estimate, Bool[np.ndarray, "row 2"]]:
+    """The estimates of the replications with these `numbers`; if each was audited, and a miss."""
+    found = _from_starts(rows, starts)
+    audit = np.zeros((len(numbers), 2), bool)
+    audit[:, 0] = np.asarray(succeeded(found.status)) & (numbers % _AUDITED == _AUDITED - 1)
+    if len(again := np.flatnonzero(audit[:, 0] | ~succeeded(found.status))):
+        lowest = rows.picked(again).searched()
+        audit[again, 1] = missed = _is_miss(rows.picked(again), rows_of(found, again), lowest)
+        is_better = missed | ~audit[again, 0]
+        found = with_rows(found, again[is_better], rows_of(lowest, is_better))
+    return found, audit
+
+
+def warn_of_misses(audited: int, missed: int) -> None:
+    if missed > 1 and bdtrc(missed - 1, audited, _PROMISED) < _UNLIKELY:
+        warn(
+            f"A full search found a lower minimum in {missed} of {audited} audited fits, so about "
+            f'{missed / audited:.1%} of the others are not the lowest. Use search="full".'
+        )
+
+
+def _from_starts(rows: Rows, starts: np.ndarray) -> Estimate:
+    count = len(rows.data)
+    return rows.lowest_from(np.arange(count).repeat(len(starts)), np.tile(starts, (count, 1)))
+
+
+def _is_miss(rows: Rows, found: Estimate, lowest: Estimate) -> np.ndarray:
+    """A row with no estimate is no miss, since it gets the full search."""
+    is_lower = lowest.divergence < found.divergence - SAME_LOSS * rows.first.scale
+    return np.asarray(succeeded(found.status) & is_lower)
