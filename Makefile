@@ -8,8 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # The newest JAX needs a newer Python than the package does.
 NEWEST_PYTHON ?= python3.13
-QUICK = tests/test_plain_jax.py tests/test_cache.py tests/kernels/test_building_blocks.py \
-	tests/model/test_changed_code.py tests/simulation/test_storage.py
+QUICK = tests/test_plain_jax.py tests/test_cache.py tests/simulation/test_storage.py
 
 .PHONY: demo test test-newest lint docs notebooks
 

@@ -64,7 +64,7 @@ def test_a_second_analysis_compiles_nothing_under_the_settings_that_users_get(tm
         run_python(script, ROOT / "examples" / "evaporator.csv", env=env).splitlines()
         for _ in range(2)
     )
-    assert "compiled jit(estimate)" in first
+    assert "compiled jit(_rounds)" in first
     first, second = ([line for line in run if line] for run in (first, second))
     assert [line for line in first if not line.startswith("compiled")] == second
     assert any(line.split()[:3] == ["0", "sigma", "0.15469"] for line in second)

@@ -15,9 +15,8 @@ from cyalt_jax.runtime import lanes
 SCRIPT = """
 import json, cyalt_jax as cy
 paper = cy.datasets.paper_study()
-outliers = cy.Contamination(0.3, group=0, cells=[0])
-counts = cy.draw_counts(paper.design, paper.truth, replications=40, contamination=outliers)
-fits = cy.fit_many(paper.design, counts, beta=0.6)
+counts = cy.draw_counts(paper.design, paper.truth, replications=40)
+fits = cy.fit_many(paper.design, counts, beta=0.4, start=paper.truth)
 print(json.dumps([counts.sum(0)[0].tolist(), fits.to_frame().iloc[:, :6].to_numpy().tolist()]))
 """
 

@@ -5,6 +5,7 @@ user's code and global variables included. So every process traces it again, and
 served old code.
 """
 
+import copyreg
 import functools
 import os
 import platform
@@ -25,10 +26,15 @@ from jax.tree_util import PyTreeDef
 from cyalt_jax.runtime.options import known_options
 from cyalt_jax.runtime.store import Store, users_store
 
-_FORMAT = 2
+_FORMAT = 3
 _CPU_FIELDS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ", "isa")
 # The gamma functions do not count: they are pure, and ready as soon as JAX is imported.
 _OUTSIDE_CALL = re.compile(r"custom_call\W*+(?!cpu_(?:l|di)gamma_ffi)(\w*)")
+
+# JAX 0.12 compares this marker by identity, yet pickles a copy. The results of a stored program
+# would then be refused as the state of a loop. A name makes pickle refer to the marker itself.
+if _marker := getattr(sys.modules.get("jax._src.layout"), "AutoLayout", None):
+    copyreg.pickle(type(_marker), lambda _: "AutoLayout")
 
 
 class Signature(NamedTuple):

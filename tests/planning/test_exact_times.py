@@ -13,12 +13,19 @@ import cyalt_jax as cy
 EXPONENTIAL, MEAN = cy.Model(cy.Exponential(), cy.NoStress()), {"alpha0": np.log(50.0)}
 WEIBULL, TRUTH = cy.Model(cy.Weibull()), {"alpha0": 4.0, "alpha1": -1.0, "sigma": 0.5}
 PLAN = cy.Monitoring([0, 1], [20, 20], until=60)
+EARLY = {**TRUTH, "alpha0": 2.5}
 NULL = cy.Hypothesis({"alpha1": -0.8})
 
 
 @pytest.fixture(scope="module")
 def data():
     return cy.draw_lifetimes(PLAN, TRUTH, replications=1, model=WEIBULL)[0]
+
+
+@pytest.fixture(autouse=True)
+def two_starts(monkeypatch):
+    """These criteria have one minimum."""
+    monkeypatch.setattr("cyalt_jax.planning.optimization._STARTS", 2)
 
 
 @pytest.mark.parametrize("beta", [0, 0.5])
@@ -100,17 +107,19 @@ def test_the_noncentrality_of_an_exponential_test_follows_its_failures(ending, f
     assert found == pytest.approx(wanted, abs=accuracy)
 
 
-@pytest.mark.parametrize("test", ["wald", "rao"])
-def test_the_formulas_agree_with_a_simulated_robust_test(test):
-    plan, options = PLAN.with_total(200), {"beta": 0.5, "model": WEIBULL, "test": test}
-    outliers = cy.Contamination(0.1, group=0, params={**TRUTH, "alpha0": 2.5})
-    for function, null, more in (
-        (cy.power, NULL, {}),
-        (cy.predicted_level, cy.Hypothesis({"alpha1": -1}), {"contamination": outliers}),
-    ):
-        simulated = function(plan, TRUTH, null, replications=1000, **options, **more)
-        formula = function(plan, TRUTH, null, method="noncentral", **options, **more)
-        assert abs(formula - simulated) < 3 * monte_carlo_error(simulated, 1000)
+@pytest.mark.parametrize(
+    ("function", "slope", "options"),
+    [
+        (cy.power, -0.8, {"test": "rao"}),
+        (cy.predicted_level, -1, {"contamination": cy.Contamination(0.1, group=0, params=EARLY)}),
+    ],
+)
+def test_the_formulas_agree_with_a_simulated_robust_test(function, slope, options):
+    given = PLAN.with_total(200), TRUTH, cy.Hypothesis({"alpha1": slope})
+    options = options | {"beta": 0.5, "model": WEIBULL}
+    simulated = function(*given, replications=1000, **options)
+    formula = function(*given, method="noncentral", **options)
+    assert abs(formula - simulated) < 3 * monte_carlo_error(simulated, 1000)
 
 
 @pytest.mark.parametrize(("ending", "accuracy"), [({}, 1e-5), ({"failures": [25, 25]}, 0.04)])

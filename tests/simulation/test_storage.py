@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -100,7 +101,9 @@ def test_a_checkpoint_of_another_study_is_refused_and_kept(folder, change):
 def test_a_damaged_chunk_is_announced_and_computed_again(folder, damage):
     path = folder / "chunk-0-6.npz"
     content = bytearray(path.read_bytes())
-    content[len(content) // 2] ^= 0xFF
+    with zipfile.ZipFile(path) as archive:
+        # This is in the first member's data. Some bytes between the members are never read.
+        content[archive.infolist()[1].header_offset - 10] ^= 0xFF
     other = (folder / "chunk-1-6.npz").read_bytes()
     path.write_bytes({"cut": content[:100], "flipped": content, "swapped": other}[damage])
     with pytest.warns(cy.CyaltWarning, match="chunk-0-6.*computed again"):

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.search.descent import (
     FINAL_STEPS,
@@ -21,13 +21,20 @@ from cyalt_jax.estimation.search.descent import (
     rank,
 )
 from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED
-from cyalt_jax.estimation.starts.start import ROUNDS, Points, metric_at, scattered, starting_points
+from cyalt_jax.estimation.starts.start import (
+    ROUNDS,
+    Metrics,
+    Points,
+    metric_at,
+    scattered,
+    starting_points,
+)
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.compiled import compiled, compiled_fully
+from cyalt_jax.runtime.compiled import compiled, compiled_fully, compiled_quickly
 from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.schemes.scheme import DataSet, Problem, Sample
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status, succeeded
@@ -57,8 +64,7 @@ def lowest_minimum(
     problem: Problem, solver: Solver, region: Region, data: Any, beta: Any, start: Any
 ) -> Estimate:
     """`estimate`. Much data is thinned for the search, and all of it serves a last descent."""
-    thinned = None if validation.is_traced(beta) else problem.scheme.thinned(data)
-    if thinned:
+    if thinned := problem.scheme.thinned(data):
         rough = estimate(
             problem._replace(scheme=thinned[0]), solver, region, thinned[1], beta, start
         )
@@ -76,17 +82,30 @@ def _finish(
     return descend_from(sample, solver, region, start, TOLERANCE, FINAL_STEPS).estimate
 
 
-@compiled
 def estimate(
-    problem: Problem, solver: Solver, region: Region, data: DataSet, beta: ArrayLike, start: Theta
+    problem: Problem, solver: Solver, region: Region, data: Any, beta: Any, start: Any
 ) -> Estimate:
-    """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN.
+    """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN."""
+    starts = _starts(problem.likelihood, region.lower, region.upper, data, start)
+    return _rounds(problem, solver, region, data, beta, *starts)
 
-    A narrow minimum can lie where no start leads, so further rounds of descents begin at random
-    steps from the starts and from their minima, for as long as they find a lower one.
+
+@compiled
+def _rounds(
+    problem: Problem,
+    solver: Solver,
+    region: Region,
+    data: DataSet,
+    beta: ArrayLike,
+    points: Points,
+    metrics: Metrics,
+) -> Estimate:
+    """A narrow minimum can lie where no start leads.
+
+    So further rounds of descents begin at random steps from the starts and from their minima, for
+    as long as they find a lower one.
     """
     model, sample = problem.model, problem.sample(data, beta)
-    points, metrics = _starts(sample, region, start)
     box = box_of(model, region, metrics[0])
 
     def next_round(search: _Search) -> _Search:
@@ -129,20 +148,22 @@ def estimate(
     return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
 
 
-def distance_from_start(
-    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
-) -> Point:
+def distance_from_start(problem: Problem, region: Region, data: DataSet, theta: Any) -> np.ndarray:
     """How far each parameter is from where the data first put it, in the metric's units."""
-    points, metrics = _starts(problem.sample(data, beta), region, theta * jnp.nan)
+    starts = _starts(problem.likelihood, region.lower, region.upper, data, np.nan * np.array(theta))
     # The widest of the untrimmed starts is the least likely to have run off itself.
-    start, metric = points[UNTRIMMED - 1], metrics[UNTRIMMED - 1]
-    distance = jnp.abs(to_point(problem.model, theta) - start) * jnp.sqrt(jnp.diag(metric))
-    return jnp.where(region.free, distance, 0.0)
+    start, metric = (np.asarray(each)[UNTRIMMED - 1] for each in starts)
+    end = np.asarray(compiled_quickly(to_point)(problem.model, theta))
+    return np.where(region.free, np.abs(end - start) * np.sqrt(np.diag(metric)), 0.0)
 
 
-def _starts(sample: Sample, region: Region, start: Theta) -> tuple[Array, Array]:
-    model = sample.model
-    lower, upper = to_point(model, region.lower), to_point(model, region.upper)
+@compiled
+def _starts(
+    problem: Problem, least: Theta, most: Theta, data: DataSet, start: Theta
+) -> tuple[Points, Metrics]:
+    """They are compiled apart from the search, since every loss, solver and null shares them."""
+    model, sample = problem.model, problem.sample(data, 0.0)
+    lower, upper = to_point(model, least), to_point(model, most)
     points, metrics = starting_points(sample.as_counts(), lower, upper)
     given = jnp.clip(to_point(model, start), lower, upper)
     use = jnp.isfinite(given).all() & (jnp.arange(len(points)) == len(points) - 1)

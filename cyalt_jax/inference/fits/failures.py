@@ -56,14 +56,16 @@ def require_estimate(runner: Runner, data: Observations, region: Region, beta: T
     found, remarks = runner.fit(region, beta), []
     status = Status(int(found.status))
     if status == Status.NO_FINITE_ESTIMATE:
-        remarks.append(_runaways(runner, region, beta, found.theta))
+        remarks.append(_runaways(runner, region, found.theta))
         if beta and succeeded(runner.fit(region, np.float64(0)).status):
             remarks.append("There is an estimate at beta = 0, so a smaller beta may give one.")
     require_success(status, data, runner.model, region, " ".join(remarks))
 
 
-def _runaways(runner: Runner, region: Region, beta: Tuning, theta: Theta) -> str:
-    moved = np.nan_to_num(runner.apply(distance_from_start, region, beta, theta))
+def _runaways(runner: Runner, region: Region, theta: Theta) -> str:
+    scheme, data = runner.scheme.thinned(runner.data) or (runner.scheme, runner.data)
+    problem = runner.problem._replace(scheme=scheme)
+    moved = np.nan_to_num(distance_from_start(problem, region, data, theta))
     names = np.array(list(runner.model.parameters))[moved >= moved.max() / 2]
     return f"In the search, {' and '.join(names)} ran off."
 
