@@ -37,19 +37,19 @@ cat(seconds, format(estimates, digits = 15))
 """
 
 
-def c_baseline(beta: float) -> Fitter:
-    """scoring_baseline.c, which knows the paper's design only, and takes proportions."""
+def c_baseline(beta: float, file: str = "scoring_baseline.c") -> Fitter:
+    """A loop for one design alone: the paper's proportions, or times_baseline.c's log times."""
     with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("scoring_baseline.c"), f"{folder}/baseline.so"
+        source, built = Path(__file__).with_name(file), f"{folder}/baseline.so"
         flags = ["-O3", "-march=native", "-shared", "-fPIC"]
         subprocess.run(["cc", *flags, source, "-o", built, "-lm"], check=True)
         fit_all = ctypes.CDLL(built).fit_all
     array = np.ctypeslib.ndpointer(float, flags="C_CONTIGUOUS")
     fit_all.argtypes = ctypes.c_int, array, ctypes.c_double, array
 
-    def fit(proportions: np.ndarray) -> np.ndarray:
-        estimates = np.empty((len(proportions), 3))
-        fit_all(len(proportions), proportions, beta, estimates)
+    def fit(data: np.ndarray) -> np.ndarray:
+        estimates = np.empty((len(data), 3))
+        fit_all(len(data), data, beta, estimates)
         return estimates
 
     return fit

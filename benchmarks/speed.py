@@ -175,26 +175,6 @@ def own_code() -> None:
     report('solver="jaxopt-lbfgs" / "scoring"', stock / scoring)
 
 
-def larger_models() -> None:
-    """Per fit, over the built-in Weibull on the same clean table of 3 groups and 6 inspections."""
-    design = cy.Design([0, 0.5, 1], [5, 10, 20, 40, 70, 110], [100] * 3)
-    truth = {"alpha0": 4.5, "alpha1": -1.5}
-    unit = Case(cy.Model(cy.Weibull()), design, truth | {"sigma": 0.5}, cy.Constant(0))
-    varying = unit._replace(
-        model=cy.Model(cy.Weibull(), varying={"sigma": cy.LogLinear(slopes=cy.REAL)}),
-        truth=truth | {"sigma_alpha0": -0.5, "sigma_alpha1": -0.4},
-    )
-    settings = {
-        "clean": (varying, None),
-        "20% early outliers": (varying, varying.outliers(0.2, "early")),
-        "30 units a group": (varying.with_total(90), None),
-    }
-    for name, (case, outliers) in settings.items():
-        runs = fits_of(case, BETA, 10_000, contamination=outliers), fits_of(unit, BETA, 10_000)
-        slow, fast = alternating(*runs, rounds=3)
-        report(f"four parameters, {name} / three, clean", slow / fast)
-
-
 def hard_batches() -> None:
     """Per fit, each design's slowest setting over its clean one: as it stands, at beta = 0.4."""
     outliers = [(0, "early"), *itertools.product(OUTLIER_SHARES, ("early", "late"))]
@@ -398,7 +378,6 @@ if __name__ == "__main__":
         cores,
         own_code,
         hard_batches,
-        larger_models,
         gamma,
         tolerance,
         release,

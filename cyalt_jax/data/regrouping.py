@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cyalt_jax.data.layout import Alike, Layout, PerInspection, along_profiles
+from cyalt_jax.data.layout import Alike, AnyLayout, Layout, PerInspection, along_profiles
+from cyalt_jax.model.profile_base import changed
 
 
 def of_groups(layout: Layout, chosen: Any, at: np.ndarray | None = None) -> Layout:
@@ -58,3 +59,9 @@ def inspected_at(layout: Layout, times: PerInspection) -> Layout:
     # A link may not take the zeros that stand in for absent nodes.
     levels = jnp.where(shares[..., None] > 0, levels, levels[:, :, :1])
     return replace(layout, inspected=times > 0, levels=levels, shares=shares)
+
+
+def refined(layout: AnyLayout, factor: float) -> AnyLayout:
+    """The same, with this many times the nodes in integrals over time."""
+    profiles = (a._replace(profile=changed(a.profile, _refinement=factor)) for a in layout.profiles)
+    return replace(layout, profiles=tuple(profiles))

@@ -1,15 +1,16 @@
 """Independent causes of failure, and the life that one cause of any model gives."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.incidence import hazard_of
-from cyalt_jax.model.lifetime import LifetimeModel, require_complete, unrecorded
+from cyalt_jax.model.component import defining_class
+from cyalt_jax.model.lifetime import FORMS, LifetimeModel, require_complete, unrecorded
 from cyalt_jax.model.parameters import Params, prefixed, prefixed_in, unprefixed
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.recording import recorded
@@ -55,11 +56,7 @@ class CompetingRisks(LifetimeModel):
         )
 
     def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Array:
-        alone = (
-            model._tails(unprefixed(cause, model.parameters, p), profile, jnp.reshape(t, 1))
-            for cause, model in self.models.items()
-        )
-        return jnp.concatenate([hazard_of(*tails) for tails in alone])
+        return self._by_cause(p, lambda model, own: _hazard_alone(model, t, profile, own))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({dict(self.models)!r})"
@@ -70,6 +67,46 @@ class CompetingRisks(LifetimeModel):
     @property
     def _uses_stress(self) -> bool:
         return any(model._uses_stress for model in self.models.values())
+
+    @property
+    def _integrated(self) -> list[bool]:
+        """Which causes are given by their hazards, unless a subclass has a form of its own."""
+        is_own = defining_class(type(self), FORMS) is not CompetingRisks
+        return [model._has_hazard_part and not is_own for model in self.models.values()]
+
+    @property
+    def _has_closed_part(self) -> bool:
+        return super()._has_closed_part and not all(self._integrated)
+
+    @property
+    def _has_hazard_part(self) -> bool:
+        return super()._has_hazard_part or any(self._integrated)
+
+    @recorded
+    def _closed_part(self, t: Array, profile: Profile, p: Named) -> Array:
+        if not any(self._integrated):
+            return self._as_array(getattr(self, self._form)(t, profile, p))
+        return self._by_cause(
+            p,
+            lambda model, own: (
+                0.0 if model._has_hazard_part else _hazard_alone(model, t, profile, own)
+            ),
+        )
+
+    @recorded
+    def _hazard_part(self, t: Array, stress: Array, p: Named) -> Array:
+        if not any(self._integrated):
+            return self._as_array(self.hazard(t, stress, p))
+        return self._by_cause(
+            p,
+            lambda model, own: (
+                model._hazard_part(t, stress, own) if model._has_hazard_part else 0.0
+            ),
+        )
+
+    def _by_cause(self, p: Named, read: Callable[[LifetimeModel, Named], ArrayLike]) -> Array:
+        pairs = self.models.items()
+        return self._as_array([read(m, unprefixed(cause, m.parameters, p)) for cause, m in pairs])
 
     @property
     def _slopes(self) -> tuple[str, ...]:
@@ -123,8 +160,12 @@ class OneCause(LifetimeModel):
         return "cdf" if self.model._form == "cdf" else "cumulative_hazard"
 
     @recorded
-    def _value(self, t: Array, profile: Profile, p: Named) -> Array:
+    def _closed_part(self, t: Array, profile: Profile, p: Named) -> Array:
         return self.model._value(t, profile, p)[self.model.causes.index(self.cause)]
+
+
+def _hazard_alone(model: LifetimeModel, t: Array, profile: Profile, p: Named) -> Array:
+    return model._hazards(p, profile, jnp.reshape(t, 1))[0]
 
 
 def _checked_part(model: LifetimeModel, cause: str) -> LifetimeModel:

@@ -35,14 +35,14 @@ def shares_of_increments(incidences: ByCause) -> ByCause:
 
 
 def shares_from_hazards(
-    hazards: Callable[[Float[Array, " time"]], ByCause], times: Float[Array, " time"], refine: int
+    hazards: Callable[[Float[Array, " time"]], ByCause], times: Float[Array, " time"], refine: float
 ) -> ByCause:
     """Each cause's share of the integral of S·dH over the intervals that end at `times`.
 
     A short step's failures are shared as its rises in the cumulative `hazards` are, which needs no
     derivative in time and so survives a jump in stress. Romberg's rule removes the steps' error.
     """
-    knots, steps = jnp.concatenate([times[0] * _EARLY_KNOTS, times]), refine * _STEPS
+    knots, steps = jnp.concatenate([times[0] * _EARLY_KNOTS, times]), int(refine * _STEPS)
     grid = knots[:-1, None] * (knots[1:] / knots[:-1])[:, None] ** np.linspace(0, 1, steps + 1)
     values = hazards(jnp.append(grid[:, :-1], knots[-1]))
     values = jnp.where(values > _CERTAIN_FAILURE, _CERTAIN_FAILURE, values)

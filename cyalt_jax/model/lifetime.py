@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,16 @@ from cyalt_jax.model.component import (
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.recording import Recording, recorded, recording_of
+from cyalt_jax.model.running_integral import (
+    FEWEST_TIMES,
+    Rate,
+    Span,
+    Table,
+    integral_to,
+    is_worth_a_table,
+    span_of,
+    tabulated,
+)
 from cyalt_jax.model.values import Named, Theta, as_theta, named, parameter_vector
 
 Times = Float[Array, " time"]
@@ -156,12 +166,54 @@ class LifetimeModel(Component):
     def _check_stresses(self, design: Design) -> None:
         """Raise `CyaltError` if the model cannot take the design's stresses."""
 
+    @property
+    def _has_closed_part(self) -> bool:
+        return self._form != "hazard"
+
+    @property
+    def _has_hazard_part(self) -> bool:
+        """Competing risks can have both this and a closed part, for different causes."""
+        return self._form == "hazard"
+
     @recorded
+    def _closed_part(self, t: Array, profile: Profile, p: Named) -> Array:
+        return self._as_array(getattr(self, self._form)(t, profile, p))
+
+    @recorded
+    def _hazard_part(self, t: Array, stress: Array, p: Named) -> Array:
+        return self._as_array(self.hazard(t, stress, p))
+
     def _value(self, t: Array, profile: Profile, p: Named) -> Array:
         """The cdf if that is the form, else the cumulative hazard; by cause if there are any."""
-        if self._form == "hazard":
-            return profile.integrate(lambda u, s: self._as_array(self.hazard(u, s, p)), t)
-        return self._as_array(getattr(self, self._form)(t, profile, p))
+        if not self._has_hazard_part:
+            return self._closed_part(t, profile, p)
+        if (table := vars(self).get("_integral_table")) is None:
+            integral = profile.integrate(lambda u, stress: self._hazard_part(u, stress, p), t)
+        else:
+            integral = integral_to(self._hazard_part_at(p), profile, table, t)
+        return integral + self._closed_part(t, profile, p) if self._has_closed_part else integral
+
+    def _hazard_part_at(self, p: Named) -> Rate:
+        return lambda t, level: self._hazard_part(t, level[0] if len(level) == 1 else level, p)
+
+    def _integral_table_for(self, p: Named, profile: Profile, span: Span) -> Table | None:
+        """None if the model has no integral that a table would shorten."""
+        is_worthwhile = self._has_hazard_part and is_worth_a_table(self._hazard_part_at(p), profile)
+        return tabulated(self._hazard_part_at(p), profile, span) if is_worthwhile else None
+
+    def _with_integral_table(self, table: Table | None) -> Self:
+        """A copy that holds only for the parameters and the profile of the `table`."""
+        if table is None:
+            return self
+        reading = copy.copy(self)
+        vars(reading)["_integral_table"] = table
+        return reading
+
+    def _tabulated(self, p: Named, profile: Profile, times: Times) -> Self:
+        """A copy that is quick at these parameters, under this profile, and among these times."""
+        if len(times) < FEWEST_TIMES:
+            return self
+        return self._with_integral_table(self._integral_table_for(p, profile, span_of(times)))
 
     def _as_array(self, value: Value) -> Array:
         if isinstance(value, Mapping):
@@ -186,14 +238,18 @@ class LifetimeModel(Component):
         return (value, 1 - value) if self._form == "cdf" else incidence.tails_of(value)
 
     def _tails_at(self, p: Named, layout: Layout) -> tuple[PerInspection, PerInspection]:
-        return along_profiles(lambda profile, times: self._tails(p, profile, times), layout)
+        def in_group(profile: Profile, times: Times) -> tuple[Times, Times]:
+            return self._tabulated(p, profile, times)._tails(p, profile, times)
+
+        return along_profiles(in_group, layout)
 
     def _cause_shares(self, p: Named, profile: Profile, times: Times) -> Array:
         """[interval, cause]: each cause's share of the failures between these inspections."""
         if self._form == "cdf":
             return incidence.shares_of_increments(self._values(p, profile, times))
+        model = self._with_integral_table(self._integral_table_for(p, profile, span_of(times)))
         return incidence.shares_from_hazards(
-            lambda grid: self._values(p, profile, grid), times, profile._refinement
+            lambda grid: model._values(p, profile, grid), times, profile._refinement
         )
 
     @recorded

@@ -74,8 +74,8 @@ class Profile(Component):
     period: float | None = None
     breaks: Sequence[float] = ()
     nodes: int = 64
-    # Above 1, integrals over time take more nodes, as a check on their accuracy.
-    _refinement: int = 1
+    # Scales the nodes of integrals over time: up as a check on them, and down for starting values.
+    _refinement: float = 1
     # Attributes that JAX traces, so that other values reuse compiled code. Stresses come first.
     _stress_fields: ClassVar[tuple[str, ...]] = ()
     _timing_fields: ClassVar[tuple[str, ...]] = ()
@@ -119,15 +119,23 @@ class Profile(Component):
         levels, shares = jax.eval_shape(lambda times: self._mix(times), np.ones(2))
         return len(levels) == len(shares) == 1
 
+    @property
+    def _nodes_per_panel(self) -> int:
+        return int(max(8, self.nodes // 8) * self._refinement)
+
+    def _sorted_breaks(self) -> Array:
+        """The times at which the stress jumps or has a corner, in order."""
+        return jnp.sort(jnp.asarray([] if self._is_steady() else [*self._jumps(), *self.breaks]))
+
     def _nodes(self, t: Array) -> tuple[Array, Array, Array]:
         """Times, levels and weights for integrating a function of both time and stress."""
-        rule = quadrature.crowded_at_zero(max(8, self.nodes // 8) * self._refinement)
+        rule = quadrature.crowded_at_zero(self._nodes_per_panel)
         if self._is_steady():
             (levels,), (shares,) = self._mix(t[None])
             times, weights = quadrature.over_pieces(rule, (), t)
             levels = jnp.repeat(levels, len(times), 0)
             return jnp.tile(times, len(shares)), levels, jnp.outer(shares, weights).ravel()
-        breaks = jnp.sort(jnp.asarray([*self._jumps(), *self.breaks]))
+        breaks = self._sorted_breaks()
         if self.period is None:
             times, weights = quadrature.over_pieces(rule, breaks, t)
             return times, self._levels(times), weights
@@ -141,9 +149,8 @@ class Profile(Component):
             return times, levels, jnp.outer(counts, weights).ravel()
 
         whole, one, period = jnp.floor(t / self.period), jnp.ones(1), jnp.asarray(self.period)
-        smooth = quadrature.gauss_legendre(
-            (8 if self._is_stepwise() else self.nodes) * self._refinement
-        )
+        nodes = (8 if self._is_stepwise() else self.nodes) * self._refinement
+        smooth = quadrature.gauss_legendre(int(max(nodes, 1)))
         parts = (
             in_cycles(0 * one, one * (whole > 0), rule, period),
             in_cycles(*quadrature.over_cycles(rule, whole), smooth, period),

@@ -16,6 +16,7 @@ UnitRule = tuple[np.ndarray, np.ndarray]
 
 # Panels in -log(x), which reach x = 1e-174: far enough for a hazard like t^(-0.95).
 _PANELS = np.array([0, 0.2, 0.45, 0.8, 1.3, 2, 3, 4.5, 7, 12, 24, 60, 150, 400])
+CROWDED_EDGES = np.exp(-_PANELS[::-1])
 _SUMMED_CYCLES = 12
 # Euler and Maclaurin's -G'/24 + 7·G'''/5760 at a half-integer, from the four integers around it.
 _END_CORRECTION = np.array([0, 1, -1, 0]) / 24 + np.array([-1, 3, -3, 1]) * 17 / 5760
@@ -46,9 +47,12 @@ def pieces(breaks: Sequence[float] | Array, ends: EitherArray, xp: ModuleType) -
 def over_pieces(rule: UnitRule, breaks: Sequence[float] | Array, end: Array) -> tuple[Nodes, Nodes]:
     """The times and weights of `rule` on each piece from 0 to `end`."""
     starts, lengths = (part[0, :, None] for part in pieces(breaks, jnp.reshape(end, 1), jnp))
-    # A node that rounds onto a jump, or onto time 0, would be read on the wrong side of it.
-    times = jnp.maximum(starts + lengths * rule[0], starts * (1 + 1e-15) + 1e-250)
-    return times.ravel(), (lengths * rule[1]).ravel()
+    return after(starts, lengths * rule[0]).ravel(), (lengths * rule[1]).ravel()
+
+
+def after(starts: Array, offsets: Array) -> Array:
+    """A node that rounds onto a jump, or onto time 0, would be read on the wrong side of it."""
+    return jnp.maximum(starts + offsets, starts * (1 + 1e-15) + 1e-250)
 
 
 def over_cycles(rule: UnitRule, count: Array) -> tuple[Nodes, Nodes]:

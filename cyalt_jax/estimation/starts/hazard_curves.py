@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import Layout, along_profiles, by_cause, failed_shares
+from cyalt_jax.data.regrouping import refined
 from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED, Recipe, recipes, trimmed
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.incidence import hazard_of, normalised
@@ -32,6 +33,8 @@ Curves = Float[Array, "group inspection curve"]
 _LOG_DELAYS = np.linspace(-40, 40, 41)
 _DELAY_PENALTY = 0.03
 _STEPS = 40
+# Integrals over time take this share of their nodes.
+_ROUGHLY = 1 / 8
 # Inspections count less in the metric once their log cumulative hazard is this far from 0.
 _TELLING = 6.0
 
@@ -88,7 +91,7 @@ def curve_metric(model: LifetimeModel, x: Point, layout: Layout) -> Matrix:
 
 
 def _curves(model: LifetimeModel, x: Point, layout: Layout) -> Curves:
-    p = named(model, to_theta(model, x))
+    p, layout = named(model, to_theta(model, x)), refined(layout, _ROUGHLY)
     if layout.causes:
         values = along_profiles(lambda profile, t: model._values(p, profile, t), layout)
         hazard = hazard_of(*model._tails_from(values.sum(2)))

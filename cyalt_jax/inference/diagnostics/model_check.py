@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.data.layout import Layout, along_profiles
+from cyalt_jax.data.regrouping import refined
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.admission import current_model, model_for, require_traceable
 from cyalt_jax.model.competing import CompetingRisks
@@ -24,7 +24,7 @@ from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.links import NoStress
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import Params, unprefixed
-from cyalt_jax.model.profile_base import Profile, changed
+from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named, Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.schemes.counts.banded import BandedTable
@@ -79,12 +79,8 @@ def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> lis
     if isinstance(model, Model):
         return []
 
-    def error_in(table: Layout) -> Array:
-        finer = tuple(a._replace(profile=changed(a.profile, _refinement=2)) for a in table.profiles)
-        return _largest_change(model, theta, table, replace(table, profiles=finer))
-
     tables = layout.bands if isinstance(layout, BandedTable) else [layout]
-    error = np.max([error_in(table) for table in tables])
+    error = np.max([_largest_change(model, theta, table, refined(table, 2)) for table in tables])
     if not error > _INTEGRATION_ERROR:
         return []
     note = (

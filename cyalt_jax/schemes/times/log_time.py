@@ -116,7 +116,9 @@ class LogTimeSample(RecordSample):
             ends, near = jnp.minimum(ends, last), jnp.log(until[0])
             edges, ends = panel_edges(model, p, profile, ends, near, layout.cycles)
             nodes, widths = nodes_between(edges)
-            reading = read_at(model, p, profile, jnp.exp(nodes.ravel()), layout.causes > 0)
+            times = jnp.exp(nodes.ravel())
+            tabulated = model._tabulated(p, profile, times)
+            reading = read_at(tabulated, p, profile, times, layout.causes > 0)
             failing = _log_density(reading, 1.0).reshape(nodes.shape)
             if reading.shares is not None:
                 # Each node is split by cause, and once more for the failures of unknown cause.
@@ -125,7 +127,7 @@ class LogTimeSample(RecordSample):
                 widths = jnp.hstack(
                     [widths * (1 - masked)] * layout.causes + [widths * masked] * layout.masks
                 )
-            surviving = -model._hazards(p, profile, jnp.exp(ends))
+            surviving = -tabulated._hazards(p, profile, jnp.exp(ends))
             return Outcomes(failing, widths, surviving, 1.0 * (ends[:, None] > nodes.mean(1)))
 
         return along_profiles(in_group, layout, self.censoring.log_times, self.censoring.shares)

@@ -28,6 +28,7 @@ _EDGES = np.array([-26, -15, -9, -5.3, -2.8, -1, 0.6, 2.2, 4.5, 9, 21])
 _STEPS, _CUT_PANELS = 22, 8
 # Beyond this log time from the data, a unit that still works is taken never to fail.
 _FOREVER = 60.0
+_AROUND_THE_DATA = np.array([-12.0, 0.0, 12.0])
 # A stress that changes smoothly is itself integrated at every node, so it affords fewer panels.
 _PANELS_PER_WAVE, _MOST_STEP_PANELS, _MOST_WAVE_PANELS = 4, 4096, 1024
 # A test with no end is followed through its cycles for this many times its longest life.
@@ -64,6 +65,8 @@ def panel_edges(
     if on_probability_paper(model) and profile._is_steady():
         edges = log_times_at(model, p, profile, jnp.asarray(np.logaddexp(0, _EDGES)), near, _STEPS)
     else:
+        # Edges need not be exact, so one wide table serves the whole search for them.
+        model = model._tabulated(p, profile, jnp.exp(near + _AROUND_THE_DATA))
         top = log_times_at(model, p, profile, jnp.asarray(_EDGES[-1:]), near, _STEPS)
         last = jnp.minimum(last, top[0])
         failing = -jnp.expm1(-model._hazards(p, profile, jnp.exp(last)[None]))

@@ -1,6 +1,7 @@
 """What every loss needs of a data set of records."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.hazard_rates import Reading, read_at
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.running_integral import FEWEST_TIMES, Span, Table
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.schemes.scheme import Cells, Sample, products
@@ -41,11 +43,33 @@ class RecordSample(Sample):
     def read(self, p: Named, times: PerRecord) -> Reading:
         """The model at a positive time for each record."""
 
-        def one(profile: Profile, _: Array, time: Array) -> Reading:
-            found = read_at(self.model, p, profile, time[None], self.layout.causes > 0)
+        def one(profile: Profile, _: Array, time: Array, table: Table | None = None) -> Reading:
+            model = self.model._with_integral_table(table)
+            found = read_at(model, p, profile, time[None], self.layout.causes > 0)
             return jax.tree.map(lambda values: values[0], found)
 
-        return along_profiles(one, self.layout.rows, times)
+        tables = self._tables(p, times)
+        own = [] if tables is None else [tables[self.layout.group]]
+        return along_profiles(one, self.layout.rows, times, *own)
+
+    def _tables(self, p: Named, times: PerRecord) -> Float[Array, "group panel column"] | None:
+        """Each group's table of the model's integral, where that saves work."""
+        layout, logs = self.layout, jnp.log(times)
+        is_periodic = any(alike.profile.period is not None for alike in layout.profiles)
+        if (
+            not self.model._has_hazard_part
+            or is_periodic
+            or len(logs) < FEWEST_TIMES * layout.groups
+        ):
+            return None
+        own: dict[str, Any] = {"segment_ids": layout.group, "num_segments": layout.groups}
+        usual = jax.ops.segment_sum(logs, **own) / jax.ops.segment_sum(1 + 0 * logs, **own)
+        span = jax.ops.segment_min(logs, **own), usual, jax.ops.segment_max(logs, **own)
+        return along_profiles(
+            lambda profile, _, *own: self.model._integral_table_for(p, profile, Span(*own)),
+            layout,
+            *span,
+        )
 
     def hazard_at(self, p: Named, times: PerRecord | None) -> PerRecord:
         """The cumulative hazard at times that may be 0. None stands for 0 throughout."""

@@ -1,0 +1,100 @@
+"""The integral of a hazard up to many times, which share all but the last stretch of it.
+
+A table holds the integral up to the edges of some panels. A time then takes one more short panel,
+where `Profile.integrate` would begin again from 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.model import quadrature
+from cyalt_jax.model.frozen import arguments_read
+from cyalt_jax.model.profile_base import Profile
+
+# A function of time and stress.
+Rate = Callable[[Array, Array], Array]
+# For each panel: the change of stress that it follows, how long after that it begins, and the
+# integral of each cause's hazard up to then.
+Table = Float[Array, "panel column"]
+
+# For fewer times than this, a table is more work than it saves.
+FEWEST_TIMES = 3
+# The panels on either side of the usual time, narrowest next to it.
+_SIDE = np.linspace(0, 1, 7) ** 1.5
+
+
+class Span(NamedTuple):
+    """The logs of the earliest, the usual and the latest of the times that will be asked for."""
+
+    first: Array
+    usual: Array
+    last: Array
+
+
+def span_of(times: Float[Array, " time"]) -> Span:
+    logs = jnp.log(times)
+    return Span(logs.min(), logs.mean(), logs.max())
+
+
+def is_worth_a_table(rate: Rate, profile: Profile) -> bool:
+    """A periodic stress changes more often than there are panels.
+
+    A rough integral is quick as it is, and one of a hazard that ignores time needs no nodes.
+    """
+    if profile.period is not None or profile._refinement < 1:
+        return False
+    time = jnp.ones(())
+    return arguments_read(jax.make_jaxpr(rate)(time, profile._levels(time[None])[0]))[0]
+
+
+def tabulated(rate: Rate, profile: Profile, span: Span) -> Table:
+    first, usual, last = jax.lax.stop_gradient(span)
+    edges = jnp.exp(
+        jnp.append(usual + (first - usual) * _SIDE[::-1], usual + (last - usual) * _SIDE[1:])
+    )
+    origins, lengths = (
+        each.T for each in quadrature.pieces(profile._sorted_breaks(), edges[-1:], jnp)
+    )
+    # Panels are measured from the last change of stress, where the hazard may be infinite.
+    offsets = jnp.clip(edges - origins, 1e-60, jnp.maximum(lengths, 1e-60))
+    offsets = jnp.maximum(offsets, jnp.minimum(origins, offsets[:, -1:]))
+    offsets = jnp.hstack([offsets[:, :1] * quadrature.CROWDED_EDGES[:-1], offsets])
+    origins = jnp.broadcast_to(origins, offsets[:, 1:].shape).ravel()
+    lower, upper = offsets[:, :-1].ravel(), offsets[:, 1:].ravel()
+    parts = jax.vmap(lambda *panel: _over_panel(rate, profile, *panel))(origins, lower, upper)
+    parts = parts.reshape(len(lower), -1)
+    before = jnp.cumsum(jnp.pad(parts[:-1], ((1, 0), (0, 0))), 0)
+    return jnp.column_stack([origins, lower, before])
+
+
+def integral_to(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
+    """It is accurate for a time within the span of the `table`."""
+    fixed, begins = jax.lax.stop_gradient(t), table[:, 0] + table[:, 1]
+    # Rows of zeros pad one profile's table to the size of another's.
+    row = table[jnp.maximum(jnp.sum((begins > 0) & (begins < fixed)) - 1, 0)]
+    rest = _over_panel(rate, profile, row[0], row[1], jnp.maximum(fixed - row[0], row[1]))
+    # This adds nothing but the derivatives in time, which so need no quadrature.
+    slope = _mean_rate(rate, profile, (t + fixed) / 2)
+    return row[2:].reshape(rest.shape) + rest + (t - fixed) * jnp.where(slope < jnp.inf, slope, 0)
+
+
+def _over_panel(rate: Rate, profile: Profile, origin: Array, lower: Array, upper: Array) -> Array:
+    """The integral from `lower` to `upper` after the `origin`, on nodes in the log of that time."""
+    points, weights = quadrature.gauss_legendre(profile._nodes_per_panel)
+    width = jnp.log(upper / lower)
+    offsets = lower * jnp.exp(width * points)
+    values = jax.vmap(lambda t: _mean_rate(rate, profile, t))(quadrature.after(origin, offsets))
+    return jnp.sum(values.T * (width * weights * offsets), -1)
+
+
+def _mean_rate(rate: Rate, profile: Profile, t: Array) -> Array:
+    """Over the levels of a cycle that has no period, or else at the one level of that time."""
+    if not profile._is_steady():
+        return rate(t, profile._levels(t[None])[0])
+    (levels,), (shares,) = map(jnp.asarray, profile._mix(t[None]))
+    return jnp.sum(jax.vmap(rate, (None, 0))(t, levels).T * shares, -1)
