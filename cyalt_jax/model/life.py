@@ -28,12 +28,14 @@ _TAIL_NODES, _LEAST_POWER = 10, 1.001
 def bisect(rising: Callable[[Array], Array], like: Array, reach: float, steps: int) -> Array:
     """The root within ±`reach` of each entry of a rising function, halving on an asinh scale."""
 
-    def halve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         middle, width = carry
         return middle + jnp.where(rising(jnp.sinh(middle)) < 0, width, -width), width / 2
 
-    start = jnp.zeros_like(like), jnp.asarray(np.arcsinh(reach) / 2)
-    return jnp.sinh(jax.lax.fori_loop(0, steps, halve, start)[0])
+    first = np.arcsinh(reach) / 2
+    start = jnp.zeros_like(jax.lax.stop_gradient(like)), jnp.asarray(first)
+    # `vmap_lanes` has a rule for this loop, and none for `fori_loop`.
+    return jnp.sinh(jax.lax.while_loop(lambda at: at[1] > first / 2**steps, halve, start)[0])
 
 
 def log_exposure_quantile(model: Model, theta: Theta, shares: Vector, steps: int = 60) -> Vector:

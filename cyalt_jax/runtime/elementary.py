@@ -1,8 +1,8 @@
 """Elementary functions from arithmetic alone, which XLA spreads over a CPU's vector lanes.
 
-XLA's own `log` and `erf` call the C library for one number at a time, its `exp` divides, and its
-`expm1` works out a tanh as well. These are quicker, and within three units in the last place. They
-give values only: derivatives come from the functions that they stand in for.
+XLA's own `log`, `sinh` and `erf` call the C library for one number at a time, its `exp` divides,
+and its `expm1` works out a tanh as well. These are quicker, and within three units in the last
+place. They give values only: derivatives come from the functions that they stand in for.
 """
 
 import math
@@ -54,6 +54,12 @@ def exp(x: Array) -> Array:
 def expm1(x: Array) -> Array:
     half_power, excess = _split_exp(x)
     return 2 * (half_power * excess + (half_power - 0.5))
+
+
+@jax.jit
+def sinh(x: Array) -> Array:
+    rise = expm1(jnp.abs(x))
+    return jnp.where(x < 0, -0.5, 0.5) * (rise + rise / (jnp.minimum(rise, 1e300) + 1))
 
 
 @jax.jit

@@ -40,7 +40,7 @@ _REDUCTIONS = {
 }
 # These name their axes from the front, so a further axis at the back leaves them as they are.
 _AXIS_NEUTRAL = frozenset({"squeeze", "split", "stack", "unstack", "rev", "cumsum"})
-_STAND_INS = {name: getattr(elementary, name) for name in ("erf", "exp", "expm1", "log")}
+_STAND_INS = {name: getattr(elementary, name) for name in ("erf", "exp", "expm1", "log", "sinh")}
 # A value that is read several times is stored once this much work has gone into it.
 _WORTH_STORING = 4
 _WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2, "erfc": _WORTH_STORING}
@@ -49,7 +49,7 @@ _ALWAYS_STORED = frozenset(
 )
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
-_LONGEST_WRITTEN_OUT = 12
+_LONGEST_WRITTEN_OUT, _FOLDS = 12, 4
 
 
 class _Value(NamedTuple):
@@ -181,12 +181,24 @@ def _spread(value: _Value, lanes: int, shape: tuple[int, ...] | None = None) -> 
 
 def _reduce(array: Any, axes: Sequence[int], name: str) -> Any:
     for axis in sorted(axes, reverse=True):
-        if array.shape[axis] > _LONGEST_WRITTEN_OUT:
+        if array.shape[axis] > _LONGEST_WRITTEN_OUT and is_in_haste():
             array = getattr(lax, name)(array, (axis,))
         else:
-            parts = [lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(array.shape[axis])]
-            array = lax.squeeze(functools.reduce(_REDUCTIONS[name], parts), (axis,))
+            array = lax.squeeze(_written_out(array, axis, _REDUCTIONS[name]), (axis,))
     return _stored(array)
+
+
+def _written_out(array: Any, axis: int, combine: Callable[[Any, Any], Any]) -> Any:
+    """A long axis is first folded onto a part of itself."""
+    length = array.shape[axis]
+    size = 1 if length <= _LONGEST_WRITTEN_OUT else length // _FOLDS
+    whole = _FOLDS * size if size > 1 else length
+    parts = [lax.slice_in_dim(array, at, at + size, axis=axis) for at in range(0, whole, size)]
+    folded = functools.reduce(combine, parts)
+    if size == 1:
+        return folded
+    rest = [lax.slice_in_dim(array, at, at + 1, axis=axis) for at in range(whole, length)]
+    return functools.reduce(combine, rest, _written_out(_stored(folded), axis, combine))
 
 
 def _dot(left: Any, right: Any, dimension_numbers: Any) -> Any:

@@ -76,6 +76,7 @@ def looping(x):
         lambda x: jax.lax.cond(x[0, 0] > 0, jnp.sin, jnp.cos, x),
         lambda x: jax.jacfwd(lambda y: jax.nn.softplus(y).prod())(x),
         lambda x: jnp.ones(2),
+        lambda x: jnp.sin(x[..., None] * np.arange(203)).sum(2),
         looping,
     ],
 )
@@ -85,7 +86,7 @@ def test_lanes_compute_what_vmap_does(function):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12, strict=True), found, wanted)
 
 
-@pytest.mark.parametrize("name", ["log", "exp", "expm1", "erf"])
+@pytest.mark.parametrize("name", ["log", "exp", "expm1", "sinh", "erf"])
 def test_vectorised_functions_keep_their_digits_and_special_values(name):
     rng = np.random.default_rng(0)
     wide, narrow = 10 ** rng.uniform(-300, 300, 5000), 10 ** rng.uniform(-17, 0.5, 5000)
