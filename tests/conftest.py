@@ -45,6 +45,7 @@ def optimised_paper_model(request):
 def unpadded(monkeypatch):
     """For a test that spends longer in its single fits than in compiling them."""
     monkeypatch.setattr("cyalt_jax.estimation.arranging._is_small", lambda layout: False)
+    monkeypatch.setattr("cyalt_jax.estimation.arranging._are_few", lambda layout: False)
 
 
 @pytest.fixture

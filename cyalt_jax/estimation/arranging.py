@@ -1,4 +1,4 @@
-"""Which arrangement of its table a single analysis runs on. Studies take theirs as given."""
+"""Which arrangement of its data a single analysis runs on. Studies take theirs as given."""
 
 from dataclasses import dataclass
 from typing import cast
@@ -11,9 +11,13 @@ from cyalt_jax.schemes.counts.banded import banded, bands_of
 from cyalt_jax.schemes.counts.padded import padded
 from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.schemes.scheme import Scheme
+from cyalt_jax.schemes.times.padded import padded_records
+from cyalt_jax.schemes.times.records import RecordLayout
 
 # Groups, inspections and stress nodes. Two nodes hold a cyclic stress as well as a constant one.
 _COMMON_SIZE = 6, 12, 2
+# Records and their groups.
+_COMMON_RECORDS = 200, 8
 # Each band adds to the compiling, which pays if the table is large and mostly padding.
 _LEAST_TO_BAND, _LEAST_SAVING = 10_000, 3
 
@@ -24,12 +28,16 @@ class _Arranged(Runner):
 
 
 def arranged(runner: Runner) -> Runner:
-    """A runner with the same results. Arrays by cell differ in shape: see `in_place`."""
+    """A runner with the same results. Arrays by cell or by record can differ in shape."""
     layout, counts = runner.scheme, runner.data
     # A user's loss is traced for the number of cells that the table has.
-    if not runner.scheme.is_table or not runner.problem.loss.is_density_power:
+    if not runner.problem.loss.is_density_power:
         return runner
-    if _is_small(layout):
+    if isinstance(layout, RecordLayout):
+        if not _are_few(layout):
+            return runner
+        layout, counts = padded_records(layout, counts, *_COMMON_RECORDS)
+    elif _is_small(layout):
         layout, counts = padded(layout, counts, *_COMMON_SIZE)
     elif _is_ragged(layout):
         layout, counts = banded(layout, counts)
@@ -40,12 +48,15 @@ def arranged(runner: Runner) -> Runner:
 
 
 def as_given(runner: Runner) -> Runner:
-    """The runner on the table [group, cell] as the user has it."""
+    """The runner on the table or the records as the user has them."""
     if not isinstance(runner, _Arranged):
         return runner
     given = runner.given
-    shape = len(given.inspected), given.cells
-    counts = cast(CountTable, runner.scheme).in_place(np.asarray(runner.data), shape)
+    if isinstance(given, RecordLayout):
+        counts = runner.data[: len(given.group)]
+    else:
+        shape = len(given.inspected), given.cells
+        counts = cast(CountTable, runner.scheme).in_place(np.asarray(runner.data), shape)
     return Runner(runner.problem._replace(scheme=given), counts, runner.start, runner.solver)
 
 
@@ -53,6 +64,12 @@ def _is_small(layout: Layout) -> bool:
     """A model that reads the profiles integrates along them, which is too dear to do in vain."""
     groups, inspections = layout.inspected.shape
     return not layout.profiles and groups <= _COMMON_SIZE[0] and inspections <= _COMMON_SIZE[1]
+
+
+def _are_few(layout: RecordLayout) -> bool:
+    """Other programs are needed anyway for each mix of profiles, and for more cycles."""
+    is_small = len(layout.group) <= _COMMON_RECORDS[0] and layout.groups <= _COMMON_RECORDS[1]
+    return is_small and len(layout.profiles) == 1 and not layout.cycles
 
 
 def _is_ragged(layout: Layout) -> bool:

@@ -47,7 +47,8 @@ def over_resamples(
 ) -> Any:
     """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
     require_feasible(replications)
-    if isinstance(source.scheme, PaddedTable) and replications > _MOST_ON_PADDING:
+    is_dear = isinstance(source.scheme, PaddedTable) and replications > _MOST_ON_PADDING
+    if is_dear or not source.scheme.is_table:
         source = as_given(source)
     scheme, data = source.scheme.for_resampling(source.data)
     problem = source.problem._replace(scheme=scheme)

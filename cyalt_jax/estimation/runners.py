@@ -7,6 +7,7 @@ a single analysis would.
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from threading import Lock
 from typing import Any, Self, TypeVar
 
 import jax
@@ -120,13 +121,14 @@ class Batch(Runner):
     """A buffer whose first `live` rows are replications, with one `start` for all or one each.
 
     Each descends from its start. The usual `search` goes further for those that may have a lower
-    minimum, "full" does for all, and "none" for none. The `pilot` is the first buffer of the whole
-    run, in which these rows have the `numbers`. `audit` counts each row's audited fits and misses.
+    minimum, "full" does for all, and "none" for none. The `pilot` gives the starts that were learnt
+    for the whole run, in which these rows have the `numbers`. `audit` counts each row's audited
+    fits and misses.
     """
 
     live: Live
     search: str = "usual"
-    pilot: Callable[[], "Batch"] | None = None
+    pilot: Callable[[Region, np.float64], np.ndarray | None] | None = None
     numbers: Any = None
     audit: np.ndarray = field(init=False)
 
@@ -183,21 +185,22 @@ class Batch(Runner):
             return rows.searched()
         if has_atlas(rows.problem, rows.region):
             return rows.from_atlas()
-        starts = self.pilot()._learnt(rows.region, rows.beta) if self.pilot else None
+        starts = self.pilot(rows.region, rows.beta) if self.pilot else None
         if starts is None:
             return rows.searched()
         found, audit = from_learnt(rows, starts, self.numbers[positions])
         self.audit[positions] += audit
         return found
 
-    def _learnt(self, region: Region, beta: np.float64) -> np.ndarray | None:
+    def learnt(self, region: Region, beta: np.float64, workers: int | None) -> np.ndarray | None:
         def learn() -> np.ndarray | None:
             first, _, doubts = self._descend_from(self.start, region, beta)
             rows = Rows(
                 self.problem.at(beta), self.solver, region, beta, self.data, self.start, first
             )
             doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
-            return learnt_starts(rows.picked(doubtful)) if len(doubtful) >= FEWEST_ROWS else None
+            is_worthwhile = len(doubtful) >= FEWEST_ROWS
+            return learnt_starts(rows.picked(doubtful), workers) if is_worthwhile else None
 
         return self.once("starts", region, beta, learn)
 
@@ -214,11 +217,18 @@ class Batch(Runner):
 Batches = Callable[[np.ndarray, Live], Batch]
 
 
-def with_pilot(batch_of: Batches, replications: int, work: int) -> Batches:
+def with_pilot(
+    batch_of: Batches, replications: int, work: int, workers: int | None = None
+) -> Batches:
     """Batches that learn from the run's first rows, so that no chunk or thread can sway them."""
     if replications < FEWEST_ROWS:
         return batch_of
-    pilot = functools.cache(lambda: batch_of(*next(buffers(0, replications, work))))
+    first, lock = functools.cache(lambda: batch_of(*next(buffers(0, replications, work)))), Lock()
+
+    def pilot(region: Region, beta: np.float64) -> np.ndarray | None:
+        with lock:
+            return first().learnt(region, beta, workers)
+
     return lambda numbers, live: replace(batch_of(numbers, live), pilot=pilot, numbers=numbers)
 
 

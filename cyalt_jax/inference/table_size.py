@@ -20,7 +20,7 @@ def require_room(problem: Problem) -> Problem:
     needed = problem.work * (1 + len(problem.model.parameters)) * _BYTES_PER_NUMBER
     remedy = "Join neighbouring intervals, or groups under the same stress."
     if isinstance(layout, BandedTable):
-        require_memory(needed, f"A fit of {problem.work:,} cells", remedy)
+        require_memory(needed, f"A fit of {layout.work(problem.loss):,} cells", remedy)
         return problem
     groups, longest = layout.inspected.shape
     if needed > _MOST_FOR_PADDING and (usual := np.sum(layout.inspected) / groups) < longest / 10:

@@ -1,6 +1,7 @@
 """The base of every model: one pure function of time, stress and parameters."""
 
 import copy
+import functools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
@@ -44,6 +45,8 @@ Kind = TypeVar("Kind", bound="LifetimeModel")
 
 # If a class defines several, the first is used: a closed form beats an integral.
 FORMS = ("cumulative_hazard", "cdf", "hazard")
+# Under a periodic stress each time takes thousands of nodes, which must fit in memory.
+_TIMES_AT_ONCE = 8
 
 
 class LifetimeModel(Component):
@@ -221,7 +224,10 @@ class LifetimeModel(Component):
         return jnp.asarray(value, float)
 
     def _values(self, p: Named, profile: Profile, times: Times) -> Array:
-        return jax.vmap(lambda t: self._value(t, profile, p))(times)
+        value = functools.partial(self._value, profile=profile, p=p)
+        if self._has_hazard_part and profile.period is not None and len(times) > _TIMES_AT_ONCE:
+            return jax.lax.map(value, times, batch_size=_TIMES_AT_ONCE)
+        return jax.vmap(value)(times)
 
     def _tails(self, p: Named, profile: Profile, times: Times) -> tuple[Times, Times]:
         """The probabilities of having failed and of still working."""

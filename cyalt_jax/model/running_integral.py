@@ -24,8 +24,8 @@ Table = Float[Array, "panel column"]
 
 # For fewer times than this, a table is more work than it saves.
 FEWEST_TIMES = 3
-# The panels on either side of the usual time, narrowest next to it.
-_SIDE = np.linspace(0, 1, 7) ** 1.5
+# The panels on either side of the usual time, narrowest next to it and at the ends.
+_SIDE = np.sin(np.linspace(0, np.pi / 2, 8)) ** 2
 
 
 class Span(NamedTuple):
@@ -86,7 +86,7 @@ def integral_to(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
 def _over_panel(rate: Rate, profile: Profile, origin: Array, lower: Array, upper: Array) -> Array:
     """The integral from `lower` to `upper` after the `origin`, on nodes in the log of that time."""
     points, weights = quadrature.gauss_legendre(profile._nodes_per_panel)
-    width = jnp.log(upper / lower)
+    width = jnp.log(upper) - jnp.log(lower)
     offsets = lower * jnp.exp(width * points)
     values = jax.vmap(lambda t: _mean_rate(rate, profile, t))(quadrature.after(origin, offsets))
     return jnp.sum(values.T * (width * weights * offsets), -1)

@@ -39,6 +39,16 @@ def buffer_size(work: int = 1, rows: int | None = None) -> int:
     return size
 
 
+def one_by_one(kernel: Kernel) -> Kernel:
+    """For a kernel that fills the lanes by itself, and so takes a block of one row on a CPU."""
+
+    def mapped(*own: Any) -> Any:
+        found = kernel(*jax.tree.map(lambda leaf: leaf[0], own))
+        return jax.tree.map(lambda leaf: leaf[None], found)
+
+    return mapped
+
+
 def blockwise(kernel: Kernel, vectorised: Callable[[Kernel], Kernel] = vmap_lanes) -> Kernel:
     """`run(live, shared, own)`: `kernel(*shared, *own[i])` for the first `live` rows of `own`.
 
@@ -56,7 +66,7 @@ def _mapped(kernel: Kernel, vectorised: Callable[[Kernel], Kernel], is_one_block
         one = functools.partial(kernel, *shared)
         if is_one_block:
             return jax.vmap(one)(*own)
-        lanes = min(max(size // _LEAST_BLOCKS, 1), _MOST_LANES)
+        lanes = 1 if vectorised is one_by_one else min(max(size // _LEAST_BLOCKS, 1), _MOST_LANES)
 
         def block(i: jax.Array) -> Any:
             cut = functools.partial(

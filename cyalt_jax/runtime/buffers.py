@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +11,9 @@ from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.runtime.parallel import in_parallel
 from cyalt_jax.runtime.progress import progress_bar
+from cyalt_jax.runtime.trees import joined, rows_of
+
+T = TypeVar("T")
 
 _QUIET_SECONDS = 2
 
@@ -29,6 +32,14 @@ def buffers(start: int, stop: int, work: int = 1) -> Iterator[Buffer]:
         yield Buffer(indices, np.int64(min(size, stop - first)))
 
 
+def over_rows(run: Callable[..., T], work: int, shared: tuple[Any, ...], *own: Any) -> T:
+    """A `blockwise` kernel for any number of rows, on this thread."""
+    parts = []
+    for indices, live in buffers(0, len(own[0]), work):
+        parts.append(rows_of(run(live, shared, rows_of(own, indices)), slice(live)))
+    return joined(parts)
+
+
 def over_buffers(
     compute: Callable[[np.ndarray, Any], Any],
     replications: int,
@@ -43,15 +54,15 @@ def over_buffers(
         found = jax.tree.map(lambda leaf: np.asarray(leaf)[:live], compute(*buffer))
         return slice(first, first + live), found
 
-    joined = None
+    whole = None
     parts = in_parallel(run, buffers(0, replications, work), workers, work)
     with progress_bar(replications, progress, _QUIET_SECONDS) as bar, closing(parts):
         for rows, part in parts:
-            joined = _room_for(replications, part) if joined is None else joined
-            for whole, leaf in zip(jax.tree.leaves(joined), jax.tree.leaves(part), strict=True):
-                whole[rows] = leaf
+            whole = _room_for(replications, part) if whole is None else whole
+            for array, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                array[rows] = leaf
             bar.update(rows.stop - rows.start)
-    return joined
+    return whole
 
 
 def _room_for(replications: int, part: Any) -> Any:

@@ -33,6 +33,8 @@ T = TypeVar("T")
 DataSet = Float[Array, "row column"]
 Kept = Bool[np.ndarray, " group"]
 
+_PER_CELL_OF_A_CAUSE, _PER_INTEGRAL, _PER_PERIODIC_INTEGRAL = 8, 8, 200
+
 
 class Cells(NamedTuple):
     """The model at one theta: the expected shares, the gradient of the log density, the loss."""
@@ -95,7 +97,7 @@ class Sample(ABC):
     ) -> Array:
         """Whether too little of the data is at odds with this minimum to hold one of its own."""
 
-    def has_collapsed(self, theta: Theta) -> Array:
+    def has_collapsed(self, theta: Theta, is_minimum: Array) -> Array:
         """Whether the density has shrunk to a spike on a few exact times."""
         return jnp.asarray(False)
 
@@ -194,7 +196,14 @@ class Problem(NamedTuple):
 
     @property
     def work(self) -> int:
-        return self.scheme.work(self.loss)
+        """About how many values of a closed form one reading of the loss is worth."""
+        work = self.scheme.work(self.loss)
+        if self.scheme.causes and self.scheme.is_table:
+            work *= _PER_CELL_OF_A_CAUSE
+        if self.model._has_hazard_part:
+            is_periodic = any(alike.profile.period is not None for alike in self.scheme.profiles)
+            work *= _PER_PERIODIC_INTEGRAL if is_periodic else _PER_INTEGRAL
+        return work
 
     @property
     def has_expected_information(self) -> bool:

@@ -52,7 +52,13 @@ class Checkpoint:
             header, arrays = read_archive(manifest, "checkpoint")
         except CyaltError as error:
             raise CyaltError(f"{error} Its chunks cannot be trusted: use a new folder.") from None
-        self._require_same(header["settings"], settings, arrays["fingerprint"], fingerprint)
+        # Before 0.3, a hazard was integrated on other nodes.
+        accuracy = 1e-6 if plan.problem.model._has_hazard_part else 1e-10
+        old = arrays["fingerprint"]
+        is_alike = old.shape == fingerprint.shape and np.allclose(
+            old, fingerprint, accuracy, 1e-4 * accuracy, equal_nan=True
+        )
+        self._require_same(header["settings"], settings, is_alike)
         if header["versions"] != library_versions():
             warn(
                 f"The checkpoint {folder} was begun with other library versions, "
@@ -89,7 +95,7 @@ class Checkpoint:
         return self.folder / f"chunk-{chunk.setting}-{chunk.start}.npz"
 
     def _require_same(
-        self, stored: dict[str, Any], settings: dict[str, Any], old: np.ndarray, new: np.ndarray
+        self, stored: dict[str, Any], settings: dict[str, Any], is_alike: bool
     ) -> None:
         # Text, unlike ==, also compares the order of the hypotheses.
         changed = [
@@ -97,8 +103,7 @@ class Checkpoint:
             for name, value in stored.items()
             if name not in _DESCRIPTIONS and str(value) != str(settings[name])
         ]
-        same = old.shape == new.shape and np.allclose(old, new, 1e-10, 1e-14, equal_nan=True)
-        if changed or not same:
+        if changed or not is_alike:
             what = (
                 ", ".join(changed) or "its design, model, loss, tests, contamination or hypotheses"
             )

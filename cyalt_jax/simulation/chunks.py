@@ -1,8 +1,8 @@
 """The unit of work of a study: some replications of one setting, from draw to tally."""
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -65,13 +65,14 @@ class Plan:
     raw: bool
     replications: int
     search: str
+    workers: int | None
 
-    @functools.cached_property
+    @cached_property
     def batches(self) -> list[Batches]:
         """For each setting. Each process that runs chunks keeps the starts that it has learnt."""
         return [
-            with_pilot(functools.partial(self._drawn, population), self.replications, self.work(at))
-            for at, population in enumerate(self.populations)
+            with_pilot(partial(self._drawn, each), self.replications, self.work(at), self.workers)
+            for at, each in enumerate(self.populations)
         ]
 
     def _drawn(self, population: AnyPopulation, indices: np.ndarray, live: Live) -> Batch:
@@ -131,7 +132,7 @@ def study_kernel(plan: Plan, setting: int, indices: EitherArray, live: Live) -> 
         at_each_beta(
             batch,
             beta_for(batch, null.full, beta),
-            functools.partial(_outcome, plan, batch, null, test, indices),
+            partial(_outcome, plan, batch, null, test, indices),
         )
         for null in plan.nulls
         for test in plan.tests[setting]

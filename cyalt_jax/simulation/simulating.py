@@ -181,6 +181,7 @@ def simulate(
         raw=bool(raw),
         replications=replications,
         search=validation.choice(search, SEARCHES, "search"),
+        workers=workers if client is None else 1,
     )
     settings = {
         "model": {"name": str(model), "equation": model.equation, "parts": repr(model)},

@@ -117,3 +117,34 @@ def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
     monkeypatch.setattr("cyalt_jax.inference.table_size._MOST_FOR_PADDING", 1e7)
     with pytest.raises(cy.CyaltError, match="One group has 300 inspections"):
         cy.rao_test(data, cy.Hypothesis(PAPER.truth), beta=BETA, tolerate=cy.Contamination(0.1))
+
+
+def lifetimes(groups, units, seed=0):
+    plan = cy.Monitoring(np.linspace(0, 1, groups), [units] * groups, until=110)
+    truth = {"alpha0": 4.5, "alpha1": -1.5, "sigma": 0.5}
+    return cy.draw_lifetimes(plan, truth, replications=1, seed=seed)[0]
+
+
+def test_another_small_set_of_records_compiles_nothing(compilations):
+    cy.fit(lifetimes(3, 30), beta=0.4)
+    others = [lifetimes(2, 7), lifetimes(8, 25)]
+    compilations.clear()
+    assert all(cy.fit(data, beta=0.4).status == cy.Status.CONVERGED for data in others)
+    assert not compilations
+
+
+@pytest.mark.parametrize("beta", [0, 0.4])
+def test_padding_changes_no_result_of_records(beta, request):
+    drawn = lifetimes(3, 30)
+    # Some units are withdrawn early, and no end is stated.
+    ends = np.random.default_rng(0).uniform(20, 150, len(drawn))
+    upper = np.where(drawn.lower > ends, np.inf, drawn.upper)
+    data = cy.Lifetimes(np.minimum(drawn.lower, ends), upper, stresses=drawn.group / 2)
+
+    def results():
+        fit = cy.fit(data, beta=beta)
+        return np.hstack([*fit.params.values(), fit.cov.ravel(), fit.divergence, fit.loglik])
+
+    padded = results()
+    request.getfixturevalue("unpadded")
+    assert_allclose(padded, results(), rtol=1e-7)

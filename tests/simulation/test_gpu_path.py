@@ -3,9 +3,11 @@
 import jax
 import pytest
 from claims import paper_study
+from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from support import PAPER
 
+import cyalt_jax as cy
 from cyalt_jax.estimation.starts.atlas import POINTS
 from cyalt_jax.runtime import blocks, compiled
 
@@ -33,13 +35,15 @@ def test_the_stages_of_a_study_give_equal_results_and_lower_for_cuda(monkeypatch
     for module in (blocks, compiled):
         monkeypatch.setattr(module, "backend", lambda: "gpu")
     found = run()
+    searched = cy.fit_many(PAPER.design, found.raw.counts[0, 0, :2], beta=1, search="full")
+    assert_allclose(searched.params["alpha0"], wanted.raw.estimates["estimate"][:2], rtol=1e-6)
     assert (found.raw.counts == wanted.raw.counts).all()
     assert_frame_equal(found.rates, wanted.rates, check_exact=True)
     assert_frame_equal(found.raw.tests, wanted.raw.tests, rtol=1e-7)
     assert_frame_equal(found.raw.estimates, wanted.raw.estimates, rtol=1e-7)
 
     names = {stage.__name__ for stage in stages}
-    assert {"replicate", "checked_descent", "candidates", "_rejections"} <= names
+    assert {"replicate", "checked_descent", "candidates", "_rounds", "_rejections"} <= names
     for stage, arguments in stages.items():
         lowered = stage.trace(*arguments).lower(lowering_platforms=("cuda",))
         assert "callback" not in lowered.as_text()

@@ -92,7 +92,7 @@ def descend(
     never_started = Status.NOT_CONVERGED if constraint is None else Status.INFEASIBLE
     status = jnp.where(jnp.isfinite(state.best.loss), status, never_started)
     # On a spike the loss falls without end. That must not beat a real minimum.
-    spike = ~succeeded(status) & sample.has_collapsed(theta)
+    spike = sample.has_collapsed(theta, succeeded(status))
     status = jnp.where(spike, Status.NO_FINITE_ESTIMATE, status)
     divergence = jnp.where(spike, ON_A_SPIKE, state.best.loss * (1 + sample.beta))
     found = Estimate(theta, divergence, status.astype("int32"))

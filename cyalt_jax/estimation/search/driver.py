@@ -32,6 +32,8 @@ from cyalt_jax.estimation.starts.start import (
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.blocks import blockwise, one_by_one
+from cyalt_jax.runtime.buffers import over_rows
 from cyalt_jax.runtime.compiled import compiled, compiled_fully, compiled_quickly
 from cyalt_jax.runtime.lanes import vmap_lanes
 from cyalt_jax.schemes.scheme import DataSet, Problem
@@ -72,6 +74,22 @@ def lowest_minimum(
         if succeeded(found.status) or problem.work > _MOST_TO_SEARCH:
             return found
     return estimate(problem, solver, region, data, beta, start)
+
+
+def lowest_minima(
+    problem: Problem, solver: Solver, region: Region, rows: np.ndarray, beta: Any, starts: Any
+) -> Estimate:
+    """The same for many data sets, in one program. Only thinning takes them one at a time."""
+    if problem.scheme.thinned(rows[0]):
+        pairs = zip(rows, starts, strict=True)
+        each = [lowest_minimum(problem, solver, region, row, beta, start) for row, start in pairs]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    work, bounds = problem.work * STARTS, (region.lower, region.upper)
+    points = over_rows(
+        blockwise(_starts, one_by_one), work, (problem.likelihood, *bounds), rows, starts
+    )
+    shared = problem, solver, region
+    return over_rows(blockwise(_rounds, one_by_one), work, shared, rows, np.float64(beta), *points)
 
 
 @compiled_fully

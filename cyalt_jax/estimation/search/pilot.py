@@ -4,6 +4,8 @@ The pilot rows are searched in full, a few at a time, and a minimum that the sta
 missed becomes a start. The starts are trusted once they have missed nothing for long enough.
 """
 
+import math
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import bdtrc
@@ -11,6 +13,7 @@ from scipy.special import bdtrc
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.search.rows import SAME_LOSS, Rows
 from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.runtime.parallel import in_parallel
 from cyalt_jax.runtime.trees import rows_of, with_rows
 from cyalt_jax.status import succeeded
 
@@ -23,20 +26,21 @@ _AUDITED = 128
 _PROMISED, _UNLIKELY = 0.005, 0.05
 
 
-def learnt_starts(pilot: Rows) -> Float[np.ndarray, "start parameter"] | None:
+def learnt_starts(pilot: Rows, workers: int | None) -> Float[np.ndarray, "start parameter"] | None:
     """None if no few starts serve these rows, so that each needs the full search."""
     starts, since_a_miss = np.zeros((0, len(pilot.region.lower))), 0
-    for first in range(0, min(len(pilot.data), _MOST_ROWS), _AT_A_TIME):
-        rows = pilot.picked(slice(first, first + _AT_A_TIME))
-        lowest = rows.searched()
-        since_a_miss += len(rows.data)
-        if (missed := _is_miss(rows, _from_starts(rows, starts), lowest)).any():
-            starts, since_a_miss = np.vstack([starts, lowest.theta[np.argmax(missed)]]), 0
-        if since_a_miss >= _WITHOUT_A_MISS:
-            return starts
-        if len(starts) > _MOST_STARTS:
-            break
-    return None
+    firsts = range(0, min(len(pilot.data), _MOST_ROWS), _AT_A_TIME)
+    waiting = [pilot.picked(slice(first, first + _AT_A_TIME)) for first in firsts]
+    while waiting and since_a_miss < _WITHOUT_A_MISS and len(starts) <= _MOST_STARTS:
+        # So many are needed even if none is a miss, and can be searched side by side.
+        needed = math.ceil((_WITHOUT_A_MISS - since_a_miss) / _AT_A_TIME)
+        parts, waiting = waiting[:needed], waiting[needed:]
+        minima = in_parallel(Rows.searched, parts, workers, pilot.problem.work)
+        for rows, lowest in zip(parts, list(minima), strict=True):
+            since_a_miss += len(rows.data)
+            if (missed := _is_miss(rows, _from_starts(rows, starts), lowest)).any():
+                starts, since_a_miss = np.vstack([starts, lowest.theta[np.argmax(missed)]]), 0
+    return starts if since_a_miss >= _WITHOUT_A_MISS and len(starts) <= _MOST_STARTS else None
 
 
 def from_learnt(

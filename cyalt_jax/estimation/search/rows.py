@@ -1,7 +1,6 @@
 """The rows of a batch: a first descent for each, and the ways to search some of them further."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from cyalt_jax.estimation.search.descent import (
     descend_from,
     rank,
 )
-from cyalt_jax.estimation.search.driver import lowest_minimum
+from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.starts.atlas import (
     CANDIDATES,
     POINTS,
@@ -30,14 +29,12 @@ from cyalt_jax.estimation.starts.atlas import (
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import buffers
+from cyalt_jax.runtime.buffers import over_rows
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status, succeeded
-
-T = TypeVar("T")
 
 # Relative to the size of the loss.
 SAME_LOSS = 1e-7
@@ -93,9 +90,7 @@ class Rows(NamedTuple):
     def searched(self) -> Estimate:
         """What `fit` gives for each row, with the row's start."""
         problem, solver, region, beta, data, starts, first = self
-        rows = zip(data, starts, strict=True)
-        each = [lowest_minimum(problem, solver, region, row, beta, start) for row, start in rows]
-        found = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        found = lowest_minima(problem, solver, region, data, beta, starts)
         # The search tries the same start, but in a large data set only on a thinned one.
         is_no_higher = found.divergence <= first.estimate.divergence + SAME_LOSS * first.scale
         return where_rows(succeeded(first.estimate.status) & ~is_no_higher, first.estimate, found)
@@ -124,26 +119,17 @@ class Rows(NamedTuple):
         atlas = atlas_of(self.problem, self.solver, self.region)
         shared = self.problem, atlas, _powers_of(atlas.p, self.beta), self.beta
         own, work = (self.data, self.first.estimate.theta), self.problem.work + POINTS
-        found = _over_rows(blockwise(candidates, jax.vmap), work, shared, *own)
+        found = over_rows(blockwise(candidates, jax.vmap), work, shared, *own)
         rows, turns = np.nonzero(found.promising | (np.arange(CANDIDATES) == 0))
         return self.lowest_from(rows, found.thetas[rows, turns])
 
     def _descents(self, rows: np.ndarray, starts: EitherArray, steps: int) -> Descent:
         settings = DescentSettings(self.solver, self.region, np.float64(TOLERANCE), np.int64(steps))
         shared, own = (self.problem, settings), (self.data[rows], self.beta, starts)
-        return _over_rows(blockwise(checked_descent), self.problem.work, shared, *own).descent
+        return over_rows(blockwise(checked_descent), self.problem.work, shared, *own).descent
 
 
 def _least_of_each(rows: np.ndarray, values: EitherArray) -> np.ndarray:
     """For each row, the position of the least of its `values`."""
     order = np.lexsort((values, rows))
     return order[np.unique(rows[order], return_index=True)[1]]
-
-
-def _over_rows(run: Callable[..., T], work: int, shared: tuple[Any, ...], *own: Any) -> T:
-    """A `blockwise` kernel on any number of rows, in this thread."""
-    parts = []
-    for indices, live in buffers(0, len(own[0]), work):
-        found = run(live, shared, rows_of(own, indices))
-        parts.append(rows_of(found, slice(live)))
-    return joined(parts)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.estimation.search.descent import Solver
-from cyalt_jax.estimation.search.driver import estimate
+from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.starts.start import Points, metric_at, random_steps
 from cyalt_jax.losses.density_power import box_cox
 from cyalt_jax.losses.loss import UNDERFLOW
@@ -70,7 +70,7 @@ def has_atlas(problem: Problem, region: Region) -> bool:
         and problem.loss.is_density_power
         and region.constraint is None
         and np.sum(region.free) <= _MOST_PARAMETERS
-        and problem.work <= _MOST_CELLS
+        and problem.scheme.work(problem.loss) <= _MOST_CELLS
     )
 
 
@@ -84,7 +84,7 @@ def atlas_of(problem: Problem, solver: Solver, region: Region) -> Atlas:
 def _kept_atlas(setting: ByValue) -> Atlas:
     problem, solver, region = setting.tree
     counts, no_start = _evenly_failing(problem.scheme), np.full(len(region.lower), np.nan)
-    centre = estimate(problem, solver, region, counts, np.float64(0), no_start).theta
+    centre = lowest_minima(problem, solver, region, counts[None], 0, no_start[None]).theta[0]
     # On the host, since threads on other devices share it.
     return jax.device_get(_spread_from(problem, region, centre))
 
@@ -97,7 +97,7 @@ def _spread_from(problem: Problem, region: Region, centre: Theta) -> Atlas:
     box = Box(lower, upper, metric_at(model, x, problem.scheme))
     lengths = np.exp(rng.uniform(-3, 0.7, (_ROUNDS, POINTS, 1)))
     steps = random_steps(jnp.asarray(lengths * rng.normal(size=(_ROUNDS, POINTS, len(x)))), box)
-    projection = rng.normal(size=(problem.work, _FEATURES))
+    projection = rng.normal(size=(problem.scheme.work(problem.loss), _FEATURES))
 
     def probabilities(x: Array) -> PerCell:
         return _before_removals(problem, to_theta(model, x))

@@ -196,7 +196,9 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
 def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
     data = prepared(fit.data, "dpd", [0], "The test of goodness of fit")[0]
     problem, counts = problem_and_counts(data, fit.model, fit._runner.problem.loss)
-    source = arranged(Runner(problem, counts, fit._theta))
+    source = Runner(problem, counts, fit._theta)
+    # The deviance of records depends on how many groups there are.
+    source = arranged(source) if problem.scheme.is_table else source
     df = problem.scheme.free_cells - fit.estimated
     # Exact times are binned for the deviance alone, so they never run out of freedom.
     df = df if problem.scheme.is_table else max(df, 1)

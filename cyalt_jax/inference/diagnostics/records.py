@@ -6,6 +6,7 @@ from scipy.special import bdtrc, ndtri, stdtr
 
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.record_checks import RecordMeasures, record_measures
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.fitted import Fitted
@@ -49,7 +50,8 @@ def without_records(runner: Runner, data: Lifetimes, rows: np.ndarray) -> Runner
 
 
 def _measured(fit: Fitted, runner: Runner, beta: np.float64, theta: EitherArray) -> RecordMeasures:
-    return jax.device_get(runner.apply(record_measures, fit._region, beta, theta))
+    found = runner.apply(record_measures, fit._region, beta, theta)
+    return jax.tree.map(lambda each: np.asarray(each)[..., : len(as_given(runner).data)], found)
 
 
 def _judged(data: Lifetimes, measures: RecordMeasures) -> dict[str, np.ndarray]:

@@ -18,6 +18,7 @@ from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.runners import SEARCHES, Batch, Runner, with_pilot
 from cyalt_jax.estimation.sandwich import COVARIANCES, standard_errors
 from cyalt_jax.estimation.search.descent import Solver
+from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.search.pilot import warn_of_misses
 from cyalt_jax.estimation.starts.regression import Regression, regression_for
 from cyalt_jax.inference.arguments import (
@@ -157,7 +158,7 @@ def fit_many(
     can_guess = start is None and beta != "auto" and not isinstance(design, Monitoring)
     guess = regression_for(data, pilot_estimates) if can_guess else None
 
-    batches = with_pilot(functools.partial(batch_of, guess=guess), len(data), work)
+    batches = with_pilot(functools.partial(batch_of, guess=guess), len(data), work, workers)
 
     def compute(indices: np.ndarray, live: Live) -> tuple[Any, ...]:
         batch = batches(indices, live)
@@ -187,12 +188,15 @@ def _typical_estimate(
     problem: Problem, solver: Solver, full: Region, region: Region, data: np.ndarray, beta: Beta
 ) -> np.ndarray:
     """The fit to the mean counts, or to the first lifetimes that have one."""
+    if not region.free.any():
+        return np.asarray(region.lower)
+    no_start = np.full((1, len(region.lower)), np.nan)
     for example in problem.scheme.typical(data):
-        single = Runner(problem, example, solver=solver)
-        found = single.fit(region, np.float64(beta_for(single, full, beta)))
-        if succeeded(int(found.status)):
+        chosen = np.float64(beta_for(Runner(problem, example, solver=solver), full, beta))
+        found = lowest_minima(problem.at(chosen), solver, region, example[None], chosen, no_start)
+        if succeeded(int(found.status[0])):
             break
-    return np.asarray(found.theta)
+    return np.asarray(found.theta[0])
 
 
 def _problem_and_data(

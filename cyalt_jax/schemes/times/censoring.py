@@ -81,6 +81,8 @@ def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     is_known = as_planned & jnp.isfinite(records.until)
     seen = jnp.where(is_known, records.until, records.last_seen)
     latest = jax.ops.segment_max(records.until, layout.group, layout.groups)
+    # A group with no records has no end, and any time will do for it.
+    latest = jnp.maximum(latest, seen.min())
     ended = (is_known | records.survived) & (seen < latest[layout.group] * _ALMOST)
     # Among ties the failures leave first, so a unit that fails at the end is not watched beyond it.
     order = jnp.lexsort((ended, seen))

@@ -1,6 +1,6 @@
 """What every loss needs of a data set of records."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -25,6 +25,8 @@ from cyalt_jax.solver.linalg import Matrix
 
 # A density in log time this high has a spread of less than half a percent in life.
 _SPIKE = 90.0
+# Nodes cannot be placed within a higher one, and their error can pass for a minimum.
+_BEYOND_THE_NODES = 1e4
 # Just below the least misfit at which simulations showed a lower minimum.
 _MISFIT_LIMIT = 0.55
 
@@ -112,9 +114,10 @@ class RecordSample(Sample):
         # A small component of a mixture can settle on any cluster of times, however good the fit.
         return is_small & (is_simple | ~has_several_shapes(self.model, region))
 
-    def has_collapsed(self, theta: Theta) -> Array:
+    def has_collapsed(self, theta: Theta, is_minimum: Array) -> Array:
         hazard, rate, _ = self.read(named(self.model, theta), self.records.last_seen)
-        return jnp.any(self.records.exact & (rate * jnp.exp(-hazard) > _SPIKE))
+        limit = jnp.where(is_minimum, jnp.inf if self.loss == DPD else _BEYOND_THE_NODES, _SPIKE)
+        return jnp.any(self.records.exact & (rate * jnp.exp(-hazard) > limit))
 
     def as_counts(self) -> Sample:
         """Each record as a group, inspected once, that has failed up to its plotting position."""
@@ -125,6 +128,7 @@ class RecordSample(Sample):
         # Survivors have no position of their own. They keep a group with no failures in view.
         failed = jnp.clip(1 - surviving * (1 - falling / 2), 0.01, 0.99)[:, None]
         layout, cells = inspected_at(self.layout.rows, times[:, None]), [failed, 1 - failed]
+        layout = replace(layout, inspected=self.layout.rows.inspected)
         if causes := self.layout.causes:
             own = cause[:, None] == jnp.arange(causes)
             shares = jnp.where(cause[:, None] == NO_CAUSE, 1 / causes, own)

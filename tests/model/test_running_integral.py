@@ -1,0 +1,62 @@
+"""A hazard that is integrated once for many times agrees with its closed form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from own_models import KhamisHiggins
+from scipy import stats
+
+import cyalt_jax as cy
+
+TIMES = np.array([0.01, 5, 20, 40, 40.001, 55, 70, 300])
+STEPS = cy.Steps([0, 1, 0.5], [40, 60])
+
+
+def under_steps(t, shape):
+    ends = np.minimum.outer(t, [0, 40, 60, np.inf]) ** shape
+    return np.diff(ends) @ np.exp([0, 1, 0.5]) / 50**shape
+
+
+def params_for(shape):
+    return {"a0": -shape * np.log(50), "a1": 1.0, "shape": shape}
+
+
+@pytest.mark.parametrize("shape", [0.1, 0.5, 2, 8])
+def test_cells_under_every_kind_of_stress(shape):
+    stresses = [STEPS, 0.5, cy.Cyclic(0, 1, 0.3), cy.Steps([0, 1], [1000])]
+    steady = np.outer([np.exp(0.5), 0.7 + 0.3 * np.e, 1], (TIMES / 50) ** shape)
+    hazards = np.vstack([under_steps(TIMES, shape), steady])
+    cells = KhamisHiggins().cell_probabilities(
+        params_for(shape), cy.Design(stresses, TIMES, [1] * 4)
+    )
+    assert_allclose(np.cumsum(cells, 1)[:, :-1], -np.expm1(-hazards), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("shape", "outlier"), [(0.3, 1e-9), (2, 90), (8, 4e6)])
+def test_the_likelihood_of_exact_times_however_far_they_spread(shape, outlier):
+    times = np.append(np.linspace(20, 70, 19), outlier)
+    data = cy.Lifetimes(times, times, stresses=[STEPS] * 20)
+    rates = shape * times ** (shape - 1) / 50**shape * np.exp(STEPS.stress(times))
+    hazards = under_steps(times, shape)
+    fit = cy.fit(data, beta=0, model=KhamisHiggins(), known=params_for(shape))
+    assert fit.loglik == pytest.approx(np.sum(np.log(rates) - hazards), rel=1e-7)
+
+
+def test_a_cause_with_a_hazard_competes_with_one_in_closed_form():
+    causes = cy.CompetingRisks({"a": KhamisHiggins(), "b": cy.Model(cy.Weibull())})
+    params = {f"a_{name}": value for name, value in params_for(2).items()}
+    params |= {"b_alpha0": 5, "b_alpha1": 0, "b_sigma": 2}
+    cells = causes.cell_probabilities(params, cy.Design([STEPS], TIMES[:-1], [1]))
+    wanted = np.exp(-under_steps(70, 2)) * stats.weibull_min.sf(70, 0.5, scale=np.exp(5))
+    assert cells[0, len(TIMES) - 1] == pytest.approx(wanted, rel=1e-9)
+
+
+def test_derivatives_in_an_inspection_time_and_in_a_change_of_stress():
+    def hazard(x):
+        design = cy.Design([cy.Steps([0, 1], [x[0]])], jnp.array([10, 30, x[1]]), [1])
+        return -jnp.log(KhamisHiggins().cell_probabilities(params_for(2), design)[0, -1])
+
+    wanted = np.array([2 * 40 * (1 - np.e), 2 * 55 * np.e]) / 50**2
+    assert_allclose(jax.jit(jax.grad(hazard))(jnp.array([40.0, 55])), wanted, rtol=1e-8)
