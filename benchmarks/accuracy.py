@@ -27,7 +27,6 @@ if __name__ == "__main__":
         intervals.tails,
         intervals.tails_with_outliers,
         intervals.changing_stress,
-        intervals.changing_factor,
         intervals.few_failures,
         intervals.bootstrap_limits,
         profiles.profile_tails,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import own_models
 import rivals
-from speed import alternating, in_new_process, printed_time_and_peak
+from speed import alternating, in_new_process, printed_time_and_peak, seconds
 from verdicts import report, run_sections
 
 import cyalt_jax as cy
@@ -129,9 +129,9 @@ def larger_models() -> None:
             "30 units a group": (setting.with_total(90).batch(), ROWS, 8 * limit),
         }
         for what, (run, rows, most) in runs.items():
-            slow, fast = alternating(run, unit, rounds=3)
+            slow, fast = seconds(run), alternating(unit)[0]
             report(f"{name}, {what}, in units", (slow / rows) / (fast / ROWS), most=most)
-        one, plain, batch = alternating(setting.single(), three, runs["clean"][0], rounds=3)
+        (one, plain), batch = alternating(setting.single(), three), seconds(runs["clean"][0])
         allowed = max(300 * batch / ROWS, 10 * plain)
         report(f"{name}: one fit / 300 batch fits or 10 plain fits", one / allowed, most=1)
 
@@ -152,7 +152,7 @@ def hazards() -> None:
         report(f"{name}: largest difference in estimates", np.abs(gap).max(), most=1e-7)
         report(f"{name}: one fit", np.divide(*alternating(*singles, rounds=3)), most=10)
         batches = [setting.batch(1000) for setting in settings]
-        report(f"{name}: a batch", np.divide(*alternating(*batches, rounds=3)), most=10)
+        report(f"{name}: a batch", np.divide(*map(seconds, batches)), most=10)
 
 
 def memory() -> None:
@@ -160,16 +160,16 @@ def memory() -> None:
         f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
         "from own_speed import *\n"
         "design = cy.Design({}, np.linspace(20, 160, 8), [100] * 2)\n"
-        "shock = dict(a0=-6, a1=1, shape=0.9)\n"
-        "two_causes(own_models.KhamisHiggins(), KHAMIS, shock, design).single(); print(0)"
+        "model, shock = own_models.KhamisHiggins(), dict(a0=-6, a1=1, shape=0.9)\n"
+        "{}.single(); print(0)"
     )
-    stresses = {
-        "constant stress": "[0, 1]",
-        "a cycle with a period": "[cy.Cyclic(0, top, 0.4, period=7) for top in (0.3, 1)]",
+    cycles = "[cy.Cyclic(0, top, 0.4, period=7) for top in (0.3, 1)]"
+    cases = {
+        "two competing hazards": ("[0, 1]", "two_causes(model, KHAMIS, shock, design)"),
+        "a hazard under a cycle with a period": (cycles, "Setting(model, KHAMIS, design)"),
     }
-    for name, stress in stresses.items():
-        peak = printed_time_and_peak(script.format(stress))[1]
-        report(f"GB for two competing hazards, {name}", peak, most=1)
+    for name, parts in cases.items():
+        report(f"GB for {name}", printed_time_and_peak(script.format(*parts))[1], most=1)
 
 
 def exact_times() -> None:

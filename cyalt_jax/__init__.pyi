@@ -19,8 +19,8 @@ from .inference.fits.beta_selection import select_beta as select_beta
 from .inference.fits.comparison import compare_models as compare_models
 from .inference.fits.fit_result import Fit as Fit
 from .inference.fits.fitting import fit as fit
-from .inference.fits.many import Fits as Fits
 from .inference.fits.many import fit_many as fit_many
+from .inference.fits.many_result import Fits as Fits
 from .inference.hypotheses.result import TestResult as TestResult
 from .inference.hypotheses.testing import divergence_test as divergence_test
 from .inference.hypotheses.testing import rao_test as rao_test
@@ -28,6 +28,10 @@ from .inference.hypotheses.testing import wald_test as wald_test
 from .inference.limits.intervals import Interval as Interval
 from .inference.limits.inversion import rao_interval as rao_interval
 from .inference.limits.no_failures import life_bound as life_bound
+from .inference.limits.targets import AccelerationFactor as AccelerationFactor
+from .inference.limits.targets import Mean as Mean
+from .inference.limits.targets import Quantile as Quantile
+from .inference.limits.targets import Reliability as Reliability
 from .io.reader import read as read
 from .io.writer import write as write
 from .model.competing import CompetingRisks as CompetingRisks
@@ -76,6 +80,7 @@ from .planning.power_analysis import predicted_level as predicted_level
 from .planning.power_analysis import sample_size as sample_size
 from .reports.report import Report as Report
 from .reports.report import analyze as analyze
+from .simulation.layout import Table as Table
 from .simulation.monitored import draw_lifetimes as draw_lifetimes
 from .simulation.populations import draw_counts as draw_counts
 from .simulation.simulating import simulate as simulate

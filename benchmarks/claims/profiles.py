@@ -7,27 +7,19 @@ from panel import CELSIUS, PANEL, READOUTS, Case, ovens
 from verdicts import report
 
 import cyalt_jax as cy
-from claims.intervals import fits_of, levels_of, log_b10_of, misses, report_tails
+from claims.intervals import lives_of, lives_under_a_step, log_b10_of, report_tails, tails_of
 
-_SMALL = {
-    "40 units": ovens(cy.Design(CELSIUS, READOUTS, [10] * 4), failed=0.9),
-    "80 units, few fail": ovens(cy.Design(CELSIUS, READOUTS, [20] * 4), failed=0.5),
-}
+_FEW_FAIL = {"80 units, few fail": ovens(cy.Design(CELSIUS, READOUTS, [20] * 4), failed=0.5)}
 
 
 def profile_tails() -> None:
-    """Each tail of B10 in use. The first of the small tests is the panel's four ovens."""
-    for name, case in (_SMALL | PANEL).items():
-        for beta, most in ((0.0, 0.045), (0.4, 0.055)) if name != "four ovens" else ():
-            use = levels_of(case)[0]
-
-            def limits(fit: cy.Fit, use=use) -> list[cy.Interval]:
-                return [fit.quantile(0.1, at=use, method=way) for way in ("transformed", "profile")]
-
-            truth = [float(np.exp(log_b10_of(case)(case.truth)))] * 2
-            rates = misses(fits_of(case, 1000 if name in _SMALL else 300, beta), limits, truth)
-            report_tails(f"{name}, beta {beta}", ["default"], rates[:1])
-            report_tails(f"{name}, beta {beta}", ["profile"], rates[1:], most=most)
+    """Each tail of the limits that `analyze` gives, for lives at a steady stress and a step."""
+    for name, case in (PANEL | _FEW_FAIL).items():
+        lives = lives_of(case) | lives_under_a_step(case)
+        lives = {key: lives[key] for key in ("B10", "step factor")}
+        for beta in (0.0, 0.4):
+            table = tails_of(case, lives, betas=beta, intervals="profile", replications=2000)
+            report_tails(f"{name}, beta {beta}", table, most=0.045)
 
 
 def profile_inversion() -> None:

@@ -43,6 +43,8 @@ SEARCHES = ("usual", "full")
 T = TypeVar("T")
 # One number, or one for each replication of a batch.
 Tuning = float | Array
+# The starts that were learnt for a region and a beta, if any serve.
+Pilot = Callable[[Region, np.float64], np.ndarray | None]
 
 
 @dataclass(eq=False)
@@ -128,7 +130,7 @@ class Batch(Runner):
 
     live: Live
     search: str = "usual"
-    pilot: Callable[[Region, np.float64], np.ndarray | None] | None = None
+    pilot: Pilot | None = None
     numbers: Any = None
     audit: np.ndarray = field(init=False)
 
@@ -221,15 +223,18 @@ def with_pilot(
     batch_of: Batches, replications: int, work: int, workers: int | None = None
 ) -> Batches:
     """Batches that learn from the run's first rows, so that no chunk or thread can sway them."""
-    if replications < FEWEST_ROWS:
-        return batch_of
+    pilot = pilot_for(batch_of, replications, work, workers)
+    return lambda numbers, live: replace(batch_of(numbers, live), pilot=pilot, numbers=numbers)
+
+
+def pilot_for(batch_of: Batches, replications: int, work: int, workers: int | None) -> Pilot | None:
     first, lock = functools.cache(lambda: batch_of(*next(buffers(0, replications, work)))), Lock()
 
     def pilot(region: Region, beta: np.float64) -> np.ndarray | None:
         with lock:
             return first().learnt(region, beta, workers)
 
-    return lambda numbers, live: replace(batch_of(numbers, live), pilot=pilot, numbers=numbers)
+    return pilot if replications >= FEWEST_ROWS else None
 
 
 def _only_point(theta: Theta, data: DataSet) -> Estimate:

@@ -14,8 +14,10 @@ from cyalt_jax.losses.loss import PerParameterAndCell
 from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.runtime.trees import with_rows
 from cyalt_jax.schemes.scheme import Cells, DataSet, Problem, Sample
 from cyalt_jax.solver.linalg import SINGULAR, Matrix, diagonal, inverse, solve_kkt
+from cyalt_jax.status import Status, succeeded
 
 
 def inverse_in(region: Region, theta: Theta, curvature: Matrix) -> Matrix:
@@ -121,3 +123,11 @@ def standard_errors(cov: Any) -> Any:
     # Rounding can leave a parameter that a constraint fixes with a tiny negative variance.
     rounding = 1e-10 * xp.max(variances, -1, keepdims=True) + 1e-20
     return xp.sqrt(xp.where(variances >= -rounding, xp.maximum(variances, 0), np.nan))
+
+
+def with_singular(status: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """The statuses of some rows, with those marked whose estimates have no standard errors."""
+    # Reducing over a short last axis is slow, so only the rows in question are judged.
+    suspect = np.flatnonzero(~(np.einsum("rii->ir", cov) >= 0).all(0) & succeeded(status))
+    singular = suspect[np.isnan(standard_errors(cov[suspect])).any(1)]
+    return with_rows(status, singular, Status.SINGULAR)

@@ -5,6 +5,7 @@ A `shift` lengthens life on the scale where its estimate is nearly normal: see `
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.incidence import hazard_of, tails_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model, layout_under
@@ -53,9 +55,19 @@ def log_quantile(
         return _excess(*_shifted_tails(model, theta, profile, log_times, shift), shares)
 
     fixed = jax.lax.stop_gradient((theta, shift))
-    root = jax.lax.stop_gradient(bisect(lambda y: excess(*fixed, y), shares, 200.0, 60))
+    at_fixed, ones, is_smooth = (
+        partial(excess, *fixed),
+        jnp.ones(shares.shape),
+        profile._is_steady(),
+    )
+    root = bisect(at_fixed, shares, 200.0, 26 if is_smooth else 60)
+    if is_smooth:
+        # Where there are no corners, one Newton step doubles the digits.
+        step = jnp.divide(*jax.jvp(at_fixed, (root,), (ones,)))
+        root -= jnp.where(jnp.abs(step) < 1e-4, step, 0.0)
     # One Newton step from the root carries the implicit derivative.
-    slope = jax.jvp(lambda y: excess(*fixed, y), (root,), (jnp.ones_like(root),))[1]
+    root = jax.lax.stop_gradient(root)
+    slope = jax.jvp(at_fixed, (root,), (ones,))[1]
     return jnp.where(jnp.abs(root) < 199, root - excess(theta, shift, root) / slope, root * jnp.inf)
 
 
@@ -72,10 +84,12 @@ def log_mean(model: LifetimeModel, theta: Theta, profile: Profile, shift: ArrayL
         p, layout = named(model, theta), layout_under(profile, jnp.ones(1))
         shapes = model._shapes_at(p, layout.levels[0, 0, 0])
         if (at_unit_scale := model._standard_mean(shapes)) is not None:
+            log_scale = shift - model._log_exposure(p, layout)[0, 0]
+            if is_built_in(model.distribution):
+                return jnp.log(at_unit_scale) + log_scale
             # A user's formula, such as gamma(1 - sigma), can go on giving numbers beyond its pole.
             z = jnp.linspace(0, 300, 601)
             power = _far_tail(z, model._tails_of(jax.lax.stop_gradient(shapes), z)[1])[1]
-            log_scale = shift - model._log_exposure(p, layout)[0, 0]
             return jnp.where(power > _LEAST_POWER, jnp.log(at_unit_scale) + log_scale, jnp.inf)
     # The integral of S(t) dt, on a grid in log time that is finest around the median.
     quartiles = log_quantile(model, theta, profile, jnp.array([0.25, 0.5, 0.75]), shift)

@@ -7,13 +7,14 @@ from cyalt_jax.plots.probability_paper import probability
 from cyalt_jax.plots.records import lifetimes
 from cyalt_jax.plots.residual_plot import residuals
 from cyalt_jax.plots.robustness import along_beta, beta_selection, influence
-from cyalt_jax.plots.studies import by_beta, rates
+from cyalt_jax.plots.studies import by_beta, coverage, rates, width
 
 __all__ = [
     "along_beta",
     "beta_selection",
     "by_beta",
     "counts",
+    "coverage",
     "influence",
     "inspections",
     "life_stress",
@@ -22,4 +23,5 @@ __all__ = [
     "rates",
     "residuals",
     "stress",
+    "width",
 ]

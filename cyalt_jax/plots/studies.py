@@ -1,19 +1,22 @@
 """Pictures of Monte Carlo results."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cyalt_jax import validation
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.plots.style import REFERENCE, axes_or_new, beta_label, legend_beside, literal, marked
+from cyalt_jax.simulation.layout import errors_of, label_of, selected, settings_of
 from cyalt_jax.simulation.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_AXIS_NAMES = {"units": "Units on test, K", "epsilon": "Share of outliers, ε"}
+_AXIS_NAMES = {"units": "Units on test, K", "epsilon": "Share of outliers, ε", "beta": "β"}
+_SYMBOLS = {"beta": "β", "epsilon": "ε"}
 
 
 def by_beta(
@@ -57,6 +60,7 @@ def rates(
     epsilon: float | None = None,
     legend: bool = True,
     ax: Axes | None = None,
+    **where: Any,
 ) -> Axes:
     """A test's level or power against ε or units, whichever varies, with a line for each β.
 
@@ -70,6 +74,7 @@ def rates(
         epsilon: The share of outliers to hold fixed.
         legend: Whether to draw the legend.
         ax: The axes to draw on; by default new ones.
+        where: One name for each design, model or the like that the study compares.
 
     Returns:
         The axes.
@@ -77,7 +82,7 @@ def rates(
     table, settings = validation.instance(study, Study, "study").rates, study.settings
     if table.empty:
         raise CyaltError("The study has no hypotheses. Plot its estimates with cy.plots.by_beta.")
-    chosen = {}
+    table, chosen = selected(table, where), {}
     for column, wanted in (("hypothesis", hypothesis), ("test", test)):
         options = list(table[column].unique())
         chosen[column] = (
@@ -98,3 +103,102 @@ def rates(
     ax.set_ylabel("Rejection rate")
     ax.set_title(f"{chosen['test'].capitalize()} test of {literal(chosen['hypothesis'])}")
     return ax
+
+
+def coverage(
+    study: Study,
+    *,
+    x: str = "epsilon",
+    by: str = "beta",
+    legend: bool = True,
+    ax: Axes | None = None,
+    **where: Any,
+) -> Axes:
+    """An interval's coverage against any setting, with bars of two Monte Carlo standard errors.
+
+    The dashed line is the nominal level.
+
+    Args:
+        study: The `Study`.
+        x: The setting that runs across: a column of `study.intervals`, such as "units" or "model".
+        by: The setting that has a line for each of its values.
+        legend: Whether to draw the legend.
+        ax: The axes to draw on; by default new ones.
+        where: One value for each other setting that varies, as in `parameter="sigma"`.
+
+    Returns:
+        The axes.
+    """
+    ax = _with_errors(study, "coverage", x, by, legend, ax, where)
+    ax.axhline(study.settings["confidence"], linestyle="--", **REFERENCE)
+    ax.set(ylabel="Coverage", ylim=(max(ax.get_ylim()[0], -0.02), min(ax.get_ylim()[1], 1.02)))
+    return ax
+
+
+def width(
+    study: Study,
+    *,
+    x: str = "epsilon",
+    by: str = "beta",
+    median: bool = False,
+    legend: bool = True,
+    ax: Axes | None = None,
+    **where: Any,
+) -> Axes:
+    """An interval's mean width against any setting, with bars of two Monte Carlo standard errors.
+
+    Args:
+        study, x, by, legend, ax, where: As in `coverage`.
+        median: Whether to draw the median width, which stays finite if some intervals are not.
+
+    Returns:
+        The axes.
+    """
+    ax = _with_errors(study, "median_width" if median else "width", x, by, legend, ax, where)
+    ax.set_ylabel("Median width" if median else "Mean width")
+    return ax
+
+
+def _with_errors(
+    study: Study, figure: str, x: str, by: str, legend: bool, ax: Axes | None, where: dict[str, Any]
+) -> Axes:
+    table = selected(validation.instance(study, Study, "study").intervals, where)
+    names = settings_of(table)
+    x, by = (validation.choice(name, names, "setting") for name in (x, by))
+    by = by if by != x else next(name for name in ("method", "beta") if name != x)
+    for name in names:
+        if name not in (x, by) and table.duplicated([x, by]).any() and table[name].nunique() > 1:
+            example = f"{name}={table[name].tolist()[0]!r}"
+            raise CyaltError(
+                f"The study has several values of {name}. Choose one, as in {example}."
+            )
+    if not np.isfinite(table[figure]).all():
+        remedy = "Try median=True" if figure == "width" else "See `study.intervals`"
+        warn(f"Some settings have no finite {figure}, and are not drawn. {remedy}.")
+    ax, labels = axes_or_new(ax), list(dict.fromkeys(table[x]))
+    is_named = any(isinstance(label, str) for label in labels)
+    places = dict(zip(labels, range(len(labels)) if is_named else labels, strict=True))
+    lines = list(table.groupby(by, sort=False))
+    # Bars at the same place would hide one another.
+    gap = 0.012 * (np.ptp(list(places.values())) or 1) * (3 if is_named else 1)
+    for i, (value, rows) in enumerate(lines):
+        across = rows[x].map(places).to_numpy(float) + gap * (i - (len(lines) - 1) / 2)
+        up = rows[figure].where(np.isfinite(rows[figure])).to_numpy()
+        order, errors = np.argsort(across), 2 * np.nan_to_num(errors_of(rows, figure), posinf=0)
+        label = beta_label(value) if by == "beta" else literal(label_of(value))
+        style: dict[str, Any] = marked(i) | {"linewidth": 0 if is_named else 1.2, "elinewidth": 1}
+        ax.errorbar(across[order], up[order], errors[order], label=label, **style)
+    ax.set_xticks(list(places.values()), [literal(label_of(label)) for label in labels])
+    fixed = (
+        name for name in names if name in (*where, "parameter", "method") and name not in (x, by)
+    )
+    title = ", ".join(_stated(name, table[name].iloc[0]) for name in fixed)
+    ax.set(xlabel=_AXIS_NAMES.get(x, literal(x)), title=literal(title, 70))
+    if legend:
+        legend_beside(ax)
+        ax.get_legend().set_title("" if by == "beta" else literal(by))  # type: ignore[union-attr]
+    return ax
+
+
+def _stated(name: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{_SYMBOLS.get(name, name)} = {value:g}"

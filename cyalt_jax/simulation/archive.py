@@ -15,7 +15,8 @@ from cyalt_jax import __version__
 from cyalt_jax.atomic import expanded, write_atomically
 from cyalt_jax.errors import CyaltError
 
-FORMAT_VERSION = 1
+# Version 2 added quantities, intervals and comparisons.
+FORMAT_VERSION = 2
 
 Path = str | os.PathLike[str]
 Versions = dict[str, str]

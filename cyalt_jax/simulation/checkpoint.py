@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from cyalt_jax.estimation.cell_checks import divergence_at
 from cyalt_jax.estimation.drawn import drawn_data
 from cyalt_jax.estimation.testing.own_statistic import OwnTest, own_outcome
 from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.inference.limits.intervals import METHODS, with_slopes
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.runtime.compiled import compiled_quickly
@@ -30,16 +31,19 @@ from cyalt_jax.simulation.chunks import Chunk, Finished, Plan
 
 _MANIFEST = "checkpoint.npz"
 _TRIAL_RUNS = 32
+_IN_THE_FINGERPRINT = "its design, model, loss, tests, contamination, quantities or hypotheses"
 # These are for readers: `_fingerprint` compares what they describe, which is more than names.
-_DESCRIPTIONS = ("model", "design", "contamination", "tolerate")
+_DESCRIPTIONS = ("model", "design", "contamination", "tolerate", "true_model", "targets", "arms")
 
 
 class Checkpoint:
     """Opens `folder` for this study, or refuses it. A resumed study keeps its first chunk size."""
 
-    def __init__(self, folder: Path, plan: Plan, settings: dict[str, Any], chunk_size: int) -> None:
+    def __init__(
+        self, folder: Path, plans: Sequence[Plan], settings: dict[str, Any], chunk_size: int
+    ) -> None:
         self.folder = folder
-        manifest, fingerprint = self.folder / _MANIFEST, _fingerprint(plan)
+        manifest, fingerprint = self.folder / _MANIFEST, np.hstack(list(map(_fingerprint, plans)))
         if not manifest.exists():
             header: dict[str, Any] = {
                 "id": uuid.uuid4().hex,
@@ -53,7 +57,7 @@ class Checkpoint:
         except CyaltError as error:
             raise CyaltError(f"{error} Its chunks cannot be trusted: use a new folder.") from None
         # Before 0.3, a hazard was integrated on other nodes.
-        accuracy = 1e-6 if plan.problem.model._has_hazard_part else 1e-10
+        accuracy = 1e-6 if any(plan.problem.model._has_hazard_part for plan in plans) else 1e-10
         old = arrays["fingerprint"]
         is_alike = old.shape == fingerprint.shape and np.allclose(
             old, fingerprint, accuracy, 1e-4 * accuracy, equal_nan=True
@@ -81,8 +85,6 @@ class Checkpoint:
         except CyaltError as error:
             warn(f"{error} It is being computed again.")
             return None
-        # Before 0.3, no starts were learnt and so nothing was audited.
-        arrays = {"audit": np.zeros(2, int)} | arrays
         # The first release kept only the versions that began the checkpoint.
         return Finished(chunk, arrays, header.get("versions", self.versions), is_stored=True)
 
@@ -104,9 +106,7 @@ class Checkpoint:
             if name not in _DESCRIPTIONS and str(value) != str(settings[name])
         ]
         if changed or not is_alike:
-            what = (
-                ", ".join(changed) or "its design, model, loss, tests, contamination or hypotheses"
-            )
+            what = ", ".join(changed) or _IN_THE_FINGERPRINT
             raise CyaltError(
                 f"The checkpoint {self.folder} is from a different study: it differs in {what}. "
                 "Restore those settings, or give a new folder."
@@ -115,7 +115,7 @@ class Checkpoint:
 
 @contextmanager
 def opened(
-    path: archive.Path | None, plan: Plan, settings: dict[str, Any], chunk_size: int
+    path: archive.Path | None, plans: Sequence[Plan], settings: dict[str, Any], chunk_size: int
 ) -> Iterator[Checkpoint | None]:
     """The checkpoint at `path`, if there is to be one, held against any other run."""
     if path is None:
@@ -125,7 +125,7 @@ def opened(
     _make_unless_foreign(folder)
     with locked(folder, "checkpoints"):
         try:
-            yield Checkpoint(folder, plan, settings, chunk_size)
+            yield Checkpoint(folder, plans, settings, chunk_size)
         except KeyboardInterrupt as interrupt:
             interrupt.add_note(f"Finished chunks are in {folder}. To resume, repeat the call.")
             raise
@@ -152,8 +152,9 @@ def _fingerprint(plan: Plan) -> np.ndarray:
     model, layout, _ = first.observing(plan.problem)
     domains = [(d.lower, d.upper, d.closed) for d in model.parameters.values()]
     parts: list[Any] = [plan.populations, plan.regions, plan.nulls, plan.tolerance, domains]
-    if isinstance(first, MonitoredPopulation) and first.outliers is not None:
-        parts.append(cell_probabilities(*first.outliers, layout))
+    if isinstance(first, MonitoredPopulation):
+        sources = [first.outliers, None if first.regular[0] == model else first.regular]
+        parts += [cell_probabilities(*source, layout) for source in filter(None, sources)]
     steps = np.cos(np.arange(1, len(plan.truth) + 1))
     for size in (0.01, -0.05, 0.3):
         theta = plan.truth + size * steps * (np.abs(plan.truth) + 0.1)
@@ -161,6 +162,12 @@ def _fingerprint(plan: Plan) -> np.ndarray:
         functions = [null.restricted.constraint for null in plan.nulls]
         parts.append([function(theta) for function in functions if function is not None])
         parts += _of_own_functions(plan, theta, abs(size))
+        others = plan.estimands.quantities[len(theta) :]
+        parts += [with_slopes(quantity.stretched, theta)[0] for quantity in others]
+    if plan.samples is not None:
+        parts.append(len(plan.samples))
+    if plan.estimands.methods != ("transformed",):
+        parts.append([METHODS.index(method) for method in plan.estimands.methods])
     return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(parts)])
 
 

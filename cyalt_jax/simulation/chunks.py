@@ -1,6 +1,6 @@
 """The unit of work of a study: some replications of one setting, from draw to tally."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
@@ -16,35 +15,47 @@ from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.bootstrap import bootstrapped
 from cyalt_jax.estimation.drawn import drawn_buffer
 from cyalt_jax.estimation.runners import Batch, Batches, Tuning, with_pilot
-from cyalt_jax.estimation.sandwich import standard_errors
+from cyalt_jax.estimation.sandwich import with_singular
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.testing.own_statistic import OwnTest
 from cyalt_jax.estimation.testing.procedures import TOLERANT, procedure_for
-from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
+from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.arguments import Beta, beta_for, covariance_for
 from cyalt_jax.inference.batches import at_each_beta, fit_and_covariance
-from cyalt_jax.model.coordinates import confidence_limits
-from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.inference.limits.intervals import Limits, Quantity
+from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows
+from cyalt_jax.inference.limits.rows.limits import limits_of_rows
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.trees import rows_of
 from cyalt_jax.schemes.sampling import AnyPopulation
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.archive import Versions, library_versions
-from cyalt_jax.status import Status, succeeded
+from cyalt_jax.simulation.tallies import WIDTHS_KEPT, estimate_sums, interval_sums
+from cyalt_jax.status import succeeded
 
-# "rejections" is [hypothesis, test, beta, (usable, rejected)], and "moments" is
-# [region, beta, (usable, error, squared error, covered), parameter]. "audit" is (audited, missed).
-# They add up over chunks.
-# Raw arrays have the replications first: "counts", "outcomes" [..., hypothesis, test, beta,
-# (statistic, p-value, status)] and "fits" [..., region, beta, (theta, stderr, beta, status)].
+# docs/studies.md has the axes of these arrays. The tallies add up over chunks. The other arrays
+# have the replications first, and are joined.
 Arrays = dict[str, np.ndarray]
-TALLIES = ("rejections", "moments", "audit")
+TALLIES = ("rejections", "moments", "spreads", "intervals", "audit")
+
+
+class Estimands(NamedTuple):
+    """The parameters and then the other quantities, their true values or NaN, and their limits."""
+
+    quantities: tuple[Quantity, ...]
+    targets: np.ndarray
+    methods: tuple[str, ...]
+    limits: Limits
 
 
 @dataclass(frozen=True)
 class Plan:
-    """All that a worker needs. Its arrays are NumPy's, which cross processes unchanged."""
+    """All that a worker needs. Its arrays are NumPy's, which cross processes unchanged.
+
+    `truth` is in the terms of the fitted model. `samples` stand in for the population's draws.
+    """
 
     problem: Problem
     solver: Solver
@@ -58,7 +69,7 @@ class Plan:
     betas: tuple[Beta, ...]
     seed: int
     level: float
-    normal_quantile: float
+    estimands: Estimands
     covariance: str
     tolerance: Tolerance | None
     bootstrap: int | None
@@ -66,25 +77,42 @@ class Plan:
     replications: int
     search: str
     workers: int | None
+    samples: np.ndarray | None
 
     @cached_property
     def batches(self) -> list[Batches]:
         """For each setting. Each process that runs chunks keeps the starts that it has learnt."""
         return [
-            with_pilot(partial(self._drawn, each), self.replications, self.work(at), self.workers)
-            for at, each in enumerate(self.populations)
+            with_pilot(partial(self._drawn, at), self.replications, self.work(at), self.workers)
+            for at in range(len(self.populations))
         ]
 
-    def _drawn(self, population: AnyPopulation, indices: np.ndarray, live: Live) -> Batch:
-        problem, data = (
-            population.observing(self.problem),
-            drawn_buffer(population, self.seed, indices, live),
-        )
+    def _drawn(self, setting: int, indices: np.ndarray, live: Live) -> Batch:
+        if self.samples is None:
+            data = drawn_buffer(self.populations[setting], self.seed, indices, live)
+        else:
+            data = jax.device_put(self.samples[indices].astype(float))
+        problem = self.problem_of(setting)
         return Batch(problem, data, self.start, self.solver, live=live, search=self.search)
+
+    def problem_of(self, setting: int) -> Problem:
+        is_given = self.samples is not None
+        return self.problem if is_given else self.populations[setting].observing(self.problem)
 
     def work(self, setting: int) -> int:
         """The work in one replication, which sets the size of a buffer."""
-        return self.populations[setting].observing(self.problem).work
+        return self.problem_of(setting).work
+
+    def blank_arrays(self) -> Arrays:
+        """Of no replications. They stand in for what the chunks of earlier releases lack."""
+        fits, values = (len(self.regions), len(self.betas)), len(self.estimands.targets)
+        methods = len(self.estimands.methods)
+        return {
+            "spreads": np.zeros((*fits, 4, values)),
+            "intervals": np.zeros((*fits, methods, 6, values)),
+            "widths": np.zeros((0, *fits, methods, values)),
+            "audit": np.zeros(2, int),
+        }
 
     @property
     def most_work(self) -> int:
@@ -94,13 +122,15 @@ class Plan:
     def raw_bytes(self) -> int:
         """What `raw` keeps of one replication of every setting."""
         outcomes = 3 * len(self.nulls) * len(self.tests[0])
-        fits = len(self.regions) * (2 * len(self.truth) + 2)
+        fits = len(self.regions) * (2 * len(self.estimands.targets) + 2)
         layout = self.problem.scheme
         counts = len(layout.log_times) * layout.cells
         return 8 * len(self.populations) * (counts + len(self.betas) * (outcomes + fits))
 
 
 class Chunk(NamedTuple):
+    """Settings are numbered through all the plans of a study."""
+
     setting: int
     start: int
     stop: int
@@ -115,19 +145,21 @@ class Finished(NamedTuple):
     is_stored: bool = False
 
 
-def study_kernel(plan: Plan, setting: int, indices: EitherArray, live: Live) -> dict[str, Any]:
-    """One buffer on the device, in stages that compile apart and that studies share."""
-    batch = plan.batches[setting](np.asarray(indices), live)
-    fits, moments = [], []
-    for region in plan.regions:
-        for beta in plan.betas:
-            chosen = beta_for(batch, region, beta)
-            fit = fit_and_covariance(batch, region, chosen, plan.covariance)
-            row, sums = _rows_and_moments(
-                batch.model, plan.truth, plan.normal_quantile, live, chosen, *fit
-            )
-            fits.append(row)
-            moments.append(sums)
+def run_chunk(plans: Sequence[Plan], chunk: Chunk) -> Finished:
+    plan, setting = [(p, at) for p in plans for at in range(len(p.populations))][chunk.setting]
+    rows = buffers(chunk.start, chunk.stop, plan.work(setting))
+    parts = (_run_buffer(plan, setting, *each) for each in rows)
+    return Finished(chunk, merged(parts), library_versions())
+
+
+def _run_buffer(plan: Plan, setting: int, indices: np.ndarray, live: np.int64) -> Arrays:
+    batch = plan.batches[setting](indices, live)
+    fits = [
+        [_estimates(plan, batch, region, beta, indices[:live]) for beta in plan.betas]
+        for region in plan.regions
+    ]
+    part = {name: np.array([[x[name] for x in row] for row in fits]) for name in fits[0][0]}
+    part |= {name: np.moveaxis(part[name], 2, 0) for name in part if name not in TALLIES}
     outcomes = [
         at_each_beta(
             batch,
@@ -138,36 +170,42 @@ def study_kernel(plan: Plan, setting: int, indices: EitherArray, live: Live) -> 
         for test in plan.tests[setting]
         for beta in plan.betas
     ]
-    rejections = [_rejections(plan.level, live, outcome) for outcome in outcomes]
-    tallies = {"rejections": rejections, "moments": moments, "audit": batch.audit.sum(0)}
-    if not plan.raw:
-        return tallies
-    counts = batch.map(type(batch.scheme).tally, (batch.scheme,), batch.data)
-    return tallies | {"counts": counts, "fits": fits, "outcomes": outcomes}
-
-
-def run_chunk(plan: Plan, chunk: Chunk) -> Finished:
-    rows = buffers(chunk.start, chunk.stop, plan.work(chunk.setting))
-    parts = (_run_buffer(plan, chunk.setting, *each) for each in rows)
-    return Finished(chunk, merged(parts), library_versions())
-
-
-def _run_buffer(plan: Plan, setting: int, indices: np.ndarray, live: np.int64) -> Arrays:
-    size = len(indices)
     tests = len(plan.nulls), len(plan.tests[0]), len(plan.betas)
-    fits = len(plan.regions), len(plan.betas)
-    found = jax.tree.map(np.asarray, study_kernel(plan, setting, indices, live))
-    part = {
-        "rejections": np.array(found["rejections"], int).reshape(*tests, 2),
-        "moments": np.reshape(found["moments"], (*fits, 4, -1)),
-        "audit": found["audit"],
+    rejections = [_rejections(plan.level, live, outcome) for outcome in outcomes]
+    part |= {
+        "rejections": np.array(rejections, int).reshape(*tests, 2),
+        "audit": batch.audit.sum(0),
     }
     if plan.raw:
-        outcomes = np.array(found["outcomes"], float).reshape(*tests, 3, size)
-        part["outcomes"] = np.moveaxis(outcomes, -1, 0)[:live]
-        part["fits"] = np.stack(found["fits"], 1).reshape(size, *fits, -1)[:live]
-        part["counts"] = found["counts"][:live].astype(int)
+        by_test = np.array(outcomes, float).reshape(*tests, 3, len(indices))
+        counts = batch.map(type(batch.scheme).tally, (batch.scheme,), batch.data)
+        part["outcomes"] = np.moveaxis(by_test, -1, 0)[:live]
+        part["counts"] = np.asarray(counts)[:live].astype(int)
     return part
+
+
+def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np.ndarray) -> Arrays:
+    """The arrays of one fit to the replications with these `numbers`."""
+    quantities, targets, methods, limits = plan.estimands
+    chosen, live = beta_for(batch, region, beta), slice(len(numbers))
+    result: Any = fit_and_covariance(batch, region, chosen, plan.covariance)
+    (theta, divergence, status), cov = rows_of(result, live)
+    status = with_singular(status, cov)
+    theta = np.where(succeeded(status)[:, None], theta, np.nan)
+    betas = np.broadcast_to(chosen, len(batch.data))[live]
+    fitted = np.asarray(batch.data)[live], betas, theta, cov, divergence, status
+    # Resamples that all replications shared would hide the bootstrap's own noise.
+    seeds = np.int64(plan.seed) + numbers
+    rows = FittedRows(batch.problem, plan.solver, region, plan.search, batch.pilot, *fitted, seeds)
+    found = limits_of_rows(rows, quantities, sorted({"transformed", *methods}), limits)
+
+    moments, spreads = estimate_sums(found, targets)
+    sums, widths = zip(*(interval_sums(found, method, targets) for method in methods), strict=True)
+    arrays = {"moments": moments, "spreads": spreads, "intervals": np.array(sums)}
+    arrays["widths"] = np.stack(widths, 1)[: np.sum(numbers < WIDTHS_KEPT)]
+    if plan.raw:
+        arrays["fits"] = np.column_stack([found.value, found.stderr, betas, status])
+    return arrays
 
 
 def merged(parts: Iterable[Arrays]) -> Arrays:
@@ -202,26 +240,3 @@ def _rejections(level: float, live: Array, outcome: Outcome) -> Array:
     usable = succeeded(outcome.status) & (jnp.arange(len(outcome.status)) < live)
     # A bootstrap p-value can equal the level exactly, give or take rounding.
     return jnp.stack([usable, usable & (outcome.pvalue <= level * (1 + 1e-12))]).sum(1)
-
-
-@compiled
-def _rows_and_moments(
-    model: LifetimeModel,
-    truth: EitherArray,
-    z: Any,
-    live: Array,
-    beta: ArrayLike,
-    fit: Estimate,
-    covariance: Array,
-) -> tuple[Array, Array]:
-    """Each replication's row of "fits", and their "moments"."""
-    stderr = standard_errors(covariance)
-    singular = succeeded(fit.status) & jnp.isnan(stderr).any(1)
-    status = jnp.where(singular, int(Status.SINGULAR), fit.status)
-    lower, upper = jax.vmap(lambda t, s: confidence_limits(model, t, s, z))(fit.theta, stderr)
-    error, usable = fit.theta - truth, succeeded(status)[:, None]
-    terms = jnp.stack([jnp.ones_like(error), error, error**2, (lower <= truth) & (truth <= upper)])
-    counted = usable & (jnp.arange(len(status)) < live)[:, None]
-    values = jnp.where(usable, jnp.hstack([fit.theta, stderr]), jnp.nan)
-    rows = jnp.column_stack([values, jnp.broadcast_to(beta, status.shape), status])
-    return rows, jnp.where(counted, terms, 0.0).sum(1)

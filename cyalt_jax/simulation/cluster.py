@@ -2,7 +2,7 @@
 
 import functools
 import pkgutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,11 +23,11 @@ def buffer_size_on(client: Any, work: int) -> int:
 
 
 @contextmanager
-def cluster_pool(client: Any, plan: Plan) -> Iterator[Pool]:
+def cluster_pool(client: Any, plans: Sequence[Plan]) -> Iterator[Pool]:
     import cloudpickle
 
     # Every task carries the plan, so that a lost worker takes nothing with it.
-    pickled = cloudpickle.dumps(plan)
+    pickled = cloudpickle.dumps(plans)
     ahead = max(512, 4 * sum(client.nthreads().values()))
     with _missing_code_explained():
         yield Pool(lambda chunk: client.submit(run_pickled, pickled, chunk, pure=False), ahead)
@@ -39,7 +39,7 @@ def run_pickled(plan: bytes, chunk: Chunk) -> Finished:
 
 
 @functools.lru_cache(maxsize=8)
-def _opened(plan: bytes) -> Plan:
+def _opened(plan: bytes) -> Sequence[Plan]:
     import cloudpickle
 
     try:

@@ -2,13 +2,14 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import closing
 
 import numpy as np
 
 from cyalt_jax.errors import warn
+from cyalt_jax.inference.limits.rows.limits import rows_at_a_time
 from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.runtime.parallel import in_order, thread_pool
 from cyalt_jax.runtime.progress import progress_bar
@@ -21,36 +22,38 @@ from cyalt_jax.simulation.cluster import buffer_size_on, cluster_pool
 _MOST_CHUNKS = 20_000
 
 
-def usual_chunk_size(plan: Plan, replications: int, client: object) -> int:
-    """Whole buffers of the back end that does the work."""
-    work = plan.most_work
+def usual_chunk_size(plans: Sequence[Plan], client: object) -> int:
+    """Whole buffers of the back end that does the work, unless each row takes many fits."""
+    work = max(plan.most_work for plan in plans)
     size = buffer_size(work) if client is None else buffer_size_on(client, work)
-    return size * -(-replications // (size * _MOST_CHUNKS))
+    size = rows_at_a_time(plans[0].estimands.methods, size)
+    return size * -(-plans[0].replications // (size * _MOST_CHUNKS))
 
 
 def execute(
-    plan: Plan,
-    replications: int,
+    plans: Sequence[Plan],
     chunk_size: int,
     workers: int | None,
     client: object,
     checkpoint: Checkpoint | None,
     progress: bool | None,
-) -> tuple[Arrays, list[Versions]]:
-    """The arrays of every setting, stacked, and each set of library versions that computed some.
+) -> tuple[list[Arrays], list[Versions]]:
+    """Each plan's arrays, stacked by setting, and each set of library versions that computed some.
 
     Chunks are merged in order, wherever they ran, and only those under way are held in memory.
     """
-    settings, starts = range(len(plan.populations)), range(0, replications, chunk_size)
+    replications, work = plans[0].replications, max(plan.most_work for plan in plans)
+    settings = range(sum(len(plan.populations) for plan in plans))
+    starts = range(0, replications, chunk_size)
     chunks = (
         Chunk(setting, start, min(start + chunk_size, replications))
         for setting in settings
         for start in starts
     )
     opened = (
-        thread_pool(functools.partial(run_chunk, plan), workers, plan.most_work)
+        thread_pool(functools.partial(run_chunk, plans), workers, work)
         if client is None
-        else cluster_pool(client, plan)
+        else cluster_pool(client, plans)
     )
     versions: list[Versions] = []
 
@@ -76,8 +79,20 @@ def execute(
         opened as pool,
         closing(in_order(submit, chunks, pool.ahead, lambda: bar.update(0))) as results,
     ):
-        totals = [merged(taken(results)) for _ in settings]
-    return {name: np.stack([arrays[name] for arrays in totals]) for name in totals[0]}, versions
+        arrays = [
+            _stacked([plan.blank_arrays() | merged(taken(results)) for _ in plan.populations])
+            for plan in plans
+        ]
+    return arrays, versions
+
+
+def _stacked(settings: list[Arrays]) -> Arrays:
+    """Resumed from an earlier release, some settings can have kept fewer widths than others."""
+    most = max(len(arrays["widths"]) for arrays in settings)
+    for arrays in settings:
+        missing = np.full((most - len(arrays["widths"]), *arrays["widths"].shape[1:]), np.nan)
+        arrays["widths"] = np.concatenate([arrays["widths"], missing])
+    return {name: np.stack([arrays[name] for arrays in settings]) for name in settings[0]}
 
 
 def _warn_if_foreign(finished: Finished, checkpoint: Checkpoint | None) -> None:

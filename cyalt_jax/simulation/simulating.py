@@ -1,71 +1,53 @@
-"""`simulate`: checks a study's settings, plans it and runs it."""
+"""`simulate`: plans the arms of a study, and runs them."""
 
-import itertools
-import json
 from collections.abc import Mapping, Sequence
-from typing import Any
-
-import numpy as np
+from itertools import product
+from typing import Any, TypeAlias, TypeVar
 
 from cyalt_jax import validation
-from cyalt_jax.data.contamination import CLEAN, Contamination
-from cyalt_jax.data.design import Design, split_by_cause
-from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of
-from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.data.contamination import Contamination
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.estimation.runners import SEARCHES
-from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.pilot import warn_of_misses
-from cyalt_jax.estimation.testing.own_statistic import OwnTest, Statistic, own_test
-from cyalt_jax.estimation.testing.procedures import TESTS
 from cyalt_jax.inference.arguments import (
     Beta,
-    beta_for,
-    bootstrap_draws,
-    checked_beta,
-    solver_for,
-    start_vector,
-    tolerance_for,
 )
-from cyalt_jax.inference.batches import batch_problem
-from cyalt_jax.inference.hypotheses.testing import require_regular
-from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
-from cyalt_jax.inference.limits.intervals import normal_quantile
-from cyalt_jax.inference.observations import loss_of_lifetimes
-from cyalt_jax.losses.choice import LossArgument, loss_name
-from cyalt_jax.model.admission import model_for
-from cyalt_jax.model.formula_checks import require_separable
+from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.values import named, parameter_vector
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.runtime.stopping import interruptible
-from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.archive import Path, library_versions
+from cyalt_jax.simulation.arms import Request, Test, planned, warn_if_too_small_to_tolerate
 from cyalt_jax.simulation.checkpoint import opened
-from cyalt_jax.simulation.chunks import Plan
+from cyalt_jax.simulation.chunks import Arrays
+from cyalt_jax.simulation.estimands import Estimand
 from cyalt_jax.simulation.execution import execute, usual_chunk_size
-from cyalt_jax.simulation.expected import expected_data
-from cyalt_jax.simulation.populations import population_of
-from cyalt_jax.simulation.study import Study
+from cyalt_jax.simulation.study import FACTORS, Study, array_name
 
-Test = str | Statistic
-
-_MOST_REPLICATIONS = 2**32
+T = TypeVar("T")
+# One, or several by name.
+Compared: TypeAlias = T | Mapping[str, T]
 
 
 @interruptible()
 def simulate(
-    design: Design,
-    truth: Mapping[str, float],
+    design: Compared[Design],
+    truth: Compared[Mapping[str, float]],
     *,
-    betas: Beta | Sequence[Beta],
+    betas: Beta | Sequence[Beta] = (0, 0.4),
+    quantities: Mapping[str, Estimand] | None = None,
+    intervals: str | Sequence[str] = "transformed",
+    resamples: int = 500,
     hypotheses: Mapping[str, Hypothesis] | Sequence[Hypothesis] | Hypothesis = (),
     tests: Test | Sequence[Test] | Mapping[str, Test] = ("wald", "rao"),
     units: int | Sequence[int] | None = None,
-    contamination: Contamination | None = None,
-    replications: int = 1000,
+    contamination: Compared[Contamination | None] = None,
+    replications: int | None = None,
     seed: int = 0,
-    model: LifetimeModel | None = None,
+    model: Compared[LifetimeModel | None] = None,
+    true_model: LifetimeModel | None = None,
+    samples: Any = None,
     known: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     level: float = 0.05,
@@ -79,11 +61,14 @@ def simulate(
     chunk_size: int | None = None,
     checkpoint: Path | None = None,
     progress: bool | None = None,
-    loss: LossArgument = "dpd",
+    loss: Compared[LossArgument] = "dpd",
     solver: str = "scoring",
     search: str = "usual",
 ) -> Study:
     """Run a Monte Carlo study: draw, contaminate, fit and test, in every combination of settings.
+
+    `design`, `truth`, `model`, `loss` and `contamination` can each be a mapping that names several.
+    Each such argument becomes a column of every table.
 
     `workers`, `client`, `chunk_size` and `checkpoint` do not change the result.
 
@@ -91,6 +76,11 @@ def simulate(
         design: A `Design`, for counts on its schedule, or a `Monitoring`, for lifetimes.
         truth: The true value of every parameter, by name.
         betas: One β or several. "auto" can be one of them.
+        quantities: What to estimate besides the parameters, by name: a `Quantile`, `Mean`,
+            `Reliability` or `AccelerationFactor`, or a function of the parameters.
+        intervals: The methods for `Study.intervals`: any that `Fit.interval` has.
+        resamples: The number of bootstrap samples for each such interval. Those of replication r
+            have the seed `seed` + r.
         hypotheses: One `Hypothesis`, a list, or a mapping that names them. With none, the study
             only estimates.
         tests: Any of "wald", "rao", "divergence" and functions of your own; a mapping names them.
@@ -101,9 +91,12 @@ def simulate(
             chi-square on `df` under the null, or else the pair (statistic, p-value).
         units: One total or several, each split as in the design; by default the design's own.
         contamination: The outliers, as a `Contamination`. Each of its shares is a setting.
-        replications: The number of samples in each setting.
+        replications: The number of samples in each setting; by default 1,000.
         seed: The seed of those samples. All settings share their random numbers.
         model, known, loss, solver: As in `fit`.
+        true_model: The model that draws the data, if it is not the fitted one. `truth` is then in
+            its terms, and only quantities of life have true values.
+        samples: Data that were drawn elsewhere, in any form that `fit_many` takes.
         start: The values from which each fit descends first, in place of the truth.
         search: As in `fit_many`.
         level: The tests' significance level.
@@ -126,181 +119,69 @@ def simulate(
         >>> bool(study.rates["rate"].between(0.03, 0.07).all())
         True
     """
-    model = model_for(design, model)
-    if is_monitored := isinstance(design, Monitoring):
-        loss = loss_of_lifetimes(loss)
-    else:
-        design = split_by_cause(design, model.causes)
-    theta = parameter_vector(model, truth, "truth")
-    named_nulls = _labelled(hypotheses)
-    nulls = tuple(bind(model, hypothesis, known) for hypothesis in named_nulls.values())
-    knowns = _distinct_knowns(model, [null.full for null in nulls] or [region_of(model, known)])
-    for values in knowns:
-        require_separable(model, design, region_of(model, values))
-    beta_values = _distinct([checked_beta(beta) for beta in validation.listed(betas, "betas")])
-    problem = batch_problem(model, design, loss, beta_values)
-    named_tests = _named_tests(tests)
-    designs = (
-        [design]
-        if units is None
-        else _distinct(map(design.with_total, validation.listed(units, "units")))
-    )
-    outliers = validation.instance(contamination or CLEAN, Contamination, "contamination")
-    epsilons = _distinct(outliers.epsilon)
-    validation.number(replications, "replications", 1, _MOST_REPLICATIONS)
-    replications, bootstrap = (
-        validation.whole(replications, "replications"),
-        bootstrap_draws(bootstrap),
-    )
-    for null in nulls:
-        if null.restricted.constraint is not None:
-            beta = np.float64(0.5 if any(beta_values) or not is_monitored else 0)
-            require_regular(expected_data(problem, design, theta).runner, null, beta, theta)
-
-    populations = tuple(
-        population_of(model, sized, theta, outliers, epsilon)
-        for sized in designs
-        for epsilon in epsilons
-    )
-    plan = Plan(
-        problem=problem,
-        solver=solver_for(solver),
-        truth=theta,
-        start=theta if start is None else start_vector(model, start, region_of(model, known)),
-        populations=populations,
-        nulls=nulls,
-        regions=tuple(region_of(model, values) for values in knowns),
-        tests=tuple(_traced(named_tests, each.observing(problem)) for each in populations),
-        betas=tuple(beta_values),
-        seed=validation.seed_value(seed),
-        level=validation.significance(level),
-        normal_quantile=normal_quantile(confidence),
-        covariance=validation.choice(covariance, COVARIANCES, "covariance"),
-        tolerance=tolerance_for(tolerate, design, named_tests.values(), bootstrap, covariance),
-        bootstrap=bootstrap,
-        raw=bool(raw),
-        replications=replications,
-        search=validation.choice(search, SEARCHES, "search"),
-        workers=workers if client is None else 1,
-    )
-    settings = {
-        "model": {"name": str(model), "equation": model.equation, "parts": repr(model)},
-        "design": _plain(design),
-        "truth": named(model, theta),
-        "hypotheses": {name: str(hypothesis) for name, hypothesis in named_nulls.items()},
-        "tests": list(named_tests),
-        "loss": loss_name(loss),
-        "solver": solver,
-        "known": knowns,
-        "start": named(model, plan.start),
-        "units": [sum(sized.units) for sized in designs],
-        "contamination": contamination and str(contamination),
-        "epsilon": epsilons,
-        "tolerate": tolerate and str(tolerate),
-        "replications": replications,
-        "confidence": float(confidence),
-    }
-    shared = ("betas", "seed", "level", "covariance", "bootstrap", "raw", "search")
-    settings = json.loads(json.dumps(settings | {name: getattr(plan, name) for name in shared}))
+    given: dict[str, Any] = locals() | {"workers": workers if client is None else 1}
+    request = Request(**{name: given[name] for name in Request._fields})
+    choices = _choices(request)
+    arms = [
+        planned(request._replace(**{factor: given[factor][name] for factor, name in each.items()}))
+        for each in choices
+    ]
+    plans = [arm.plan for arm in arms]
+    settings = [
+        arm.settings | {"names": {factor: str(name) for factor, name in each.items()}}
+        for arm, each in zip(arms, choices, strict=True)
+    ]
+    whole = settings[0] | {"compared": [each["names"] for each in settings], "arms": settings[1:]}
 
     if raw:
         # Joining and stacking the rows holds three copies of them.
-        needed, what = 3 * replications * plan.raw_bytes, f"Keeping {replications:,} replications"
+        needed = 3 * sum(plan.replications * plan.raw_bytes for plan in plans)
+        what = f"Keeping {plans[0].replications:,} replications"
         require_memory(needed, what, "Ask for fewer, or leave out raw=True.")
     size = None if chunk_size is None else validation.whole(chunk_size, "chunk_size", 1)
-    usual = usual_chunk_size(plan, replications, client)
-    with opened(checkpoint, plan, settings, size or usual) as folder:
+    usual = usual_chunk_size(plans, client)
+    with opened(checkpoint, plans, whole, size or usual) as folder:
         size = (size or usual) if folder is None else folder.chunk_size
-        stacked, versions = execute(plan, replications, size, workers, client, folder, progress)
-    grid = len(designs), len(epsilons)
-    arrays = {name: array.reshape(*grid, *array.shape[1:]) for name, array in stacked.items()}
-    _warn_of_failures(arrays, replications)
-    for audited, missed in stacked["audit"]:
-        warn_of_misses(audited, missed)
-    _warn_if_too_small_to_tolerate(plan, designs, list(named_nulls))
-    return Study(settings, library_versions(), arrays, tuple(versions))
+        results, versions = execute(plans, size, workers, client, folder, progress)
+    arrays = {}
+    for number, (arm, stacked) in enumerate(zip(arms, results, strict=True)):
+        grid = len(arm.designs), len(arm.settings["epsilon"])
+        for name, array in stacked.items():
+            arrays[array_name(number, name)] = array.reshape(*grid, *array.shape[1:])
+        for audited, missed in stacked["audit"]:
+            warn_of_misses(audited, missed)
+        warn_if_too_small_to_tolerate(arm)
+    _warn_of_failures(results, plans[0].replications)
+    return Study(whole, library_versions(), arrays, tuple(versions))
 
 
-def _labelled(hypotheses: object) -> dict[str, Hypothesis]:
-    if isinstance(hypotheses, Mapping):
-        pairs = [(str(name), hypothesis) for name, hypothesis in hypotheses.items()]
-    else:
-        pairs = [
-            (str(h), h) for h in (validation.listed(hypotheses, "hypotheses") if hypotheses else [])
-        ]
-    if len(dict(pairs)) < len(pairs):
-        raise CyaltError('Two hypotheses have the same name. Name them, as in {"slope": null}.')
-    return dict(pairs)
-
-
-def _named_tests(tests: Any) -> dict[str, Test]:
-    if isinstance(tests, Mapping):
-        pairs = [(str(name), test) for name, test in tests.items()]
-    else:
-        listed = _distinct(validation.listed(tests, "tests"))
-        pairs = [(getattr(test, "__name__", str(test)), test) for test in listed]
-    if len(dict(pairs)) < len(pairs):
-        raise CyaltError('Two tests have the same name. Name them, as in {"pearson": function}.')
-    return {
-        name: test if callable(test) else validation.choice(test, TESTS, "test")
-        for name, test in pairs
-    }
-
-
-def _traced(tests: Mapping[str, Test], problem: Problem) -> tuple[str | OwnTest, ...]:
-    return tuple(
-        own_test(name, test, problem) if callable(test) else test for name, test in tests.items()
-    )
-
-
-def _distinct_knowns(model: LifetimeModel, regions: Sequence[Any]) -> list[dict[str, float]]:
-    fixed = (
-        tuple(
-            (name, float(value))
-            for name, value, free in zip(model.parameters, r.lower, r.free, strict=True)
-            if not free
+def _choices(request: Request) -> list[dict[str, Any]]:
+    """For each arm, the name that it takes of every argument that has several."""
+    several = {}
+    for factor in FACTORS:
+        given = getattr(request, factor)
+        # One truth is a mapping too, but of numbers.
+        is_named = isinstance(given, Mapping) and (
+            factor != "truth" or any(isinstance(each, Mapping) for each in given.values())
         )
-        for r in regions
-    )
-    return [dict(pairs) for pairs in _distinct(fixed)]
+        if is_named and (not given or len(set(map(str, given))) < len(given)):
+            raise CyaltError(f"Give at least one {factor}, and each a name of its own.")
+        if is_named:
+            several[factor] = list(given)
+    if request.samples is not None and (drawn := {"design", "truth"} & set(several)):
+        raise CyaltError(f"`samples` come from one {drawn.pop()}. Give that one alone.")
+    return [dict(zip(several, names, strict=True)) for names in product(*several.values())]
 
 
-def _distinct(values: Any) -> list[Any]:
-    return list(dict.fromkeys(values))
-
-
-def _plain(design: Design) -> dict[str, Any]:
-    names = ("inspections", "units", "withdrawals", "labels", "stress_names")
-    plain: dict[str, Any] = {"stresses": [repr(profile) for profile in design.stresses]}
-    if isinstance(design, Monitoring):
-        names = ("failures", "units", "staggered", "labels", "stress_names")
-        if design.removals or design.rule:
-            plain |= {"removals": design.removals, "rule": design._rule_names}
-        # JSON has no infinity.
-        plain["until"] = [None if end == np.inf else end for end in design.until]
-    return plain | {name: getattr(design, name) for name in names}
-
-
-def _warn_if_too_small_to_tolerate(plan: Plan, designs: list[Design], names: list[str]) -> None:
-    if plan.tolerance is None:
-        return
-    for design in designs:
-        runner = expected_data(plan.problem, design, plan.truth).runner
-        nulls = zip(names, plan.nulls, strict=True)
-        for (name, null), test, beta in itertools.product(
-            nulls, map(str, plan.tests[0]), plan.betas
-        ):
-            chosen = np.float64(beta_for(runner, null.full, beta))
-            level = excess_level(runner, test, null, chosen, plan.tolerance)
-            sample = f"For {name} at beta = {beta}, a sample of {sum(design.units)} units"
-            too_small_notes(test, level, sample)
-
-
-def _warn_of_failures(arrays: Mapping[str, np.ndarray], replications: int) -> None:
-    usable = arrays["rejections"][..., 0].min(initial=int(arrays["moments"][..., 0, :].min()))
-    if replications - usable > replications / 100:
+def _warn_of_failures(results: list[Arrays], replications: int) -> None:
+    most = 0
+    for arrays in results:
+        usable = arrays["rejections"][..., 0].min(initial=int(arrays["moments"][..., 0, :].min()))
+        without_limits = arrays["intervals"][..., 0, :] - arrays["intervals"][..., 1, :]
+        most = max(most, replications - usable, int(without_limits.max()))
+    if most > replications / 100:
         warn(
-            f"Up to {replications - usable} of the {replications} replications of a setting "
-            "failed. Results are over the others, and may not be typical: see the column `failed`. "
-            "Check that the truth suits the design's times, or use more units."
+            f"Up to {most} of the {replications} replications of a setting failed. Results are "
+            "over the others, and may not be typical: see the column `failed`. Check that the "
+            "truth suits the design's times, or use more units."
         )

@@ -1,21 +1,28 @@
 """The result of a study: tallies, the tables made from them, and its file."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.simulation.archive import Path, Versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Arrays
-from cyalt_jax.status import Status
+from cyalt_jax.simulation.frames import ArmTables
+from cyalt_jax.simulation.layout import Table, figures_of, laid_out, selected, settings_of
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+# The arguments of `simulate` that can name several values.
+FACTORS = ("design", "truth", "model", "loss", "contamination")
 
 
 class RawReplications(NamedTuple):
@@ -23,14 +30,15 @@ class RawReplications(NamedTuple):
 
     Attributes:
         counts: An array [units, epsilon, replication, group, cell]. Under monitoring the cells are
-            (failed, survived), and `draw_lifetimes` gives the times.
+            (failed, survived), and `draw_lifetimes` gives the times. If the study compares several
+            designs, truths or the like, it maps each tuple of their names to such an array.
         estimates: A row for each setting, replication and parameter, with its `estimate`, `stderr`,
             `chosen_beta` and `status`.
         tests: A row for each setting, replication and test, with its `statistic`, `pvalue` and
             `status`.
     """
 
-    counts: np.ndarray
+    counts: Any
     estimates: "pd.DataFrame"
     tests: "pd.DataFrame"
 
@@ -44,7 +52,7 @@ class Study(Summarised):
 
     _settings: dict[str, Any]
     _versions: Versions
-    # As a chunk's arrays, with the axes [units, epsilon] in front.
+    # As a chunk's arrays, with the axes [units, epsilon] in front, under their `array_name`.
     _arrays: Arrays
     _worker_versions: tuple[Versions, ...] = ()
 
@@ -66,36 +74,32 @@ class Study(Summarised):
     @property
     def rates(self) -> "pd.DataFrame":
         """The rejection `rate` and its `stderr`, for each hypothesis, test, β, units and ε."""
-        usable, rejected = self._arrays["rejections"].transpose(5, 2, 3, 4, 0, 1)
-        rate, stderr = _proportion(rejected, usable)
-        failed = self._settings["replications"] - usable
-        return _table(self._axes("hypothesis", "test"), rate=rate, stderr=stderr, failed=failed)
+        return self._joined(ArmTables.rates)
 
     @property
     def estimates(self) -> "pd.DataFrame":
-        """Bias, RMSE and interval coverage, for each set of known parameters in the study."""
-        usable, error, squared, covered = self._arrays["moments"].transpose(4, 2, 5, 3, 0, 1)
-        truth = np.array(list(self._settings["truth"].values()))[:, None, None, None]
-        coverage, coverage_stderr = _proportion(covered, usable)
-        count = np.where(usable > 0, usable, np.nan)
-        bias, mse = error / count, squared / count
-        table = _table(
-            self._axes("known", "parameter"),
-            truth=truth,
-            mean=truth + bias,
-            bias=bias,
-            bias_stderr=np.sqrt(np.maximum(mse - bias**2, 0) / count),
-            rmse=np.sqrt(mse),
-            coverage=coverage,
-            coverage_stderr=coverage_stderr,
-            failed=self._settings["replications"] - usable.astype(int),
-        )
-        return self._estimated_only(table)
+        """Each parameter's and quantity's bias, RMSE, standard errors and default coverage.
+
+        `empirical_se` is the standard deviation of the estimates, and `model_se` the root of their
+        mean estimated variance. A column that ends in `_stderr` is a Monte Carlo standard error.
+        """
+        return self._joined(ArmTables.estimates)
+
+    @property
+    def intervals(self) -> "pd.DataFrame":
+        """For each `method`, the `coverage`, the mean `width` and the `median_width`.
+
+        `above` and `below` are the shares that lie wholly on that side of the truth.
+        """
+        if "intervals" not in self._arrays:
+            raise CyaltError("This study is older than `intervals`. Its `estimates` have coverage.")
+        return self._joined(ArmTables.intervals)
 
     @property
     def miss_rate(self) -> float:
         """As in `Fits`, over all settings."""
-        audited, missed = np.reshape(self._arrays.get("audit", (0, 0)), (-1, 2)).sum(0)
+        audits = [np.reshape(arm.arrays.get("audit", (0, 0)), (-1, 2)) for arm in self._arms]
+        audited, missed = np.vstack(audits).sum(0)
         return float(missed / max(audited, 1))
 
     @property
@@ -103,96 +107,109 @@ class Study(Summarised):
         """Every replication, if the study was run with `raw=True`."""
         if "counts" not in self._arrays:
             raise CyaltError("This study kept only its tallies. Run it with raw=True.")
-        each = {"replication": range(self._settings["replications"])}
-        statistic, pvalue, status = self._arrays["outcomes"].transpose(6, 3, 4, 5, 0, 1, 2)
-        tests = _table(
-            self._axes("hypothesis", "test") | each,
-            statistic=statistic,
-            pvalue=pvalue,
-            status=status,
-        )
-        fits, size = self._arrays["fits"].transpose(3, 5, 4, 0, 1, 2), len(self._settings["truth"])
-        estimates = _table(
-            self._axes("known", "parameter") | each,
-            estimate=fits[:, :size],
-            stderr=fits[:, size:-2],
-            chosen_beta=fits[:, -2:-1],
-            status=fits[:, -1:],
-        )
-        counts = self._arrays["counts"].copy()
-        return RawReplications(counts, self._estimated_only(estimates), tests)
+        counts = {tuple(arm.names.values()): arm.arrays["counts"].copy() for arm in self._arms}
+        tables = map(self._joined, (ArmTables.raw_estimates, ArmTables.raw_tests))
+        return RawReplications(counts.get((), counts), *tables)
+
+    def table(
+        self,
+        figures: str | Sequence[str],
+        *,
+        rows: str | Sequence[str] = (),
+        columns: str | Sequence[str] = (),
+        errors: bool = False,
+        **where: Any,
+    ) -> Table:
+        """Figures laid out for a paper, with the digits that their Monte Carlo errors allow.
+
+        Args:
+            figures: One column of `rates`, `estimates` or `intervals`, or several.
+            rows: The settings that run down, such as ["epsilon", "beta"]. Any other that varies
+                and is not in `columns` is put before them.
+            columns: The settings that run across.
+            errors: Whether each figure is followed by its Monte Carlo standard error.
+            where: The value, or the list of values, to keep of any setting, as in `beta=0.4`.
+
+        Returns:
+            A `Table`.
+        """
+        wanted = validation.listed(figures, "figures")
+        down, across = (validation.listed(x, "settings") if x else [] for x in (rows, columns))
+        frame = self._frame_with(wanted, {*down, *across, *where})
+        return laid_out(selected(frame, where), wanted, down, across, errors)
 
     def to_frame(self) -> "pd.DataFrame":
         """`rates`, or `estimates` for a study with no hypotheses."""
         return self.rates if self._settings["hypotheses"] else self.estimates
 
     def summary(self) -> Summary:
-        settings = self._settings
-        facts = [
-            ("Model", settings["model"]["name"]),
-            ("Equation", settings["model"]["equation"] or "as in its code"),
-            ("Truth", equalities(settings["truth"])),
-            *((f"Null {k}", text) for k, text in settings["hypotheses"].items() if k != text),
-        ]
-        options = ("level", "contamination", "tolerate", "bootstrap")
-        facts += [(name.capitalize(), str(settings[name])) for name in options if settings[name]]
-        facts += [("Loss", settings["loss"])] if settings.get("loss", "dpd") != "dpd" else []
+        settings, table = self._settings, self.to_frame()
+        facts = dict.fromkeys(fact for arm in self._arms for fact in _facts(arm))
         title = f"Study: {settings['replications']:,} replications, seed {settings['seed']}"
-        return Summary(title, facts, self.to_frame())
+        return Summary(title, list(facts), table.loc[:, :"failed"])
 
     def save(self, path: Path) -> None:
         """Write one file at `path` that `load_study` opens. It is a NumPy .npz with no pickle."""
         header = {"settings": self._settings, "versions": self._versions}
         write_archive(path, "study", header | {"workers": self._worker_versions}, self._arrays)
 
-    def _axes(self, *first: str) -> dict[str, Sequence[Any]]:
-        settings = self._settings
-        axes = {
-            "hypothesis": list(settings["hypotheses"]),
-            "test": settings["tests"],
-            "known": [known_label(known) for known in settings["known"]],
-            "parameter": list(settings["truth"]),
-            "beta": settings["betas"],
-            "units": settings["units"],
-            "epsilon": settings["epsilon"],
-        }
-        return {name: axes[name] for name in (*first, "beta", "units", "epsilon")}
+    @property
+    def _arms(self) -> list[ArmTables]:
+        """The first arm's settings are the study's own, and they list those of the others."""
+        arms = enumerate([self._settings, *self._settings.get("arms", ())])
+        return [ArmTables(settings, self._arrays_of(number)) for number, settings in arms]
 
-    def _estimated_only(self, table: "pd.DataFrame") -> "pd.DataFrame":
-        for known in self._settings["known"]:
-            fixed = (table["known"] == known_label(known)) & table["parameter"].isin(list(known))
-            table = table[~fixed]
-        return table.reset_index(drop=True)
+    def _arrays_of(self, number: int) -> Arrays:
+        names = (name for name in self._arrays if "/" not in name)
+        return {name: self._arrays[array_name(number, name)] for name in names}
+
+    def _joined(self, table_of: Callable[[ArmTables], "pd.DataFrame"]) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.concat(map(table_of, self._arms), ignore_index=True)
+
+    def _frame_with(self, figures: Sequence[str], settings: Collection[str]) -> "pd.DataFrame":
+        """The table that has these figures. `coverage` is by method where there is a choice."""
+        methods = self._settings.get("intervals", [])
+        by_method = "method" in settings or methods not in ([], ["transformed"])
+        frames = [self.estimates, *([self.intervals] if methods else [])][:: -1 if by_method else 1]
+        frames += [self.rates] if self._settings["hypotheses"] else []
+        offered = [figures_of(frame) for frame in frames]
+        for figure in figures:
+            validation.choice(figure, dict.fromkeys(chain(*offered)), "figure")
+        for frame, own in zip(frames, offered, strict=True):
+            if set(figures) <= set(own) and set(settings) <= set(frame):
+                return frame
+        for name in settings:
+            validation.choice(name, dict.fromkeys(chain(*map(settings_of, frames))), "setting")
+        raise CyaltError(f"No one table has {figures} by {sorted(settings)}. Make one for each.")
+
+
+def array_name(arm: int, name: str) -> str:
+    return f"{arm}/{name}" if arm else name
+
+
+def _facts(arm: ArmTables) -> list[tuple[str, str]]:
+    settings = arm.settings
+
+    def label(text: str, factor: str) -> str:
+        return f"{text} {arm.names[factor]}" if factor in arm.names else text
+
+    facts = [
+        (label("Model", "model"), settings["model"]["name"]),
+        (label("Equation", "model"), settings["model"]["equation"] or "as in its code"),
+        ("True model", settings.get("true_model")),
+        (label("Truth", "truth"), equalities(settings["truth"])),
+        *((f"Null {k}", text) for k, text in settings["hypotheses"].items() if k != text),
+    ]
+    options = ("level", "contamination", "tolerate", "bootstrap")
+    facts += [(label(name.capitalize(), name), settings[name]) for name in options]
+    if settings.get("loss", "dpd") != "dpd":
+        facts.append((label("Loss", "loss"), settings["loss"]))
+    return [(name, str(value)) for name, value in facts if value]
 
 
 def load_study(path: Path) -> Study:
     """The `Study` in the file at `path`, which `Study.save` wrote."""
     header, arrays = read_archive(path, "study")
     return Study(header["settings"], header["versions"], arrays, tuple(header.get("workers", ())))
-
-
-def known_label(known: Mapping[str, float]) -> str:
-    return equalities(known) or "none"
-
-
-def _proportion(successes: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    trials = np.where(trials > 0, trials, np.nan)
-    share = successes / trials
-    return share, np.sqrt(share * (1 - share) / trials)
-
-
-def _table(axes: Mapping[str, Sequence[Any]], **columns: np.ndarray) -> "pd.DataFrame":
-    """A tidy table of arrays whose axes are `axes`, in order."""
-    import pandas as pd
-
-    shape = tuple(map(len, axes.values()))
-    positions = np.indices(shape).reshape(len(shape), -1)
-    table = {
-        name: pd.Series(list(labels), dtype=None if labels else object).array[position]
-        for (name, labels), position in zip(axes.items(), positions, strict=True)
-    }
-    table |= {name: np.broadcast_to(array, shape).ravel() for name, array in columns.items()}
-    if "status" in table:
-        names = [str(code) for code in Status]
-        table["status"] = pd.Categorical.from_codes(table["status"].astype(int), names)
-    return pd.DataFrame(table)

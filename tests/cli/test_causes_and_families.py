@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 import cyalt_jax as cy
-from cyalt_jax.cli.study import read_study
+from cyalt_jax.cli.study_file import read_study
 from cyalt_jax.io.text import parsing
 
 CAUSES = ROOT / "examples" / "causes.csv"

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cyalt_jax as cy
-from cyalt_jax.cli.study import read_study
+from cyalt_jax.cli.study_file import read_study
 from cyalt_jax.io.text import parsing
 from cyalt_jax.io.text.use_text import use_condition
 from cyalt_jax.reports.messages import in_command_terms

@@ -76,12 +76,12 @@ import jax
 jax.config.update("jax_num_cpu_devices", 4)
 {SCRIPT}
 from cyalt_jax.simulation import chunks
-kernel, used = chunks.study_kernel, set()
+kernel, used = chunks._rejections, set()
 def spy(*arguments):
     result = kernel(*arguments)
-    used.update(result["rejections"][0].devices())
+    used.update(result.devices())
     return result
-chunks.study_kernel = spy
+chunks._rejections = spy
 run(chunk_size=500, workers=4).save(sys.argv[1])
 print(len(used))
 """

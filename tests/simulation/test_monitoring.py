@@ -8,7 +8,7 @@ from scipy import stats
 from support import ROOT
 
 import cyalt_jax as cy
-from cyalt_jax.cli.study import read_study
+from cyalt_jax.cli.study_file import read_study
 from cyalt_jax.simulation import execution
 
 # With exponential lives and no stress, nearly everything has a closed form.

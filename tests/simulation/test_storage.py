@@ -68,7 +68,7 @@ def test_a_version_1_checkpoint_resumes_without_computing(tmp_path, monkeypatch)
 
 
 def test_a_newer_or_foreign_file_is_refused(tmp_path):
-    header = json.dumps({"format": "cyalt-jax study", "version": 2}).encode()
+    header = json.dumps({"format": "cyalt-jax study", "version": 3}).encode()
     np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
     np.savez(tmp_path / "pickle.npz", header=np.array([{}]))
     for name, cause in (("newer", "Upgrade"), ("pickle", "not a saved study"), ("no", "the path")):

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import Numbers
-from cyalt_jax.data.hypothesis import Function, Hypothesis, Region, equalities
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis, Region, equalities
 from cyalt_jax.data.layout import pooled
 from cyalt_jax.estimation.arranging import arranged, as_given
 from cyalt_jax.estimation.cell_checks import loglik_at
@@ -17,26 +17,27 @@ from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.diagnostics import diagnosis
 from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis, GoodnessOfFit
 from cyalt_jax.inference.diagnostics.group_check import GroupCheck, check_groups
-from cyalt_jax.inference.diagnostics.model_check import require_rising
-from cyalt_jax.inference.limits import quantities
-from cyalt_jax.inference.limits.intervals import Interval, Limits, interval_of, normal_quantile
+from cyalt_jax.inference.fits.predictions import Predictions
+from cyalt_jax.inference.limits.intervals import (
+    Interval,
+    Limits,
+    Quantity,
+    interval_of,
+    normal_quantile,
+)
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss
-from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.lifetime import (
     LifetimeModel,
     cell_probabilities,
     require_unchanged,
-    up_to_date,
 )
-from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import Status
-from cyalt_jax.summary import Summarised, Summary, format_number
+from cyalt_jax.summary import Summary, format_number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +46,7 @@ _limits = compiled_quickly(confidence_limits)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Summarised):
+class Fit(Predictions):
     """What `fit` returns: the estimates, and all that follows from them.
 
     Attributes:
@@ -116,169 +117,6 @@ class Fit(Summarised):
     def bic(self) -> float:
         """The Bayesian information criterion, with the number of units as the sample size."""
         return self.estimated * math.log(sum(self.data.design.units)) - 2 * self.loglik
-
-    def interval(
-        self,
-        of: str | Function,
-        *,
-        domain: Domain | None = None,
-        confidence: float = 0.95,
-        method: str = "transformed",
-        side: str = "both",
-        replications: int = 1999,
-        seed: int = 0,
-    ) -> Interval:
-        """Limits for a parameter, or for any smooth function of the parameters.
-
-        Args:
-            of: A parameter's name, or a function that takes the parameters by name, is written with
-                jax.numpy, and returns one number or several.
-            domain: The values that it can take; by default the parameter's own, or all for a
-                function. With `cy.POSITIVE`, the limits are found on the log scale.
-            confidence: The confidence level of both limits together, or of the one `side`.
-            method: "transformed" (the delta method on the log or logit scale, and for a life under
-                a changing stress on that of log exposure), "direct" (on the scale of the quantity
-                itself), "profile" (the values that the divergence test does not reject: the profile
-                likelihood at β = 0), or the parametric bootstrap's "percentile" or "bca".
-            side: "both", or "lower" or "upper" for a one-sided limit.
-            replications: The number of bootstrap samples.
-            seed: The seed of those samples.
-
-        Returns:
-            An `Interval`.
-        """
-        quantity = quantities.derived(self.model, of, domain)
-        if isinstance(of, str):
-            i = list(self.params).index(of)
-            bounds = float(self._region.lower[i]), float(self._region.upper[i])
-            quantity = quantity._replace(bounds=bounds)
-        return interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
-
-    def quantile(
-        self,
-        probability: Numbers,
-        *,
-        at: Condition | None = None,
-        cause: str | None = None,
-        confidence: float = 0.95,
-        method: str = "transformed",
-        side: str = "both",
-        replications: int = 1999,
-        seed: int = 0,
-    ) -> Interval:
-        """The time by which a share of the units has failed.
-
-        Args:
-            probability: That share, such as 0.1 for B10 life, or several.
-            at: The use condition: a level, a `Profile`, or a mapping that names the stress
-                variables, as in {"celsius": 40, "vendor": "A"}. One of those can be a profile.
-                Leave it out if the model or the test has no stress.
-            cause: A cause of failure, for the life that its hazard would give alone: that with the
-                others removed, if causes are independent. By default all act together.
-            confidence, method, side, replications, seed: As in `Fit.interval`.
-
-        Returns:
-            An `Interval`.
-
-        Example:
-            >>> fit = cy.fit(cy.datasets.evaporator(), beta=0.4)
-            >>> round(fit.quantile(0.5, at=cy.Cyclic(floor=0, ceiling=0.27, tau=0.5)).value)
-            82197
-        """
-        quantity = quantities.quantile(
-            self._life_from(cause), self.data.design, self._use(at), probability
-        )
-        result = interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
-        self._use(at, np.max(result.value, where=np.isfinite(result.value), initial=0))
-        return result
-
-    def mean(
-        self,
-        *,
-        at: Condition | None = None,
-        cause: str | None = None,
-        confidence: float = 0.95,
-        method: str = "transformed",
-        side: str = "both",
-        replications: int = 1999,
-        seed: int = 0,
-    ) -> Interval:
-        """The mean life.
-
-        Args:
-            at, cause: As in `Fit.quantile`.
-            confidence, method, side, replications, seed: As in `Fit.interval`.
-
-        Returns:
-            An `Interval`. Its upper limit is infinite unless the data rule out an infinite mean.
-        """
-        quantity = quantities.mean(self._life_from(cause), self.data.design, self._use(at))
-        result = interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
-        profile = self._use(at, result.value)
-        # The mean rests on lives far longer than itself.
-        require_rising(self.model, self._theta, profile, 30 * result.value)
-        return result
-
-    def reliability(
-        self,
-        time: Any,
-        *,
-        at: Condition | None = None,
-        cause: str | None = None,
-        confidence: float = 0.95,
-        method: str = "transformed",
-        side: str = "both",
-        replications: int = 1999,
-        seed: int = 0,
-    ) -> Interval:
-        """The probability of still working at a time.
-
-        Args:
-            time: That time, or several.
-            at, cause: As in `Fit.quantile`.
-            confidence, method, side, replications, seed: As in `Fit.interval`.
-
-        Returns:
-            An `Interval`.
-        """
-        quantity = quantities.reliability(
-            self._life_from(cause), self.data.design, self._use(at), time
-        )
-        self._use(at, np.max(time) or None)
-        return interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
-
-    def acceleration_factor(
-        self,
-        stress: Condition,
-        *,
-        at: Condition | None,
-        cause: str | None = None,
-        probability: float = 0.5,
-        confidence: float = 0.95,
-        method: str = "transformed",
-        side: str = "both",
-        replications: int = 1999,
-        seed: int = 0,
-    ) -> Interval:
-        """Life in use over life under a test stress.
-
-        Args:
-            stress: The test stress, in any form that `at` takes.
-            at, cause: As in `Fit.quantile`.
-            probability: The quantile of life that is compared. It matters only if the stress
-                drifts, or changes more than the scale of life.
-            confidence, method, side, replications, seed: As in `Fit.interval`.
-
-        Returns:
-            An `Interval`.
-        """
-        model, design = self._life_from(cause), self.data.design
-        profiles = self._use(at), self._use(stress)
-        quantity = quantities.acceleration_factor(model, design, *profiles, probability)
-        result = interval_of(self, quantity, Limits(confidence, method, replications, seed, side))
-        for profile in profiles:
-            self._use(profile, quantities.life_at(model, self._theta, profile, probability))
-        return result
 
     def diagnose(self, *, level: float = 0.05) -> Diagnosis:
         """Each cell's or record's residual, weight and influence, and which are outlying.
@@ -360,8 +198,9 @@ class Fit(Summarised):
             kind = f"Minimum divergence ({self.loss} loss)"
         return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
 
-    def _use(self, at: Condition | None, until: float | None = None) -> Profile:
-        return quantities.use_profile(self.model, self._theta, self.data.design, at, until)
+    @property
+    def _design(self) -> Design:
+        return self.data.design
 
-    def _life_from(self, cause: str | None) -> LifetimeModel:
-        return self.model if cause is None else up_to_date(OneCause(self.model, cause))
+    def _interval(self, quantity: Quantity, wanted: Limits) -> Interval:
+        return interval_of(self, quantity, wanted)

@@ -2,8 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.runners import SEARCHES, Batch, Runner, with_pilot
-from cyalt_jax.estimation.sandwich import COVARIANCES, standard_errors
+from cyalt_jax.estimation.sandwich import COVARIANCES, with_singular
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.search.pilot import warn_of_misses
@@ -30,6 +29,7 @@ from cyalt_jax.inference.arguments import (
     start_vector,
 )
 from cyalt_jax.inference.batches import batch_problem, fit_and_covariance
+from cyalt_jax.inference.fits.many_result import Fits, Source, tally_of
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
@@ -39,63 +39,7 @@ from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.nodes import require_followable
 from cyalt_jax.schemes.times.replications import stacked_records
-from cyalt_jax.status import Status, succeeded
-from cyalt_jax.summary import Summarised, Summary
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Fits(Summarised):
-    """What `fit_many` returns: arrays with a row per replication.
-
-    A failed row holds NaN, and its `status` says why.
-
-    Attributes:
-        model: The model that was fitted.
-        beta: Each row's β. They differ only under `beta="auto"`.
-        params: The estimates, by name.
-        stderr: Their standard errors, by name.
-        cov: Their covariances, [replication, parameter, parameter].
-        divergence: The divergence at each estimate.
-        status: Each row's `Status`, as an integer.
-        miss_rate: Among the audited rows that began from learnt starts, the share in which the full
-            search found a lower minimum. It is 0 if there were none.
-    """
-
-    model: LifetimeModel
-    beta: np.ndarray
-    params: Mapping[str, np.ndarray]
-    stderr: Mapping[str, np.ndarray]
-    cov: np.ndarray
-    divergence: np.ndarray
-    status: np.ndarray
-    miss_rate: float = 0.0
-
-    @property
-    def converged(self) -> np.ndarray:
-        """Which rows have an estimate, on a bound or not."""
-        return succeeded(self.status)
-
-    def to_frame(self) -> "pd.DataFrame":
-        """A row per replication: estimates, standard errors, β, divergence and status."""
-        import pandas as pd
-
-        errors = {f"stderr_{name}": column for name, column in self.stderr.items()}
-        status = pd.Categorical.from_codes(self.status, [str(code) for code in Status])
-        rest = {"beta": self.beta, "divergence": self.divergence, "status": status}
-        rest = {f"fit_{name}" if name in self.params else name: v for name, v in rest.items()}
-        return pd.DataFrame({**self.params, **errors, **rest})
-
-    def summary(self) -> Summary:
-        """The statuses counted, and each estimate's mean, standard deviation and median."""
-        import pandas as pd
-
-        estimates = pd.DataFrame(dict(self.params))
-        table = estimates.agg(["mean", "std", "median"]).T.reset_index(names="parameter")
-        facts = [("Model", str(self.model)), ("Equation", self.model.equation or "as in its code")]
-        return Summary(f"{len(self.status):,} fits: {_tally(self.status)}", facts, table)
+from cyalt_jax.status import succeeded
 
 
 def fit_many(
@@ -132,14 +76,14 @@ def fit_many(
         The `Fits`. Rows that fail hold NaN and are counted in a warning; they do not raise.
     """
     model, beta = model_for(design, model), checked_beta(beta)
-    problem, data = _problem_and_data(model, design, counts, loss, beta)
+    problem, data = problem_and_data(model, design, counts, loss, [beta])
     minimiser = solver_for(solver)
     validation.choice(covariance, COVARIANCES, "covariance")
     validation.choice(search, SEARCHES, "search")
     full, region = regions_for(model, restrict, known, bounds)
     require_separable(model, design, region)
     if start is None:
-        origin = _typical_estimate(problem, minimiser, full, region, data, beta)
+        origin = typical_estimate(problem, minimiser, full, region, data, beta)
     else:
         origin = start_vector(model, start, region)
     work = problem.work
@@ -167,24 +111,25 @@ def fit_many(
         return *found, cov, np.broadcast_to(chosen, len(indices)), batch.audit
 
     theta, divergence, status, cov, betas, audit = over_buffers(compute, len(data), workers, work)
-    variances = np.einsum("rii->ir", cov).copy()
-    stderr = np.sqrt(np.abs(variances))
-    # Reducing over a short last axis is slow, so only the rows in question are judged.
-    negative = np.flatnonzero((variances < 0).any(0))
-    stderr[:, negative] = standard_errors(cov[negative]).T
-    status[succeeded(status) & np.isnan(stderr.sum(0))] = Status.SINGULAR
+    status, stderr = with_singular(status, cov), np.sqrt(np.einsum("rii->ir", cov).clip(0))
     if (failed := ~succeeded(status)).any():
         theta[failed] = divergence[failed] = cov[failed] = stderr[:, failed] = np.nan
-        warn(f"{failed.sum()} of {len(failed)} fits failed and hold NaN: {_tally(status[failed])}.")
+        warn(
+            f"{failed.sum()} of {len(failed)} fits failed and hold NaN: {tally_of(status[failed])}."
+        )
     for array in (theta, divergence, status, cov, betas, stderr):
         array.flags.writeable = False
     audited, missed = (int(column.sum()) for column in audit.T)
     warn_of_misses(audited, missed)
     params, errors = named(model, theta.T), named(model, stderr)
-    return Fits(model, betas, params, errors, cov, divergence, status, missed / max(audited, 1))
+    # The caller may go on to overwrite the array that it gave.
+    kept = data.copy() if isinstance(counts, np.ndarray) and data.flags.writeable else data
+    source = Source(design, problem, kept, minimiser, region, search, workers)
+    miss_rate = missed / max(audited, 1)
+    return Fits(model, betas, params, errors, cov, divergence, status, miss_rate, source)
 
 
-def _typical_estimate(
+def typical_estimate(
     problem: Problem, solver: Solver, full: Region, region: Region, data: np.ndarray, beta: Beta
 ) -> np.ndarray:
     """The fit to the mean counts, or to the first lifetimes that have one."""
@@ -199,24 +144,20 @@ def _typical_estimate(
     return np.asarray(found.theta[0])
 
 
-def _problem_and_data(
-    model: LifetimeModel, design: Design, given: Any, loss: LossArgument, beta: Beta
+def problem_and_data(
+    model: LifetimeModel, design: Design, given: Any, loss: LossArgument, betas: Sequence[Beta]
 ) -> tuple[Problem, np.ndarray]:
     if not isinstance(design, Monitoring):
         if isinstance(given, Sequence) and given and isinstance(given[0], Lifetimes):
             raise CyaltError("Lifetimes need a cy.Monitoring, such as the `design` of the first.")
         design, counts = checked_replications(design, given, model.causes)
-        return problem_for(model, design, loss, [beta]), counts
+        return problem_for(model, design, loss, betas), counts
     layout, records = stacked_records(design, given, model.causes)
-    if beta != 0 and (layout.has_intervals or layout.has_entry):
+    if any(betas) and (layout.has_intervals or layout.has_entry):
         raise CyaltError(
             "A batch of lifetimes with intervals or late entry allows only beta = 0. If the "
             "intervals come from a schedule, give a cy.Design and counts."
         )
-    problem = batch_problem(model, design, loss, [beta])._replace(scheme=layout)
+    problem = batch_problem(model, design, loss, betas)._replace(scheme=layout)
     require_followable(layout, problem.loss)
     return problem, records
-
-
-def _tally(status: np.ndarray) -> str:
-    return ", ".join(f"{n:,} {Status(code)}" for code, n in enumerate(np.bincount(status)) if n)

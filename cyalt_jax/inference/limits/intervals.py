@@ -1,5 +1,6 @@
 """Confidence intervals for any smooth function of a fit's parameters."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,25 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.bootstrap import over_resamples
-from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.inference.fitted import Fitted
-from cyalt_jax.inference.limits.life_limits import Covariance, Ends, Estimates, edge_of_region
+from cyalt_jax.inference.limits.life_limits import (
+    Covariance,
+    Ends,
+    Estimates,
+    diverges_at,
+    steps_to_edge,
+)
+from cyalt_jax.inference.limits.percentiles import acceleration, bootstrap_limits
 from cyalt_jax.inference.limits.profile_limits import Profiler
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.model.parameters import Domain, stretch, unstretch
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import Status, succeeded
 from cyalt_jax.summary import Summarised, Summary
 
@@ -62,6 +66,8 @@ _NO_UPPER_LIMIT = (
 class Interval(Summarised):
     """An estimate with its limits: floats, or arrays if several values were asked for.
 
+    Those of `Fits` have a first axis for the rows.
+
     Attributes:
         label: What was estimated, in words.
         value: The estimate.
@@ -70,7 +76,8 @@ class Interval(Summarised):
         stderr: Its standard error by the delta method, whatever `method` gave the limits.
         confidence: The confidence level of both limits together, or of the one that `side` names.
         method: How the limits were found.
-        failed: How many bootstrap samples had no estimate and were left out.
+        failed: How many bootstrap samples had no estimate and were left out. For `Fits`, how many
+            rows have no interval, and hold NaN.
         notes: Why the limits may mislead, and what to do about it.
         side: "both", or "lower" or "upper" if the other limit is merely the end of the range.
     """
@@ -91,7 +98,8 @@ class Interval(Summarised):
         """A row per value, with its standard error and limits."""
         import pandas as pd
 
-        columns = dict([self._points] if self._points else [])
+        points = dict([self._points] if self._points else [])
+        columns = {name: np.broadcast_to(at, np.shape(self.value)) for name, at in points.items()}
         columns |= {name: getattr(self, name) for name in ("value", "stderr", "lower", "upper")}
         return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()})
 
@@ -115,6 +123,15 @@ class Quantity(NamedTuple):
     bounds: tuple[float, float] = (-np.inf, np.inf)
     limits: Callable[[Estimates, Covariance, float], Ends] | None = None
     can_diverge: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def extremes(self) -> np.ndarray:
+        """[2, 1]: the least and the greatest value that it can take."""
+        return np.clip([[self.domain.lower], [self.domain.upper]], *self.bounds)
 
     def shaped(self, values: np.ndarray) -> Any:
         """As an `Interval` holds them: a float, or an array in the shape that was asked for."""
@@ -155,7 +172,7 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
         method = "percentile"
     z, domain = normal_quantile(confidence, side), quantity.domain
     centre, slopes = map(np.asarray, with_slopes(quantity.stretched, fit._theta))
-    value, rate = map(np.asarray, _natural(domain, centre))
+    value, rate = map(np.asarray, natural(domain, centre))
     # An infinite centre is a certainty, such as a reliability of 1 at time 0.
     slopes = np.where(np.isinf(centre), 0.0, slopes)
     endless = np.isposinf(value)
@@ -168,7 +185,7 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
     error = np.sqrt(np.maximum(np.einsum("iv,ij,jv->v", slopes, fit.cov, slopes), 0))
     stderr, failed = np.where(error > 0, rate, 0) * error, 0
     signs, asked = np.array([[-z], [z]]), np.array([[side != "upper"], [side != "lower"]])
-    extremes = np.clip([[domain.lower], [domain.upper]], *quantity.bounds)
+    extremes = quantity.extremes
     notes = few_failures if error.any() else []
     notes += [_UNDERFLOW] if np.isneginf(centre).any() and domain.lower == 0 else []
     if method == "direct":
@@ -180,13 +197,15 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
             notes += [_OPEN_PROFILE] if (np.isinf(ends) & np.isfinite(centre)).any() else []
         elif method != "transformed":
             draws, failed = _bootstrap(fit, quantity, replications, seed)
-            ends = _bootstrap_limits(fit, draws, centre, slopes, signs, method == "bca")
+            at = fit._region, np.float64(fit.beta), fit._theta, slopes
+            skew = fit._runner.apply(acceleration, *at) if method == "bca" else np.nan
+            ends = bootstrap_limits(draws, centre, z, np.asarray(skew))
             notes += [f"{failed} bootstrap replications had no estimate."] if failed else []
         elif quantity.limits:
             ends = quantity.limits(fit._theta, fit.cov, z)
         else:
             ends = centre + signs * error
-        limits = np.clip(np.asarray(_natural(domain, ends)[0]), *extremes)
+        limits = np.clip(np.asarray(natural(domain, ends)[0]), *extremes)
     # A profile has been to the heavy tails itself.
     may_diverge = quantity.can_diverge and side != "lower" and method != "profile"
     if may_diverge and (np.isinf(limits[1]).any() or _diverges_within(fit, quantity, z)):
@@ -230,11 +249,8 @@ def _profile_limits(
 
 def _diverges_within(fit: Fitted, quantity: Quantity, z: float) -> bool:
     """Whether parameters within z standard errors of the estimate make the quantity infinite."""
-    for point in edge_of_region(fit.model, fit._theta, fit.cov, z):
-        allowed = np.clip(np.asarray(point), fit._region.lower, fit._region.upper)
-        if not np.all(np.asarray(with_slopes(quantity.stretched, allowed)[0]) < np.inf):
-            return True
-    return False
+    steps, at = steps_to_edge(fit.model, fit.cov[None], z)[0], (fit.model, fit._region)
+    return bool(compiled_quickly(diverges_at)(*at, quantity.stretched, fit._theta, steps))
 
 
 def report_failures(failed: int, replications: int) -> None:
@@ -263,47 +279,6 @@ def _bootstrap(fit: Fitted, quantity: Quantity, replications: int, seed: int) ->
     return draws[usable], int((~usable).sum())
 
 
-def _bootstrap_limits(
-    fit: Fitted,
-    draws: np.ndarray,
-    centre: EitherArray,
-    slopes: EitherArray,
-    normal_limits: EitherArray,
-    corrected: bool,
-) -> np.ndarray:
-    shifted = np.broadcast_to(normal_limits, (2, len(centre)))
-    if corrected:
-        below = (draws < centre).mean(0) + (draws == centre).mean(0) / 2
-        bias = ndtri(np.clip(below, 1 / len(draws), 1 - 1 / len(draws)))
-        source = fit._runner
-        acceleration = source.apply(
-            _acceleration, fit._region, np.float64(fit.beta), fit._theta, slopes
-        )
-        stretch = np.maximum(1 - np.asarray(acceleration) * (bias + shifted), 1e-3)
-        shifted = bias + (bias + shifted) / stretch
-    # Order statistics, not interpolation, as a draw can be infinite.
-    ranks = np.clip(np.rint(ndtr(shifted) * (len(draws) + 1)).astype(int) - 1, 0, len(draws) - 1)
-    return np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
-
-
-def _acceleration(
-    problem: Problem,
-    region: Region,
-    data: DataSet,
-    beta: Array,
-    theta: Theta,
-    slopes: Array,
-) -> Array:
-    """BCa's constant: a sixth of the skewness of the quantity's influence, under the model."""
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
-    scores, shares = sample.scores_of_units(cells)
-    directions = slopes.T @ inverse_in(region, theta, sensitivity(cells, sample))
-    per_unit = jnp.tensordot(directions, scores, 1) / sample.units
-    second, third = (jnp.sum(sample.units * shares * per_unit**k, (1, 2)) for k in (2, 3))
-    return jnp.where(second > 0, third / (6 * second**1.5), 0.0)
-
-
 def _evaluate(function: jax.tree_util.Partial, theta: Theta) -> Array:
     return function(theta)
 
@@ -312,5 +287,5 @@ with_slopes = compiled_quickly(value_and_slopes)
 
 
 @compiled_quickly
-def _natural(domain: Domain, stretched: EitherArray) -> tuple[Array, Array]:
+def natural(domain: Domain, stretched: EitherArray) -> tuple[Array, Array]:
     return jax.jvp(lambda y: unstretch(domain, y), (stretched,), (jnp.ones_like(stretched),))

@@ -6,7 +6,6 @@ exposure that would give it is within z standard errors of zero. At a steady str
 the change in log life, and these are the delta method's limits. docs/methods.md has the formulas.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -16,12 +15,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
+from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.model.coordinates import moved
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.runtime.compiled import compiled, compiled_quickly
+from cyalt_jax.runtime.compiled import compiled
 
 Values = Float[np.ndarray, " value"]
 Ends = Float[np.ndarray, "2 value"]
@@ -85,29 +85,40 @@ def corner_radius(z: float, turn: float) -> float:
     return float(brentq(excess, 0, z + 2, xtol=1e-13))
 
 
-def edge_of_region(
-    model: LifetimeModel, theta: Estimates, cov: Covariance, z: float
-) -> Iterator[Theta]:
-    """Points z standard errors from the estimate, among which to look for an infinite mean.
+def steps_to_edge(model: LifetimeModel, cov: np.ndarray, z: float) -> np.ndarray:
+    """[row, step, parameter]: z standard errors from each estimate, where a mean may be infinite.
 
     Each parameter goes to both its limits. Several shapes can make a tail heavy together, so they
-    also move in many directions at once.
+    also move in many directions at once. `cov` is [row, parameter, parameter].
     """
-    size, names = len(theta), list(model.parameters)
+    size, names = cov.shape[-1], list(model.parameters)
     linked = model.link.parameters if isinstance(model, Model) else ()
     # By name, so that the directions are the same in any order of the parameters.
     shapes = [names.index(name) for name in sorted(names) if name not in linked]
-    contrasts = [*np.eye(size), *-np.eye(size)]
+    contrasts = np.tile(np.vstack([np.eye(size), -np.eye(size)]), (len(cov), 1, 1))
     if len(shapes) > 1:
-        variances, axes = np.linalg.eigh(cov[np.ix_(shapes, shapes)])
-        varying = variances > 1e-14 * variances.max()
-        whitened = axes[:, varying] / np.sqrt(variances[varying])
-        count = _DIRECTIONS_PER_SHAPE * max(varying.sum() - 1, 0)
-        directions = np.random.default_rng(0).normal(size=(count, varying.sum()))
-        contrasts += [*directions @ whitened.T @ np.eye(size)[shapes]]
-    for contrast in contrasts:
-        if (variance := contrast @ cov @ contrast) > 0:
-            yield compiled_quickly(moved)(model, theta, z * cov @ contrast / np.sqrt(variance))
+        variances, axes = np.linalg.eigh(np.nan_to_num(cov[:, shapes][:, :, shapes]))
+        varying = variances > 1e-14 * variances.max(1, keepdims=True)
+        whitened = axes / np.sqrt(np.where(varying, variances, np.inf))[:, None]
+        count = _DIRECTIONS_PER_SHAPE * (len(shapes) - 1)
+        directions = np.random.default_rng(0).normal(size=(count, len(shapes)))
+        contrasts = np.hstack(
+            [contrasts, directions @ whitened.swapaxes(1, 2) @ np.eye(size)[shapes]]
+        )
+    steps = contrasts @ cov
+    variance = np.sum(steps * contrasts, 2, keepdims=True)
+    return z * steps / np.sqrt(np.where(variance > 0, variance, np.inf))
+
+
+def diverges_at(
+    model: LifetimeModel, region: Region, quantity: Partial, theta: Theta, steps: Array
+) -> Array:
+    """Whether any of these steps from `theta` makes the quantity infinite."""
+
+    def at(step: Array) -> Array:
+        return quantity(jnp.clip(moved(model, theta, step), region.lower, region.upper))
+
+    return ~jnp.all(jax.vmap(at)(steps) < jnp.inf)
 
 
 class _Stretch(NamedTuple):

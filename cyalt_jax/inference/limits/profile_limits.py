@@ -17,23 +17,24 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.surface import Surface, Vector, minimum, whitened
-from cyalt_jax.inference.fitted import Fitted
+from cyalt_jax.inference.fitted import Estimated
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.crossing import first_crossing
 
 T = TypeVar("T")
 
 _MOST_TRIALS, _REMEMBERED_POINTS = 120, 16
 # In standard errors.
-_ACCURACY, _HORIZON = 1e-8, 300
+_ACCURACY, HORIZON = 1e-8, 300
 # Fits at these betas lie near the other minima, if there are any.
-_OTHER_BETAS = 0.01, 1.0
+OTHER_BETAS = 0.01, 1.0
 # They serve every quantity of a fit.
-_OTHER_STARTS: WeakKeyDictionary[Fitted, list[Vector]] = WeakKeyDictionary()
+_OTHER_STARTS: WeakKeyDictionary[Estimated, list[Vector]] = WeakKeyDictionary()
 
 
 class Trial(NamedTuple):
@@ -48,10 +49,15 @@ class _Lost(Exception):
     """A fit between two others that were found has failed."""
 
 
+def has_one_minimum(problem: Problem, beta: float) -> bool:
+    is_likelihood = beta == 0 and problem.loss.is_density_power
+    return bool(is_likelihood and on_probability_paper(problem.model))
+
+
 class Profiler:
     """The restricted fits of one `Fit`, for the entries of `quantity(theta)`."""
 
-    def __init__(self, fit: Fitted, quantity: Partial) -> None:
+    def __init__(self, fit: Estimated, quantity: Partial) -> None:
         self.fit, region = fit, fit._region
         self.surface = Surface(fit._runner, np.float64(fit.beta))
         self.estimate = self.surface.point(fit._theta)
@@ -64,10 +70,10 @@ class Profiler:
     @property
     def other_starts(self) -> list[Vector]:
         """Other starts, from which a restricted fit may be lower than the one that is followed."""
-        if self.surface.is_likelihood and on_probability_paper(self.fit.model):
+        if has_one_minimum(self.surface.runner.problem, self.fit.beta):
             return []
         if self.fit not in _OTHER_STARTS:
-            others = (replace(self.surface, beta=np.float64(beta)) for beta in _OTHER_BETAS)
+            others = (replace(self.surface, beta=np.float64(beta)) for beta in OTHER_BETAS)
             found = [other.lowest(self.fit._region) for other in others]
             _OTHER_STARTS[self.fit] = [self.estimate, *(x for x in found if x is not None)]
         return _OTHER_STARTS[self.fit]
@@ -118,7 +124,7 @@ class _Path:
             nonlocal if_none
             step = self.z * self.error
             for _ in range(_MOST_TRIALS):
-                is_far = abs(inside.value - origin) > _HORIZON * self.error
+                is_far = abs(inside.value - origin) > HORIZON * self.error
                 if inside.value == self.end or is_far or self._is_near_pole(inside):
                     return
                 yield (value := (min if self.z > 0 else max)(inside.value + step, self.end))

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Function, trace_function
+from cyalt_jax.data.hypothesis import Function, Region, trace_function
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.diagnostics.model_check import require_rising
@@ -21,7 +21,7 @@ from cyalt_jax.inference.limits.life_limits import ANGLES, life_limits, ratio_li
 from cyalt_jax.model import life
 from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.frozen import FrozenFunction
-from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.lifetime import LifetimeModel, up_to_date
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
 from cyalt_jax.model.profile_base import Profile
@@ -138,18 +138,27 @@ def life_at(model: LifetimeModel, theta: Any, profile: Profile, probability: flo
     return float(np.exp(compiled_quickly(_log_quantile)(model, profile, share, theta))[0])
 
 
-def derived(model: LifetimeModel, function: str | Function, domain: Domain | None) -> Quantity:
+def derived(
+    model: LifetimeModel, region: Region, function: str | Function, domain: Domain | None = None
+) -> Quantity:
     """A parameter by name, or a function of the parameters."""
+    domain = None if domain is None else validation.instance(domain, Domain, "domain")
     if callable(function):
-        label, own_domain = "Function of the parameters", Domain()
-        traced = trace_function(model, function, "the function")
-    else:
-        label = validation.choice(function, model.parameters, "parameter")
-        own_domain = model.parameters[label]
-        traced = trace_function(model, lambda params: params[label], label)
-    domain = own_domain if domain is None else validation.instance(domain, Domain, "domain")
-    shape = () if traced.size == 1 else (traced.size,)
-    return Quantity(label, Partial(_stretched, traced, domain), domain, shape)
+        traced, domain = trace_function(model, function, "the function"), domain or Domain()
+        shape = () if traced.size == 1 else (traced.size,)
+        stretched = Partial(_stretched, traced, domain)
+        return Quantity("Function of the parameters", stretched, domain, shape)
+    name = validation.choice(function, model.parameters, "parameter")
+    at = list(model.parameters).index(name)
+    # The position is traced, so that all the parameters share their compiled code.
+    domains = (*(domain or each for each in model.parameters.values()),)
+    stretched = Partial(_stretched_parameter, domains, np.int64(at))
+    bounds = float(region.lower[at]), float(region.upper[at])
+    return Quantity(name, stretched, domains[at], bounds=bounds)
+
+
+def life_from(model: LifetimeModel, cause: str | None) -> LifetimeModel:
+    return model if cause is None else up_to_date(OneCause(model, cause))
 
 
 def _variables_read(model: LifetimeModel, design: Design) -> set[int]:
@@ -187,3 +196,8 @@ def _log_ratio(
 
 def _stretched(function: FrozenFunction, domain: Domain, theta: Theta) -> Array:
     return stretch(domain, function(theta))
+
+
+def _stretched_parameter(domains: tuple[Domain, ...], at: Array, theta: Theta) -> Array:
+    every = jnp.stack([stretch(domain, theta[i]) for i, domain in enumerate(domains)])
+    return jnp.sum(jnp.where(np.arange(len(domains)) == at, every, 0.0), keepdims=True)

@@ -1,0 +1,200 @@
+"""What one fit and a batch of fits both answer: life in use, and functions of the parameters."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cyalt_jax.arrays import Numbers
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Function, Region
+from cyalt_jax.inference.diagnostics.model_check import require_rising
+from cyalt_jax.inference.limits import quantities
+from cyalt_jax.inference.limits.intervals import Interval, Limits, Quantity
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.parameters import Domain
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.use_conditions import Condition
+from cyalt_jax.summary import Summarised
+
+
+class Predictions(Summarised):
+    """A subclass gives the limits of a quantity, and a `_theta` at which to check a request."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def model(self) -> LifetimeModel: ...
+        @property
+        def _design(self) -> Design: ...
+        @property
+        def _region(self) -> Region: ...
+        @property
+        def _theta(self) -> np.ndarray: ...
+        def _interval(self, quantity: Quantity, wanted: Limits) -> Interval: ...
+
+    def interval(
+        self,
+        of: str | Function,
+        *,
+        domain: Domain | None = None,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        side: str = "both",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """Limits for a parameter, or for any smooth function of the parameters.
+
+        Args:
+            of: A parameter's name, or a function that takes the parameters by name, is written with
+                jax.numpy, and returns one number or several.
+            domain: The values that it can take; by default the parameter's own, or all for a
+                function. With `cy.POSITIVE`, the limits are found on the log scale.
+            confidence: The confidence level of both limits together, or of the one `side`.
+            method: "transformed" (the delta method on the log or logit scale, and for a life under
+                a changing stress on that of log exposure), "direct" (on the scale of the quantity
+                itself), "profile" (the values that the divergence test does not reject: the profile
+                likelihood at β = 0), or the parametric bootstrap's "percentile" or "bca".
+            side: "both", or "lower" or "upper" for a one-sided limit.
+            replications: The number of bootstrap samples.
+            seed: The seed of those samples.
+
+        Returns:
+            An `Interval`.
+        """
+        quantity = quantities.derived(self.model, self._region, of, domain)
+        return self._interval(quantity, Limits(confidence, method, replications, seed, side))
+
+    def quantile(
+        self,
+        probability: Numbers,
+        *,
+        at: Condition | None = None,
+        cause: str | None = None,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        side: str = "both",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """The time by which a share of the units has failed.
+
+        Args:
+            probability: That share, such as 0.1 for B10 life, or several.
+            at: The use condition: a level, a `Profile`, or a mapping that names the stress
+                variables, as in {"celsius": 40, "vendor": "A"}. One of those can be a profile.
+                Leave it out if the model or the test has no stress.
+            cause: A cause of failure, for the life that its hazard would give alone: that with the
+                others removed, if causes are independent. By default all act together.
+            confidence, method, side, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`.
+
+        Example:
+            >>> fit = cy.fit(cy.datasets.evaporator(), beta=0.4)
+            >>> round(fit.quantile(0.5, at=cy.Cyclic(floor=0, ceiling=0.27, tau=0.5)).value)
+            82197
+        """
+        quantity = quantities.quantile(
+            self._life_from(cause), self._design, self._use(at), probability
+        )
+        result = self._interval(quantity, Limits(confidence, method, replications, seed, side))
+        self._use(at, _longest(result))
+        return result
+
+    def mean(
+        self,
+        *,
+        at: Condition | None = None,
+        cause: str | None = None,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        side: str = "both",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """The mean life.
+
+        Args:
+            at, cause: As in `Fit.quantile`.
+            confidence, method, side, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`. Its upper limit is infinite unless the data rule out an infinite mean.
+        """
+        quantity = quantities.mean(self._life_from(cause), self._design, self._use(at))
+        result = self._interval(quantity, Limits(confidence, method, replications, seed, side))
+        profile = self._use(at, _longest(result))
+        # The mean rests on lives far longer than itself.
+        require_rising(self.model, self._theta, profile, 30 * (_longest(result) or 1))
+        return result
+
+    def reliability(
+        self,
+        time: Any,
+        *,
+        at: Condition | None = None,
+        cause: str | None = None,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        side: str = "both",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """The probability of still working at a time.
+
+        Args:
+            time: That time, or several.
+            at, cause: As in `Fit.quantile`.
+            confidence, method, side, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`.
+        """
+        quantity = quantities.reliability(self._life_from(cause), self._design, self._use(at), time)
+        self._use(at, np.max(time) or None)
+        return self._interval(quantity, Limits(confidence, method, replications, seed, side))
+
+    def acceleration_factor(
+        self,
+        stress: Condition,
+        *,
+        at: Condition | None,
+        cause: str | None = None,
+        probability: float = 0.5,
+        confidence: float = 0.95,
+        method: str = "transformed",
+        side: str = "both",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """Life in use over life under a test stress.
+
+        Args:
+            stress: The test stress, in any form that `at` takes.
+            at, cause: As in `Fit.quantile`.
+            probability: The quantile of life that is compared. It matters only if the stress
+                drifts, or changes more than the scale of life.
+            confidence, method, side, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`.
+        """
+        model, design = self._life_from(cause), self._design
+        profiles = self._use(at), self._use(stress)
+        quantity = quantities.acceleration_factor(model, design, *profiles, probability)
+        result = self._interval(quantity, Limits(confidence, method, replications, seed, side))
+        for profile in profiles:
+            self._use(profile, quantities.life_at(model, self._theta, profile, probability))
+        return result
+
+    def _use(self, at: Condition | None, until: float | None = None) -> Profile:
+        return quantities.use_profile(self.model, self._theta, self._design, at, until)
+
+    def _life_from(self, cause: str | None) -> LifetimeModel:
+        return quantities.life_from(self.model, cause)
+
+
+def _longest(lives: Interval) -> float | None:
+    return float(np.max(lives.value, where=np.isfinite(lives.value), initial=0)) or None

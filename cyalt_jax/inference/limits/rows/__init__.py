@@ -1,0 +1,1 @@
+"""The limits of `Fit`, for every row of a batch at once."""

@@ -1,0 +1,137 @@
+"""Every row's estimates and limits of some quantities, by any methods."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from cyalt_jax.inference.limits.intervals import Limits, Quantity, normal_quantile
+from cyalt_jax.inference.limits.life_limits import diverges_at, steps_to_edge
+from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows, stretched_values
+from cyalt_jax.inference.limits.rows.profiles import profile_ends
+from cyalt_jax.inference.limits.rows.resampling import bootstrap_ends
+from cyalt_jax.model.parameters import Domain, unstretch
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.solver.linalg import Matrix
+
+BOOTSTRAPS = ("percentile", "bca")
+# The rows in a piece of work that takes seconds at most, where a method takes many fits a row.
+_ROWS_AT_A_TIME = {"profile": 1024} | dict.fromkeys(BOOTSTRAPS, 128)
+
+
+class RowLimits(NamedTuple):
+    """The values are those of all the quantities in turn. NaN marks a row that has none."""
+
+    value: Float[np.ndarray, "row value"]
+    stderr: Float[np.ndarray, "row value"]
+    limits: dict[str, Float[np.ndarray, "row 2 value"]]
+
+
+class _Delta(NamedTuple):
+    """The first three are on the stretched scale, and the others on the quantities' own."""
+
+    centre: Any
+    slopes: Any
+    error: Any
+    value: Any
+    stderr: Any
+    transformed: Any
+
+
+def rows_at_a_time(methods: Sequence[str], usual: int) -> int:
+    return min([usual, *(_ROWS_AT_A_TIME.get(method, usual) for method in methods)])
+
+
+def limits_of_rows(
+    rows: FittedRows, quantities: Sequence[Quantity], methods: Sequence[str], wanted: Limits
+) -> RowLimits:
+    """What `interval_of` gives for each row. Of `wanted`, the method and the seed are not used."""
+    z, side = normal_quantile(wanted.confidence, wanted.side), wanted.side
+    functions = tuple(quantity.stretched for quantity in quantities)
+    owner = np.repeat(range(len(quantities)), [quantity.size for quantity in quantities])
+    domains = tuple(quantities[at].domain for at in owner)
+    extremes = np.hstack([quantities[at].extremes for at in owner])
+    delta = rows.map(_delta, (functions, domains, z), rows.theta, rows.cov)
+    is_defined = np.isfinite(delta.value) & np.isfinite(delta.error)
+    asked = np.array([[side != "upper"], [side != "lower"]])
+
+    def natural(ends: np.ndarray) -> np.ndarray:
+        return rows.map(_natural, (domains,), ends)
+
+    found = {"transformed": delta.transformed}
+    found["direct"] = delta.value[:, None] + np.array([[-z], [z]]) * delta.stderr[:, None]
+    if "transformed" in methods and any(quantity.limits for quantity in quantities):
+        found["transformed"] = natural(_with_own_limits(rows, quantities, owner, delta, z))
+    if "profile" in methods:
+        ends = profile_ends(rows, quantities, delta.centre, delta.error, z * asked)
+        found["profile"] = natural(ends)
+    if any(method in BOOTSTRAPS for method in methods):
+        both = bootstrap_ends(rows, functions, delta.centre, delta.slopes, z, wanted.replications)
+        found |= dict(zip(BOOTSTRAPS, map(natural, both), strict=True))
+
+    # A profile has been to the heavy tails itself.
+    checked = [] if side == "lower" or tuple(methods) == ("profile",) else quantities
+    unbounded = _unbounded(rows, checked, owner, z)
+    is_endless, limits = np.isposinf(delta.value)[:, None], {}
+    for method in methods:
+        ends = found[method] if method == "direct" else np.clip(found[method], *extremes)
+        if method != "profile":
+            ends[:, 1][unbounded & ~np.isnan(ends[:, 1])] = np.inf
+        if not (is_defined.all() and asked.all()):
+            ends = np.where(is_defined[:, None], np.where(asked, ends, extremes), np.nan)
+            ends = np.where(is_endless, extremes, ends)
+        limits[method] = ends
+    return RowLimits(delta.value, np.where(is_endless[:, 0], np.inf, delta.stderr), limits)
+
+
+def _delta(
+    functions: tuple[Partial, ...], domains: tuple[Domain, ...], z: Array, theta: Theta, cov: Matrix
+) -> _Delta:
+    centre, slopes = value_and_slopes(lambda at: stretched_values(functions, at), theta)
+    # An infinite centre is a certainty, such as a reliability of 1 at time 0.
+    slopes = jnp.where(jnp.isinf(centre), 0.0, slopes)
+    error = jnp.sqrt(jnp.maximum(jnp.sum(slopes * (cov @ slopes), 0), 0))
+    points = centre + z * error * np.array([[0], [-1], [1]])
+    values, rates = jax.jvp(lambda at: _natural(domains, at), (points,), (jnp.ones_like(points),))
+    stderr = jnp.where(error > 0, rates[0], 0) * error
+    return _Delta(centre, slopes, error, values[0], stderr, values[1:])
+
+
+def _natural(domains: tuple[Domain, ...], points: Float[Array, "point value"]) -> Array:
+    found = points
+    for domain in dict.fromkeys(domains):
+        is_own = np.array([each == domain for each in domains])
+        found = jnp.where(is_own, unstretch(domain, points), found)
+    return found
+
+
+def _with_own_limits(
+    rows: FittedRows, quantities: Sequence[Quantity], owner: np.ndarray, delta: _Delta, z: float
+) -> np.ndarray:
+    """Under a changing stress the limits of a life take a search, which goes row by row."""
+    ends = delta.centre[:, None] + np.array([[-z], [z]]) * delta.error[:, None]
+    for at, quantity in enumerate(quantities):
+        if quantity.limits:
+            for row in np.flatnonzero(np.isfinite(ends[..., owner == at]).any((1, 2))):
+                ends[row][:, owner == at] = quantity.limits(rows.theta[row], rows.cov[row], z)
+    return ends
+
+
+def _unbounded(
+    rows: FittedRows, quantities: Sequence[Quantity], owner: np.ndarray, z: float
+) -> np.ndarray:
+    """[row, value]: whether parameters within z standard errors make the value infinite."""
+    found, model = np.zeros((len(rows), len(owner)), bool), rows.problem.model
+    for at, quantity in enumerate(quantities):
+        if quantity.can_diverge:
+            shared, steps = (
+                (model, rows.region, quantity.stretched),
+                steps_to_edge(model, rows.cov, z),
+            )
+            found[:, owner == at] = rows.map(diverges_at, shared, rows.theta, steps)[:, None]
+    return found

@@ -1,0 +1,67 @@
+"""The bootstrap of every row. All the rows' resamples are fitted as one long batch."""
+
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from cyalt_jax.estimation.search.pilot import warn_of_misses
+from cyalt_jax.inference.limits.percentiles import acceleration, bootstrap_limits
+from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows, stretched_values
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.blocks import blockwise
+from cyalt_jax.runtime.buffers import buffers
+from cyalt_jax.schemes.sampling import resample, usual_streams
+from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.status import Status, succeeded
+
+# The bootstrap estimates that are held at once.
+_MOST_DRAWS = 2**17
+
+
+def bootstrap_ends(
+    rows: FittedRows,
+    functions: tuple[Partial, ...],
+    centre: Float[np.ndarray, "row value"],
+    slopes: Float[np.ndarray, "row parameter value"],
+    z: float,
+    resamples: int,
+) -> Float[np.ndarray, "2 row 2 value"]:
+    """The percentile limits and the BCa limits, on the stretched scale."""
+    ends = np.full((2, len(rows), 2, centre.shape[1]), np.nan)
+    size = max(_MOST_DRAWS // resamples, 1)
+    for positions, alike in rows.at_each_beta(succeeded(rows.status)):
+        own = alike.data, alike.beta, alike.theta, slopes[positions]
+        skews = alike.map(acceleration, (alike.problem, alike.region), *own)
+        # On a bound half the draws tie, which BCa would mistake for a bias.
+        skews[alike.status == Status.ON_BOUND] = np.nan
+        for first in range(0, len(alike), size):
+            part = slice(first, first + size)
+            draws, at = _draws(alike.picked(part), functions, resamples), positions[part]
+            for method, skew in enumerate([np.nan, skews[part].ravel()]):
+                found = bootstrap_limits(draws, centre[at].ravel(), z, skew)
+                ends[method, at] = found.reshape(2, len(at), -1).swapaxes(0, 1)
+    return ends
+
+
+def _draws(rows: FittedRows, functions: tuple[Partial, ...], resamples: int) -> np.ndarray:
+    """[resample, row and value], with NaN for a resample that has no estimate."""
+    parts, audit = [], np.zeros(2, int)
+    for pairs, live in buffers(0, len(rows) * resamples, rows.problem.work):
+        row, number = np.divmod(pairs, resamples)
+        own = rows.seeds[row], number, rows.data[row].astype(float), rows.theta[row]
+        with usual_streams():
+            drawn = blockwise(_resample)(live, (rows.problem,), own)
+        batch = rows.batch_of(drawn, own[-1], live, number)
+        found = batch.fit(rows.region, rows.beta[0])
+        values = np.array(batch.map(stretched_values, (functions,), found.theta))[:live]
+        values[~succeeded(np.asarray(found.status)[:live])] = np.nan
+        parts.append(values)
+        audit += batch.audit.sum(0)
+    warn_of_misses(*audit)
+    by_row = np.concatenate(parts).reshape(len(rows), resamples, -1)
+    # Each value's draws lie together in memory, where they sort fastest.
+    return by_row.swapaxes(1, 2).reshape(-1, resamples).T
+
+
+def _resample(problem: Problem, seed: Array, number: Array, data: DataSet, theta: Theta) -> DataSet:
+    return resample(problem, (seed, 0 * seed), data, theta, number)

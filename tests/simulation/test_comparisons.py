@@ -1,0 +1,149 @@
+"""Studies of several designs, truths and models, and how their tables print."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pandas.testing import assert_frame_equal
+from support import PAPER
+
+import cyalt_jax as cy
+from cyalt_jax.cli import main
+from cyalt_jax.cli.study_file import read_study
+
+FIXTURES = Path(__file__).parent / "fixtures"
+WEIBULL, WIDE = cy.Model(cy.Weibull()), {**PAPER.truth, "sigma": 0.7}
+SHARED = {"betas": [0, 0.4], "replications": 40, "intervals": ["transformed", "direct"]}
+SHARED["quantities"] = {"b10": cy.Quantile(0.1, at=0), "ratio": lambda p: p["alpha1"] / p["sigma"]}
+
+
+def run(**options):
+    """The study that the version 2 fixtures hold."""
+    models = {"right": cy.Model(), "wrong_&": WEIBULL}
+    truths = {"narrow": PAPER.truth, "wide": WIDE}
+    settings = SHARED | {"model": models, "true_model": cy.Model(), "raw": True}
+    return cy.simulate(PAPER.design, truths, **settings | options)
+
+
+@pytest.fixture(scope="module")
+def study():
+    return run()
+
+
+def test_an_arm_is_the_study_that_it_would_be_alone(study):
+    alone = cy.simulate(PAPER.design, WIDE, raw=True, **SHARED)
+    arm = study.intervals.query("truth == 'wide' and model == 'right'").iloc[:, 2:]
+    assert_frame_equal(arm.reset_index(drop=True), alone.intervals)
+    assert (study.raw.counts["wide", "wrong_&"] == alone.raw.counts).all()
+    given = cy.simulate(PAPER.design, WIDE, samples=alone.raw.counts[0, 0], **SHARED)
+    assert_frame_equal(given.estimates, alone.estimates)
+
+
+def test_under_a_wrong_model_only_life_has_a_true_value(study):
+    table = study.estimates.query("truth == 'wide' and model != 'right' and beta == 0.4")
+    table = table.set_index("parameter")
+    assert table.loc["b10", "true_value"] == pytest.approx(np.exp(5 - 0.7 * 1.2815515655))
+    assert table.drop("b10")[["true_value", "bias", "rmse", "coverage"]].isna().all(axis=None)
+    counts = study.raw.counts["wide", "right"][0, 0]
+    fits = cy.fit_many(PAPER.design, counts, beta=0.4, model=WEIBULL)
+    assert table.loc["sigma", "mean"] == pytest.approx(fits.params["sigma"].mean())
+    assert table.loc["sigma", "empirical_se"] == pytest.approx(fits.params["sigma"].std(ddof=1))
+
+
+def test_designs_losses_and_contaminations_are_columns_of_every_table():
+    study = cy.simulate(
+        {"small": PAPER.design, "large": PAPER.design.with_total(800)},
+        PAPER.truth,
+        contamination={"none": None, "early": cy.Contamination([0.1, 0.2], cells=[0])},
+        loss={"paper": "dpd"},
+        hypotheses=PAPER.hypotheses["H4b"],
+        betas=0,
+        replications=10,
+    )
+    for table in (study.rates, study.estimates, study.intervals):
+        assert list(table)[:3] == ["design", "loss", "contamination"]
+    rates = study.table("rate", rows=["contamination", "epsilon"], columns="test").to_frame()
+    assert rates.shape == (6, 2) and rates.index.names[0] == "design"
+    ax = cy.plots.rates(study, design="large", contamination="early")
+    assert ax.lines[0].get_ydata().tolist() == rates.loc["large", "early"]["wald"].tolist()
+
+
+def test_a_comparison_is_saved_and_resumed(study, tmp_path, monkeypatch):
+    run(checkpoint=tmp_path / "chunks").save(tmp_path / "study.npz")
+    monkeypatch.setattr("cyalt_jax.simulation.execution.run_chunk", lambda *_: pytest.fail())
+    stored = map(cy.load_study, (tmp_path / "study.npz", FIXTURES / "study_v2.npz"))
+    for other in (*stored, run(checkpoint=tmp_path / "chunks")):
+        assert_frame_equal(other.intervals, study.intervals)
+        assert_frame_equal(other.raw.estimates, study.raw.estimates)
+    for change in ({"intervals": "direct"}, {"quantities": {"b10": cy.Quantile(0.2, at=0)}}):
+        with pytest.raises(cy.CyaltError, match="different study"):
+            run(checkpoint=tmp_path / "chunks", **change)
+
+
+def test_a_table_has_the_digits_that_its_errors_allow(study):
+    where = {"truth": "wide", "parameter": ["b10", "sigma"], "beta": 0.4, "method": "direct"}
+    table = study.table(
+        ["coverage", "width"], rows="model", columns="parameter", errors=True, **where
+    )
+    row = study.intervals.query("truth == 'wide' and beta == 0.4 and method == 'direct'")
+    row = row.set_index(["model", "parameter"]).loc["right", "sigma"]
+    assert table.to_frame().loc["right", ("sigma", "width")] == row["width"]
+    assert 0.001 <= row["width_stderr"] < 0.01
+    assert f"{row['width']:.3f} ({row['width_stderr']:.3f})" in str(table)
+    assert "wrong_&amp;" in table.to_html()
+    lines = table.to_latex().splitlines()
+    assert lines[0] == r"\begin{tabular}{lrrrr}" and lines[-3].startswith(r"wrong\_\& & -- & $0.")
+    assert lines[2] == r"parameter & \multicolumn{2}{c}{sigma} & \multicolumn{2}{c}{b10} \\"
+    for figure, options in [("cover", {}), ("bias", {"rows": "method"}), ("bias", {"beta": 1})]:
+        with pytest.raises(cy.CyaltError):
+            study.table(figure, **options)
+
+
+def test_plots_show_figures_with_two_standard_errors(study):
+    where = {"model": "right", "parameter": "b10", "method": "direct"}
+    rows = study.intervals.query("model == 'right' and parameter == 'b10' and method == 'direct'")
+    for name in ("coverage", "width"):
+        line, _, (bars,) = getattr(cy.plots, name)(study, x="truth", **where).containers[0]
+        own = rows.query("beta == 0")
+        assert line.get_ydata().tolist() == own[name].tolist()
+        lengths = np.ptp(bars.get_segments(), axis=1)[:, 1]
+        assert lengths == pytest.approx(4 * own[f"{name}_stderr"])
+    with pytest.raises(cy.CyaltError, match="several values of model"):
+        cy.plots.coverage(study, x="truth")
+
+
+def test_a_version_3_file_states_a_comparison(study, tmp_path):
+    with pytest.raises(SystemExit, match="0"):
+        main(["simulate", str(FIXTURES / "study_v3.toml"), "--out", str(tmp_path)])
+    found = cy.load_study(tmp_path / "study.npz").intervals.query("parameter == 'b10'")
+    wanted = study.intervals.query("parameter == 'b10' and truth == 'wide'").drop(columns="truth")
+    assert_frame_equal(found.reset_index(drop=True), wanted.reset_index(drop=True))
+    assert (tmp_path / "coverage_direct_arm_2.png").exists()
+
+
+def test_a_file_states_causes_shapes_removals_and_samples(tmp_path):
+    np.save(tmp_path / "drawn.npy", np.ones((5, 2, 3), int))
+    (tmp_path / "study.toml").write_text("""
+        betas = 0
+        samples = "drawn.npy"
+        [truth]
+        [monitoring.progressive]
+        stresses = [0, 1]
+        stress_names = ["load"]
+        units = [5, 5]
+        removals = [1, 2]
+        [model]
+        distribution = "weibull"
+        causes.wear.varying.sigma = "load"
+        causes.shock.distribution = "exponential"
+        [quantities]
+        mttf = { mean = true, at = "cyclic(0, 1, 0.5)", cause = "wear" }
+    """)
+    arguments = read_study(tmp_path / "study.toml")
+    wear = cy.Model(cy.Weibull(), varying={"sigma": cy.Formula("load")})
+    wanted = cy.CompetingRisks({"wear": wear, "shock": cy.Model(cy.Exponential())})
+    assert arguments["model"].parameters == wanted.parameters_for(
+        arguments["design"]["progressive"]
+    )
+    assert arguments["quantities"] == {"mttf": cy.Mean(at=cy.Cyclic(0, 1, 0.5), cause="wear")}
+    assert arguments["samples"].shape == (5, 2, 3)
