@@ -10,13 +10,16 @@ unexport PYTHONDONTWRITEBYTECODE
 NEWEST_PYTHON ?= python3.13
 QUICK = tests/test_plain_jax.py tests/test_cache.py tests/simulation/test_storage.py
 
-.PHONY: demo test test-newest lint docs notebooks
+.PHONY: demo test test-slow test-newest lint docs notebooks
 
 demo: .venv/.core
 	$(BIN)/cyalt demo
 
 test: .venv/.development
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-slow: .venv/.development
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-newest: BIN = .venv-newest/bin
 test-newest: TARGET = .[test]

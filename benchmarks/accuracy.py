@@ -30,6 +30,7 @@ if __name__ == "__main__":
         intervals.few_failures,
         intervals.bootstrap_limits,
         profiles.profile_tails,
+        profiles.profile_factor,
         profiles.profile_inversion,
         intervals.small_groups,
         intervals.empirical,

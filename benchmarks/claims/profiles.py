@@ -13,13 +13,22 @@ _FEW_FAIL = {"80 units, few fail": ovens(cy.Design(CELSIUS, READOUTS, [20] * 4),
 
 
 def profile_tails() -> None:
-    """Each tail of the limits that `analyze` gives, for lives at a steady stress and a step."""
+    """Each tail of B10 in use, by the default method and by the one that `analyze` takes."""
     for name, case in (PANEL | _FEW_FAIL).items():
-        lives = lives_of(case) | lives_under_a_step(case)
-        lives = {key: lives[key] for key in ("B10", "step factor")}
         for beta in (0.0, 0.4):
-            table = tails_of(case, lives, betas=beta, intervals="profile", replications=2000)
-            report_tails(f"{name}, beta {beta}", table, most=0.045)
+            options = {"betas": beta, "intervals": ["transformed", "profile"], "replications": 2000}
+            table = tails_of(case, {"B10": lives_of(case)["B10"]}, **options)
+            table = table.xs("B10", level="parameter", drop_level=False)
+            report_tails(f"{name}, beta {beta}", table.iloc[:1])
+            report_tails(f"{name}, beta {beta}", table.iloc[1:], most=0.045)
+
+
+def profile_factor() -> None:
+    """The same for the acceleration factor under a step."""
+    for name, case in PANEL.items():
+        factor = {"factor": lives_under_a_step(case)["step factor"]}
+        table = tails_of(case, factor, intervals="profile", replications=300, chunk_size=50)
+        report_tails(name, table.iloc[-1:], most=0.045)
 
 
 def profile_inversion() -> None:

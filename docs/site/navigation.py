@@ -10,6 +10,8 @@ from docutils import nodes
 from sphinx import addnodes
 from sphinx.application import Sphinx
 
+from cyalt_jax.inference.fits.predictions import Predictions
+
 TOPIC_ROW = re.compile(r"^\| (.+?) \| (`cy\..*) \|$", re.MULTILINE)
 PAGE_ROW = re.compile(r"^\| \[(.+?)\]\((.+?)\) \|", re.MULTILINE)
 # What users are handed but never build, after the name that hands it to them.
@@ -36,6 +38,8 @@ def write_reference(app: Sphinx) -> None:
                 value = pkgutil.resolve_name(path)
                 if inspect.isclass(value):
                     lines.append(f"\n.. autoclass:: {path}")
+                    if issubclass(value, Predictions):
+                        lines.append("   :inherited-members:")
                 elif inspect.isfunction(value):
                     lines.append(f"\n.. autofunction:: {path}")
         (docs / f"{page_of(topic)}.rst").write_text("\n".join(lines) + "\n", encoding="utf-8")

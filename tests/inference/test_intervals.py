@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from claims.intervals import Life, fits_of, misses
+from claims.intervals import log_b10_of, tails_of
 from jax.scipy.special import gammaln
 from numpy.testing import assert_allclose
 from panel import CELSIUS, READOUTS, ovens
@@ -73,13 +73,9 @@ def test_quantile_limits_are_the_outermost_crossings_of_the_band(fit, levels, pl
 
 
 def test_each_tail_under_a_step_is_as_good_as_at_constant_stress():
-    change = 1.1 * Life(CASE, 30, 30, 1).quantile(0.1)
-    step, life = cy.Steps([30, 90], [change]), Life(CASE, 30, 90, change)
-
-    def limits(fit):
-        return [fit.quantile(0.1, at=30), fit.quantile(0.1, at=step)]
-
-    constant, stepped = misses(fits_of(CASE, 150, 0), limits, [life.quantile(0.1)] * 2)
+    step = cy.Steps([30, 90], [1.1 * np.exp(log_b10_of(CASE)(CASE.truth))])
+    lives = {"constant": cy.Quantile(0.1, at=30), "step": cy.Quantile(0.1, at=step)}
+    constant, stepped = tails_of(CASE, lives, betas=0, replications=150).to_numpy()[-2:]
     assert (stepped <= constant).all() and constant.max() < 0.07
 
 

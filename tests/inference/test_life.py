@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from claims.intervals import life_covered
+from claims.intervals import lives_of, tails_of
 from numpy.testing import assert_allclose
+from panel import PANEL
 from scipy import integrate, stats
 from support import EVAPORATOR, EVAPORATOR_USE, monte_carlo_error, vector
 
@@ -98,7 +99,8 @@ def test_bootstrap_limits_against_numpy_draws(fit):
 
 
 def test_coverage():
-    assert_allclose(life_covered(400), 0.95, atol=3 * monte_carlo_error(0.95, 400))
+    missed = tails_of(PANEL["paper"], lives_of(PANEL["paper"]), replications=400).sum(axis=1)
+    assert_allclose(1 - missed, 0.95, atol=3 * monte_carlo_error(0.95, 400))
 
 
 def test_intervals_near_a_bound():

@@ -107,7 +107,7 @@ def _crossings(fit: RestrictedFit, line: _Line, rows: np.ndarray, starts: np.nda
     """The distance at which the test's root reaches z, or NaN if the path to it is not plain."""
     z, found, active = abs(line.z), np.full(len(rows), np.nan), np.arange(len(rows))
     # The trial, the one before with its excess over z, and the bracket so far.
-    state: np.ndarray = np.tile([[z], [0], [-z], [0], [np.inf]], len(rows))
+    state: Any = np.tile([[z], [0], [-z], [0], [np.inf]], len(rows))
     for _ in range(_MOST_TRIALS):
         if not len(active):
             break
