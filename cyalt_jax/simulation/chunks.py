@@ -38,7 +38,7 @@ from cyalt_jax.status import succeeded
 # docs/studies.md has the axes of these arrays. The tallies add up over chunks. The other arrays
 # have the replications first, and are joined.
 Arrays = dict[str, np.ndarray]
-TALLIES = ("rejections", "moments", "spreads", "intervals", "audit")
+TALLIES = ("rejections", "moments", "spreads", "intervals", "resamples", "audit")
 
 
 class Estimands(NamedTuple):
@@ -111,6 +111,7 @@ class Plan:
             "spreads": np.zeros((*fits, 4, values)),
             "intervals": np.zeros((*fits, methods, 6, values)),
             "widths": np.zeros((0, *fits, methods, values)),
+            "resamples": np.zeros((*fits, 4), int),
             "audit": np.zeros(2, int),
         }
 
@@ -202,6 +203,7 @@ def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np
     moments, spreads = estimate_sums(found, targets)
     sums, widths = zip(*(interval_sums(found, method, targets) for method in methods), strict=True)
     arrays = {"moments": moments, "spreads": spreads, "intervals": np.array(sums)}
+    arrays["resamples"] = found.resamples
     arrays["widths"] = np.stack(widths, 1)[: np.sum(numbers < WIDTHS_KEPT)]
     if plan.raw:
         arrays["fits"] = np.column_stack([found.value, found.stderr, betas, status])

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
+
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination
 from cyalt_jax.data.design import Design
@@ -13,6 +15,7 @@ from cyalt_jax.estimation.search.pilot import warn_of_misses
 from cyalt_jax.inference.arguments import (
     Beta,
 )
+from cyalt_jax.inference.limits.rows.resampling import warn_of_resamples
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.memory import require_memory
@@ -151,6 +154,8 @@ def simulate(
         for audited, missed in stacked["audit"]:
             warn_of_misses(audited, missed)
         warn_if_too_small_to_tolerate(arm)
+    resamples = np.vstack([each["resamples"].reshape(-1, 4) for each in results])
+    warn_of_resamples(resamples[np.argmax(resamples[:, 1] + resamples[:, 3])])
     _warn_of_failures(results, plans[0].replications)
     return Study(whole, library_versions(), arrays, tuple(versions))
 

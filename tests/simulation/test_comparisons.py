@@ -1,5 +1,6 @@
 """Studies of several designs, truths and models, and how their tables print."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -68,11 +69,13 @@ def test_designs_losses_and_contaminations_are_columns_of_every_table():
     assert ax.lines[0].get_ydata().tolist() == rates.loc["large", "early"]["wald"].tolist()
 
 
+@pytest.mark.filterwarnings("ignore:.*other library versions")
 def test_a_comparison_is_saved_and_resumed(study, tmp_path, monkeypatch):
     run(checkpoint=tmp_path / "chunks").save(tmp_path / "study.npz")
     monkeypatch.setattr("cyalt_jax.simulation.execution.run_chunk", lambda *_: pytest.fail())
     stored = map(cy.load_study, (tmp_path / "study.npz", FIXTURES / "study_v2.npz"))
-    for other in (*stored, run(checkpoint=tmp_path / "chunks")):
+    folders = tmp_path / "chunks", shutil.copytree(FIXTURES / "checkpoint_v2", tmp_path / "old")
+    for other in (*stored, *(run(checkpoint=folder) for folder in folders)):
         assert_frame_equal(other.intervals, study.intervals)
         assert_frame_equal(other.raw.estimates, study.raw.estimates)
     for change in ({"intervals": "direct"}, {"quantities": {"b10": cy.Quantile(0.2, at=0)}}):

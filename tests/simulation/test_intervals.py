@@ -79,6 +79,13 @@ def test_a_row_with_no_estimate_has_no_limits_and_is_counted():
         assert (np.isnan(ends(found)) == [False, True, False]).all()
 
 
+def test_resamples_with_no_estimate_draw_a_warning():
+    counts = np.array([[[0, 0, 0, 0, 1, 0, 119], [0, 0, 1, 0, 0, 2, 77]]])
+    fits = cy.fit_many(PAPER.design, counts, beta=BETA)
+    with pytest.warns(cy.CyaltWarning, match="% of the bootstrap resamples had no estimate"):
+        fits.interval("sigma", method="percentile", replications=99)
+
+
 def test_estimates_are_those_of_morris_white_and_crowther(fits):
     table, n = run().estimates.set_index("parameter"), ROWS
     asked = {"sigma": fits.interval("sigma"), "median": fits.quantile(0.5, at=USE)}

@@ -24,6 +24,7 @@ from cyalt_jax.inference.limits.intervals import (
 )
 from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.rows.limits import RowLimits, limits_of_rows, rows_at_a_time
+from cyalt_jax.inference.limits.rows.resampling import warn_of_resamples
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
 from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.runtime.parallel import in_parallel
@@ -133,7 +134,8 @@ class Fits(Predictions):
             return limits_of_rows(part, [quantity], [method], wanted)
 
         parts = in_parallel(compute, range(0, len(rows), size), source.workers, work)
-        value, stderr, limits = joined(list(parts))
+        value, stderr, limits, resamples = joined(list(parts))
+        warn_of_resamples(resamples.reshape(-1, 4).sum(0))
         failed = np.isnan(limits[method]).any((1, 2))
         if more := np.sum(failed & self.converged):
             warn(f"{more} rows have an estimate but no such interval, and hold NaN.")

@@ -13,7 +13,7 @@ from cyalt_jax.inference.limits.intervals import Limits, Quantity, normal_quanti
 from cyalt_jax.inference.limits.life_limits import diverges_at, steps_to_edge
 from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows, stretched_values
 from cyalt_jax.inference.limits.rows.profiles import profile_ends
-from cyalt_jax.inference.limits.rows.resampling import bootstrap_ends
+from cyalt_jax.inference.limits.rows.resampling import ResampleCounts, bootstrap_ends
 from cyalt_jax.model.parameters import Domain, unstretch
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
@@ -30,6 +30,7 @@ class RowLimits(NamedTuple):
     value: Float[np.ndarray, "row value"]
     stderr: Float[np.ndarray, "row value"]
     limits: dict[str, Float[np.ndarray, "row 2 value"]]
+    resamples: ResampleCounts
 
 
 class _Delta(NamedTuple):
@@ -70,8 +71,10 @@ def limits_of_rows(
     if "profile" in methods:
         ends = profile_ends(rows, quantities, delta.centre, delta.error, z * asked)
         found["profile"] = natural(ends)
+    resamples = np.zeros(4, int)
     if any(method in BOOTSTRAPS for method in methods):
-        both = bootstrap_ends(rows, functions, delta.centre, delta.slopes, z, wanted.replications)
+        at = delta.centre, delta.slopes
+        both, resamples = bootstrap_ends(rows, functions, *at, z, wanted.replications)
         found |= dict(zip(BOOTSTRAPS, map(natural, both), strict=True))
 
     # A profile has been to the heavy tails itself.
@@ -86,7 +89,8 @@ def limits_of_rows(
             ends = np.where(is_defined[:, None], np.where(asked, ends, extremes), np.nan)
             ends = np.where(is_endless, extremes, ends)
         limits[method] = ends
-    return RowLimits(delta.value, np.where(is_endless[:, 0], np.inf, delta.stderr), limits)
+    stderr = np.where(is_endless[:, 0], np.inf, delta.stderr)
+    return RowLimits(delta.value, stderr, limits, resamples)
 
 
 def _delta(
