@@ -39,7 +39,7 @@ PerRow = Float[np.ndarray, " row"]
 # Given some rows, their starts and their values: the restricted estimates, and the test's `root`.
 RestrictedFit = Callable[[np.ndarray, np.ndarray, PerRow], tuple[np.ndarray, PerRow]]
 
-_MOST_TRIALS, _STEPS, _TOLERANCE = 24, 40, 1e-6
+_MOST_TRIALS, _MOST_FAILURES, _STEPS, _TOLERANCE = 30, 6, 40, 1e-6
 # In standard errors. The last secant step is taken unchecked, and leaves a far smaller error.
 _ACCURACY = 1e-4
 
@@ -106,12 +106,12 @@ def _limits(
 def _crossings(fit: RestrictedFit, line: _Line, rows: np.ndarray, starts: np.ndarray) -> PerRow:
     """The distance at which the test's root reaches z, or NaN if the path to it is not plain."""
     z, found, active = abs(line.z), np.full(len(rows), np.nan), np.arange(len(rows))
-    # The trial, the one before with its excess over z, and the bracket so far.
-    state: Any = np.tile([[z], [0], [-z], [0], [np.inf]], len(rows))
+    # The trial, the one before with its excess over z, the bracket so far, and the failed fits.
+    state: Any = np.tile([[z], [0], [-z], [0], [np.inf], [0]], len(rows))
     for _ in range(_MOST_TRIALS):
         if not len(active):
             break
-        trial, before, old_excess, inside, outside = state
+        trial, before, old_excess, inside, outside, failures = state
         at: np.ndarray = rows[active]
         value = line.value(at, trial)
         trial = np.abs(value - line.centre[at]) / line.error[at]
@@ -123,14 +123,17 @@ def _crossings(fit: RestrictedFit, line: _Line, rows: np.ndarray, starts: np.nda
         farthest = np.where(np.isinf(outside), 2.5 * trial, outside)
         is_safe = (inside <= secant) & (secant <= farthest)
         otherwise = np.where(np.isinf(outside), farthest, (inside + outside) / 2)
-        following = np.where(is_safe, secant, otherwise)
+        # A fit that has failed may be found from nearer by.
+        has_failed = np.isnan(root)
+        following = np.where(has_failed, (inside + trial) / 2, np.where(is_safe, secant, otherwise))
 
         is_open = is_kept & ((value == line.end) | (trial > HORIZON))
         is_settled = is_safe & (np.abs(following - trial) < _ACCURACY)
         found[active] = np.where(is_open, np.inf, np.where(is_settled, following, np.nan))
-        goes_on = ~(is_open | is_settled | np.isnan(root))
+        goes_on = ~(is_open | is_settled) & (failures + has_failed <= _MOST_FAILURES)
         starts = np.where((excess < z / 2)[:, None], theta, starts)[goes_on]
-        state = np.array([following, trial, excess, inside, outside])[:, goes_on]
+        last = np.where(has_failed, [before, old_excess], [trial, excess])
+        state = np.array([following, *last, inside, outside, failures + has_failed])[:, goes_on]
         active = active[goes_on]
     return found
 
