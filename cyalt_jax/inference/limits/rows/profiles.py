@@ -1,12 +1,13 @@
 """Profile limits of every row: the secant method on fits under "quantity = value", in batches.
 
 A row whose path is not plain, because a fit on it fails or a lower one lies elsewhere, is left to
-the `Profiler` of a single fit.
+the `Profiler` of a single fit. If that would take many seconds, the row gets NaN.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.equations import cells_at, sensitivity
-from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.estimation.search.descent import SCORING, descend_from
 from cyalt_jax.inference.limits.intervals import Quantity
@@ -35,6 +36,7 @@ from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import succeeded
 
+T = TypeVar("T")
 PerRow = Float[np.ndarray, " row"]
 # Given some rows, their starts and their values: the restricted estimates, and the test's `root`.
 RestrictedFit = Callable[[np.ndarray, np.ndarray, PerRow], tuple[np.ndarray, PerRow]]
@@ -42,6 +44,8 @@ RestrictedFit = Callable[[np.ndarray, np.ndarray, PerRow], tuple[np.ndarray, Per
 _MOST_TRIALS, _MOST_FAILURES, _STEPS, _TOLERANCE = 30, 6, 40, 1e-6
 # In standard errors. The last secant step is taken unchecked, and leaves a far smaller error.
 _ACCURACY = 1e-4
+# A usual path takes about a hundred.
+_MOST_READINGS = 2000
 
 
 def profile_ends(
@@ -99,7 +103,8 @@ def _limits(
     limits[varies] = line.value(varies, distance)
     for row in varies[np.isnan(distance)]:
         profiler = Profiler(_OneRow(rows, row), function)
-        limits[row] = profiler.limit(entry, line.centre[row], line.error[row], line.z, line.end)
+        with suppress(_GivenUp):
+            limits[row] = profiler.limit(entry, line.centre[row], line.error[row], line.z, line.end)
     return limits
 
 
@@ -192,6 +197,21 @@ def _other_starts(rows: FittedRows) -> list[np.ndarray]:
     return [rows.theta, *others]
 
 
+class _GivenUp(Exception):
+    """A path has used up its readings of the loss."""
+
+
+@dataclass(eq=False)
+class _Rationed(Runner):
+    readings: int = _MOST_READINGS
+
+    def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
+        self.readings -= 1
+        if self.readings < 0:
+            raise _GivenUp
+        return super().apply(kernel, setting, beta, *own)
+
+
 class _OneRow:
     """A row as the `Profiler` takes a fit."""
 
@@ -199,4 +219,4 @@ class _OneRow:
         self.model: LifetimeModel = rows.problem.model
         self.beta, self._theta, self._region = float(rows.beta[row]), rows.theta[row], rows.region
         data = np.asarray(rows.data[row], float)
-        self._runner = Runner(rows.problem, data, self._theta, rows.solver)
+        self._runner = _Rationed(rows.problem, data, self._theta, rows.solver)
