@@ -154,8 +154,8 @@ def simulate(
         for audited, missed in stacked["audit"]:
             warn_of_misses(audited, missed)
         warn_if_too_small_to_tolerate(arm)
-    resamples = np.vstack([each["resamples"].reshape(-1, 4) for each in results])
-    warn_of_resamples(resamples[np.argmax(resamples[:, 1] + resamples[:, 3])])
+    counts = np.vstack([each["resamples"].reshape(-1, 4) for each in results])
+    warn_of_resamples(counts[np.argmax(counts[:, 1] + counts[:, 3])])
     _warn_of_failures(results, plans[0].replications)
     return Study(whole, library_versions(), arrays, tuple(versions))
 

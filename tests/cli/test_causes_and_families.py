@@ -14,6 +14,7 @@ from cyalt_jax.io.text import parsing
 CAUSES = ROOT / "examples" / "causes.csv"
 
 
+@pytest.mark.slow
 def test_life_overall_and_by_cause(cyalt, two_families):
     """Exponential causes inspected once have estimates in closed form."""
     Path("modes.csv").write_text(

@@ -100,6 +100,7 @@ def test_a_test_with_no_failures_gets_a_lower_limit_in_every_output(cyalt):
 
 
 @needs_published_data
+@pytest.mark.slow
 def test_the_command_points_at_the_bad_level_of_mylar(cyalt):
     file = PUBLISHED / "as_published" / "mylarpoly.csv"
     printed = " ".join(

@@ -38,6 +38,7 @@ def test_demo(cyalt):
     assert float(clean) < 0.07 and float(spoiled) > 0.6
 
 
+@pytest.mark.slow
 def test_paper(cyalt, faults):
     cyalt("paper", "--out", "results", "--replications", "250")
     assert faults == [[]] * 12 and len(list(Path("results").glob("*.png"))) == 12

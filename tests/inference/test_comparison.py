@@ -37,6 +37,7 @@ def test_the_criterion_is_aic_at_beta_0_and_tends_to_it():
         assert near["criterion"].item() == pytest.approx(at_0["aic"].item(), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_true_smaller_model_wins_as_often_as_under_aic(unpadded):
     case, wanted = PANEL["four ovens"].with_total(400), stats.chi2.cdf(2, 1)
     kept = exponential_first(weibull_with(case, 1.0), 0.4, 200)

@@ -99,6 +99,7 @@ def test_a_slope_at_its_bound_is_returned_with_a_warning():
 
 
 @pytest.mark.parametrize("solver", ["jaxopt-lbfgs", "optax-lbfgs"])
+@pytest.mark.slow
 def test_stock_solvers_agree(solver):
     for data, options in ((EVAPORATOR, {}), (SPOILED, {"known": {"sigma": 0.2}})):
         stock = cy.fit(data, beta=0.4, solver=solver, **options)

@@ -34,6 +34,7 @@ def optimised():
 
 
 @pytest.mark.parametrize("units, epsilon, when", [(800, 0.2, "early"), (40, 0.2, "late")])
+@pytest.mark.slow
 def test_a_study_measures_the_estimator_that_fit_computes(units, epsilon, when):
     outliers = STEEP.outliers(epsilon, when)
     assert not disagreements(STEEP.with_total(units), 0.8, 100, contamination=outliers).any()
@@ -88,6 +89,7 @@ def test_fit_finds_a_narrow_minimum_that_no_probability_plot_leads_to():
     assert fit.divergence == pytest.approx(np.sum(p**1.8 - 2.25 * q * p**0.8 + q**1.8 / 0.8) / 4)
 
 
+@pytest.mark.slow
 def test_a_mixture_reaches_the_minimum_of_a_far_wider_search():
     assert not misses(MIXTURE, 0, 12).any()
 
@@ -119,6 +121,7 @@ def test_the_knock_out_finds_the_least_at_any_position():
     np.testing.assert_array_equal(jax.jit(jax.vmap(position_of_least))(values), np.arange(POINTS))
 
 
+@pytest.mark.slow
 def test_a_batch_of_intervals_is_searched_as_single_fits_are():
     model = cy.Model(cy.Mixture(weak=cy.LogNormal(), main=cy.LogNormal()), cy.LogLinear())
     stresses = np.repeat([0.0, 1.0], 30)
@@ -136,6 +139,7 @@ def test_a_batch_of_intervals_is_searched_as_single_fits_are():
     assert fits.divergence.tolist() == pytest.approx(alone, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_row_that_only_the_given_start_can_fit_is_kept():
     class Narrow(cy.LifetimeModel):
         parameters = {"a": cy.REAL, "b": cy.REAL, "c": cy.REAL, "shape": cy.POSITIVE}

@@ -57,6 +57,7 @@ def test_an_outlier_is_flagged_where_only_the_likelihood_can_be_used():
     assert np.flatnonzero(fit.diagnose().flags).tolist() == [19]
 
 
+@pytest.mark.slow
 def test_clean_lifetimes_raise_few_flags():
     samples = [cy.Lifetimes(times, times) for times in (lives(seed, 20) for seed in range(150))]
     flagged = [cy.fit(data, beta=0.4, model=WEIBULL).diagnose().flags.any() for data in samples]
@@ -73,6 +74,7 @@ def test_a_report_blames_a_gross_outlier_and_does_not_recommend_the_fit_that_it_
 
 
 @needs_published_data
+@pytest.mark.slow
 def test_a_report_names_the_failures_that_the_robust_fit_discounts():
     report = cy.analyze(PUBLISHED / "as_published" / "bearingcage.csv", **QUICK)
     (explanation,) = (text for text in findings(report._analysis) if "The gap" in text)

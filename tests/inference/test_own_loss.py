@@ -25,6 +25,7 @@ RAGGED = cy.Data(
 
 
 @pytest.mark.parametrize("data", [SPOILED, RAGGED], ids=["outliers", "padding and withdrawals"])
+@pytest.mark.slow
 def test_the_papers_loss_as_a_users_gives_the_built_in_results(data):
     def results(loss):
         options = {"beta": 0.5, "loss": loss}
@@ -135,6 +136,7 @@ def test_a_faulty_statistic_is_explained(test, cause):
         study(tests=test)
 
 
+@pytest.mark.slow
 def test_jaxopt_solves_non_linear_restrictions_in_fits_tests_and_batches(unpadded):
     rows = cy.draw_counts(EVAPORATOR.design, PILOT, replications=20)
 

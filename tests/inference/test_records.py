@@ -77,6 +77,7 @@ def test_complete_normal_samples_have_the_variances_of_basu_and_others():
     )
 
 
+@pytest.mark.slow
 def test_counts_on_ever_finer_grids_converge_to_the_exact_times():
     # In the middle of a cell of either grid, so that rounding adds no noise.
     lives = 4e5 * np.exp(0.09 * (np.floor(np.log(LIVES / 4e5) / 0.09) + 0.5))

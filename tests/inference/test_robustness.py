@@ -50,6 +50,7 @@ def test_the_spoiled_cell_alone_is_flagged(beta, slope):
 
 
 @pytest.mark.parametrize("withdrawals", [None, [0.2, 0.2, 0.2, 0.2, 0.2, 0]])
+@pytest.mark.slow
 def test_clean_data_are_rarely_flagged_and_have_standard_residuals(withdrawals, unpadded):
     design = PAPER.design.replace(withdrawals=withdrawals).with_total(600 if withdrawals else 200)
     counts = cy.draw_counts(design, PAPER.truth, replications=600)

@@ -59,6 +59,7 @@ def test_unknown_causes_enter_the_likelihood_as_either():
     assert table.query("kind == 'failed' and cause == ''")["count"].tolist() == unknown.tolist()
 
 
+@pytest.mark.slow
 def test_standard_errors_allow_for_unknown_causes_and_withdrawals():
     design = DESIGN.replace(units=[10**9], withdrawals=[0.2, 0, 0.3, 0, 0, 0, 0])
     p = np.array(MODEL.cell_probabilities(TRUTH, design))[0]
@@ -112,6 +113,7 @@ def test_life_by_cause_and_overall():
         fit.mean(at=20, cause="waer")
 
 
+@pytest.mark.slow
 def test_a_study_draws_causes_and_outliers_and_tests_keep_their_level():
     null = cy.Hypothesis(lambda p: p["wear_alpha1"] - p["shock_alpha1"])
     truth, design = TRUTH | {"wear_alpha1": -0.03, "shock_alpha1": -0.03}, DESIGN.with_total(3000)
@@ -125,6 +127,7 @@ def test_a_study_draws_causes_and_outliers_and_tests_keep_their_level():
     assert_allclose(table["count"], [750, 750, 1500], rtol=0.12)
 
 
+@pytest.mark.slow
 def test_an_outlier_is_flagged_and_tolerated_by_its_cause():
     causes = CAUSES | {"shock": CAUSES["shock"] + 40 * np.eye(7, dtype=int)[5]}
     data = cy.Data(DESIGN.replace(units=[400]), COUNTS + 40 * np.eye(8)[5], causes=causes)

@@ -44,6 +44,7 @@ def test_starts_are_found_in_any_time_unit_and_at_physical_stresses(unit):
     assert_allclose(vector(found), [a0 - 7 * a1 - shape * np.log(unit), a1 / 50, shape], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_papers_model_as_a_lifetime_model_gives_the_built_in_results():
     null, outliers = cy.Hypothesis({"sigma": 0.14}), cy.Contamination(0.02, group=0, cells=[0])
 
@@ -116,6 +117,7 @@ def test_a_hazard_with_a_hidden_jump_draws_a_warning():
         cy.fit(RECIPES["Lindley"].data(), beta=0, model=Jumping())
 
 
+@pytest.mark.slow
 def test_life_planning_and_plots_need_no_code_of_their_own():
     recipe = RECIPES["Lindley"]
     fit = cy.fit(recipe.data(), beta=0.4, model=Lindley())

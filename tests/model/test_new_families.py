@@ -55,6 +55,7 @@ def test_the_generalised_gamma_keeps_both_tails_on_either_side_of_its_seam(q):
         assert_allclose(found, wanted, rtol=1e-8, atol=1e-38)
 
 
+@pytest.mark.slow
 def test_the_generalised_gamma_holds_the_log_normal_and_the_weibull():
     model = cy.Model(cy.GeneralizedGamma())
     for shape, family in ((0, cy.LogNormal()), (1, cy.Weibull())):

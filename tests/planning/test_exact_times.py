@@ -64,6 +64,7 @@ def test_the_influence_of_an_exponential_life_has_its_closed_form():
     )
 
 
+@pytest.mark.slow
 def test_robust_influence_is_the_change_in_a_large_fit():
     """One unit is added at each time in turn, to a large sample with no noise."""
     lives = np.exp(4 - np.array([[0], [1]]) + 0.5 * stats.gumbel_l.ppf(np.arange(0.5, 250) / 250))
@@ -114,6 +115,7 @@ def test_the_noncentrality_of_an_exponential_test_follows_its_failures(ending, f
         (cy.predicted_level, -1, {"contamination": cy.Contamination(0.1, group=0, params=EARLY)}),
     ],
 )
+@pytest.mark.slow
 def test_the_formulas_agree_with_a_simulated_robust_test(function, slope, options):
     given = PLAN.with_total(200), TRUTH, cy.Hypothesis({"alpha1": slope})
     options = options | {"beta": 0.5, "model": WEIBULL}
@@ -123,6 +125,7 @@ def test_the_formulas_agree_with_a_simulated_robust_test(function, slope, option
 
 
 @pytest.mark.parametrize(("ending", "accuracy"), [({}, 1e-5), ({"failures": [25, 25]}, 0.04)])
+@pytest.mark.slow
 def test_the_best_allocation_of_exponential_lives_is_elfvings(ending, accuracy):
     """To extrapolate from the stresses 1 and 2 to 0, the failures go 2 : 1."""
     best = cy.optimize_design(
@@ -138,6 +141,7 @@ def test_the_best_allocation_of_exponential_lives_is_elfvings(ending, accuracy):
     assert best.value == pytest.approx(9 / (50 if ending else 90), rel=accuracy)
 
 
+@pytest.mark.slow
 def test_the_best_stress_of_a_robust_test_beats_its_neighbours():
     options = {"beta": 0.5, "model": WEIBULL, "at": -1}
     truth, plan = {**TRUTH, "alpha0": 6, "alpha1": -3}, PLAN.with_total(1000)
@@ -170,6 +174,7 @@ def test_a_statistic_of_ones_own_reads_the_records():
     assert tests.query("test == 'balance'")["statistic"].max() < 1e-9
 
 
+@pytest.mark.slow
 def test_a_cycle_with_a_period_is_fitted_as_the_same_steps_are():
     cycle = cy.Cyclic(0, 1, 0.25, period=8)
     steps = cy.Steps([1, 0] * 8, np.cumsum([2, 6] * 8)[:-1])

@@ -55,6 +55,7 @@ def test_the_sample_size_gives_the_power(name):
 OVENS = PANEL["four ovens"]
 
 
+@pytest.mark.slow
 def test_the_sample_size_gives_the_power_far_from_the_null():
     test, null = "wald", cy.Hypothesis({**OVENS.truth, "sigma": 0.4})
     options = {"beta": 0.4, "model": OVENS.model, "test": test}

@@ -70,6 +70,7 @@ def test_another_seed_gives_another_result():
     assert not np.array_equal(run(seed=1).estimates["mean"], run().estimates["mean"])
 
 
+@pytest.mark.slow
 def test_four_virtual_devices(assert_same, tmp_path):
     code = f"""
 import jax
@@ -115,6 +116,7 @@ def check_workers_that_differ(client, folder, monkeypatch):
     sys.path.remove(str(folder))
 
 
+@pytest.mark.slow
 def test_a_cluster_and_one_that_loses_a_worker(
     assert_same, tmp_path, tmp_path_factory, monkeypatch
 ):
