@@ -71,6 +71,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_is_stored_with_its_outputs(path):
     stored = nbformat.read(path, 4)
     assert any(stored_kinds(stored)) and fresh_kinds(stored) == stored_kinds(stored)

@@ -118,5 +118,6 @@ def test_every_released_name_and_argument_still_works(release):
             continue
         positional = [argument for argument in released if argument[0] != "*"]
         assert current[name][: len(positional)] == positional, name
-        assert set(released) <= set(current[name]), name
+        # An argument that was required may have gained a default.
+        assert all({each, f"{each}="} & set(current[name]) for each in released), name
         assert all(added[-1] == "=" for added in set(current[name]) - set(released)), name

@@ -7,6 +7,7 @@ import numpy as np
 
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.runtime.options import is_in_haste
 from cyalt_jax.schemes.counts.banded import banded, bands_of
 from cyalt_jax.schemes.counts.padded import padded
 from cyalt_jax.schemes.counts.table import CountTable
@@ -67,9 +68,12 @@ def _is_small(layout: Layout) -> bool:
 
 
 def _are_few(layout: RecordLayout) -> bool:
-    """Other programs are needed anyway for each mix of profiles, and for more cycles."""
+    """Other programs are needed anyway for each mix of profiles, and for more cycles.
+
+    Code that is compiled in haste would lose more time on the padding than compiling takes.
+    """
     is_small = len(layout.group) <= _COMMON_RECORDS[0] and layout.groups <= _COMMON_RECORDS[1]
-    return is_small and len(layout.profiles) == 1 and not layout.cycles
+    return is_small and len(layout.profiles) == 1 and not layout.cycles and not is_in_haste()
 
 
 def _is_ragged(layout: Layout) -> bool:

@@ -6,6 +6,7 @@ restrictions. Compiling the solver for each would take far longer than these des
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.equations import score, sensitivity, weighted_divergence
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
@@ -56,7 +58,12 @@ class Surface:
     beta: np.float64
 
     def __call__(self, x: Vector) -> Local:
-        return Local(*map(np.asarray, self.runner.apply(_local, None, self.beta, x)))
+        return Local(*map(np.asarray, self._reader.apply(_local, None, self.beta, x)))
+
+    @cached_property
+    def _reader(self) -> Runner:
+        """Reading padded records so often would take longer than compiling for their own size."""
+        return self.runner if self.runner.scheme.is_table else as_given(self.runner)
 
     @property
     def is_likelihood(self) -> bool:

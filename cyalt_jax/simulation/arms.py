@@ -111,15 +111,15 @@ def planned(asked: Request) -> Arm:
     designs = _distinct(map(design.with_total, totals)) or [design]
     outliers = validation.instance(asked.contamination or CLEAN, Contamination, "contamination")
     epsilons = _distinct(outliers.epsilon)
+    seed, solver = validation.seed_value(asked.seed), solver_for(asked.solver)
+    problem, samples = batch_problem(model, design, loss, betas), None
+    if asked.samples is not None:
+        problem, samples = _given_samples(asked, model, loss, betas)
     populations = tuple(
         population_of(source, sized, truth, outliers, epsilon)
         for sized in designs
         for epsilon in epsilons
     )
-    seed, solver = validation.seed_value(asked.seed), solver_for(asked.solver)
-    problem, samples = batch_problem(model, design, loss, betas), None
-    if asked.samples is not None:
-        problem, samples = _given_samples(asked, model, loss, betas)
     problems = [each.observing(problem) for each in populations] if samples is None else [problem]
 
     theta = truth

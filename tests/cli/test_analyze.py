@@ -61,6 +61,7 @@ def test_the_activation_energy_of_published_circuits(cyalt):
     assert printed.count("No row covers") == 1 and "--schedule" in printed
 
 
+@pytest.mark.slow
 def test_labels_stay_text_in_every_output(cyalt, two_families):
     labels = ["=cmd|<script>alert(1)</script>", r"$\input{x}_50%&$"]
     cy.write(cy.Data(SPOILED.design.replace(labels=labels), SPOILED.counts), "lab.csv")

@@ -41,6 +41,7 @@ def test_life_overall_and_by_cause(cyalt, two_families):
     )
 
 
+@pytest.mark.slow
 def test_an_infinite_life_is_a_note(cyalt):
     Path("few.csv").write_text("lower,upper,count\n0,10,200\n10,20,100\n20,,700")
     options = "--distribution", "limited-exponential", "--beta", 0, "--quantile", "0.2,0.5"

@@ -60,13 +60,13 @@ def test_a_version_1_study_file_gives_the_library_result(cyalt, faults):
     wanted = paper_study.study(replications=200, contamination=early([0, 0.1]), **options)
     pd.testing.assert_frame_equal(cy.load_study("results/study.npz").rates, wanted.rates)
     pd.testing.assert_frame_equal(pd.read_csv("results/rates.csv"), wanted.rates)
-    assert faults == [[]] * 6 and "checkpoint.npz" in os.listdir("chunks")
+    assert faults == [[]] * 8 and "checkpoint.npz" in os.listdir("chunks")
 
 
 @pytest.mark.parametrize(
     "old, new, cause",
     [
-        ("version = 1", "version = 3", "Upgrade"),
+        ("version = 1", "version = 4", "Upgrade"),
         ("[design]", "[monitoring]", "inspections"),
         ("[truth]", "[monitoring]\n[truth]", "either"),
         ("seed = 3", "sed = 3", "seed"),

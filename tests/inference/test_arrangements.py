@@ -83,6 +83,7 @@ def test_a_padded_bootstrap_finds_the_same_lowest_minima():
     assert_allclose(found.theta[usable], given.theta[usable], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
     stresses = np.linspace(0.4, 0.9, 100)
     schedules = [np.array([30.0, 60.0])] * 99 + [np.linspace(5, 90, 300)]
@@ -125,7 +126,13 @@ def lifetimes(groups, units, seed=0):
     return cy.draw_lifetimes(plan, truth, replications=1, seed=seed)[0]
 
 
-def test_another_small_set_of_records_compiles_nothing(compilations):
+@pytest.fixture
+def padded_records(monkeypatch):
+    """As users of the library have them. Tests compile in haste, which goes without."""
+    monkeypatch.setattr("cyalt_jax.estimation.arranging.is_in_haste", lambda: False)
+
+
+def test_another_small_set_of_records_compiles_nothing(compilations, padded_records):
     cy.fit(lifetimes(3, 30), beta=0.4)
     others = [lifetimes(2, 7), lifetimes(8, 25)]
     compilations.clear()
@@ -134,7 +141,7 @@ def test_another_small_set_of_records_compiles_nothing(compilations):
 
 
 @pytest.mark.parametrize("beta", [0, 0.4])
-def test_padding_changes_no_result_of_records(beta, request):
+def test_padding_changes_no_result_of_records(beta, request, padded_records):
     drawn = lifetimes(3, 30)
     # Some units are withdrawn early, and no end is stated.
     ends = np.random.default_rng(0).uniform(20, 150, len(drawn))
@@ -143,7 +150,8 @@ def test_padding_changes_no_result_of_records(beta, request):
 
     def results():
         fit = cy.fit(data, beta=beta)
-        return np.hstack([*fit.params.values(), fit.cov.ravel(), fit.divergence, fit.loglik])
+        measures = [fit.divergence, fit.loglik, *fit.diagnose().influence]
+        return np.hstack([*fit.params.values(), fit.cov.ravel(), measures])
 
     padded = results()
     request.getfixturevalue("unpadded")

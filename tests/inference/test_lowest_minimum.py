@@ -70,6 +70,7 @@ def test_a_searched_row_gets_the_covariance_of_the_minimum_that_it_ends_in(optio
     np.testing.assert_allclose(many.cov, [fit.cov for fit in each], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_fit_finds_a_narrow_minimum_that_no_probability_plot_leads_to():
     counts = [
         [10, 0, 1, 0, 0, 39],
@@ -183,8 +184,8 @@ def captured():
 
 def test_learnt_starts_reach_the_minima_of_the_full_search(captured, monkeypatch):
     case, outliers, options = captured
-    counts, searches, search = case.draw(600, contamination=outliers), [], rows.lowest_minimum
-    monkeypatch.setattr(rows, "lowest_minimum", lambda *a: searches.append(1) or search(*a))
+    counts, searches, search = case.draw(600, contamination=outliers), [], rows.lowest_minima
+    monkeypatch.setattr(rows, "lowest_minima", lambda *a: searches.extend(a[3]) or search(*a))
     options |= {"beta": 0.8, "start": case.truth, "workers": 1}
     usual = cy.fit_many(case.design, counts, **options)
     assert len(searches) < 300 and usual.miss_rate == 0
@@ -195,7 +196,7 @@ def test_learnt_starts_reach_the_minima_of_the_full_search(captured, monkeypatch
 
 def test_starts_that_miss_are_reported_whatever_the_chunks(captured, monkeypatch):
     case, outliers, options = captured
-    monkeypatch.setattr("cyalt_jax.estimation.runners.learnt_starts", lambda _: np.zeros((0, 3)))
+    monkeypatch.setattr("cyalt_jax.estimation.runners.learnt_starts", lambda *_: np.zeros((0, 3)))
     monkeypatch.setattr("cyalt_jax.estimation.search.pilot._AUDITED", 10)
     options |= {"betas": 0.8, "contamination": outliers, "replications": 200, "raw": True}
     with pytest.warns(cy.CyaltWarning, match='of 20 audited fits.*search="full"'):

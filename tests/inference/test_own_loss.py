@@ -153,6 +153,7 @@ def test_jaxopt_solves_non_linear_restrictions_in_fits_tests_and_batches(unpadde
 
 
 @pytest.mark.parametrize("restrict", [None, CURVED], ids=["free", "restricted"])
+@pytest.mark.slow
 def test_the_estimate_is_differentiable_in_both_modes(restrict):
     def estimate(counts, beta):
         found = cy.kernels.estimate(cy.Model(), EVAPORATOR.design, counts, beta, restrict=restrict)

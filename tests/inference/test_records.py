@@ -126,6 +126,7 @@ def test_early_failures_are_discounted_and_named():
     assert cy.select_beta(spoiled, model=MODEL).beta > 0
 
 
+@pytest.mark.slow
 def test_the_bootstrap_matches_the_exact_law_of_a_normal_sample_and_finds_a_wrong_model():
     fit = cy.fit(censored(LIVES, np.inf), beta=0, model=MODEL)
     limits = fit.interval("sigma", method="percentile", replications=1999)

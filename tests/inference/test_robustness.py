@@ -80,6 +80,7 @@ def test_the_empirical_sandwich_survives_a_wrong_model(beta):
     assert np.abs(expected / actual - 1).max() > 0.04
 
 
+@pytest.mark.slow
 def test_withdrawals_keep_the_level():
     design = PAPER.design.with_total(4000).replace(withdrawals=[0.3, 0, 0.4, 0.2, 0, 0])
     rates = levels_of((cy.Model(), design, dict(PAPER.truth)), 6000)["rate"]

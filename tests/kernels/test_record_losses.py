@@ -169,6 +169,7 @@ def test_varied_censoring_follows_the_groups_own_estimate_and_then_the_pooled_on
     assert found == pytest.approx(divergence(expected, seen, 0.5), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_staggered_groups_of_one_have_an_unbiased_score_with_the_stated_variability():
     datasets = [staggered(np.linspace(0, 1, 40), seed)[0] for seed in range(500)]
     problem = runner_for(datasets[0], WEIBULL, "log-time").problem

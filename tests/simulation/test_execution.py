@@ -140,6 +140,7 @@ def test_a_cluster_and_one_that_loses_a_worker(
 
 # On Windows the child can be a launcher, and pausing that would not pause the run.
 @posix_only
+@pytest.mark.slow
 def test_a_killed_run_resumes(assert_same, tmp_path):
     code = SCRIPT + "run(checkpoint=sys.argv[1], chunk_size=10, workers=1)"
     with subprocess.Popen([sys.executable, "-c", code, tmp_path]) as child:

@@ -182,6 +182,7 @@ def test_the_command_expands_the_home_folder_and_respects_a_lock(home, capsys):
     assert "would overwrite the data" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_draws_ignore_the_flags_of_jax():
     def draws():
         counts = cy.draw_counts(PAPER.design, PAPER.truth, replications=3, seed=2**40 + 5)

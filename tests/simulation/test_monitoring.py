@@ -159,6 +159,7 @@ def test_power_is_the_exact_one_and_that_of_a_study():
     assert abs(level - exact_wald_power(16, 0)) < 3 * np.sqrt(0.06 / 4000)
 
 
+@pytest.mark.slow
 def test_sample_size_reaches_the_exact_power():
     units = cy.sample_size(TYPE_II, TRUTH, NULL, beta=0, power=0.6, model=MODEL)
     failures = sum(TYPE_II.with_total(units).failures)
@@ -172,6 +173,7 @@ def test_sample_size_reaches_the_exact_power():
         cy.sample_size(TYPE_II, TRUTH, cy.Hypothesis(TRUTH), beta=0, model=MODEL)
 
 
+@pytest.mark.slow
 def test_a_study_computes_what_single_analyses_do():
     options = {"model": MODEL, "replications": 6, "hypotheses": NULL, "tests": "wald"}
     monitoring = TYPE_II.replace(until=60, failures=None)
