@@ -1,4 +1,4 @@
-"""The speed of a researcher's own models, and of exact times: `python benchmarks/own_speed.py`.
+"""The speed of a researcher's own models, data and questions: `python benchmarks/own_speed.py`.
 
 A *unit* is one batch fit of the built-in Weibull to a clean table of 3 groups and 6 inspections.
 """
@@ -16,7 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 import own_models
 import rivals
-from speed import alternating, in_new_process, printed_time_and_peak, seconds
+from speed import (
+    MANY,
+    PAPER,
+    alternating,
+    in_new_process,
+    printed_time_and_peak,
+    proportions_and_counts,
+    seconds,
+)
 from verdicts import report, run_sections
 
 import cyalt_jax as cy
@@ -223,8 +231,42 @@ def first_use() -> None:
         report(f"the first {name}: exact times / counts", times / counts, most=2)
 
 
+def intervals() -> None:
+    """Life quantities and their limits, on the paper's design."""
+    use, counts = PAPER.use, proportions_and_counts()[1]
+    lives = {"median": cy.Quantile(0.5, at=use), "mttf": cy.Mean(at=use)}
+    lives["r100"] = cy.Reliability(100, at=use)
+    study = partial(cy.simulate, PAPER.design, PAPER.truth, betas=BETA, replications=MANY)
+    fuller = partial(study, quantities=lives, intervals=["direct", "transformed"])
+    fuller(), study()
+    ratio = np.divide(*alternating(fuller, study))
+    report("a study with three lives and two methods / without", ratio, most=1.5)
+
+    batch = partial(cy.fit_many, PAPER.design, counts, beta=BETA)
+    fits = cy.fit_many(PAPER.design, counts[:16_384], beta=BETA)
+    for name, profile in {
+        "sigma": partial(fits.interval, "sigma", method="profile"),
+        "B10": partial(fits.quantile, 0.1, at=use, method="profile"),
+    }.items():
+        profile()
+        slow, fast = alternating(profile, batch, rounds=3)
+        report(f"profile limits of {name} / a batch fit", (slow / 16_384) / (fast / MANY), most=60)
+
+    table = partial(
+        fuller,
+        betas=PAPER.betas,
+        intervals=["direct", "transformed", "bca"],
+        contamination=cy.Contamination([0, 0.05, 0.1, 0.2, 0.25], group=0, cells=[0, 1, 2]),
+    )
+    table(replications=8)
+    taken = seconds(partial(table, replications=1000))
+    per_fit = np.mean([alternating(partial(batch, beta=b), rounds=3) for b in PAPER.betas]) / MANY
+    report("seconds for the authors' table", taken)
+    report("that / 15 million fits in fit_many", taken / (15e6 * per_fit), most=2)
+
+
 if __name__ == "__main__":
     # Times that include compiling must not depend on what an earlier run has left.
     os.environ["CYALT_CACHE"] = "off"
     print(f"JAX {jax.__version__}, Python {sys.version.split()[0]}")
-    run_sections(larger_models, hazards, memory, exact_times, first_use)
+    run_sections(larger_models, hazards, memory, exact_times, first_use, intervals)

@@ -233,40 +233,6 @@ def tolerance() -> None:
         report(f"{name} / a clean fit", (tolerant / rows) / (fits / MANY), most=30)
 
 
-def intervals() -> None:
-    """Life quantities and their limits, on the paper's design."""
-    use, counts = PAPER.use, proportions_and_counts()[1]
-    lives = {"median": cy.Quantile(0.5, at=use), "mttf": cy.Mean(at=use)}
-    lives["r100"] = cy.Reliability(100, at=use)
-    study = partial(cy.simulate, PAPER.design, PAPER.truth, betas=BETA, replications=MANY)
-    fuller = partial(study, quantities=lives, intervals=["direct", "transformed"])
-    fuller(), study()
-    ratio = np.divide(*alternating(fuller, study))
-    report("a study with three lives and two methods / without", ratio, most=1.5)
-
-    batch = partial(cy.fit_many, PAPER.design, counts, beta=BETA)
-    fits = cy.fit_many(PAPER.design, counts[:16_384], beta=BETA)
-    for name, profile in {
-        "sigma": partial(fits.interval, "sigma", method="profile"),
-        "B10": partial(fits.quantile, 0.1, at=use, method="profile"),
-    }.items():
-        profile()
-        slow, fast = alternating(profile, batch, rounds=3)
-        report(f"profile limits of {name} / a batch fit", (slow / 16_384) / (fast / MANY), most=60)
-
-    table = partial(
-        fuller,
-        betas=PAPER.betas,
-        intervals=["direct", "transformed", "bca"],
-        contamination=cy.Contamination([0, 0.05, 0.1, 0.2, 0.25], group=0, cells=[0, 1, 2]),
-    )
-    table(replications=8)
-    taken = seconds(partial(table, replications=1000))
-    per_fit = np.mean([alternating(partial(batch, beta=b), rounds=3) for b in PAPER.betas]) / MANY
-    report("seconds for the authors' table", taken)
-    report("that / 15 million fits in fit_many", taken / (15e6 * per_fit), most=2)
-
-
 def release() -> None:
     """Against the first release, which is taken from the repository's history."""
     timing = _SETUP + (
@@ -414,7 +380,6 @@ if __name__ == "__main__":
         hard_batches,
         gamma,
         tolerance,
-        intervals,
         release,
         peers,
         cold_start,
