@@ -41,6 +41,7 @@ def log_scale(fit, celsius, vendor):
     return alpha0 + energy * 11604.518 / (celsius + 273.15) + vendor_b * (vendor == "B")
 
 
+@pytest.mark.slow
 def test_every_output(cyalt, two_families):
     outputs = "--json", "r.json", "--csv", "tables", "--latex", "r.tex", "--html", "r.html"
     quick = "--goodness", 0, "--limits", "large-sample"

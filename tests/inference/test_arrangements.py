@@ -39,6 +39,7 @@ def test_small_tables_share_their_programs(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_padding_and_bands_keep_starts_diagnostics_and_draws():
     design = cy.Design(
         [0.5, cy.Cyclic(0.4, 0.9, 0.5), 0.7],

@@ -36,6 +36,7 @@ def test_the_published_fit():
     assert "(201 wear, 120 shock)" in str(fit) and "= wear_alpha0 + " in MODEL.equation
 
 
+@pytest.mark.slow
 def test_unknown_causes_enter_the_likelihood_as_either():
     known = {"wear": CAUSES["wear"] * 2 // 3, "shock": CAUSES["shock"] * 2 // 3}
     unknown = COUNTS[0, :-1] - sum(known.values())[0]

@@ -35,6 +35,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_a_family_matches_scipy_and_is_fitted_with_no_start(name):
     family, shapes, cdf = FAMILIES[name]
     model, truth = cy.Model(family, HEAT), LINK | shapes
