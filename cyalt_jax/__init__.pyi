@@ -32,6 +32,8 @@ from .inference.limits.targets import AccelerationFactor as AccelerationFactor
 from .inference.limits.targets import Mean as Mean
 from .inference.limits.targets import Quantile as Quantile
 from .inference.limits.targets import Reliability as Reliability
+from .inference.posteriors.result import Posterior as Posterior
+from .inference.posteriors.sampling import posterior as posterior
 from .io.reader import read as read
 from .io.writer import write as write
 from .model.competing import CompetingRisks as CompetingRisks

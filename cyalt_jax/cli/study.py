@@ -31,6 +31,8 @@ def run_study(
         study.save(out / "study.npz")
         write_table(study.estimates, out / "estimates.csv")
         write_table(study.intervals, out / "intervals.csv")
+        if arguments.get("prior"):
+            write_table(study.posteriors, out / "posteriors.csv")
         if arguments["hypotheses"]:
             write_table(study.rates, out / "rates.csv")
         for name, figure in _figures(study):
@@ -75,7 +77,7 @@ def _along(study: cy.Study, x: str, where: dict[str, Any]) -> Iterator[tuple[str
         )
         ax.set(title=literal(name), ylabel="Root mean squared error")
     yield "rmse", figure
-    for method in settings["intervals"]:
+    for method in dict.fromkeys(selected(study.intervals, where)["method"]):
         figure, panels = _row(len(names))
         for ax, name in zip(panels, names, strict=True):
             chosen = where | {"parameter": name, "method": method}

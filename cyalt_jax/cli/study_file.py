@@ -11,22 +11,14 @@ import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.io.text import parsing
 
-# Version 2 added `loss` and [monitoring]; version 3 quantities, intervals, comparisons and causes.
+# Version 2 added `loss` and [monitoring]; version 3 quantities, intervals, comparisons, causes
+# and the default prior.
 FORMAT_VERSION = 3
 _LARGEST = 1_000_000
 _AS_THEY_ARE = (
     *("truth", "betas", "tests", "units", "replications", "seed", "intervals", "resamples"),
-    *(
-        "known",
-        "start",
-        "level",
-        "confidence",
-        "covariance",
-        "bootstrap",
-        "loss",
-        "solver",
-        "search",
-    ),
+    *("known", "start", "level", "confidence", "covariance", "bootstrap"),
+    *("loss", "solver", "search", "prior", "draws", "calibrate"),
 )
 _SECTIONS = (
     *("model", "true_model", "design", "monitoring", "hypotheses", "quantities"),

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.parameters import stretch, unstretch
+from cyalt_jax.model.parameters import is_stretched, stretch, unstretch
 from cyalt_jax.model.values import Theta
 
 
@@ -15,6 +15,12 @@ def to_point(model: LifetimeModel, theta: Theta) -> Array:
 
 def to_theta(model: LifetimeModel, x: Array) -> Theta:
     return jnp.stack([unstretch(d, x[i]) for i, d in enumerate(model.parameters.values())])
+
+
+def stretched_names(model: LifetimeModel) -> list[str]:
+    """Each coordinate as a formula, such as "log(sigma)"."""
+    domains = model.parameters.items()
+    return [each.stretched_name(name) if is_stretched(each) else name for name, each in domains]
 
 
 def moved(model: LifetimeModel, theta: Theta, step: Theta) -> Theta:

@@ -39,6 +39,16 @@ def buffer_size(work: int = 1, rows: int | None = None) -> int:
     return size
 
 
+def lanes_for(work: int, rows: int) -> int:
+    """The rows that are computed side by side: a block of a buffer on a CPU, and else all of it."""
+    size = buffer_size(work, rows)
+    return _lanes_in(size) if backend() == "cpu" else size
+
+
+def _lanes_in(size: int) -> int:
+    return min(max(size // _LEAST_BLOCKS, 1), _MOST_LANES)
+
+
 def one_by_one(kernel: Kernel) -> Kernel:
     """For a kernel that fills the lanes by itself, and so takes a block of one row on a CPU."""
 
@@ -66,7 +76,7 @@ def _mapped(kernel: Kernel, vectorised: Callable[[Kernel], Kernel], is_one_block
         one = functools.partial(kernel, *shared)
         if is_one_block:
             return jax.vmap(one)(*own)
-        lanes = 1 if vectorised is one_by_one else min(max(size // _LEAST_BLOCKS, 1), _MOST_LANES)
+        lanes = 1 if vectorised is one_by_one else _lanes_in(size)
 
         def block(i: jax.Array) -> Any:
             cut = functools.partial(

@@ -15,7 +15,7 @@ from cyalt_jax import __version__
 from cyalt_jax.atomic import expanded, write_atomically
 from cyalt_jax.errors import CyaltError
 
-# Version 2 added quantities, intervals and comparisons.
+# Version 2 added quantities, intervals, comparisons and posteriors.
 FORMAT_VERSION = 2
 
 Path = str | os.PathLike[str]

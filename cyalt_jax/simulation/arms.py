@@ -36,6 +36,8 @@ from cyalt_jax.inference.fits.many import problem_and_data, typical_estimate
 from cyalt_jax.inference.hypotheses.testing import require_regular
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.inference.observations import loss_of_lifetimes
+from cyalt_jax.inference.posteriors.priors import PriorArgument, prior_for, prior_in_words
+from cyalt_jax.inference.posteriors.sampling import FEWEST_DRAWS
 from cyalt_jax.losses.choice import LossArgument, loss_name
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
@@ -46,6 +48,7 @@ from cyalt_jax.simulation.chunks import Plan
 from cyalt_jax.simulation.estimands import Estimand, estimands_of
 from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.simulation.populations import population_of
+from cyalt_jax.simulation.posteriors import Sampling
 
 Test = str | Statistic
 
@@ -61,6 +64,9 @@ class Request(NamedTuple):
     model: LifetimeModel | None
     loss: LossArgument
     contamination: Contamination | None
+    prior: PriorArgument
+    draws: int
+    calibrate: bool
     true_model: LifetimeModel | None
     samples: Any
     betas: Any
@@ -145,6 +151,12 @@ def planned(asked: Request) -> Arm:
         asked.confidence,
         asked.resamples,
     )
+    sampling = None
+    if asked.prior is not None:
+        prior = prior_for(asked.prior, model, region, design, theta)
+        draws = validation.whole(asked.draws, "draws", FEWEST_DRAWS)
+        sampling = Sampling(prior, draws, bool(asked.calibrate))
+        estimands = estimands._replace(methods=("posterior",))
     bootstrap = bootstrap_draws(asked.bootstrap)
     covariance = validation.choice(asked.covariance, COVARIANCES, "covariance")
     plan = Plan(
@@ -170,6 +182,7 @@ def planned(asked: Request) -> Arm:
         search=validation.choice(asked.search, SEARCHES, "search"),
         workers=asked.workers,
         samples=samples,
+        sampling=sampling,
     )
     targets = (None if np.isnan(value) else value for value in estimands.targets)
     settings = {
@@ -190,6 +203,9 @@ def planned(asked: Request) -> Arm:
         "contamination": asked.contamination and str(asked.contamination),
         "epsilon": epsilons,
         "tolerate": asked.tolerate and str(asked.tolerate),
+        "prior": sampling and prior_in_words(asked.prior),
+        "draws": sampling and sampling.draws,
+        "calibrate": sampling and sampling.calibrate,
         "confidence": float(asked.confidence),
         "samples": None if samples is None else sha256(np.float64(samples).tobytes()).hexdigest(),
     }

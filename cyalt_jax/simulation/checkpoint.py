@@ -31,7 +31,9 @@ from cyalt_jax.simulation.chunks import Chunk, Finished, Plan
 
 _MANIFEST = "checkpoint.npz"
 _TRIAL_RUNS = 32
-_IN_THE_FINGERPRINT = "its design, model, loss, tests, contamination, quantities or hypotheses"
+_IN_THE_FINGERPRINT = (
+    "its design, model, loss, prior, tests, outliers, quantities or hypotheses"
+)
 # These are for readers: `_fingerprint` compares what they describe, which is more than names.
 _DESCRIPTIONS = ("model", "design", "contamination", "tolerate", "true_model", "targets", "arms")
 
@@ -164,9 +166,13 @@ def _fingerprint(plan: Plan) -> np.ndarray:
         parts += _of_own_functions(plan, theta, abs(size))
         others = plan.estimands.quantities[len(theta) :]
         parts += [with_slopes(quantity.stretched, theta)[0] for quantity in others]
+        if plan.sampling is not None:
+            parts.append([plan.sampling.prior.log_own(theta), *plan.sampling.prior[1:]])
     if plan.samples is not None:
         parts.append(len(plan.samples))
-    if plan.estimands.methods != ("transformed",):
+    if plan.sampling is not None:
+        parts.append([plan.sampling.draws, plan.sampling.calibrate])
+    elif plan.estimands.methods != ("transformed",):
         parts.append([METHODS.index(method) for method in plan.estimands.methods])
     return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(parts)])
 

@@ -32,13 +32,14 @@ from cyalt_jax.runtime.trees import rows_of
 from cyalt_jax.schemes.sampling import AnyPopulation
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.archive import Versions, library_versions
+from cyalt_jax.simulation.posteriors import CHECKS, Sampling, posteriors_of_rows
 from cyalt_jax.simulation.tallies import WIDTHS_KEPT, estimate_sums, interval_sums
-from cyalt_jax.status import succeeded
+from cyalt_jax.status import Status, succeeded
 
 # docs/studies.md has the axes of these arrays. The tallies add up over chunks. The other arrays
 # have the replications first, and are joined.
 Arrays = dict[str, np.ndarray]
-TALLIES = ("rejections", "moments", "spreads", "intervals", "resamples", "audit")
+TALLIES = ("rejections", "moments", "spreads", "intervals", "resamples", "audit", "posteriors")
 
 
 class Estimands(NamedTuple):
@@ -78,6 +79,7 @@ class Plan:
     search: str
     workers: int | None
     samples: np.ndarray | None
+    sampling: Sampling | None
 
     @cached_property
     def batches(self) -> list[Batches]:
@@ -113,6 +115,7 @@ class Plan:
             "widths": np.zeros((0, *fits, methods, values)),
             "resamples": np.zeros((*fits, 4), int),
             "audit": np.zeros(2, int),
+            "posteriors": np.zeros((*fits, len(CHECKS))),
         }
 
     @property
@@ -198,11 +201,17 @@ def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np
     # Resamples that all replications shared would hide the bootstrap's own noise.
     seeds = np.int64(plan.seed) + numbers
     rows = FittedRows(batch.problem, plan.solver, region, plan.search, batch.pilot, *fitted, seeds)
-    found = limits_of_rows(rows, quantities, sorted({"transformed", *methods}), limits)
+    arrays = {}
+    if plan.sampling is None:
+        found = limits_of_rows(rows, quantities, sorted({"transformed", *methods}), limits)
+    else:
+        asked = plan.sampling, quantities, limits.confidence
+        found, arrays["posteriors"] = posteriors_of_rows(rows, *asked)
+        status = np.where(np.isnan(found.value[:, 0]), Status.NOT_CONVERGED, Status.CONVERGED)
 
     moments, spreads = estimate_sums(found, targets)
     sums, widths = zip(*(interval_sums(found, method, targets) for method in methods), strict=True)
-    arrays = {"moments": moments, "spreads": spreads, "intervals": np.array(sums)}
+    arrays |= {"moments": moments, "spreads": spreads, "intervals": np.array(sums)}
     arrays["resamples"] = found.resamples
     arrays["widths"] = np.stack(widths, 1)[: np.sum(numbers < WIDTHS_KEPT)]
     if plan.raw:

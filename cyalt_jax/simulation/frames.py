@@ -7,6 +7,7 @@ import numpy as np
 
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.simulation.chunks import Arrays
+from cyalt_jax.simulation.posteriors import CHECKS
 from cyalt_jax.simulation.tallies import estimate_figures, interval_figures, proportion
 from cyalt_jax.status import Status
 
@@ -50,6 +51,12 @@ class ArmTables(NamedTuple):
         figures = interval_figures(sums, widths, self._truth(4))
         return self._table(["known", "parameter", "method"], **figures)
 
+    def posteriors(self) -> "pd.DataFrame":
+        sums = dict(zip(CHECKS, self.arrays["posteriors"].transpose(4, 2, 3, 0, 1), strict=True))
+        columns = {name: each.astype(int) for name, each in sums.items()}
+        table = self._table(["known"], **columns | {"ess": sums["ess"] / sums["sampled"].clip(1)})
+        return table if self.settings["prior"] else table[:0]
+
     def raw_tests(self) -> "pd.DataFrame":
         statistic, pvalue, status = self.arrays["outcomes"].transpose(6, 3, 4, 5, 0, 1, 2)
         columns = {"statistic": statistic, "pvalue": pvalue, "status": status}
@@ -83,7 +90,7 @@ class ArmTables(NamedTuple):
         axes: dict[str, Any] = {factor: [name] for factor, name in self.names.items()}
         axes |= {name: labels[name] for name in (*first, "beta", "units", "epsilon", *last)}
         table = _tidy(axes, **columns)
-        for known in settings["known"] if "known" in first else ():
+        for known in settings["known"] if "parameter" in first else ():
             fixed = (table["known"] == known_label(known)) & table["parameter"].isin(list(known))
             table = table[~fixed]
         return table

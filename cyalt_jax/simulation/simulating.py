@@ -12,10 +12,9 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.search.pilot import warn_of_misses
-from cyalt_jax.inference.arguments import (
-    Beta,
-)
+from cyalt_jax.inference.arguments import Beta
 from cyalt_jax.inference.limits.rows.resampling import warn_of_resamples
+from cyalt_jax.inference.posteriors.priors import PriorArgument, is_by_parameter
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.memory import require_memory
@@ -26,6 +25,7 @@ from cyalt_jax.simulation.checkpoint import opened
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.simulation.estimands import Estimand
 from cyalt_jax.simulation.execution import execute, usual_chunk_size
+from cyalt_jax.simulation.posteriors import CHECKS, warn_of_posteriors
 from cyalt_jax.simulation.study import FACTORS, Study, array_name
 
 T = TypeVar("T")
@@ -49,6 +49,9 @@ def simulate(
     replications: int | None = None,
     seed: int = 0,
     model: Compared[LifetimeModel | None] = None,
+    prior: Compared[PriorArgument] = None,
+    draws: int = 300,
+    calibrate: bool = True,
     true_model: LifetimeModel | None = None,
     samples: Any = None,
     known: Mapping[str, float] | None = None,
@@ -70,8 +73,8 @@ def simulate(
 ) -> Study:
     """Run a Monte Carlo study: draw, contaminate, fit and test, in every combination of settings.
 
-    `design`, `truth`, `model`, `loss` and `contamination` can each be a mapping that names several.
-    Each such argument becomes a column of every table.
+    `design`, `truth`, `model`, `loss`, `contamination` and `prior` can each be a mapping that names
+    several. Each such argument becomes a column of every table.
 
     `workers`, `client`, `chunk_size` and `checkpoint` do not change the result.
 
@@ -97,6 +100,9 @@ def simulate(
         replications: The number of samples in each setting; by default 1,000.
         seed: The seed of those samples. All settings share their random numbers.
         model, known, loss, solver: As in `fit`.
+        prior: "default", or a prior as in `posterior`. The estimate is then the posterior median,
+            and the one interval is the "posterior" one. The tests stay as they are.
+        draws, calibrate: As in `posterior`, for four chains with the seed `seed` + r.
         true_model: The model that draws the data, if it is not the fitted one. `truth` is then in
             its terms, and only quantities of life have true values.
         samples: Data that were drawn elsewhere, in any form that `fit_many` takes.
@@ -125,6 +131,8 @@ def simulate(
     given: dict[str, Any] = locals() | {"workers": workers if client is None else 1}
     request = Request(**{name: given[name] for name in Request._fields})
     choices = _choices(request)
+    priors = [given["prior"][each["prior"]] if "prior" in each else prior for each in choices]
+    request = request._replace(intervals=_intervals_of_fits(intervals, priors))
     arms = [
         planned(request._replace(**{factor: given[factor][name] for factor, name in each.items()}))
         for each in choices
@@ -156,6 +164,7 @@ def simulate(
         warn_if_too_small_to_tolerate(arm)
     counts = np.vstack([each["resamples"].reshape(-1, 4) for each in results])
     warn_of_resamples(counts[np.argmax(counts[:, 1] + counts[:, 3])])
+    warn_of_posteriors(np.vstack([each["posteriors"].reshape(-1, len(CHECKS)) for each in results]))
     _warn_of_failures(results, plans[0].replications)
     return Study(whole, library_versions(), arrays, tuple(versions))
 
@@ -169,6 +178,8 @@ def _choices(request: Request) -> list[dict[str, Any]]:
         is_named = isinstance(given, Mapping) and (
             factor != "truth" or any(isinstance(each, Mapping) for each in given.values())
         )
+        # So can one prior be, of distributions.
+        is_named &= not (factor == "prior" and is_by_parameter(given))
         if is_named and (not given or len(set(map(str, given))) < len(given)):
             raise CyaltError(f"Give at least one {factor}, and each a name of its own.")
         if is_named:
@@ -176,6 +187,20 @@ def _choices(request: Request) -> list[dict[str, Any]]:
     if request.samples is not None and (drawn := {"design", "truth"} & set(several)):
         raise CyaltError(f"`samples` come from one {drawn.pop()}. Give that one alone.")
     return [dict(zip(several, names, strict=True)) for names in product(*several.values())]
+
+
+def _intervals_of_fits(intervals: object, priors: list[Any]) -> list[str]:
+    """The methods for the arms that have no prior."""
+    listed = validation.listed(intervals, "intervals")
+    others = [method for method in listed if method != "posterior"] or ["transformed"]
+    if "posterior" in listed and all(prior is None for prior in priors):
+        raise CyaltError('The "posterior" interval needs a `prior`, such as prior="default".')
+    if others != ["transformed"] and all(prior is not None for prior in priors):
+        raise CyaltError(
+            f"With a prior, the interval is the posterior's. To compare it with {others}, write "
+            'prior={"none": None, "weak": "default"}.'
+        )
+    return others
 
 
 def _warn_of_failures(results: list[Arrays], replications: int) -> None:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 # The arguments of `simulate` that can name several values.
-FACTORS = ("design", "truth", "model", "loss", "contamination")
+FACTORS = ("design", "truth", "model", "loss", "contamination", "prior")
 
 
 class RawReplications(NamedTuple):
@@ -94,6 +94,17 @@ class Study(Summarised):
         if "intervals" not in self._arrays:
             raise CyaltError("This study is older than `intervals`. Its `estimates` have coverage.")
         return self._joined(ArmTables.intervals)
+
+    @property
+    def posteriors(self) -> "pd.DataFrame":
+        """For each setting with a prior, the checks of the posteriors that were `sampled`.
+
+        `ess` is the mean of each one's least effective sample size. The other columns count those
+        that were `unmixed`, `diverged`, `multimodal`, `leaning` on the default prior or `improper`.
+        """
+        if not any(arm.settings.get("prior") for arm in self._arms):
+            raise CyaltError('This study has no posteriors. Run it with prior="default".')
+        return self._joined(ArmTables.posteriors)
 
     @property
     def miss_rate(self) -> float:
@@ -170,8 +181,8 @@ class Study(Summarised):
 
     def _frame_with(self, figures: Sequence[str], settings: Collection[str]) -> "pd.DataFrame":
         """The table that has these figures. `coverage` is by method where there is a choice."""
-        methods = self._settings.get("intervals", [])
-        by_method = "method" in settings or methods not in ([], ["transformed"])
+        methods = {way for arm in self._arms for way in arm.settings.get("intervals", [])}
+        by_method = "method" in settings or bool(methods - {"transformed"})
         frames = [self.estimates, *([self.intervals] if methods else [])][:: -1 if by_method else 1]
         frames += [self.rates] if self._settings["hypotheses"] else []
         offered = [figures_of(frame) for frame in frames]
@@ -202,8 +213,8 @@ def _facts(arm: ArmTables) -> list[tuple[str, str]]:
         (label("Truth", "truth"), equalities(settings["truth"])),
         *((f"Null {k}", text) for k, text in settings["hypotheses"].items() if k != text),
     ]
-    options = ("level", "contamination", "tolerate", "bootstrap")
-    facts += [(label(name.capitalize(), name), settings[name]) for name in options]
+    options = ("level", "contamination", "tolerate", "bootstrap", "prior")
+    facts += [(label(name.capitalize(), name), settings.get(name)) for name in options]
     if settings.get("loss", "dpd") != "dpd":
         facts.append((label("Loss", "loss"), settings["loss"]))
     return [(name, str(value)) for name, value in facts if value]

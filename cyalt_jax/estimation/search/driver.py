@@ -86,7 +86,7 @@ def lowest_minima(
         return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     work, bounds = problem.work * STARTS, (region.lower, region.upper)
     points = over_rows(
-        blockwise(_starts, one_by_one), work, (problem.likelihood, *bounds), rows, starts
+        blockwise(starts_of, one_by_one), work, (problem.likelihood, *bounds), rows, starts
     )
     shared = problem, solver, region
     return over_rows(blockwise(_rounds, one_by_one), work, shared, rows, np.float64(beta), *points)
@@ -104,7 +104,7 @@ def estimate(
     problem: Problem, solver: Solver, region: Region, data: Any, beta: Any, start: Any
 ) -> Estimate:
     """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN."""
-    starts = _starts(problem.likelihood, region.lower, region.upper, data, start)
+    starts = starts_of(problem.likelihood, region.lower, region.upper, data, start)
     return _rounds(problem, solver, region, data, beta, *starts)
 
 
@@ -168,7 +168,9 @@ def _rounds(
 
 def distance_from_start(problem: Problem, region: Region, data: DataSet, theta: Any) -> np.ndarray:
     """How far each parameter is from where the data first put it, in the metric's units."""
-    starts = _starts(problem.likelihood, region.lower, region.upper, data, np.nan * np.array(theta))
+    starts = starts_of(
+        problem.likelihood, region.lower, region.upper, data, np.nan * np.array(theta)
+    )
     # The widest of the untrimmed starts is the least likely to have run off itself.
     start, metric = (np.asarray(each)[UNTRIMMED - 1] for each in starts)
     end = np.asarray(compiled_quickly(to_point)(problem.model, theta))
@@ -176,7 +178,7 @@ def distance_from_start(problem: Problem, region: Region, data: DataSet, theta: 
 
 
 @compiled
-def _starts(
+def starts_of(
     problem: Problem, least: Theta, most: Theta, data: DataSet, start: Theta
 ) -> tuple[Points, Metrics]:
     """They are compiled apart from the search, since every loss, solver and null shares them."""

@@ -95,7 +95,7 @@ def fit(
     notes = estimate_notes(runner, region, chosen, found.theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
-    notes += _model_notes(data, runner, found.theta)
+    notes += model_notes(data, runner, found.theta)
     notes += loss_notes(runner, chosen, found.theta)
     notes += few_failures_notes(data, "limits") if region.free.any() else []
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
@@ -134,7 +134,7 @@ def _estimate(runner: Runner, region: Region, beta: np.float64) -> Estimate:
     return found._replace(divergence=divergence)
 
 
-def _model_notes(data: Observations, runner: Runner, theta: Theta) -> list[str]:
+def model_notes(data: Observations, runner: Runner, theta: Theta) -> list[str]:
     model = runner.model
     notes = integration_notes(model, runner.scheme, theta) + left_out_notes(model, data.design)
     in_degrees = set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}

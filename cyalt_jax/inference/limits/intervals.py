@@ -73,7 +73,8 @@ class Interval(Summarised):
         value: The estimate.
         lower: Its lower limit.
         upper: Its upper limit, which can be infinite.
-        stderr: Its standard error by the delta method, whatever `method` gave the limits.
+        stderr: Its standard error by the delta method, whatever `method` gave the limits. For a
+            `Posterior`, the standard deviation of the draws.
         confidence: The confidence level of both limits together, or of the one that `side` names.
         method: How the limits were found.
         failed: How many bootstrap samples had no estimate and were left out. For `Fits`, how many

@@ -21,7 +21,7 @@ from cyalt_jax.solver.linalg import Matrix
 
 BOOTSTRAPS = ("percentile", "bca")
 # The rows in a piece of work that takes seconds at most, where a method takes many fits a row.
-_ROWS_AT_A_TIME = {"profile": 1024} | dict.fromkeys(BOOTSTRAPS, 128)
+_ROWS_AT_A_TIME = {"profile": 1024} | dict.fromkeys((*BOOTSTRAPS, "posterior"), 128)
 
 
 class RowLimits(NamedTuple):
@@ -62,7 +62,7 @@ def limits_of_rows(
     asked = np.array([[side != "upper"], [side != "lower"]])
 
     def natural(ends: np.ndarray) -> np.ndarray:
-        return rows.map(_natural, (domains,), ends)
+        return rows.map(natural_values, (domains,), ends)
 
     found = {"transformed": delta.transformed}
     found["direct"] = delta.value[:, None] + np.array([[-z], [z]]) * delta.stderr[:, None]
@@ -101,12 +101,14 @@ def _delta(
     slopes = jnp.where(jnp.isinf(centre), 0.0, slopes)
     error = jnp.sqrt(jnp.maximum(jnp.sum(slopes * (cov @ slopes), 0), 0))
     points = centre + z * error * np.array([[0], [-1], [1]])
-    values, rates = jax.jvp(lambda at: _natural(domains, at), (points,), (jnp.ones_like(points),))
+    values, rates = jax.jvp(
+        lambda at: natural_values(domains, at), (points,), (jnp.ones_like(points),)
+    )
     stderr = jnp.where(error > 0, rates[0], 0) * error
     return _Delta(centre, slopes, error, values[0], stderr, values[1:])
 
 
-def _natural(domains: tuple[Domain, ...], points: Float[Array, "point value"]) -> Array:
+def natural_values(domains: tuple[Domain, ...], points: Float[Array, "... value"]) -> Array:
     found = points
     for domain in dict.fromkeys(domains):
         is_own = np.array([each == domain for each in domains])

@@ -1,0 +1,118 @@
+"""The posterior's modes, by descents from the estimate and from all the starts of its search."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cyalt_jax.estimation.search.descent import FINAL_STEPS
+from cyalt_jax.estimation.search.driver import starts_of
+from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED
+from cyalt_jax.estimation.starts.start import Metrics, Points
+from cyalt_jax.inference.posteriors.density import (
+    Belief,
+    Evidence,
+    evidence_of,
+    log_own_prior,
+    log_prior,
+    weighted_loss,
+)
+from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.runtime.blocks import blockwise, one_by_one
+from cyalt_jax.runtime.buffers import over_rows
+from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.schemes.scheme import DataSet
+from cyalt_jax.solver.geometry import Box, Point, Quadratic
+from cyalt_jax.solver.linalg import Matrix, inverse, only
+from cyalt_jax.solver.scoring import ScoringSolver
+
+_TOLERANCE, _MOST_MODES = 1e-4, 4
+# In standard deviations.
+_APART, _PROBED = 2.0, 3.0
+
+
+class Modes(NamedTuple):
+    """The heaviest first, by Laplace's approximation. Spare places have a `share` of 0.
+
+    `undefined_at` is a point near a mode at which the user's prior is NaN, and else holds NaN.
+    """
+
+    x: Float[Any, "mode parameter"]
+    cov: Float[Any, "mode parameter parameter"]
+    share: Float[Any, " mode"]
+    undefined_at: Any
+
+
+def modes_of_rows(
+    belief: Belief, data: np.ndarray, beta: np.ndarray, estimates: np.ndarray
+) -> tuple[Evidence, Modes]:
+    """A row that has no estimate, but NaN, centres its default prior on a start from the data."""
+    work, (lower, upper, *_) = belief.problem.work * STARTS, belief.region
+    shared = belief.problem.likelihood, lower, upper
+    starts = over_rows(blockwise(starts_of, one_by_one), work, shared, data, estimates)
+    return over_rows(blockwise(_modes, one_by_one), work, (belief,), data, beta, estimates, *starts)
+
+
+def _modes(
+    belief: Belief, data: DataSet, beta: Array, estimate: Theta, points: Points, metrics: Metrics
+) -> tuple[Evidence, Modes]:
+    centre, (lower, upper) = to_point(belief.model, estimate), belief.box
+    centre = jnp.where(jnp.isfinite(centre).all(), centre, points[UNTRIMMED - 1])
+    centre = jnp.where(belief.region.free, centre, lower)
+    evidence, sample = evidence_of(belief, data, beta, centre), belief.problem.sample(data, beta)
+    # On the very edge of its support, a prior can be 0.
+    margin = 1e-9 * jnp.where(belief.region.free, jnp.minimum(upper - lower, 1.0), 0.0)
+    lower, upper = lower + margin, upper - margin
+
+    def quadratic(x: Point) -> Quadratic:
+        loss, gradient, curvature = weighted_loss(sample, evidence.weight, x)
+        prior, slopes = value_and_slopes(lambda y: log_prior(belief, evidence, y), x)
+        curvature += evidence.precision + _own_curvature(belief, x)
+        return Quadratic(loss - prior, gradient - slopes, curvature, sample.units)
+
+    def descend(start: Point, metric: Matrix) -> tuple[Point, Matrix, Array, Array]:
+        solver = ScoringSolver(quadratic, None, _TOLERANCE, FINAL_STEPS)
+        x, state = solver.run(jnp.clip(start, lower, upper), Box(lower, upper, metric))
+        # Under a flat prior the curvature can vanish, but a chain needs some scale to begin with.
+        curvature = state.best.curvature + 1e-3 * metric
+        return x, only(curvature, belief.region.free), state.best.loss, state.error <= _TOLERANCE
+
+    x, curvature, loss, converged = vmap_lanes(descend)(points, metrics)
+    log_mass = -loss - jnp.linalg.slogdet(curvature)[1] / 2
+    log_mass = jnp.where(converged | (loss == loss.min()), log_mass, -jnp.inf)
+    log_mass = jnp.where(_is_repeated(x, curvature, log_mass), -jnp.inf, log_mass)
+    best = jnp.argsort(-jnp.nan_to_num(log_mass, nan=-jnp.inf))[:_MOST_MODES]
+    mass = jnp.nan_to_num(jnp.exp(log_mass[best] - log_mass[best[0]]))
+    cov = jnp.stack([inverse(each, belief.region.free) for each in curvature[best]])
+    undefined_at = _undefined_near(belief, x[best[0]], cov[0], lower, upper)
+    return evidence, Modes(x[best], cov, mass / mass.sum(), undefined_at)
+
+
+def _own_curvature(belief: Belief, x: Point) -> Matrix:
+    """That of the user's prior, with any upward bend turned down so that steps stay downhill."""
+    if belief.prior.own is None:
+        return jnp.zeros((len(x), len(x)))
+
+    def slopes(y: Point) -> Point:
+        return value_and_slopes(lambda z: log_own_prior(belief, z), y)[1]
+
+    sizes, axes = jnp.linalg.eigh(jnp.nan_to_num(value_and_slopes(slopes, x)[1]))
+    return axes * jnp.abs(sizes) @ axes.T
+
+
+def _is_repeated(x: Points, curvature: Metrics, log_mass: Array) -> Array:
+    """Whether each descent ended within the spread of a heavier one."""
+    gaps = x[None] - x[:, None]
+    distances = jnp.einsum("abi,aij,abj->ab", gaps, curvature, gaps)
+    rank = jnp.argsort(jnp.argsort(-log_mass))
+    return jnp.any((distances < _APART**2) & (rank[:, None] < rank[None]), 0)
+
+
+def _undefined_near(belief: Belief, x: Point, cov: Matrix, lower: Point, upper: Point) -> Point:
+    steps = jnp.nan_to_num(_PROBED * cov / jnp.sqrt(jnp.diag(cov))[:, None])
+    probes = jnp.clip(jnp.vstack([x, x + steps, x - steps]), lower, upper)
+    undefined = jnp.isnan(vmap_lanes(lambda y: log_own_prior(belief, y))(probes))
+    return jnp.where(undefined.any(), probes[jnp.argmax(undefined)], jnp.nan)

@@ -1,0 +1,79 @@
+"""What can be wrong with one posterior, in words that name the remedy."""
+
+import numpy as np
+
+from cyalt_jax.data.hypothesis import equalities
+from cyalt_jax.inference.posteriors.chains import WEIGHTY
+from cyalt_jax.inference.posteriors.density import Belief, Evidence
+from cyalt_jax.inference.posteriors.mixing import LEANS
+from cyalt_jax.inference.posteriors.modes import Modes
+from cyalt_jax.inference.posteriors.rows import Chains, thetas_of
+from cyalt_jax.model.values import named
+
+_HIGHEST_RHAT, _LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.01
+
+
+def improper_notes(belief: Belief, evidence: Evidence, endless: np.ndarray) -> list[str]:
+    if not endless.any():
+        return []
+    names = np.array(list(belief.model.parameters))[endless]
+    reason = " Above beta = 0 the loss is bounded, so no flat prior serves." * bool(evidence.beta)
+    return [
+        f"The posterior is improper: its density does not fall off along {' and '.join(names)}."
+        f"{reason} The draws show only the region near the mode. Use a proper prior or `bounds`, "
+        "or give the prior as a mapping, which leaves the other parameters to the default."
+    ]
+
+
+def mode_notes(belief: Belief, modes: Modes) -> list[str]:
+    if modes.share[1] < WEIGHTY:
+        return []
+    each = [
+        f"about {share:.0%} at {equalities(named(belief.model, _rounded(theta)))}"
+        for share, theta in zip(modes.share, thetas_of(belief.model, modes.x), strict=True)
+        if share >= WEIGHTY
+    ]
+    return [
+        f"The posterior has {len(each)} modes: {'; '.join(each)}. Chains start at each, and if "
+        "they stay apart the draws do not weigh them rightly. Look at one at a time with `bounds`, "
+        "or let a prior decide."
+    ]
+
+
+def _rounded(theta: np.ndarray) -> np.ndarray:
+    return np.array([float(f"{value:.3g}") for value in theta])
+
+
+def chain_notes(belief: Belief, chains: Chains) -> list[str]:
+    names, (rhat, ess), notes = list(belief.model.parameters), chains.mixing, []
+    free, total = belief.region.free, chains.theta[..., 0].size
+    rhat, ess = np.nan_to_num(rhat, nan=np.inf), np.nan_to_num(ess)
+    if (worst := rhat.max(where=free, initial=1)) > _HIGHEST_RHAT:
+        notes.append(
+            f"The chains disagree: R-hat is {worst:.3f} for {names[list(rhat).index(worst)]}, and "
+            f"should be under {_HIGHEST_RHAT}. Ask for more `draws`. If that does not help, the "
+            "data leave the posterior too wide, or in several parts: use a tighter prior."
+        )
+    elif (least := ess.min(where=free, initial=np.inf)) < _LEAST_ESS:
+        notes.append(
+            f"The effective sample size is only {least:.0f}, so the limits are rough. For "
+            f"{_LEAST_ESS} or more, ask for more `draws`."
+        )
+    if chains.divergences > MOST_DIVERGENT * total:
+        notes.append(
+            f"{chains.divergences} of {total} transitions diverged, so the chains may have missed "
+            "a narrow part of the posterior. Use a tighter prior on the shape, or state it in "
+            "`known`. If the prior drops to 0 somewhere, give that edge in `bounds`."
+        )
+    return notes
+
+
+def leaning_notes(belief: Belief, chains: Chains, has_estimate: bool) -> list[str]:
+    names = np.array(list(belief.model.parameters))[chains.prior_shares > LEANS]
+    if not len(names):
+        return []
+    why = "say little" if has_estimate else "alone give no estimate"
+    return [
+        f"The data {why}, and the result for {', '.join(names)} leans on the default prior, "
+        "which is only a convention. Give a `prior` that states what you know."
+    ]
