@@ -15,6 +15,7 @@ from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.trees import stacked
 from cyalt_jax.schemes.counts.table import table_problem
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.schemes.times.censoring import PerEnd
@@ -23,30 +24,37 @@ from cyalt_jax.schemes.times.nodes import require_followable
 from cyalt_jax.schemes.times.scheme import RecordedTimes
 from cyalt_jax.simulation.expected import usual_ends
 
-# Maps a candidate's layout and units to its problem and expected data.
+# Maps a candidate's layout and units to its problem and expected data. Its arrays have a first axis
+# for the planning values.
 ExpectedDataOf = Partial
 
 
 def candidates_near(
-    problem: Problem, design: Design, theta: np.ndarray, ends_move: bool
+    problem: Problem, design: Design, thetas: np.ndarray, ends_move: bool
 ) -> tuple[ExpectedDataOf, Design]:
     """The function, and the design with a finite time for each group, as a layout needs."""
     model, _, loss = problem
     if not isinstance(design, Monitoring):
-        return Partial(_inspected, model, loss, theta), design
-    scheme, ends = usual_ends(model, design, theta)
+        return Partial(_inspected, model, loss, thetas), design
+    each = [_ends_under(model, design, theta, ends_move) for theta in thetas]
+    scheme = max((scheme for scheme, _ in each), key=lambda scheme: scheme.cycles)
     require_followable(scheme, loss)
-    until = ends.times[:, -1:]
-    # An end that failures bring about keeps its share of failures, and any other its share of time.
+    own = stacked([(scheme, moving) for _, moving in each])
+    until = np.where(np.isinf(design.until), np.exp(scheme.log_times)[:, 0], design.until)
+    return Partial(_monitored, model, loss, thetas, *own), ending_at(design, until)
+
+
+def _ends_under(
+    model: LifetimeModel, design: Monitoring, theta: np.ndarray, ends_move: bool
+) -> tuple[RecordedTimes, "_MovingEnds"]:
+    """An end that failures bring about keeps its share of failures, and any other that of time."""
+    scheme, ends = usual_ends(model, design, theta)
+    is_open = np.isinf(ends.times[:, -1:]) & (not ends_move)
     if design._stops_by_lives:
         failed = compiled_quickly(_failed_by)(model, theta, scheme, ends.times[:, :-1])
-        moving = _MovingEnds(np.ones_like(ends.times), failed, ends.shares, np.isinf(until))
-    else:
-        fractions = fixed_ends(np.ones(len(until)), design.staggered).times
-        moving = _MovingEnds(fractions, None, ends.shares, np.isinf(until))
-    moving = moving._replace(is_open=moving.is_open & (not ends_move))
-    timed = ending_at(design, np.where(np.isinf(until), np.exp(scheme.log_times), until)[:, 0])
-    return Partial(_monitored, model, loss, theta, scheme, moving), timed
+        return scheme, _MovingEnds(np.ones_like(ends.times), failed, ends.shares, is_open)
+    fractions = fixed_ends(np.ones(len(is_open)), design.staggered).times
+    return scheme, _MovingEnds(fractions, None, ends.shares, is_open)
 
 
 class _MovingEnds(NamedTuple):

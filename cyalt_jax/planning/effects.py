@@ -1,11 +1,13 @@
 """How far the truth is from a null, in the units of a test's statistic."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
+from scipy.special import chdtri, chndtr, ndtr
 
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Null
@@ -15,9 +17,7 @@ from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.estimation.testing.procedures import run_rao
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
-from cyalt_jax.planning.rejections import (
-    PlannedTest,
-)
+from cyalt_jax.planning.rejections import PlannedTest
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.status import Status, succeeded
@@ -25,16 +25,31 @@ from cyalt_jax.status import Status, succeeded
 TRUE_NULL = "`truth` satisfies the null, so no number of units gives power. Give an alternative."
 
 
-def effect_of(planned: PlannedTest, design: Design, method: str) -> tuple[float, float]:
+def effects_of(planned: PlannedTest, design: Design, method: str) -> Float[np.ndarray, "2 value"]:
     """The statistic at the expected counts, and its spread. A hopeless plan raises here."""
-    runner = expected_data(planned.problem, design, planned.truth).runner
+    return np.transpose([_effect(planned, design, method, truth) for truth in planned.truths])
+
+
+def _effect(planned: PlannedTest, design: Design, method: str, truth: Any) -> tuple[float, float]:
+    require_known_true(planned.model, planned.null, truth)
+    runner = expected_data(planned.problem, design, truth).runner
     if planned.test == "rao":
         outcome = run_rao(runner, planned.null, planned.beta)
         return defined(float(outcome.statistic), int(outcome.status)), math.nan
-    shift, spread = map(float, runner.apply(wald_effect, planned.null, planned.beta, planned.truth))
+    shift, spread = map(float, runner.apply(wald_effect, planned.null, planned.beta, truth))
     if method == "normal" and spread == 0:
         raise CyaltError(TRUE_NULL)
     return defined(shift, Status.CONVERGED), spread
+
+
+def approximate_power(
+    planned: PlannedTest, method: str, effects: np.ndarray, factor: float = 1.0
+) -> float:
+    """The mean over the truths, with `factor` times the units at which the `effects` were found."""
+    shift, critical = factor * effects[0], chdtri(planned.df, planned.level)
+    if method == "normal":
+        return float(np.mean(ndtr((shift - critical) / (effects[1] * math.sqrt(factor)))))
+    return float(np.mean(1 - chndtr(critical, planned.df, np.minimum(shift, 1e8))))
 
 
 def wald_effect(

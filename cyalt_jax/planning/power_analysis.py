@@ -1,10 +1,11 @@
 """Power, sample size, and the level of a test under contamination."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
+import numpy as np
+from scipy.special import chdtri
 
 from cyalt_jax import validation
 from cyalt_jax.data.contamination import Contamination, single_epsilon
@@ -18,11 +19,9 @@ from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.hypotheses.testing import require_regular
 from cyalt_jax.losses.choice import LossArgument
-from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.values import parameter_vector
-from cyalt_jax.planning.effects import TRUE_NULL, defined, effect_of, require_known_true
+from cyalt_jax.planning.effects import TRUE_NULL, approximate_power, defined, effects_of
 from cyalt_jax.planning.rejections import (
     MOST_MONITORED,
     MOST_UNITS,
@@ -31,21 +30,25 @@ from cyalt_jax.planning.rejections import (
     simulated,
     units_for,
 )
+from cyalt_jax.planning.values import PlanningValues, planning_for
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.schemes.times.records import require_room_for_lives
 from cyalt_jax.simulation.expected import expected_data
+from cyalt_jax.solver.crossing import first_crossing
 
 _LIMITS: dict[str, Any] = {"wald": wald_limit, "rao": rao_limit}
 _tail = compiled_quickly(squared_norm_tail)
 _METHODS = ("simulation", "noncentral", "normal")
 # The standard error of a simulated rate is then at most 0.0065.
 _REPLICATIONS = 6000
+# Units are sought within this log factor of the design's.
+_LOG_REACH = 60.0
 _MORE_FAILURES = "More units, or watching them while they are failing, would help."
 
 
 def power(
     design: Design,
-    truth: Mapping[str, float],
+    truth: PlanningValues,
     null: Hypothesis,
     *,
     beta: float,
@@ -61,7 +64,8 @@ def power(
 
     Args:
         design: A `Design`, or a `Monitoring`.
-        truth: The true value of every parameter, by name.
+        truth: The true value of every parameter, by name. For the mean power over several, a list
+            of such, or a `Posterior`, which brings its own model.
         null: The `Hypothesis` to be tested.
         beta: The test's β, as a number.
         model, loss: As in `fit`.
@@ -77,23 +81,19 @@ def power(
         The power, from 0 to 1.
     """
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
-    require_known_true(planned.model, planned.null, planned.truth)
     _check_method(planned, method, _METHODS)
     simulates = _simulates(method, design, sum(design.units))
-    shift, spread = effect_of(planned, design, method)
+    effects = effects_of(planned, design, method)
     if simulates:
         tally = simulated(planned, design, planned.replications)
         _report_failures(tally, sum(design.units), "count as not rejecting")
         return tally.power
-    critical = chdtri(planned.df, planned.level)
-    if method == "normal":
-        return float(ndtr((shift - critical) / spread))
-    return float(1 - chndtr(critical, planned.df, min(shift, 1e8)))
+    return approximate_power(planned, method, effects)
 
 
 def sample_size(
     design: Design,
-    truth: Mapping[str, float],
+    truth: PlanningValues,
     null: Hypothesis,
     *,
     beta: float,
@@ -119,19 +119,23 @@ def sample_size(
     planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
     if validation.probability(power, "power") <= planned.level:
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
-    require_known_true(planned.model, planned.null, planned.truth)
     _check_method(planned, method, _METHODS)
-    shift, spread = effect_of(planned, design, method)
-    critical, units = chdtri(planned.df, planned.level), sum(design.units)
-    if shift < 1e-12 * units:
+    effects, units = effects_of(planned, design, method), sum(design.units)
+    is_false = effects[0] >= 1e-12 * units
+    if not is_false.any():
         raise CyaltError(TRUE_NULL)
-    if method == "normal":
-        # The root in √factor of factor·shift - critical = z·spread·√factor.
-        half = ndtri(power) * spread / 2
-        factor = ((half + math.sqrt(half**2 + shift * critical)) / shift) ** 2
-    else:
-        factor = chndtrinc(critical, planned.df, 1 - power) / shift
-    units = max(math.floor(factor * units) + 1, len(design.units))
+    effects[0] *= is_false
+
+    def excess(log_factor: float) -> float:
+        return approximate_power(planned, method, effects, math.exp(log_factor)) - power
+
+    log_factor = first_crossing(excess, -_LOG_REACH, [_LOG_REACH], 1e-13)
+    if log_factor is None:
+        raise CyaltError(
+            f"{np.sum(~is_false)} of the {len(is_false)} planning values satisfy the null, so no "
+            "number of units gives this mean power. Leave them out, or ask for less."
+        )
+    units = max(math.floor(math.exp(log_factor) * units) + 1, len(design.units))
     if method == "simulation" and isinstance(design, Monitoring) and units > MOST_MONITORED:
         raise CyaltError(
             f"This needs very roughly {units:,} units, too many to simulate one by one. "
@@ -145,7 +149,7 @@ def sample_size(
 
 def predicted_level(
     design: Design,
-    truth: Mapping[str, float],
+    truth: PlanningValues,
     null: Hypothesis,
     *,
     beta: float,
@@ -181,19 +185,19 @@ def predicted_level(
             )
         _report_failures(tally, units, "are left out")
         return tally.rate
-    bound, beta = planned.null, planned.beta
-    runner, population = expected_data(
-        planned.problem, design, planned.truth, contamination, epsilon
-    )
-    found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
-    mean, covariance = runner.apply(_LIMITS[test], bound, beta, population, found.theta)
+    bound, beta, rates = planned.null, planned.beta, []
     critical = chdtri(planned.df, planned.level)
-    return defined(float(_tail(critical, mean, covariance)), int(found.status))
+    for theta in planned.truths:
+        runner, population = expected_data(planned.problem, design, theta, contamination, epsilon)
+        found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
+        mean, covariance = runner.apply(_LIMITS[test], bound, beta, population, found.theta)
+        rates.append(defined(float(_tail(critical, mean, covariance)), int(found.status)))
+    return float(np.mean(rates))
 
 
 def _planned(
     design: Design,
-    truth: Mapping[str, float],
+    truth: PlanningValues,
     null: Hypothesis,
     beta: float,
     model: LifetimeModel | None,
@@ -203,11 +207,11 @@ def _planned(
     seed: int,
     loss: LossArgument,
 ) -> PlannedTest:
-    model = model_for(design, model)
+    model, truths, known = planning_for(design, truth, model, "truth")
     planned = PlannedTest(
         problem=batch_problem(model, design, loss, [fixed_beta(beta)]),
-        truth=parameter_vector(model, truth, "truth"),
-        null=bind(model, null),
+        truths=truths,
+        null=bind(model, null, known),
         test=validation.choice(test, _LIMITS, "test"),
         beta=fixed_beta(beta),
         level=validation.significance(level),
@@ -216,8 +220,9 @@ def _planned(
     )
     require_separable(model, design, planned.null.full)
     if test == "wald" and planned.null.restricted.constraint is not None:
-        runner = expected_data(planned.problem, design, planned.truth).runner
-        require_regular(runner, planned.null, planned.beta, planned.truth)
+        for theta in truths:
+            runner = expected_data(planned.problem, design, theta).runner
+            require_regular(runner, planned.null, planned.beta, theta)
     return planned
 
 

@@ -55,10 +55,10 @@ class Tally(NamedTuple):
 
 @dataclass(frozen=True)
 class PlannedTest:
-    """A test of `null` on units that follow `truth`, with all arguments checked."""
+    """A test of `null` on units that follow one of the `truths`, with all arguments checked."""
 
     problem: Problem
-    truth: Float[np.ndarray, " parameter"]
+    truths: Float[np.ndarray, "value parameter"]
     null: Null
     test: str
     beta: np.float64
@@ -82,26 +82,25 @@ def simulated(
     contamination: Contamination = CLEAN,
     search: str = "usual",
 ) -> Tally:
-    """The same draws and tests as `simulate`, without the fits that this one test does not need."""
-    epsilon = single_epsilon(contamination, "contamination")
-    population = population_of(planned.model, design, planned.truth, contamination, epsilon)
-    if isinstance(population, MonitoredPopulation):
-        population = padded(population)
+    """The same draws and tests as `simulate`, without the fits that this one test does not need.
+
+    The truths share the replications equally, each with a seed of its own.
+    """
+    epsilon, parts = single_epsilon(contamination, "contamination"), []
 
     def test(batch: Runner) -> Outcome:
         procedure = procedure_for(planned.test, covariance_for(batch, planned.beta, "expected"))
         return procedure(batch, planned.null, planned.beta)
 
-    found = drawn_pvalues(
-        test,
-        planned.problem,
-        population,
-        planned.truth,
-        replications=replications,
-        seed=planned.seed,
-        search=search,
-    )
-    return Tally(replications, int(np.sum(found <= planned.level)), int(np.isnan(found).sum()))
+    each = math.ceil(replications / len(planned.truths))
+    for seed, truth in enumerate(planned.truths, planned.seed):
+        population = population_of(planned.model, design, truth, contamination, epsilon)
+        if isinstance(population, MonitoredPopulation):
+            population = padded(population)
+        source = planned.problem, population, truth
+        parts.append(drawn_pvalues(test, *source, replications=each, seed=seed, search=search))
+    found = np.concatenate(parts)
+    return Tally(len(found), int(np.sum(found <= planned.level)), int(np.isnan(found).sum()))
 
 
 def units_for(planned: PlannedTest, design: Design, target: float, guess: int) -> tuple[int, Tally]:

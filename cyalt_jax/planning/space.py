@@ -12,9 +12,10 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design, apportion, one_per_group, withdrawal_array
 from cyalt_jax.data.layout import Layout, build_layout
 from cyalt_jax.data.monitoring import Monitoring
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Steps
+from cyalt_jax.planning.budget import Budget, require_binding
 
 
 class Point(NamedTuple):
@@ -35,12 +36,25 @@ class Space(NamedTuple):
     latest: float
     gap: float
     withdrawals: Any
+    budget: Budget | None
 
     def units_at(self, point: Point) -> Array:
-        if point.weights is None:
-            return self.units
-        spare = self.units.sum() - len(self.units) * self.least_units
-        return self.least_units + spare * (point.weights + 1e-9) / (point.weights + 1e-9).sum()
+        least = self._least(point)
+        weights = self.units if point.weights is None else point.weights + 1e-9
+        shares = weights / weights.sum()
+        if self.budget is None:
+            return least + (self.units.sum() - least.sum()) * shares
+        return least + self.budget.spare(least, shares, self.times_at(point)) * shares
+
+    def overrun(self, point: Point) -> Array:
+        """By what share even the fewest units would exceed the budget. Above 0, none can be had."""
+        if self.budget is None:
+            return jnp.zeros(())
+        return self.budget.cost(self._least(point), self.times_at(point)) / self.budget.limit - 1
+
+    def _least(self, point: Point) -> Array:
+        proportions = self.units / self.units.min()
+        return self.least_units * (proportions if point.weights is None else 0 * proportions + 1)
 
     def profiles_at(self, point: Point) -> list[Profile]:
         profiles = []
@@ -67,23 +81,33 @@ class Space(NamedTuple):
         return build_layout(mixes, times, self.withdrawals, profiles)
 
     def design_at(self, point: Point, start: Design) -> Design:
+        times = [np.asarray(row) for row in self.times_at(point)]
+        times = times if point.schedules is None else [row.clip(max=self.latest) for row in times]
         units = start.units
-        if point.weights is not None:
-            units = apportion(
-                np.asarray(self.units_at(point)), sum(units), self.least_units
-            ).tolist()
+        if point.weights is not None or self.budget is not None:
+            units = self._whole(np.asarray(self.units_at(point)), times)
         stresses = [
             low if low == high else type(low)(**vars(jax.tree.map(float, profile)))
             for low, high, profile in zip(
                 self.lowest, self.highest, self.profiles_at(point), strict=True
             )
         ]
-        times = [np.asarray(row).clip(max=self.latest) for row in self.times_at(point)]
         moved: dict[str, Any] = {"stresses": stresses}
         if point.schedules is not None:
             is_monitored = isinstance(start, Monitoring)
             moved |= {"until": np.ravel(times)} if is_monitored else {"inspections": times}
         return start._with_units(units).replace(**moved)
+
+    def _whole(self, units: np.ndarray, times: list[np.ndarray]) -> Any:
+        """Rounding can favour dear groups, and then the budget buys fewer."""
+        for total in range(int(units.sum() + 1e-6), len(units) * self.least_units - 1, -1):
+            whole = apportion(units, total, self.least_units)
+            if self.budget is None or self.budget.cost(whole, times) <= self.budget.limit:
+                return whole.tolist()
+        raise EstimationError(
+            f"The budget does not buy {self.least_units} unit(s) for each group. Raise it, lower "
+            "`least_units`, or allow earlier `inspections`."
+        )
 
 
 def space_of(
@@ -94,15 +118,17 @@ def space_of(
     inspections: tuple[float, float] | None,
     least_gap: float,
     same_inspections: bool | None,
+    budget: Budget | None,
 ) -> tuple[Space, Point]:
     """The space, and its point nearest to `design`."""
     units, groups = np.array(design.units, float), len(design.units)
     least_units = validation.whole(least_units, "least_units", 1)
-    if least_units * groups > units.sum():
+    if least_units * groups > units.sum() and budget is None:
         raise CyaltError(f"{units.sum():g} units cannot give {groups} groups {least_units} each.")
     ranges = [None] * groups if stresses is None else one_per_group(stresses, groups, "stresses")
     ends = [_stress_range(*pair) for pair in zip(design.stresses, ranges, strict=True)]
-    if not allocation and inspections is None and all(low == high for low, high in ends):
+    may_vary = allocation or inspections is not None or budget is not None
+    if not may_vary and all(low == high for low, high in ends):
         raise CyaltError("Nothing may vary. Allow `allocation`, `stresses` or `inspections`.")
 
     times = [np.array(row) for row in design.inspections]
@@ -126,7 +152,10 @@ def space_of(
 
     lowest, highest = map(list, zip(*ends, strict=True))
     withdrawals = design.withdrawals and withdrawal_array(design.withdrawals)
-    space = Space(units, least_units, lowest, highest, times, earliest, latest, gap, withdrawals)
+    if budget is not None:
+        require_binding(budget, units, times)
+    timing = times, earliest, latest, gap
+    space = Space(units, least_units, lowest, highest, *timing, withdrawals, budget)
     spare: Any = np.maximum(units - least_units, 1e-9)
     positions = [
         _position(*(np.array(jax.tree.leaves(profile), float) for profile in triple))

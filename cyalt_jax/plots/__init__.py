@@ -3,6 +3,7 @@
 from cyalt_jax.plots.designs import inspections, stress
 from cyalt_jax.plots.fits import counts
 from cyalt_jax.plots.life_and_stress import life_stress
+from cyalt_jax.plots.posteriors import posterior
 from cyalt_jax.plots.probability_paper import probability
 from cyalt_jax.plots.records import lifetimes
 from cyalt_jax.plots.residual_plot import residuals
@@ -19,6 +20,7 @@ __all__ = [
     "inspections",
     "life_stress",
     "lifetimes",
+    "posterior",
     "probability",
     "rates",
     "residuals",

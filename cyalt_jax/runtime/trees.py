@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 T = TypeVar("T")
 
 
-def rows_of(tree: T, rows: np.ndarray | slice) -> T:
+def rows_of(tree: T, rows: np.ndarray | slice | int) -> T:
     """A scalar stands for every row."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[rows] if np.ndim(leaf) else leaf, tree)
 
@@ -25,6 +25,10 @@ def with_rows(tree: T, rows: np.ndarray, values: object) -> T:
 
 def joined(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def stacked(trees: list[T]) -> T:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def where_rows(chosen: ArrayLike, these: T, others: T) -> T:

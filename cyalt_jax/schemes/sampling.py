@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import PerCell
@@ -44,7 +45,7 @@ def usual_streams() -> AbstractContextManager[None]:
     return jax.threefry_partitionable(True)
 
 
-def key_of(seed: Array, *indices: Array) -> Array:
+def key_of(seed: Array, *indices: ArrayLike) -> Array:
     # `jax.random.key` would add the flag jax_random_seed_offset to the seed.
     halves = jnp.stack([seed >> 32, seed & 0xFFFFFFFF]).astype("uint32")
     key = jax.random.wrap_key_data(halves, impl="threefry2x32")

@@ -31,9 +31,7 @@ from cyalt_jax.simulation.chunks import Chunk, Finished, Plan
 
 _MANIFEST = "checkpoint.npz"
 _TRIAL_RUNS = 32
-_IN_THE_FINGERPRINT = (
-    "its design, model, loss, prior, tests, outliers, quantities or hypotheses"
-)
+_IN_THE_FINGERPRINT = "its design, model, loss, prior, tests, outliers, quantities or hypotheses"
 # These are for readers: `_fingerprint` compares what they describe, which is more than names.
 _DESCRIPTIONS = ("model", "design", "contamination", "tolerate", "true_model", "targets", "arms")
 

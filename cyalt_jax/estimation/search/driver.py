@@ -36,6 +36,7 @@ from cyalt_jax.runtime.blocks import blockwise, one_by_one
 from cyalt_jax.runtime.buffers import over_rows
 from cyalt_jax.runtime.compiled import compiled, compiled_fully, compiled_quickly
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.runtime.trees import stacked
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix
@@ -83,7 +84,7 @@ def lowest_minima(
     if problem.scheme.thinned(rows[0]):
         pairs = zip(rows, starts, strict=True)
         each = [lowest_minimum(problem, solver, region, row, beta, start) for row, start in pairs]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+        return stacked(each)
     work, bounds = problem.work * STARTS, (region.lower, region.upper)
     points = over_rows(
         blockwise(starts_of, one_by_one), work, (problem.likelihood, *bounds), rows, starts

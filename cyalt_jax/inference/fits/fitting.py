@@ -1,6 +1,7 @@
 """The minimum divergence fit of one data set."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,7 +33,7 @@ from cyalt_jax.model.formula_checks import left_out_notes, require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import TEMPERATURE_UNITS, LogLinear
 from cyalt_jax.model.model import Model
-from cyalt_jax.model.values import Theta, named
+from cyalt_jax.model.values import named
 from cyalt_jax.status import Status
 
 
@@ -134,7 +135,7 @@ def _estimate(runner: Runner, region: Region, beta: np.float64) -> Estimate:
     return found._replace(divergence=divergence)
 
 
-def model_notes(data: Observations, runner: Runner, theta: Theta) -> list[str]:
+def model_notes(data: Observations, runner: Runner, theta: Any) -> list[str]:
     model = runner.model
     notes = integration_notes(model, runner.scheme, theta) + left_out_notes(model, data.design)
     in_degrees = set(data.design.stress_names or ()) & {*TEMPERATURE_UNITS}

@@ -54,6 +54,7 @@ class Posterior(Predictions):
     _evidence: Evidence
     _modes: Modes
     _chains: Chains
+    _distributions: Mapping[str, Any]
 
     @property
     def draws(self) -> Mapping[str, np.ndarray]:
@@ -190,9 +191,18 @@ class Posterior(Predictions):
         notes = self.notes
         if endless := np.isinf(draws).any(0).mean():
             notes += (f"The value is infinite at {endless:.1%} of the draws.",)
-        figures = map(quantity.shaped, (median, lower, upper, spread))
-        details: dict[str, Any] = {"_points": quantity.points, "notes": notes, "side": wanted.side}
-        return Interval(quantity.label, *figures, wanted.confidence, "posterior", **details)
+        return Interval(
+            label=quantity.label,
+            value=quantity.shaped(median),
+            lower=quantity.shaped(lower),
+            upper=quantity.shaped(upper),
+            stderr=quantity.shaped(spread),
+            confidence=wanted.confidence,
+            method="posterior",
+            _points=quantity.points,
+            notes=notes,
+            side=wanted.side,
+        )
 
 
 def credible_shares(confidence: float, side: str) -> list[float]:

@@ -86,8 +86,8 @@ def posterior(
     belief = Belief(runner.problem.at(chosen), stated.within(region), stated, np.bool(calibrate))
 
     has_estimate = bool(succeeded(found.status))
-    row = np.asarray(runner.data), chosen, np.where(has_estimate, found.theta, np.nan)
-    rows = modes_of_rows(belief, *(each[None] for each in row))
+    row = runner.data, chosen, np.where(has_estimate, found.theta, np.nan)
+    rows = modes_of_rows(belief, *(np.asarray(each)[None] for each in row))
     if not has_posterior(belief, rows[1])[0]:
         raise EstimationError(_why_none(belief, rows[0], data))
     sample = chains_of_rows(belief, *rows, seeds, chains, draws)
@@ -102,7 +102,7 @@ def posterior(
     remarks = model_notes(data, runner, np.median(sample.theta, (0, 1)))
     remarks += [_UNCALIBRATED] if chosen and not calibrate else []
     words = _in_words(prior, belief, evidence)
-    parts = belief, evidence, modes, sample
+    parts = belief, evidence, modes, sample, dict(prior) if isinstance(prior, Mapping) else {}
     return Posterior(data, model, float(chosen), words, (*warnings, *remarks), *parts)
 
 

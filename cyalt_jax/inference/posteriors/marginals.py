@@ -1,0 +1,32 @@
+"""The prior of one parameter, for a plot."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr
+
+from cyalt_jax.inference.posteriors.result import Posterior
+from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.parameters import stretch
+from cyalt_jax.solver.linalg import inverse
+
+
+def prior_curve(result: Posterior, at: int, values: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Its density at these `values`, and whether that is to scale. If not, its highest is 1."""
+    belief, evidence = result._belief, result._evidence
+    medians = jnp.asarray(result._theta)
+    name, domain = list(result.model.parameters.items())[at]
+    if name in result._distributions:
+        return np.exp(result._distributions[name].log_prob(jnp.asarray(values))), True
+    if not belief.prior.defaulted[at]:
+        thetas = jnp.tile(medians, (len(values), 1)).at[:, at].set(values)
+        logs = np.nan_to_num(jax.vmap(belief.prior.log_own)(thetas), nan=-np.inf)
+        return np.exp(logs - logs.max()), False
+    # The default is a normal, given the other parameters' values, and cut off at the bounds.
+    cov = inverse(evidence.precision, belief.prior.defaulted & belief.region.free)
+    gap = to_point(result.model, medians) - evidence.centre
+    mean = (evidence.centre + gap - cov @ evidence.precision @ gap)[at]
+    spread = jnp.sqrt(cov[at, at])
+    x, rates = jax.jvp(lambda value: stretch(domain, value), (values,), (np.ones_like(values),))
+    mass = np.ptp([ndtr(float((end[at] - mean) / spread)) for end in belief.box])
+    return np.asarray(jax.scipy.stats.norm.pdf(x, mean, spread) * rates / mass), True

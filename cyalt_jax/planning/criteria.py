@@ -1,0 +1,115 @@
+"""What a design is judged by: a function of the estimate's large-sample covariance."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from cyalt_jax import validation
+from cyalt_jax.data.design import Design
+from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, region_of
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.estimation.sandwich import expected_covariance
+from cyalt_jax.inference.limits import quantities
+from cyalt_jax.inference.limits.intervals import with_slopes
+from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.use_conditions import Condition
+from cyalt_jax.model.values import Named, Theta, named
+from cyalt_jax.planning.effects import require_known_true, wald_effect
+from cyalt_jax.runtime.trees import stacked
+from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.solver.linalg import Matrix, only
+
+Criterion = str | Callable[[Array, Named], Any]
+
+MEASURES = {
+    "quantile": "Variance of the log quantile",
+    "d": "Generalised variance, det(cov)^(1/p)",
+    "a": "Sum of the variances",
+    "power": "1 / non-centrality of the Wald test",
+}
+
+
+def measure_for(
+    model: LifetimeModel,
+    design: Design,
+    thetas: np.ndarray,
+    criterion: Criterion,
+    at: Condition | None,
+    probability: float,
+    null: Hypothesis | None,
+    known: Mapping[str, float] | None,
+) -> Partial:
+    """A function of (problem, data, beta, theta), whose arrays have a row for each of `thetas`."""
+    if not callable(criterion):
+        validation.choice(criterion, MEASURES, "criterion (or give a function of cov and p)")
+    if (criterion == "power") != (null is not None):
+        raise CyaltError('criterion="power" and `null` go together. Give both or neither.')
+    region = region_of(model, known)
+    if null is not None:
+        bound = bind(model, null, known)
+        for theta in thetas:
+            require_known_true(model, bound, theta)
+            if not np.any(bound.residual(jnp.asarray(theta))):
+                raise CyaltError("`params` satisfy the null. Give the alternative to be detected.")
+        measure = Partial(_against_null, bound)
+    elif callable(criterion):
+        measure = Partial(_own, _traced(model, criterion), region)
+    elif criterion == "quantile":
+        profile = quantities.use_profile(model, np.median(thetas, 0), design, at)
+        share = validation.number(probability, "probability")
+        log_life = quantities.quantile(model, design, profile, share).stretched
+        slopes = [with_slopes(log_life, theta)[1][:, 0] for theta in thetas]
+        return stacked([Partial(_variance, region, each) for each in slopes])
+    else:
+        measure = Partial(_generalised_variance if criterion == "d" else _total_variance, region)
+    return stacked([measure] * len(thetas))
+
+
+def _variance(region: Region, slopes: Theta, problem: Problem, *at: Array) -> Array:
+    return slopes @ expected_covariance(problem, region, *at) @ slopes
+
+
+def _generalised_variance(region: Region, problem: Problem, *at: Array) -> Array:
+    covariance = only(expected_covariance(problem, region, *at), region.free)
+    return jnp.exp(jnp.linalg.slogdet(covariance)[1] / region.free.sum())
+
+
+def _total_variance(region: Region, problem: Problem, *at: Array) -> Array:
+    return jnp.trace(expected_covariance(problem, region, *at))
+
+
+def _against_null(null: Null, problem: Problem, *at: Array) -> Array:
+    return 1 / wald_effect(problem, null, *at)[0]
+
+
+def _own(function: FrozenFunction, region: Region, problem: Problem, *at: Array) -> Array:
+    return function(expected_covariance(problem, region, *at), at[-1])
+
+
+def _traced(model: LifetimeModel, criterion: Callable[..., Any]) -> FrozenFunction:
+    size = len(model.parameters)
+    try:
+        traced = freeze(functools.partial(_by_name, model, criterion), np.eye(size), np.ones(size))
+    except KeyError as error:
+        validation.choice(error.args[0], model.parameters, "parameter")
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        raise CyaltError(
+            "JAX cannot trace the criterion. It must take the covariance matrix and the parameters "
+            f"by name, and use jax.numpy. {type(error).__name__}: {str(error).splitlines()[0]}"
+        ) from error
+    if traced.traced.out_avals[0].shape:
+        raise CyaltError("The criterion must return one number, which is lower for a better plan.")
+    return traced
+
+
+def _by_name(
+    model: LifetimeModel, criterion: Callable[..., Any], cov: Matrix, theta: Theta
+) -> Array:
+    return jnp.asarray(criterion(cov, named(model, theta)), float)
