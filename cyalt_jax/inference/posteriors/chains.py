@@ -5,6 +5,7 @@ which its posterior is nearly a standard normal, where one short length of path 
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cyalt_jax.inference.posteriors.density import Belief, Evidence, log_posterior, with_gradient
+from cyalt_jax.inference.posteriors.density import Belief, Evidence, log_posterior
 from cyalt_jax.inference.posteriors.modes import Modes
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.runtime.compiled import compiled, compiled_quickly
+from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
 from cyalt_jax.runtime.options import Optimising
 from cyalt_jax.runtime.trees import rows_of
 from cyalt_jax.schemes.sampling import key_of, usual_streams
 from cyalt_jax.solver.geometry import Point
-from cyalt_jax.solver.linalg import Matrix, diagonal, inverse, only
+from cyalt_jax.solver.linalg import Matrix, diagonal, only
 
 # A mode with this share of the posterior gets a chain.
 WEIGHTY = 0.01
@@ -30,6 +31,11 @@ _WINDOW, _LEAST_WARM_UP = 50, 3
 _PATH, _FIRST_STEP, _MOST_STEPS, _ACCEPTANCE = 1.6, 0.7, 24, 0.85
 # The draws that a chain's earlier covariance is worth, beside those that it has made.
 _EARLIER_DRAWS = 25
+# In standard deviations.
+_REACH = 5.0
+_POWERS = np.array([0.0, 1.0, -1.0])
+_NO_WALL = 1e100
+_OPEN = np.array([[-_NO_WALL], [_NO_WALL]])
 # Sets these random numbers apart from those of samples and resamples.
 _STREAM = 2**31 + 25
 
@@ -37,14 +43,21 @@ _STREAM = 2**31 + 25
 class Chain(NamedTuple):
     """A chain is at `origin + factor @ z`, folded into the bounds, and `z` is what it samples.
 
-    The fold bends a coordinate within about its `softness` of a bound. The others `follow`, so that
-    an intercept keeps in step with a slope that is held at 0.
+    The coordinates are folded in the `order` of their nearness to a bound, each within about its
+    `softness` of it. The later ones `follow`, so that an intercept keeps in step with a slope that
+    is held at 0. These three have a row for each place in that order.
+
+    They follow a shape's log, or with a `power` of 1 or -1 the shape or its reciprocal. That
+    straightens a ridge such as intercept = -shape·log(scale), which a hazard model has.
     """
 
     origin: Any
     factor: Any
+    order: Any
     softness: Any
     follow: Any
+    power: Any
+    mode: Any
     z: Any
     step: Any
     seed: Any
@@ -63,7 +76,8 @@ def sampled(
     row, number = np.divmod(np.arange(len(seeds) * chains), chains)
     mode = np.concatenate([_mode_of_each(share, chains) for share in modes.share])
     at = modes.x[row, mode], modes.cov[row, mode]
-    state, evidence = _begun(belief, *at, seeds[row], number), rows_of(evidence, row)
+    evidence = rows_of(evidence, row)
+    state = _begun(belief, evidence, *at, seeds[row], number)
     warm_up, visited, kept = max(draws // (2 * _WINDOW), _LEAST_WARM_UP), [], []
     for window in range(warm_up + math.ceil(draws / _WINDOW)):
         gain = 0.4 / (1 + window) if window < warm_up else 0.0
@@ -86,22 +100,38 @@ def _mode_of_each(share: np.ndarray, chains: int) -> np.ndarray:
     return np.where(numbers < np.sum(share >= WEIGHTY), numbers, 0)
 
 
-@compiled_quickly
-def _begun(belief: Belief, modes: Array, covs: Array, seeds: Array, numbers: Array) -> Chain:
+@compiled
+def _begun(belief: Belief, evidence: Evidence, *each: Array) -> Chain:
     (lower, upper), free = belief.box, belief.region.free
-    bounded = free & (jnp.isfinite(lower) | jnp.isfinite(upper))
 
     def begin(mode: Point, cov: Matrix, seed: Array, number: Array) -> Chain:
-        spread = jnp.sqrt(diagonal(only(cov, free)))
-        narrowed = jnp.where(bounded, jnp.minimum((upper - lower) / 2, spread), spread)
-        follow = jnp.where(bounded[:, None], jnp.eye(len(mode)), cov @ inverse(cov, bounded))
+        cov = only(cov, free)
+        room = jnp.minimum(mode - lower, upper - mode) / jnp.sqrt(diagonal(cov))
+        # Shapes come after the parameters that can reach a bound, and before all others.
+        room = jnp.where(belief.prior.shapes, jnp.minimum(room, _REACH), room)
+        order = jnp.eye(len(mode))[jnp.argsort(room)]
+        root = jnp.linalg.cholesky(order @ cov @ order.T)
+        follow = (root / diagonal(root)).T @ order
         # Where the bounds are closer than the spread, they set the scale.
-        factor = jnp.linalg.cholesky(only(cov, free))
-        factor += follow @ ((narrowed / spread - 1)[:, None] * factor)
-        step = jnp.full((), _FIRST_STEP)
-        return Chain(mode, factor, narrowed / 2, follow, jnp.zeros_like(mode), step, seed, number)
+        widths = order @ jnp.where(free, jnp.minimum(upper - lower, _NO_WALL), 2.0)
+        spread = jnp.minimum(diagonal(root), widths / 2)
+        factor, z, step = follow.T * spread @ order, jnp.zeros_like(mode), jnp.full((), _FIRST_STEP)
+        return Chain(mode, factor, order, spread / 2, follow, 0 * step, mode, z, step, seed, number)
 
-    return jax.vmap(begin)(modes, covs, seeds, numbers)
+    chains = jax.vmap(begin)(*each)
+    return chains._replace(power=vmap_lanes(partial(_best_power, belief))(evidence, chains))
+
+
+def _best_power(belief: Belief, evidence: Evidence, chain: Chain) -> Array:
+    """The one under which the density stays highest, two standard deviations along each axis."""
+
+    def log_density(power: Array, z: Point) -> Array:
+        x = _position(belief, chain._replace(power=power), z)[0]
+        return jnp.nan_to_num(log_posterior(belief, evidence, x)[0], nan=-_NO_WALL)
+
+    probes = 2 * np.vstack([np.eye(len(chain.z)), -np.eye(len(chain.z))])
+    logs = jax.vmap(jax.vmap(log_density, (None, 0)), (0, None))(_POWERS, probes).sum(1)
+    return jnp.sum(_POWERS * (np.arange(len(_POWERS)) == jnp.argmax(logs - np.abs(_POWERS))))
 
 
 def _rescaled(chain: Chain, visited: Float[np.ndarray, "chain draw parameter"], free: Any) -> Chain:
@@ -118,11 +148,28 @@ def _rescaled(chain: Chain, visited: Float[np.ndarray, "chain draw parameter"], 
 def _position(belief: Belief, chain: Chain, z: Point) -> tuple[Point, Array]:
     """The point, and the log Jacobian of the fold, up to a constant."""
     (lower, upper), free = belief.box, belief.region.free
-    y = chain.origin + chain.factor @ z
-    beyond = jnp.maximum(jnp.stack([lower - y, y - upper]) / chain.softness, -1e3)
-    below, above = jnp.where(free, jax.nn.softplus(beyond), 0.0)
-    x = y + chain.follow @ (chain.softness * (below - above))
-    return jnp.clip(x, lower, upper), -jnp.sum(below + above)
+    x, log_jacobian = chain.origin + chain.factor @ z, jnp.zeros(())
+    walls = jnp.where(free, jnp.clip(jnp.stack([lower, upper]), -_NO_WALL, _NO_WALL), _OPEN)
+    for pick, softness, follow in zip(chain.order, chain.softness, chain.follow, strict=True):
+        beyond = (walls - x) @ pick * np.array([1, -1]) / softness
+        below, above = jax.nn.softplus(beyond)
+        x, log_jacobian = x + follow * softness * (below - above), log_jacobian - below - above
+        gap = jnp.where(belief.prior.shapes & free, x - chain.mode, 0.0) @ pick
+        bend = chain.power * (jnp.expm1(chain.power * gap) - chain.power * gap)
+        x += (follow - pick) * bend
+    return jnp.clip(x, lower, upper), log_jacobian
+
+
+def _with_gradient(both: Any) -> Any:
+    """The function whose value and gradient `both` gives. JAX need not reverse a model's loops."""
+
+    def rule(at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = both(*at)
+        return value, jnp.sum(gradient * change[0])
+
+    function = jax.custom_jvp(lambda x: both(x)[0])
+    function.defjvp(rule)
+    return function
 
 
 def _advance_all(
@@ -142,7 +189,7 @@ def _advance_all(
             idle = jnp.where(free, 0.0, z)
             return value + fold - idle @ idle / 2, rates @ gradient + bend - idle
 
-        return with_gradient(both)
+        return _with_gradient(both)
 
     def transition(carry: tuple[Any, Array], turn: Array) -> tuple[Any, Any]:
         def move(own: Evidence, chain: Chain, state: Any, step: Array) -> tuple[Any, Any]:

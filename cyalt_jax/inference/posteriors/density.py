@@ -102,18 +102,6 @@ def log_posterior(belief: Belief, evidence: Evidence, x: Point) -> tuple[Array, 
     return prior - loss, jnp.where(belief.region.free, slopes - gradient, 0.0)
 
 
-def with_gradient(both: Any) -> Any:
-    """The function whose value and gradient `both` gives. JAX need not reverse a model's loops."""
-
-    def rule(at: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
-        value, gradient = both(*at)
-        return value, jnp.sum(gradient * change[0])
-
-    function = jax.custom_jvp(lambda x: both(x)[0])
-    function.defjvp(rule)
-    return function
-
-
 def log_density_of_theta(belief: Belief, evidence: Evidence, theta: Theta) -> Array:
     """On the parameters' own scales. The entries of known parameters are not read."""
     region = belief.region
@@ -122,6 +110,6 @@ def log_density_of_theta(belief: Belief, evidence: Evidence, theta: Theta) -> Ar
     is_inside = jnp.all((region.lower <= theta) & (theta <= region.upper) & jnp.isfinite(x))
     x = jnp.where(is_inside, x, evidence.centre)
     sample = belief.problem.sample(evidence.data, evidence.beta)
-    loss = with_gradient(lambda y: weighted_loss(sample, evidence.weight, y)[:2])(x)
+    loss = weighted_loss(sample, evidence.weight, x)[0]
     value = log_prior(belief, evidence, x) - loss - log_stretching(belief, x, region.free)
     return jnp.where(is_inside, value, -np.inf)

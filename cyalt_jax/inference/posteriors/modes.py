@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.estimation.search.descent import FINAL_STEPS
 from cyalt_jax.estimation.search.driver import starts_of
-from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED
+from cyalt_jax.estimation.starts.recipes import STARTS
 from cyalt_jax.estimation.starts.start import Metrics, Points
 from cyalt_jax.inference.posteriors.density import (
     Belief,
@@ -37,7 +37,8 @@ _APART, _PROBED = 2.0, 3.0
 class Modes(NamedTuple):
     """The heaviest first, by Laplace's approximation. Spare places have a `share` of 0.
 
-    `undefined_at` is a point near a mode at which the user's prior is NaN, and else holds NaN.
+    `undefined_at` is a point near the estimate or a mode at which the user's prior is NaN, if
+    there is one, and else holds NaN.
     """
 
     x: Float[Any, "mode parameter"]
@@ -49,7 +50,7 @@ class Modes(NamedTuple):
 def modes_of_rows(
     belief: Belief, data: np.ndarray, beta: np.ndarray, estimates: np.ndarray
 ) -> tuple[Evidence, Modes]:
-    """A row that has no estimate, but NaN, centres its default prior on a start from the data."""
+    """A row that has no estimate, but NaN, centres its default prior on the best of the starts."""
     work, (lower, upper, *_) = belief.problem.work * STARTS, belief.region
     shared = belief.problem.likelihood, lower, upper
     starts = over_rows(blockwise(starts_of, one_by_one), work, shared, data, estimates)
@@ -59,10 +60,11 @@ def modes_of_rows(
 def _modes(
     belief: Belief, data: DataSet, beta: Array, estimate: Theta, points: Points, metrics: Metrics
 ) -> tuple[Evidence, Modes]:
-    centre, (lower, upper) = to_point(belief.model, estimate), belief.box
-    centre = jnp.where(jnp.isfinite(centre).all(), centre, points[UNTRIMMED - 1])
-    centre = jnp.where(belief.region.free, centre, lower)
-    evidence, sample = evidence_of(belief, data, beta, centre), belief.problem.sample(data, beta)
+    sample, (lower, upper) = belief.problem.sample(data, beta), belief.box
+    misfits = vmap_lanes(lambda x: weighted_loss(sample, jnp.ones(()), x)[0])(points)
+    best_start = points[jnp.argmin(jnp.nan_to_num(misfits, nan=jnp.inf))]
+    centre = jnp.where(jnp.isnan(estimate).any(), best_start, to_point(belief.model, estimate))
+    evidence = evidence_of(belief, data, beta, jnp.where(belief.region.free, centre, lower))
     # On the very edge of its support, a prior can be 0.
     margin = 1e-9 * jnp.where(belief.region.free, jnp.minimum(upper - lower, 1.0), 0.0)
     lower, upper = lower + margin, upper - margin
@@ -87,7 +89,9 @@ def _modes(
     best = jnp.argsort(-jnp.nan_to_num(log_mass, nan=-jnp.inf))[:_MOST_MODES]
     mass = jnp.nan_to_num(jnp.exp(log_mass[best] - log_mass[best[0]]))
     cov = jnp.stack([inverse(each, belief.region.free) for each in curvature[best]])
-    undefined_at = _undefined_near(belief, x[best[0]], cov[0], lower, upper)
+    steps = _PROBED * cov[0] / jnp.sqrt(jnp.diag(cov[0]))[:, None]
+    probes = jnp.vstack([evidence.centre, x[best[0]] + steps, x[best[0]] - steps])
+    undefined_at = _first_undefined(belief, jnp.clip(probes, lower, upper))
     return evidence, Modes(x[best], cov, mass / mass.sum(), undefined_at)
 
 
@@ -99,8 +103,12 @@ def _own_curvature(belief: Belief, x: Point) -> Matrix:
     def slopes(y: Point) -> Point:
         return value_and_slopes(lambda z: log_own_prior(belief, z), y)[1]
 
-    sizes, axes = jnp.linalg.eigh(jnp.nan_to_num(value_and_slopes(slopes, x)[1]))
-    return axes * jnp.abs(sizes) @ axes.T
+    (slope, bend), (lower, upper) = value_and_slopes(slopes, x), belief.box
+    sizes, axes = jnp.linalg.eigh(jnp.nan_to_num(bend))
+    # A prior with no bend, such as a uniform or an exponential, shows its spread in other ways.
+    is_straight = belief.region.free & ~belief.prior.defaulted & (jnp.diag(bend) == 0)
+    spread = jnp.where(is_straight, slope**2 + 12 / (upper - lower) ** 2, 0.0)
+    return axes * jnp.abs(sizes) @ axes.T + jnp.diag(spread)
 
 
 def _is_repeated(x: Points, curvature: Metrics, log_mass: Array) -> Array:
@@ -111,8 +119,7 @@ def _is_repeated(x: Points, curvature: Metrics, log_mass: Array) -> Array:
     return jnp.any((distances < _APART**2) & (rank[:, None] < rank[None]), 0)
 
 
-def _undefined_near(belief: Belief, x: Point, cov: Matrix, lower: Point, upper: Point) -> Point:
-    steps = jnp.nan_to_num(_PROBED * cov / jnp.sqrt(jnp.diag(cov))[:, None])
-    probes = jnp.clip(jnp.vstack([x, x + steps, x - steps]), lower, upper)
-    undefined = jnp.isnan(vmap_lanes(lambda y: log_own_prior(belief, y))(probes))
+def _first_undefined(belief: Belief, probes: Points) -> Point:
+    undefined = jnp.isnan(vmap_lanes(lambda x: log_own_prior(belief, x))(probes))
+    undefined &= jnp.isfinite(probes).all(1)
     return jnp.where(undefined.any(), probes[jnp.argmax(undefined)], jnp.nan)

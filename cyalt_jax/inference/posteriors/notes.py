@@ -62,7 +62,7 @@ def chain_notes(belief: Belief, chains: Chains) -> list[str]:
     if chains.divergences > MOST_DIVERGENT * total:
         notes.append(
             f"{chains.divergences} of {total} transitions diverged, so the chains may have missed "
-            "a narrow part of the posterior. Use a tighter prior on the shape, or state it in "
+            "a narrow part of the posterior. Use a tighter prior, or state a shape in "
             "`known`. If the prior drops to 0 somewhere, give that edge in `bounds`."
         )
     return notes
