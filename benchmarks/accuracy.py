@@ -9,6 +9,7 @@ from claims import (
     minima,
     paper_study,
     planning,
+    posteriors,
     profiles,
     tolerance,
 )
@@ -47,6 +48,9 @@ if __name__ == "__main__":
         tolerance.tolerance_panel,
         levels.bootstrap,
         planning.design,
+        posteriors.posterior_tails,
+        posteriors.posterior_outliers,
+        posteriors.hedging,
         lifetimes.censoring,
         lifetimes.fixed_failures,
         lifetimes.fine_grid,

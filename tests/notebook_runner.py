@@ -19,7 +19,8 @@ def executed(path):
     for cell in notebook.cells:
         if cell.cell_type == "code":
             errors = "".join(o.text for o in cell.outputs if o.get("name") == "stderr")
-            assert "Warning" not in errors, errors
+            # Importing NumPyro makes tqdm ask for widgets, which no notebook needs.
+            assert "Warning" not in errors.replace("TqdmWarning", ""), errors
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     return notebook
 

@@ -49,6 +49,7 @@ def test_a_study_is_a_loop_over_posterior_whatever_its_chunks(tmp_path):
         simulated(checkpoint=tmp_path / "run", draws=100, **options)
 
 
+@pytest.mark.slow
 def test_the_limits_are_calibrated_and_resist_outliers():
     outliers = cy.Contamination([0, 0.1], group=0, cells=[0])
     study = simulated(prior="default", betas=[0, 1], contamination=outliers, replications=128)

@@ -127,6 +127,6 @@ def _in_words(given: PriorArgument, belief: Belief, evidence: Evidence) -> str:
     cov = np.linalg.inv(evidence.precision[np.ix_(defaulted, defaulted)])
     labels = np.array(stretched_names(belief.model))[defaulted]
     figures = zip(labels, evidence.centre[defaulted], np.sqrt(np.diag(cov)), strict=True)
-    normals = [f"{label} {mean:.3g} ± {spread:.2g}" for label, mean, spread in figures]
+    normals = [f"{label} {mean:.3g} ± {spread:.3g}" for label, mean, spread in figures]
     others = "" if belief.prior.own is None else "; for the others, given that, the default"
     return f"{prior_in_words(given)}{others}, a joint normal: {', '.join(normals)}"

@@ -1,0 +1,81 @@
+"""Credible limits are calibrated and resist outliers, and a hedged plan does better on average."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from panel import PANEL, Case, ovens
+from verdicts import report, report_range
+
+import cyalt_jax as cy
+from claims.intervals import lives_of
+
+BETAS = [0, 0.5, 1]
+# The designs that the manual lists as missing the target.
+UNBALANCED = ("four ovens", "one-shot")
+
+
+def _study(case: Case, **options: Any) -> cy.Study:
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        b10 = {"B10": lives_of(case)["B10"]}
+        return case.simulate(prior="default", quantities=b10, seed=1, **options)
+
+
+def posterior_tails() -> None:
+    for name, case in PANEL.items():
+        study = _study(case, betas=BETAS, replications=500 if "100" in name else 2000)
+        checks = study.posteriors.set_index("beta")
+        for beta, rows in study.intervals.groupby("beta"):
+            most = None if name in UNBALANCED else 0.06
+            report_range(
+                f"{name}, beta = {beta}: tails", rows[["above", "below"]].to_numpy(), most=most
+            )
+            shares = checks.loc[beta, ["unmixed", "leaning"]] / checks.loc[beta, "sampled"]
+            for check, share in shares.items():
+                report(f"{name}, beta = {beta}: share {check}", share)
+
+
+def posterior_outliers() -> None:
+    """10% of every group fail in the first interval. The error is in log B10, at the median."""
+    for name, case in PANEL.items():
+        outliers = case.outliers(0.1, "early")
+        study = _study(case, betas=BETAS, contamination=outliers, replications=200, raw=True)
+        lives = study.raw.estimates.query("parameter == 'B10'").groupby("beta")["estimate"].median()
+        covered = study.intervals.query("parameter == 'B10'").set_index("beta")["coverage"]
+        for beta in BETAS:
+            ratio = lives[beta] / study.settings["targets"]["B10"]
+            report(f"{name}, beta = {beta}: median B10 / the truth", ratio)
+            report(f"{name}, beta = {beta}: coverage of B10", covered[beta])
+
+
+def hedging() -> None:
+    """Two ovens, for an activation energy of 0.7 eV that could as well be 0.4 or 1.2."""
+    start = cy.Design([90, 120], [200, 400, 600, 800, 1000], [200, 200])
+    cases = [ovens(start, failed=0.9, energy=energy) for energy in (0.4, 0.7, 1.2)]
+    values, model = [case.truth for case in cases], cases[0].model
+    options: dict[str, Any] = {"beta": 0.4, "model": model, "at": 30, "probability": 0.1}
+    options["stresses"] = [(50, 120), None]
+    errors = {}
+    for name, planned_for in (("likeliest", values[1]), ("hedged", values)):
+        best = cy.optimize_design(start, planned_for, **options)
+        report(f"{name}: the cooler oven", best.design.stresses[0].level)
+        fixed = options | {"stresses": None}
+        report(
+            f"{name}: promised mean variance",
+            cy.optimize_design(best.design, values, **fixed).start_value,
+        )
+        squares = []
+        for truth in values:
+            counts = cy.draw_counts(best.design, truth, model=model, replications=10_000)
+            with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+                found = cy.fit_many(best.design, counts, beta=0.4, model=model).params
+            squares.append((_log_b10(found) - _log_b10(truth)) ** 2)
+        errors[name] = np.nanmean(squares)
+        report(f"{name}: simulated mean squared error", errors[name])
+        report(f"{name}: share with no estimate", np.isnan(squares).mean())
+    report("hedged / likeliest", errors["hedged"] / errors["likeliest"], most=1)
+
+
+def _log_b10(p: Any) -> Any:
+    at_use = p["alpha0"] + p["activation_energy"] * 11604.518 / 303.15
+    return at_use + p["sigma"] * np.log(-np.log(0.9))
