@@ -16,6 +16,10 @@ _ADVICE = {
         "even bootstrap limits can miss on one side up to three times as often as stated. A larger "
         "or longer test helps."
     ),
+    "posterior": (
+        "credible limits under the default prior are lopsided: in repeated tests, the truth can "
+        "lie beyond one of them up to six times as often as stated."
+    ),
     "wald": (
         "the Wald test can reject a true null up to five times as often as stated, above all "
         "for a shape such as sigma. The Rao test keeps its level."

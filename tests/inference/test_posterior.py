@@ -153,6 +153,7 @@ def test_a_seed_repeats_and_known_values_stay(robust):
     assert (post.draws["sigma"] == 0.5).all() and "sigma" not in post.rhat
     free = {name: post.params[name] for name in post.rhat}
     assert post.log_density(free) == post.log_density(post.params)
+    assert post.notes[0].startswith("With only 44 failures, credible limits")
     assert "sigma = 0.5" in str(post) and "the default, a joint normal: alpha0" in str(post)
 
 

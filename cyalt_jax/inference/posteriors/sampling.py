@@ -19,6 +19,7 @@ from cyalt_jax.inference.posteriors.priors import PriorArgument, prior_for, prio
 from cyalt_jax.inference.posteriors.propriety import endless_along
 from cyalt_jax.inference.posteriors.result import Posterior
 from cyalt_jax.inference.posteriors.rows import chains_of_rows, has_posterior
+from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.coordinates import stretched_names
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -100,6 +101,7 @@ def posterior(
     for each in warnings:
         warn(each)
     remarks = model_notes(data, runner, np.median(sample.theta, (0, 1)))
+    remarks += few_failures_notes(data, "posterior") if stated.own is None else []
     remarks += [_UNCALIBRATED] if chosen and not calibrate else []
     words = _in_words(prior, belief, evidence)
     parts = belief, evidence, modes, sample, dict(prior) if isinstance(prior, Mapping) else {}
