@@ -50,6 +50,7 @@ if __name__ == "__main__":
         planning.design,
         posteriors.posterior_tails,
         posteriors.posterior_outliers,
+        posteriors.posterior_gross_outliers,
         posteriors.hedging,
         lifetimes.censoring,
         lifetimes.fixed_failures,

@@ -1,5 +1,6 @@
 """Credible limits are calibrated and resist outliers, and a hedged plan does better on average."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -12,13 +13,13 @@ from claims.intervals import lives_of
 
 BETAS = [0, 0.5, 1]
 # The designs that the manual lists as missing the target.
-UNBALANCED = ("four ovens", "one-shot")
+UNBALANCED = ("four ovens", "one-shot", "step stress")
 
 
 def _study(case: Case, **options: Any) -> cy.Study:
     with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
         b10 = {"B10": lives_of(case)["B10"]}
-        return case.simulate(prior="default", quantities=b10, seed=1, **options)
+        return case.simulate(quantities=b10, seed=1, **{"prior": "default"} | options)
 
 
 def posterior_tails() -> None:
@@ -36,16 +37,26 @@ def posterior_tails() -> None:
 
 
 def posterior_outliers() -> None:
-    """10% of every group fail in the first interval. The error is in log B10, at the median."""
-    for name, case in PANEL.items():
-        outliers = case.outliers(0.1, "early")
-        study = _study(case, betas=BETAS, contamination=outliers, replications=200, raw=True)
-        lives = study.raw.estimates.query("parameter == 'B10'").groupby("beta")["estimate"].median()
-        covered = study.intervals.query("parameter == 'B10'").set_index("beta")["coverage"]
-        for beta in BETAS:
-            ratio = lives[beta] / study.settings["targets"]["B10"]
-            report(f"{name}, beta = {beta}: median B10 / the truth", ratio)
-            report(f"{name}, beta = {beta}: coverage of B10", covered[beta])
+    """10% of every group are outliers. The fit shows how much of the error is the loss's own."""
+    priors = {"posterior": "default", "fit": None}
+    for (name, case), when in itertools.product(PANEL.items(), ("early", "late")):
+        options = {"contamination": case.outliers(0.1, when), "replications": 200, "raw": True}
+        study = _study(case, betas=[0, 1], prior=priors, **options)
+        rows = study.raw.estimates.query("parameter == 'B10'").groupby(["prior", "beta"])
+        for (prior, beta), median in rows["estimate"].median().items():
+            ratio = median / study.settings["targets"]["B10"]
+            report(f"{name}, {when}: {prior} at beta = {beta}, median B10 / the truth", ratio)
+
+
+def posterior_gross_outliers() -> None:
+    """90 exact times, of which a tenth are of units with a fiftieth of the usual life."""
+    case = ovens(cy.Monitoring([80, 100, 120], [30] * 3, until=3000), failed=0.99)
+    defective = {**case.truth, "alpha0": case.truth["alpha0"] - np.log(50)}
+    outliers = cy.Contamination(0.1, params=defective)
+    study = _study(case, betas=BETAS, contamination=outliers, replications=200)
+    for beta, row in study.estimates.query("parameter == 'sigma'").set_index("beta").iterrows():
+        report(f"beta = {beta}: mean of sigma, which is 0.6", row["mean"])
+        report(f"beta = {beta}: coverage of sigma", row["coverage"])
 
 
 def hedging() -> None:

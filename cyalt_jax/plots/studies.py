@@ -189,9 +189,8 @@ def _with_errors(
         style: dict[str, Any] = marked(i) | {"linewidth": 0 if is_named else 1.2, "elinewidth": 1}
         ax.errorbar(across[order], up[order], errors[order], label=label, **style)
     ax.set_xticks(list(places.values()), [literal(label_of(label)) for label in labels])
-    fixed = (
-        name for name in names if name in (*where, "parameter", "method") and name not in (x, by)
-    )
+    shown = (name for name in names if name in (*where, "parameter", "method"))
+    fixed = (name for name in shown if name not in (x, by) and table[name].nunique() == 1)
     title = ", ".join(_stated(name, table[name].iloc[0]) for name in fixed)
     ax.set(xlabel=_AXIS_NAMES.get(x, literal(x)), title=literal(title, 70))
     if legend:

@@ -38,6 +38,7 @@ def test_a_study_is_a_loop_over_posterior_whatever_its_chunks(tmp_path):
     methods = study.intervals.groupby("prior")["method"].first().to_dict()
     assert methods == {"none": "transformed", "weak": "posterior"}
     assert study.posteriors[["prior", "sampled"]].to_numpy().tolist() == [["weak", 5]]
+    assert cy.plots.coverage(study, x="prior", parameter="B10").get_title() == "B10"
     assert "posterior" in str(study.table("coverage", columns="parameter"))
 
     chunked = simulated(chunk_size=2, checkpoint=tmp_path / "run", **options)
