@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.model.frozen import FrozenFunction, freeze, tracing_explained
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import Params, unstretch
@@ -80,18 +80,10 @@ class Hypothesis:
 
 def trace_function(model: LifetimeModel, function: Function, what: str) -> FrozenFunction:
     """A user's function of the parameters, as a map from theta to a vector."""
-    try:
+    usage = "take the parameters by name and return real numbers"
+    with tracing_explained(what, usage, model.parameters):
         as_vector = functools.partial(_as_vector, model, function)
         return freeze(as_vector, np.ones(len(model.parameters)))
-    except KeyError as error:
-        validation.choice(error.args[0], model.parameters, "parameter")
-        raise
-    except (TypeError, ValueError, AttributeError) as error:
-        raise CyaltError(
-            f"JAX cannot trace {what}. It must take the parameters by name and return real "
-            f"numbers, using jax.numpy rather than math or numpy. {type(error).__name__}: "
-            f"{str(error).splitlines()[0]}"
-        ) from error
 
 
 class Region(NamedTuple):

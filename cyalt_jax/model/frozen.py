@@ -1,6 +1,7 @@
 """A user's function as a value, by which compiled code can be cached."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
+from cyalt_jax import validation
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.component import value_key
 
 
@@ -47,6 +50,22 @@ def freeze(function: Callable[..., Any], *examples: object) -> FrozenFunction:
         results = jax.tree.structure(shapes)
         program = str(results), *_with_rules(traced)
     return FrozenFunction(program, traced, results, (function, *examples))
+
+
+@contextmanager
+def tracing_explained(what: str, usage: str, names: Collection[str] = ()) -> Iterator[None]:
+    """Around the trace of a user's function, which must `usage` and can look up these `names`."""
+    try:
+        yield
+    except KeyError as error:
+        if names:
+            validation.choice(error.args[0], names, "parameter")
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        raise CyaltError(
+            f"JAX cannot trace {what}. It must {usage}, using jax.numpy rather than math or numpy. "
+            f"{type(error).__name__}: {str(error).splitlines()[0]}"
+        ) from error
 
 
 def arguments_read(traced: ClosedJaxpr) -> list[bool]:

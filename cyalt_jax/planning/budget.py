@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.model.frozen import FrozenFunction, freeze, tracing_explained
 from cyalt_jax.model.life import bisect
 
 Cost = Callable[[Array, Any], Any]
@@ -59,13 +59,8 @@ def budget_for(
         )
     units, times = np.array(design.units, float), [np.array(row) for row in design.inspections]
     is_open = np.array([np.isinf(row).any() and not ends_move for row in times])
-    try:
+    with tracing_explained("the cost", "take each group's units and inspection times"):
         function = freeze(functools.partial(_in_arrays, cost), units, times)
-    except (TypeError, ValueError, AttributeError, IndexError) as error:
-        raise CyaltError(
-            "JAX cannot trace the cost. It must take each group's units and inspection times, and "
-            f"use jax.numpy. {type(error).__name__}: {str(error).splitlines()[0]}"
-        ) from error
     if function.traced.out_avals[0].shape:
         raise CyaltError("The cost must be one number for the whole test. Sum it over the groups.")
     return Budget(function, validation.positive(limit, "budget"), is_open)

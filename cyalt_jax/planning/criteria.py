@@ -16,7 +16,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.inference.limits.intervals import with_slopes
-from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.model.frozen import FrozenFunction, freeze, tracing_explained
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.model.values import Named, Theta, named
@@ -94,16 +94,9 @@ def _own(function: FrozenFunction, region: Region, problem: Problem, *at: Array)
 
 def _traced(model: LifetimeModel, criterion: Callable[..., Any]) -> FrozenFunction:
     size = len(model.parameters)
-    try:
+    usage = "take the covariance matrix and the parameters by name"
+    with tracing_explained("the criterion", usage, model.parameters):
         traced = freeze(functools.partial(_by_name, model, criterion), np.eye(size), np.ones(size))
-    except KeyError as error:
-        validation.choice(error.args[0], model.parameters, "parameter")
-        raise
-    except (TypeError, ValueError, AttributeError, IndexError) as error:
-        raise CyaltError(
-            "JAX cannot trace the criterion. It must take the covariance matrix and the parameters "
-            f"by name, and use jax.numpy. {type(error).__name__}: {str(error).splitlines()[0]}"
-        ) from error
     if traced.traced.out_avals[0].shape:
         raise CyaltError("The criterion must return one number, which is lower for a better plan.")
     return traced

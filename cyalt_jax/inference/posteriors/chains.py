@@ -125,7 +125,7 @@ def _begun(belief: Belief, evidence: Evidence, *each: Array) -> Chain:
 def _best_power(belief: Belief, evidence: Evidence, chain: Chain) -> Array:
     """The one under which the density stays highest, two standard deviations along each axis."""
 
-    def log_density(power: Array, z: Point) -> Array:
+    def log_density(power: Any, z: Any) -> Array:
         x = _position(belief, chain._replace(power=power), z)[0]
         return jnp.nan_to_num(log_posterior(belief, evidence, x)[0], nan=-_NO_WALL)
 
