@@ -155,7 +155,7 @@ def optimize_design(
         model._check_stresses(timed.replace(stresses=ends))
 
     rng = np.random.default_rng(0)
-    others = np.clip(_AT_ONCE // len(thetas), _LEAST_STARTS, _MOST_STARTS) - 1
+    others = min(max(_AT_ONCE // len(thetas), _LEAST_STARTS), _MOST_STARTS) - 1
     starts = jax.tree.map(lambda x: np.vstack([x, rng.uniform(size=(others, len(x)))]), start)
     losses, points = jax.device_get(_descend(measure, candidates, thetas, beta, space, starts))
     best = space.design_at(jax.tree.map(lambda x: x[np.argmin(losses)], points), design)

@@ -25,7 +25,7 @@ def data():
 @pytest.fixture(autouse=True)
 def two_starts(monkeypatch):
     """These criteria have one minimum."""
-    monkeypatch.setattr("cyalt_jax.planning.optimization._STARTS", 2)
+    monkeypatch.setattr("cyalt_jax.planning.optimization._MOST_STARTS", 2)
 
 
 @pytest.mark.parametrize("beta", [0, 0.5])
