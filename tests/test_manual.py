@@ -78,6 +78,7 @@ def test_a_notebook_runs_and_is_stored_with_its_outputs(path):
     assert "site-packages" not in str(stored) and "ipykernel_" not in str(stored)
 
 
+@pytest.mark.slow
 def test_cells_give_the_same_outputs_here_as_in_jupyter(tmp_path):
     cells = [
         "import cyalt_jax as cy\ndata = cy.datasets.evaporator()",

@@ -52,6 +52,7 @@ def test_options_reach_the_library(cyalt):
 
 
 @needs_published_data
+@pytest.mark.slow
 def test_the_activation_energy_of_published_circuits(cyalt):
     arguments = "--link", "arrhenius", "--beta", 0, "--use", "373.15K"
     printed = cyalt("analyze", PUBLISHED / "icdevice2.csv", *arguments)

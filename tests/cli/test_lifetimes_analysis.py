@@ -138,6 +138,7 @@ def test_what_cannot_apply_is_refused(cyalt, options, message):
     assert message in cyalt("analyze", FILE, *options, status=1)
 
 
+@pytest.mark.slow
 def test_goodness_of_fit_is_left_out_of_a_large_test(cyalt, fit, monkeypatch):
     assert analysis._goodness_draws(fit, None) == 199
     monkeypatch.setattr(analysis, "_MOST_UNITS_DRAWN", 50)
@@ -183,6 +184,7 @@ def test_counts_can_be_pooled():
 
 @needs_published_data
 @pytest.mark.parametrize("name", ["cirpack6", "largeball"])
+@pytest.mark.slow
 def test_published_files_match_their_fits(cyalt, name):
     case = next(case for case in published.CASES if case.file == name)
     found = json.loads(cyalt(*published.command(case, PUBLISHED / "as_published")))

@@ -152,6 +152,7 @@ def test_a_study_file_takes_a_formula(tmp_path):
     assert study["hypotheses"]["alike"].null == {"vendor_B": 0, "class": 1}
 
 
+@pytest.mark.slow
 def test_temperature_with_voltage_is_analysed_by_default(cyalt):
     groups = {(85, 5): (2, 3, 15), (85, 8): (5, 6, 9), (125, 5): (9, 6, 5)}
     rows = [

@@ -69,6 +69,7 @@ def test_padding_and_bands_keep_starts_diagnostics_and_draws():
         assert_array_equal(layout.in_place(found[2], counts.shape), drawn)
 
 
+@pytest.mark.slow
 def test_a_padded_bootstrap_finds_the_same_lowest_minima():
     design = PAPER.design.with_total(30)
     runner = runner_for(
@@ -133,6 +134,7 @@ def padded_records(monkeypatch):
     monkeypatch.setattr("cyalt_jax.estimation.arranging.is_in_haste", lambda: False)
 
 
+@pytest.mark.slow
 def test_another_small_set_of_records_compiles_nothing(compilations, padded_records):
     cy.fit(lifetimes(3, 30), beta=0.4)
     others = [lifetimes(2, 7), lifetimes(8, 25)]
@@ -142,6 +144,7 @@ def test_another_small_set_of_records_compiles_nothing(compilations, padded_reco
 
 
 @pytest.mark.parametrize("beta", [0, 0.4])
+@pytest.mark.slow
 def test_padding_changes_no_result_of_records(beta, request, padded_records):
     drawn = lifetimes(3, 30)
     # Some units are withdrawn early, and no end is stated.

@@ -28,6 +28,7 @@ def test_the_criterion_by_hand(beta):
     assert table["criterion"].item() == pytest.approx(wanted, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_the_criterion_is_aic_at_beta_0_and_tends_to_it():
     design = EVAPORATOR.design.replace(withdrawals=[0.1, 0.2, 0, 0.1, 0, 0])
     counts = cy.draw_counts(design, cy.fit(EVAPORATOR, beta=0).params, replications=1)[0]

@@ -126,6 +126,7 @@ def test_the_check_does_not_depend_on_the_order_of_the_parameters(model):
     assert own.groups.shape == built_in.groups.shape
 
 
+@pytest.mark.slow
 def test_a_scale_that_is_not_certain_must_be_declared():
     class Reciprocal(cy.Link):
         parameters = {"b": cy.REAL, "a": cy.REAL}

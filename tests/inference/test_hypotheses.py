@@ -47,6 +47,7 @@ def test_wald_for_a_non_linear_null():
     assert cy.wald_test(DATA, null, beta=0.4).statistic == pytest.approx(wanted, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_rao_does_not_depend_on_how_the_null_is_written():
     forms = [
         lambda p: p["alpha1"] / p["sigma"] + 4,

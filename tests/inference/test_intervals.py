@@ -40,6 +40,7 @@ def fit():
     return cy.fit(HEAVY, beta=0, model=CASE.model)
 
 
+@pytest.mark.slow
 def test_a_step_that_comes_too_late_changes_no_limit(fit):
     late = cy.Steps([30, 90], [1e12])
     assert_allclose(ends(fit.quantile(0.1, at=late)), ends(fit.quantile(0.1, at=30)), rtol=1e-9)
@@ -72,6 +73,7 @@ def test_quantile_limits_are_the_outermost_crossings_of_the_band(fit, levels, pl
     assert_allclose(ends(fit.quantile(0.1, at=cy.Steps(levels, [change]))), wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_each_tail_under_a_step_is_as_good_as_at_constant_stress():
     step = cy.Steps([30, 90], [1.1 * np.exp(log_b10_of(CASE)(CASE.truth))])
     lives = {"constant": cy.Quantile(0.1, at=30), "step": cy.Quantile(0.1, at=step)}

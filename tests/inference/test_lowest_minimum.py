@@ -182,6 +182,7 @@ def captured():
     return case, case.outliers(0.2, "early"), options
 
 
+@pytest.mark.slow
 def test_learnt_starts_reach_the_minima_of_the_full_search(captured, monkeypatch):
     case, outliers, options = captured
     counts, searches, search = case.draw(600, contamination=outliers), [], rows.lowest_minima

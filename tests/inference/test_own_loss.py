@@ -40,6 +40,7 @@ def test_the_papers_loss_as_a_users_gives_the_built_in_results(data):
     assert_allclose(results(paper_loss), results("dpd"), rtol=1e-7, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_empty_cells_and_padding_are_no_trap():
     def kullback_leibler(observed, p, beta):
         return jnp.sum(observed * jnp.log(observed / p))

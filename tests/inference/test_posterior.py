@@ -244,6 +244,7 @@ def test_a_flat_prior_is_flagged_only_where_the_posterior_is_improper():
     assert "improper" in warned(no_failures, beta=0, prior=flat)[1]
 
 
+@pytest.mark.slow
 def test_the_published_example():
     data = cy.Lifetimes([1180, 1842, 2000], [1180, 1842, np.inf], counts=[1, 1, 16])
     model = cy.Model(cy.Weibull(), cy.NoStress())

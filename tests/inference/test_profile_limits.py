@@ -101,6 +101,7 @@ def test_a_restricted_fit_keeps_its_restriction():
     np.testing.assert_allclose(by_function, limits(known={"sigma": 0.17}), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_limits_stop_at_a_bound_or_at_the_extreme_of_a_function():
     weak = cy.Data(DESIGN, [[0, 1, 1, 1, 1, 6], [0, 1, 1, 1, 1, 6], *[[1, 1, 1, 1, 1, 5]] * 2])
     fit = cy.fit(weak, beta=0, model=WEIBULL)

@@ -146,6 +146,7 @@ def test_the_empirical_covariance_is_whites():
     assert_allclose(fit.cov[:2, :2], pulls @ pulls.T, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_overlapping_intervals_are_bootstrapped_by_random_weights():
     rng, model = np.random.default_rng(0), cy.Model(cy.Exponential(), cy.NoStress())
     lower = rng.exponential(50, 100)

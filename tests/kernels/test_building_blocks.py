@@ -48,6 +48,7 @@ def test_weighted_chi_square():
     assert_allclose(tails(POINTS, np.array([2, 0.1, 2]), np.zeros(3)), wanted, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_draws_are_multinomial():
     units = np.array([1, 7, 200, 100_000])
     cells = np.tile([0.002, 0.0, 0.7, 0.198, 0.1], (4, 1))
@@ -115,6 +116,7 @@ def test_vectorised_functions_keep_their_digits_and_special_values(name):
     assert not re.search(rf"hlo\.{own}\b", lowered.as_text())
 
 
+@pytest.mark.slow
 def test_the_public_kernels_compose_under_jit_and_vmap():
     null, at = PAPER.hypotheses["H4b"], (cy.Model(), PAPER.design)
 

@@ -25,6 +25,7 @@ PUBLISHED_FITS = json.loads((REFERENCE / "other_models.json").read_text())
 
 
 @pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.slow
 def test_a_recipe_matches_an_independent_fit(name):
     recipe = RECIPES[name]
     data, cells = recipe.data(), recipe.model.cell_probabilities(recipe.truth, recipe.design)

@@ -118,6 +118,7 @@ def test_code_with_no_derivative_is_explained_by_the_checker_and_by_a_fit(cdf, c
             use(own(cdf))
 
 
+@pytest.mark.slow
 def test_a_missing_second_derivative_is_explained_where_it_is_needed():
     model = own(lambda z, s, k: special.gammainc(1 / k, jnp.exp(z / s)))
     with pytest.raises(cy.CyaltError, match="second derivative.*GeneralizedGamma"):

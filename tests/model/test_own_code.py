@@ -54,6 +54,7 @@ def test_links_and_profiles_that_differ_in_a_nested_constant():
         assert fit.quantile(0.5, at=level).value == pytest.approx(median)
 
 
+@pytest.mark.slow
 def test_a_result_never_mixes_its_estimates_with_changed_code():
     setting = {"factor": 1.0}
 
@@ -166,6 +167,7 @@ def test_a_drifting_cycle_is_not_taken_for_a_periodic_one():
         cy.Design([Drifting(0.2, 0.9, 0.5, period=20)], [100], [1])
 
 
+@pytest.mark.slow
 def test_workers_keep_the_callers_precision_and_device():
     code = """
 import jax

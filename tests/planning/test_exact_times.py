@@ -155,6 +155,7 @@ def test_the_best_stress_of_a_robust_test_beats_its_neighbours():
         )
 
 
+@pytest.mark.slow
 def test_a_statistic_of_ones_own_reads_the_records():
     def exact(sample):
         """The time on test until r failures is gamma with shape r."""

@@ -67,6 +67,7 @@ def test_the_sample_size_gives_the_power_far_from_the_null():
     assert abs(cy.power(*plan, method="noncentral", **options) - real) > 0.05
 
 
+@pytest.mark.slow
 def test_a_sample_with_no_estimate_lowers_the_power_but_not_the_level():
     case, null = OVENS.with_total(16), cy.Hypothesis({"sigma": 1.5})
     draws = {"replications": 200, "seed": 3}

@@ -50,6 +50,7 @@ def test_a_planned_end_gives_the_textbook_estimate(until):
     assert_allclose(list(fit.params.values()), textbook_estimate(until, 0.5), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_uses_the_end_of_a_plan_but_not_the_last_time_seen():
     data, plan = cy.Lifetimes(TIMES, stresses=STRESSES), cy.Monitoring([0, 1], [10, 10], until=35)
     planned = cy.Lifetimes(TIMES, stresses=STRESSES, until=35)

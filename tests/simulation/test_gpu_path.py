@@ -33,6 +33,7 @@ def as_on_a_gpu(monkeypatch):
     return stages
 
 
+@pytest.mark.slow
 def test_the_stages_of_a_study_give_equal_results_and_lower_for_cuda(monkeypatch):
     def run():
         outliers = paper_study.early(0.3, [0])

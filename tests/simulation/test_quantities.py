@@ -129,6 +129,7 @@ def test_intervals_are_those_of_a_loop_in_any_chunks(fits):
         assert table.loc[method, list(wanted)].to_dict() == pytest.approx(wanted, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_exact_times_have_the_exact_interval_of_an_exponential_mean():
     model, plan = cy.Model(cy.Exponential(), cy.NoStress()), cy.Monitoring([0], [12])
     drawn = cy.draw_lifetimes(plan, {"alpha0": 1}, replications=8, model=model)
