@@ -28,8 +28,8 @@ from cyalt_jax.status import succeeded
 
 FEWEST_DRAWS = 50
 _UNCALIBRATED = (
-    "With calibrate=False the posterior's spread is not that of the estimate. For counts it is "
-    "too wide, and more so the higher beta is."
+    "With calibrate=False the posterior's spread is not that of the estimate. Under the "
+    "paper's loss it is too wide, and more so the higher beta is."
 )
 
 
