@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.runtime.autodiff import log_of_small
+from cyalt_jax.runtime.autodiff import log_of_small, with_partials_first
 
 ByCause = Float[Array, "time cause"]
 
@@ -47,16 +47,25 @@ def shares_from_hazards(
     values = hazards(jnp.append(grid[:, :-1], knots[-1]))
     values = jnp.where(values > _CERTAIN_FAILURE, _CERTAIN_FAILURE, values)
 
-    def failures(stride: int) -> ByCause:
-        at = values[::stride]
-        rises = jnp.diff(at, axis=0)
-        failing = jnp.exp(-at[:-1].sum(1)) * -jnp.expm1(-rises.sum(1))
-        return (failing[:, None] * normalised(rises)).reshape(len(grid), -1, at.shape[1]).sum(1)
+    totals, rises = values.sum(1), jnp.diff(values, axis=0)
 
-    pieces = (64 * failures(1) - 20 * failures(2) + failures(4)) / 45
+    def surviving(stride: int) -> Float[Array, " step"]:
+        at = totals[::stride]
+        return jnp.repeat(_mean_survival(at[:-1], at[1:]), stride)
+
+    exposed = (64 * surviving(1) - 20 * surviving(2) + surviving(4)) / 45
+    pieces = (exposed[:, None] * rises).reshape(len(grid), steps, -1).sum(1)
     early = len(_EARLY_KNOTS)
     first = pieces[:early].sum(0) - jnp.expm1(-values[0].sum()) * normalised(values[:1])
     return normalised(jnp.maximum(jnp.concatenate([first, pieces[early:]]), 0.0))
+
+
+@with_partials_first
+def _mean_survival(before: Array, after: Array) -> Array:
+    """The mean of exp(-H), as H rises evenly between these values."""
+    is_flat = jnp.abs(after - before) < 1e-8
+    rise = jnp.where(is_flat, 1.0, after - before)
+    return jnp.exp(-before) * jnp.where(is_flat, 1 - (after - before) / 2, -jnp.expm1(-rise) / rise)
 
 
 def normalised(amounts: Float[Array, "... cause"]) -> Float[Array, "... cause"]:
