@@ -36,7 +36,6 @@ def bisect(rising: Callable[[Array], Array], like: Array, reach: float, steps: i
 
     first = np.arcsinh(reach) / 2
     start = jnp.zeros_like(jax.lax.stop_gradient(like)), jnp.asarray(first)
-    # `vmap_lanes` has a rule for this loop, and none for `fori_loop`.
     return jnp.sinh(jax.lax.while_loop(lambda at: at[1] > first / 2**steps, halve, start)[0])
 
 

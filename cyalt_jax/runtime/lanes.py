@@ -43,9 +43,10 @@ _AXIS_NEUTRAL = frozenset({"squeeze", "split", "stack", "unstack", "rev", "cumsu
 _STAND_INS = {name: getattr(elementary, name) for name in ("erf", "exp", "expm1", "log", "sinh")}
 # A value that is read several times is stored once this much work has gone into it.
 _WORTH_STORING = 4
-_WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2, "erfc": _WORTH_STORING}
+_WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2}
+_WORK |= dict.fromkeys(("erfc", "log1p"), _WORTH_STORING)
 _ALWAYS_STORED = frozenset(
-    {"while", "concatenate", "dot_general", "pow", *_REDUCTIONS, *_STAND_INS}
+    {"while", "scan", "concatenate", "dot_general", "pow", *_REDUCTIONS, *_STAND_INS}
 )
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 # XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
@@ -139,6 +140,8 @@ def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
     first = inputs[0].array
     if name == "while":
         return _while(params, inputs, lanes)
+    if name == "scan":
+        return _scan(equation, inputs, lanes)
     if name == "concatenate":
         parts = [lax.optimization_barrier(_spread(value, lanes)) for value in inputs]
         return lax.optimization_barrier(bind(*parts))
@@ -237,3 +240,29 @@ def _while(params: dict[str, Any], inputs: list[_Value], lanes: int) -> list[Any
 
     start = with_test([_spread(value, lanes) for value in inputs[body_end:]])
     return lax.while_loop(lambda carry: carry[0].any(), step, start)[1]
+
+
+def _scan(equation: Any, inputs: list[_Value], lanes: int) -> list[Any]:
+    """The inputs are constants, state and sequences. A sequence has an axis that the body lacks."""
+    params, body = equation.params, equation.params["jaxpr"]
+
+    def unsequenced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unsequenced(equation.outvars, body.jaxpr.outvars)
+    last = unsequenced(equation.invars, body.jaxpr.invars)
+    constants, state, sequences = (
+        inputs[: last - carried],
+        inputs[last - carried : last],
+        inputs[last:],
+    )
+
+    def step(state: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
+        own = [_Value(item, whole.batched) for item, whole in zip(items, sequences, strict=True)]
+        results = _run(body, constants + [_Value(a, True) for a in state] + own, lanes)
+        arrays = [_spread(value, lanes) for value in results]
+        return arrays[:carried], arrays[carried:]
+
+    start, items = [_spread(value, lanes) for value in state], [each.array for each in sequences]
+    end, stacks = lax.scan(step, start, items, params["length"], params["reverse"])
+    return end + stacks

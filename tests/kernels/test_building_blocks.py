@@ -79,6 +79,9 @@ def looping(x):
         lambda x: jnp.ones(2),
         lambda x: jnp.sin(x[..., None] * np.arange(203)).sum(2),
         looping,
+        lambda x: jax.lax.scan(lambda c, y: (c * x[0] + y, c.sum()), jnp.ones(3), x, reverse=True),
+        lambda x: jax.lax.map(lambda k: jnp.exp(k * x), jnp.arange(5.0), batch_size=2),
+        lambda x: jax.lax.fori_loop(0, 3, lambda k, y: y.at[0, k].add(x[1, k]), x),
     ],
 )
 def test_lanes_compute_what_vmap_does(function):
