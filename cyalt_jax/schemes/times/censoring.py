@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cyalt_jax.data.lifetimes import LARGE_GROUP
-from cyalt_jax.schemes.times.records import Fields, PerRecord, RecordLayout
+from cyalt_jax.schemes.times.records import AS_PLANNED, Fields, PerRecord, RecordLayout
 
 PerEnd = Float[Array, "group end"]
 Flags = Bool[Array, " record"]
@@ -71,11 +71,13 @@ def _product_limit(
 def keeps_to_plan(records: Fields) -> Array:
     """Whether no unit was withdrawn before its planned end."""
     is_early = records.survived & (records.lower < records.until * _ALMOST)
-    return ~jnp.any(is_early & (records.count > 0))
+    return ~(is_early & (records.count > 0)).any()
 
 
 def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     """The estimate, with the times in each bin replaced by two that have the same three moments."""
+    if layout.bins == AS_PLANNED:
+        return _planned(layout, records)
     # Unless some units were withdrawn, a stated end is known to be a failed unit's too.
     as_planned = keeps_to_plan(records)
     is_known = as_planned & jnp.isfinite(records.until)
@@ -121,6 +123,14 @@ def censoring_of(layout: RecordLayout, records: Fields) -> Censoring:
     return Censoring(
         ends, jnp.where(shares > 100 * _NO_SHARE, shares, 0.0), units, at_risk, all_at_risk
     )
+
+
+def _planned(layout: RecordLayout, records: Fields) -> Censoring:
+    """Each group has one end, so there is nothing to estimate."""
+    a_record = jnp.zeros(layout.groups, int).at[layout.group].max(np.arange(len(layout.group)))
+    ends = jnp.log(records.until[a_record])[:, None]
+    units = jax.ops.segment_sum(records.count, layout.group, layout.groups)
+    return Censoring(ends, jnp.ones_like(ends), units, units[:, None], units[:, None])
 
 
 def _binned(times: PerRecord, shares: PerRecord, bins: int) -> tuple[Array, Float[Array, " bin"]]:

@@ -25,7 +25,7 @@ def binned_deviance(
     left, blocks = jnp.minimum(left, _SURE_TO_FAIL), _blocks(layout)
     in_block = (layout.group * blocks // layout.groups)[:, None] == np.arange(blocks)
     furthest = jnp.max(jnp.where(in_block, left[:, None], 0.0), 0)
-    edges = -jnp.log1p(jnp.expm1(-jnp.sum(in_block * furthest, 1))[:, None] * _STAGES)
+    edges = (1.0 * in_block) @ -jnp.log1p(jnp.expm1(-furthest)[:, None] * _STAGES)
     starts = jnp.pad(edges, ((0, 0), (1, 0)))
     stops = jnp.pad(edges, ((0, 0), (0, 1)), constant_values=jnp.inf)
     run = jnp.clip(left[:, None], starts, stops) - jnp.clip(entered[:, None], starts, stops)

@@ -28,6 +28,8 @@ _EDGES = np.array([-26, -15, -9, -5.3, -2.8, -1, 0.6, 2.2, 4.5, 9, 21])
 _STEPS, _CUT_PANELS = 22, 8
 # Beyond this log time from the data, a unit that still works is taken never to fail.
 _FOREVER = 60.0
+# The largest log exposure that is looked at.
+_REACH = 1e4
 _AROUND_THE_DATA = np.array([-12.0, 0.0, 12.0])
 # A stress that changes smoothly is itself integrated at every node, so it affords fewer panels.
 _PANELS_PER_WAVE, _MOST_STEP_PANELS, _MOST_WAVE_PANELS = 4, 4096, 1024
@@ -42,14 +44,46 @@ def log_times_at(
     p = jax.lax.stop_gradient(p)
     if isinstance(model, Model) and not model.varying and profile._is_steady():
         # The exposure is the same at every stress, so one search serves all groups.
-        z = bisect(lambda z: model._hazards_of(p, z) - hazards, hazards, 1e4, steps)
-        found = z - model._log_exposure(p, layout_under(profile, jnp.ones(1)))[0, 0]
-        return jnp.clip(found, near - 10 * _FOREVER, near + 10 * _FOREVER)
+        z = bisect(lambda z: model._hazards_of(p, z) - hazards, hazards, _REACH, steps)
+        return _in_log_time(model, p, profile, z, near)
 
     def excess(offsets: Times) -> Times:
         return model._hazards(p, profile, jnp.exp(near + offsets)) - hazards
 
     return near + bisect(excess, hazards, _FOREVER, steps)
+
+
+def _in_log_time(model: Model, p: Named, profile: Profile, z: Times, near: Array) -> Times:
+    """When a steady stress gives the log exposures `z`."""
+    found = z - model._log_exposure(p, layout_under(profile, jnp.ones(1)))[0, 0]
+    return jnp.clip(found, near - 10 * _FOREVER, near + 10 * _FOREVER)
+
+
+def _standard_edges(model: Model, p: Named) -> Times:
+    """The edges in log exposure, for a family with one peak.
+
+    Its log H is nearly straight within a panel, so a few halvings and an interpolation find them.
+    """
+    wanted, first = np.logaddexp(0, _EDGES), np.arcsinh(_REACH) / 2
+    widest_ratio = np.maximum(2, np.cbrt(1 / wanted))
+
+    def is_wide(bracket: tuple[Array, ...]) -> Array:
+        _, width, below, above = bracket
+        return ~jnp.all(above <= widest_ratio * below) & (width > first / 2**_STEPS)
+
+    def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        middle, width, below, above = bracket
+        hazards = model._hazards_of(p, jnp.sinh(middle))
+        is_low = hazards < wanted
+        below, above = jnp.where(is_low, hazards, below), jnp.where(is_low, above, hazards)
+        return middle + jnp.where(is_low, width, -width), width / 2, below, above
+
+    zeros = jnp.zeros(len(wanted))
+    start: tuple[Array, ...] = zeros, jnp.asarray(first), zeros, zeros + jnp.inf
+    middle, width, below, above = jax.lax.while_loop(is_wide, halve, start)
+    share = jnp.nan_to_num(jnp.log(wanted / below) / jnp.log(above / below))
+    lower, upper = jnp.sinh(middle - 2 * width), jnp.sinh(middle + 2 * width)
+    return lower + share * (upper - lower)
 
 
 def panel_edges(
@@ -62,8 +96,8 @@ def panel_edges(
 ) -> tuple[Float[Array, " edge"], Float[Array, " end"]]:
     """Edges in log time up to the last of `ends`; and the ends, none beyond the last failure."""
     p, last = jax.lax.stop_gradient(p), ends.max()
-    if on_probability_paper(model) and profile._is_steady():
-        edges = log_times_at(model, p, profile, jnp.asarray(np.logaddexp(0, _EDGES)), near, _STEPS)
+    if (family := on_probability_paper(model)) and profile._is_steady():
+        edges = _in_log_time(family, p, profile, _standard_edges(family, p), near)
     else:
         # Edges need not be exact, so one wide table serves the whole search for them.
         model = model._tabulated(p, profile, jnp.exp(near + _AROUND_THE_DATA))
@@ -77,7 +111,11 @@ def panel_edges(
     breaks = jnp.log(_changes(profile, cycles))
     # A test that ends before the first edge has no panels, but still has its survivors.
     ends, last = jnp.minimum(ends, edges[-1]), jnp.clip(last, edges[0], edges[-1])
-    edges = jnp.sort(jnp.clip(jnp.concatenate([edges, breaks, ends[:-1]]), edges[0], last))
+    if len(breaks) or len(ends) > 1:
+        edges = jnp.sort(
+            jnp.concatenate([edges, jnp.maximum(jnp.append(breaks, ends[:-1]), edges[0])])
+        )
+    edges = jnp.minimum(edges, last)
     if isinstance(model, Model) and len(model.distribution.parameters) > 1:
         edges = _refined(model, p, profile, edges)
     return edges, ends

@@ -23,6 +23,8 @@ PerRecord = Float[Array, " record"]
 NO_CAUSE = -1
 # Varied censoring times are summarised in this many bins of two points each.
 BINS = 8
+# None is needed if every unit is watched until it fails or its group's planned end comes.
+AS_PLANNED = 0
 # Measured on studies: a buffer of samples, and what their draws and fits hold.
 _BYTES_PER_UNIT = 2000
 

@@ -15,8 +15,10 @@ from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
 from cyalt_jax.data.monitoring import Monitoring, as_observed, ending_at
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.parameters import Params
+from cyalt_jax.schemes.times.censoring import keeps_to_plan
 from cyalt_jax.schemes.times.nodes import cycles_until
 from cyalt_jax.schemes.times.records import (
+    AS_PLANNED,
     BINS,
     NO_CAUSE,
     Records,
@@ -70,12 +72,14 @@ class DrawnLifetimes(Sequence[Lifetimes]):
 
 
 def bins_for(monitoring: Monitoring) -> int:
-    """`BINS` if any draw could need them: see `RecordedTimes`."""
+    """As many as any draw could need: see `RecordLayout`."""
     units, until = np.array(monitoring.units), np.array(monitoring.until)
     stops_early = units > (units if monitoring.failures is None else monitoring.failures)
     ends = stops_early.sum() + len(np.unique(until[~stops_early & np.isfinite(until)]))
     may_borrow = (~stops_early & (units < LARGE_GROUP)).any()
     varies = monitoring.staggered or monitoring.removals or monitoring.rule
+    if not (varies or stops_early.any()):
+        return AS_PLANNED
     return BINS if varies or (ends > 2 and may_borrow) else 1
 
 
@@ -139,8 +143,10 @@ def _under(
     until = np.where(outlasts, np.inf, until)
     groups = ending_at(monitoring, np.where(np.isinf(until), latest, until)).layout
     settings = settings | {"cycles": max(settings["cycles"], cycles_until(groups, until))}
-    records = records_of(fields._replace(until=cast(Any, np.minimum(fields.until, until[group]))))
-    return RecordedTimes.of_records(groups, group, **settings), records
+    fields = fields._replace(until=cast(Any, np.minimum(fields.until, until[group])))
+    if (fields.until == until[group]).all() and keeps_to_plan(fields):
+        settings["bins"] = AS_PLANNED
+    return RecordedTimes.of_records(groups, group, **settings), records_of(fields)
 
 
 def _with_causes(drawn: DrawnLifetimes, causes: Sequence[str]) -> tuple[RecordedTimes, ManyRecords]:

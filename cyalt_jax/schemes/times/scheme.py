@@ -71,7 +71,7 @@ class RecordedTimes(RecordLayout):
         return fields_of(data).count.sum()
 
     def work(self, loss: Loss) -> int:
-        nodes = NODES_PER_PANEL * (12 + 2 * self.bins + 2 * self.cycles) if loss == LOG_TIME else 0
+        nodes = NODES_PER_PANEL * (10 + 2 * self.bins + 2 * self.cycles) if loss == LOG_TIME else 0
         return len(self.group) + self.groups * nodes
 
     @property
