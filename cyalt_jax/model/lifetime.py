@@ -24,11 +24,10 @@ from cyalt_jax.model.component import (
     value_key,
 )
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profile_base import Profile, Rate
 from cyalt_jax.model.recording import Recording, recorded, recording_of
 from cyalt_jax.model.running_integral import (
     FEWEST_TIMES,
-    Rate,
     Span,
     Table,
     integral_to,
@@ -45,7 +44,7 @@ Kind = TypeVar("Kind", bound="LifetimeModel")
 
 # If a class defines several, the first is used: a closed form beats an integral.
 FORMS = ("cumulative_hazard", "cdf", "hazard")
-# Under a periodic stress each time takes thousands of nodes, which must fit in memory.
+# Under a periodic stress each time takes hundreds of nodes, which must fit in memory.
 _TIMES_AT_ONCE = 8
 
 
@@ -226,7 +225,10 @@ class LifetimeModel(Component):
     def _values(self, p: Named, profile: Profile, times: Times) -> Array:
         value = functools.partial(self._value, profile=profile, p=p)
         if self._has_hazard_part and profile.period is not None and len(times) > _TIMES_AT_ONCE:
-            return jax.lax.map(value, times, batch_size=_TIMES_AT_ONCE)
+            # A shorter last piece would be compiled apart.
+            pieces = jnp.pad(times, (0, -len(times) % _TIMES_AT_ONCE), "edge")
+            values = jax.lax.map(jax.vmap(value), pieces.reshape(-1, _TIMES_AT_ONCE))
+            return values.reshape(-1, *values.shape[2:])[: len(times)]
         return jax.vmap(value)(times)
 
     def _tails(self, p: Named, profile: Profile, times: Times) -> tuple[Times, Times]:

@@ -20,6 +20,8 @@ from cyalt_jax.model.component import Component, value_key
 from cyalt_jax.model.frozen import arguments_read
 
 Level = float | Sequence[float]
+# A function of time and of the stress variables.
+Rate = Callable[[Array, Array], Array]
 Mix = tuple[Float[Array, "#time node stress"], Float[Array, "#time node"]]
 
 
@@ -123,6 +125,12 @@ class Profile(Component):
     def _nodes_per_panel(self) -> int:
         return int(max(8, self.nodes // 8) * self._refinement)
 
+    @property
+    def _rule_within_a_cycle(self) -> quadrature.UnitRule:
+        """For each piece of a cycle after the first, where time itself changes little."""
+        nodes = (8 if self._is_stepwise() else self.nodes) * self._refinement
+        return quadrature.gauss_legendre(int(max(nodes, 1)))
+
     def _sorted_breaks(self) -> Array:
         """The times at which the stress jumps or has a corner, in order."""
         return jnp.sort(jnp.asarray([] if self._is_steady() else [*self._jumps(), *self.breaks]))
@@ -149,12 +157,12 @@ class Profile(Component):
             return times, levels, jnp.outer(counts, weights).ravel()
 
         whole, one, period = jnp.floor(t / self.period), jnp.ones(1), jnp.asarray(self.period)
-        nodes = (8 if self._is_stepwise() else self.nodes) * self._refinement
-        smooth = quadrature.gauss_legendre(int(max(nodes, 1)))
+        smooth = self._rule_within_a_cycle
+        rest = jnp.clip(t - whole * period, 0, period)
         parts = (
-            in_cycles(0 * one, one * (whole > 0), rule, period),
-            in_cycles(*quadrature.over_cycles(rule, whole), smooth, period),
-            in_cycles(whole * one, one, rule, jnp.clip(t - whole * period, 0, period)),
+            in_cycles(0 * one, one, rule, jnp.where(whole > 0, period, rest)),
+            in_cycles(*quadrature.over_cycles(4 * self._nodes_per_panel, whole), smooth, period),
+            in_cycles(whole * one, one * (whole > 0), smooth, rest),
         )
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax.arrays import EitherArray
@@ -17,9 +18,10 @@ UnitRule = tuple[np.ndarray, np.ndarray]
 # Panels in -log(x), which reach x = 1e-174: far enough for a hazard like t^(-0.95).
 _PANELS = np.array([0, 0.2, 0.45, 0.8, 1.3, 2, 3, 4.5, 7, 12, 24, 60, 150, 400])
 CROWDED_EDGES = np.exp(-_PANELS[::-1])
-_SUMMED_CYCLES = 12
+SUMMED_CYCLES = 16
 # Euler and Maclaurin's -G'/24 + 7·G'''/5760 at a half-integer, from the four integers around it.
-_END_CORRECTION = np.array([0, 1, -1, 0]) / 24 + np.array([-1, 3, -3, 1]) * 17 / 5760
+AROUND_AN_END = np.array([-1.5, -0.5, 0.5, 1.5])
+END_CORRECTION = np.array([0, 1, -1, 0]) / 24 + np.array([-1, 3, -3, 1]) * 17 / 5760
 
 
 @cache
@@ -55,17 +57,24 @@ def after(starts: Array, offsets: Array) -> Array:
     return jnp.maximum(starts + offsets, starts * (1 + 1e-15) + 1e-250)
 
 
-def over_cycles(rule: UnitRule, count: Array) -> tuple[Nodes, Nodes]:
+def over_cycles(nodes: int, count: Array) -> tuple[Nodes, Nodes]:
     """Positions and weights that sum a smooth G(k) over k = 1, ..., `count` - 1, however many.
 
     The first cycles are added one by one, and the sum of the others is an integral with corrected
     ends.
     """
-    first = np.arange(1, _SUMMED_CYCLES)
-    low, high = _SUMMED_CYCLES - 0.5, jnp.maximum(count, _SUMMED_CYCLES) - 0.5
-    around = np.array([-1.5, -0.5, 0.5, 1.5])
-    correction = jnp.where(count > _SUMMED_CYCLES, _END_CORRECTION, 0.0)
-    positions = jnp.concatenate([first, low + (high - low) * rule[0], low + around, high + around])
-    weights = jnp.concatenate([first < count, (high - low) * rule[1], -correction, correction])
+    first = np.arange(1, SUMMED_CYCLES)
+    low, high = SUMMED_CYCLES - 0.5, jnp.maximum(count, SUMMED_CYCLES) - 0.5
+    between, widths = in_log_scale(nodes, low, high)
+    correction = jnp.where(count > SUMMED_CYCLES, END_CORRECTION, 0.0)
+    positions = jnp.concatenate([first, between, low + AROUND_AN_END, high + AROUND_AN_END])
+    weights = jnp.concatenate([first < count, widths, -correction, correction])
     # A steep function can overflow at cycles that the test never reaches.
     return jnp.where(weights != 0, positions, 0.0), weights
+
+
+def in_log_scale(nodes: int, lower: ArrayLike, upper: ArrayLike) -> tuple[Nodes, Nodes]:
+    """Gauss-Legendre points in log x, and their weights for an integral over x."""
+    (points, weights), width = gauss_legendre(nodes), jnp.log(upper) - jnp.log(lower)
+    x = lower * jnp.exp(width * points)
+    return x, width * weights * x

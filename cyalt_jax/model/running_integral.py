@@ -1,10 +1,10 @@
 """The integral of a hazard up to many times, which share all but the last stretch of it.
 
 A table holds the integral up to the edges of some panels. A time then takes one more short panel,
-where `Profile.integrate` would begin again from 0.
+where `Profile.integrate` would begin again from 0. Under a periodic stress those panels cover the
+first cycle, and further rows hold the sums over later ones.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.model import quadrature
+from cyalt_jax.model import cycle_sums, quadrature
 from cyalt_jax.model.frozen import arguments_read
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profile_base import Profile, Rate
 
-# A function of time and stress.
-Rate = Callable[[Array, Array], Array]
 # For each panel: the change of stress that it follows, how long after that it begins, and the
 # integral of each cause's hazard up to then.
 Table = Float[Array, "panel column"]
@@ -42,18 +40,40 @@ def span_of(times: Float[Array, " time"]) -> Span:
 
 
 def is_worth_a_table(rate: Rate, profile: Profile) -> bool:
-    """A periodic stress changes more often than there are panels.
-
-    A rough integral is quick as it is, and one of a hazard that ignores time needs no nodes.
-    """
-    if profile.period is not None or profile._refinement < 1:
+    """A rough integral is quick as it is, and one of a hazard that ignores time needs no nodes."""
+    if profile._refinement < 1:
         return False
     time = jnp.ones(())
     return arguments_read(jax.make_jaxpr(rate)(time, profile._levels(time[None])[0]))[0]
 
 
 def tabulated(rate: Rate, profile: Profile, span: Span) -> Table:
-    first, usual, last = jax.lax.stop_gradient(span)
+    span = jax.lax.stop_gradient(span)
+    if profile.period is None:
+        return _panels(rate, profile, span)
+    period = jax.lax.stop_gradient(jnp.asarray(profile.period))
+    in_first = _panels(rate, profile, Span(*(jnp.minimum(at, jnp.log(period)) for at in span)))
+    sums = cycle_sums.tabulated(rate, profile, jnp.exp(span.last) / period)
+    return jnp.vstack([jnp.pad(sums, ((0, 0), (1, 0))), in_first])
+
+
+def integral_to(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
+    """It is accurate for a time within the span of the `table`."""
+    fixed = jax.lax.stop_gradient(t)
+    if profile.period is None:
+        integral = _from_panels(rate, profile, table, fixed)
+    else:
+        sums, in_first = table[: cycle_sums.ROWS, 1:], table[cycle_sums.ROWS :]
+        integral = _from_panels(rate, profile, in_first, jnp.minimum(fixed, profile.period))
+        later = cycle_sums.after_the_first(rate, profile, sums, fixed)
+        integral += later.reshape(integral.shape)
+    # This adds nothing but the derivatives in time, which so need no quadrature.
+    slope = _mean_rate(rate, profile, (t + fixed) / 2)
+    return integral + (t - fixed) * jnp.where(slope < jnp.inf, slope, 0)
+
+
+def _panels(rate: Rate, profile: Profile, span: Span) -> Table:
+    first, usual, last = span
     edges = jnp.exp(
         jnp.append(usual + (first - usual) * _SIDE[::-1], usual + (last - usual) * _SIDE[1:])
     )
@@ -72,24 +92,19 @@ def tabulated(rate: Rate, profile: Profile, span: Span) -> Table:
     return jnp.column_stack([origins, lower, before])
 
 
-def integral_to(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
-    """It is accurate for a time within the span of the `table`."""
-    fixed, begins = jax.lax.stop_gradient(t), table[:, 0] + table[:, 1]
+def _from_panels(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
+    begins = table[:, 0] + table[:, 1]
     # Rows of zeros pad one profile's table to the size of another's.
-    row = table[jnp.maximum(jnp.sum((begins > 0) & (begins < fixed)) - 1, 0)]
-    rest = _over_panel(rate, profile, row[0], row[1], jnp.maximum(fixed - row[0], row[1]))
-    # This adds nothing but the derivatives in time, which so need no quadrature.
-    slope = _mean_rate(rate, profile, (t + fixed) / 2)
-    return row[2:].reshape(rest.shape) + rest + (t - fixed) * jnp.where(slope < jnp.inf, slope, 0)
+    row = table[jnp.maximum(jnp.sum((begins > 0) & (begins < t)) - 1, 0)]
+    rest = _over_panel(rate, profile, row[0], row[1], jnp.maximum(t - row[0], row[1]))
+    return row[2:].reshape(rest.shape) + rest
 
 
 def _over_panel(rate: Rate, profile: Profile, origin: Array, lower: Array, upper: Array) -> Array:
     """The integral from `lower` to `upper` after the `origin`, on nodes in the log of that time."""
-    points, weights = quadrature.gauss_legendre(profile._nodes_per_panel)
-    width = jnp.log(upper) - jnp.log(lower)
-    offsets = lower * jnp.exp(width * points)
+    offsets, weights = quadrature.in_log_scale(profile._nodes_per_panel, lower, upper)
     values = jax.vmap(lambda t: _mean_rate(rate, profile, t))(quadrature.after(origin, offsets))
-    return jnp.sum(values.T * (width * weights * offsets), -1)
+    return jnp.sum(values.T * weights, -1)
 
 
 def _mean_rate(rate: Rate, profile: Profile, t: Array) -> Array:

@@ -60,3 +60,28 @@ def test_derivatives_in_an_inspection_time_and_in_a_change_of_stress():
 
     wanted = np.array([2 * 40 * (1 - np.e), 2 * 55 * np.e]) / 50**2
     assert_allclose(jax.jit(jax.grad(hazard))(jnp.array([40.0, 55])), wanted, rtol=1e-8)
+
+
+def under_cycles(t, shape, period):
+    """The stress is 1 for the first 0.3 of each cycle, and then 0."""
+    starts = period * np.arange(np.ceil(np.max(t) / period))
+    hot = np.minimum.outer(t, starts + 0.3 * period) ** shape - np.minimum.outer(t, starts) ** shape
+    return (t**shape + (np.e - 1) * hot.sum(1)) / 50**shape
+
+
+@pytest.mark.parametrize("shape", [0.1, 0.5, 2, 8])
+def test_cells_under_few_and_many_cycles(shape):
+    periods = [1000, 45, 3.3, 2.4, 2.3, 0.7, 0.001]
+    design = cy.Design([cy.Cyclic(0, 1, 0.3, period=each) for each in periods], TIMES, [1] * 7)
+    cells = KhamisHiggins().cell_probabilities(params_for(shape), design)
+    hazards = np.array([under_cycles(TIMES, shape, each) for each in periods])
+    assert_allclose(np.cumsum(cells, 1)[:, :-1], -np.expm1(-hazards), rtol=1e-7)
+
+
+def test_the_likelihood_of_exact_times_under_cycles():
+    times, wave = np.linspace(0.3, 70, 20), cy.Cyclic(0, 1, 0.3, period=1.9)
+    data = cy.Lifetimes(times, times, stresses=[wave] * 20)
+    rates = 0.5 * times**-0.5 / 50**0.5 * np.exp(times % 1.9 < 0.3 * 1.9, dtype=float)
+    fit = cy.fit(data, beta=0, model=KhamisHiggins(), known=params_for(0.5))
+    wanted = np.sum(np.log(rates) - under_cycles(times, 0.5, 1.9))
+    assert fit.loglik == pytest.approx(wanted, rel=1e-7)

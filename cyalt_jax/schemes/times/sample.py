@@ -57,12 +57,7 @@ class RecordSample(Sample):
     def _tables(self, p: Named, times: PerRecord) -> Float[Array, "group panel column"] | None:
         """Each group's table of the model's integral, where that saves work."""
         layout, logs = self.layout, jnp.log(times)
-        is_periodic = any(alike.profile.period is not None for alike in layout.profiles)
-        if (
-            not self.model._has_hazard_part
-            or is_periodic
-            or len(logs) < FEWEST_TIMES * layout.groups
-        ):
+        if not self.model._has_hazard_part or len(logs) < FEWEST_TIMES * layout.groups:
             return None
         own: dict[str, Any] = {"segment_ids": layout.group, "num_segments": layout.groups}
         usual = jax.ops.segment_sum(logs, **own) / jax.ops.segment_sum(1 + 0 * logs, **own)
