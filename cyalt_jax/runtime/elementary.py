@@ -1,8 +1,8 @@
 """Elementary functions from arithmetic alone, which XLA spreads over a CPU's vector lanes.
 
-XLA's own `log`, `sinh` and `erf` call the C library for one number at a time, its `exp` divides,
-and its `expm1` works out a tanh as well. These are quicker, and within three units in the last
-place. They give values only: derivatives come from the functions that they stand in for.
+XLA's own `log`, `log1p`, `sinh` and `erf` call the C library for one number at a time, its `exp`
+divides, and its `expm1` works out a tanh as well. These are quicker, and within three units in the
+last place. They give values only: derivatives come from the functions that they stand in for.
 """
 
 import math
@@ -41,6 +41,14 @@ def log(x: Array) -> Array:
     log_m = excess - s * (excess - s * s * polynomial(_ATANH, s * s))
     value = k * math.log(2) + log_m
     return jnp.where(x > 0, jnp.where(x < np.inf, value, x), jnp.where(x == 0, -np.inf, np.nan))
+
+
+@jax.jit
+def log1p(x: Array) -> Array:
+    """The log of 1 + x as it is rounded, and a first-order term for what the rounding has lost."""
+    rounded = lax.optimization_barrier(1 + x)
+    lost = (x - (rounded - 1)) / rounded
+    return log(rounded) + jnp.where(jnp.abs(lost) < 1, lost, 0.0)
 
 
 @jax.jit

@@ -40,11 +40,12 @@ _REDUCTIONS = {
 }
 # These name their axes from the front, so a further axis at the back leaves them as they are.
 _AXIS_NEUTRAL = frozenset({"squeeze", "split", "stack", "unstack", "rev", "cumsum"})
-_STAND_INS = {name: getattr(elementary, name) for name in ("erf", "exp", "expm1", "log", "sinh")}
+_STAND_INS = {
+    name: getattr(elementary, name) for name in ("erf", "exp", "expm1", "log", "log1p", "sinh")
+}
 # A value that is read several times is stored once this much work has gone into it.
 _WORTH_STORING = 4
-_WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2}
-_WORK |= dict.fromkeys(("erfc", "log1p"), _WORTH_STORING)
+_WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2, "erfc": _WORTH_STORING}
 _ALWAYS_STORED = frozenset(
     {"while", "scan", "concatenate", "dot_general", "pow", *_REDUCTIONS, *_STAND_INS}
 )

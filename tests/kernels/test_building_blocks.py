@@ -90,7 +90,7 @@ def test_lanes_compute_what_vmap_does(function):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-12, strict=True), found, wanted)
 
 
-@pytest.mark.parametrize("name", ["log", "exp", "expm1", "sinh", "erf"])
+@pytest.mark.parametrize("name", ["log", "log1p", "exp", "expm1", "sinh", "erf"])
 def test_vectorised_functions_keep_their_digits_and_special_values(name):
     rng = np.random.default_rng(0)
     wide, narrow = 10 ** rng.uniform(-300, 300, 5000), 10 ** rng.uniform(-17, 0.5, 5000)
@@ -115,7 +115,9 @@ def test_vectorised_functions_keep_their_digits_and_special_values(name):
     with users_settings():
         lowered = jax.jit(vmap_lanes(getattr(jax.lax, name))).lower(x)
         assert_allclose(lowered.compile()(x), wanted, rtol=7e-16)
-    own = {"exp": "exponential", "expm1": "exponential_minus_one"}.get(name, name)
+    own = {"exp": "exponential", "log1p": "log_plus_one", "expm1": "exponential_minus_one"}.get(
+        name, name
+    )
     assert not re.search(rf"hlo\.{own}\b", lowered.as_text())
 
 
