@@ -118,11 +118,13 @@ def build_layout(
     )
 
 
-def along_profiles(function: Callable[..., T], layout: Layout, *per_group: Array) -> T:
+def along_profiles(function: Callable[..., T], layout: Layout, *per_group: Any) -> T:
     """`function(profile, times, *own)` for every group, stacked in the groups' order."""
 
-    def rows_of(alike: Alike) -> Sequence[Array]:
-        return per_group if len(layout.profiles) == 1 else [a[alike.groups] for a in per_group]
+    def rows_of(alike: Alike) -> Sequence[Any]:
+        if len(layout.profiles) == 1:
+            return per_group
+        return jax.tree.map(lambda array: array[alike.groups], per_group)
 
     parts = [jax.vmap(function)(a.profile, a.times, *rows_of(a)) for a in layout.profiles]
     if len(parts) == 1:

@@ -13,16 +13,17 @@ from cyalt_jax.model import quadrature
 from cyalt_jax.model.profile_base import Profile, Rate
 from cyalt_jax.model.quadrature import AROUND_AN_END, END_CORRECTION, SUMMED_CYCLES
 
-# Each row holds a number of cycles, and each cause's sum of G up to there. Beyond `SUMMED_CYCLES`,
-# that sum lacks the correction for its upper end.
-Sums = Float[Array, "row column"]
+# Each row of the table holds a number of cycles, and the sum of G up to there. Beyond
+# `SUMMED_CYCLES`, that sum lacks the correction for its upper end.
+Counts = Float[Array, " row"]
+Sums = Float[Array, "row cause"]
 ByCause = Float[Array, " cause"]
 
 _PANELS = 14
 ROWS = SUMMED_CYCLES + _PANELS
 
 
-def tabulated(rate: Rate, profile: Profile, cycles: Array) -> Sums:
+def tabulated(rate: Rate, profile: Profile, cycles: Array) -> tuple[Counts, Sums]:
     """For times up to so many `cycles`."""
     first, low = np.arange(1, SUMMED_CYCLES), SUMMED_CYCLES - 0.5
     edges = low * jnp.maximum(cycles / low, 1) ** (np.arange(_PANELS) / _PANELS)
@@ -39,21 +40,21 @@ def tabulated(rate: Rate, profile: Profile, cycles: Array) -> Sums:
     panels = jnp.sum(in_panels.reshape(*widths.shape, -1) * widths[..., None], 1)
     integrated = summed[-1] - correction + jnp.cumsum(jnp.pad(panels, ((1, 0), (0, 0))), 0)
     counts = jnp.append(np.arange(SUMMED_CYCLES) + 0.5, edges)
-    return jnp.column_stack([counts, jnp.vstack([summed, integrated])])
+    return counts, jnp.vstack([summed, integrated])
 
 
-def after_the_first(rate: Rate, profile: Profile, sums: Sums, t: Array) -> ByCause:
+def after_the_first(rate: Rate, profile: Profile, counts: Counts, sums: Sums, t: Array) -> ByCause:
     """The integral from the end of the first cycle to `t`, or 0 before then."""
     period = jnp.asarray(profile.period)
     whole = jnp.floor(t / period)
     is_far, high = whole > SUMMED_CYCLES, jnp.maximum(whole, 1) - 0.5
-    row = sums[jnp.where(is_far, jnp.sum(sums[:, 0] <= high) - 1, high.astype(int))]
-    between, widths = quadrature.in_log_scale(profile._nodes_per_panel, row[0], high)
+    row = jnp.where(is_far, jnp.sum(counts <= high) - 1, high.astype(int))
+    between, widths = quadrature.in_log_scale(profile._nodes_per_panel, counts[row], high)
     positions = jnp.where(is_far, jnp.append(between, high + AROUND_AN_END), 0.0)
     far = jnp.append(widths, END_CORRECTION) @ _over_cycles(rate, profile, positions)
     rest = jnp.clip(t - whole * period, 0, period)
     last = _over_cycles(rate, profile, whole[None], rest)[0]
-    return row[1:] + jnp.where(is_far, far, 0.0) + jnp.where(whole > 0, last, 0.0)
+    return sums[row] + jnp.where(is_far, far, 0.0) + jnp.where(whole > 0, last, 0.0)
 
 
 def _over_cycles(

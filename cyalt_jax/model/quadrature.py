@@ -76,5 +76,5 @@ def over_cycles(nodes: int, count: Array) -> tuple[Nodes, Nodes]:
 def in_log_scale(nodes: int, lower: ArrayLike, upper: ArrayLike) -> tuple[Nodes, Nodes]:
     """Gauss-Legendre points in log x, and their weights for an integral over x."""
     (points, weights), width = gauss_legendre(nodes), jnp.log(upper) - jnp.log(lower)
-    x = lower * jnp.exp(width * points)
+    x = jnp.exp(width * points) * lower
     return x, width * weights * x

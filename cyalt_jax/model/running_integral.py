@@ -16,14 +16,21 @@ from cyalt_jax.model import cycle_sums, quadrature
 from cyalt_jax.model.frozen import arguments_read
 from cyalt_jax.model.profile_base import Profile, Rate
 
-# For each panel: the change of stress that it follows, how long after that it begins, and the
-# integral of each cause's hazard up to then.
-Table = Float[Array, "panel column"]
-
 # For fewer times than this, a table is more work than it saves.
 FEWEST_TIMES = 3
 # The panels on either side of the usual time, narrowest next to it and at the ends.
 _SIDE = np.sin(np.linspace(0, np.pi / 2, 8)) ** 2
+
+
+class Table(NamedTuple):
+    """Each panel follows a change of stress at its origin, and begins an offset after that.
+
+    `before` is the integral up to there. It is kept apart, as it alone depends on the parameters.
+    """
+
+    origins: Float[Array, " panel"]
+    offsets: Float[Array, " panel"]
+    before: Float[Array, "panel cause"]
 
 
 class Span(NamedTuple):
@@ -53,8 +60,9 @@ def tabulated(rate: Rate, profile: Profile, span: Span) -> Table:
         return _panels(rate, profile, span)
     period = jax.lax.stop_gradient(jnp.asarray(profile.period))
     in_first = _panels(rate, profile, Span(*(jnp.minimum(at, jnp.log(period)) for at in span)))
-    sums = cycle_sums.tabulated(rate, profile, jnp.exp(span.last) / period)
-    return jnp.vstack([jnp.pad(sums, ((0, 0), (1, 0))), in_first])
+    counts, sums = cycle_sums.tabulated(rate, profile, jnp.exp(span.last) / period)
+    later = Table(0 * counts, counts, sums)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), later, in_first)
 
 
 def integral_to(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
@@ -63,9 +71,10 @@ def integral_to(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
     if profile.period is None:
         integral = _from_panels(rate, profile, table, fixed)
     else:
-        sums, in_first = table[: cycle_sums.ROWS, 1:], table[cycle_sums.ROWS :]
+        _, counts, sums = (column[: cycle_sums.ROWS] for column in table)
+        in_first = Table(*(column[cycle_sums.ROWS :] for column in table))
         integral = _from_panels(rate, profile, in_first, jnp.minimum(fixed, profile.period))
-        later = cycle_sums.after_the_first(rate, profile, sums, fixed)
+        later = cycle_sums.after_the_first(rate, profile, counts, sums, fixed)
         integral += later.reshape(integral.shape)
     # This adds nothing but the derivatives in time, which so need no quadrature.
     slope = _mean_rate(rate, profile, (t + fixed) / 2)
@@ -89,15 +98,16 @@ def _panels(rate: Rate, profile: Profile, span: Span) -> Table:
     parts = jax.vmap(lambda *panel: _over_panel(rate, profile, *panel))(origins, lower, upper)
     parts = parts.reshape(len(lower), -1)
     before = jnp.cumsum(jnp.pad(parts[:-1], ((1, 0), (0, 0))), 0)
-    return jnp.column_stack([origins, lower, before])
+    return Table(origins, lower, before)
 
 
 def _from_panels(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
-    begins = table[:, 0] + table[:, 1]
+    begins = table.origins + table.offsets
     # Rows of zeros pad one profile's table to the size of another's.
-    row = table[jnp.maximum(jnp.sum((begins > 0) & (begins < t)) - 1, 0)]
-    rest = _over_panel(rate, profile, row[0], row[1], jnp.maximum(t - row[0], row[1]))
-    return row[2:].reshape(rest.shape) + rest
+    row = jnp.maximum(jnp.sum((begins > 0) & (begins < t)) - 1, 0)
+    origin, offset, before = (column[row] for column in table)
+    rest = _over_panel(rate, profile, origin, offset, jnp.maximum(t - origin, offset))
+    return before.reshape(rest.shape) + rest
 
 
 def _over_panel(rate: Rate, profile: Profile, origin: Array, lower: Array, upper: Array) -> Array:

@@ -51,10 +51,10 @@ class RecordSample(Sample):
             return jax.tree.map(lambda values: values[0], found)
 
         tables = self._tables(p, times)
-        own = [] if tables is None else [tables[self.layout.group]]
+        own = [] if tables is None else [jax.tree.map(lambda each: each[self.layout.group], tables)]
         return along_profiles(one, self.layout.rows, times, *own)
 
-    def _tables(self, p: Named, times: PerRecord) -> Float[Array, "group panel column"] | None:
+    def _tables(self, p: Named, times: PerRecord) -> Table | None:
         """Each group's table of the model's integral, where that saves work."""
         layout, logs = self.layout, jnp.log(times)
         if not self.model._has_hazard_part or len(logs) < FEWEST_TIMES * layout.groups:
