@@ -88,6 +88,11 @@ def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> lis
         "and the estimates may be off by far more. Its hazard is not smooth between the changes "
         "of stress, or is too steep. Give `cumulative_hazard` or `cdf` in closed form."
     )
+    if layout.causes:
+        note += (
+            " Sharing failures among causes is also rough where the stress jumps between two "
+            "inspections. Exact times, or a cycle with no period, avoid that."
+        )
     warn(note)
     return [note]
 
