@@ -137,18 +137,23 @@ def learnt() -> None:
     weibull, truth = cy.Model(cy.Weibull()), {"alpha0": 4.5, "alpha1": -1.5, "sigma": 0.5}
     varying = cy.Model(cy.Weibull(), varying={"sigma": cy.LogLinear(slopes=cy.REAL)})
     spreads = {"alpha0": 4.5, "alpha1": -1.5, "sigma_alpha0": -0.5, "sigma_alpha1": -0.4}
+    causes = cy.CompetingRisks({"wear": weibull, "shock": weibull})
+    by_cause = dict(zip(causes.parameters, [*truth.values(), 5, -1, 1], strict=True))
     cases = {
         "a varying sigma": (design, varying, spreads, "dpd"),
         "Burr": (design, cy.Model(cy.Burr()), truth | {"shape": 1.5}, "dpd"),
         "a loss of one's own": (design, weibull, truth, own_models.paper_loss),
         "exact times": (watched, weibull, truth, "log-time"),
+        "two causes": (design, causes, by_cause, "dpd"),
     }
     for name, (plan, model, params, loss) in cases.items():
         draw = cy.draw_lifetimes if plan is watched else cy.draw_counts
         fit = partial(cy.fit_many, beta=0.5, model=model, loss=loss)
         shares = []
         for seed, (units, epsilon, shift) in enumerate(_HARD_SETTINGS):
-            outliers = cy.Contamination(epsilon, params=params | {"alpha0": 4.5 + shift})
+            scales = {"alpha0", "wear_alpha0", "shock_alpha0"} & set(params)
+            moved = {scale: params[scale] + shift for scale in scales}
+            outliers = cy.Contamination(epsilon, params=params | moved)
             sized = plan.with_total(units)
             data = draw(
                 sized, params, replications=2000, model=model, contamination=outliers, seed=seed
