@@ -35,7 +35,7 @@ def buffers(start: int, stop: int, work: int = 1) -> Iterator[Buffer]:
 def over_rows(run: Callable[..., T], work: int, shared: tuple[Any, ...], *own: Any) -> T:
     """A `blockwise` kernel for any number of rows, on this thread."""
     parts = []
-    for indices, live in buffers(0, len(own[0]), work):
+    for indices, live in buffers(0, len(jax.tree.leaves(own)[0]), work):
         parts.append(rows_of(run(live, shared, rows_of(own, indices)), slice(live)))
     return joined(parts)
 

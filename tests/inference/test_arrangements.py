@@ -137,7 +137,13 @@ def padded_records(monkeypatch):
 @pytest.mark.slow
 def test_another_small_set_of_records_compiles_nothing(compilations, padded_records):
     cy.fit(lifetimes(3, 30), beta=0.4)
-    others = [lifetimes(2, 7), lifetimes(8, 25)]
+    staggered = cy.Monitoring([0, 1], [20, 20], until=110, staggered=0.5)
+    truth = {"alpha0": 4.5, "alpha1": -1.5, "sigma": 0.5}
+    others = [
+        lifetimes(2, 7),
+        lifetimes(8, 25),
+        *cy.draw_lifetimes(staggered, truth, replications=1),
+    ]
     compilations.clear()
     assert all(cy.fit(data, beta=0.4).status == cy.Status.CONVERGED for data in others)
     assert not compilations
@@ -160,3 +166,15 @@ def test_padding_changes_no_result_of_records(beta, request, padded_records):
     padded = results()
     request.getfixturevalue("unpadded")
     assert_allclose(padded, results(), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_rows_of_many_records_are_thinned_and_searched_as_single_fits_are():
+    plan = cy.Monitoring([0, 0.5, cy.Cyclic(0.5, 1, 0.5)], [200] * 3, until=110)
+    truth = {"alpha0": 4.5, "alpha1": -1.5, "sigma": 0.5}
+    early = cy.Contamination(0.6, params={"alpha0": 0.5, "alpha1": -0.5, "sigma": 0.1})
+    data = cy.draw_lifetimes(plan, truth, replications=3, contamination=early)
+    fits = cy.fit_many(plan, data, beta=0.6, start=truth, search="full")
+    for row, alone in enumerate(cy.fit(each, beta=0.6) for each in data):
+        assert alone.params["alpha0"] < 1
+        assert_allclose([each[row] for each in fits.params.values()], vector(alone.params), 1e-6)

@@ -30,14 +30,16 @@ from cyalt_jax.estimation.starts.start import (
     starting_points,
 )
 from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise, one_by_one
 from cyalt_jax.runtime.buffers import over_rows
 from cyalt_jax.runtime.compiled import compiled, compiled_fully, compiled_quickly
 from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.runtime.trees import stacked
-from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.runtime.trees import stacked, with_rows
+from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status, succeeded
@@ -71,7 +73,7 @@ def lowest_minimum(
         rough = estimate(
             problem._replace(scheme=thinned[0]), solver, region, thinned[1], beta, start
         )
-        found = _finish(problem, solver, region, data, beta, rough.theta)
+        found = compiled_fully(_finish)(problem, solver, region, data, beta, rough.theta)
         if succeeded(found.status) or problem.work > _MOST_TO_SEARCH:
             return found
     return estimate(problem, solver, region, data, beta, start)
@@ -80,11 +82,29 @@ def lowest_minimum(
 def lowest_minima(
     problem: Problem, solver: Solver, region: Region, rows: np.ndarray, beta: Any, starts: Any
 ) -> Estimate:
-    """The same for many data sets, in one program. Only thinning takes them one at a time."""
-    if problem.scheme.thinned(rows[0]):
-        pairs = zip(rows, starts, strict=True)
-        each = [lowest_minimum(problem, solver, region, row, beta, start) for row, start in pairs]
-        return stacked(each)
+    """The same for many data sets at once."""
+    if problem.scheme.thinned(rows[0]) is None:
+        return _searched(problem, solver, region, rows, beta, starts)
+    thinned: list[Any] = [problem.scheme.thinned(row) for row in rows]
+    # Groups with profiles of several kinds can thin to several shapes.
+    shapes = np.array([str([*map(np.shape, jax.tree.leaves(each))]) for each in thinned])
+    rough, fixed = np.zeros(np.shape(starts)), (problem.model, problem.loss, solver, region)
+    for shape in np.unique(shapes):
+        alike = np.flatnonzero(shapes == shape)
+        own = *stacked([thinned[row] for row in alike]), np.float64(beta), starts[alike]
+        rough[alike] = over_rows(
+            blockwise(_on_own_scheme, one_by_one), problem.work, fixed, *own
+        ).theta
+    shared = problem, solver, region
+    found = over_rows(blockwise(_finish), problem.work, shared, rows, np.float64(beta), rough)
+    if len(again := np.flatnonzero(~succeeded(found.status))) and problem.work <= _MOST_TO_SEARCH:
+        found = with_rows(found, again, _searched(*shared, rows[again], beta, starts[again]))
+    return found
+
+
+def _searched(
+    problem: Problem, solver: Solver, region: Region, rows: np.ndarray, beta: Any, starts: Any
+) -> Estimate:
     work, bounds = problem.work * STARTS, (region.lower, region.upper)
     points = over_rows(
         blockwise(starts_of, one_by_one), work, (problem.likelihood, *bounds), rows, starts
@@ -93,7 +113,12 @@ def lowest_minima(
     return over_rows(blockwise(_rounds, one_by_one), work, shared, rows, np.float64(beta), *points)
 
 
-@compiled_fully
+def _on_own_scheme(
+    model: LifetimeModel, loss: Loss, solver: Solver, region: Region, scheme: Scheme, *own: Any
+) -> Estimate:
+    return estimate(Problem(model, scheme, loss), solver, region, *own)
+
+
 def _finish(
     problem: Problem, solver: Solver, region: Region, data: DataSet, beta: ArrayLike, start: Theta
 ) -> Estimate:

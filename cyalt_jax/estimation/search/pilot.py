@@ -17,6 +17,8 @@ from cyalt_jax.runtime.parallel import in_parallel
 from cyalt_jax.runtime.trees import rows_of, with_rows
 from cyalt_jax.status import succeeded
 
+# A minimum that wins in a share r of the rows goes unseen with chance exp(-128·r), and so costs an
+# expected 0.29% of them at most. Half as many rows would exceed the promise below.
 _AT_A_TIME, _WITHOUT_A_MISS, _MOST_ROWS, _MOST_STARTS = 16, 128, 384, 8
 # With fewer rows to search than this, learning would cost more than it saves.
 FEWEST_ROWS = 192

@@ -1,6 +1,7 @@
 """A few records padded to a common size, so that all such data sets share their compiled programs.
 
-The added records hold no units and belong to added groups, so they change no result.
+The added records hold no units and belong to added groups, so they change no result. There is
+room for any censoring.
 """
 
 from dataclasses import replace
@@ -9,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax.data.regrouping import of_groups
-from cyalt_jax.schemes.times.records import NO_CAUSE, Fields, RecordLayout, fields_of, records_of
+from cyalt_jax.schemes.times.records import (
+    BINS,
+    NO_CAUSE,
+    Fields,
+    RecordLayout,
+    fields_of,
+    records_of,
+)
 
 
 def padded_records(
@@ -25,4 +33,4 @@ def padded_records(
     early = np.full(size - len(records), np.where(lower > 0, lower, upper).min() / 2)
     columns: Any = early, np.inf, 0, NO_CAUSE, 0, early
     padded = np.vstack([records, records_of(Fields(*columns))])
-    return layout.of_records(copies, group, **layout.settings), padded
+    return layout.of_records(copies, group, **layout.settings | {"bins": BINS}), padded
