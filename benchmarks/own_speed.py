@@ -166,7 +166,7 @@ def hazards() -> None:
 def memory() -> None:
     script = (
         f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
-        "from own_speed import *\n"
+        "from own_speed import *; warnings.simplefilter('ignore')\n"
         "design = cy.Design({}, np.linspace(20, 160, 8), [100] * 2)\n"
         "model, shock = own_models.KhamisHiggins(), dict(a0=-6, a1=1, shape=0.9)\n"
         "{}.single(); print(0)"
@@ -174,7 +174,7 @@ def memory() -> None:
     cycles = "[cy.Cyclic(0, top, 0.4, period=7) for top in (0.3, 1)]"
     cases = {
         "two competing hazards": ("[0, 1]", "two_causes(model, KHAMIS, shock, design)"),
-        "a hazard under a cycle with a period": (cycles, "Setting(model, KHAMIS, design)"),
+        "them under a cycle with a period": (cycles, "two_causes(model, KHAMIS, shock, design)"),
     }
     for name, parts in cases.items():
         report(f"GB for {name}", printed_time_and_peak(script.format(*parts))[1], most=1)
