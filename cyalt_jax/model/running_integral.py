@@ -59,7 +59,9 @@ def tabulated(rate: Rate, profile: Profile, span: Span) -> Table:
     if profile.period is None:
         return _panels(rate, profile, span)
     period = jax.lax.stop_gradient(jnp.asarray(profile.period))
-    in_first = _panels(rate, profile, Span(*(jnp.minimum(at, jnp.log(period)) for at in span)))
+    # A panel that began at the very end of the cycle would be read under the next one's stress.
+    end = jnp.log(period) - 1e-9
+    in_first = _panels(rate, profile, Span(*(jnp.minimum(at, end) for at in span)))
     counts, sums = cycle_sums.tabulated(rate, profile, jnp.exp(span.last) / period)
     later = Table(0 * counts, counts, sums)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), later, in_first)

@@ -203,3 +203,21 @@ def test_thinning_keeps_rare_failures_and_each_groups_units():
     fields = fields_of(records)
     assert set(fields.lower[fields.exact]) == set(lower[:5])
     assert_allclose(np.bincount(layout.group, fields.count), data.design.units)
+
+
+@pytest.mark.parametrize(
+    ("family", "shapes"),
+    [
+        (cy.LogNormal(), [0.002, 0.05, 1, 8]),
+        (cy.LogLogistic(), [0.002, 0.05, 1, 8]),
+        (cy.Gamma(), [0.2, 1, 30, 3000]),
+    ],
+)
+def test_the_nodes_find_a_density_however_narrow_or_wide(family, shapes):
+    runner = runner_for(cy.Lifetimes([1, 2], [1, 2], stresses=[0, 1]), cy.Model(family), "log-time")
+
+    @jax.jit
+    def total(theta):
+        return cells_at(theta, runner.problem.sample(runner.data, 0.4)).p.sum()
+
+    assert_allclose([total(np.array([2.0, -1, shape])) for shape in shapes], 1, atol=1e-5)

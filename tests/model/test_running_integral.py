@@ -85,3 +85,15 @@ def test_the_likelihood_of_exact_times_under_cycles():
     fit = cy.fit(data, beta=0, model=KhamisHiggins(), known=params_for(0.5))
     wanted = np.sum(np.log(rates) - under_cycles(times, 0.5, 1.9))
     assert fit.loglik == pytest.approx(wanted, rel=1e-7)
+
+
+@pytest.mark.parametrize("period", [9.0, 2.9, 1.3])
+def test_derivatives_in_a_period_and_in_an_inspection_time(period):
+    def hazard(x):
+        wave = cy.Cyclic(0, 1, 0.3, period=x[0])
+        design = cy.Design([wave], jnp.array([10, 30, x[1]]), [1])
+        return -jnp.log(KhamisHiggins().cell_probabilities(params_for(2), design)[0, -1])
+
+    at = np.array([period, 55.5])
+    ends = [[under_cycles(x[1:], 2, x[0])[0] for x in (at - h, at + h)] for h in 1e-6 * np.eye(2)]
+    assert_allclose(jax.jit(jax.grad(hazard))(at), np.diff(ends)[:, 0] / 2e-6, rtol=1e-6)

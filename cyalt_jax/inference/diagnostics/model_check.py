@@ -28,6 +28,7 @@ from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named, Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.schemes.counts.banded import BandedTable
+from cyalt_jax.schemes.counts.table import CountTable
 
 # Each fault, and the parameters at which it was first seen.
 Faults = dict[str, str]
@@ -88,7 +89,7 @@ def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> lis
         "and the estimates may be off by far more. Its hazard is not smooth between the changes "
         "of stress, or is too steep. Give `cumulative_hazard` or `cdf` in closed form."
     )
-    if layout.causes:
+    if layout.causes and isinstance(layout, CountTable):
         note += (
             " Sharing failures among causes is also rough where the stress jumps between two "
             "inspections. Exact times, or a cycle with no period, avoid that."
