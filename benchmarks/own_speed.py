@@ -139,9 +139,13 @@ def larger_models() -> None:
         for what, (run, rows, most) in runs.items():
             slow, fast = seconds(run), alternating(unit)[0]
             report(f"{name}, {what}, in units", (slow / rows) / (fast / ROWS), most=most)
-        (one, plain), batch = alternating(setting.single(), three), seconds(runs["clean"][0])
-        allowed = max(300 * batch / ROWS, 10 * plain)
-        report(f"{name}: one fit / 300 batch fits or 10 plain fits", one / allowed, most=1)
+        report_one_fit(name, setting, three)
+
+
+def report_one_fit(name: str, setting: Setting, plain_fit: Callable[[], Any]) -> None:
+    (one, plain), batch = alternating(setting.single(), plain_fit), seconds(setting.batch())
+    allowed = max(300 * batch / ROWS, 10 * plain)
+    report(f"{name}: one fit / 300 batch fits or 10 plain fits", one / allowed, most=1)
 
 
 def hazards() -> None:
@@ -193,6 +197,7 @@ def exact_times() -> None:
     report("largest difference from times_baseline.c", gap, most=1e-4)
     report("90 exact times / times_baseline.c, on one core", clean, most=4)
     report("the same with 20% early outliers / times_baseline.c on clean data", dirty)
+    report_one_fit("90 exact times", UNIT._replace(design=WATCHED), UNIT.single())
 
 
 def over_times_baseline() -> tuple[float, float, float]:
