@@ -31,6 +31,7 @@ MOST_UNITS = 10_000_000
 MOST_MONITORED = 50_000
 # A glance at this many replications dismisses a total that is this many standard errors off.
 _GLANCE, _DECISIVE = 384, 3.5
+_MANY_FAILED = 0.05
 # The search stops at a simulated power that exceeds the target by no more than this.
 _SURPLUS = 0.006
 
@@ -111,11 +112,14 @@ def units_for(planned: PlannedTest, design: Design, target: float, guess: int) -
         return simulated(planned, design.with_total(units), replications, search=search)
 
     def rough_power(units: int) -> float:
-        glance = tally_at(units, min(_GLANCE, planned.replications), "none")
+        few = min(_GLANCE, planned.replications)
+        # Under a null far from the truth, the one start can fail where a search would not.
+        search = "usual" if tally_at(units, few, "none").failed > _MANY_FAILED * few else "none"
+        glance = tally_at(units, few, search)
         stderr = math.sqrt(target * (1 - target) / glance.replications)
         if abs(glance.power - target) > _DECISIVE * stderr + _SURPLUS:
             return glance.power
-        return tally_at(units, planned.replications, "none").power
+        return tally_at(units, planned.replications, search).power
 
     def exact(units: int) -> Tally:
         return tally_at(units, planned.replications, "usual")

@@ -200,3 +200,12 @@ def test_a_plan_for_the_log_time_loss():
     best = cy.optimize_design(design, {"alpha0": 3}, criterion="d", inspections=(1, 60), **options)
     least = optimize.minimize(variance, [8, 20, 40], method="Nelder-Mead").fun
     np.testing.assert_allclose([best.value, variance(best.design.inspections[0])], least, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_sample_size_under_a_null_whose_fit_cannot_start_from_the_truth():
+    case, null = PANEL["one-shot"], cy.Hypothesis({"activation_energy": 0.25})
+    options = {"beta": 0, "test": "rao", "model": case.model}
+    units = cy.sample_size(case.design, case.truth, null, power=0.6, **options)
+    power = cy.power(case.design.with_total(units), case.truth, null, seed=1, **options)
+    assert power == pytest.approx(0.6, abs=0.03)
