@@ -62,7 +62,8 @@ def _in_log_time(model: Model, p: Named, profile: Profile, z: Times, near: Array
 def _standard_edges(model: Model, p: Named) -> Times:
     """The edges in log exposure, for a family with one peak.
 
-    Its log H is nearly straight within a panel, so a few halvings and an interpolation find them.
+    Its log H is nearly straight within a panel, so a few halvings, an interpolation and one of
+    Newton's steps find them.
     """
     wanted, first = np.logaddexp(0, _EDGES), np.arcsinh(_REACH) / 2
     widest_ratio = np.maximum(2, np.cbrt(1 / wanted))
@@ -83,7 +84,9 @@ def _standard_edges(model: Model, p: Named) -> Times:
     middle, width, below, above = jax.lax.while_loop(is_wide, halve, start)
     share = jnp.nan_to_num(jnp.log(wanted / below) / jnp.log(above / below))
     lower, upper = jnp.sinh(middle - 2 * width), jnp.sinh(middle + 2 * width)
-    return lower + share * (upper - lower)
+    z = lower + share * (upper - lower)
+    logs, slopes = jax.jvp(lambda z: jnp.log(model._hazards_of(p, z)), (z,), (zeros + 1,))
+    return jnp.clip(z + jnp.nan_to_num((np.log(wanted) - logs) / slopes), lower, upper)
 
 
 def panel_edges(
