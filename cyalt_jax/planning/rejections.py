@@ -31,6 +31,7 @@ MOST_UNITS = 10_000_000
 MOST_MONITORED = 50_000
 # A glance at this many replications dismisses a total that is this many standard errors off.
 _GLANCE, _DECISIVE = 384, 3.5
+# If more than this share of a glance has no fit from the one start, its samples are searched.
 _MANY_FAILED = 0.05
 # The search stops at a simulated power that exceeds the target by no more than this.
 _SURPLUS = 0.006
