@@ -14,7 +14,7 @@ import cyalt_jax as cy
 from cyalt_jax.inference.posteriors.density import log_density_of_theta
 from cyalt_jax.inference.posteriors.mixing import mixing_of
 from cyalt_jax.model.coordinates import to_theta
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 
 BETA, ESS, ROWS, RIVAL_ROWS = 0.4, 400, 1000, 40
 # One chain, and a short warm-up that begins at the estimate, are the cheapest for NUTS.

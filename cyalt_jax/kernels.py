@@ -32,7 +32,7 @@ from cyalt_jax.model.admission import traceable_model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, as_theta
 from cyalt_jax.schemes.counts.multinomial import draw_table
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.schemes.scheme import Cells, DataSet, Problem, Sample
 from cyalt_jax.schemes.times.replications import records_under
 from cyalt_jax.solver.linalg import Matrix

@@ -44,8 +44,8 @@ def optimised_paper_model(request):
 @pytest.fixture
 def unpadded(monkeypatch):
     """For a test that spends longer in its single fits than in compiling them."""
-    monkeypatch.setattr("cyalt_jax.estimation.arranging._is_small", lambda layout: False)
-    monkeypatch.setattr("cyalt_jax.estimation.arranging._are_few", lambda layout: False)
+    monkeypatch.setattr("cyalt_jax.schemes.counts.scheme._COMMON_SIZE", (0, 0, 0))
+    monkeypatch.setattr("cyalt_jax.schemes.times.scheme._COMMON_SIZE", (0, 0))
 
 
 @pytest.fixture

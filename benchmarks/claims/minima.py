@@ -19,7 +19,7 @@ from cyalt_jax.estimation.starts.start import metric_at
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 
 _GAP = 1e-7
 _WIDE_STARTS = 128

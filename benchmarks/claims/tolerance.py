@@ -18,7 +18,7 @@ from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
 from cyalt_jax.inference.arguments import tolerance_for
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level
 from cyalt_jax.runtime.buffers import over_buffers
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.simulation.expected import expected_data
 
 BETAS = (0.0, 0.4, 1.0)

@@ -10,14 +10,13 @@ from jaxtyping import Array
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.arranging import as_given
+from cyalt_jax.estimation.arranging import for_many_fits
 from cyalt_jax.estimation.runners import Batch, Runner, Tuning, with_pilot
 from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.estimation.testing.procedures import Procedure
 from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.buffers import over_buffers
-from cyalt_jax.schemes.counts.padded import PaddedTable
 from cyalt_jax.schemes.sampling import resample, usual_streams
 from cyalt_jax.schemes.scheme import DataSet
 
@@ -25,8 +24,6 @@ Kind = TypeVar("Kind", bound=Runner)
 Count = TypeVar("Count", float, Array)
 # Every replication's statistic is kept.
 _MOST_REPLICATIONS = 10_000_000
-# More would lose more time on a padded table than compiling for their own takes.
-_MOST_ON_PADDING = 2000
 
 
 def require_feasible(replications: int) -> int:
@@ -47,9 +44,7 @@ def over_resamples(
 ) -> Any:
     """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
     require_feasible(replications)
-    is_dear = isinstance(source.scheme, PaddedTable) and replications > _MOST_ON_PADDING
-    if is_dear or not source.scheme.is_table:
-        source = as_given(source)
+    source = for_many_fits(source, replications)
     scheme, data = source.scheme.for_resampling(source.data)
     problem = source.problem._replace(scheme=scheme)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.estimation.arranging import as_given
+from cyalt_jax.estimation.arranging import for_many_fits
 from cyalt_jax.estimation.equations import score, sensitivity, weighted_divergence
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
@@ -62,8 +62,7 @@ class Surface:
 
     @cached_property
     def _reader(self) -> Runner:
-        """Reading padded records so often would take longer than compiling for their own size."""
-        return self.runner if self.runner.scheme.is_table else as_given(self.runner)
+        return for_many_fits(self.runner, 1)
 
     @property
     def is_likelihood(self) -> bool:

@@ -18,13 +18,12 @@ from cyalt_jax.estimation.search.descent import SOLVERS, Solver
 from cyalt_jax.estimation.selection import select
 from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.observations import Observations, problem_and_counts
-from cyalt_jax.inference.table_size import require_room
 from cyalt_jax.losses.choice import LossArgument, loss_for
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import parameter_vector
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.schemes.scheme import Problem
 
 Beta = float | Literal["auto"]
@@ -58,14 +57,14 @@ def runner_for(
     problem, counts = problem_and_counts(data, model, DPD)
     problem = problem._replace(loss=loss_for(loss, problem.scheme.cells, betas))
     runner = arranged(Runner(problem, counts, solver=solver_for(solver)))
-    require_room(runner.problem)
+    runner.problem.require_room()
     return runner
 
 
 def for_tolerating(runner: Runner) -> Runner:
     """Outliers are placed in the table as given, which must then fit in memory."""
     runner = as_given(runner)
-    require_room(runner.problem)
+    runner.problem.require_room()
     return runner
 
 
@@ -79,9 +78,9 @@ def covariance_for(runner: Runner, beta: Tuning, kind: str) -> str:
 def problem_for(
     model: LifetimeModel, design: Design, loss: LossArgument, betas: Iterable[float | str]
 ) -> Problem:
-    return require_room(
-        table_problem(model, design.layout, loss_for(loss, design.layout.cells, betas))
-    )
+    problem = table_problem(model, design.layout, loss_for(loss, design.layout.cells, betas))
+    problem.require_room()
+    return problem
 
 
 def solver_for(solver: str) -> Solver:

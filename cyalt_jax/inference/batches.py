@@ -17,7 +17,7 @@ from cyalt_jax.inference.arguments import Beta, covariance_for, problem_for
 from cyalt_jax.inference.observations import loss_of_lifetimes
 from cyalt_jax.losses.choice import LossArgument, loss_for
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.schemes.scheme import Problem
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.nodes import too_many_cycles
 from cyalt_jax.schemes.times.scheme import as_records

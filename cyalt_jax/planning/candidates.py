@@ -16,7 +16,7 @@ from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.trees import stacked
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.schemes.times.censoring import PerEnd
 from cyalt_jax.schemes.times.expected import Ends, as_data, expected_outcomes, fixed_ends

@@ -22,7 +22,7 @@ from cyalt_jax.plots.style import (
     tick_number,
 )
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.counts.table import table_problem
+from cyalt_jax.schemes.counts.scheme import table_problem
 
 _MOST_LABELS = 36
 

@@ -34,6 +34,8 @@ DataSet = Float[Array, "row column"]
 Kept = Bool[np.ndarray, " group"]
 
 _PER_CELL_OF_A_CAUSE, _PER_INTEGRAL, _PER_PERIODIC_INTEGRAL = 8, 8, 200
+# What the search holds, over all its starts, for a cell's probability and for each derivative.
+_BYTES_PER_NUMBER = 900
 
 
 class Cells(NamedTuple):
@@ -42,6 +44,15 @@ class Cells(NamedTuple):
     p: PerCell
     slopes: PerParameterAndCell
     terms: Terms
+
+
+class Units(NamedTuple):
+    """Each unit's `time`, whether it `failed` then, its `group`, and its `cause` or else -1."""
+
+    time: Array
+    failed: Array
+    group: Array
+    cause: Array
 
 
 @dataclass(frozen=True)
@@ -112,6 +123,8 @@ class Scheme(Layout, ABC):
 
     # Whether a data set is a table of counts, [group, cell].
     is_table: ClassVar[bool] = False
+    # If this is an arrangement, the most fits for which it saves more time than it costs.
+    pays_for: ClassVar[float] = 0
 
     @classmethod
     def on(cls, layout: Layout, **own: Any) -> Self:
@@ -142,6 +155,28 @@ class Scheme(Layout, ABC):
     def free_cells(self) -> int:
         """The degrees of freedom of the deviance, before any parameter is estimated."""
 
+    @property
+    @abstractmethod
+    def data_shape(self) -> tuple[int, int]:
+        """The shape of a data set."""
+
+    @property
+    def parts(self) -> tuple[Layout, ...]:
+        """The layouts at whose inspections the model is read."""
+        return (self,)
+
+    def arranged(self, data: np.ndarray) -> tuple["Scheme", np.ndarray]:
+        """The same data in a form that is quicker for a single analysis, with the same results."""
+        return self, data
+
+    def in_place(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Values laid out as this arrangement's data are, in the `shape` that was given."""
+        return values[: shape[0]]
+
+    def require_room(self, needed: int) -> None:
+        """Raise, with a remedy, if a search that takes so many bytes cannot be made."""
+        return
+
     def loss_at(self, loss: Loss, beta: object) -> Loss:
         """The loss with which to compute at this beta."""
         return loss
@@ -169,6 +204,10 @@ class Scheme(Layout, ABC):
     def tally(self, data: DataSet) -> Array:
         """What a study keeps of a data set, in a shape that is the same for any number of units."""
         return data
+
+    def units_in(self, data: DataSet) -> Units | None:
+        """Each unit's own outcome, for a user's statistic, if the scheme has more than a tally."""
+        return None
 
     def expected_tally(self, model: LifetimeModel, theta: Theta, data: DataSet) -> Array:
         """The model's counterpart of `tally`."""
@@ -204,6 +243,9 @@ class Problem(NamedTuple):
             is_periodic = any(alike.profile.period is not None for alike in self.scheme.profiles)
             work *= _PER_PERIODIC_INTEGRAL if is_periodic else _PER_INTEGRAL
         return work
+
+    def require_room(self) -> None:
+        self.scheme.require_room(self.work * (1 + len(self.model.parameters)) * _BYTES_PER_NUMBER)
 
     @property
     def has_expected_information(self) -> bool:

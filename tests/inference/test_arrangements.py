@@ -14,6 +14,7 @@ from cyalt_jax.estimation.bootstrap import over_resamples
 from cyalt_jax.estimation.cell_checks import cell_measures, loglik_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.starts.start import starting_points
+from cyalt_jax.estimation.surface import Surface
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.observations import problem_and_counts
 from cyalt_jax.losses.density_power import LOG_TIME
@@ -109,6 +110,7 @@ def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
     assert_allclose(vector(fit.params), expected, atol=1e-5)
 
     def in_batch_and_alone(batch):
+        assert batch.problem.work == sum(map(len, counts))
         # From so far off, the first descents fail and the rows need a second look.
         found = batch.with_data(batch.data, np.full(3, 50.0)).fit(fit._region, BETA)
         alone = Runner(batch.problem, np.asarray(batch.data[0])).fit(fit._region, BETA)
@@ -116,8 +118,10 @@ def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
 
     assert_allclose(*over_resamples(in_batch_and_alone, fit._runner, THETA, 1, 0), atol=1e-6)
 
+    assert Surface(fit._runner, BETA)._reader.problem.work == sum(map(len, counts))
+
     # Tolerating outliers needs the whole table.
-    monkeypatch.setattr("cyalt_jax.inference.table_size._MOST_FOR_PADDING", 1e7)
+    monkeypatch.setattr("cyalt_jax.schemes.counts.scheme._MOST_BYTES_OF_PADDING", 1e7)
     with pytest.raises(cy.CyaltError, match="One group has 300 inspections"):
         cy.rao_test(data, cy.Hypothesis(PAPER.truth), beta=BETA, tolerate=cy.Contamination(0.1))
 
@@ -131,7 +135,7 @@ def lifetimes(groups, units, seed=0):
 @pytest.fixture
 def padded_records(monkeypatch):
     """As users of the library have them. Tests compile in haste, which goes without."""
-    monkeypatch.setattr("cyalt_jax.estimation.arranging.is_in_haste", lambda: False)
+    monkeypatch.setattr("cyalt_jax.schemes.times.scheme.is_in_haste", lambda: False)
 
 
 @pytest.mark.slow

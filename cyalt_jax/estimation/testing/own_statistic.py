@@ -1,7 +1,7 @@
 """A user's test statistic, run on every replication as the built-in ones are."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,7 @@ from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, outcome_o
 from cyalt_jax.estimation.testing.tails import chi_square_tail
 from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze
 from cyalt_jax.model.values import Named, Theta, named
-from cyalt_jax.schemes.scheme import DataSet, Problem
-from cyalt_jax.schemes.times.records import PerRecord, RecordLayout, fields_of
+from cyalt_jax.schemes.scheme import DataSet, Problem, Units
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status
 
@@ -32,15 +31,6 @@ class FitArrays(NamedTuple):
     cov: Matrix
     divergence: Array
     expected_counts: PerCell
-
-
-class Units(NamedTuple):
-    """Each unit's `time`, whether it `failed` then, its `group`, and its `cause` or else -1."""
-
-    time: PerRecord
-    failed: PerRecord
-    group: PerRecord
-    cause: PerRecord
 
 
 class Replication(NamedTuple):
@@ -75,13 +65,14 @@ class OwnTest(NamedTuple):
 
 def own_test(name: str, statistic: Statistic, problem: Problem) -> OwnTest:
     """For the data sets of this problem, whose shapes it fixes."""
-    scheme, size, units = problem.scheme, len(problem.model.parameters), None
-    cells = len(scheme.inspected), scheme.cells
-    if isinstance(scheme, RecordLayout):
-        cells, units = (scheme.groups, 2), Units(*cast(Any, np.ones((4, len(scheme.group)))))
+    scheme, size = problem.scheme, len(problem.model.parameters)
+    shapes = jax.eval_shape(
+        lambda data: (scheme.tally(data), scheme.units_in(data)), np.ones(scheme.data_shape)
+    )
+    counts, units = jax.tree.map(lambda each: np.ones(each.shape), shapes)
     one, theta = np.ones(()), np.ones(size)
-    arrays: Any = named(problem.model, theta), theta, np.eye(size), one, np.ones(cells)
-    example: Any = np.ones(cells), one, one, FitArrays(*arrays), FitArrays(*arrays), units
+    arrays: Any = named(problem.model, theta), theta, np.eye(size), one, counts
+    example: Any = counts, one, one, FitArrays(*arrays), FitArrays(*arrays), units
 
     def as_array(replication: Replication) -> Array:
         if (own := replication.records) is not None:
@@ -114,10 +105,7 @@ def own_outcome(
     restricted: Estimate | None,
 ) -> Outcome:
     (function, null), sample = setting, problem.sample(data, beta)
-    scheme, units = problem.scheme, None
-    if isinstance(scheme, RecordLayout):
-        fields = fields_of(data)
-        units = Units(fields.lower, ~fields.survived, scheme.group, fields.cause)
+    scheme, units = problem.scheme, problem.scheme.units_in(data)
 
     def arrays(found: Estimate | None, region: Region) -> FitArrays:
         theta = jnp.ones(len(region.lower)) if found is None else found.theta

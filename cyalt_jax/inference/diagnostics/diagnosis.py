@@ -1,7 +1,7 @@
 """Which count is wrong, and whether the model fits."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -21,7 +21,6 @@ from cyalt_jax.inference.diagnostics.records import record_diagnostics
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.limits.intervals import report_failures
 from cyalt_jax.inference.observations import prepared, problem_and_counts
-from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.status import succeeded
 from cyalt_jax.summary import Summarised, Summary, format_number
 
@@ -161,9 +160,7 @@ def diagnose(fit: Fitted, level: float) -> Diagnosis:
 
     def measured(runner: Runner, beta: np.float64, theta: EitherArray) -> CellMeasures:
         found = jax.device_get(runner.apply(cell_measures, region, beta, theta))
-        return jax.tree.map(
-            lambda cells: cast(CountTable, runner.scheme).in_place(cells, counts.shape), found
-        )
+        return jax.tree.map(lambda cells: runner.scheme.in_place(cells, counts.shape), found)
 
     own = robust = measured(runner, beta, fit._theta)
     if beta < _ROBUST_BETA or not runner.problem.loss.is_density_power:

@@ -1,7 +1,5 @@
 """Which counts or records part a robust estimate from that of maximum likelihood."""
 
-from typing import cast
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,7 +16,6 @@ from cyalt_jax.inference.diagnostics.records import without_records
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.limits.intervals import Quantity, with_slopes
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.schemes.scheme import Cells, Problem, Sample
 from cyalt_jax.status import succeeded
 
@@ -34,9 +31,7 @@ def pulls(robust: Fitted, data: Data, quantity: Quantity) -> np.ndarray:
     )
     design, counts = observed_by_cause(data, robust.model.causes)
     cells = cell_table(design)
-    return cast(CountTable, runner.scheme).in_place(found, counts.shape)[
-        cells["group"], cells["cell"]
-    ]
+    return runner.scheme.in_place(found, counts.shape)[cells["group"], cells["cell"]]
 
 
 def classical_without(classical: Fitted, robust: Diagnosis, rows: np.ndarray) -> Theta | None:

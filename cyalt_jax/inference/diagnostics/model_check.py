@@ -27,8 +27,8 @@ from cyalt_jax.model.parameters import Params, unprefixed
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named, Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.counts.banded import BandedTable
 from cyalt_jax.schemes.counts.table import CountTable
+from cyalt_jax.schemes.scheme import Scheme
 
 # Each fault, and the parameters at which it was first seen.
 Faults = dict[str, str]
@@ -75,13 +75,12 @@ def faults_of_own_code(model: LifetimeModel, design: Design) -> str:
     return "" if is_built_in(model) else _report(model, design, _typical(model))
 
 
-def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> list[str]:
+def integration_notes(model: LifetimeModel, scheme: Scheme, theta: Theta) -> list[str]:
     """A warning, which is also returned, if twice the nodes would change the cell probabilities."""
     if isinstance(model, Model):
         return []
 
-    tables = layout.bands if isinstance(layout, BandedTable) else [layout]
-    error = np.max([_largest_change(model, theta, table, refined(table, 2)) for table in tables])
+    error = np.max([_largest_change(model, theta, at, refined(at, 2)) for at in scheme.parts])
     if not error > _INTEGRATION_ERROR:
         return []
     note = (
@@ -89,7 +88,7 @@ def integration_notes(model: LifetimeModel, layout: Layout, theta: Theta) -> lis
         "and the estimates may be off by far more. Its hazard is not smooth between the changes "
         "of stress, or is too steep. Give `cumulative_hazard` or `cdf` in closed form."
     )
-    if layout.causes and isinstance(layout, CountTable):
+    if scheme.causes and isinstance(scheme, CountTable):
         note += (
             " Sharing failures among causes is also rough where the stress jumps between two "
             "inspections. Exact times, or a cycle with no period, avoid that."

@@ -42,6 +42,7 @@ class BandedTable(CountTable):
     group: Int[Array, " inspection"]
     groups: int = field(metadata={"static": True})
     is_table: ClassVar[bool] = False
+    pays_for: ClassVar[float] = np.inf
 
     def sample(self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike) -> Counts:
         units, bands = jnp.asarray(data, float).sum(), []
@@ -58,6 +59,10 @@ class BandedTable(CountTable):
 
     def work(self, loss: Loss) -> int:
         return sum(band.work(loss) for band in self.bands)
+
+    @property
+    def parts(self) -> tuple[Layout, ...]:
+        return self.bands
 
     def for_groups(self, make: Callable[[int, Any], T]) -> T:
         return make(self.groups, self.group)

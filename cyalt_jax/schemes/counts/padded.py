@@ -5,7 +5,7 @@ It changes no result, starting value or random draw.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ class PaddedTable(CountTable):
     """`places` says where each cell is in the table as given, counted down its columns."""
 
     places: Int[Array, "group cell"]
+    pays_for: ClassVar[float] = 2000
 
     def uniforms(self, key: Array) -> Float[Array, "cell 1 group"]:
         """`jax.random.uniform(key, (many,))[places]`: those of the table as given."""

@@ -12,16 +12,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region, has_several_shapes
-from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
+from cyalt_jax.data.layout import PerCell, with_observed_shares
 from cyalt_jax.data.regrouping import of_groups
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import UNDERFLOW, Loss, PerParameterAndCell
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
-from cyalt_jax.model.model import Model
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import reciprocal, value_and_slopes
+from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.schemes.counts.multinomial import multinomial
-from cyalt_jax.schemes.scheme import Cells, DataSet, Kept, Problem, Sample, Scheme, filled, products
+from cyalt_jax.schemes.scheme import Cells, DataSet, Kept, Sample, Scheme, filled, products
 from cyalt_jax.solver.linalg import Matrix
 
 T = TypeVar("T")
@@ -77,15 +77,13 @@ class CountTable(Scheme):
         """`make(groups, group)`, from the number of real groups and the group of each row."""
         return make(len(self.log_times), np.arange(len(self.log_times)))
 
-    def in_place(self, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Values for these cells, in a table of the `shape` that the user gave."""
-        return cells
+    @property
+    def data_shape(self) -> tuple[int, int]:
+        return len(self.log_times), self.cells
 
-
-def table_problem(model: LifetimeModel, layout: Layout, loss: Loss = DPD) -> Problem:
-    # Without the profiles, every kind of stress shares one compiled program.
-    profiles = () if isinstance(model, Model) else layout.profiles
-    return Problem(model, CountTable.on(layout, profiles=profiles), loss)
+    def require_room(self, needed: int) -> None:
+        remedy = "Join neighbouring intervals, or groups under the same stress."
+        require_memory(needed, f"A fit of {self.work(DPD):,} cells", remedy)
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,15 @@ from cyalt_jax.losses.density_power import DPD, LOG_TIME
 from cyalt_jax.losses.loss import Loss, Observed
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, named
-from cyalt_jax.schemes.scheme import DataSet, Kept, filled
+from cyalt_jax.runtime.options import is_in_haste
+from cyalt_jax.schemes.scheme import DataSet, Kept, Units, filled
 from cyalt_jax.schemes.times.censoring import censoring_of
 from cyalt_jax.schemes.times.deviance import binned_cells
 from cyalt_jax.schemes.times.draws import resample_records
 from cyalt_jax.schemes.times.likelihood import LikelihoodSample
 from cyalt_jax.schemes.times.log_time import LogTimeSample
 from cyalt_jax.schemes.times.nodes import NODES_PER_PANEL, cycles_until
+from cyalt_jax.schemes.times.padded import padded_records
 from cyalt_jax.schemes.times.records import (
     BINS,
     NO_CAUSE,
@@ -39,6 +41,8 @@ from cyalt_jax.schemes.times.thinning import thinned
 
 # The records of a thinned data set.
 _THINNED = 256
+# Records and their groups.
+_COMMON_SIZE = 200, 8
 
 
 @jax.tree_util.register_dataclass
@@ -78,6 +82,20 @@ class RecordedTimes(RecordLayout):
     def free_cells(self) -> int:
         return binned_cells(self)
 
+    @property
+    def data_shape(self) -> tuple[int, int]:
+        return len(self.group), len(Fields._fields)
+
+    def arranged(self, data: np.ndarray) -> tuple[RecordLayout, np.ndarray]:
+        """Other programs are needed anyway for each mix of profiles, and for more cycles.
+
+        Code that is compiled in haste would lose more time on the padding than compiling takes.
+        """
+        is_small = len(data) <= _COMMON_SIZE[0] and self.groups <= _COMMON_SIZE[1]
+        if is_small and len(self.profiles) == 1 and not self.cycles and not is_in_haste():
+            return padded_records(self, data, *_COMMON_SIZE)
+        return self, data
+
     def loss_at(self, loss: Loss, beta: object) -> Loss:
         return DPD if isinstance(beta, float) and beta == 0 else loss
 
@@ -97,6 +115,10 @@ class RecordedTimes(RecordLayout):
 
     def with_counts(self, data: DataSet, counts: PerCell) -> DataSet:
         return records_of(fields_of(data)._replace(count=counts.ravel()))
+
+    def units_in(self, data: DataSet) -> Units:
+        records = fields_of(data)
+        return Units(records.lower, ~records.survived, self.group, records.cause)
 
     def expected_tally(self, model: LifetimeModel, theta: Theta, data: DataSet) -> Array:
         """Under any censoring, failures have the mean of the hazard that the units have run."""
