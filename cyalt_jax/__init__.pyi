@@ -11,7 +11,7 @@ from .errors import CyaltError as CyaltError
 from .errors import CyaltWarning as CyaltWarning
 from .errors import EstimationError as EstimationError
 from .inference.diagnostics.diagnosis import Diagnosis as Diagnosis
-from .inference.diagnostics.diagnosis import GoodnessOfFit as GoodnessOfFit
+from .inference.diagnostics.goodness import GoodnessOfFit as GoodnessOfFit
 from .inference.diagnostics.group_check import GroupCheck as GroupCheck
 from .inference.diagnostics.model_check import check_model as check_model
 from .inference.fits.beta_selection import BetaSelection as BetaSelection

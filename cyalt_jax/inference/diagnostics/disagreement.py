@@ -4,15 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.data.counts import Data, observed_by_cause
-from cyalt_jax.data.design import cell_table
+from cyalt_jax.data.counts import Data
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.arranging import arranged, as_given
 from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.sandwich import inverse_in
-from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis
-from cyalt_jax.inference.diagnostics.records import without_records
+from cyalt_jax.inference.diagnostics.cells import CellChecks
+from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis, checks_of
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.limits.intervals import Quantity, with_slopes
 from cyalt_jax.model.values import Theta
@@ -29,22 +27,13 @@ def pulls(robust: Fitted, data: Data, quantity: Quantity) -> np.ndarray:
     found = np.asarray(
         runner.apply(_excess_pull, robust._region, np.float64(robust.beta), robust._theta, slope)
     )
-    design, counts = observed_by_cause(data, robust.model.causes)
-    cells = cell_table(design)
-    return runner.scheme.in_place(found, counts.shape)[cells["group"], cells["cell"]]
+    cells = CellChecks(robust, data)
+    return runner.scheme.in_place(found, cells.counts.shape)[cells.real]
 
 
 def classical_without(classical: Fitted, robust: Diagnosis, rows: np.ndarray) -> Theta | None:
     """Any estimate with these records left out, or these cells as the robust fit expects."""
-    data, runner = classical.data, classical._runner
-    if isinstance(data, Data):
-        cells = cell_table(observed_by_cause(data, classical.model.causes)[0])
-        runner, at = as_given(runner), (cells["group"][rows], cells["cell"][rows])
-        counts = np.array(runner.data)
-        counts[at] = robust.expected[at]
-        runner = arranged(runner.with_data(counts, classical._theta))
-    else:
-        runner = without_records(runner, data, rows)
+    runner = checks_of(classical).set_aside(rows, robust.expected)
     found = runner.fit(classical._region, np.float64(0))
     return found.theta if succeeded(int(found.status)) else None
 

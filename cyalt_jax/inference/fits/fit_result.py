@@ -15,7 +15,8 @@ from cyalt_jax.estimation.arranging import arranged, as_given
 from cyalt_jax.estimation.cell_checks import loglik_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.diagnostics import diagnosis
-from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis, GoodnessOfFit
+from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis
+from cyalt_jax.inference.diagnostics.goodness import GoodnessOfFit, goodness_of_fit
 from cyalt_jax.inference.diagnostics.group_check import GroupCheck, check_groups
 from cyalt_jax.inference.fits.predictions import Predictions
 from cyalt_jax.inference.limits.intervals import (
@@ -160,7 +161,7 @@ class Fit(Predictions):
             A `GoodnessOfFit`.
         """
         replications = validation.whole(replications, "replications", 19)
-        return diagnosis.goodness_of_fit(self, replications, validation.seed_value(seed))
+        return goodness_of_fit(self, replications, validation.seed_value(seed))
 
     def to_frame(self, *, confidence: float = 0.95) -> "pd.DataFrame":
         """A row per parameter, with its estimate, standard error and limits at `confidence`."""
