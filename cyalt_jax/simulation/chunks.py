@@ -23,9 +23,9 @@ from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.arguments import Beta, beta_for, covariance_for
 from cyalt_jax.inference.batches import at_each_beta, fit_and_covariance
+from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Limits, Quantity
-from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows
-from cyalt_jax.inference.limits.rows.limits import limits_of_rows
+from cyalt_jax.inference.limits.methods import limits_of_rows
 from cyalt_jax.runtime.buffers import buffers
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.trees import rows_of

@@ -9,7 +9,7 @@ from contextlib import closing
 import numpy as np
 
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.limits.rows.limits import rows_at_a_time
+from cyalt_jax.inference.limits.methods import rows_at_a_time
 from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.runtime.parallel import in_order, thread_pool
 from cyalt_jax.runtime.progress import progress_bar

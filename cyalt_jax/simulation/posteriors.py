@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from cyalt_jax.errors import warn
+from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Quantity
-from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows
-from cyalt_jax.inference.limits.rows.limits import RowLimits
+from cyalt_jax.inference.limits.methods import RowLimits
 from cyalt_jax.inference.posteriors.chains import WEIGHTY
 from cyalt_jax.inference.posteriors.density import Belief
 from cyalt_jax.inference.posteriors.mixing import LEANS

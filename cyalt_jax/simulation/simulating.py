@@ -13,7 +13,7 @@ from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.search.pilot import warn_of_misses
 from cyalt_jax.inference.arguments import Beta
-from cyalt_jax.inference.limits.rows.resampling import warn_of_resamples
+from cyalt_jax.inference.limits.resampling import warn_of_resamples
 from cyalt_jax.inference.posteriors.priors import PriorArgument, is_by_parameter
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel

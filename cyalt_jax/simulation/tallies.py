@@ -6,7 +6,7 @@ Monte Carlo standard errors are those of Morris, White and Crowther (2019), Tabl
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.inference.limits.rows.limits import RowLimits
+from cyalt_jax.inference.limits.methods import RowLimits
 
 Figures = dict[str, np.ndarray]
 Targets = Float[np.ndarray, " value"]

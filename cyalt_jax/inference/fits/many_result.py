@@ -15,6 +15,7 @@ from cyalt_jax.estimation.bootstrap import require_feasible
 from cyalt_jax.estimation.runners import Batch, pilot_for
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.inference.fits.predictions import Predictions
+from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import (
     METHODS,
     Interval,
@@ -22,9 +23,8 @@ from cyalt_jax.inference.limits.intervals import (
     Quantity,
     normal_quantile,
 )
-from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows
-from cyalt_jax.inference.limits.rows.limits import RowLimits, limits_of_rows, rows_at_a_time
-from cyalt_jax.inference.limits.rows.resampling import warn_of_resamples
+from cyalt_jax.inference.limits.methods import RowLimits, limits_of_rows, rows_at_a_time
+from cyalt_jax.inference.limits.resampling import warn_of_resamples
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
 from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.runtime.parallel import in_parallel

@@ -25,7 +25,7 @@ from cyalt_jax.inference.limits.life_limits import (
     steps_to_edge,
 )
 from cyalt_jax.inference.limits.percentiles import acceleration, bootstrap_limits
-from cyalt_jax.inference.limits.profile_limits import Profiler
+from cyalt_jax.inference.limits.restricted_fits import Profiler
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.model.parameters import Domain, stretch, unstretch
 from cyalt_jax.model.values import Theta

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.inference.limits.fitted_rows import stretched_values
 from cyalt_jax.inference.limits.intervals import Quantity
-from cyalt_jax.inference.limits.rows.fitted_rows import stretched_values
-from cyalt_jax.inference.limits.rows.limits import natural_values
+from cyalt_jax.inference.limits.methods import natural_values
 from cyalt_jax.inference.posteriors.chains import sampled
 from cyalt_jax.inference.posteriors.density import Belief, Evidence
 from cyalt_jax.inference.posteriors.mixing import Mixing, mixing_of, prior_shares

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float, Int
 
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.search.pilot import warn_of_misses
+from cyalt_jax.inference.limits.fitted_rows import FittedRows, stretched_values
 from cyalt_jax.inference.limits.percentiles import acceleration, bootstrap_limits
-from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows, stretched_values
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import buffers

@@ -19,14 +19,14 @@ from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.estimation.search.descent import SCORING, descend_from
+from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Quantity
-from cyalt_jax.inference.limits.profile_limits import (
+from cyalt_jax.inference.limits.restricted_fits import (
     HORIZON,
     OTHER_BETAS,
     Profiler,
     has_one_minimum,
 )
-from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import stretch
 from cyalt_jax.model.values import Theta

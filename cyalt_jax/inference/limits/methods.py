@@ -9,11 +9,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from cyalt_jax.inference.limits.fitted_rows import FittedRows, stretched_values
 from cyalt_jax.inference.limits.intervals import Limits, Quantity, normal_quantile
 from cyalt_jax.inference.limits.life_limits import diverges_at, steps_to_edge
-from cyalt_jax.inference.limits.rows.fitted_rows import FittedRows, stretched_values
-from cyalt_jax.inference.limits.rows.profiles import profile_ends
-from cyalt_jax.inference.limits.rows.resampling import ResampleCounts, bootstrap_ends
+from cyalt_jax.inference.limits.profiles import profile_ends
+from cyalt_jax.inference.limits.resampling import ResampleCounts, bootstrap_ends
 from cyalt_jax.model.parameters import Domain, unstretch
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes

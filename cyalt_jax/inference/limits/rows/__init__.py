@@ -1,1 +1,0 @@
-"""The limits of `Fit`, for every row of a batch at once."""
