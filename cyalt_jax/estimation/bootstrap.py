@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.arranging import for_many_fits
 from cyalt_jax.estimation.runners import Batch, Runner, Tuning, with_pilot
 from cyalt_jax.estimation.testing import statistics
@@ -57,6 +57,16 @@ def over_resamples(
     return over_buffers(
         lambda *rows: compute(batch_of(*rows)), replications, work=work, progress=None
     )
+
+
+def report_failures(failed: int, replications: int) -> None:
+    """Bootstrap results are conditional on there being an estimate, as the data's own result is."""
+    if failed == replications:
+        raise EstimationError(
+            "No bootstrap replication had an estimate. The test needs more units."
+        )
+    if failed > replications / 100:
+        warn(f"{failed} of {replications} bootstrap replications had no estimate and are left out.")
 
 
 def resampled(runner: Kind, theta: Theta, seed: int, draw: int, index: EitherArray) -> Kind:

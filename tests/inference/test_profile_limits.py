@@ -1,5 +1,7 @@
 """Profile limits against SciPy's profile likelihood, and against the test that they invert."""
 
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -138,3 +140,14 @@ def test_a_side_is_checked(fit):
         fit.interval("sigma", side="left")
     with pytest.raises(cy.CyaltError, match=r"above 0\.5"):
         fit.interval("sigma", side="lower", confidence=0.05)
+
+
+def test_a_limit_past_a_step_in_stress_is_found_hundreds_of_standard_errors_out():
+    # Life after the step is so short that the estimate's standard error says nothing of the rest.
+    counts = [[0, 0, 0, 0, 0, 8], [0, 0, 0, 0, 0, 8], [0, 1, 0, 0, 1, 5], [0, 1, 3, 1, 1, 1]]
+    fit = cy.fit(cy.Data(DESIGN.with_total(30), counts), beta=0, model=WEIBULL)
+    steady = fit.quantile(0.1, at=30, method="profile")
+    found = fit.quantile(0.1, at=cy.Steps([30, 100], [79_741]), method="profile")
+    assert np.log(found.value / found.lower) > 300 * found.stderr / found.value
+    assert found.lower == pytest.approx(steady.lower, rel=1e-6)
+    assert pickle.loads(pickle.dumps(fit)).quantile(0.1, at=30).value == steady.value

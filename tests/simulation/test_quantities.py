@@ -86,6 +86,13 @@ def test_resamples_with_no_estimate_draw_a_warning():
         fits.interval("sigma", method="percentile", replications=99)
 
 
+def test_resamples_at_which_a_function_is_undefined_draw_a_warning():
+    fits = cy.fit_many(PAPER.design, COUNTS[:1], beta=BETA)
+    least = 0.99 * fits.params["sigma"][0]
+    with pytest.warns(cy.CyaltWarning, match="% of the bootstrap resamples had no estimate"):
+        fits.interval(lambda p: (p["sigma"] - least) ** 0.5, method="percentile", replications=99)
+
+
 def test_estimates_are_those_of_morris_white_and_crowther(fits):
     table, n = run().estimates.set_index("parameter"), ROWS
     asked = {"sigma": fits.interval("sigma"), "median": fits.quantile(0.5, at=USE)}

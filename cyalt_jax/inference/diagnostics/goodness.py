@@ -8,11 +8,15 @@ import numpy as np
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.arranging import arranged
-from cyalt_jax.estimation.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
+from cyalt_jax.estimation.bootstrap import (
+    as_extreme,
+    bootstrap_pvalue,
+    over_resamples,
+    report_failures,
+)
 from cyalt_jax.estimation.cell_checks import deviance_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.fitted import Fitted
-from cyalt_jax.inference.limits.intervals import report_failures
 from cyalt_jax.inference.observations import prepared, problem_and_counts
 from cyalt_jax.status import succeeded
 from cyalt_jax.summary import Summarised, Summary

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,9 +24,9 @@ from cyalt_jax.inference.limits.intervals import (
     Interval,
     Limits,
     Quantity,
-    interval_of,
     normal_quantile,
 )
+from cyalt_jax.inference.limits.one_fit import interval_of
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss
@@ -89,6 +90,11 @@ class Fit(Predictions):
     def _runner(self) -> Runner:
         """For further fits of the same data, which also try this estimate."""
         return arranged(Runner(*problem_and_counts(self.data, self.model, self._loss), self._theta))
+
+    @cached_property
+    def _shared_runner(self) -> Runner:
+        """It keeps the further fits that the limits of every quantity need."""
+        return self._runner
 
     @property
     def estimated(self) -> int:

@@ -11,17 +11,14 @@ from cyalt_jax.arrays import Live
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import EstimationError, warn
-from cyalt_jax.estimation.bootstrap import require_feasible
 from cyalt_jax.estimation.runners import Batch, pilot_for
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.inference.fits.predictions import Predictions
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import (
-    METHODS,
     Interval,
     Limits,
     Quantity,
-    normal_quantile,
 )
 from cyalt_jax.inference.limits.methods import RowLimits, limits_of_rows, rows_at_a_time
 from cyalt_jax.inference.limits.resampling import warn_of_resamples
@@ -122,11 +119,8 @@ class Fits(Predictions):
         return self._thetas[np.argmax(self.converged)]
 
     def _interval(self, quantity: Quantity, wanted: Limits) -> Interval:
-        confidence, method, replications, seed, side = wanted
-        validation.choice(method, METHODS, "interval method")
-        normal_quantile(confidence, side)
-        require_feasible(validation.whole(replications, "replications", 19))
-        rows, source = self._rows(validation.seed_value(seed)), self._source
+        confidence, method, _, seed, side = wanted = wanted.checked()
+        rows, source = self._rows(seed), self._source
         size = rows_at_a_time([method], buffer_size(work := source.problem.work))
 
         def compute(first: int) -> RowLimits:
@@ -134,7 +128,7 @@ class Fits(Predictions):
             return limits_of_rows(part, [quantity], [method], wanted)
 
         parts = in_parallel(compute, range(0, len(rows), size), source.workers, work)
-        value, stderr, limits, resamples = joined(list(parts))
+        value, stderr, limits, resamples = joined([part[:4] for part in parts])
         warn_of_resamples(resamples.reshape(-1, 4).sum(0))
         failed = np.isnan(limits[method]).any((1, 2))
         if more := np.sum(failed & self.converged):

@@ -12,7 +12,12 @@ from cyalt_jax.data.counts import observed_by_cause
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.bootstrap import as_extreme, bootstrap_pvalue, over_resamples
+from cyalt_jax.estimation.bootstrap import (
+    as_extreme,
+    bootstrap_pvalue,
+    over_resamples,
+    report_failures,
+)
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.descent import nearest_feasible
@@ -35,7 +40,6 @@ from cyalt_jax.inference.fits.loss_notes import loss_notes
 from cyalt_jax.inference.hypotheses.blind_spots import blind_spot_notes
 from cyalt_jax.inference.hypotheses.result import TestResult
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
-from cyalt_jax.inference.limits.intervals import report_failures
 from cyalt_jax.inference.observations import Observations, prepared, require_counts
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.losses.choice import LossArgument

@@ -1,24 +1,30 @@
-"""Many fits of one design, with all that their limits need."""
+"""Some fits of one design, with all that their limits need."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from cyalt_jax.arrays import Live
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.estimation.runners import Batch, Pilot
+from cyalt_jax.estimation.runners import Batch, Pilot, Runner
 from cyalt_jax.estimation.search.descent import Solver
+from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import over_rows
-from cyalt_jax.runtime.trees import rows_of
-from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.runtime.buffers import buffers, over_rows
+from cyalt_jax.runtime.trees import joined, rows_of
+from cyalt_jax.schemes.sampling import resample, usual_streams
+from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.status import succeeded
+
+# The resamples that were drawn, that had no estimate, that were audited, and that were misses.
+ResampleCounts = Int[np.ndarray, "4"]
 
 _BY_ROW = ("data", "beta", "theta", "cov", "divergence", "status", "seeds")
 
@@ -39,6 +45,7 @@ class FittedRows:
     divergence: np.ndarray
     status: np.ndarray
     seeds: np.ndarray
+    is_batch: ClassVar[bool] = True
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -56,7 +63,38 @@ class FittedRows:
         """`kernel(*shared, *own[row])` for each row of `own`."""
         return over_rows(blockwise(kernel), self.problem.work, shared, *own)
 
-    def batch_of(self, data: Any, start: np.ndarray, live: Live, numbers: np.ndarray) -> Batch:
+    def runner_of(self, row: int) -> Runner:
+        return Runner(self.problem, np.asarray(self.data[row], float), self.theta[row], self.solver)
+
+    def estimates_at(self, beta: np.float64) -> Estimate:
+        """Each row's fit at another beta. None is audited, since these serve only as starts."""
+        parts = []
+        for rows, live in buffers(0, len(self), self.problem.work):
+            batch = self._batch_of(self.data[rows].astype(float), self.theta[rows], live, 0 * rows)
+            parts.append(rows_of(batch.fit(self.region, beta), slice(live)))
+        return joined(parts)
+
+    def draws(
+        self, functions: tuple[Partial, ...], resamples: int
+    ) -> tuple[np.ndarray, ResampleCounts]:
+        """[resample, row and value], with NaN for a resample that has no estimate."""
+        parts, counts = [], np.zeros(4, int)
+        for pairs, live in buffers(0, len(self) * resamples, self.problem.work):
+            row, number = np.divmod(pairs, resamples)
+            own = self.seeds[row], number, self.data[row].astype(float), self.theta[row]
+            with usual_streams():
+                drawn = blockwise(_resample)(live, (self.problem,), own)
+            batch = self._batch_of(drawn, own[-1], live, number)
+            found = batch.fit(self.region, self.beta[0])
+            values = np.array(batch.map(stretched_values, (functions,), found.theta))[:live]
+            values[~succeeded(np.asarray(found.status)[:live])] = np.nan
+            parts.append(values)
+            counts += [live, np.isnan(values).any(1).sum(), *batch.audit.sum(0)]
+        by_row = np.concatenate(parts).reshape(len(self), resamples, -1)
+        # Each value's draws lie together in memory, where they sort fastest.
+        return by_row.swapaxes(1, 2).reshape(-1, resamples).T, counts
+
+    def _batch_of(self, data: Any, start: np.ndarray, live: Live, numbers: np.ndarray) -> Batch:
         """For further fits, which search as these did."""
         options: dict[str, Any] = {"search": self.search, "pilot": self.pilot, "numbers": numbers}
         return Batch(self.problem, data, jax.device_put(start), self.solver, live=live, **options)
@@ -64,3 +102,7 @@ class FittedRows:
 
 def stretched_values(functions: tuple[Partial, ...], theta: Theta) -> Array:
     return jnp.concatenate([function(theta) for function in functions])
+
+
+def _resample(problem: Problem, seed: Array, number: Array, data: DataSet, theta: Theta) -> DataSet:
+    return resample(problem, (seed, 0 * seed), data, theta, number)

@@ -9,28 +9,31 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from cyalt_jax.inference.limits.fitted_rows import FittedRows, stretched_values
-from cyalt_jax.inference.limits.intervals import Limits, Quantity, normal_quantile
+from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts, stretched_values
+from cyalt_jax.inference.limits.intervals import BOOTSTRAPS, Limits, Quantity, normal_quantile
 from cyalt_jax.inference.limits.life_limits import diverges_at, steps_to_edge
 from cyalt_jax.inference.limits.profiles import profile_ends
-from cyalt_jax.inference.limits.resampling import ResampleCounts, bootstrap_ends
+from cyalt_jax.inference.limits.resampling import bootstrap_ends
 from cyalt_jax.model.parameters import Domain, unstretch
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.solver.linalg import Matrix
 
-BOOTSTRAPS = ("percentile", "bca")
 # The rows in a piece of work that takes seconds at most, where a method takes many fits a row.
 _ROWS_AT_A_TIME = {"profile": 1024} | dict.fromkeys((*BOOTSTRAPS, "posterior"), 128)
 
 
 class RowLimits(NamedTuple):
-    """The values are those of all the quantities in turn. NaN marks a row that has none."""
+    """The values are those of all the quantities in turn. NaN marks a row that has none.
+
+    `is_open` says that some profile never reached its limit.
+    """
 
     value: Float[np.ndarray, "row value"]
     stderr: Float[np.ndarray, "row value"]
     limits: dict[str, Float[np.ndarray, "row 2 value"]]
     resamples: ResampleCounts
+    is_open: bool = False
 
 
 class _Delta(NamedTuple):
@@ -51,13 +54,12 @@ def rows_at_a_time(methods: Sequence[str], usual: int) -> int:
 def limits_of_rows(
     rows: FittedRows, quantities: Sequence[Quantity], methods: Sequence[str], wanted: Limits
 ) -> RowLimits:
-    """What `interval_of` gives for each row. Of `wanted`, the method and the seed are not used."""
+    """Of `wanted`, the method and the seed are not used."""
     z, side = normal_quantile(wanted.confidence, wanted.side), wanted.side
-    functions = tuple(quantity.stretched for quantity in quantities)
+    functions, domains = joint(quantities)
     owner = np.repeat(range(len(quantities)), [quantity.size for quantity in quantities])
-    domains = tuple(quantities[at].domain for at in owner)
     extremes = np.hstack([quantities[at].extremes for at in owner])
-    delta = rows.map(_delta, (functions, domains, z), rows.theta, rows.cov)
+    delta, is_open = delta_method(rows, quantities, z), False
     is_defined = np.isfinite(delta.value) & np.isfinite(delta.error)
     asked = np.array([[side != "upper"], [side != "lower"]])
 
@@ -71,11 +73,12 @@ def limits_of_rows(
     if "profile" in methods:
         ends = profile_ends(rows, quantities, delta.centre, delta.error, z * asked)
         found["profile"] = natural(ends)
+        is_open = bool((np.isinf(ends) & np.isfinite(delta.centre)[:, None]).any())
     resamples = np.zeros(4, int)
-    if any(method in BOOTSTRAPS for method in methods):
+    if bootstraps := [method for method in methods if method in BOOTSTRAPS]:
         at = delta.centre, delta.slopes
-        both, resamples = bootstrap_ends(rows, functions, *at, z, wanted.replications)
-        found |= dict(zip(BOOTSTRAPS, map(natural, both), strict=True))
+        each, resamples = bootstrap_ends(rows, functions, *at, z, wanted.replications, bootstraps)
+        found |= dict(zip(bootstraps, map(natural, each), strict=True))
 
     # A profile has been to the heavy tails itself.
     checked = [] if side == "lower" or tuple(methods) == ("profile",) else quantities
@@ -90,7 +93,17 @@ def limits_of_rows(
             ends = np.where(is_endless, extremes, ends)
         limits[method] = ends
     stderr = np.where(is_endless[:, 0], np.inf, delta.stderr)
-    return RowLimits(delta.value, stderr, limits, resamples)
+    return RowLimits(delta.value, stderr, limits, resamples, is_open)
+
+
+def delta_method(rows: FittedRows, quantities: Sequence[Quantity], z: float) -> _Delta:
+    return rows.map(_delta, (*joint(quantities), z), rows.theta, rows.cov)
+
+
+def joint(quantities: Sequence[Quantity]) -> tuple[tuple[Partial, ...], tuple[Domain, ...]]:
+    """Their functions, and the domain of each of their values."""
+    domains = tuple(each.domain for each in quantities for _ in range(each.size))
+    return tuple(each.stretched for each in quantities), domains
 
 
 def _delta(

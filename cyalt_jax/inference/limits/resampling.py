@@ -1,22 +1,23 @@
-"""The bootstrap of every row. All the rows' resamples are fitted as one long batch."""
+"""Bootstrap limits: the percentiles of the estimates, plain or with Efron's BCa correction."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
+from scipy.special import ndtr, ndtri
 
+from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import warn
+from cyalt_jax.estimation.equations import cells_at, sensitivity
+from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.estimation.search.pilot import warn_of_misses
-from cyalt_jax.inference.limits.fitted_rows import FittedRows, stretched_values
-from cyalt_jax.inference.limits.percentiles import acceleration, bootstrap_limits
+from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts
 from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import buffers
-from cyalt_jax.schemes.sampling import resample, usual_streams
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import Status, succeeded
-
-# The resamples that were drawn, that had no estimate, that were audited, and that were misses.
-ResampleCounts = Int[np.ndarray, "4"]
 
 # The bootstrap estimates that are held at once.
 _MOST_DRAWS = 2**17
@@ -29,22 +30,25 @@ def bootstrap_ends(
     slopes: Float[np.ndarray, "row parameter value"],
     z: float,
     resamples: int,
-) -> tuple[Float[np.ndarray, "2 row 2 value"], ResampleCounts]:
-    """The percentile limits and the BCa limits, on the stretched scale."""
-    ends, counts = np.full((2, len(rows), 2, centre.shape[1]), np.nan), np.zeros(4, int)
+    methods: Sequence[str],
+) -> tuple[Float[np.ndarray, "method row 2 value"], ResampleCounts]:
+    """On the stretched scale. All the `methods` share their resamples."""
+    ends, counts = np.full((len(methods), len(rows), 2, centre.shape[1]), np.nan), np.zeros(4, int)
     size = max(_MOST_DRAWS // resamples, 1)
     for positions, alike in rows.at_each_beta(succeeded(rows.status)):
-        own = alike.data, alike.beta, alike.theta, slopes[positions]
-        skews = alike.map(acceleration, (alike.problem, alike.region), *own)
-        # On a bound half the draws tie, which BCa would mistake for a bias.
-        skews[alike.status == Status.ON_BOUND] = np.nan
+        if "bca" in methods:
+            own = alike.data, alike.beta, alike.theta, slopes[positions]
+            skews = alike.map(_acceleration, (alike.problem, alike.region), *own)
+            # On a bound half the draws tie, which BCa would mistake for a bias.
+            skews[alike.status == Status.ON_BOUND] = np.nan
         for first in range(0, len(alike), size):
             part = slice(first, first + size)
-            draws, more = _draws(alike.picked(part), functions, resamples)
+            draws, more = alike.picked(part).draws(functions, resamples)
             at, counts = positions[part], counts + more
-            for method, skew in enumerate([np.nan, skews[part].ravel()]):
-                found = bootstrap_limits(draws, centre[at].ravel(), z, skew)
-                ends[method, at] = found.reshape(2, len(at), -1).swapaxes(0, 1)
+            for number, method in enumerate(methods):
+                skew = skews[part].ravel() if method == "bca" else np.nan
+                found = _percentiles(draws, centre[at].ravel(), z, skew)
+                ends[number, at] = found.reshape(2, len(at), -1).swapaxes(0, 1)
     return ends, counts
 
 
@@ -55,26 +59,29 @@ def warn_of_resamples(counts: ResampleCounts) -> None:
         warn(f"{failed / drawn:.1%} of the bootstrap resamples had no estimate and are left out.")
 
 
-def _draws(
-    rows: FittedRows, functions: tuple[Partial, ...], resamples: int
-) -> tuple[np.ndarray, ResampleCounts]:
-    """[resample, row and value], with NaN for a resample that has no estimate."""
-    parts, counts = [], np.zeros(4, int)
-    for pairs, live in buffers(0, len(rows) * resamples, rows.problem.work):
-        row, number = np.divmod(pairs, resamples)
-        own = rows.seeds[row], number, rows.data[row].astype(float), rows.theta[row]
-        with usual_streams():
-            drawn = blockwise(_resample)(live, (rows.problem,), own)
-        batch = rows.batch_of(drawn, own[-1], live, number)
-        found = batch.fit(rows.region, rows.beta[0])
-        values = np.array(batch.map(stretched_values, (functions,), found.theta))[:live]
-        values[failed := ~succeeded(np.asarray(found.status)[:live])] = np.nan
-        parts.append(values)
-        counts += [live, failed.sum(), *batch.audit.sum(0)]
-    by_row = np.concatenate(parts).reshape(len(rows), resamples, -1)
-    # Each value's draws lie together in memory, where they sort fastest.
-    return by_row.swapaxes(1, 2).reshape(-1, resamples).T, counts
+def _percentiles(
+    draws: Float[np.ndarray, "draw value"], centre: Any, z: float, acceleration: Any
+) -> Float[np.ndarray, "2 value"]:
+    """A draw that is NaN is left out. An `acceleration` of NaN asks for the plain percentiles."""
+    usable, levels = np.maximum(np.sum(~np.isnan(draws), 0), 1), np.array([[-z], [z]])
+    below = (np.sum(draws < centre, 0) + np.sum(draws == centre, 0) / 2) / usable
+    bias = ndtri(np.clip(below, 1 / usable, 1 - 1 / usable))
+    with np.errstate(invalid="ignore"):
+        corrected = bias + (bias + levels) / np.maximum(1 - acceleration * (bias + levels), 1e-3)
+    levels = np.where(np.isnan(corrected), levels, corrected)
+    # Order statistics, not interpolation, as a draw can be infinite.
+    ranks = np.clip(np.rint(ndtr(levels) * (usable + 1)).astype(int) - 1, 0, usable - 1)
+    return np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
 
 
-def _resample(problem: Problem, seed: Array, number: Array, data: DataSet, theta: Theta) -> DataSet:
-    return resample(problem, (seed, 0 * seed), data, theta, number)
+def _acceleration(
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta, slopes: Array
+) -> Array:
+    """BCa's constant: a sixth of the skewness of the quantity's influence, under the model."""
+    sample = problem.sample(data, beta)
+    cells = cells_at(theta, sample)
+    scores, shares = sample.scores_of_units(cells)
+    directions = slopes.T @ inverse_in(region, theta, sensitivity(cells, sample))
+    per_unit = jnp.tensordot(directions, scores, 1) / sample.units
+    second, third = (jnp.sum(sample.units * shares * per_unit**k, (1, 2)) for k in (2, 3))
+    return jnp.where(second > 0, third / (6 * second * jnp.sqrt(second)), 0.0)

@@ -11,7 +11,7 @@ from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.limits.fitted_rows import stretched_values
 from cyalt_jax.inference.limits.intervals import Quantity
-from cyalt_jax.inference.limits.methods import natural_values
+from cyalt_jax.inference.limits.methods import joint, natural_values
 from cyalt_jax.inference.posteriors.chains import sampled
 from cyalt_jax.inference.posteriors.density import Belief, Evidence
 from cyalt_jax.inference.posteriors.mixing import Mixing, mixing_of, prior_shares
@@ -62,10 +62,8 @@ def thetas_of(model: LifetimeModel, x: np.ndarray) -> np.ndarray:
 
 def values_of_draws(quantities: Sequence[Quantity], theta: np.ndarray, work: int) -> np.ndarray:
     """[..., value], for draws [..., parameter]."""
-    functions = tuple(quantity.stretched for quantity in quantities)
-    domains = tuple(each.domain for each in quantities for _ in range(each.size))
     flat = theta.reshape(-1, theta.shape[-1])
-    found = over_rows(blockwise(_values), work, (functions, domains), flat)
+    found = over_rows(blockwise(_values), work, joint(quantities), flat)
     return found.reshape(*theta.shape[:-1], -1)
 
 
