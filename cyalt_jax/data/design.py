@@ -33,7 +33,7 @@ class Design(Summarised):
         inspections: Increasing times: one list for all groups, or one list for each.
         units: The number of units in each group.
         withdrawals: The share of the working units that is taken off test at each inspection, laid
-            out like `inspections`.
+            out like `inspections`. In a random draw, it is each such unit's chance.
         labels: The groups' names; by default "1", "2" and so on.
         stress_names: The stress variables' names. One such as "celsius" is checked against the
             link's unit.

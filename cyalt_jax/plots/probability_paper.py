@@ -57,11 +57,15 @@ def probability(
     model with no one distribution for every stress is drawn on Weibull paper. The paper depends on
     the fit, so the plots of two fits cannot share a vertical axis.
 
+    A sample gets at most 200 points, and Turnbull's estimate 400 bounds. Under late entry, the fit
+    supplies the share that failed while no unit was watched.
+
     Args:
         fit: The `Fit`.
         at: A use condition whose line and band to draw, as in `Fit.quantile`.
         confidence: The level of that band.
-        cause: One cause of failure to draw. Failures from the others count as censored.
+        cause: One cause of failure to draw. Failures from the others count as censored, which
+            needs exact times and every cause.
         pooled: Whether to draw all units as one sample, each at its equivalent time in use, or else
             under the first group's stress. It is the default with more than six stresses.
         ax: The axes to draw on; by default new ones.

@@ -36,7 +36,7 @@ from cyalt_jax.simulation.posteriors import CHECKS, Sampling, posteriors_of_rows
 from cyalt_jax.simulation.tallies import WIDTHS_KEPT, estimate_sums, interval_sums
 from cyalt_jax.status import Status, succeeded
 
-# docs/studies.md has the axes of these arrays. The tallies add up over chunks. The other arrays
+# docs/formats.md has the axes of these arrays. The tallies add up over chunks. The other arrays
 # have the replications first, and are joined.
 Arrays = dict[str, np.ndarray]
 TALLIES = ("rejections", "moments", "spreads", "intervals", "resamples", "audit", "posteriors")
