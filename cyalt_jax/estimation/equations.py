@@ -6,9 +6,11 @@ Counts need not be whole: expected ones give the asymptotic quantities.
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.schemes.scheme import Cells, Sample
+from cyalt_jax.solver.geometry import Point, Quadratic
 from cyalt_jax.solver.linalg import Matrix
 
 
@@ -35,6 +37,14 @@ def sensitivity(cells: Cells, sample: Sample) -> Matrix:
     """J, the expected derivative of the score."""
     weighted = cells.terms.effects * (sample.weights * cells.p)
     return jnp.sum(weighted[:, None] * cells.slopes[None], (2, 3))
+
+
+def quadratic_at(x: Point, sample: Sample) -> tuple[Quadratic, Cells]:
+    """The divergence over 1 + beta, U and J, in the solver's coordinates; and the cells there."""
+    cells = sample.cells(lambda y: to_theta(sample.model, y), x)
+    loss = weighted_divergence(cells, sample) / (1 + sample.beta)
+    derivatives = score(cells, sample), sensitivity(cells, sample)
+    return Quadratic(loss, *derivatives, loss_scale(cells, sample)), cells
 
 
 def observed_sensitivity(theta: Theta, sample: Sample) -> Matrix:

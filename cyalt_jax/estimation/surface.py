@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.arranging import for_many_fits
-from cyalt_jax.estimation.equations import score, sensitivity, weighted_divergence
+from cyalt_jax.estimation.equations import quadratic_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.runtime.compiled import compiled_quickly
@@ -82,14 +81,8 @@ class Surface:
 
 def _local(problem: Problem, _: None, data: DataSet, beta: Array, x: Array) -> Local:
     sample = problem.sample(data, beta)
-    cells = sample.cells(lambda y: to_theta(sample.model, y), x)
-    per_unit = Local(
-        weighted_divergence(cells, sample) / (1 + sample.beta),
-        score(cells, sample),
-        sensitivity(cells, sample),
-        sample.variability(cells),
-    )
-    return jax.tree.map(lambda value: sample.units * value, per_unit)
+    per_unit, cells = quadratic_at(x, sample)
+    return Local(*(sample.units * each for each in (*per_unit[:3], sample.variability(cells))))
 
 
 def whitened(directions: Directions, sensitivity: Square) -> Directions:

@@ -64,7 +64,7 @@ def descend(
     box, constraint = box_of(model, region, metric), _constraint(model, region)
 
     def quadratic(x: Point) -> Quadratic:
-        return _quadratic_at(sample, x)
+        return equations.quadratic_at(x, sample)[0]
 
     if solver == SCORING:
         scoring = ScoringSolver(quadratic, constraint, tolerance, steps)
@@ -119,16 +119,6 @@ def nearest_feasible(problem: Problem, region: Region, theta: Theta) -> tuple[Th
     box = box_of(model, region, metric_at(model, x, problem.scheme))
     x, reached = project(constraint, x, box, jnp.zeros(len(x), bool))
     return to_theta(model, x), reached
-
-
-def _quadratic_at(sample: Sample, x: Point) -> Quadratic:
-    cells = sample.cells(lambda y: to_theta(sample.model, y), x)
-    return Quadratic(
-        equations.weighted_divergence(cells, sample) / (1 + sample.beta),
-        equations.score(cells, sample),
-        equations.sensitivity(cells, sample),
-        equations.loss_scale(cells, sample),
-    )
 
 
 def rank(descents: Descent) -> Array:

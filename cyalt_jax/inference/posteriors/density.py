@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.estimation.equations import score, sensitivity, weighted_divergence
+from cyalt_jax.estimation.equations import quadratic_at
 from cyalt_jax.estimation.starts.start import metric_at
 from cyalt_jax.inference.posteriors.priors import Prior
 from cyalt_jax.model.coordinates import to_point, to_theta
@@ -56,8 +56,7 @@ class Evidence(NamedTuple):
 def evidence_of(belief: Belief, data: DataSet, beta: Array, centre: Point) -> Evidence:
     model, free, sample = belief.model, belief.region.free, belief.problem.sample(data, beta)
     metric = metric_at(model, centre, sample.as_counts().layout)
-    cells = sample.cells(lambda x: to_theta(model, x), centre)
-    curvature = sensitivity(cells, sample)
+    (_, _, curvature, _), cells = quadratic_at(centre, sample)
     # With the ridge, a parameter that only its prior determines counts in neither trace.
     bread = inverse(curvature + 1e-9 * jnp.diag(diagonal(curvature) + 1e-100), free)
     weight = jnp.sum(bread * curvature) / jnp.sum(bread * sample.variability(cells))
@@ -89,9 +88,8 @@ def log_prior(belief: Belief, evidence: Evidence, x: Point) -> Array:
 
 def weighted_loss(sample: Sample, weight: Array, x: Point) -> tuple[Array, Point, Matrix]:
     """w·n·D / (1 + beta), its gradient, and its expected curvature."""
-    cells = sample.cells(lambda y: to_theta(sample.model, y), x)
-    factor, loss = weight * sample.units, weighted_divergence(cells, sample) / (1 + sample.beta)
-    return factor * loss, factor * score(cells, sample), factor * sensitivity(cells, sample)
+    (loss, gradient, curvature, _), factor = quadratic_at(x, sample)[0], weight * sample.units
+    return factor * loss, factor * gradient, factor * curvature
 
 
 def log_posterior(belief: Belief, evidence: Evidence, x: Point) -> tuple[Array, Point]:
