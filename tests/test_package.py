@@ -61,6 +61,14 @@ def test_the_solver_knows_no_statistics():
     assert not [name for name in names if name.startswith(("cyalt_jax.model", "cyalt_jax.data"))]
 
 
+def test_the_search_and_the_tests_know_no_particular_scheme():
+    """Starts are found on counts that resemble the data."""
+    paths = [p for p in PACKAGE.glob("estimation/**/*.py") if p.parent.name != "starts"]
+    kinds = "cyalt_jax.schemes.counts", "cyalt_jax.schemes.times"
+    users = [p.name for p in paths if any(name.startswith(kinds) for name in imports_of(p))]
+    assert users == ["record_checks.py"]
+
+
 def test_jaxopt_is_imported_in_one_module():
     users = [
         p.name for p in PACKAGE.rglob("*.py") if any(n[:7] == "jaxopt." for n in imports_of(p))

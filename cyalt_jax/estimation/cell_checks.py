@@ -37,11 +37,8 @@ def loglik_at(problem: Problem, data: DataSet, theta: Theta) -> Array:
     return sample.perfect_loglik() - sample.units * divergence
 
 
-def misplaced_share(problem: Problem, counts: PerCell, theta: Theta) -> Array:
-    """The share of units that would have to change cell for the counts to match the model."""
-    sample = problem.sample(counts, 0.0)
-    gaps = jnp.abs(cells_at(theta, sample).p - sample.proportions)
-    return jnp.sum(sample.weights * gaps) / 2
+def misplaced_share(problem: Problem, data: DataSet, theta: Theta) -> tuple[Array, Array]:
+    return problem.sample(data, 0.0).misplaced_share(theta)
 
 
 def cell_measures(

@@ -61,7 +61,7 @@ def record_measures(
 
     immune, freedom = (x[sample.layout.group] for x in along_profiles(in_group, sample.layout))
     immune *= jnp.exp(sample.hazard_at(named(problem.model, theta), sample.entry))
-    hazards = hazards_at_bounds(problem, records, theta)
+    hazards = sample.hazards_at_bounds(theta)
     return RecordMeasures(
         hazards, jnp.nan_to_num(immune), freedom.T, weight, jnp.sqrt(jnp.abs(distance))
     )
@@ -90,14 +90,3 @@ def _freedom(
     score = ndtri(tail)
     slopes = value_and_slopes(beyond, theta)[1] / norm.pdf(score)
     return score**2 / (2 * jnp.sum(slopes * (cov @ slopes), 0))
-
-
-def hazards_at_bounds(problem: Problem, records: Records, theta: Theta) -> Array:
-    """[bound, record], counted from entry. A survivor's upper bound has an infinite one."""
-    sample, p = (
-        cast(RecordSample, problem.likelihood.sample(records, 0.0)),
-        named(problem.model, theta),
-    )
-    lower, entered = (sample.hazard_at(p, t) for t in (sample.records.lower, sample.entry))
-    upper = sample.hazard_at(p, sample.records.last_seen) if sample.layout.has_intervals else lower
-    return jnp.stack([lower, jnp.where(sample.records.survived, jnp.inf, upper)]) - entered

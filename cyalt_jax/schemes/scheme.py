@@ -108,6 +108,10 @@ class Sample(ABC):
     ) -> Array:
         """Whether too little of the data is at odds with this minimum to hold one of its own."""
 
+    def misplaced_share(self, theta: Theta) -> tuple[Array, Array]:
+        """The share of the units that lie where the model has none, and its chance part."""
+        return jnp.zeros(()), jnp.zeros(())
+
     def has_collapsed(self, theta: Theta, is_minimum: Array) -> Array:
         """Whether the density has shrunk to a spike on a few exact times."""
         return jnp.asarray(False)

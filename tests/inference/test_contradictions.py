@@ -10,6 +10,8 @@ from scipy.special import xlogy
 from support import EVAPORATOR, PAPER, ROOT, expected_counts
 
 import cyalt_jax as cy
+from cyalt_jax.estimation.cell_checks import misplaced_share
+from cyalt_jax.inference.arguments import runner_for
 
 OVENS = PANEL["four ovens"].with_total(200)
 TEMPERATURE = cy.read(ROOT / "examples" / "temperature.csv")
@@ -37,6 +39,24 @@ def test_the_likelihood_ratio_is_defined_however_far_the_null():
     fitted = cy.fit(TEMPERATURE, beta=0, model=OVENS.model).expected_counts
     assert result.statistic == pytest.approx(2 * xlogy(TEMPERATURE.counts, fitted / at_null).sum())
     assert result.pvalue == pytest.approx(stats.chi2.sf(result.statistic, 3), abs=1e-300)
+
+
+def test_the_share_that_a_null_misplaces_is_that_of_the_data_as_given():
+    def measured(data, params):
+        runner = runner_for(data, OVENS.model)
+        shared, theta = (runner.problem.likelihood,), np.array(list(params.values()))
+        return np.array(runner.map(misplaced_share, shared, runner.data, theta))
+
+    far, counts = longer_lived(3), TEMPERATURE.counts
+    moved = np.abs(counts - expected_counts(TEMPERATURE.design, far, OVENS.model)).sum() / 2
+    cells = sum(len(times) + 1 for times in TEMPERATURE.design.inspections)
+    wanted = moved / counts.sum(), 0.4 * np.sqrt(cells / counts.sum())
+    assert measured(TEMPERATURE, far) == pytest.approx(wanted)
+
+    # Under a unit exponential, the first of these is too early, and the last two too late.
+    lives = cy.Lifetimes([0.005, 1, 0.005, 5, 6], [0.005, 1, None, 5, None], stresses=100)
+    unit = {"alpha0": 0.0, "activation_energy": 0.0, "sigma": 1.0}
+    assert measured(lives, unit) == pytest.approx([3 / 5, 0])
 
 
 def test_a_badly_scaled_composite_null_warns_too():

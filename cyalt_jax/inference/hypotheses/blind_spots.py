@@ -10,17 +10,13 @@ from scipy.special import chdtrc, chdtri
 
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import warn
-from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.cell_checks import divergence_at, misplaced_share
-from cyalt_jax.estimation.record_checks import hazards_at_bounds
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.schemes.counts.table import CountTable
-from cyalt_jax.schemes.times.records import fields_of
 from cyalt_jax.status import Status, succeeded
 
 _ACCEPTED, _DECISIVE = 0.01, 1e-4
-_FAR_TAIL = 0.01
 _LIKELIHOOD = np.float64(0)
 
 
@@ -83,15 +79,9 @@ def _divergence_pvalue(runner: Runner, null: Null, beta: np.float64) -> float:
 
 def _misplaced_majority(runner: Runner, null: Null, beta: np.float64) -> float:
     """The share of units that the null misplaces, if that is over a half beyond noise; else 0."""
-    theta, shared = runner.fit(null.restricted, beta).theta, (runner.problem,)
-    if not isinstance(runner.scheme, CountTable):
-        lower, upper = np.asarray(runner.map(hazards_at_bounds, shared, runner.data, theta))
-        is_far_out = (upper < _FAR_TAIL) | (lower > -np.log(_FAR_TAIL))
-        share = float(np.average(is_far_out, weights=fields_of(runner.data).count))
-        return share if share > 0.5 else 0.0
-    share = float(runner.map(misplaced_share, shared, runner.data, theta))
-    cells = runner.scheme.free_cells + len(as_given(runner).data)
-    return share if share >= 0.5 + 0.4 * np.sqrt(cells / runner.data.sum()) else 0.0
+    theta, shared = runner.fit(null.restricted, beta).theta, (runner.problem.likelihood,)
+    share, by_chance = map(float, runner.map(misplaced_share, shared, runner.data, theta))
+    return share if share > 0.5 + by_chance else 0.0
 
 
 def _pvalue_text(pvalue: float) -> str:

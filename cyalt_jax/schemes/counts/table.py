@@ -127,6 +127,14 @@ class Counts(Sample):
         divergences = self.cells(lambda same: same, theta).terms.divergence
         return 2 * self.units * jnp.sum(self.weights * divergences)
 
+    def misplaced_share(self, theta: Theta) -> tuple[Array, Array]:
+        """Those that would have to change cell for the counts to match the model."""
+        layout, p = self.layout, self.cells(lambda same: same, theta).p
+        groups = layout.for_groups(lambda groups, _: groups)
+        cells = layout.inspected.sum() * max(layout.causes, 1) + groups
+        share = jnp.sum(self.weights * jnp.abs(p - self.proportions)) / 2
+        return share, 0.4 * jnp.sqrt(cells / self.units)
+
     def as_counts(self) -> Sample:
         return self
 

@@ -29,6 +29,7 @@ _SPIKE = 90.0
 _BEYOND_THE_NODES = 1e4
 # Just below the least misfit at which simulations showed a lower minimum.
 _MISFIT_LIMIT = 0.55
+_FAR_TAIL = 0.01
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,18 @@ class RecordSample(Sample):
             return jnp.zeros_like(self.records.lower)
         hazards = self.read(p, jnp.where(times > 0, times, self.records.last_seen)).hazard
         return jnp.where(times > 0, hazards, 0.0)
+
+    def hazards_at_bounds(self, theta: Theta) -> Float[Array, "bound record"]:
+        """Counted from entry. A survivor's upper bound has an infinite one."""
+        p, records = named(self.model, theta), self.records
+        lower, entered = (self.hazard_at(p, times) for times in (records.lower, self.entry))
+        upper = self.hazard_at(p, records.last_seen) if self.layout.has_intervals else lower
+        return jnp.stack([lower, jnp.where(records.survived, jnp.inf, upper)]) - entered
+
+    def misplaced_share(self, theta: Theta) -> tuple[Array, Array]:
+        lower, upper = self.hazards_at_bounds(theta)
+        is_far_out = (upper < _FAR_TAIL) | (lower > -jnp.log(_FAR_TAIL))
+        return jnp.sum(self.proportions * is_far_out), jnp.zeros(())
 
     def share_of_cause(self, shares: Float[Array, "record cause"]) -> PerRecord:
         """The share of each record's own cause, or 1 if it has none."""
