@@ -136,3 +136,12 @@ def test_the_smallest_contamination_just_explains_a_rejection(test):
     assert f"{100 * epsilon:.2g}%" in str(result)
     assert result.smallest_contamination(group=1, cells=[0, 1]) > epsilon
     assert test(EVAPORATOR, cy.Hypothesis({"alpha1": -1}), beta=0.4).smallest_contamination() == 0
+
+
+@pytest.mark.slow
+def test_the_check_sees_the_lower_minima_that_outliers_make():
+    # The real level is 0.063. From one start alone, the check would put it at 0.042.
+    case, outliers = PANEL["100 inspections"], cy.Contamination(0.1, group=2, cells=[0])
+    options = {"hypotheses": case.nulls()["slope"], "tests": "wald", "replications": 1}
+    with pytest.warns(cy.CyaltWarning, match="too small.*Use the Rao test"):
+        case.simulate(betas=1, tolerate=outliers, **options)

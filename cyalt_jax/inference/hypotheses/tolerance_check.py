@@ -14,7 +14,6 @@ from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
 from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.model.lifetime import cell_probabilities
-from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.sampling import Population
 from cyalt_jax.status import succeeded
 
@@ -46,15 +45,20 @@ def excess_level(
     def tolerant(batch: Runner) -> Outcome:
         return TOLERANT[test](batch, null, beta, plain(batch), tolerance, _NOMINAL)
 
-    def level(run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray) -> float:
-        population = Population(jnp.asarray(n[None]), jnp.asarray(p[None]))
-        return _level(run, runner, fitted.theta, population)
+    def level(run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray, search: str) -> float:
+        source = runner.problem, Population(jnp.asarray(n[None]), jnp.asarray(p[None]))
+        found = drawn_pvalues(
+            run, *source, fitted.theta, replications=_DRAWS, seed=0, search=search
+        )
+        # As in a study, the level is among the samples that give a p-value.
+        return float(np.sum(found <= _NOMINAL) / max(np.isfinite(found).sum(), 1))
 
     def level_with_outliers_in(cells: np.ndarray) -> float:
         mixed = regular + shares[:, None] * (np.eye(allowed.shape[1])[cells] - regular)
-        return level(tolerant, units, mixed)
+        # Outliers can make a lower minimum elsewhere, which the real test would find.
+        return level(tolerant, units, mixed, "usual")
 
-    found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular)
+    found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular, "none")
     # On a fine grid, outliers can spoil a Wald test whose plain level is sound.
     if found < _FAR_OFF and (found > _DOUBTFUL or test == "wald"):
         when = np.where(allowed, runner.scheme.intervals, np.nan)
@@ -74,14 +78,3 @@ def too_small_notes(test: str, level: float | None, sample: str = "The sample") 
     )
     warn(note)
     return [note]
-
-
-def _level(
-    test: Callable[[Runner], Outcome], runner: Runner, theta: Theta, population: Population
-) -> float:
-    # The few samples with a lower minimum elsewhere would cost more than all of the others.
-    found = drawn_pvalues(
-        test, runner.problem, population, theta, replications=_DRAWS, seed=0, search="none"
-    )
-    # As in a study, the level is among the samples that give a p-value.
-    return float(np.sum(found <= _NOMINAL) / max(np.isfinite(found).sum(), 1))
