@@ -139,9 +139,10 @@ def test_the_smallest_contamination_just_explains_a_rejection(test):
 
 
 @pytest.mark.slow
-def test_the_check_sees_the_lower_minima_that_outliers_make():
-    # The real level is 0.063. From one start alone, the check would put it at 0.042.
-    case, outliers = PANEL["100 inspections"], cy.Contamination(0.1, group=2, cells=[0])
-    options = {"hypotheses": case.nulls()["slope"], "tests": "wald", "replications": 1}
+@pytest.mark.parametrize(("null", "beta", "cell"), [("slope", 1, 0), ("simple", 0.4, 100)])
+def test_the_check_sees_a_level_just_above_the_promise(null, beta, cell):
+    """Both are 0.063. One start gives 0.042 for the first, and few draws 0.056 for the other."""
+    case, outliers = PANEL["100 inspections"], cy.Contamination(0.1, group=2, cells=[cell])
+    options = {"hypotheses": case.nulls()[null], "tests": "wald", "replications": 1}
     with pytest.warns(cy.CyaltWarning, match="too small.*Use the Rao test"):
-        case.simulate(betas=1, tolerate=outliers, **options)
+        case.simulate(betas=beta, tolerate=outliers, **options)

@@ -22,6 +22,8 @@ _NOMINAL, _DRAWS = 0.05, 4096
 _DOUBTFUL, _TOO_HIGH = 0.055, 0.058
 # A plain level above this is reason enough to warn, and spares the slower simulation.
 _FAR_OFF = 0.085
+# A level within two standard errors of its limit is simulated again, with four times the draws.
+_TOO_CLOSE = 0.007
 
 
 def excess_level(
@@ -45,20 +47,22 @@ def excess_level(
     def tolerant(batch: Runner) -> Outcome:
         return TOLERANT[test](batch, null, beta, plain(batch), tolerance, _NOMINAL)
 
-    def level(run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray, search: str) -> float:
+    def level(
+        run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray, search: str, draws: int
+    ) -> float:
         source = runner.problem, Population(jnp.asarray(n[None]), jnp.asarray(p[None]))
-        found = drawn_pvalues(
-            run, *source, fitted.theta, replications=_DRAWS, seed=0, search=search
-        )
+        found = drawn_pvalues(run, *source, fitted.theta, replications=draws, seed=0, search=search)
         # As in a study, the level is among the samples that give a p-value.
         return float(np.sum(found <= _NOMINAL) / max(np.isfinite(found).sum(), 1))
 
     def level_with_outliers_in(cells: np.ndarray) -> float:
         mixed = regular + shares[:, None] * (np.eye(allowed.shape[1])[cells] - regular)
         # Outliers can make a lower minimum elsewhere, which the real test would find.
-        return level(tolerant, units, mixed, "usual")
+        setting = tolerant, units, mixed, "usual"
+        rough = level(*setting, _DRAWS)
+        return level(*setting, 4 * _DRAWS) if abs(rough - _TOO_HIGH) < _TOO_CLOSE else rough
 
-    found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular, "none")
+    found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular, "none", _DRAWS)
     # On a fine grid, outliers can spoil a Wald test whose plain level is sound.
     if found < _FAR_OFF and (found > _DOUBTFUL or test == "wald"):
         when = np.where(allowed, runner.scheme.intervals, np.nan)
