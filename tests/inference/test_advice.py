@@ -47,7 +47,7 @@ def test_one_infinite_quantile_does_not_lose_the_others():
 
 
 def test_no_exception_that_a_user_can_meet_is_without_a_message():
-    caught_inside = {"NotBuiltIn", "_Lost", "_GivenUp", "CancelledError", "TypeError"}
+    caught_inside = {"NotBuiltIn", "GivenUp", "CancelledError", "TypeError"}
     for path in (ROOT / "cyalt_jax").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Raise) and isinstance(node.exc, ast.Name):

@@ -11,9 +11,10 @@ from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
+from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.schemes.counts.banded import banded, bands_of
 from cyalt_jax.schemes.counts.padded import padded
-from cyalt_jax.schemes.counts.table import CountTable
+from cyalt_jax.schemes.counts.table import TO_SHRINK, CountTable
 from cyalt_jax.schemes.scheme import Problem, Scheme
 
 # Groups, inspections and stress nodes. Two nodes hold a cyclic stress as well as a constant one.
@@ -50,7 +51,8 @@ class InspectedCounts(CountTable):
                 "GB of memory. A single fit or test without them does not. Or join neighbouring "
                 f"intervals in the longest schedules, to leave at most {most:,} in each."
             )
-        super().require_room(needed)
+        what = f"A fit of {groups:,} groups with up to {longest:,} inspections"
+        require_memory(needed, what, TO_SHRINK)
 
 
 def table_problem(model: LifetimeModel, layout: Layout, loss: Loss = DPD) -> Problem:

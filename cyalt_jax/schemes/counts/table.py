@@ -25,6 +25,7 @@ from cyalt_jax.schemes.scheme import Cells, DataSet, Kept, Sample, Scheme, fille
 from cyalt_jax.solver.linalg import Matrix
 
 T = TypeVar("T")
+TO_SHRINK = "Join neighbouring intervals, or groups under the same stress."
 
 # Just below the least misfit at which simulations showed a lower minimum, for 1, 2 and more
 # parameters. See "Batches" in docs/methods.md.
@@ -82,8 +83,7 @@ class CountTable(Scheme):
         return len(self.log_times), self.cells
 
     def require_room(self, needed: int) -> None:
-        remedy = "Join neighbouring intervals, or groups under the same stress."
-        require_memory(needed, f"A fit of {self.work(DPD):,} cells", remedy)
+        require_memory(needed, f"A fit of {self.work(DPD):,} cells", TO_SHRINK)
 
 
 @dataclass(frozen=True)
