@@ -19,13 +19,15 @@ def arranged(runner: Runner) -> Runner:
     if not runner.problem.loss.is_density_power:
         return runner
     scheme, data = runner.scheme.arranged(runner.data)
+    if scheme is runner.scheme:
+        return runner
     problem = runner.problem._replace(scheme=scheme)
     return _Arranged(problem, data, runner.start, runner.solver, given=runner.scheme)
 
 
 def as_given(runner: Runner) -> Runner:
     """The runner on the table or the records as the user has them."""
-    if not isinstance(runner, _Arranged) or runner.scheme is runner.given:
+    if not isinstance(runner, _Arranged):
         return runner
     data = runner.scheme.in_place(np.asarray(runner.data), runner.given.data_shape)
     return Runner(runner.problem._replace(scheme=runner.given), data, runner.start, runner.solver)

@@ -9,7 +9,7 @@ from scipy.special import rel_entr
 
 from cyalt_jax import validation
 from cyalt_jax.data.lifetimes import Lifetimes
-from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis, checks_of
+from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis
 from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.plots.records import fitted_log_lives, spread_within
 from cyalt_jax.plots.style import REFERENCE, axes_or_new, beta_label, colour, legend_beside, literal
@@ -39,7 +39,7 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def draw_residuals(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
     fit, table, ax = diagnosis.fit, diagnosis.to_frame(), axes_or_new(ax)
     design, of_lifetimes = fit.data.design, isinstance(fit.data, Lifetimes)
-    group = checks_of(diagnosis.fit).groups
+    group = diagnosis._checks.groups
     medians = fitted_log_lives(fit.model, fit._theta, design.layout, np.array(design.units))[:, 1]
     order, working = np.argsort(medians, kind="stable"), np.isinf(table["upper"].to_numpy())
     seen = np.where(working, table["lower"] * (1 + 1e-9), table["upper"])

@@ -1,6 +1,7 @@
 """Which counts or records are outlying."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -80,24 +81,28 @@ class Diagnosis(Summarised):
     weights: np.ndarray
     influence: np.ndarray
 
+    @cached_property
+    def _checks(self) -> Checks:
+        return checks_of(self.fit)
+
     @property
     def verdict(self) -> str:
         """The flagged cells or records in words."""
         if not self.flags.any():
             return "none"
-        flagged, most = self.to_frame().query("flag"), checks_of(self.fit).most_named
+        flagged, most = self.to_frame().query("flag"), self._checks.most_named
         named = flagged.nsmallest(int(most), "pvalue") if most < np.inf else flagged
         others = [f"and {len(flagged) - len(named):,} more"] if len(flagged) > len(named) else []
         return "; ".join([*self._in_words(named.index), *others])
 
     def _in_words(self, rows: Any) -> list[str]:
         """These rows of `to_frame`."""
-        checks, picked = checks_of(self.fit), self.to_frame().iloc[rows].to_dict("records")
+        checks, picked = self._checks, self.to_frame().iloc[rows].to_dict("records")
         return [f"group {row['group']}, {row['count']} {checks.described(row)}" for row in picked]
 
     @property
     def _heading(self) -> str:
-        return f"Outlying {checks_of(self.fit).noun}s"
+        return f"Outlying {self._checks.noun}s"
 
     def to_frame(self) -> "pd.DataFrame":
         """A row per cell or record, with its entry of each array."""
@@ -109,10 +114,10 @@ class Diagnosis(Summarised):
             "pvalue": self.pvalues,
             "flag": self.flags,
         }
-        return checks_of(self.fit).table(columns)
+        return self._checks.table(columns)
 
     def summary(self) -> Summary:
-        checks = checks_of(self.fit)
+        checks = self._checks
         title = f"{checks.noun.title()} diagnostics, from the fit at beta = {self.beta:g}"
         notes = [f"The p-values allow for the number of {checks.noun}s ({checks.correction})."]
         if self.beta != self.fit.beta:

@@ -54,7 +54,7 @@ class RecordChecks:
 
     def set_aside(self, rows: np.ndarray, _: object = None) -> Runner:
         """For the likelihood. These rows stay, with no units, so that nothing is compiled again."""
-        data, runner = self.data, self.fit._runner
+        data, runner = self.data, self.fit._shared_runner
         earliest = np.where(data.lower > 0, data.lower, data.upper).min()
         fields = fields_of(records := np.array(runner.data))
         # At so early a time nothing overflows.
@@ -70,7 +70,7 @@ class RecordChecks:
         last one by which the record just left out is clearly outlying.
         """
         fit, data = self.fit, self.data
-        runner, beta, judge = fit._runner, np.float64(fit.beta), measures
+        runner, beta, judge = fit._shared_runner, np.float64(fit.beta), measures
         kept = np.ones(len(data), bool)
         spare = max(_SHARE_LEFT_OUT * data.counts[np.isfinite(data.upper)].sum(), 1)
         for _ in range(_MOST_LEFT_OUT):

@@ -93,7 +93,7 @@ class Fit(Predictions):
 
     @cached_property
     def _shared_runner(self) -> Runner:
-        """It keeps the further fits that the limits of every quantity need."""
+        """Built once. It keeps the further fits that the limits of every quantity need."""
         return self._runner
 
     @property
