@@ -59,7 +59,7 @@ def divergence(
     beta: ArrayLike,
     theta: Parameters,
     *,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> Array:
     """The weighted divergence from the observed proportions to the model.
 
@@ -85,7 +85,7 @@ def score(
     beta: ArrayLike,
     theta: Parameters,
     *,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> Theta:
     """The score U: the gradient of the divergence over 1 + β.
 
@@ -105,7 +105,7 @@ def sensitivity(
     beta: ArrayLike,
     theta: Parameters,
     *,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> Matrix:
     """J: the expected derivative of U. The counts give only group sizes and withdrawals.
 
@@ -125,7 +125,7 @@ def variability(
     beta: ArrayLike,
     theta: Parameters,
     *,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> Matrix:
     """K: the covariance of U, times the number of units.
 
@@ -146,7 +146,7 @@ def covariance(
     beta: ArrayLike,
     theta: Parameters,
     *,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> Matrix:
     """The estimator's covariance: J⁻¹·K·J⁻¹ over the number of units.
 
@@ -172,7 +172,7 @@ def estimate(
     restrict: Hypothesis | None = None,
     known: Mapping[str, float] | None = None,
     start: Parameters | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     solver: str = "scoring",
 ) -> Estimate:
     """The lowest minimum of the divergence over many starts.
@@ -200,7 +200,7 @@ def wald(
     null: Hypothesis,
     *,
     start: Parameters | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     solver: str = "scoring",
 ) -> Outcome:
     """The Wald-type test.
@@ -225,7 +225,7 @@ def rao(
     null: Hypothesis,
     *,
     start: Parameters | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     solver: str = "scoring",
 ) -> Outcome:
     """The Rao-type test.
@@ -288,7 +288,7 @@ def _of_lifetimes(
     if not is_likelihood and (reason := why_not_robust(data)):
         raise EstimationError(f"These lifetimes allow only a plain beta = 0. {reason}")
     scheme, records = records_under(design, data, model.causes)
-    problem = Problem(model, scheme, loss_for(loss_of_lifetimes(loss), 0))
+    problem = Problem(model, scheme, loss_for(loss_of_lifetimes(loss), scheme))
     return problem.likelihood if is_likelihood else problem, records
 
 
@@ -305,7 +305,7 @@ def _of_counts(
             f"counts must have the design's shape {wanted}, [group, cell], but has {counts.shape}. "
             "For many data sets, use jax.vmap or cy.fit_many."
         )
-    return table_problem(model, layout, loss_for(loss, layout.cells)), counts
+    return table_problem(model, layout, loss_for(loss, layout)), counts
 
 
 def _at(

@@ -69,6 +69,13 @@ def test_the_search_and_the_tests_know_no_particular_scheme():
     assert users == ["record_checks.py"]
 
 
+def test_no_assert_binds_a_name_that_python_with_optimisations_would_lack():
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Assert):
+                assert not any(isinstance(each, ast.NamedExpr) for each in ast.walk(node)), path
+
+
 def test_jaxopt_is_imported_in_one_module():
     users = [
         p.name for p in PACKAGE.rglob("*.py") if any(n[:7] == "jaxopt." for n in imports_of(p))

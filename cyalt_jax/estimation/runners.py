@@ -24,7 +24,7 @@ from cyalt_jax.estimation.search.pilot import FEWEST_ROWS, from_learnt, learnt_s
 from cyalt_jax.estimation.search.rows import CheckedDescent, DescentSettings, Rows, checked_descent
 from cyalt_jax.estimation.starts.atlas import has_atlas
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.losses.density_power import DPD
+from cyalt_jax.losses.choice import loss_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
@@ -86,10 +86,10 @@ class Runner:
         return replace(self, data=data, start=start)
 
     def with_dpd(self) -> Self:
-        """The same data under a DPD, whose beta = 0 is the likelihood."""
+        """The same data under the default loss, whose beta = 0 is the likelihood."""
         if self.problem.loss.is_density_power:
             return self
-        return replace(self, problem=self.problem._replace(loss=DPD))
+        return replace(self, problem=self.problem._replace(loss=loss_for(None, self.scheme)))
 
     def fit(self, region: Region, beta: Tuning) -> Estimate:
         """The estimate in `region`. Hypotheses that need the same fit share it."""

@@ -48,14 +48,14 @@ def beta_for(runner: Runner, full: Region, beta: Beta) -> Tuning:
 def runner_for(
     data: Observations,
     model: LifetimeModel | None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     solver: str = "scoring",
     betas: Iterable[float | str] = (),
 ) -> Runner:
     """The checked arguments for `prepared` data. A user's loss is tried at `betas`."""
     model = model_for(data.design, model)
     problem, counts = problem_and_counts(data, model, DPD)
-    problem = problem._replace(loss=loss_for(loss, problem.scheme.cells, betas))
+    problem = problem._replace(loss=loss_for(loss, problem.scheme, betas))
     runner = arranged(Runner(problem, counts, solver=solver_for(solver)))
     runner.problem.require_room()
     return runner
@@ -78,7 +78,7 @@ def covariance_for(runner: Runner, beta: Tuning, kind: str) -> str:
 def problem_for(
     model: LifetimeModel, design: Design, loss: LossArgument, betas: Iterable[float | str]
 ) -> Problem:
-    problem = table_problem(model, design.layout, loss_for(loss, design.layout.cells, betas))
+    problem = table_problem(model, design.layout, loss_for(loss, design.layout, betas))
     problem.require_room()
     return problem
 

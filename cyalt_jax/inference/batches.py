@@ -29,9 +29,7 @@ def batch_problem(
     """The problem for data of this design. That of a `Monitoring` awaits its records' layout."""
     if not isinstance(design, Monitoring):
         return problem_for(model, split_by_cause(design, model.causes), loss, betas)
-    problem = table_problem(
-        model, design.layout, loss_for(loss_of_lifetimes(loss), design.layout.cells)
-    )
+    problem = table_problem(model, design.layout, loss_for(loss_of_lifetimes(loss), design.layout))
     return problem.likelihood if all(beta == 0 for beta in betas) else problem
 
 

@@ -36,7 +36,7 @@ def prepared(
             f"data must be a cy.Data or cy.Lifetimes, but got {type(data).__name__}. Write, for "
             "example, cy.read(file_or_dataframe)."
         )
-    loss, robust = loss_of_lifetimes(loss, has_intervals(data)), any(beta != 0 for beta in betas)
+    of_records, robust = loss_of_lifetimes(loss), any(beta != 0 for beta in betas)
     if has_intervals(data) and (robust or needs_schedule):
         if counts := on_schedule(data):
             return counts, loss
@@ -45,17 +45,17 @@ def prepared(
             raise EstimationError(f"{needs_schedule} draws new data. {obstacle}")
     if robust and (reason := why_not_robust(data)):
         raise EstimationError(f"These lifetimes allow only beta = 0, maximum likelihood. {reason}")
-    return data, loss
+    return data, of_records
 
 
-def loss_of_lifetimes(loss: LossArgument, in_intervals: bool = False) -> LossArgument:
-    """The log-time loss, unless the paper's is named and intervals give it cells to compare."""
+def loss_of_lifetimes(loss: LossArgument) -> LossArgument:
+    """The two built-in losses differ only in how they weigh cells, which records do not have."""
     if callable(loss):
         raise CyaltError(
             "A loss of your own compares shares in cells, which lifetimes do not have. Count them "
             "on a schedule, as cy.read(..., schedule=...) does, or leave out `loss`."
         )
-    return "log-time" if loss is None or (loss == "dpd" and not in_intervals) else loss
+    return "log-time" if loss in (None, "dpd") else loss
 
 
 _NO_SCHEDULE = (

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.losses.density_power import DPD, LOG_TIME
 from cyalt_jax.losses.loss import Loss
@@ -18,15 +19,28 @@ from cyalt_jax.model.frozen import freeze
 from cyalt_jax.runtime.compiled import compiled_quickly
 
 BY_NAME = {"dpd": DPD, "log-time": LOG_TIME}
+# The paper's loss counts a cell by its probability. With more inspections than this, the survivors'
+# cell outweighs all the others, and outliers can sway it more than they do maximum likelihood.
+_FEW_INSPECTIONS = 10
 
 LossArgument = Literal["dpd", "log-time"] | Callable[[Array, Array, Array], Array] | None
 
 
-def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) -> Loss:
-    """The loss for groups of this many cells, tried at each of `betas`."""
+def loss_name(loss: LossArgument, layout: Layout) -> str:
+    """With none given, the design decides."""
+    if callable(loss):
+        return getattr(loss, "__name__", "own").replace("<lambda>", "own")
+    if loss is None:
+        return "dpd" if layout.inspections <= _FEW_INSPECTIONS else "log-time"
+    return loss
+
+
+def loss_for(loss: LossArgument, layout: Layout, betas: Iterable[float | str] = ()) -> Loss:
+    """The loss for this design. A user's is tried at each of `betas`."""
     if not callable(loss):
         what = "loss (or give a function of observed, p and beta)"
-        return BY_NAME[validation.choice(loss_name(loss), BY_NAME, what)]
+        return BY_NAME[validation.choice(loss_name(loss, layout), BY_NAME, what)]
+    cells = layout.cells
     shares = np.linspace(1, 2, cells) / (1.5 * cells)
     try:
         function = freeze(functools.partial(_as_array, loss), shares, shares, np.ones(()))
@@ -61,12 +75,6 @@ def loss_for(loss: LossArgument, cells: int, betas: Iterable[float | str] = ()) 
 
 def _as_array(loss: Callable[..., Array], *arguments: Array) -> Array:
     return jnp.asarray(loss(*arguments), float)
-
-
-def loss_name(loss: LossArgument) -> str:
-    if callable(loss):
-        return getattr(loss, "__name__", "own").replace("<lambda>", "own")
-    return "dpd" if loss is None else loss
 
 
 @compiled_quickly

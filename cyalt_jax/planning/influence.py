@@ -49,7 +49,7 @@ def influence(
     known: Mapping[str, float] | None = None,
     cells: OnePerGroup = None,
     times: Numbers | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> np.ndarray:
     """The estimator's influence function: the effect of moving a little of a group into one cell.
 
@@ -79,7 +79,7 @@ def score_influence(
     model: LifetimeModel | None = None,
     cells: OnePerGroup = None,
     times: Numbers | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> np.ndarray:
     """The influence function of the score U, whose sign is that of p - p̂.
 
@@ -101,7 +101,7 @@ def second_order_influence(
     model: LifetimeModel | None = None,
     cells: OnePerGroup = None,
     times: Numbers | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> EitherArray:
     """The second-order influence on the Wald and Rao tests, which agree to this order.
 

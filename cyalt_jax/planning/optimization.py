@@ -107,7 +107,7 @@ def optimize_design(
     inspections: tuple[float, float] | None = None,
     least_gap: float = 0.0,
     same_inspections: bool | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     cost: Cost | None = None,
     budget: float | None = None,
 ) -> OptimalDesign:

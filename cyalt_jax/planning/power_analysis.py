@@ -58,7 +58,7 @@ def power(
     method: str = "simulation",
     replications: int = _REPLICATIONS,
     seed: int = 0,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> float:
     """The probability that a test rejects its null, on clean data.
 
@@ -104,7 +104,7 @@ def sample_size(
     method: str = "simulation",
     replications: int = _REPLICATIONS,
     seed: int = 0,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> int:
     """The number of units that a test needs for a stated power.
 
@@ -160,7 +160,7 @@ def predicted_level(
     method: str = "simulation",
     replications: int = _REPLICATIONS,
     seed: int = 0,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
 ) -> float:
     """The rate at which a test rejects when the data hold outliers, as `simulate` reports it.
 

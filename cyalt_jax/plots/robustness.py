@@ -107,7 +107,7 @@ def influence(
     betas: Sequence[float] = (0, 0.4, 1),
     group: int | str = 0,
     model: LifetimeModel | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The influence of outliers in each of one group's cells, or at each time of a `Monitoring`.

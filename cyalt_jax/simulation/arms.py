@@ -195,7 +195,7 @@ def planned(asked: Request) -> Arm:
         "resamples": estimands.limits.replications,
         "hypotheses": {name: str(hypothesis) for name, hypothesis in named_nulls.items()},
         "tests": list(named_tests),
-        "loss": loss_name(loss),
+        "loss": loss_name(loss, design.layout),
         "solver": asked.solver,
         "known": knowns,
         "start": named(model, plan.start),

@@ -67,7 +67,7 @@ def simulate(
     chunk_size: int | None = None,
     checkpoint: Path | None = None,
     progress: bool | None = None,
-    loss: Compared[LossArgument] = "dpd",
+    loss: Compared[LossArgument] = None,
     solver: str = "scoring",
     search: str = "usual",
 ) -> Study:

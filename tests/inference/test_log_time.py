@@ -1,9 +1,10 @@
 """The log-time loss of counts, and the notes on what a robust loss rests on."""
 
+import inspect
+
 import numpy as np
 import pytest
 from scipy import stats
-from support import EVAPORATOR
 
 import cyalt_jax as cy
 from cyalt_jax.inference.arguments import runner_for
@@ -29,11 +30,31 @@ def test_the_loss_weighs_each_cell_by_its_width():
     assert found == pytest.approx(loss(cells) - loss(shares), rel=1e-12)
 
 
-def test_only_a_robust_fit_of_a_fine_grid_by_the_papers_loss_gets_the_note():
-    fine = cy.Data(cy.Design([0], np.arange(1, 51), [100]), [[1] * 50 + [50]])
-    assert 'loss="log-time"' in notes_on(fine, "dpd")
-    assert notes_on(fine, "log-time") == notes_on(fine, "dpd", 0) == ""
-    assert notes_on(EVAPORATOR, "dpd") == ""
+@pytest.mark.parametrize(("inspections", "usual"), [(10, "dpd"), (11, "log-time")])
+def test_the_design_alone_decides_the_default_loss(inspections, usual):
+    times = np.linspace(5, 50, inspections)
+    design = cy.Design([0, 1], [times[:3], times], [60, 60])
+    truth = {"alpha0": 3.5, "alpha1": -0.5, "sigma": 0.6}
+    counts = cy.draw_counts(design, truth, replications=1)
+    data, other = cy.Data(design, counts[0]), {"dpd": "log-time", "log-time": "dpd"}[usual]
+    rows = data.to_frame().query("count > 0")
+    records = cy.Lifetimes(
+        rows.lower, rows.upper, counts=rows["count"], stresses=rows.group.astype(int)
+    )
+    wanted = cy.fit(data, beta=0.5, loss=usual).params
+    assert cy.fit(data, beta=0.5, loss=other).params != pytest.approx(wanted, rel=1e-4)
+    for given in (data, records):
+        fit = cy.fit(given, beta=0.5)
+        assert fit.loss == usual and fit.params == pytest.approx(wanted, rel=1e-7)
+    score = cy.kernels.score(cy.Model(), design, counts[0], 0.5, wanted)
+    np.testing.assert_allclose(score, 0, atol=1e-8)
+
+
+def test_every_function_leaves_the_loss_to_the_design():
+    functions = [getattr(m, name) for m in (cy, cy.kernels, cy.plots) for name in m.__all__]
+    signatures = [inspect.signature(each) for each in functions if inspect.isfunction(each)]
+    defaults = [each.parameters["loss"].default for each in signatures if "loss" in each.parameters]
+    assert len(defaults) > 20 and set(defaults) == {None}
 
 
 def test_withdrawals_from_groups_of_one_draw_a_warning():

@@ -54,7 +54,7 @@ class GoodnessOfFit(Summarised):
 
 
 def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
-    data = prepared(fit.data, "dpd", [0], "The test of goodness of fit")[0]
+    data = prepared(fit.data, None, [0], "The test of goodness of fit")[0]
     problem, counts = problem_and_counts(data, fit.model, fit._runner.problem.loss)
     source = Runner(problem, counts, fit._theta)
     # The deviance of records depends on how many groups there are.

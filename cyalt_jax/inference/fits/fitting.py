@@ -64,10 +64,10 @@ def fit(
         covariance: "expected" (the paper's), "observed", or "empirical", which survives a wrong
             model. For `Lifetimes` at β = 0, the observed one stands in for the expected.
         solver: "scoring", the fastest, or "jaxopt-lbfgs" or "optax-lbfgs".
-        loss: "dpd" (the paper's), "log-time" (for fine inspection grids), or a function of one
-            group's `(observed, p, beta)` that is least where the model's shares `p` equal the
-            observed ones. The default is "dpd" for `Data` and "log-time" for `Lifetimes`. Exact
-            times have no cells, so for them both names mean "log-time".
+        loss: "dpd" (the paper's) counts each cell by its probability, and "log-time" by its
+            density. Exact times have no cells, so there the two are one. The default is "dpd" for
+            up to ten inspections, and else "log-time". It can also be a function of one group's
+            `(observed, p, beta)` that is least where the model's shares `p` equal those observed.
 
     Returns:
         The `Fit`.
@@ -120,7 +120,7 @@ def fit(
         restrict=restrict,
         notes=tuple(notes),
         _region=region,
-        loss=loss_name(loss),
+        loss=loss_name(loss, data.design.layout),
         _loss=runner.problem.loss,
     )
 

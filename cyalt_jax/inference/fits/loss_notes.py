@@ -13,7 +13,6 @@ from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.equations import cells_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import expected_covariance
-from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profile_base import Profile
@@ -21,10 +20,6 @@ from cyalt_jax.model.profiles import Constant, Steps, is_plain
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.records import RecordLayout, fields_of
 
-# In log time. Fifteen evenly spaced inspections give about this, and the paper's designs twice it.
-_NARROW = 0.15
-# With a smaller share of the units in open-ended cells, those cells outweigh nothing.
-_DOMINANT = 0.05
 _TINY, _MANY = 5, 0.2
 _INTEGRATION_ERROR = 1e-5
 
@@ -33,12 +28,12 @@ def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
     """Those that point to a wrong number are also issued as warnings."""
     if beta == 0:
         return []
-    if isinstance(runner.scheme, RecordLayout):
-        serious, mild = _quadrature_notes(runner, beta, theta), _shared_censoring_notes(runner)
+    if isinstance(layout := runner.scheme, RecordLayout):
+        serious = _quadrature_notes(runner, beta, theta)
+        mild = _shared_censoring_notes(layout, runner.data)
         mild += _swinging_stress_notes(runner, beta, theta)
     else:
-        table = as_given(runner)
-        serious, mild = _tiny_group_notes(table), _fine_grid_notes(table)
+        serious, mild = _tiny_group_notes(as_given(runner)), []
     for note in serious:
         warn(note)
     return serious + mild
@@ -54,9 +49,8 @@ def _tiny_group_notes(runner: Runner) -> list[str]:
     ]
 
 
-def _shared_censoring_notes(runner: Runner) -> list[str]:
-    assert isinstance(layout := runner.scheme, RecordLayout)
-    records = fields_of(runner.data)
+def _shared_censoring_notes(layout: RecordLayout, data: np.ndarray) -> list[str]:
+    records = fields_of(data)
     units, survivors = (np.bincount(layout.group, records.count * k) for k in (1, records.survived))
     borrowing = units[(survivors == 0) & (units < LARGE_GROUP)].sum()
     withdrawn = records.lower[records.survived & (records.lower < records.until)]
@@ -112,20 +106,3 @@ def _total_probability(
     problem: Problem, _: None, records: Array, beta: Array, theta: Array
 ) -> Array:
     return cells_at(theta, problem.sample(records, beta)).p.sum()
-
-
-def _fine_grid_notes(runner: Runner) -> list[str]:
-    """Each cell counts by its probability, so one wide cell can outweigh many narrow ones."""
-    if runner.problem.loss != DPD:
-        return []
-    counts, widths = runner.data, runner.scheme.widths
-    is_wide = widths == 1
-    if not counts[~is_wide].any() or (counts * is_wide).sum() < _DOMINANT * counts.sum():
-        return []
-    if np.average(np.log(widths[~is_wide]), weights=counts[~is_wide]) > np.log(_NARROW):
-        return []
-    return [
-        "The inspections are so close together that the paper's loss gives the survivors far more "
-        "weight than the times of the failures. Outliers can then sway it more than they do "
-        'maximum likelihood. Use loss="log-time".'
-    ]

@@ -54,7 +54,7 @@ def fit_many(
     start: Mapping[str, float] | None = None,
     covariance: str = "expected",
     workers: int | None = None,
-    loss: LossArgument = "dpd",
+    loss: LossArgument = None,
     solver: str = "scoring",
     search: str = "usual",
 ) -> Fits:

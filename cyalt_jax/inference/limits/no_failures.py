@@ -64,7 +64,7 @@ def life_bound(
         1027
     """
     normal_quantile(confidence, "lower")
-    runner = runner_for(prepared(data, "dpd", [0])[0], model)
+    runner = runner_for(prepared(data, None, [0])[0], model)
     model, design = runner.model, data.design
     if failures_by_group(data)[0].any():
         raise CyaltError('Some units failed. Use cy.fit, and fit.quantile with side="lower".')
