@@ -1,23 +1,17 @@
 """Every row's estimates and limits of some quantities, by any methods."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts, stretched_values
+from cyalt_jax.inference.limits.delta import Delta, delta_method, joint, natural_values
+from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts
 from cyalt_jax.inference.limits.intervals import BOOTSTRAPS, Limits, Quantity, normal_quantile
 from cyalt_jax.inference.limits.life_limits import diverges_at, steps_to_edge
 from cyalt_jax.inference.limits.profiles import profile_ends
 from cyalt_jax.inference.limits.resampling import bootstrap_ends
-from cyalt_jax.model.parameters import Domain, unstretch
-from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.solver.linalg import Matrix
 
 # The rows in a piece of work that takes seconds at most, where a method takes many fits a row.
 _ROWS_AT_A_TIME = {"profile": 1024} | dict.fromkeys((*BOOTSTRAPS, "posterior"), 128)
@@ -34,17 +28,6 @@ class RowLimits(NamedTuple):
     limits: dict[str, Float[np.ndarray, "row 2 value"]]
     resamples: ResampleCounts
     is_open: bool = False
-
-
-class _Delta(NamedTuple):
-    """The first three are on the stretched scale, and the others on the quantities' own."""
-
-    centre: Any
-    slopes: Any
-    error: Any
-    value: Any
-    stderr: Any
-    transformed: Any
 
 
 def rows_at_a_time(methods: Sequence[str], usual: int) -> int:
@@ -96,41 +79,8 @@ def limits_of_rows(
     return RowLimits(delta.value, stderr, limits, resamples, is_open)
 
 
-def delta_method(rows: FittedRows, quantities: Sequence[Quantity], z: float) -> _Delta:
-    return rows.map(_delta, (*joint(quantities), z), rows.theta, rows.cov)
-
-
-def joint(quantities: Sequence[Quantity]) -> tuple[tuple[Partial, ...], tuple[Domain, ...]]:
-    """Their functions, and the domain of each of their values."""
-    domains = tuple(each.domain for each in quantities for _ in range(each.size))
-    return tuple(each.stretched for each in quantities), domains
-
-
-def _delta(
-    functions: tuple[Partial, ...], domains: tuple[Domain, ...], z: Array, theta: Theta, cov: Matrix
-) -> _Delta:
-    centre, slopes = value_and_slopes(lambda at: stretched_values(functions, at), theta)
-    # An infinite centre is a certainty, such as a reliability of 1 at time 0.
-    slopes = jnp.where(jnp.isinf(centre), 0.0, slopes)
-    error = jnp.sqrt(jnp.maximum(jnp.sum(slopes * (cov @ slopes), 0), 0))
-    points = centre + z * error * np.array([[0], [-1], [1]])
-    values, rates = jax.jvp(
-        lambda at: natural_values(domains, at), (points,), (jnp.ones_like(points),)
-    )
-    stderr = jnp.where(error > 0, rates[0], 0) * error
-    return _Delta(centre, slopes, error, values[0], stderr, values[1:])
-
-
-def natural_values(domains: tuple[Domain, ...], points: Float[Array, "... value"]) -> Array:
-    found = points
-    for domain in dict.fromkeys(domains):
-        is_own = np.array([each == domain for each in domains])
-        found = jnp.where(is_own, unstretch(domain, points), found)
-    return found
-
-
 def _with_own_limits(
-    rows: FittedRows, quantities: Sequence[Quantity], owner: np.ndarray, delta: _Delta, z: float
+    rows: FittedRows, quantities: Sequence[Quantity], owner: np.ndarray, delta: Delta, z: float
 ) -> np.ndarray:
     """Under a changing stress the limits of a life take a search, which goes row by row."""
     ends = delta.centre[:, None] + np.array([[-z], [z]]) * delta.error[:, None]

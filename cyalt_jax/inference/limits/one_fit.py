@@ -14,9 +14,10 @@ from cyalt_jax.estimation.bootstrap import over_resamples, report_failures
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.inference.fitted import Fitted
+from cyalt_jax.inference.limits.delta import delta_method
 from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts, stretched_values
 from cyalt_jax.inference.limits.intervals import Interval, Limits, Quantity
-from cyalt_jax.inference.limits.methods import delta_method, limits_of_rows
+from cyalt_jax.inference.limits.methods import limits_of_rows
 from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.trees import rows_of, stacked
