@@ -29,7 +29,9 @@ Equations = Callable[[Vector], tuple[np.ndarray, np.ndarray]]
 
 _RESTARTS, _STEPS, _PROJECTIONS, _SCORING_STEPS = 8, 40, 12, 15
 # In standard errors.
-_ON_CONSTRAINT, _LONGEST_STEP = 1e-12, 3
+_ON_CONSTRAINT, _CORNER_GAP, _LONGEST_STEP = 1e-12, 0.01, 3
+# In radians. A smooth equation turns less than this within the gap.
+_LEAST_TURN = 0.03
 _SETTLED, _FEASIBLE = 1e-7, 1e-8
 _AT_REST = 1e-12
 _FLAT = 1e-10
@@ -113,15 +115,22 @@ def minimum(
     is_free = not equations and box is None
     if is_free and (found := _scored(surface, x, here, directions)) is not None:
         return found
-    for _ in range(_RESTARTS):
+    for restart in range(_RESTARTS):
         if not is_finite(here):
             return None
-        x = _descent(surface, x, here, whitened(directions, here.sensitivity), equations, box)
+        if equations and (found := _on_corner(surface, x, directions, equations, box)) is not None:
+            return found
+        # The first is short, in case it has met a corner.
+        steps = _STEPS // 4 if equations and not restart else _STEPS
+        x = _descent(
+            surface, x, here, whitened(directions, here.sensitivity), equations, box, steps
+        )
         before, here = here, surface(x)
-        if equations and not np.abs(equations(x)[0]).max() < _FEASIBLE:
+        is_feasible = not equations or np.abs(equations(x)[0]).max() < _FEASIBLE
+        if restart and not is_feasible:
             return None
         # SciPy's own verdict is unreliable within rounding, so a fresh descent is the judge.
-        if abs(before.loss - here.loss) < _SETTLED:
+        if is_feasible and abs(before.loss - here.loss) < _SETTLED:
             return x
     return None
 
@@ -144,6 +153,47 @@ def _scored(
     return None
 
 
+def _on_corner(
+    surface: Callable[[Vector], Local],
+    x: Vector,
+    directions: Directions,
+    equations: Equations,
+    box: Sequence[Vector] | None,
+) -> Vector | None:
+    """The minimum, if it lies on a corner of the first equation that passes close by `x`.
+
+    SciPy would zigzag across it. So scoring keeps to the tangents from either side at once.
+    """
+    gap, basis = _CORNER_GAP, whitened(directions, surface(x).sensitivity)
+    slopes, pull = basis.T @ equations(x)[1], surface(x).gradient @ basis
+    if not np.isfinite(slopes).all():
+        return None
+    across = pull - slopes @ np.linalg.lstsq(slopes, pull)[0]
+    for _ in range(_STEPS):
+        if not across.any():
+            break
+        offset = gap * basis @ across / np.linalg.norm(across)
+        (left, to_left), (right, to_right) = equations(x - offset), equations(x + offset)
+        values = np.append((left + offset @ to_left)[0], right - offset @ to_right)
+        slopes = basis.T @ np.column_stack([to_left[:, 0], to_right])
+        pull = surface(x).gradient @ basis
+        if not np.isfinite(values.sum() + slopes.sum() + pull.sum()):
+            break
+        lengths = np.linalg.norm(slopes, axis=0) + _FLAT
+        values, slopes = values / lengths, slopes / lengths
+        forces = np.linalg.lstsq(slopes.T @ slopes, slopes.T @ pull - values)[0]
+        step, across = slopes @ forces - pull, slopes[:, 1] - slopes[:, 0]
+        x = x + basis @ step
+        is_outside = box is not None and (np.clip(x, *box) != x).any()
+        if is_outside or np.linalg.norm(across) < _LEAST_TURN:
+            break
+        if step @ step < _AT_REST and gap < _CORNER_GAP**2:
+            # Unless both sides press the same way, the loss falls away from the corner.
+            return x if forces[0] * forces[1] > 0 else None
+        gap = np.clip(np.linalg.norm(step) / 2, _AT_REST**0.5, _LONGEST_STEP)
+    return None
+
+
 def _descent(
     surface: Callable[[Vector], Local],
     start: Vector,
@@ -151,6 +201,7 @@ def _descent(
     basis: Directions,
     equations: Equations | None,
     box: Sequence[Vector] | None,
+    steps: int,
 ) -> Vector:
     from scipy.optimize import minimize
 
@@ -182,7 +233,7 @@ def _descent(
         room, slopes = room[walls], slopes[walls]
         inside = {"type": "ineq", "fun": lambda z: room + slopes @ z, "jac": lambda _: slopes}
         constraints += [inside] if walls.any() else []
-    options = {"ftol": max(1e-11, 1e-14 * abs(first.loss)), "maxiter": _STEPS}
+    options = {"ftol": max(1e-11, 1e-14 * abs(first.loss)), "maxiter": steps}
     origin = np.zeros(basis.shape[1])
     # SLSQP creeps towards a curved constraint, so Newton's method goes there first.
     for _ in range(_PROJECTIONS if equations else 0):

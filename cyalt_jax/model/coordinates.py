@@ -28,10 +28,3 @@ def moved(model: LifetimeModel, theta: Theta, step: Theta) -> Theta:
     x, change = jax.jvp(lambda t: to_point(model, t), (theta,), (step,))
     lowest, highest = jnp.array([(d.lower, d.upper) for d in model.parameters.values()]).T
     return jnp.clip(to_theta(model, x + change), lowest, highest)
-
-
-def confidence_limits(
-    model: LifetimeModel, theta: Theta, stderr: Theta, z: Array
-) -> tuple[Theta, Theta]:
-    """Wald limits that are symmetric in these coordinates, so that they respect every domain."""
-    return moved(model, theta, -z * stderr), moved(model, theta, z * stderr)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,30 +21,26 @@ from cyalt_jax.inference.diagnostics.goodness import GoodnessOfFit, goodness_of_
 from cyalt_jax.inference.diagnostics.group_check import GroupCheck, check_groups
 from cyalt_jax.inference.fits.predictions import Predictions
 from cyalt_jax.inference.limits.intervals import (
+    USUAL_METHOD,
     Interval,
     Limits,
     Quantity,
-    normal_quantile,
 )
 from cyalt_jax.inference.limits.one_fit import interval_of
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss
-from cyalt_jax.model.coordinates import confidence_limits
 from cyalt_jax.model.lifetime import (
     LifetimeModel,
     cell_probabilities,
     require_unchanged,
 )
 from cyalt_jax.model.use_conditions import Condition
-from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import Status
 from cyalt_jax.summary import Summary, format_number
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_limits = compiled_quickly(confidence_limits)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -169,15 +165,23 @@ class Fit(Predictions):
         replications = validation.whole(replications, "replications", 19)
         return goodness_of_fit(self, replications, validation.seed_value(seed))
 
-    def to_frame(self, *, confidence: float = 0.95) -> "pd.DataFrame":
-        """A row per parameter, with its estimate, standard error and limits at `confidence`."""
+    def to_frame(self, *, confidence: float = 0.95, method: str = USUAL_METHOD) -> "pd.DataFrame":
+        """A row per parameter, with its estimate, standard error and limits.
+
+        Args:
+            confidence, method: As in `Fit.interval`.
+        """
         import pandas as pd
 
-        stderr = np.array(list(self.stderr.values()))
-        limits = _limits(self.model, self._theta, stderr, normal_quantile(confidence))
-        lower, upper = np.clip(limits, self._region.lower, self._region.upper)
-        columns = {"parameter": list(self.params), "estimate": self._theta, "stderr": stderr}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+        found = [self.interval(name, confidence=confidence, method=method) for name in self.params]
+        columns: dict[str, Any] = {"parameter": list(self.params), "estimate": self._theta}
+        columns["stderr"] = list(self.stderr.values())
+        limits = {end: [getattr(each, end) for each in found] for end in ("lower", "upper")}
+        return pd.DataFrame(columns | limits)
+
+    @cached_property
+    def _printed_table(self) -> "pd.DataFrame":
+        return self.to_frame()
 
     def summary(self) -> Summary:
         """The model, the estimates, any outliers and the notes, as the fit prints."""
@@ -195,7 +199,8 @@ class Fit(Predictions):
             ("Equation", self.model.equation or "as in its code"),
             ("Data", self.data.headline),
             ("Fit", f"{self.status}, {measures}"),
-            ("Limits", f"95%, from the {self.covariance} covariance"),
+            ("Covariance", self.covariance),
+            ("Limits", f"95% ({USUAL_METHOD})"),
         ]
         facts += [("Restricted to", str(self.restrict))] if self.restrict else []
         facts += [("Fixed", equalities(fixed))] if fixed else []
@@ -203,7 +208,7 @@ class Fit(Predictions):
         kind = "Maximum likelihood" if self.beta == 0 else "Minimum density power divergence"
         if not self._loss.is_density_power or (self.beta and self._loss != DPD):
             kind = f"Minimum divergence ({self.loss} loss)"
-        return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self.to_frame(), self.notes)
+        return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self._printed_table, self.notes)
 
     @property
     def _design(self) -> Design:

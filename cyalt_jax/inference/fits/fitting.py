@@ -27,7 +27,6 @@ from cyalt_jax.inference.fits.failures import require_estimate
 from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.fits.loss_notes import loss_notes
 from cyalt_jax.inference.observations import Observations, prepared
-from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.losses.choice import LossArgument, loss_name
 from cyalt_jax.model.formula_checks import left_out_notes, require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -98,7 +97,6 @@ def fit(
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
     notes += model_notes(data, runner, found.theta)
     notes += loss_notes(runner, chosen, found.theta)
-    notes += few_failures_notes(data, "limits") if region.free.any() else []
     cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
     if np.isnan(stderr := standard_errors(cov)).any():
         remedy = "a smaller beta" if chosen else "a simpler model"

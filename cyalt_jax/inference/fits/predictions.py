@@ -9,7 +9,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Function, Region
 from cyalt_jax.inference.diagnostics.model_check import require_rising
 from cyalt_jax.inference.limits import quantities
-from cyalt_jax.inference.limits.intervals import Interval, Limits, Quantity
+from cyalt_jax.inference.limits.intervals import USUAL_METHOD, Interval, Limits, Quantity
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profile_base import Profile
@@ -38,7 +38,7 @@ class Predictions(Summarised):
         *,
         domain: Domain | None = None,
         confidence: float = 0.95,
-        method: str = "transformed",
+        method: str = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,
@@ -51,10 +51,11 @@ class Predictions(Summarised):
             domain: The values that it can take; by default the parameter's own, or all for a
                 function. With `cy.POSITIVE`, the limits are found on the log scale.
             confidence: The confidence level of both limits together, or of the one `side`.
-            method: "transformed" (the delta method on the log or logit scale, and for a life under
-                a changing stress on that of log exposure), "direct" (on the scale of the quantity
-                itself), "profile" (the values that the divergence test does not reject: the profile
-                likelihood at β = 0), or the parametric bootstrap's "percentile" or "bca".
+            method: "profile" gives the values that the divergence test does not reject: the
+                profile likelihood at β = 0. The default, "adjusted-profile", also allows for that
+                test's bias in small samples. "transformed" is the delta method on the log or logit
+                scale, or under a changing stress on that of log exposure, and "direct" on the
+                quantity's own. "percentile" and "bca" are the parametric bootstrap's.
             side: "both", or "lower" or "upper" for a one-sided limit.
             replications: The number of bootstrap samples.
             seed: The seed of those samples.
@@ -72,7 +73,7 @@ class Predictions(Summarised):
         at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
-        method: str = "transformed",
+        method: str = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,
@@ -109,7 +110,7 @@ class Predictions(Summarised):
         at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
-        method: str = "transformed",
+        method: str = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,
@@ -137,7 +138,7 @@ class Predictions(Summarised):
         at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
-        method: str = "transformed",
+        method: str = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,
@@ -164,7 +165,7 @@ class Predictions(Summarised):
         cause: str | None = None,
         probability: float = 0.5,
         confidence: float = 0.95,
-        method: str = "transformed",
+        method: str = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,

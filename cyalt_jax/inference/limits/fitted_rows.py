@@ -15,6 +15,7 @@ from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.runners import Batch, Pilot, Runner
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.model.coordinates import moved
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import buffers, over_rows
@@ -52,6 +53,10 @@ class FittedRows:
 
     def picked(self, rows: np.ndarray | slice) -> Self:
         return replace(self, **rows_of({name: getattr(self, name) for name in _BY_ROW}, rows))
+
+    def moved_by(self, steps: np.ndarray) -> Self:
+        """With each `theta` a step away, on a straight line in the solver's coordinates."""
+        return replace(self, theta=self.map(moved, (self.problem.model,), self.theta, steps))
 
     def at_each_beta(self, usable: np.ndarray) -> Iterator[tuple[np.ndarray, Self]]:
         """The `usable` rows that share a beta, with their positions and that beta's problem."""

@@ -28,7 +28,9 @@ from cyalt_jax.summary import Summarised, Summary
 if TYPE_CHECKING:
     import pandas as pd
 
-METHODS = ("transformed", "direct", "profile", "percentile", "bca")
+USUAL_METHOD = "adjusted-profile"
+METHODS = ("transformed", "direct", "profile", "percentile", "bca", USUAL_METHOD)
+PROFILES = ("profile", USUAL_METHOD)
 BOOTSTRAPS = ("percentile", "bca")
 SIDES = ("both", "lower", "upper")
 
@@ -114,7 +116,7 @@ class Limits(NamedTuple):
     """How limits are wanted: the arguments of `Fit.interval`."""
 
     confidence: float = 0.95
-    method: str = "transformed"
+    method: str = USUAL_METHOD
     replications: int = 1999
     seed: int = 0
     side: str = "both"

@@ -47,7 +47,7 @@ def rao_interval(
     """
     z = normal_quantile(confidence)
     fitted = fit(data, beta=beta, model=model, known=known, start=start, loss=loss)
-    wald = fitted.interval(of, confidence=confidence)
+    wald = fitted.interval(of, confidence=confidence, method="direct")
     if np.ndim(wald.value) or not wald.stderr > 0:
         raise CyaltError("A Rao interval is for one number that depends on estimated parameters.")
     runner = fitted._runner

@@ -8,13 +8,19 @@ from jaxtyping import Float
 
 from cyalt_jax.inference.limits.delta import Delta, delta_method, joint, natural_values
 from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts
-from cyalt_jax.inference.limits.intervals import BOOTSTRAPS, Limits, Quantity, normal_quantile
+from cyalt_jax.inference.limits.intervals import (
+    BOOTSTRAPS,
+    PROFILES,
+    Limits,
+    Quantity,
+    normal_quantile,
+)
 from cyalt_jax.inference.limits.life_limits import diverges_at, steps_to_edge
 from cyalt_jax.inference.limits.profiles import profile_ends
 from cyalt_jax.inference.limits.resampling import bootstrap_ends
 
 # The rows in a piece of work that takes seconds at most, where a method takes many fits a row.
-_ROWS_AT_A_TIME = {"profile": 1024} | dict.fromkeys((*BOOTSTRAPS, "posterior"), 128)
+_ROWS_AT_A_TIME = dict.fromkeys(PROFILES, 1024) | dict.fromkeys((*BOOTSTRAPS, "posterior"), 128)
 
 
 class RowLimits(NamedTuple):
@@ -53,10 +59,10 @@ def limits_of_rows(
     found["direct"] = delta.value[:, None] + np.array([[-z], [z]]) * delta.stderr[:, None]
     if "transformed" in methods and any(quantity.limits for quantity in quantities):
         found["transformed"] = natural(_with_own_limits(rows, quantities, owner, delta, z))
-    if "profile" in methods:
-        ends = profile_ends(rows, quantities, delta.centre, delta.error, z * asked)
-        found["profile"] = natural(ends)
-        is_open = bool((np.isinf(ends) & np.isfinite(delta.centre)[:, None]).any())
+    for method in set(methods) & set(PROFILES):
+        ends = profile_ends(rows, quantities, z * asked, adjusts=method != "profile")
+        found[method] = natural(ends)
+        is_open |= bool((np.isinf(ends) & np.isfinite(delta.centre)[:, None]).any())
     resamples = np.zeros(4, int)
     if bootstraps := [method for method in methods if method in BOOTSTRAPS]:
         at = delta.centre, delta.slopes
@@ -64,16 +70,18 @@ def limits_of_rows(
         found |= dict(zip(bootstraps, map(natural, each), strict=True))
 
     # A profile has been to the heavy tails itself.
-    checked = [] if side == "lower" or tuple(methods) == ("profile",) else quantities
+    checked = [] if side == "lower" or set(methods) <= set(PROFILES) else quantities
     unbounded = _unbounded(rows, checked, owner, z)
     is_endless, limits = np.isposinf(delta.value)[:, None], {}
     for method in methods:
         ends = found[method] if method == "direct" else np.clip(found[method], *extremes)
-        if method != "profile":
+        if method not in PROFILES:
             ends[:, 1][unbounded & ~np.isnan(ends[:, 1])] = np.inf
         if not (is_defined.all() and asked.all()):
-            ends = np.where(is_defined[:, None], np.where(asked, ends, extremes), np.nan)
-            ends = np.where(is_endless, extremes, ends)
+            # Of an infinite estimate, only a profile can find a lower limit.
+            is_given = asked & (~is_endless | (np.isfinite(ends) & (method in PROFILES)))
+            ends = np.where(is_given, ends, extremes)
+            ends = np.where(is_defined[:, None] | is_endless, ends, np.nan)
         limits[method] = ends
     stderr = np.where(is_endless[:, 0], np.inf, delta.stderr)
     return RowLimits(delta.value, stderr, limits, resamples, is_open)

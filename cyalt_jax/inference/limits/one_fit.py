@@ -16,9 +16,8 @@ from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.limits.delta import delta_method
 from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts, stretched_values
-from cyalt_jax.inference.limits.intervals import Interval, Limits, Quantity
+from cyalt_jax.inference.limits.intervals import PROFILES, Interval, Limits, Quantity
 from cyalt_jax.inference.limits.methods import limits_of_rows
-from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.trees import rows_of, stacked
 from cyalt_jax.status import Status, succeeded
@@ -29,11 +28,11 @@ _DIRECT_UNDER_CHANGING_STRESS = (
 )
 _UNDERFLOW = (
     "Where an estimate rounds to 0, its limits collapse onto it and show none of its uncertainty. "
-    "For a reliability, ask for an earlier time or for a quantile."
+    "Use the default method."
 )
 _ENDLESS = (
-    "An estimate is infinite, as a quantile is when too few units ever fail. Its limits are merely "
-    "the ends of the range."
+    "An estimate is infinite, as a quantile is when too few units ever fail. It has no upper "
+    "limit, and a lower one only if the profile finds one."
 )
 _OPEN_PROFILE = (
     "As far out as the fit could be followed, the divergence test rejects no value on one side, so "
@@ -84,20 +83,21 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
     row = _OneRow(runner.problem, runner.solver, fit._region, "full", None, runner=runner, **one)
     delta = rows_of(delta_method(row, [quantity], np.float64(1)), 0)
     endless = np.isposinf(delta.value)
-    if endless.all() or not np.isfinite(np.append(delta.value[~endless], delta.slopes)).all():
-        raise EstimationError(
-            f"{quantity.label} is infinite or undefined at the estimate. A heavy tail can have no "
-            "mean. If some units never fail, or the stress dies away, ask for a lower quantile. A "
-            "function of your own must be smooth there, and inside its domain."
-        )
+    undefined = EstimationError(
+        f"{quantity.label} is infinite or undefined at the estimate. A heavy tail can have no "
+        "mean. If some units never fail, or the stress dies away, ask for a lower quantile. A "
+        "function of your own must be smooth there, and inside its domain."
+    )
+    if not np.isfinite(np.append(delta.value[~endless], delta.slopes)).all():
+        raise undefined
 
     found = limits_of_rows(row, [quantity], [method], wanted)
     (lower, upper), failed = found.limits[method][0], int(found.resamples[1])
-    may_diverge = quantity.can_diverge and side != "lower" and method != "profile"
-    advice = method if method in ("bca", "profile") else "limits"
-    notes = few_failures_notes(fit.data, advice) if delta.error.any() else []
+    if endless.all() and (lower == quantity.extremes[0]).all():
+        raise undefined
+    may_diverge = quantity.can_diverge and side != "lower" and method not in PROFILES
     if_true = {
-        _UNDERFLOW: np.isneginf(delta.centre).any() and quantity.domain.lower == 0,
+        _UNDERFLOW: (np.isneginf(delta.centre) & (upper == 0)).any() and method not in PROFILES,
         _DIRECT_UNDER_CHANGING_STRESS: method == "direct" and quantity.limits,
         _OPEN_PROFILE: found.is_open,
         f"{failed} bootstrap replications had no estimate.": failed,
@@ -114,6 +114,6 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
         method="percentile" if method == "bca" and fit.status == Status.ON_BOUND else method,
         failed=failed,
         _points=quantity.points,
-        notes=(*notes, *(note for note, holds in if_true.items() if holds)),
+        notes=tuple(note for note, holds in if_true.items() if holds),
         side=side,
     )

@@ -6,14 +6,17 @@ method, until the test rejects it. docs/methods.md has the method.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from cyalt_jax.inference.limits.delta import delta_method
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Quantity
+from cyalt_jax.inference.limits.life_limits import steps_to_edge
+from cyalt_jax.inference.limits.median_bias import influence_at, median_bias
 from cyalt_jax.inference.limits.restricted_fits import (
     ByScipy,
     Entry,
@@ -30,30 +33,69 @@ from cyalt_jax.status import succeeded
 _MOST_TRIALS = 120
 # In standard errors.
 _HORIZON = 300
+# Where to look first around an infinite estimate, in half-widths of a large-sample interval.
+_REACH, _HALVINGS = 4, 9
 # Fits at these betas lie near the other minima, if there are any.
 _OTHER_BETAS = 0.01, 1.0
 
 
 def profile_ends(
-    rows: FittedRows,
-    quantities: Sequence[Quantity],
-    centre: Float[np.ndarray, "row value"],
-    error: Float[np.ndarray, "row value"],
-    z: Float[np.ndarray, "2 1"],
+    rows: FittedRows, quantities: Sequence[Quantity], z: Float[np.ndarray, "2 1"], adjusts: bool
 ) -> Float[np.ndarray, "row 2 value"]:
-    """On the stretched scale, and infinite if none is found. Where `z` is 0, none is sought."""
-    ends = np.stack([centre, centre], 1)
+    """On the stretched scale, and infinite if none is found. Where `z` is 0, none is sought.
+
+    If it `adjusts`, the test's root is taken about its mean, and not about 0.
+    """
     entries = [(quantity, at) for quantity in quantities for at in range(quantity.size)]
+    ends = np.full((len(rows), 2, len(entries)), np.nan)
     for positions, alike in rows.at_each_beta(succeeded(rows.status)):
-        others = _other_starts(alike)
+        others, influence = _other_starts(alike), influence_at(alike) if adjusts else None
         for column, (quantity, at) in enumerate(entries):
             farthest = np.ravel(compiled_quickly(stretch)(quantity.domain, quantity.extremes))
-            estimates = centre[positions, column], error[positions, column]
+            bias = median_bias(alike, influence, quantity, at) if influence else 0 * alike.beta
+            estimate, starts, centre, error = _origins(alike, quantity, at, z.max())
+            ends[positions, :, column] = estimate[:, None]
             for side in np.flatnonzero(z):
-                line = _Line(*estimates, float((-1, 1)[side] * z[side, 0]), farthest[side])
+                sign, usual = (-1, 1)[side], z[side, 0]
+                # The expansion is for a small bias.
+                roots = usual - sign * np.clip(bias, -usual / 2, usual / 2)
+                origin = np.where(estimate == sign * np.inf, estimate, centre)
+                line = _Line(origin, error, sign, roots, farthest[side])
                 entry = Entry(quantity.stretched, np.int64(at))
-                ends[positions, side, column] = _limits(alike, entry, line, others)
+                ends[positions, side, column] = _limits(alike, entry, line, [starts, *others])
     return ends
+
+
+def _origins(
+    rows: FittedRows, quantity: Quantity, at: int, z: float
+) -> tuple[PerRow, np.ndarray, PerRow, PerRow]:
+    """The estimates; and where each path begins: its parameters, value and standard error.
+
+    An infinite estimate, such as the logit of a reliability that rounds to 0, can have a finite
+    limit. Its path begins about where the values around it turn finite, found by bisection.
+    """
+
+    def read(where: FittedRows) -> tuple[np.ndarray, PerRow, PerRow]:
+        delta = delta_method(where, [quantity], np.float64(1))
+        return where.theta.copy(), np.array(delta.centre[:, at]), np.array(delta.error[:, at])
+
+    starts, centre, error = read(rows)
+    estimate = centre.copy()
+    lost = np.flatnonzero(np.isinf(estimate))
+    reach = np.full(len(lost), _REACH * z)
+    for halving in range(_HALVINGS if len(lost) else 0):
+        is_beyond, least = np.zeros(len(lost), bool), np.full(len(lost), np.inf)
+        for step in steps_to_edge(rows.problem.model, rows.cov[lost], 1).swapaxes(0, 1):
+            moved = rows.picked(lost).moved_by(reach[:, None] * step)
+            moved = replace(moved, theta=np.clip(moved.theta, rows.region.lower, rows.region.upper))
+            thetas, values, errors = read(moved)
+            is_beyond |= (values != estimate[lost]) & ~np.isnan(values)
+            is_better = (np.abs(values) < least) & np.isfinite(errors)
+            least[is_better] = np.abs(values[is_better])
+            for whole, part in ((starts, thetas), (centre, values), (error, errors)):
+                whole[lost[is_better]] = part[is_better]
+        reach += np.where(is_beyond, -0.5, 0.5) * _REACH * z / 2**halving
+    return estimate, starts, centre, error
 
 
 def _other_starts(rows: FittedRows) -> list[np.ndarray]:
@@ -68,32 +110,37 @@ def _other_starts(rows: FittedRows) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class _Line:
-    """The values from each row's `centre` to the `end` of the range, on the side of `z`."""
+    """The values from each row's `centre` to the `end` of the range, on the side of `sign`.
+
+    The limit is where the test's root reaches `z`.
+    """
 
     centre: PerRow
     error: PerRow
-    z: float
+    sign: int
+    z: PerRow
     end: float
 
     def value(self, rows: np.ndarray, distance: PerRow) -> PerRow:
         """At a distance in standard errors."""
-        value = self.centre[rows] + np.sign(self.z) * distance * self.error[rows]
-        return np.minimum(value, self.end) if self.z > 0 else np.maximum(value, self.end)
+        value = self.centre[rows] + self.sign * distance * self.error[rows]
+        return np.minimum(value, self.end) if self.sign > 0 else np.maximum(value, self.end)
 
 
-def _limits(rows: FittedRows, entry: Entry, line: _Line, others: list[np.ndarray]) -> PerRow:
+def _limits(rows: FittedRows, entry: Entry, line: _Line, starts: list[np.ndarray]) -> PerRow:
     """What the device has lost, or a single fit never gave it, is followed with SciPy."""
-    varies = np.flatnonzero((line.error > 0) & (line.centre != line.end))
-    distance, starts = np.full(len(varies), np.nan), [rows.theta, *others]
+    varies = np.flatnonzero((line.error > 0) & np.isfinite(line.centre) & (line.centre != line.end))
+    distance = np.full(len(varies), np.nan)
     if rows.is_batch:
         distance = _followed(OnDevice(rows, entry), line, varies, *starts)
     for at in np.flatnonzero(np.isnan(distance)):
         with suppress(GivenUp):
-            fit = ByScipy(rows, varies[at], entry, line.error[varies[at]], line.z)
+            row = varies[at]
+            fit = ByScipy(rows, row, entry, line.error[row], line.sign * line.z[row])
             found = _followed(fit, line, varies[[at]], *starts)[0]
             distance[at] = np.inf if np.isnan(found) else found
     limits = line.centre.copy()
-    limits[varies] = np.where(np.isinf(distance), line.z * np.inf, line.value(varies, distance))
+    limits[varies] = np.where(np.isinf(distance), line.sign * np.inf, line.value(varies, distance))
     return limits
 
 
@@ -104,7 +151,7 @@ def _followed(
 
     The path goes on wherever another start leads to a fit that is not rejected just beyond.
     """
-    z, distance = abs(line.z), np.zeros(len(rows))
+    z, distance = line.z[rows], np.zeros(len(rows))
     going: np.ndarray = np.arange(len(rows))
     starts, roots = estimates[rows], np.zeros(len(rows))
     for _ in range(_MOST_TRIALS):
@@ -113,12 +160,12 @@ def _followed(
         going = going[np.isfinite(distance[going]) & ~is_at_end]
         if not (others and len(going)):
             return distance
-        beyond = distance[going] + 1e-3 * z
+        beyond = distance[going] + 1e-3 * z[going]
         at, values = rows[going], line.value(rows[going], beyond)
         tried = [fit(at, start[at], values) for start in others]
         lowest = np.nan_to_num([each.loss for each in tried], nan=np.inf).argmin(0)
         starts, _, roots = (np.array(x)[lowest, range(len(at))] for x in zip(*tried, strict=True))
-        is_kept = roots < z
+        is_kept = roots < z[going]
         going, starts, roots = going[is_kept], starts[is_kept], roots[is_kept]
         distance[going] = beyond[is_kept]
     distance[going] = np.nan
@@ -134,7 +181,7 @@ def _crossings(
     root: PerRow,
 ) -> PerRow:
     """Where the test's root, which is `root` at `origin`, reaches z. NaN marks a lost path."""
-    z, found, active = abs(line.z), np.full(len(rows), np.nan), np.arange(len(rows))
+    z, found, active = line.z[rows], np.full(len(rows), np.nan), np.arange(len(rows))
     # The trial; the one before, and its excess over z; the bracket; the longest step; the failures.
     state: Any = np.broadcast_arrays(origin + z, origin, root - z, origin, np.inf, z, 0)
     for _ in range(_MOST_TRIALS):
@@ -142,6 +189,7 @@ def _crossings(
             break
         trial, before, old_excess, inside, outside, reach, failures = state
         at: np.ndarray = rows[active]
+        z = line.z[at]
         value = line.value(at, trial)
         trial = np.abs(value - line.centre[at]) / line.error[at]
         theta, _, root = fit(at, starts, value)

@@ -3,20 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import warn
-from cyalt_jax.estimation.equations import cells_at, sensitivity
-from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.estimation.search.pilot import warn_of_misses
 from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts
-from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.inference.limits.median_bias import influence_at
 from cyalt_jax.status import Status, succeeded
 
 # The bootstrap estimates that are held at once.
@@ -37,8 +32,8 @@ def bootstrap_ends(
     size = max(_MOST_DRAWS // resamples, 1)
     for positions, alike in rows.at_each_beta(succeeded(rows.status)):
         if "bca" in methods:
-            own = alike.data, alike.beta, alike.theta, slopes[positions]
-            skews = alike.map(_acceleration, (alike.problem, alike.region), *own)
+            each_value = np.moveaxis(slopes[positions], 2, 0)
+            skews = np.column_stack(list(map(influence_at(alike).acceleration, each_value)))
             # On a bound half the draws tie, which BCa would mistake for a bias.
             skews[alike.status == Status.ON_BOUND] = np.nan
         for first in range(0, len(alike), size):
@@ -72,16 +67,3 @@ def _percentiles(
     # Order statistics, not interpolation, as a draw can be infinite.
     ranks = np.clip(np.rint(ndtr(levels) * (usable + 1)).astype(int) - 1, 0, usable - 1)
     return np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
-
-
-def _acceleration(
-    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta, slopes: Array
-) -> Array:
-    """BCa's constant: a sixth of the skewness of the quantity's influence, under the model."""
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
-    scores, shares = sample.scores_of_units(cells)
-    directions = slopes.T @ inverse_in(region, theta, sensitivity(cells, sample))
-    per_unit = jnp.tensordot(directions, scores, 1) / sample.units
-    second, third = (jnp.sum(sample.units * shares * per_unit**k, (1, 2)) for k in (2, 3))
-    return jnp.where(second > 0, third / (6 * second * jnp.sqrt(second)), 0.0)

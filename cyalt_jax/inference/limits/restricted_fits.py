@@ -34,6 +34,7 @@ T = TypeVar("T")
 PerRow = Float[np.ndarray, " row"]
 
 _STEPS, _TOLERANCE, _REMEMBERED_POINTS = 40, 1e-6, 16
+_PARALLEL = 1e-6
 # A usual path takes about a hundred readings of the loss. A batch gives up on a row after so many.
 _MOST_READINGS = 2000
 
@@ -173,8 +174,16 @@ class ByScipy:
         """J⁻¹ times the entry's gradient, within the fit's own restrictions."""
         basis = whitened(self.directions, self.local(x).sensitivity)
         slopes = basis.T @ self.held(x)[1]
-        own, others = slopes[:, 0], slopes[:, 1:]
-        return basis @ (own - others @ np.linalg.lstsq(others, own)[0])
+        both = np.column_stack([slopes[:, 0], self.local(x).gradient @ basis])
+        others = slopes[:, 1:]
+        own, pull = (both - others @ np.linalg.lstsq(others, both)[0]).T
+        # On a corner the entry has several gradients. The one that holds the fit there is the
+        # loss's own, unless a bound helps to hold it.
+        is_inside = ((self.box[0] < x) & (x < self.box[1]))[self.directions.any(1)].all()
+        is_turned = (own @ pull) ** 2 < (1 - _PARALLEL) * (own @ own) * (pull @ pull)
+        if is_inside and is_turned and pull @ pull > _PARALLEL:
+            own = pull * np.sign(own @ pull)
+        return basis @ own
 
     def _is_near_pole(self, x: Vector) -> bool:
         """Whether the entry is about to become infinite, as a mean can."""
