@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
 _SYMBOLS = {"beta": r"$\beta$", "epsilon": r"$\varepsilon$"}
 _ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_ESCAPES |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}"}
+_ESCAPES |= {"<": "$<$", ">": "$>$", "|": "$|$"}
+# The end of the row before would take the first two as its options, and hyphens join into a dash.
+_ESCAPES |= {"[": "{[}", "*": "{*}", "-": "-{}", "\n": " "}
 # With more zeros than this before or after the point, a figure gets an exponent.
 _MOST_ZEROS = 6
 
@@ -26,7 +28,7 @@ _MOST_ZEROS = 6
 class Table:
     """What `Study.table` returns. It prints as text, and a notebook shows it as HTML.
 
-    A figure's last digit is the first of its Monte Carlo standard error. A dash stands for none.
+    A figure's last digit is the first of its own Monte Carlo standard error. A dash is no figure.
     """
 
     _values: "pd.DataFrame"
@@ -110,16 +112,13 @@ def laid_out(
         raise CyaltError(f"Name each setting once in `rows` and `columns`, but got {named}.")
     others = (name for name in settings_of(frame) if name not in named)
     rows = [*(name for name in others if frame[name].nunique() > 1), *rows]
-    # Estimates of one thing are alike in size, and so share their digits.
-    subject = frame["parameter" if "parameter" in frame else "hypothesis"].to_numpy()
     parts = []
     for figure in figures:
         values, spreads = frame[figure].to_numpy(float), errors_of(frame, figure)
-        decimals = {name: _decimals(spreads[subject == name]) for name in set(subject)}
         texts = [
-            _rounded(value, decimals[name])
-            + (f" ({_rounded(spread, decimals[name])})" if errors and spread >= 0 else "")
-            for value, spread, name in zip(values, spreads, subject, strict=True)
+            _rounded(value, spread)
+            + (f" ({_rounded(spread, spread)})" if errors and spread >= 0 else "")
+            for value, spread in zip(values, spreads, strict=True)
         ]
         parts.append(frame[settings_of(frame)].assign(figure=figure, value=values, text=texts))
     cells = pd.concat(parts, ignore_index=True).assign(none="")
@@ -149,17 +148,13 @@ def _index(labels: "pd.DataFrame") -> "pd.Index":
     return index if index.nlevels > 1 else index.get_level_values(0)
 
 
-def _decimals(errors: np.ndarray) -> int | None:
-    """The place of the first digit of a usual error."""
-    usable = errors[(errors > 0) & np.isfinite(errors)]
-    return -math.floor(math.log10(np.median(usable))) if len(usable) else None
-
-
-def _rounded(value: float, decimals: int | None) -> str:
+def _rounded(value: float, error: float) -> str:
+    """To the place of the first digit of its `error`, if it has one."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else f"{value:g}"
-    if decimals is None:
-        return f"{value:.0f}" if value.is_integer() else f"{value:.4g}"
+    if not 0 < error < math.inf:
+        return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.4g}"
+    decimals = -math.floor(math.log10(error))
     value = round(value, decimals) + 0.0
     size = math.floor(math.log10(abs(value))) if value else 0
     if abs(size) > _MOST_ZEROS:
@@ -176,7 +171,8 @@ def _spanning(columns: int, text: str) -> str:
 
 
 def _escaped(text: str) -> str:
-    return re.sub(r"[&%$#_{}\\~^<>|[]", lambda found: _ESCAPES.get(found[0], "\\" + found[0]), text)
+    special = r"[&%$#_{}\\~^<>|[*\n]|-(?=-)"
+    return re.sub(special, lambda found: _ESCAPES.get(found[0], "\\" + found[0]), text)
 
 
 def _in_mathematics(text: str) -> str:

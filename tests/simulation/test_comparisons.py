@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 from support import PAPER
@@ -11,6 +12,7 @@ from support import PAPER
 import cyalt_jax as cy
 from cyalt_jax.cli import main
 from cyalt_jax.cli.study_file import read_study
+from cyalt_jax.simulation.layout import laid_out
 
 FIXTURES = Path(__file__).parent / "fixtures"
 WEIBULL, WIDE = cy.Model(cy.Weibull()), {**PAPER.truth, "sigma": 0.7}
@@ -100,6 +102,19 @@ def test_a_table_has_the_digits_that_its_errors_allow(study):
     for figure, options in [("cover", {}), ("bias", {"rows": "method"}), ("bias", {"beta": 1})]:
         with pytest.raises(cy.CyaltError):
             study.table(figure, **options)
+
+
+def test_each_figure_is_rounded_by_its_own_error_and_any_name_survives_latex():
+    names = ["*large", "[small]", "a--b", "exact"]
+    frame = pd.DataFrame({"design": names, "parameter": "ratio", "epsilon": 0.0})
+    frame["rmse"], frame["rmse_stderr"] = [0.2347, 81234.5, 5120.0, 0.25], [0.0052, 3e4, 640, 0]
+    lines = laid_out(frame, ["rmse"], ["design"], [], errors=True).to_latex().splitlines()
+    assert lines[-6:-2] == [
+        r"{*}large & $0.235\,(0.005)$ \\",
+        r"{[}small] & $80000\,(30000)$ \\",
+        r"a-{}-b & $5100\,(600)$ \\",
+        r"exact & $0.25\,(0)$ \\",
+    ]
 
 
 def test_plots_show_figures_with_two_standard_errors(study):
