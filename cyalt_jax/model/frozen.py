@@ -1,8 +1,10 @@
 """A user's function as a value, by which compiled code can be cached."""
 
+import re
 from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from hashlib import sha256
 from typing import Any
 
 import jax
@@ -41,6 +43,11 @@ class FrozenFunction:
     def size(self) -> int:
         return self.traced.out_avals[0].size
 
+    @property
+    def digest(self) -> str:
+        """Equal for equal programs, in any process that has the same libraries."""
+        return sha256(_portable(self.program)).hexdigest()
+
 
 def freeze(function: Callable[..., Any], *examples: object) -> FrozenFunction:
     """`examples` are float arguments of the right shapes."""
@@ -73,6 +80,19 @@ def arguments_read(traced: ClosedJaxpr) -> list[bool]:
     program = traced.jaxpr
     used = [*program.outvars, *(each for equation in program.eqns for each in equation.invars)]
     return [any(each is argument for each in used) for argument in program.invars]
+
+
+def _portable(part: Any) -> bytes:
+    """A program without addresses, or the last bits in which two machines' constants can differ."""
+    match part:
+        case (_, "float64", bytes(content)):
+            fractions, exponents = np.frexp(np.frombuffer(content))
+            return np.ldexp(np.round(fractions, 12), exponents).tobytes()
+        case tuple():
+            return b"(" + b",".join(map(_portable, part)) + b")"
+    text = re.sub(r" at 0x\w+", "", str(part))
+    text = re.sub(r"\d+\.\d+", lambda number: f"{float(number[0]):.12g}", text)
+    return text.encode(errors="backslashreplace")
 
 
 def _with_rules(traced: ClosedJaxpr) -> list[Hashable]:

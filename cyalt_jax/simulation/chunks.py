@@ -1,7 +1,7 @@
 """The unit of work of a study: some replications of one setting, from draw to tally."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from cyalt_jax.arrays import EitherArray, Live
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.bootstrap import bootstrapped
 from cyalt_jax.estimation.drawn import drawn_buffer
-from cyalt_jax.estimation.runners import Batch, Batches, Tuning, with_pilot
+from cyalt_jax.estimation.runners import Batch, Pilot, Tuning, pilot_for
 from cyalt_jax.estimation.sandwich import with_singular
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.testing.own_statistic import OwnTest
@@ -56,6 +56,7 @@ class Plan:
     """All that a worker needs. Its arrays are NumPy's, which cross processes unchanged.
 
     `truth` is in the terms of the fitted model. `samples` stand in for the population's draws.
+    On a cluster they are only the first rows, and each chunk brings its own.
     """
 
     problem: Problem
@@ -82,18 +83,22 @@ class Plan:
     sampling: Sampling | None
 
     @cached_property
-    def batches(self) -> list[Batches]:
+    def pilots(self) -> list[Pilot | None]:
         """For each setting. Each process that runs chunks keeps the starts that it has learnt."""
+        rows = self.replications if self.samples is None else len(self.samples)
         return [
-            with_pilot(partial(self._drawn, at), self.replications, self.work(at), self.workers)
+            pilot_for(partial(self.batch, at, self.samples, 0), rows, self.work(at), self.workers)
             for at in range(len(self.populations))
         ]
 
-    def _drawn(self, setting: int, indices: np.ndarray, live: Live) -> Batch:
-        if self.samples is None:
+    def batch(
+        self, setting: int, samples: np.ndarray | None, first: int, indices: np.ndarray, live: Live
+    ) -> Batch:
+        """Of these replications: drawn, or else from the `samples` that begin at the `first`."""
+        if samples is None:
             data = drawn_buffer(self.populations[setting], self.seed, indices, live)
         else:
-            data = jax.device_put(self.samples[indices].astype(float))
+            data = jax.device_put(samples[indices - first].astype(float))
         problem = self.problem_of(setting)
         return Batch(problem, data, self.start, self.solver, live=live, search=self.search)
 
@@ -149,15 +154,31 @@ class Finished(NamedTuple):
     is_stored: bool = False
 
 
-def run_chunk(plans: Sequence[Plan], chunk: Chunk) -> Finished:
-    plan, setting = [(p, at) for p in plans for at in range(len(p.populations))][chunk.setting]
-    rows = buffers(chunk.start, chunk.stop, plan.work(setting))
-    parts = (_run_buffer(plan, setting, *each) for each in rows)
+def setting_of(plans: Sequence[Plan], chunk: Chunk) -> tuple[Plan, int]:
+    return [(plan, at) for plan in plans for at in range(len(plan.populations))][chunk.setting]
+
+
+def samples_of(plans: Sequence[Plan], chunk: Chunk) -> np.ndarray | None:
+    samples = setting_of(plans, chunk)[0].samples
+    return None if samples is None else samples[chunk.start : chunk.stop]
+
+
+def run_chunk(plans: Sequence[Plan], chunk: Chunk, samples: np.ndarray | None = None) -> Finished:
+    """`samples` are the chunk's own, where the plans lack them."""
+    plan, setting = setting_of(plans, chunk)
+    samples = samples_of(plans, chunk) if samples is None else samples
+
+    def run(indices: np.ndarray, live: np.int64) -> Arrays:
+        batch = plan.batch(setting, samples, chunk.start, indices, live)
+        batch = replace(batch, pilot=plan.pilots[setting], numbers=indices)
+        return _run_buffer(plan, setting, batch)
+
+    parts = (run(*each) for each in buffers(chunk.start, chunk.stop, plan.work(setting)))
     return Finished(chunk, merged(parts), library_versions())
 
 
-def _run_buffer(plan: Plan, setting: int, indices: np.ndarray, live: np.int64) -> Arrays:
-    batch = plan.batches[setting](indices, live)
+def _run_buffer(plan: Plan, setting: int, batch: Batch) -> Arrays:
+    indices, live = batch.numbers, batch.live
     fits = [
         [_estimates(plan, batch, region, beta, indices[:live]) for beta in plan.betas]
         for region in plan.regions
@@ -195,7 +216,8 @@ def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np
     result: Any = fit_and_covariance(batch, region, chosen, plan.covariance)
     (theta, divergence, status), cov = rows_of(result, live)
     status = with_singular(status, cov)
-    theta = np.where(succeeded(status)[:, None], theta, np.nan)
+    # As in `Fits`. A quantity can be a number at NaN parameters, but not with a NaN covariance.
+    theta, cov = (np.where(succeeded(status), each.T, np.nan).T for each in (theta, cov))
     betas = np.broadcast_to(chosen, len(batch.data))[live]
     fitted = np.asarray(batch.data)[live], betas, theta, cov, divergence, status
     # Resamples that all replications shared would hide the bootstrap's own noise.

@@ -4,12 +4,19 @@ import functools
 import pkgutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.runtime.blocks import buffer_size
 from cyalt_jax.runtime.parallel import Pool, awaited
-from cyalt_jax.simulation.chunks import Chunk, Finished, Plan, run_chunk
+from cyalt_jax.simulation.chunks import Chunk, Finished, Plan, run_chunk, samples_of
+from cyalt_jax.simulation.fingerprint import code_of, fingerprint_of
+
+# The relative accuracy to which a GPU and a CPU surely agree.
+_ACROSS_BACK_ENDS = 1e-6
 
 
 def buffer_size_on(client: Any, work: int) -> int:
@@ -26,27 +33,52 @@ def buffer_size_on(client: Any, work: int) -> int:
 def cluster_pool(client: Any, plans: Sequence[Plan]) -> Iterator[Pool]:
     import cloudpickle
 
-    # Every task carries the plan, so that a lost worker takes nothing with it.
-    pickled = cloudpickle.dumps(plans)
-    ahead = max(512, 4 * sum(client.nthreads().values()))
+    travelling = [_with_first_samples(client, plan) for plan in plans]
+    fingerprint = fingerprint_of(plans) if code_of(plans) else None
+    # The scheduler keeps what a task was given, so a lost worker takes nothing with it.
+    study = client.submit(bytes, cloudpickle.dumps((travelling, fingerprint)), pure=False)
+
+    def submit(chunk: Chunk) -> Any:
+        return client.submit(run_pickled, study, chunk, samples_of(plans, chunk), pure=False)
+
     with _missing_code_explained():
-        yield Pool(lambda chunk: client.submit(run_pickled, pickled, chunk, pure=False), ahead)
+        yield Pool(submit, ahead=max(512, 4 * sum(client.nthreads().values())))
 
 
-def run_pickled(plan: bytes, chunk: Chunk) -> Finished:
-    """A cluster's task. The plan is opened only here, after the import has set 64-bit mode."""
-    return run_chunk(_opened(plan), chunk)
+def _with_first_samples(client: Any, plan: Plan) -> Plan:
+    """Every worker learns its starts from the first buffer, and needs no other rows for that."""
+    if plan.samples is None:
+        return plan
+    return replace(plan, samples=plan.samples[: buffer_size_on(client, plan.most_work)])
+
+
+def run_pickled(study: bytes, chunk: Chunk, samples: np.ndarray | None) -> Finished:
+    """A cluster's task. The study is opened only here, after the import has set 64-bit mode."""
+    return run_chunk(_opened(study), chunk, samples)
 
 
 @functools.lru_cache(maxsize=8)
-def _opened(plan: bytes) -> Sequence[Plan]:
+def _opened(study: bytes) -> Sequence[Plan]:
+    """What was imported travels by name, so this worker has its own copy, which may differ."""
     import cloudpickle
 
     try:
-        return cloudpickle.loads(plan)
+        plans, sent = cloudpickle.loads(study)
     except AttributeError as error:
         # The worker has another edition of the module.
         raise ImportError(str(error)) from None
+    if sent is None:
+        return plans
+    own = fingerprint_of(plans)
+    part = own.changed_code(sent.code)
+    if part or not own.has_numbers(sent.numbers, _ACROSS_BACK_ENDS):
+        raise CyaltError(
+            f"A worker's copy of your code differs from this one: see the {part or 'model'}. A "
+            "worker imports a module afresh, without any change made to its variables here. Keep "
+            "such settings in attributes or closures, send an edited file with "
+            'client.upload_file("my_module.py"), and use the same JAX and cyalt-jax everywhere.'
+        )
+    return plans
 
 
 @contextmanager

@@ -10,11 +10,12 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import equalities
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.simulation.archive import Path, Versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.simulation.frames import ArmTables
 from cyalt_jax.simulation.layout import Table, figures_of, laid_out, selected, settings_of
+from cyalt_jax.simulation.tallies import counts_failed_fits
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:
@@ -223,4 +224,12 @@ def _facts(arm: ArmTables) -> list[tuple[str, str]]:
 def load_study(path: Path) -> Study:
     """The `Study` in the file at `path`, which `Study.save` wrote."""
     header, arrays = read_archive(path, "study")
-    return Study(header["settings"], header["versions"], arrays, tuple(header.get("workers", ())))
+    study = Study(header["settings"], header["versions"], arrays, tuple(header.get("workers", ())))
+    # Only a study that records its `start` can have quantities.
+    arms = (arm for arm in study._arms if "start" in arm.settings)
+    if any(counts_failed_fits(arm.arrays["moments"], len(arm.settings["start"])) for arm in arms):
+        warn(
+            f"The release that computed {path} took some failed fits for a quantity of 0, which "
+            "shifts its bias and coverage. Run the study again."
+        )
+    return study

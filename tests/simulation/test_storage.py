@@ -67,6 +67,27 @@ def test_a_version_1_checkpoint_resumes_without_computing(tmp_path, monkeypatch)
     assert study.worker_versions == [cy.load_study(FIXTURES / "study_v1.npz").versions]
 
 
+@pytest.mark.filterwarnings("ignore:.*(other library versions|failed)")
+def test_failed_fits_give_no_quantity_even_if_an_old_file_counted_them(tmp_path):
+    design, truth = cy.Design([0.3, 1], [40, 60], [16, 10]), {"alpha0": 5.5, "alpha1": -2}
+    truth["sigma"], b10 = 0.5, {"b10": cy.Quantile(0.1, at=0)}
+    counts = cy.draw_counts(design, truth, replications=60)
+    fits = cy.fit_many(design, counts, beta=0.4, loss="dpd")
+    life, failed = fits.quantile(0.1, at=0, method="transformed"), ~fits.converged
+    assert failed.sum() > 10 and np.isnan([life.value, life.lower, life.upper])[:, failed].all()
+
+    options = {"betas": 0.4, "replications": 60, "intervals": "transformed", "loss": "dpd"}
+    old = shutil.copytree(FIXTURES / "failed_fits_v2", tmp_path / "old")
+    resumed = cy.simulate(design, truth, quantities=b10, checkpoint=old, **options)
+    assert resumed.estimates["mean"].iloc[-1] == pytest.approx(np.nanmean(life.value), rel=1e-4)
+    others = {"ratio": cy.AccelerationFactor(1, at=0), "sure": cy.Reliability(0, at=0)}
+    others["sign"] = lambda p: 1.0 * (p["alpha1"] < 0)
+    for study in (resumed, cy.simulate(design, truth, quantities=others, **options)):
+        assert {*study.estimates["failed"], *study.intervals["failed"]} == {failed.sum()}
+    with pytest.warns(cy.CyaltWarning, match="quantity of 0"):
+        cy.load_study(FIXTURES / "failed_fits_v2.npz")
+
+
 def test_a_newer_or_foreign_file_is_refused(tmp_path):
     header = json.dumps({"format": "cyalt-jax study", "version": 3}).encode()
     np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
