@@ -13,6 +13,8 @@ from verdicts import report, report_range
 import cyalt_jax as cy
 from claims.paper_study import PAPER, study
 
+DEFAULT = "adjusted-profile"
+
 
 def tails_of(case: Case, quantities: Mapping[str, Any], **options: Any) -> pd.DataFrame:
     """The shares of intervals `above` and `below` the truth, by method and parameter."""
@@ -56,9 +58,19 @@ def coverage() -> None:
 
 
 def tails() -> None:
-    """Each tail of the default limits at a steady stress."""
-    for name, case in PANEL.items():
-        report_tails(name, tails_of(case, lives_of(case)), most=0.1)
+    """Each tail of the default limits and of the delta method's, with 15 failures and as planned.
+
+    The acceleration factor has the slope's limits, and the reliability at B10 has that life's.
+    """
+    for name, whole in PANEL.items():
+        lives = {each: lives_of(whole)[each] for each in ("B10", "mean")}
+        for size, case in (("15 failures", with_failures(whole, 15)), ("whole", whole)):
+            for beta in (0.0, 0.4):
+                table = tails_of(case, lives, betas=beta, intervals=[DEFAULT, "transformed"])
+                label, usual = f"{name}, {size}, beta {beta}", table.loc[[DEFAULT]]
+                report_tails(label, usual, most=0.05)
+                report(f"{label}: least sum of both tails", usual.sum(axis=1).min(), least=0.025)
+                report(f"{label}: worst tail, transformed", table.loc["transformed"].max(axis=None))
 
 
 def tails_with_outliers() -> None:
@@ -72,31 +84,16 @@ def tails_with_outliers() -> None:
 def changing_stress() -> None:
     """Each tail of the default limits under a step."""
     for name, case in PANEL.items():
-        report_tails(name, tails_of(case, lives_under_a_step(case), replications=200), most=0.12)
-
-
-def few_failures() -> None:
-    """The threshold of the note on few failures, and the tests that it recommends."""
-    for name, case in PANEL.items():
-        for failures, most in ((15, None), (100, 0.06)):
-            sized = with_failures(case, failures)
-            rates = tails_of(sized, _b10(case), replications=2000).to_numpy()
-            report(f"{name}, {failures} failures: worst tail", rates.max(), most=most)
-        small, options = with_failures(case, 15), {"betas": [0, 0.4], "seed": 1}
-        tests = ["wald", "rao", "divergence"]
-        rates = small.simulate(
-            hypotheses=small.nulls()["sigma"], tests=tests, replications=2000, **options
-        ).rates
-        for test, rows in rates.groupby("test", sort=False):
-            most = 0.065 if test == "rao" else None
-            report(f"{name}, 15 failures: level of {test} for sigma", rows["rate"].max(), most=most)
+        options = {"intervals": DEFAULT, "replications": 400, "chunk_size": 100}
+        table = tails_of(case, lives_under_a_step(case), **options)
+        report_tails(name, table.iloc[-4:], most=0.05)
 
 
 def bootstrap_limits() -> None:
-    """The remedy that the note names for limits, at 15 failures."""
+    """The other limits for small samples, at 15 failures."""
     for name, whole in PANEL.items():
         case = with_failures(whole, 15)
-        options = {"betas": 0, "intervals": ["transformed", "bca"], "resamples": 199}
+        options = {"betas": 0, "intervals": ["profile", "bca"], "resamples": 199}
         report_tails(name, tails_of(case, _b10(case), replications=300, **options))
 
 

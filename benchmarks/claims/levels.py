@@ -1,6 +1,8 @@
 """The real level of each test."""
 
 import itertools
+import warnings
+from unittest.mock import patch
 
 import catalogue
 import pandas as pd
@@ -9,6 +11,7 @@ from panel import OUTLIER_SHARES, PANEL
 from verdicts import report, report_range
 
 import cyalt_jax as cy
+from claims.intervals import with_failures
 
 TESTS = ["wald", "rao", "divergence"]
 # An exact test beats all of 19 draws with chance 0.05. If a draw fails, the least p-value is 1/19
@@ -52,6 +55,31 @@ def levels() -> None:
         outliers = case.outliers(list(OUTLIER_SHARES), "early")
         rates = case.simulate(betas=1, contamination=outliers, replications=100, **options).rates
         report_range(f"{name}: level at beta = 1, 20 to 40% early outliers", rates["rate"])
+
+
+def default_levels() -> None:
+    """Each test as it runs with no options, but for having 99 draws where it would have 999.
+
+    At three times their size, most cases are about where the bootstrap ends.
+    """
+    for name, whole in PANEL.items():
+        larger = whole.with_total(3 * sum(whole.design.units))
+        sizes = {"15 failures": with_failures(whole, 15), "whole": whole, "threefold": larger}
+        for size, case in sizes.items():
+            nulls = case.nulls()
+            runs = {
+                "wald": {"tests": "wald", "hypotheses": nulls, "betas": [0, 0.4, 1]},
+                "rao": {"tests": "rao", "hypotheses": nulls, "betas": [0, 0.4, 1, "auto"]},
+                "divergence": {"tests": "divergence", "hypotheses": nulls["sigma"], "betas": 1},
+                "wald, auto": {"tests": "wald", "hypotheses": nulls["sigma"], "betas": "auto"},
+            }
+            for label, options in runs.items():
+                with (
+                    patch("cyalt_jax.simulation.chunks.USUAL_DRAWS", 99),
+                    warnings.catch_warnings(action="ignore", category=cy.CyaltWarning),
+                ):
+                    rates = case.simulate(bootstrap="auto", seed=1, **options).rates
+                report_range(f"{name}, {size}: level, {label}", rates["rate"], 0, 0.07)
 
 
 def bootstrap() -> None:

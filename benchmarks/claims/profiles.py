@@ -1,34 +1,13 @@
-"""Profile limits invert the divergence test, and miss about as often on either side."""
+"""Profile limits invert the divergence test."""
 
 import warnings
 
 import numpy as np
-from panel import CELSIUS, PANEL, READOUTS, Case, ovens
+from panel import PANEL, Case
 from verdicts import report
 
 import cyalt_jax as cy
-from claims.intervals import lives_of, lives_under_a_step, log_b10_of, report_tails, tails_of
-
-_FEW_FAIL = {"80 units, few fail": ovens(cy.Design(CELSIUS, READOUTS, [20] * 4), failed=0.5)}
-
-
-def profile_tails() -> None:
-    """Each tail of B10 in use, by the default method and by the one that `analyze` takes."""
-    for name, case in (PANEL | _FEW_FAIL).items():
-        for beta in (0.0, 0.4):
-            options = {"betas": beta, "intervals": ["transformed", "profile"], "replications": 2000}
-            table = tails_of(case, {"B10": lives_of(case)["B10"]}, **options)
-            table = table.xs("B10", level="parameter", drop_level=False)
-            report_tails(f"{name}, beta {beta}", table.iloc[:1])
-            report_tails(f"{name}, beta {beta}", table.iloc[1:], most=0.045)
-
-
-def profile_factor() -> None:
-    """The same for the acceleration factor under a step."""
-    for name, case in PANEL.items():
-        factor = {"factor": lives_under_a_step(case)["step factor"]}
-        table = tails_of(case, factor, intervals="profile", replications=300, chunk_size=50)
-        report_tails(name, table.iloc[-1:], most=0.045)
+from claims.intervals import log_b10_of
 
 
 def profile_inversion() -> None:
@@ -56,7 +35,7 @@ def _pvalues_at_limits(case: Case, data: cy.Data, beta: float) -> list[float]:
                     pvalues.append(np.nan)
                 else:
                     null = cy.Hypothesis(log_b10, equals=limit)
-                    pvalues.append(cy.divergence_test(data, null, **options).pvalue)
+                    pvalues.append(cy.divergence_test(data, null, bootstrap=None, **options).pvalue)
         except cy.EstimationError:
             pass
     return pvalues

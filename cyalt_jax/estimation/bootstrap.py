@@ -3,25 +3,22 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float
 
 from cyalt_jax.arrays import EitherArray, Live
-from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.arranging import for_many_fits
-from cyalt_jax.estimation.runners import Batch, Runner, Tuning, with_pilot
-from cyalt_jax.estimation.testing import statistics
-from cyalt_jax.estimation.testing.procedures import Procedure
-from cyalt_jax.estimation.testing.statistics import Outcome
+from cyalt_jax.estimation.runners import Batch, Runner, with_pilot
+from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.schemes.sampling import resample, usual_streams
-from cyalt_jax.schemes.scheme import DataSet
+from cyalt_jax.status import succeeded
 
 Kind = TypeVar("Kind", bound=Runner)
-Count = TypeVar("Count", float, Array)
+Count = TypeVar("Count", float, np.ndarray)
+USUAL_DRAWS = 999
 # Every replication's statistic is kept.
 _MOST_REPLICATIONS = 10_000_000
 
@@ -78,41 +75,43 @@ def resampled(runner: Kind, theta: Theta, seed: int, draw: int, index: EitherArr
 
 
 def bootstrapped(
-    runner: Runner,
-    test: Procedure,
-    null: Null,
-    beta: Tuning,
+    batch: Batch,
+    test: Callable[[Runner], Outcome],
+    restricted: Estimate,
+    chosen: np.ndarray,
     draws: int,
     seed: int,
-    index: EitherArray,
-) -> Outcome:
-    """The test with a bootstrap p-value for every replication: one pass of the batch per draw."""
-    plain, restricted = test(runner, null, beta), runner.fit(null.restricted, beta)
-    tally = runner.map(_no_draws, (), runner.data)
-    for draw in range(draws):
-        drawn = test(resampled(runner, restricted.theta, seed, draw, index), null, beta)
-        tally = runner.map(_with_draw, (), tally, plain.statistic, drawn.statistic)
-    return runner.map(_from_tally, (), tally, plain, restricted.status)
+    level: float,
+) -> Float[np.ndarray, " row"]:
+    """The p-values of the `chosen` rows, by one pass of the batch for each draw; else NaN.
+
+    A row that can no longer be rejected at `level` draws no more, so its p-value is rough.
+    """
+
+    def with_draw(part: Runner, tally: Any, theta: Any, index: Any, observed: Any) -> np.ndarray:
+        drawn = np.asarray(test(resampled(part, theta, seed, draw, index)).statistic)
+        return tally + np.column_stack([as_extreme(drawn, observed), ~np.isnan(drawn)])
+
+    chosen = chosen & succeeded(np.asarray(restricted.status))
+    tally, own = (
+        np.zeros((len(chosen), 2)),
+        (restricted.theta, batch.numbers, test(batch).statistic),
+    )
+    for draw in range(draws):  # noqa: B007
+        is_open = chosen & (tally[:, 0] <= level * (draws + 1))
+        tally = batch.updated_where(is_open, with_draw, tally, *own)
+    return np.where(chosen, bootstrap_pvalue(tally[:, 0], tally[:, 1]), np.nan)
 
 
 def as_extreme(drawn: EitherArray, observed: Any) -> EitherArray:
     """Whether a bootstrap statistic is as large as the observed one. Ties count."""
-    return drawn >= observed * (1 - 1e-7) - 1e-10
+    return drawn >= least_as_extreme(observed)
+
+
+def least_as_extreme(observed: Any) -> Any:
+    return observed * (1 - 1e-7) - 1e-10
 
 
 def bootstrap_pvalue(extreme: Count, usable: Count) -> Count:
     """From the draws that are as extreme, and those with a statistic. The data count as one."""
     return (1 + extreme) / (1 + usable)
-
-
-def _no_draws(data: DataSet) -> Array:
-    return jnp.zeros(2)
-
-
-def _with_draw(tally: Array, observed: Array, drawn: Array) -> Array:
-    return tally + jnp.stack([as_extreme(drawn, observed), ~jnp.isnan(drawn)])
-
-
-def _from_tally(tally: Array, plain: Outcome, status: Array) -> Outcome:
-    pvalue = bootstrap_pvalue(tally[0], tally[1])
-    return statistics.outcome_of(plain.statistic, pvalue, jnp.maximum(plain.status, status))

@@ -1,14 +1,14 @@
-"""Many samples from a population, drawn as a study draws them, and one test on each."""
+"""Many samples from a population, drawn as a study draws them."""
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray, Live
-from cyalt_jax.estimation.runners import Batch, Runner, with_pilot
-from cyalt_jax.estimation.testing.statistics import Outcome
+from cyalt_jax.estimation.runners import Batch, with_pilot
 from cyalt_jax.runtime.blocks import blockwise
 from cyalt_jax.runtime.buffers import over_buffers
 from cyalt_jax.schemes.sampling import AnyPopulation, replicate, usual_streams
@@ -26,8 +26,8 @@ def drawn_data(population: AnyPopulation, replications: int, seed: int) -> np.nd
     return over_buffers(draw, replications, work=population.work)
 
 
-def drawn_pvalues(
-    test: Callable[[Runner], Outcome],
+def over_drawn(
+    compute: Callable[[Batch], Any],
     problem: Problem,
     population: AnyPopulation,
     start: EitherArray,
@@ -35,8 +35,8 @@ def drawn_pvalues(
     replications: int,
     seed: int,
     search: str,
-) -> Float[np.ndarray, " replication"]:
-    """NaN marks a sample with no p-value. `start` and `search` are as in `Batch`."""
+) -> Any:
+    """Join `compute` over the samples. `start` and `search` are as in `Batch`."""
     problem = population.observing(problem)
 
     def drawn(indices: np.ndarray, live: Live) -> Batch:
@@ -44,4 +44,4 @@ def drawn_pvalues(
         return Batch(problem, data, np.asarray(start), live=live, search=search)
 
     batch_of = with_pilot(drawn, replications, problem.work)
-    return over_buffers(lambda *rows: test(batch_of(*rows)).pvalue, replications, work=problem.work)
+    return over_buffers(lambda *rows: compute(batch_of(*rows)), replications, work=problem.work)

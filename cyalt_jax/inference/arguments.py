@@ -27,6 +27,7 @@ from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.schemes.scheme import Problem
 
 Beta = float | Literal["auto"]
+Bootstrap = int | Literal["auto"] | None
 
 
 def fixed_beta(beta: object) -> np.float64:
@@ -100,19 +101,19 @@ def start_vector(
     )
 
 
-def bootstrap_draws(bootstrap: object) -> int | None:
+def bootstrap_draws(bootstrap: object) -> Bootstrap:
     if bootstrap is None:
         return None
-    return require_feasible(
-        validation.whole(bootstrap, "bootstrap, the number of replications,", 19)
-    )
+    if isinstance(bootstrap, str) and bootstrap == "auto":
+        return "auto"
+    return require_feasible(validation.whole(bootstrap, 'bootstrap, if not "auto" or None,', 19))
 
 
 def tolerance_for(
     tolerate: Contamination | None,
     design: Design,
     tests: Collection[object],
-    bootstrap: int | None,
+    bootstrap: Bootstrap,
     covariance: str,
 ) -> Tolerance | None:
     if tolerate is None:
@@ -123,7 +124,7 @@ def tolerance_for(
         raise CyaltError("tolerate takes `cells` (or none, for any cell), not outliers' `params`.")
     if (
         any(test not in ("wald", "rao") for test in tests)
-        or bootstrap is not None
+        or isinstance(bootstrap, int)
         or covariance != "expected"
     ):
         raise CyaltError(

@@ -15,7 +15,7 @@ from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.testing.large_sample import rao_limit, wald_limit
 from cyalt_jax.estimation.testing.tails import squared_norm_tail
-from cyalt_jax.inference.arguments import fixed_beta
+from cyalt_jax.inference.arguments import Bootstrap, bootstrap_draws, fixed_beta
 from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.hypotheses.testing import require_regular
 from cyalt_jax.losses.choice import LossArgument
@@ -59,6 +59,7 @@ def power(
     replications: int = _REPLICATIONS,
     seed: int = 0,
     loss: LossArgument = None,
+    bootstrap: Bootstrap = "auto",
 ) -> float:
     """The probability that a test rejects its null, on clean data.
 
@@ -76,11 +77,14 @@ def power(
             for large samples near the null, and can be far off elsewhere.
         replications: The number of simulated samples.
         seed: The seed of those samples.
+        bootstrap: As the test will be run: see `wald_test`. The formulas do not depend on it.
 
     Returns:
         The power, from 0 to 1.
     """
-    planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
+    planned = _planned(
+        design, truth, null, beta, model, test, level, replications, seed, loss, bootstrap
+    )
     _check_method(planned, method, _METHODS)
     simulates = _simulates(method, design, sum(design.units))
     effects = effects_of(planned, design, method)
@@ -105,18 +109,21 @@ def sample_size(
     replications: int = _REPLICATIONS,
     seed: int = 0,
     loss: LossArgument = None,
+    bootstrap: Bootstrap = "auto",
 ) -> int:
     """The number of units that a test needs for a stated power.
 
     Args:
         design, truth, null, beta, model, test, level: As in `cy.power`.
         power: The power that is wanted.
-        method, replications, seed, loss: As in `cy.power`.
+        method, replications, seed, loss, bootstrap: As in `cy.power`.
 
     Returns:
         The total units, split as in the design. `design.with_total` makes that test.
     """
-    planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
+    planned = _planned(
+        design, truth, null, beta, model, test, level, replications, seed, loss, bootstrap
+    )
     if validation.probability(power, "power") <= planned.level:
         raise CyaltError(f"The power must be above the level, {level:g}. Ask for more.")
     _check_method(planned, method, _METHODS)
@@ -161,20 +168,24 @@ def predicted_level(
     replications: int = _REPLICATIONS,
     seed: int = 0,
     loss: LossArgument = None,
+    bootstrap: Bootstrap = "auto",
 ) -> float:
     """The rate at which a test rejects when the data hold outliers, as `simulate` reports it.
 
     Samples with no estimate are left out, so that they cannot make a level look safe.
 
     Args:
-        design, truth, null, beta, model, test, level, replications, seed, loss: As in `power`.
+        design, truth, null, beta, model, test, level: As in `power`.
+        replications, seed, loss, bootstrap: As in `power`.
         contamination: The outliers, as a `Contamination` with one `epsilon`.
         method: "simulation", or "noncentral" for the large-sample limit.
 
     Returns:
         The test's real level if `truth` satisfies the null, and otherwise its real power.
     """
-    planned = _planned(design, truth, null, beta, model, test, level, replications, seed, loss)
+    planned = _planned(
+        design, truth, null, beta, model, test, level, replications, seed, loss, bootstrap
+    )
     epsilon = single_epsilon(contamination, "contamination")
     _check_method(planned, method, ("simulation", "noncentral"))
     if _simulates(method, design, units := sum(design.units)):
@@ -206,6 +217,7 @@ def _planned(
     replications: int,
     seed: int,
     loss: LossArgument,
+    bootstrap: Bootstrap,
 ) -> PlannedTest:
     model, truths, known = planning_for(design, truth, model, "truth")
     planned = PlannedTest(
@@ -217,6 +229,7 @@ def _planned(
         level=validation.significance(level),
         replications=validation.whole(replications, "replications", 100),
         seed=validation.seed_value(seed),
+        bootstrap=bootstrap_draws(bootstrap),
     )
     require_separable(model, design, planned.null.full)
     if test == "wald" and planned.null.restricted.constraint is not None:

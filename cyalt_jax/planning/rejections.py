@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,16 +14,17 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.estimation.drawn import drawn_pvalues
-from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.testing.procedures import procedure_for
-from cyalt_jax.estimation.testing.statistics import Outcome
-from cyalt_jax.inference.arguments import covariance_for
+from cyalt_jax.estimation.bootstrap import bootstrap_pvalue, least_as_extreme, resampled
+from cyalt_jax.estimation.drawn import over_drawn
+from cyalt_jax.estimation.runners import Batch
+from cyalt_jax.inference.arguments import Bootstrap
+from cyalt_jax.inference.hypotheses.procedure import Procedure
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.population import MonitoredPopulation
 from cyalt_jax.simulation.monitored import padded
 from cyalt_jax.simulation.populations import population_of
+from cyalt_jax.status import succeeded
 
 # Drawing a count takes about √units steps, so far larger tests are slow to simulate.
 MOST_UNITS = 10_000_000
@@ -33,6 +34,7 @@ MOST_MONITORED = 50_000
 _GLANCE, _DECISIVE = 384, 3.5
 # If more than this share of a glance has no fit from the one start, its samples are searched.
 _MANY_FAILED = 0.05
+_FEWEST_TO_POOL = 39
 # The search stops at a simulated power that exceeds the target by no more than this.
 _SURPLUS = 0.006
 
@@ -67,6 +69,7 @@ class PlannedTest:
     level: float
     replications: int
     seed: int
+    bootstrap: Bootstrap
 
     @property
     def model(self) -> LifetimeModel:
@@ -86,13 +89,22 @@ def simulated(
 ) -> Tally:
     """The same draws and tests as `simulate`, without the fits that this one test does not need.
 
-    The truths share the replications equally, each with a seed of its own.
+    The truths share the replications equally, each with a seed of its own. For a bootstrap test,
+    each sample draws one resample, and those of all samples together stand for its own bootstrap.
     """
     epsilon, parts = single_epsilon(contamination, "contamination"), []
 
-    def test(batch: Runner) -> Outcome:
-        procedure = procedure_for(planned.test, covariance_for(batch, planned.beta, "expected"))
-        return procedure(batch, planned.null, planned.beta)
+    procedure = Procedure(planned.test, planned.null, planned.beta)
+
+    def test(batch: Batch) -> tuple[Any, ...]:
+        plain = procedure.outcome(batch)
+        under_null = np.full(len(batch.data), np.nan)
+        if (chosen := procedure.bootstraps(batch, plain, planned.bootstrap))[: batch.live].any():
+            restricted = procedure.under_null(batch)
+            chosen &= succeeded(np.asarray(restricted.status))
+            drawn = resampled(batch, restricted.theta, seed, 0, batch.numbers)
+            under_null = np.where(chosen, procedure.outcome(drawn).statistic, np.nan)
+        return plain.pvalue, plain.statistic, chosen, under_null
 
     each = math.ceil(replications / len(planned.truths))
     for seed, truth in enumerate(planned.truths, planned.seed):
@@ -100,7 +112,13 @@ def simulated(
         if isinstance(population, MonitoredPopulation):
             population = padded(population)
         source = planned.problem, population, truth
-        parts.append(drawn_pvalues(test, *source, replications=each, seed=seed, search=search))
+        pvalues, statistics, chosen, under_null = over_drawn(
+            test, *source, replications=each, seed=seed, search=search
+        )
+        if len(pooled := np.sort(under_null[~np.isnan(under_null)])) >= _FEWEST_TO_POOL:
+            extreme = len(pooled) - np.searchsorted(pooled, least_as_extreme(statistics[chosen]))
+            pvalues[chosen] = bootstrap_pvalue(extreme, len(pooled))
+        parts.append(pvalues)
     found = np.concatenate(parts)
     return Tally(len(found), int(np.sum(found <= planned.level)), int(np.isnan(found).sum()))
 

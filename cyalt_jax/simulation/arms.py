@@ -24,6 +24,7 @@ from cyalt_jax.estimation.testing.own_statistic import OwnTest, Statistic, own_t
 from cyalt_jax.estimation.testing.procedures import TESTS
 from cyalt_jax.inference.arguments import (
     Beta,
+    Bootstrap,
     beta_for,
     bootstrap_draws,
     checked_beta,
@@ -84,7 +85,7 @@ class Request(NamedTuple):
     confidence: float
     covariance: str
     tolerate: Contamination | None
-    bootstrap: int | None
+    bootstrap: Bootstrap
     raw: bool
     solver: str
     search: str

@@ -21,6 +21,7 @@ _MANIFEST = "checkpoint.npz"
 _IN_THE_FINGERPRINT = "its design, model, loss, prior, tests, outliers, quantities or hypotheses"
 # These are for readers: the fingerprint compares what they describe, which is more than names.
 _DESCRIPTIONS = ("model", "design", "contamination", "tolerate", "true_model", "targets", "arms")
+_PLAIN = str | int | float | None
 
 
 class Checkpoint:
@@ -122,12 +123,16 @@ def _arms_of(stored: dict[str, Any], settings: dict[str, Any]) -> Iterator[tuple
 def _changed_settings(stored: dict[str, Any], settings: dict[str, Any]) -> list[str]:
     # Text, unlike ==, also compares the order of the hypotheses.
     changed = (
-        name
+        f"{name} (it had {name}={_as_typed(value)})" if isinstance(value, _PLAIN) else name
         for then, now in _arms_of(stored, settings)
         for name, value in then.items()
         if name not in _DESCRIPTIONS and str(value) != str(now[name])
     )
     return list(dict.fromkeys(changed))
+
+
+def _as_typed(value: object) -> str:
+    return f'"{value}"' if isinstance(value, str) else str(value)
 
 
 def _has_same_targets(stored: dict[str, Any], settings: dict[str, Any]) -> bool:

@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.arrays import EitherArray, Live
+from cyalt_jax.arrays import Live
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.estimation.bootstrap import bootstrapped
+from cyalt_jax.estimation.bootstrap import USUAL_DRAWS, bootstrapped
 from cyalt_jax.estimation.drawn import drawn_buffer
-from cyalt_jax.estimation.runners import Batch, Pilot, Tuning, pilot_for
+from cyalt_jax.estimation.runners import Batch, Pilot, pilot_for
 from cyalt_jax.estimation.sandwich import with_singular
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.testing.own_statistic import OwnTest
-from cyalt_jax.estimation.testing.procedures import TOLERANT, procedure_for
-from cyalt_jax.estimation.testing.statistics import Outcome
+from cyalt_jax.estimation.testing.procedures import TOLERANT
+from cyalt_jax.estimation.testing.statistics import Outcome, outcome_of
 from cyalt_jax.estimation.testing.suspects import Tolerance
-from cyalt_jax.inference.arguments import Beta, beta_for, covariance_for
-from cyalt_jax.inference.batches import at_each_beta, fit_and_covariance
+from cyalt_jax.inference.arguments import Beta, Bootstrap, beta_for
+from cyalt_jax.inference.batches import fit_and_covariance
+from cyalt_jax.inference.hypotheses.procedure import Procedure
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Limits, Quantity
 from cyalt_jax.inference.limits.methods import limits_of_rows
@@ -74,7 +75,7 @@ class Plan:
     estimands: Estimands
     covariance: str
     tolerance: Tolerance | None
-    bootstrap: int | None
+    bootstrap: Bootstrap
     raw: bool
     replications: int
     search: str
@@ -186,11 +187,7 @@ def _run_buffer(plan: Plan, setting: int, batch: Batch) -> Arrays:
     part = {name: np.array([[x[name] for x in row] for row in fits]) for name in fits[0][0]}
     part |= {name: np.moveaxis(part[name], 2, 0) for name in part if name not in TALLIES}
     outcomes = [
-        at_each_beta(
-            batch,
-            beta_for(batch, null.full, beta),
-            partial(_outcome, plan, batch, null, test, indices),
-        )
+        _outcome(plan, batch, Procedure(test, null, beta, plan.covariance))
         for null in plan.nulls
         for test in plan.tests[setting]
         for beta in plan.betas
@@ -254,18 +251,23 @@ def merged(parts: Iterable[Arrays]) -> Arrays:
     return totals | {name: np.concatenate(arrays) for name, arrays in rows.items()}
 
 
-def _outcome(
-    plan: Plan, batch: Batch, null: Null, test: str | OwnTest, indices: EitherArray, beta: Tuning
-) -> Outcome:
-    covariance = covariance_for(batch, beta, plan.covariance)
-    procedure = procedure_for(test, covariance) if isinstance(test, str) else test.run
-    if plan.bootstrap is not None:
-        return bootstrapped(batch, procedure, null, beta, plan.bootstrap, plan.seed, indices)
-    plain = procedure(batch, null, beta)
-    if plan.tolerance is None:
+def _outcome(plan: Plan, batch: Batch, procedure: Procedure) -> Outcome:
+    plain, level = procedure.outcome(batch), 1 if plan.raw else plan.level
+    if (tolerance := plan.tolerance) is not None:
+        tolerant = partial(TOLERANT[str(procedure.test)], batch, procedure.null)
+        return procedure.at_its_beta(batch, lambda beta: tolerant(beta, plain, tolerance, level))
+    if plan.bootstrap is None:
         return plain
-    level = 1 if plan.raw else plan.level
-    return TOLERANT[str(test)](batch, null, beta, plain, plan.tolerance, level)
+    if not (chosen := procedure.bootstraps(batch, plain, plan.bootstrap))[: batch.live].any():
+        return plain
+    restricted, is_asked = procedure.under_null(batch), plan.bootstrap != "auto"
+    draws = int(plan.bootstrap) if is_asked else USUAL_DRAWS
+    found = bootstrapped(batch, procedure.outcome, restricted, chosen, draws, plan.seed, level)
+    if not is_asked:
+        return plain._replace(pvalue=jnp.where(np.isnan(found), plain.pvalue, found))
+    return batch.map(
+        outcome_of, (), plain.statistic, found, np.maximum(plain.status, restricted.status)
+    )
 
 
 @compiled

@@ -138,6 +138,9 @@ def _numbers_of(plan: Plan) -> np.ndarray:
             parts.append([plan.sampling.prior.log_own(theta), *plan.sampling.prior[1:]])
     if plan.samples is not None:
         parts.append(plan.replications)
+    if plan.bootstrap is not None and "auto" in plan.betas:
+        # Each resample chooses its own beta, which it did not before 0.4.
+        parts.append(1)
     if plan.sampling is not None:
         parts.append([plan.sampling.draws, plan.sampling.calibrate])
     elif plan.estimands.methods != ("transformed",):

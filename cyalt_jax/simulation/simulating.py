@@ -12,7 +12,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.search.pilot import warn_of_misses
-from cyalt_jax.inference.arguments import Beta
+from cyalt_jax.inference.arguments import Beta, Bootstrap
 from cyalt_jax.inference.limits.resampling import warn_of_resamples
 from cyalt_jax.inference.posteriors.priors import PriorArgument, is_by_parameter
 from cyalt_jax.losses.choice import LossArgument
@@ -60,7 +60,7 @@ def simulate(
     confidence: float = 0.95,
     covariance: str = "expected",
     tolerate: Contamination | None = None,
-    bootstrap: int | None = None,
+    bootstrap: Bootstrap = None,
     raw: bool = False,
     workers: int | None = None,
     client: object = None,
@@ -85,6 +85,7 @@ def simulate(
         quantities: What to estimate besides the parameters, by name: a `Quantile`, `Mean`,
             `Reliability` or `AccelerationFactor`, or a function of the parameters.
         intervals: The methods for `Study.intervals`: any that `Fit.interval` has.
+            "adjusted-profile" measures a fit's default limits.
         resamples: The number of bootstrap samples for each such interval. Those of replication r
             have the seed `seed` + r.
         hypotheses: One `Hypothesis`, a list, or a mapping that names them. With none, the study
@@ -110,7 +111,9 @@ def simulate(
         search: As in `fit_many`.
         level: The tests' significance level.
         confidence: The level of the intervals whose coverage is counted.
-        covariance, tolerate, bootstrap: As in `wald_test`.
+        covariance, tolerate: As in `wald_test`.
+        bootstrap: As in `wald_test`, but by default the p-values are the large-sample ones. "auto"
+            measures each built-in test as a single analysis runs it.
         raw: Whether to keep every replication, in `Study.raw`.
         workers: The number of threads. By default all cores are used.
         client: A Dask client on which to run instead.

@@ -38,15 +38,17 @@ class TestResult(Summarised):
         beta: The β that was used: under "auto", the one chosen.
         statistic: The test statistic.
         df: The null's number of constraints.
-        pvalue: The large-sample p-value, or that which `bootstrap` or `tolerate` asked for.
+        pvalue: The p-value: by the bootstrap if `bootstrap` is a number, one that tolerates
+            outliers if `tolerate` is given, and else the large-sample one.
         params: The estimate that the test used: under the null for Rao, else unrestricted.
         data: The data.
         model: The model.
         covariance: The kind of covariance that was used.
         tolerate: The outliers that the p-value allows for, or None.
-        bootstrap: The number of bootstrap samples, or None.
+        bootstrap: The number of bootstrap samples that were drawn, or None.
         failed: How many of those had no statistic and were left out.
         notes: Sentences that say where the result needs care.
+        large_sample_pvalue: The p-value from the chi-square distribution, as in the paper.
     """
 
     __test__: ClassVar[bool] = False
@@ -65,6 +67,7 @@ class TestResult(Summarised):
     bootstrap: int | None
     failed: int
     notes: tuple[str, ...]
+    large_sample_pvalue: float = np.nan
     _bound: tuple[Runner, Null] | None = None
 
     def smallest_contamination(
@@ -132,6 +135,8 @@ class TestResult(Summarised):
             ),
             ("p-value", f"{self.pvalue:.4g} ({self._reference})"),
         ]
+        if self.bootstrap is not None:
+            facts.append(("In a large sample", f"{self.large_sample_pvalue:.4g}"))
         if self.pvalue < 0.05 and self._can_tolerate and self.bootstrap is None:
             facts.append(("Rejection at 5%", self._fragility))
         title = f"{_TITLES[self.test]} test, beta = {self.beta:g}"

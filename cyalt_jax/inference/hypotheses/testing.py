@@ -11,8 +11,11 @@ from cyalt_jax.data.contamination import Contamination
 from cyalt_jax.data.counts import observed_by_cause
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.data.lifetimes import Lifetimes
+from cyalt_jax.data.schedules import on_schedule
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.bootstrap import (
+    USUAL_DRAWS,
     as_extreme,
     bootstrap_pvalue,
     over_resamples,
@@ -21,9 +24,10 @@ from cyalt_jax.estimation.bootstrap import (
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.descent import nearest_feasible
-from cyalt_jax.estimation.testing.procedures import TOLERANT, procedure_for
+from cyalt_jax.estimation.testing.procedures import TOLERANT
 from cyalt_jax.inference.arguments import (
     Beta,
+    Bootstrap,
     beta_for,
     bootstrap_draws,
     checked_beta,
@@ -38,15 +42,23 @@ from cyalt_jax.inference.fits.bounds import estimate_notes, null_notes
 from cyalt_jax.inference.fits.failures import require_estimate, require_feasible, require_success
 from cyalt_jax.inference.fits.loss_notes import loss_notes
 from cyalt_jax.inference.hypotheses.blind_spots import blind_spot_notes
+from cyalt_jax.inference.hypotheses.procedure import Procedure
 from cyalt_jax.inference.hypotheses.result import TestResult
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
-from cyalt_jax.inference.observations import Observations, prepared, require_counts
-from cyalt_jax.inference.small_samples import few_failures_notes
+from cyalt_jax.inference.observations import Observations, has_intervals, prepared, require_counts
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
-from cyalt_jax.status import Status
+from cyalt_jax.status import Status, succeeded
+
+# Fewer could not show a p-value of 0.01.
+_FEWEST_DRAWS = 99
+_NO_BOOTSTRAP = (
+    "The sample is small, so this p-value can be several times too low, and no bootstrap is "
+    "possible: the intervals lie on no schedule, or the null gives too few samples with an "
+    "estimate. The Rao test keeps its level."
+)
 
 
 def wald_test(
@@ -57,7 +69,7 @@ def wald_test(
     model: LifetimeModel | None = None,
     covariance: str = "expected",
     tolerate: Contamination | None = None,
-    bootstrap: int | None = None,
+    bootstrap: Bootstrap = "auto",
     seed: int = 0,
     start: Mapping[str, float] | None = None,
     loss: LossArgument = None,
@@ -72,7 +84,8 @@ def wald_test(
         null: The `Hypothesis` to test.
         tolerate: A `Contamination`, for a p-value that holds under the worst placing of that many
             outliers. It needs counts, the expected covariance and no bootstrap.
-        bootstrap: A number of samples to draw under the null, for a p-value in small samples.
+        bootstrap: A number of samples to draw under the null for the p-value, or None for the
+            large-sample one. "auto" draws 999 if the sample is too small for that.
         seed: The seed of those samples.
 
     Returns:
@@ -90,7 +103,7 @@ def rao_test(
     beta: Beta,
     model: LifetimeModel | None = None,
     tolerate: Contamination | None = None,
-    bootstrap: int | None = None,
+    bootstrap: Bootstrap = "auto",
     seed: int = 0,
     start: Mapping[str, float] | None = None,
     loss: LossArgument = None,
@@ -100,7 +113,8 @@ def rao_test(
 
     Args:
         data, beta, model, start, loss, solver: As in `fit`.
-        null, tolerate, bootstrap, seed: As in `wald_test`.
+        null, tolerate, seed: As in `wald_test`.
+        bootstrap: As there, but "auto" never draws: this test keeps its level in small samples.
 
     Returns:
         A `TestResult`.
@@ -121,7 +135,7 @@ def divergence_test(
     *,
     beta: Beta,
     model: LifetimeModel | None = None,
-    bootstrap: int | None = None,
+    bootstrap: Bootstrap = "auto",
     seed: int = 0,
     start: Mapping[str, float] | None = None,
     loss: LossArgument = None,
@@ -146,10 +160,10 @@ def _checked(
     loss: LossArgument,
     solver: str,
     beta: Beta,
-    bootstrap: int | None,
+    bootstrap: Bootstrap,
 ) -> tuple[Observations, Runner]:
-    betas = [checked_beta(beta)]
-    data, loss = prepared(data, loss, betas, "" if bootstrap is None else "A bootstrap test")
+    betas, is_asked = [checked_beta(beta)], isinstance(bootstrap_draws(bootstrap), int)
+    data, loss = prepared(data, loss, betas, "A bootstrap test" if is_asked else "")
     return data, runner_for(data, model, loss, solver, betas)
 
 
@@ -160,7 +174,7 @@ def _run(
     hypothesis: Hypothesis,
     beta: Beta,
     tolerate: Contamination | None,
-    bootstrap: int | None,
+    bootstrap: Bootstrap,
     seed: int,
     start: Mapping[str, float] | None,
     covariance: str = "expected",
@@ -176,11 +190,11 @@ def _run(
     bootstrap = bootstrap_draws(bootstrap)
     tolerance = tolerance_for(tolerate, design, [test], bootstrap, covariance)
     chosen = np.float64(beta_for(runner, null.full, beta))
+    procedure, seed = Procedure(test, null, chosen, covariance), validation.seed_value(seed)
     covariance = covariance_for(runner, chosen, covariance) if test == "wald" else covariance
-    procedure = procedure_for(test, covariance)
 
     regions = [] if test == "rao" else [null.full]
-    if test != "wald" or tolerate is not None or bootstrap is not None:
+    if test != "wald" or tolerate is not None or isinstance(bootstrap, int):
         regions.append(null.restricted)
     fits = [runner.fit(region, chosen) for region in regions]
     for region in regions:
@@ -191,32 +205,27 @@ def _run(
     if test == "wald" and null.restricted.constraint is not None:
         require_regular(runner, null, chosen, fits[0].theta)
 
-    outcome = plain = procedure(runner, null, chosen)
+    outcome = plain = procedure.outcome(runner)
     if tolerance is not None:
         outcome = TOLERANT[test](runner, null, chosen, outcome, tolerance)
     statistic, pvalue, status = (value.item() for value in jax.device_get(outcome))
     require_success(Status(status), data, model, null.full)
     if tolerance is not None:
         notes += too_small_notes(test, excess_level(runner, test, null, chosen, tolerance))
-    failed = 0
-    if bootstrap is not None:
-        drawn = over_resamples(
-            lambda batch: procedure(batch, null, chosen).statistic,
-            runner,
-            fits[-1].theta,
-            bootstrap,
-            validation.seed_value(seed),
-        )
-        failed = int(np.isnan(drawn).sum())
-        report_failures(failed, bootstrap)
-        pvalue = bootstrap_pvalue(float(as_extreme(drawn, statistic).sum()), bootstrap - failed)
+    draws, failed = None, 0
+    if tolerance is None and procedure.bootstraps(runner, plain, bootstrap):
+        drawn = _under_the_null(procedure, beta, data, runner, bootstrap, seed)
+        if drawn is None:
+            warn(_NO_BOOTSTRAP)
+            notes.append(_NO_BOOTSTRAP)
+        else:
+            draws, failed = len(drawn), int(np.isnan(drawn).sum())
+            pvalue = bootstrap_pvalue(float(as_extreme(drawn, statistic).sum()), draws - failed)
     plain_pvalue = pvalue if tolerance is None else float(plain.pvalue)
     notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
-    if test == "wald" and bootstrap is None:
-        notes += few_failures_notes(data, "wald")
     notes += loss_notes(runner, chosen, fits[0].theta)
     notes += integration_notes(model, runner.scheme, fits[0].theta)
-    if isinstance(beta, str):
+    if isinstance(beta, str) and draws is None:
         notes.append("beta was chosen from the data; the p-value treats it as fixed.")
     return TestResult(
         test=test,
@@ -230,11 +239,42 @@ def _run(
         model=model,
         covariance=covariance,
         tolerate=tolerate,
-        bootstrap=bootstrap,
+        bootstrap=draws,
         failed=failed,
         notes=tuple(dict.fromkeys(notes)),
+        large_sample_pvalue=float(plain.pvalue),
         _bound=(runner, null),
     )
+
+
+def _under_the_null(
+    procedure: Procedure,
+    beta: Beta,
+    data: Observations,
+    runner: Runner,
+    bootstrap: Bootstrap,
+    seed: int,
+) -> np.ndarray | None:
+    """The statistics of bootstrap samples. If "auto" asks for them in vain, None."""
+    restricted = procedure.under_null(runner)
+    if isinstance(data, Lifetimes) and has_intervals(data):
+        if (counts := on_schedule(data)) is None:
+            return None
+        covariance = covariance_for(runner, 0.0, procedure.covariance)
+        runner, procedure = (
+            runner_for(counts, runner.model),
+            procedure._replace(covariance=covariance),
+        )
+    if not succeeded(int(restricted.status)):
+        return None
+    # Each sample chooses its own beta, if the data did.
+    outcome = procedure._replace(beta=beta).outcome
+    draws = bootstrap if isinstance(bootstrap, int) else USUAL_DRAWS
+    drawn = over_resamples(lambda b: outcome(b).statistic, runner, restricted.theta, draws, seed)
+    if isinstance(bootstrap, int):
+        report_failures(int(np.isnan(drawn).sum()), draws)
+        return drawn
+    return drawn if np.isfinite(drawn).sum() >= _FEWEST_DRAWS else None
 
 
 def require_regular(runner: Runner, null: Null, beta: np.float64, theta: EitherArray) -> None:

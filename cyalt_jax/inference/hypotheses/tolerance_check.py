@@ -8,7 +8,7 @@ import numpy as np
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import with_observed_shares
 from cyalt_jax.errors import warn
-from cyalt_jax.estimation.drawn import drawn_pvalues
+from cyalt_jax.estimation.drawn import over_drawn
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
 from cyalt_jax.estimation.testing.statistics import Outcome
@@ -51,7 +51,9 @@ def excess_level(
         run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray, search: str, draws: int
     ) -> float:
         source = runner.problem, Population(jnp.asarray(n[None]), jnp.asarray(p[None]))
-        found = drawn_pvalues(run, *source, fitted.theta, replications=draws, seed=0, search=search)
+        found = over_drawn(
+            run, *source, fitted.theta, replications=draws, seed=0, search=search
+        ).pvalue
         # As in a study, the level is among the samples that give a p-value.
         return float(np.sum(found <= _NOMINAL) / max(np.isfinite(found).sum(), 1))
 

@@ -26,13 +26,16 @@ from cyalt_jax.inference.limits.restricted_fits import (
     RestrictedFit,
 )
 from cyalt_jax.model.model import on_probability_paper
-from cyalt_jax.model.parameters import stretch
+from cyalt_jax.model.parameters import is_stretched, stretch
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import succeeded
 
 _MOST_TRIALS = 120
 # In standard errors.
 _HORIZON = 300
+# On a log scale, a side is open if the root has levelled off beyond a factor of 100: if its rise
+# against the log of the distance is less than that distance over the second figure.
+_FAR, _LEVEL = np.log(100), np.log(1e20)
 # Where to look first around an infinite estimate, in half-widths of a large-sample interval.
 _REACH, _HALVINGS = 4, 9
 # Fits at these betas lie near the other minima, if there are any.
@@ -52,6 +55,7 @@ def profile_ends(
         others, influence = _other_starts(alike), influence_at(alike) if adjusts else None
         for column, (quantity, at) in enumerate(entries):
             farthest = np.ravel(compiled_quickly(stretch)(quantity.domain, quantity.extremes))
+            is_log = is_stretched(quantity.domain) and np.isinf(quantity.domain.upper)
             bias = median_bias(alike, influence, quantity, at) if influence else 0 * alike.beta
             estimate, starts, centre, error = _origins(alike, quantity, at, z.max())
             ends[positions, :, column] = estimate[:, None]
@@ -60,7 +64,7 @@ def profile_ends(
                 # The expansion is for a small bias.
                 roots = usual - sign * np.clip(bias, -usual / 2, usual / 2)
                 origin = np.where(estimate == sign * np.inf, estimate, centre)
-                line = _Line(origin, error, sign, roots, farthest[side])
+                line = _Line(origin, error, sign, roots, farthest[side], is_log)
                 entry = Entry(quantity.stretched, np.int64(at))
                 ends[positions, side, column] = _limits(alike, entry, line, [starts, *others])
     return ends
@@ -120,6 +124,7 @@ class _Line:
     sign: int
     z: PerRow
     end: float
+    is_log: bool
 
     def value(self, rows: np.ndarray, distance: PerRow) -> PerRow:
         """At a distance in standard errors."""
@@ -200,6 +205,7 @@ def _crossings(
 
         with np.errstate(invalid="ignore", divide="ignore"):
             secant = trial - excess * (trial - before) / (excess - old_excess)
+            rise = (excess - old_excess) / np.log(trial / before)
         farthest = np.minimum(outside, inside + reach)
         is_safe = (inside <= secant) & (secant <= farthest) & np.isfinite(old_excess)
         following = np.where(is_safe, secant, np.minimum((inside + outside) / 2, farthest))
@@ -209,6 +215,9 @@ def _crossings(
         is_settled = (is_safe & is_close) | (outside - inside < fit.accuracy)
         is_at_end = is_kept & (value == line.end)
         is_open = is_kept & np.isinf(outside) & ((trial > _HORIZON) | np.isinf(root))
+        gone = line.is_log * trial * line.error[at]
+        is_level = (before > 0) & (gone > _FAR) & (np.abs(rise) < gone / _LEVEL)
+        is_open |= is_level & (is_kept | is_settled)
         verdicts = [is_at_end, is_open, is_settled]
         found[active] = np.select(verdicts, [trial + 1, np.inf, following], np.nan)
 

@@ -1,0 +1,55 @@
+"""Whether a sample is too small for the chi-square distribution of a test."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.estimation.equations import cells_at
+from cyalt_jax.estimation.runners import Runner, Tuning
+from cyalt_jax.estimation.sandwich import sandwich
+from cyalt_jax.model.coordinates import moved
+from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.solver.linalg import Matrix, diagonal
+
+# Each parameter moves by so many standard errors, and the others follow as they are correlated.
+_REACH = 2
+# Up to this change in a log standard error, no Wald test on the accuracy panel has a level of 7%.
+_MOST_DRIFT = 0.2
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def is_small_sample(runner: Runner, null: Null, beta: Tuning) -> np.ndarray:
+    """Whether the standard errors of what is tested change much within the estimate's own error.
+
+    The chi-square distribution takes them as fixed. A count of failures would not do as a rule:
+    under step stress, 140 can say less than 40 do at constant stresses.
+    """
+    theta = runner.fit(null.full, beta).theta
+
+    def read(step: Any) -> list[np.ndarray]:
+        return list(map(np.asarray, runner.apply(_variances, null, beta, theta, step)))
+
+    here, cov = read(np.zeros(theta.shape))
+    is_small = np.zeros(theta.shape[:-1], bool)
+    for at in np.flatnonzero(null.full.free):
+        step = _REACH * cov[..., at] / np.sqrt(cov[..., at, at, None])
+        for there, _ in map(read, (step, -step)):
+            drift = np.abs(np.log(there / here))[..., np.asarray(null.rows)] / 2
+            is_small |= ~(drift.max(-1) < _MOST_DRIFT)
+    return is_small
+
+
+def _variances(
+    problem: Problem, null: Null, data: DataSet, beta: Array, theta: Theta, step: Theta
+) -> tuple[Array, Matrix]:
+    """A step away from `theta`: those of the null's constraints, and the whole covariance."""
+    sample = problem.sample(data, beta)
+    theta = jnp.clip(moved(problem.model, theta, step), null.full.lower, null.full.upper)
+    cov = sandwich(null.full, theta, cells_at(theta, sample), sample)[1]
+    slopes = value_and_slopes(null.residual, theta)[1]
+    return diagonal(slopes.T @ cov @ slopes), cov

@@ -1,0 +1,54 @@
+"""A test as a user runs it, from the choice of beta on, so that a bootstrap can repeat it whole."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from cyalt_jax.data.hypothesis import Null
+from cyalt_jax.estimation.runners import Runner, Tuning
+from cyalt_jax.estimation.testing.own_statistic import OwnTest
+from cyalt_jax.estimation.testing.procedures import procedure_for
+from cyalt_jax.estimation.testing.small_sample import is_small_sample
+from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
+from cyalt_jax.inference.arguments import Beta, Bootstrap, beta_for, covariance_for
+from cyalt_jax.inference.batches import at_each_beta
+from cyalt_jax.status import succeeded
+
+T = TypeVar("T")
+
+# The Rao test keeps its level without a bootstrap.
+_REJECT_TOO_OFTEN = "wald", "divergence"
+
+
+class Procedure(NamedTuple):
+    """Its methods take one data set, or a batch."""
+
+    test: str | OwnTest
+    null: Null
+    beta: Beta
+    covariance: str = "expected"
+
+    def outcome(self, runner: Runner) -> Outcome:
+        """With the large-sample p-value."""
+        return self.at_its_beta(runner, lambda beta: self.outcome_at(runner, beta))
+
+    def outcome_at(self, runner: Runner, beta: Tuning) -> Outcome:
+        if isinstance(self.test, OwnTest):
+            return self.test.run(runner, self.null, beta)
+        covariance = covariance_for(runner, beta, self.covariance)
+        return procedure_for(self.test, covariance)(runner, self.null, beta)
+
+    def under_null(self, runner: Runner) -> Estimate:
+        return self.at_its_beta(runner, lambda beta: runner.fit(self.null.restricted, beta))
+
+    def bootstraps(self, runner: Runner, plain: Outcome, bootstrap: Bootstrap) -> np.ndarray:
+        """Which data sets get a bootstrap p-value."""
+        has_statistic = succeeded(np.asarray(plain.status))
+        if bootstrap == "auto" and self.test in _REJECT_TOO_OFTEN:
+            is_small = self.at_its_beta(runner, lambda b: is_small_sample(runner, self.null, b))
+            return has_statistic & np.asarray(is_small)
+        return has_statistic & isinstance(bootstrap, int)
+
+    def at_its_beta(self, runner: Runner, compute: Callable[[Tuning], T]) -> T:
+        return at_each_beta(runner, beta_for(runner, self.null.full, self.beta), compute)
