@@ -95,9 +95,9 @@ def fine_grid() -> None:
         limits = {"least": 0.5, "most": 2} if beta else {}
         options = {"beta": beta, "model": model}
         name = f"median B10 / truth at beta = {beta}"
-        report(f"{name}, the paper's loss", ratio(cy.fit_many(design, counts, **options)))
-        on_grid = cy.fit_many(design, counts, loss="log-time", **options)
-        report(f"{name}, log-time loss", ratio(on_grid), **limits)
+        by_the_paper = cy.fit_many(design, counts, loss="dpd", **options)
+        report(f"{name}, the paper's loss", ratio(by_the_paper))
+        report(f"{name}, the default", ratio(cy.fit_many(design, counts, **options)), **limits)
         report(f"{name}, exact times", ratio(cy.fit_many(plan, exact, **options)), **limits)
 
 

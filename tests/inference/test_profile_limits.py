@@ -1,14 +1,17 @@
 """Profile limits against SciPy's profile likelihood, and against the test that they invert."""
 
+import dataclasses
 import pickle
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from support import EVAPORATOR, SPOILED
+from support import EVAPORATOR, PAPER, SPOILED, THETA, expected_counts
 
 import cyalt_jax as cy
+from cyalt_jax.inference.limits.median_bias import influence_at, median_bias
+from cyalt_jax.inference.limits.quantities import derived
 
 CELSIUS, TIMES = [60, 80, 100, 120], np.array([100, 250, 500, 750, 1000])
 DESIGN = cy.Design(CELSIUS, TIMES, [10] * 4)
@@ -109,7 +112,7 @@ def test_limits_stop_at_a_bound_or_at_the_extreme_of_a_function():
     fit = cy.fit(weak, beta=0, model=WEIBULL)
     assert fit.interval("activation_energy", method="profile").lower == 0
     factor = fit.acceleration_factor(120, at=30, method="profile")
-    assert factor.lower == pytest.approx(1, abs=1e-6) and len(factor.notes) == 1
+    assert factor.lower == pytest.approx(1, abs=1e-6) and not factor.notes
     square = fit.interval(lambda p: (p["sigma"] - 1) ** 2, method="profile")
     assert square.lower == pytest.approx(0, abs=1e-6)
 
@@ -133,6 +136,110 @@ def test_a_one_sided_limit_is_an_end_of_the_two_sided_ones(method):
     assert (lower.lower, lower.upper) == (pytest.approx(both.lower), np.inf)
     assert (upper.lower, upper.upper) == (0, pytest.approx(both.upper))
     assert "one-sided 95% lower limit" in str(lower)
+
+
+def test_the_default_limits_of_sigma_are_near_the_exact_ones_of_a_normal_sample():
+    logs = np.random.default_rng(0).normal(5, 0.7, 12)
+    fit = cy.fit(cy.Lifetimes(np.exp(logs)), beta=0, model=cy.Model(link=cy.NoStress()))
+
+    def tails(found):
+        below, above = stats.chi2.cdf(
+            12 * logs.var() / np.array([found.upper, found.lower]) ** 2, 11
+        )
+        return [below, 1 - above]
+
+    assert tails(usual := fit.interval("sigma")) == pytest.approx([0.025, 0.025], abs=0.01)
+    assert tails(fit.interval("sigma", method="profile"))[0] > 0.06
+    assert fit.to_frame().iloc[1][["lower", "upper"]].tolist() == [usual.lower, usual.upper]
+    assert f"{usual.upper:.5g}" in str(fit) and not fit.notes and not usual.notes
+
+
+@pytest.mark.parametrize("beta", [0, 0.4])
+def test_the_median_bias_is_that_of_simulated_estimates(beta):
+    design, truth = PAPER.design.with_total(30), PAPER.truth
+    estimates = cy.fit_many(design, cy.draw_counts(design, truth, replications=8000), beta=beta)
+    expected = {"data": expected_counts(design, truth)[None], "theta": THETA[None]}
+    rows = dataclasses.replace(estimates._rows(0).picked(slice(1)), **expected)
+    for name, value in truth.items():
+        quantity = derived(cy.Model(), rows.region, name)
+        found = median_bias(rows, influence_at(rows), quantity, 0)[0]
+        simulated = stats.norm.ppf(np.mean(estimates.params[name] > value))
+        assert found == pytest.approx(simulated, abs=0.045)
+        assert name != "sigma" or found < -0.2
+
+
+def test_a_reliability_that_rounds_to_zero_keeps_its_upper_limit(fit):
+    found = fit.reliability(3e7, at=30, method="profile")
+    assert found.value == found.lower == 0 and found.upper > 0.1
+    log_scale = QUANTITIES["reliability"][1]
+    held = least(lambda w: minus_loglik(log_scale(found.upper, *w) + np.log(600), *w), [1.2, 0.9])
+    assert 2 * (held + fit.loglik) == pytest.approx(CRITICAL, abs=1e-5)
+    assert fit.reliability(3e7, at=30).upper > 0.1
+
+
+def test_a_factor_near_a_step_has_the_limit_of_the_profile_likelihood(fit):
+    step = 1.1 * fit.quantile(0.1, at=30).value
+    asked = {"at": cy.Steps([30, 100], [step]), "probability": 0.1}
+    limit = fit.acceleration_factor(100, method="profile", **asked).upper
+
+    def held(w):
+        """With the life at 100 degrees at which the factor is that limit."""
+        steady = np.exp(w[0] * (inverse_kt(30) - inverse_kt(100)))
+        hot_life = step * (1 - 1 / steady) / (limit - 1) if steady > limit else np.nan
+        return minus_loglik(np.log(hot_life * steady) - w[1] * np.log(-np.log(0.9)), *w)
+
+    def on_corner(w):
+        steady = np.log(limit) / (inverse_kt(30) - inverse_kt(100))
+        return minus_loglik(np.log(step) - w[0] * np.log(-np.log(0.9)), steady, w[0])
+
+    lowest = min(
+        least(lambda w: np.nan_to_num(held(w), nan=1e9), [1, 0.7]), least(on_corner, [0.7])
+    )
+    assert 2 * (lowest + fit.loglik) == pytest.approx(CRITICAL, abs=1e-4)
+
+
+def test_a_robust_limit_on_a_corner_does_not_depend_on_the_side_it_is_reached_from():
+    fit = cy.fit(cy.Data(DESIGN, COUNTS), beta=0.4, model=WEIBULL)
+    asked = {"at": cy.Steps([30, 100], [1.1 * fit.quantile(0.1, at=30).value]), "probability": 0.1}
+    levels = np.linspace(0.94, 0.96, 5)
+    limits = [
+        fit.acceleration_factor(100, method="profile", side="upper", confidence=each, **asked).upper
+        for each in levels
+    ]
+    rises = np.diff(np.log(limits)) / np.diff(stats.norm.ppf(levels))
+    np.testing.assert_allclose(rises, rises.mean(), rtol=0.03)
+
+
+def test_a_profile_that_levels_off_is_open():
+    # Hardly any failure comes after the first inspection, so lives could be spread without end.
+    design = cy.Design([80, 120] * 2, [[300], [300], [1500], [1500]], [10] * 4)
+    counts = np.array([[1, 9], [4, 6], [2, 8], [6, 4]])
+    fit = cy.fit(cy.Data(design, counts), beta=0, model=WEIBULL)
+    by_oven = counts[:2] + counts[2:]
+    timeless = special.xlogy(by_oven, by_oven / 20).sum()
+    assert 2 * (fit.loglik - timeless) < CRITICAL
+    for method in ("profile", "adjusted-profile"):
+        sigma = fit.interval("sigma", method=method)
+        assert 0 < sigma.lower < sigma.value < sigma.upper == np.inf
+
+
+def test_an_infinite_mean_has_its_lower_limit():
+    model = cy.Model(cy.LogLogistic(), WEIBULL.link)
+    wide = [[1, 0, 0, 0, 0, 9], [1, 0, 0, 1, 0, 8], [2, 1, 0, 1, 0, 6], [4, 1, 1, 1, 1, 2]]
+    fit = cy.fit(cy.Data(DESIGN, wide), beta=0, model=model)
+    assert fit.interval("sigma", method="profile").lower < 1 < fit.params["sigma"]
+    mean = fit.mean(at=30, method="profile")
+    assert mean.value == mean.upper == np.inf
+
+    def held(w):
+        energy, sigma = w[0], special.expit(w[1])
+        log_scales = np.log(mean.lower * np.sinc(sigma)) + energy * (
+            inverse_kt(CELSIUS) - inverse_kt(30)
+        )
+        failed = special.expit((np.log(TIMES) - log_scales[:, None]) / sigma)
+        return -special.xlogy(wide, np.diff(failed, prepend=0, append=1)).sum()
+
+    assert 2 * (least(held, [0.4, 2]) + fit.loglik) == pytest.approx(CRITICAL, abs=1e-4)
 
 
 def test_a_side_is_checked(fit):

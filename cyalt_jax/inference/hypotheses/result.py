@@ -67,8 +67,8 @@ class TestResult(Summarised):
     bootstrap: int | None
     failed: int
     notes: tuple[str, ...]
-    large_sample_pvalue: float = np.nan
     _bound: tuple[Runner, Null] | None = None
+    large_sample_pvalue: float = np.nan
 
     def smallest_contamination(
         self,
