@@ -57,6 +57,15 @@ def test_an_outlier_is_flagged_where_only_the_likelihood_can_be_used():
     assert np.flatnonzero(fit.diagnose().flags).tolist() == [19]
 
 
+@pytest.mark.parametrize(("early", "late"), [(0, 0), (12, 0), (0, 8)])
+def test_one_exact_row_among_intervals_neither_makes_outliers_nor_hides_them(early, late):
+    lower = [0, 216, 200, 400, 600, 800, 1000, 0, 4000]
+    upper = [200, 216, 400, 600, 800, 1000, None, 2, None]
+    data = cy.Lifetimes(lower, upper, counts=[37, 1, 81, 79, 59, 26, 17, early, late])
+    flags = cy.fit(data, beta=0, model=WEIBULL).diagnose().flags
+    assert flags.tolist() == [False] * 7 + [True] * bool(early or late)
+
+
 @pytest.mark.slow
 def test_clean_lifetimes_raise_few_flags():
     samples = [cy.Lifetimes(times, times) for times in (lives(seed, 20) for seed in range(150))]

@@ -24,6 +24,8 @@ _LEAST = 1e-300
 _LEAST_FREEDOM = 2.0
 # The records that a fit may leave out, their share of the failures, and the level for doing so.
 _MOST_LEFT_OUT, _SHARE_LEFT_OUT, _CLEAR = 3, 0.2, 0.01
+# The refits for each, and the part of a unit that makes no difference to them.
+_MOST_REFITS, _NEGLIGIBLE = 20, 0.001
 
 
 class RecordChecks:
@@ -53,14 +55,21 @@ class RecordChecks:
         return f"{event} ({'early' if record['residual'] < 0 else 'late'})"
 
     def set_aside(self, rows: np.ndarray, _: object = None) -> Runner:
-        """For the likelihood. These rows stay, with no units, so that nothing is compiled again."""
+        """For the likelihood."""
+        counts = self.data.counts.astype(float)
+        counts[rows] = 0
+        return self._with_counts(counts)
+
+    def _with_counts(self, counts: np.ndarray) -> Runner:
+        """Rows with no units stay, so that nothing is compiled again."""
+        rows = np.flatnonzero(counts == 0)
         data, runner = self.data, self.fit._shared_runner
         earliest = np.where(data.lower > 0, data.lower, data.upper).min()
         fields = fields_of(records := np.array(runner.data))
         # At so early a time nothing overflows.
         lower, upper, count, cause = map(np.asarray, fields[:4])
         lower[rows] = np.maximum(data.entry[rows], earliest)
-        upper[rows], count[rows], cause[rows] = np.inf, 0, NO_CAUSE
+        upper[rows], cause[rows], count[: len(counts)] = np.inf, NO_CAUSE, counts
         return runner.with_data(records, runner.start)
 
     def _without_outliers(self, measures: RecordMeasures) -> RecordMeasures:
@@ -69,24 +78,57 @@ class RecordChecks:
         As in Rosner's test, the furthest records are left out in turn. The fit that counts is the
         last one by which the record just left out is clearly outlying.
         """
-        fit, data = self.fit, self.data
-        runner, beta, judge = fit._shared_runner, np.float64(fit.beta), measures
-        kept = np.ones(len(data), bool)
+        data, judge, kept = self.data, measures, np.ones(len(self.data), bool)
         spare = max(_SHARE_LEFT_OUT * data.counts[np.isfinite(data.upper)].sum(), 1)
         for _ in range(_MOST_LEFT_OUT):
             if not (candidates := np.flatnonzero(kept & (data.counts <= spare))).size:
                 break
-            tails = np.minimum(-np.expm1(-measures.hazards[1]), np.exp(-measures.hazards[0]))
-            row = candidates[np.argmin(tails[candidates])]
+            row = candidates[np.argmin(_tails(measures).min(0)[candidates])]
             kept[row], spare = False, spare - data.counts[row]
-            rest = self.set_aside(np.flatnonzero(~kept))
-            if not succeeded(int((found := rest.fit(fit._region, beta)).status)):
+            if (found := self._without_excess(kept)) is None:
                 break
-            hazards = self.measured(runner, beta, found.theta).hazards
-            measures = self.measured(rest, beta, found.theta)._replace(hazards=hazards)
+            measures = found
             if _judged(data, measures)[2][row] < _CLEAR:
                 judge = measures
         return judge
+
+    def _without_excess(self, kept: np.ndarray) -> RecordMeasures | None:
+        """By the fit in which the records that are not `kept` hold only the units that it expects.
+
+        To drop a record of many units would cut off a tail, which a fit to the rest then finds
+        impossible. So those units come back as far as there is room, as in the EM algorithm.
+        """
+        fit, data, beta = self.fit, self.data, np.float64(self.fit.beta)
+        counts = 1.0 * data.counts * kept
+        for _ in range(_MOST_REFITS):
+            rest = self._with_counts(counts)
+            if not succeeded(int((found := rest.fit(fit._region, beta)).status)):
+                return None
+            hazards = self.measured(fit._shared_runner, beta, found.theta).hazards
+            measures = self.measured(rest, beta, found.theta)._replace(hazards=hazards)
+            before, counts = counts, counts.copy()
+            for row in np.flatnonzero(~kept & (data.counts > 1)):
+                counts[row] = _room_for(data, measures, counts, int(row))
+            if np.allclose(counts, before, rtol=0.01):
+                break
+        return measures
+
+
+def _tails(measures: RecordMeasures) -> np.ndarray:
+    """The chances of failing as early as each record, and as late."""
+    return np.array([-np.expm1(-measures.hazards[1]), np.exp(-measures.hazards[0])])
+
+
+def _room_for(data: Lifetimes, measures: RecordMeasures, counts: np.ndarray, row: int) -> float:
+    """How many of a record's units are expected, beside those of its group that are further out."""
+    tails = _tails(measures)
+    tail = tails[np.argmin(tails[:, row])]
+    others = (data.group == data.group[row]) & (tail <= tail[row]) & (np.arange(len(data)) != row)
+    room = data.design.units[data.group[row]] * tail[row] - counts[others].sum()
+    if 2 * room >= data.counts[row]:
+        # So small an excess cannot hide itself, and a fit without it would only be less sure.
+        return data.counts[row]
+    return room if room > _NEGLIGIBLE else 0.0
 
 
 def _judged(data: Lifetimes, measures: RecordMeasures) -> tuple[np.ndarray, ...]:
