@@ -12,7 +12,8 @@ from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.conditions import grouped, per_record
 from cyalt_jax.data.counts import headline_of, whole_counts
 from cyalt_jax.data.monitoring import Monitoring, as_observed
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.data.readouts import readouts_in
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.parameters import Params
 from cyalt_jax.model.profiles import Constant, is_plain
 from cyalt_jax.summary import Summarised, Summary
@@ -30,7 +31,9 @@ _ARRAYS = ("lower", "upper", "counts", "entry", "until", "group")
 class Lifetimes(Summarised):
     """Records that each say: `counts` units failed after `lower`, and by `upper`.
 
-    Records with the same stress form a group. Those with a count of 0 are left out.
+    Records with the same stress form a group. Those with a count of 0 are left out. Many failures
+    on a few shared times were found at readouts: they become intervals, with a `CyaltWarning`, or
+    raise `CyaltError` if that is in doubt. `schedule` or `exact` settles it.
 
     Args:
         lower: Each record's lower bound; 0 if it is left-censored.
@@ -47,6 +50,9 @@ class Lifetimes(Summarised):
             it, the ends are estimated from the survivors.
         groups: A label for each record, to keep apart records that share a stress.
         stress_names: The stress variables' names, if `stresses` gives none.
+        schedule: The times of the readouts. A failure that is given as one time then lies between
+            the readout before that time and the first at or after it.
+        exact: Whether equal bounds are exact times, however many tie.
 
     Attributes:
         design: The groups, as a `Monitoring` until each one's planned end, or else the last time
@@ -82,7 +88,11 @@ class Lifetimes(Summarised):
         until: Numbers | None = None,
         groups: Sequence[str] | None = None,
         stress_names: Sequence[str] | None = None,
+        schedule: Numbers | None = None,
+        exact: bool = False,
     ) -> None:
+        if not isinstance(exact, bool | np.bool_) or (exact and schedule is not None):
+            raise CyaltError("exact must be True or False, and cannot be True beside a schedule.")
         starts = np.atleast_1d(validation.numbers(lower, "lower (0 if left-censored)"))
         if starts.ndim > 1 or not starts.size:
             raise CyaltError("lower must be a flat list with a time for each record.")
@@ -104,8 +114,17 @@ class Lifetimes(Summarised):
             raise CyaltError("Every count is 0. Give at least one unit.")
         if not kept.all():
             stresses, groups = (_kept(each, kept) for each in (stresses, groups))
+        if schedule is not None:
+            starts, ends = _between_readouts(starts, ends, ages, schedule)
+            last_seen = np.where(np.isinf(ends), starts, ends)
+            _check_times(starts, ends, ages, last_seen > planned)
         watched = np.where(np.isinf(planned), last_seen, planned)
         design, group = grouped(stresses, stress_names, groups, units[kept], watched[kept])
+        if not exact and (found := readouts_in(starts[kept], ends[kept], units[kept], group)):
+            if not found.certain:
+                raise CyaltError(found.advice("exact=True"))
+            warn(found.advice("exact=True"))
+            starts[kept] = _between_readouts(starts[kept], ends[kept], ages[kept], found.times)[0]
         vars(self).update(
             lower=validation.frozen(starts[kept]),
             upper=validation.frozen(ends[kept]),
@@ -197,6 +216,23 @@ def _open_ended(given: Any, records: int, name: str, if_open: str) -> np.ndarray
     is_open = values == np.inf
     what = f"{name} (infinity or None if {if_open}), where it is a time,"
     return np.where(is_open, np.inf, validation.numbers(np.where(is_open, 0, values), what))
+
+
+def _between_readouts(
+    lower: np.ndarray, upper: np.ndarray, entry: np.ndarray, schedule: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, with each exact time widened to the readouts on either side."""
+    times = np.array(validation.increasing_times(schedule, "The times in schedule"))
+    exact, bounds = lower == upper, np.concatenate([[0.0], times])
+    # Times that were computed differ from typed ones in the last digits.
+    after = np.searchsorted(times, np.where(exact, upper, 0) * (1 - 1e-12))
+    if (beyond := exact & (after == len(times))).any():
+        raise CyaltError(
+            f"A unit failed at {upper[beyond].max():g}, after the last time in schedule. Add the "
+            "readout at which it was found."
+        )
+    found = bounds[np.where(exact, after + 1, 0)]
+    return np.where(exact, np.maximum(bounds[after], entry), lower), np.where(exact, found, upper)
 
 
 def _check_times(

@@ -19,6 +19,7 @@ from cyalt_jax.io.columns.vocabulary import bare
 from cyalt_jax.io.rows.causes import Causes
 from cyalt_jax.io.rows.groups import Entry, Group
 from cyalt_jax.io.rows.tally import same_time, tallied, unlisted_survivors
+from cyalt_jax.io.rows.ties import tied_readouts
 from cyalt_jax.io.tables.grid import MAX_CELLS, MAX_GROUPS, Row
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_checks import as_profile
@@ -49,9 +50,13 @@ def assembled(table: Table, groups: list[Group], schedule: Any, stresses: Any) -
             late.row,
             table.column("entry"),
         )
+    countable = not late and len(groups) <= MAX_GROUPS
+    readouts = tied_readouts(table, groups, countable=countable)
+    if readouts and countable:
+        schedule = readouts
     data: Data | Lifetimes
-    if schedule is None and (late or table.holds_lifetimes or not _on_schedules(groups)):
-        data = _lifetimes(table, groups, profiles, plain_levels=stresses is None)
+    if schedule is None and (late or table.holds_lifetimes or not _are_counts(table, groups)):
+        data = _lifetimes(table, groups, profiles, readouts, plain_levels=stresses is None)
         one_shot = all(group.one_shot for group in groups)
     else:
         data = tallied(table, groups, profiles, schedule)
@@ -98,7 +103,7 @@ def _check_entries(table: Table, group: Group) -> None:
         raise table.error(problem, first.row, first.column)
 
 
-def _on_schedules(groups: list[Group]) -> bool:
+def _are_counts(table: Table, groups: list[Group]) -> bool:
     """Whether no time is exact, and no interval spans an inspection of its own group."""
     longest = 0
     for group in groups:
@@ -110,8 +115,11 @@ def _on_schedules(groups: list[Group]) -> bool:
                 continue
             if lower == upper or not same_time(times[bisect_right(times, lower)], upper):
                 return False
+    entries = [entry for group in groups for entry in group.entries]
     fits = len(groups) <= MAX_GROUPS and len(groups) * longest <= MAX_CELLS
-    return fits or any(e.lower is None and e.units for group in groups for e in group.entries)
+    # Only a row for each unit can be records instead. Counts that are too many are refused.
+    are_units = table.options.layout == "exact" or all(entry.units == 1 for entry in entries)
+    return fits or not are_units or any(entry.lower is None and entry.units for entry in entries)
 
 
 def _entered(table: Table, entry: Entry) -> float:
@@ -141,7 +149,12 @@ def _entered(table: Table, entry: Entry) -> float:
 
 
 def _lifetimes(
-    table: Table, groups: list[Group], profiles: list[Profile], *, plain_levels: bool
+    table: Table,
+    groups: list[Group],
+    profiles: list[Profile],
+    readouts: list[float] | None,
+    *,
+    plain_levels: bool,
 ) -> Lifetimes:
     causes, positions = Causes(table, groups), {id(row): at for at, row in enumerate(table.rows)}
     records = [r for at, group in enumerate(groups) for r in _records(table, group, at, causes)]
@@ -171,6 +184,8 @@ def _lifetimes(
             until=[stored.planned_end(table, row) for row in rows],
             groups=labels,
             stress_names=names,
+            schedule=readouts,
+            exact=readouts is None,
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from cyalt_jax import validation
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import Design, one_per_group
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.rows.causes import Causes
 from cyalt_jax.io.rows.groups import Entry, Group
@@ -29,7 +30,7 @@ class Tally(NamedTuple):
 
 def tallied(table: Table, groups: list[Group], profiles: list[Profile], schedule: Any) -> Data:
     if len(groups) > MAX_GROUPS:
-        raise too_large(table.grid.name, f"{MAX_GROUPS:,} groups")
+        raise _too_many(table, f"{MAX_GROUPS:,} groups")
     labels = [str(at) if each.label is None else each.label for at, each in enumerate(groups, 1)]
     with table.blaming():
         schedules, shared = _schedules(schedule, len(groups))
@@ -39,7 +40,7 @@ def tallied(table: Table, groups: list[Group], profiles: list[Profile], schedule
     ]
     if len(groups) * max(map(len, stated)) * (len(causes.names) + 1) > MAX_CELLS:
         each = " times causes" if causes.names else ""
-        raise too_large(table.grid.name, f"{MAX_CELLS:,} for groups times inspections{each}")
+        raise _too_many(table, f"{MAX_CELLS:,} for groups times inspections{each}")
     tallies = [_tally(table, *pair, shared, causes) for pair in zip(groups, schedules, strict=True)]
     _note_assumptions(table, groups, labels, tallies)
     with table.blaming():
@@ -54,6 +55,13 @@ def tallied(table: Table, groups: list[Group], profiles: list[Profile], schedule
         counts = [[*tally.failed, 0] for tally in tallies]
         by_cause = {name: [tally.by_cause[name] for tally in tallies] for name in causes.names}
         return Data(design, counts, withdrawn=[each.working for each in tallies], causes=by_cause)
+
+
+def _too_many(table: Table, limit: str) -> CyaltError:
+    error = too_large(table.grid.name, limit)
+    if table.options.scheduled or not table.layout_is("standard"):
+        return error
+    return CyaltError(f'{error} Lifetimes have no such limit: for those, pass layout="exact".')
 
 
 def _schedules(schedule: Any, groups: int) -> tuple[Sequence[Times | None], bool]:
@@ -191,7 +199,9 @@ def _note_assumptions(
             "change fits with beta > 0: give the true inspection times as schedule."
         )
     stated = any(g.size is not None or any(e.working for e in g.entries) for g in groups)
-    if not (stated or table.followed) and not any(tally.working[-1] for tally in tallies):
+    if not (stated or table.followed or table.flags is not None) and not any(
+        tally.working[-1] for tally in tallies
+    ):
         table.notices.append(
             "No survivors are listed, so every unit is taken to have failed. If some did not, add "
             "them, or a units column."

@@ -39,6 +39,9 @@ def groups_in(table: Table) -> list[Group]:
     if table.options.layout in (None, "readout", "one-shot"):
         _find_sample_sizes(table)
     table.layout = table.options.layout or _evident_layout(table)
+    if table.layout == "exact" and table.columns("lower", "interval"):
+        # Records may give both bounds, which are equal for an exact time.
+        table.layout = "standard"
     return groups_of_new_failures(table, LAYOUTS[table.layout])
 
 

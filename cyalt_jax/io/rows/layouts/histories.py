@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import pairwise
 
 from cyalt_jax.io.columns.table import Table
-from cyalt_jax.io.columns.vocabulary import bare, words
+from cyalt_jax.io.columns.vocabulary import bare
 from cyalt_jax.io.rows.groups import Entry, Group
 
 
@@ -103,27 +103,14 @@ def _doubt_exact_times(table: Table, groups: list[Group], flags: int) -> None:
     same_size = passes and all(before[1] == after[1] for before, after in steps)
     several = sum(before[0] > 1 for before, _ in steps) > (0 if passes else 1)
     exact = [e for group in groups for e in group.entries if e.lower == e.upper and e.units]
-    if not exact:
-        return
-    found = f'codes={{"left": {exact[0].row.text(flags)!r}}}'
-    if several and (carried or same_size):
+    if exact and several and (carried or same_size):
+        found = f'codes={{"left": {exact[0].row.text(flags)!r}}}'
         raise table.error(
             "the same units seem to be counted at every readout. If so, give a row for each "
             "readout, with columns for its failures and its units. If each time has units of its "
             f'own, inspected once, pass {found}. If the times are exact, pass layout="exact".',
             table.header,
             flags,
-        )
-    header = words(table.headers[exact[0].column])
-    at_readouts = passes or bool({"readout", "readpoint", "read", "inspection"} & set(header))
-    if (
-        at_readouts
-        and not table.options.scheduled
-        and len({e.time for e in exact}) < sum(e.units for e in exact)
-    ):
-        table.notices.append(
-            "The failure times are read as exact. If failures were found at readouts, give those "
-            f"times as schedule. If each unit was inspected only once, pass {found}."
         )
 
 
