@@ -1,5 +1,6 @@
 """`--link` and `--use`: formulas, the usual link for a set of columns, and named levels."""
 
+import io
 import json
 from pathlib import Path
 
@@ -46,9 +47,23 @@ def test_the_default_is_the_usual_formula(names, text):
 def test_the_defaults_that_were_right_stay():
     assert link(design("celsius", "humidity")) == cy.TemperatureHumidity(unit="celsius")
     assert link(design("vibration", "salt")) == cy.LogLinear(stresses=2)
-    assert link(design("voltage")) == cy.LogLinear()
     assert link(design("vibration", "salt", kind=cy.Monitoring)).text == "vibration + salt"
-    assert link(design("voltage", kind=cy.Monitoring)).text == "log(voltage)"
+
+
+@pytest.mark.parametrize("kind", [cy.Design, cy.Monitoring])
+def test_counts_and_lifetimes_get_the_same_power_law(kind):
+    for name in ("voltage", "current", "humidity"):
+        assert link(design(name, kind=kind)).text == f"log({name})"
+    assert link(design("volts", "load", kind=kind)).text == "log(volts) + load"
+    assert link(design("voltage", kind=kind), "loglinear") == cy.LogLinear()
+
+
+@pytest.mark.parametrize("rows", ["lower,upper|{},0,9|{},9,", "hours|{},4|{},9"])
+def test_a_voltage_is_known_by_its_cells_or_its_role(rows):
+    for levels, columns in ((("5V", "8V"), None), ((5, 8), {"voltage": "Bias"})):
+        text = io.StringIO(f"Bias,{rows}".format(*levels).replace("|", "\n"))
+        schedule = {"schedule": [9]} if "lower" in rows else {}
+        assert link(cy.read(text, columns=columns, **schedule).design).text == "log(voltage)"
 
 
 def test_the_default_skips_a_constant_and_takes_no_log_of_zero():

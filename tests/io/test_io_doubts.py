@@ -169,3 +169,69 @@ def test_no_advice_that_would_mislead(read, text, problem):
 def test_headers_that_suggest_other_numbers_are_doubted(read, text, doubt):
     with pytest.warns(cy.CyaltWarning, match=doubt):
         read(text)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Number in Group",
+        "No. in group",
+        "# in Group",
+        "NumberInGroup",
+        "n_in_group",
+        "Qty per group",
+    ]
+    + ["Units in group", "Number of units in the group", "No. in State"],
+)
+def test_a_number_in_a_group_is_a_count(read, header):
+    data = read(f"{header},Status,Hours|3,F,140|5,F,310|3,F,520|13,S,600")
+    assert data == cy.Lifetimes([140, 310, 520, 600], [140, 310, 520, None], counts=[3, 5, 3, 13])
+
+
+def test_a_number_in_a_group_may_be_its_size(read):
+    wanted = read("hours,failures,units|100,2,20|200,1,20")
+    for header in ("Number in group", "No. in lot", "Number in sample"):
+        assert read(f"hours,failures,{header}|100,2,20|200,1,20") == wanted
+    assert read("lower,upper,count,Number in group|0,100,2,20|100,200,1,20") == wanted
+    with pytest.raises(cy.CyaltError, match="on each row, or in the whole group"):
+        read("Number in group,status,hours|3,F,140|3,F,310|3,S,600")
+    assert read("Group No.,stress,hours|3,1,140|5,2,310").design.labels == ("3", "5")
+
+
+@pytest.mark.parametrize(
+    "header", ["Comment", "Notes", "Label", "Condition", "Mode", "Level", "ID"]
+)
+@pytest.mark.parametrize("words", [("Failure", "RunOut"), ("F", "S"), ("NG", "OK")])
+def test_a_column_of_status_words_is_the_status(read, header, words):
+    assert read(six_units(f"Cycles,{header}", *words)) == SIX
+
+
+def test_remarks_that_tell_of_survivors_are_never_dropped(read):
+    assert read(six_units("Cycles,Remarks", "", "run-out")) == SIX
+    with pytest.raises(cy.CyaltError, match="'at the weld' does not say.*ignore"):
+        read(six_units("Cycles,Remarks", "at the weld", "run-out"))
+    assert read("Cycles,Remarks|4,ok|7,ok") == cy.Lifetimes([4, 7])
+    assert read("Cycles,Vendor|4,F|7,C").design.categories == {"vendor": ("C", "F")}
+
+
+def test_too_many_groups_of_counts_are_not_made_lifetimes():
+    rows = [(level, *cell) for level in range(2001) for cell in ((0, 9, 2), (9, None, 3))]
+    table = pd.DataFrame(rows, columns=["stress", "lower", "upper", "count"])
+    with pytest.raises(cy.CyaltError, match="the limit is 2,000 groups") as error:
+        cy.read(table)
+    assert isinstance(cy.read(table, **advice(error.value)[0]), cy.Lifetimes)
+    assert isinstance(cy.read(table.drop(columns="count")), cy.Lifetimes)
+
+
+@pytest.mark.parametrize(
+    "text, remedy",
+    [
+        ("celsius,hours|85,10|85,20|,30", "Give the temperature at which"),
+        ("interval,A,B|volts,5,|0-10,1,2|>10,3,4", "Give the voltage at which"),
+        ("hours,failures,units|10,1,9|,2,9", "on every row.$"),
+        ("lower,upper,count|0,10,|10,,2", "with 0 for a count of none"),
+    ],
+)
+def test_a_blank_gets_the_advice_for_its_column(read, text, remedy):
+    with pytest.raises(cy.CyaltError, match=f"the cell is empty.*{remedy}"):
+        read(text)

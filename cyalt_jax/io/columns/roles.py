@@ -1,11 +1,13 @@
 """The roles that headers suggest, settled by what the columns hold and what a formula names."""
 
 import re
+from collections import Counter
 
 from cyalt_jax.io.columns import headers
 from cyalt_jax.io.columns.checks import is_harmless
+from cyalt_jax.io.columns.notation import is_number
 from cyalt_jax.io.columns.table import Table
-from cyalt_jax.io.columns.verdicts import NO, YES, status_of
+from cyalt_jax.io.columns.verdicts import NO, YES, says_survived, status_of
 from cyalt_jax.io.columns.vocabulary import COUNTS, STRESSES, TIMES, plain, time_unit
 
 _QUALIFIER = r"\d\d|1e|hundred|thousand|million|\blog|\bln\b|\bk\b"
@@ -79,6 +81,10 @@ def _settled(table: Table, column: int, role: str | None) -> str | None:
     if role == "group" and table.columns("group")[1:] and "cond" in plain(table.headers[column]):
         levels = all(re.fullmatch(r"(-?[\d.]+ ?°?[cfkv])?", word) for word in table.words(column))
         return "stress" if levels else "factor"
+    if _holds_statuses(table, column, role):
+        return "status"
+    if role == "count" and _gives_group_sizes(table, column):
+        return "units"
     if role not in (None, "factor", "cause", "serial", "ignore", *COUNTS):
         return role
     words = table.words(column)
@@ -98,8 +104,6 @@ def _settled(table: Table, column: int, role: str | None) -> str | None:
             return "status" if all(status_of(w) or w in YES | NO for w in words) else role
         unfilled = all(map(table.is_missing, words))
         return None if unfilled and role == "failures" and "status" in table.roles else role
-    if role in (None, "factor") and "status" not in table.roles and _are_statuses(words - {""}):
-        return "status"
     if role == "factor" and (len(words) == 1 or words <= {"", "total"}):
         return None
     # A "mode" that is the same on every row describes the test, unless it says censored.
@@ -116,9 +120,33 @@ def _are_row_names(table: Table, words: set[str]) -> bool:
     return bool(unheaded and table.columns(*TIMES)) and distinct and not is_harmless(table, 0)
 
 
-def _are_statuses(words: set[str]) -> bool:
-    """Whole words only, since single letters may as well name lots."""
-    kinds = {status_of(word) if len(word) > 3 else None for word in words}
-    return (
-        None not in kinds and "censored" in kinds and words != {"left", "right"} and len(kinds) > 1
-    )
+def _gives_group_sizes(table: Table, column: int) -> bool:
+    """Whether "Number in group" is the size of the whole group, and not each row's own count."""
+    if not re.search("gro?u?p", plain(table.headers[column])):
+        return False
+    if table.columns("count", "failures")[1:] and table.columns("lower", "interval"):
+        return True
+    rows = Counter(row.text(column) for row in table.rows)
+    each_unit = all(n.isdecimal() and int(n[:15]) > 1 and rows[n] % int(n[:15]) == 0 for n in rows)
+    return each_unit or len(table.columns("count")) > 1
+
+
+def _holds_statuses(table: Table, column: int, role: str | None) -> bool:
+    """Whether the cells say which units failed, whatever the header says."""
+    if "status" in table.roles or role in COUNTS or table.stored:
+        return False
+    # Beside numbers of failures, such words are remarks or labels.
+    is_counted = bool(table.columns("failures", "cumulative", "survivors", "withdrawn"))
+    if is_counted and role not in (None, "factor"):
+        return False
+    said = table.words(column) - {""}
+    kinds = set(map(status_of, said))
+    if None not in kinds and "censored" in kinds and len(kinds) > 1:
+        # Single letters may as well name lots, and left and right may be sides.
+        is_plain = role == "ignore" or said == {"f", "s"} or min(map(len, said)) > 1
+        return is_plain and not said <= {"left", "right", "l", "r"}
+    # A remark such as "Runout" may be all that tells a survivor from a failure.
+    times = table.column("time")
+    all_fail = times is not None and all(is_number(row[times]) for row in table.rows)
+    is_only_sign = all_fail and not is_counted and "cause" not in table.roles
+    return is_only_sign and role in (None, "ignore") and any(map(says_survived, said))

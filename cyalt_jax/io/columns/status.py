@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.columns.verdicts import NO, YES, names_censoring, status_of
-from cyalt_jax.io.columns.vocabulary import bare, plain, words
+from cyalt_jax.io.columns.vocabulary import bare, plain, role_of, words
 from cyalt_jax.io.tables.grid import Row
 
 # In R's Surv(time, time2, event). Unlike "failed", "exact" never takes an interval.
@@ -28,6 +28,10 @@ def status_kinds(table: Table, column: int, timed: Timed, *, bounded: bool) -> d
     seen = {bare(row.text(column)): row for rows in timed[::-1] for row, _ in rows[::-1]}
     stated = {**_legend(table, column), **table.options.codes}
     kinds = {word: kind for word in seen if (kind := stated.get(word) or status_of(word))}
+    is_remark = role_of(table.headers[column]) in (None, "ignore") and not table.is_named(column)
+    if is_remark and set(seen) - set(kinds) == {""} and set(kinds.values()) == {"censored"}:
+        # Only the survivors were thought worth a remark.
+        kinds[""] = stated[""] = "failed"
     codes = set(seen) - set(kinds)
     text = f"{table.headers[column]}; {table.notes[:10_000]}"
     hints, defined = _hints(text, codes, ""), _hints(text, codes, _DEFINITION)
@@ -43,7 +47,8 @@ def status_kinds(table: Table, column: int, timed: Timed, *, bounded: bool) -> d
         raise table.error(
             f"{seen[unknown[-1]].text(column)!r:.60} does not say whether the unit failed. Write "
             f"failed or censored, or say what {', '.join(map(repr, sorted(seen))):.200} mean, "
-            'as in codes={"failed": ..., "censored": ...}. The other kinds are left and interval.',
+            'as in codes={"failed": ..., "censored": ...}. The other kinds are left and interval.'
+            + (f" If it is no status, pass {table.naming('ignore', column)}." if is_remark else ""),
             seen[unknown[-1]],
             column,
         )

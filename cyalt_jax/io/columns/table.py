@@ -169,16 +169,19 @@ class Table:
         """The finite number in a cell, or in the part of it given as `value`."""
         value = row[column] if value is None else value
         if value == "":
-            advice = ", with 0 for a count of none"
-            if self.roles[column] == "time" and self.layout_is("exact"):
-                advice = ". For a unit that did not fail, give its last time, as in 500+"
-            raise self.error(f"the cell is empty. Fill it in on every row{advice}.", row, column)
+            raise self.blank(row, column)
         number = self._parsed(value, row, column) if isinstance(value, str) else value
         if not math.isfinite(number):
             raise self.error(f"{value} is not finite. Give a number.", row, column)
         return number
 
+    def blank(self, row: Row, column: int, advice: str = "") -> CyaltError:
+        return self.error(f"the cell is empty. Fill it in on every row{advice}.", row, column)
+
     def count(self, row: Row, column: int) -> int:
+        if row[column] == "":
+            is_size = self.roles[column] in ("units", "tested")
+            raise self.blank(row, column, "" if is_size else ", with 0 for a count of none")
         number = self.number(row, column)
         if not (0 <= number <= MAX_COUNT and number.is_integer()):
             raise self.error(
@@ -190,6 +193,9 @@ class Table:
         return int(number)
 
     def time(self, row: Row, column: int, value: str | float | None = None) -> float:
+        if row[column] == "" and self.roles[column] == "time" and self.layout_is("exact"):
+            advice = ". For a unit that did not fail, give its last time, as in 500+"
+            raise self.blank(row, column, advice)
         if (time := self.number(row, column, value)) < 0:
             problem = f"the time {time:g} is negative. Measure times from the start of the test."
             raise self.error(problem, row, column)

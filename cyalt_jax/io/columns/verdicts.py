@@ -36,6 +36,11 @@ def means_working(word: str) -> bool:
     return bool(_NO_FAILURE.fullmatch(word[:80].replace("_", " ")))
 
 
+def says_survived(word: str) -> bool:
+    """Unlike "ok" or "none", whether a remark can only mean that the unit did not fail."""
+    return means_working(word) and word not in ("none", "ok", "pass", "passed", "removed")
+
+
 def status_of(word: str) -> str | None:
     """What a `bare` word says of a unit: failed, exact, left, interval or censored."""
     return _STATUS.get(word.replace("-", " ").replace("_", " "))

@@ -9,6 +9,8 @@ from cyalt_jax.model.links import TEMPERATURE_UNITS
 TEMPERATURES = (*TEMPERATURE_UNITS, "temperature")
 # In the order in which they enter a stress level, whatever the order of the columns.
 STRESSES = (*TEMPERATURES, "humidity", "voltage", "current", "pressure", "load", "stress")
+# Life is usually a power of these.
+POWER_LAWS = ("voltage", "current", "humidity")
 # A factor is a variable whose values are categories.
 VARIABLES = (*STRESSES, "factor")
 CYCLE = ("floor", "ceiling", "tau", "period")
@@ -85,8 +87,15 @@ _SYNONYMS = {
 }
 _ROLE = {word.strip(): role for role, words in _SYNONYMS.items() for word in words.split(",")}
 # Here "number" is no filler.
-_WHOLE_HEADERS = {"number": "units", "number in state": "count", "state": "status"}
+_WHOLE_HEADERS = {"number": "units", "state": "status"}
 _WHOLE_HEADERS |= {"date in": "start_date", "subset id": "ignore"}
+# Unlike "Group number", these count units: those of one row, or of a whole sample.
+_NUMBER_IN = re.compile(
+    r"(?:(?:number|num|no|nr|n|qty|quantity|count)(?: of)? ?)?"
+    r"(?:(?:unit|item|part|device|specimen|sample|piece)s ?)?(?<=.)"
+    r"(?:in|per) ?(?:the |this |each )?"
+    r"(?:(?P<count>group|grp|state|row|set|subset|interval|class)|lot|batch|sample|test|leg|arm)"
+)
 
 _TIME_UNIT = {
     word: words[0]
@@ -157,6 +166,9 @@ def role_of(header: str) -> str | None:
 
 def _role(header: str) -> str | None:
     parts = words(header)
+    spelt = " ".join(re.findall(r"[^\W_]+", plain(header).replace("#", "number ")))
+    if number_in := _NUMBER_IN.fullmatch(spelt):
+        return "count" if number_in["count"] else "units"
     if not parts or parts == ["state"] or plain(header) in _WHOLE_HEADERS:
         return _WHOLE_HEADERS.get(plain(header))
     if role := _ROLE.get(" ".join(parts)):

@@ -8,11 +8,13 @@ from cyalt_jax.io.columns.notation import is_number
 from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.columns.vocabulary import (
     CYCLE,
+    POWER_LAWS,
     STRESSES,
     TEMPERATURES,
     VARIABLES,
     identifier,
     plain,
+    role_of,
     temperature_unit,
     tidy,
 )
@@ -133,7 +135,10 @@ def _name(table: Table, setting: Setting) -> str:
 
 def _as_headed(table: Table, setting: Setting) -> str:
     keeps_name = setting.role in (*TEMPERATURES, "factor") or setting.column in table.variables
-    return _name(table, setting) if keeps_name else identifier(setting.header)
+    name = identifier(setting.header)
+    # The usual link goes by the name, so a voltage that is headed "Bias" is called a voltage.
+    hides_role = setting.role in POWER_LAWS and role_of(name) != setting.role
+    return _name(table, setting) if keeps_name or hides_role else name
 
 
 def _ordered(table: Table, settings: Sequence[Setting]) -> list[Setting]:
@@ -181,6 +186,10 @@ def _check_combination(table: Table, settings: Sequence[Setting]) -> None:
 
 def _level(table: Table, setting: Setting) -> float:
     role, _, value, row, column = setting
+    if value == "":
+        name = "temperature" if role in TEMPERATURES else role
+        problem = f"the cell is empty. Give the {name} at which these units were tested."
+        raise table.error(problem, row, column)
     if role in ("tau", "humidity") and isinstance(value, str) and value.endswith("%"):
         return table.number(row, column, value[:-1]) / (100 if role == "tau" else 1)
     return table.number(row, column, value)

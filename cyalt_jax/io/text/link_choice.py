@@ -8,7 +8,7 @@ import numpy as np
 import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.data.variables import levels_tested
-from cyalt_jax.io.columns.vocabulary import TEMPERATURES, role_of
+from cyalt_jax.io.columns.vocabulary import POWER_LAWS, TEMPERATURES, role_of
 from cyalt_jax.model.formula_syntax import quoted
 
 _LINKS: dict[str, type[cy.Link]] = {
@@ -19,7 +19,6 @@ _LINKS: dict[str, type[cy.Link]] = {
     "temperature-humidity": cy.TemperatureHumidity,
     "none": cy.NoStress,
 }
-_POWER_LAWS = ("voltage", "current", "humidity")
 
 
 def link_of(text: str | None, design: cy.Design, unit: str | None, stated: str | None) -> cy.Link:
@@ -38,10 +37,12 @@ def _usual_link(design: cy.Design, unit: str | None) -> str:
         return "none"
     if (unit or is_heated) and roles[1:] in ([], ["humidity"]):
         return "arrhenius" if variables == 1 else "temperature-humidity"
-    has_formula = len(roles) > 1 or bool(set(roles) & set(_POWER_LAWS))
-    # Commands on counts rely on the log-linear link, and its slopes alpha1, alpha2 and so on.
-    is_counted = not isinstance(design, cy.Monitoring)
-    return _usual_formula(design) if is_heated or (has_formula and not is_counted) else "loglinear"
+    if is_heated or set(roles) & set(POWER_LAWS):
+        return _usual_formula(design)
+    # Both are linear in each stress. Counts call the slopes alpha1, alpha2 and so on.
+    all_vary = np.ptp(levels_tested(design), axis=0).all()
+    keeps_numbers = len(roles) < 2 or (all_vary and not isinstance(design, cy.Monitoring))
+    return "loglinear" if keeps_numbers else _usual_formula(design)
 
 
 def _usual_formula(design: cy.Design) -> str:
@@ -53,7 +54,7 @@ def _usual_formula(design: cy.Design) -> str:
             continue
         if role in TEMPERATURES:
             terms.insert(0, f"arrhenius({quoted(name)})")
-        elif role in _POWER_LAWS and levels.min() > 0:
+        elif role in POWER_LAWS and levels.min() > 0:
             terms.append(f"log({quoted(name)})")
         else:
             # Quotes keep a variable that is called "none" from being taken for that link.
