@@ -56,7 +56,7 @@ def readouts_in(
     if not shared.any() and len(groups) == len(keys):
         # One time for each group is a fault of its own, which the fit names.
         return None
-    is_pooled = _are_few_and_far(times, failures, ends, shared.any())
+    is_pooled = _are_few_and_far(times, failures, ends, bool(shared.any()))
     on_own_schedules = sum(
         cell_failures[own].sum()
         for own in groups
