@@ -13,8 +13,10 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.lifetime import LifetimeModel, unrecorded, up_to_date
+from cyalt_jax.model.links import TEMPERATURE_UNITS
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.profiles import Constant
+from cyalt_jax.model.usual_link import POWER_LAWS, usual_link
 from cyalt_jax.model.values import named
 
 _DEFAULT = Model()
@@ -34,6 +36,10 @@ _NO_DERIVATIVE = {
 def model_for(design: Design, model: LifetimeModel | None) -> LifetimeModel:
     """The model that a `model=` argument stands for, bound to the design and checked against it."""
     validation.require_concrete(validation.instance(design, Design, "design").layout, "The design")
+    names = design.stress_names or ()
+    unit = next((name for name in names if name in TEMPERATURE_UNITS), None)
+    if model is None and (unit or set(names) & set(POWER_LAWS)):
+        model = Model(link=usual_link(design, names, unit))
     return traceable_model_for(design, model)
 
 

@@ -102,7 +102,24 @@ def test_likely_slips_are_pointed_out():
     with pytest.warns(cy.CyaltWarning, match="No stress is stated"):
         cy.read(EVAPORATOR.to_frame())
     heated = cy.Data(EVAPORATOR.design.replace(stress_names=["celsius"]), EVAPORATOR.counts)
-    assert "The usual link is Arrhenius" in cy.fit(heated, beta=0).notes[0]
+    assert "The usual link is Arrhenius" in cy.fit(heated, beta=0, model=cy.Model()).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "covariate"), [("celsius", lambda x: 1 / (x + 273.15)), ("voltage", np.log)]
+)
+def test_a_named_stress_gets_its_usual_link_if_no_model_is_given(name, covariate):
+    levels, counts = np.array([60.0, 90, 140]), [[1, 3, 4, 12], [3, 5, 6, 6], [8, 7, 3, 2]]
+
+    def median_at_40(scale, **names):
+        design = cy.Design(scale(levels), [100, 300, 700], [20] * 3, **names)
+        return cy.fit(cy.Data(design, counts), beta=0).quantile(0.5, at=scale(40), method="direct")
+
+    def rising(x):
+        return (covariate(x) - covariate(60)) / (covariate(140) - covariate(60))
+
+    named = median_at_40(lambda x: x, stress_names=[name])
+    assert named.value == pytest.approx(median_at_40(rising).value, rel=1e-6)
 
 
 def test_results_are_immutable():

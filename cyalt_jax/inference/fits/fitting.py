@@ -55,7 +55,8 @@ def fit(
         data: Counts on a schedule, as `Data`, or `Lifetimes`.
         beta: Trades efficiency for robustness. 0 is maximum likelihood, 0.3 to 0.5 is a usual
             compromise and 1 is very robust. "auto" lets the data choose, as `select_beta` does.
-        model: Any `LifetimeModel`; by default the paper's, log-normal with a log-linear link.
+        model: Any `LifetimeModel`; by default log-normal, with the usual link for a stress that
+            is named as a temperature, voltage, current or humidity, and else the log-linear one.
         restrict: A `Hypothesis` under which to fit.
         known: Values at which to hold some parameters, by name.
         bounds: Narrower ranges for some parameters, as in {"sigma": (0.1, None)}.

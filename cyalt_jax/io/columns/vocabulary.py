@@ -5,12 +5,10 @@ import unicodedata
 from functools import lru_cache
 
 from cyalt_jax.model.links import TEMPERATURE_UNITS
+from cyalt_jax.model.usual_link import TEMPERATURES
 
-TEMPERATURES = (*TEMPERATURE_UNITS, "temperature")
 # In the order in which they enter a stress level, whatever the order of the columns.
 STRESSES = (*TEMPERATURES, "humidity", "voltage", "current", "pressure", "load", "stress")
-# Life is usually a power of these.
-POWER_LAWS = ("voltage", "current", "humidity")
 # A factor is a variable whose values are categories.
 VARIABLES = (*STRESSES, "factor")
 CYCLE = ("floor", "ceiling", "tau", "period")

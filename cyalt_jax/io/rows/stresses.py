@@ -8,7 +8,6 @@ from cyalt_jax.io.columns.notation import is_number
 from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.columns.vocabulary import (
     CYCLE,
-    POWER_LAWS,
     STRESSES,
     TEMPERATURES,
     VARIABLES,
@@ -21,6 +20,7 @@ from cyalt_jax.io.columns.vocabulary import (
 from cyalt_jax.io.tables.grid import Row, Value
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, Cyclic
+from cyalt_jax.model.usual_link import POWER_LAWS
 
 
 class Setting(NamedTuple):
