@@ -13,7 +13,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "mathml", 
 
 # The sources start at the repository's root, so that links work here as they do on GitHub.
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/api/*", "notebooks/*"]
+include_patterns = ["README.md", "C*.md", "docs/*.md", "docs/api/*", "notebooks/*"]
 exclude_patterns = [".*", "build"]
 
 myst_enable_extensions = ["dollarmath"]
