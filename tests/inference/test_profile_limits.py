@@ -168,6 +168,15 @@ def test_the_median_bias_is_that_of_simulated_estimates(beta):
         assert name != "sigma" or found < -0.2
 
 
+@pytest.mark.filterwarnings("ignore::cyalt_jax.CyaltWarning")
+def test_a_slope_of_zero_under_a_cyclic_stress_narrows_no_limit():
+    # The model is all but singular there, and the expansion of the bias explodes.
+    counts = [[0, 0, 3, 2, 3, 1, 1], [0, 0, 1, 1, 2, 1, 1]]
+    fit = cy.fit(cy.Data(EVAPORATOR.design.replace(units=[10, 6]), counts), beta=0)
+    assert fit.status == cy.Status.ON_BOUND
+    assert fit.interval("sigma").upper >= fit.interval("sigma", method="profile").upper
+
+
 def test_a_reliability_that_rounds_to_zero_keeps_its_upper_limit(fit):
     found = fit.reliability(3e7, at=30, method="profile")
     assert found.value == found.lower == 0 and found.upper > 0.1

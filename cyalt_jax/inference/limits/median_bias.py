@@ -25,6 +25,8 @@ PerRow = Float[np.ndarray, " row"]
 # Derivatives are differences over this many standard errors, which also rounds off any corner.
 _STEP = 0.25
 _ROUNDING = 1e-12
+# Near a singular point, as where a step-stress slope is 0, the expansion gives figures beyond this.
+_BROKEN_DOWN = 1
 
 
 class Influence(NamedTuple):
@@ -63,7 +65,7 @@ def _influence(
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def median_bias(rows: FittedRows, at: Influence, quantity: Quantity, entry: int) -> PerRow:
-    """For one of the quantity's values. It is 0 where the expansion does not exist.
+    """For one of the quantity's values. It is 0 where the expansion breaks down.
 
     The estimate is a linear part plus a quadratic one. Its median is the mean of the second where
     the first is zero, less what the first's skewness takes.
@@ -86,7 +88,7 @@ def median_bias(rows: FittedRows, at: Influence, quantity: Quantity, entry: int)
             quadratic += np.sum(at.units * change * along, 1) / (2 * step)
             quadratic += (np.sum(at.units * change, 1) + bend) / (2 * step**2)
     bias = quadratic / error - at.acceleration(slopes)
-    return np.where(np.isfinite(bias), bias, 0.0)
+    return np.where(np.abs(bias) < _BROKEN_DOWN, bias, 0.0)
 
 
 def _swept(slopes: np.ndarray, cov: np.ndarray, effects: np.ndarray, whole: np.ndarray) -> Any:

@@ -61,7 +61,7 @@ def profile_ends(
             ends[positions, :, column] = estimate[:, None]
             for side in np.flatnonzero(z):
                 sign, usual = (-1, 1)[side], z[side, 0]
-                # The expansion is for a small bias.
+                # At a low confidence, the bias must not carry a limit past the estimate.
                 roots = usual - sign * np.clip(bias, -usual / 2, usual / 2)
                 origin = np.where(estimate == sign * np.inf, estimate, centre)
                 line = _Line(origin, error, sign, roots, farthest[side], is_log)
