@@ -78,7 +78,7 @@ def default_levels() -> None:
                     patch("cyalt_jax.simulation.chunks.USUAL_DRAWS", 99),
                     warnings.catch_warnings(action="ignore", category=cy.CyaltWarning),
                 ):
-                    rates = case.simulate(bootstrap="auto", seed=1, **options).rates
+                    rates = case.simulate(bootstrap="auto", replications=2000, **options).rates
                 report_range(f"{name}, {size}: level, {label}", rates["rate"], 0, 0.07)
 
 
