@@ -69,7 +69,10 @@ def test_outliers_that_a_robust_test_ignores_raise_no_warning():
     outliers = cy.Contamination(0.1, group=0, cells=[0])
     rows = cy.draw_counts(PAPER.design, PAPER.truth, replications=15, contamination=outliers)
     tests = [(cy.Data(PAPER.design, counts), PAPER.hypotheses["H1"]) for counts in rows]
-    assert np.median([cy.divergence_test(*test, beta=0).pvalue for test in tests]) < 1e-4
+    assert (
+        np.median([cy.divergence_test(*test, beta=0, bootstrap=None).pvalue for test in tests])
+        < 1e-4
+    )
     assert np.median([cy.rao_test(*test, beta=1).pvalue for test in tests]) > 0.05
 
 

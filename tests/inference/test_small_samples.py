@@ -30,6 +30,11 @@ def test_a_small_sample_is_bootstrapped_and_keeps_its_chi_square(test):
     assert cy.rao_test(DATA, NULL, beta=0).bootstrap is None
 
 
+def test_a_null_that_is_false_beyond_doubt_keeps_its_tiny_p_value():
+    result = cy.divergence_test(DATA, cy.Hypothesis({"sigma": 0.05}), beta=0)
+    assert result.bootstrap is None and result.pvalue < 1e-8
+
+
 def test_the_wald_test_of_a_normal_mean_is_the_t_test():
     logs = np.random.default_rng(0).normal(5, 0.7, 6)
     model, null = cy.Model(link=cy.NoStress()), cy.Hypothesis({"alpha0": 4.75})
@@ -47,9 +52,10 @@ def test_intervals_are_resampled_on_their_schedule_or_else_say_so():
     assert result.statistic == cy.wald_test(records, NULL, beta=0, bootstrap=None).statistic
     assert result.bootstrap == 999
     lower = rows.lower * np.linspace(0.5, 1, len(rows))
+    wide = cy.Hypothesis({"sigma": 1.7 * result.params["sigma"]})
     records = cy.Lifetimes(lower, rows.upper, counts=rows["count"], stresses=stresses)
     with pytest.warns(cy.CyaltWarning, match="no bootstrap is possible"):
-        assert cy.wald_test(records, NULL, beta=0).bootstrap is None
+        assert cy.wald_test(records, wide, beta=0).bootstrap is None
 
 
 def wald_rate(truth, **options):

@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 # The Rao test keeps its level without a bootstrap.
 _REJECT_TOO_OFTEN = "wald", "divergence"
+# No true null gets so low a p-value from the divergence test, and no bootstrap could show it.
+_BEYOND_DOUBT = 1e-6
 
 
 class Procedure(NamedTuple):
@@ -45,10 +47,13 @@ class Procedure(NamedTuple):
     def bootstraps(self, runner: Runner, plain: Outcome, bootstrap: Bootstrap) -> np.ndarray:
         """Which data sets get a bootstrap p-value."""
         has_statistic = succeeded(np.asarray(plain.status))
-        if bootstrap == "auto" and self.test in _REJECT_TOO_OFTEN:
-            is_small = self.at_its_beta(runner, lambda b: is_small_sample(runner, self.null, b))
-            return has_statistic & np.asarray(is_small)
-        return has_statistic & isinstance(bootstrap, int)
+        if bootstrap != "auto" or self.test not in _REJECT_TOO_OFTEN:
+            return has_statistic & isinstance(bootstrap, int)
+        is_small = self.at_its_beta(runner, lambda beta: is_small_sample(runner, self.null, beta))
+        if not (chosen := has_statistic & np.asarray(is_small)).any():
+            return chosen
+        rise = self._replace(test="divergence").outcome(runner)
+        return chosen & ~(np.asarray(rise.pvalue) < _BEYOND_DOUBT)
 
     def at_its_beta(self, runner: Runner, compute: Callable[[Tuning], T]) -> T:
         return at_each_beta(runner, beta_for(runner, self.null.full, self.beta), compute)

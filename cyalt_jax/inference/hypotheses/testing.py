@@ -54,6 +54,7 @@ from cyalt_jax.status import Status, succeeded
 
 # Fewer could not show a p-value of 0.01.
 _FEWEST_DRAWS = 99
+_MAY_REJECT = 0.1
 _NO_BOOTSTRAP = (
     "The sample is small, so this p-value can be several times too low, and no bootstrap is "
     "possible: the intervals lie on no schedule, or the null gives too few samples with an "
@@ -215,12 +216,12 @@ def _run(
     draws, failed = None, 0
     if tolerance is None and procedure.bootstraps(runner, plain, bootstrap):
         drawn = _under_the_null(procedure, beta, data, runner, bootstrap, seed)
-        if drawn is None:
-            warn(_NO_BOOTSTRAP)
-            notes.append(_NO_BOOTSTRAP)
-        else:
+        if drawn is not None:
             draws, failed = len(drawn), int(np.isnan(drawn).sum())
             pvalue = bootstrap_pvalue(float(as_extreme(drawn, statistic).sum()), draws - failed)
+        elif pvalue < _MAY_REJECT:
+            warn(_NO_BOOTSTRAP)
+            notes.append(_NO_BOOTSTRAP)
     plain_pvalue = pvalue if tolerance is None else float(plain.pvalue)
     notes += blind_spot_notes(runner, null, chosen, pvalue, plain_pvalue)
     notes += loss_notes(runner, chosen, fits[0].theta)

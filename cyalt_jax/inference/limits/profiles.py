@@ -66,7 +66,10 @@ def profile_ends(
                 origin = np.where(estimate == sign * np.inf, estimate, centre)
                 line = _Line(origin, error, sign, roots, farthest[side], is_log)
                 entry = Entry(quantity.stretched, np.int64(at))
-                ends[positions, side, column] = _limits(alike, entry, line, [starts, *others])
+                found = _limits(alike, entry, line, [starts, *others])
+                # A path from an infinite estimate can be rejected where it begins.
+                is_empty = np.isinf(estimate) & (sign * found < sign * origin + 1e-3 * error)
+                ends[positions, side, column] = np.where(is_empty, estimate, found)
     return ends
 
 
