@@ -1,12 +1,13 @@
 """Sample sizes, predicted levels and optimal designs deliver what they promise."""
 
 import itertools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from panel import OUTLIER_SHARES, PANEL, Case
+from panel import OUTLIER_SHARES, PANEL, Case, ovens
 from verdicts import report, report_range
 
 import cyalt_jax as cy
@@ -93,15 +94,40 @@ def log_median_variance(design: cy.Design, truth: Any, beta: float, replications
     return np.var(found["alpha0"] - np.log(0.5 * np.exp(-0.27 * found["alpha1"]) + 0.5))
 
 
-def log_medians(case: Case, replications: int) -> np.ndarray:
-    """The estimated log median life in use, by hand, at beta = 0.4. NaN where a fit failed."""
-    counts = case.draw(replications)
-    found = cy.fit_many(case.design, counts, beta=0.4, model=case.model).params
-    alpha0, slope, sigma = found.values()
+def _log_median(case: Case, params: Any) -> np.ndarray:
+    """Of life in use, by hand."""
+    alpha0, slope, sigma = params.values()
     if isinstance(use := case.use, cy.Cyclic):
         rate = use.tau * np.exp(-slope * use.ceiling) + (1 - use.tau) * np.exp(-slope * use.floor)
         return alpha0 - np.log(rate)
     return alpha0 + slope * 11604.518 / (use.level + 273.15) + sigma * np.log(np.log(2))
+
+
+def delivered(
+    case: Case, design: cy.Design, criterion: Any = "quantile", replications: int = 4000
+) -> np.ndarray:
+    """The criterion at beta = 0.4 on fresh samples, its error, and the share with no estimate.
+
+    A `criterion` that is a number is a slope under the null, and gives the share not rejecting it.
+    """
+    draw = cy.draw_lifetimes if isinstance(design, cy.Monitoring) else cy.draw_counts
+    samples = draw(design, case.truth, replications=replications, model=case.model)
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        fits = cy.fit_many(design, samples, beta=0.4, model=case.model)
+
+    def figure(rows: np.ndarray) -> float:
+        if not isinstance(criterion, str):
+            z = (fits.params[case.slope] - criterion) / fits.stderr[case.slope]
+            return 1 - np.mean(np.abs(z[rows]) > 1.96)
+        found = {name: x[rows[fits.converged[rows]]] for name, x in fits.params.items()}
+        if criterion == "quantile":
+            return np.var(_log_median(case, found))
+        cov = np.cov(list(found.values()))
+        return np.trace(cov) if criterion == "a" else np.linalg.det(cov) ** (1 / len(cov))
+
+    resamples = np.random.default_rng(0).integers(replications, size=(50, replications))
+    stderr = np.std(list(map(figure, resamples)))
+    return np.array([figure(np.arange(replications)), stderr, 1 - fits.converged.mean()])
 
 
 def design() -> None:
@@ -114,20 +140,47 @@ def design() -> None:
     simulated = log_median_variance(best.design, truth, 0.4, 20_000)
     report("simulated / predicted variance", simulated / best.value, 0.9, 1.1)
     for name, case in PANEL.items():
-        _optimised(name, case)
+        _optimised(name, [case])
+        _optimised(f"{name}, 15 failures", [_with_few_failures(case)])
+    _other_goals(_with_few_failures(PANEL["four ovens"]))
 
 
-def _optimised(name: str, case: Case) -> None:
-    """Units move between the groups; with a single group, the inspections move instead."""
-    times = case.design.inspections[0]
-    window = {"inspections": (times[0], times[-1]), "least_gap": times[0] / 2}
-    limits = window if len(case.design.units) == 1 else {}
-    best = cy.optimize_design(
-        case.design, case.truth, beta=0.4, at=case.use, model=case.model, **limits
-    )
-    before, after = (log_medians(case._replace(design=d), 4000) for d in (best.start, best.design))
-    report(f"{name}: promised efficiency", best.efficiency)
-    report(f"{name}: simulated efficiency", np.nanvar(before) / np.nanvar(after))
-    report(f"{name}: simulated / predicted variance", np.nanvar(after) / best.value)
-    report(f"{name}: share with no estimate, before", np.isnan(before).mean())
-    report(f"{name}: share with no estimate, after", np.isnan(after).mean())
+def _with_few_failures(case: Case) -> Case:
+    failures = case.draw(200)[..., : len(case.design.inspections[0])].sum((1, 2)).mean()
+    return case.with_total(round(15 * sum(case.design.units) / failures))
+
+
+def _other_goals(case: Case) -> None:
+    for criterion in ("d", "a"):
+        _optimised(f"criterion {criterion}", [case], criterion, criterion=criterion)
+    null = cy.Hypothesis({case.slope: 0.4})
+    _optimised("power", [case], 0.4, criterion="power", null=null)
+    budget = 40 * sum(case.design.units) + 1000
+    _optimised("budget", [case], cost=lambda n, t: 40 * n.sum() + t.max(), budget=budget)
+    _optimised("hedged", [ovens(case.design, 0.9, energy) for energy in (0.5, 0.7, 0.9)])
+    watched = cy.Monitoring(case.design.stresses, case.design.units, until=1000)
+    _optimised("monitored", [case._replace(design=watched)], inspections=None)
+
+
+def _optimised(name: str, cases: list[Case], judged: Any = "quantile", **options: Any) -> None:
+    """Units move between the groups, and so do inspections if there are two to ten of them."""
+    case, times = cases[0], cases[0].design.inspections[0]
+    if 1 < len(times) <= 10:
+        options = {"inspections": (times[0], times[-1]), "least_gap": times[0] / 2} | options
+    options |= {"beta": 0.4, "at": case.use, "model": case.model}
+    given = case.design, [each.truth for each in cases]
+    best = cy.optimize_design(*given, **options)
+    untried = cy.optimize_design(*given, method="large-sample", **options)
+    found = {
+        plan: np.mean([delivered(each, plan, judged, 4000 // len(cases)) for each in cases], 0)
+        for plan in {case.design, best.design, untried.design}
+    }
+    before, after, formula = (found[plan] for plan in (case.design, best.design, untried.design))
+    noise = 2 * np.hypot(before[1], after[1]) / np.sqrt(len(cases)) / before[0]
+    report(f"{name}: simulated, plan / start", after[0] / before[0], most=1 + noise)
+    report(f"{name}: the same for the large-sample optimum", formula[0] / before[0])
+    if isinstance(judged, str):
+        report(f"{name}: simulated / reported", after[0] / best.simulated_value)
+    report(f"{name}: no estimate, start", before[2])
+    report(f"{name}: no estimate, plan", after[2], most=max(0.02, before[2]))
+    report(f"{name}: no estimate, large-sample optimum", formula[2])

@@ -1,8 +1,8 @@
-"""What a design is judged by: a function of the estimate's large-sample covariance."""
+"""What a design is judged by: a function of the covariance of its estimates."""
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.planning.effects import require_known_true, wald_effect
 from cyalt_jax.runtime.trees import stacked
 from cyalt_jax.schemes.scheme import Problem
-from cyalt_jax.solver.linalg import Matrix, only
+from cyalt_jax.solver.linalg import Matrix, only, whiten
 
 Criterion = str | Callable[[Array, Named], Any]
 
@@ -35,7 +35,21 @@ MEASURES = {
 }
 
 
-def measure_for(
+class Goal(NamedTuple):
+    """A criterion, by the large-sample formula and for simulated estimates.
+
+    `measure(problem, data, beta, theta)` is the former, and its arrays have a row for each planning
+    value. The latter is `score(matrix, theta)`, of the covariance of `watched(estimate)`.
+    """
+
+    measure: Partial
+    watched: Partial
+    score: Partial
+    region: Region
+    null: Null | None = None
+
+
+def goal_for(
     model: LifetimeModel,
     design: Design,
     thetas: np.ndarray,
@@ -44,8 +58,7 @@ def measure_for(
     probability: float,
     null: Hypothesis | None,
     known: Mapping[str, float] | None,
-) -> Partial:
-    """A function of (problem, data, beta, theta), whose arrays have a row for each of `thetas`."""
+) -> Goal:
     if not callable(criterion):
         validation.choice(criterion, MEASURES, "criterion (or give a function of cov and p)")
     if (criterion == "power") != (null is not None):
@@ -57,39 +70,52 @@ def measure_for(
             require_known_true(model, bound, theta)
             if not np.any(bound.residual(jnp.asarray(theta))):
                 raise CyaltError("`params` satisfy the null. Give the alternative to be detected.")
-        measure = Partial(_against_null, bound)
-    elif callable(criterion):
-        measure = Partial(_own, _traced(model, criterion), region)
-    elif criterion == "quantile":
+        measure = stacked([Partial(_against_null, bound)] * len(thetas))
+        watched, score = Partial(Null.residual, bound), Partial(_inverse_noncentrality, bound)
+        return Goal(measure, watched, score, bound.full, bound)
+    if criterion == "quantile":
         profile = quantities.use_profile(model, np.median(thetas, 0), design, at)
         share = validation.number(probability, "probability")
         log_life = quantities.quantile(model, design, profile, share).stretched
         slopes = [with_slopes(log_life, theta)[1][:, 0] for theta in thetas]
-        return stacked([Partial(_variance, region, each) for each in slopes])
+        measure = stacked([Partial(_variance, region, each) for each in slopes])
+        return Goal(measure, log_life, Partial(_total_variance), region)
+    if callable(criterion):
+        score = Partial(FrozenFunction.__call__, _traced(model, criterion))
     else:
-        measure = Partial(_generalised_variance if criterion == "d" else _total_variance, region)
-    return stacked([measure] * len(thetas))
+        score = (
+            Partial(_generalised_variance, region) if criterion == "d" else Partial(_total_variance)
+        )
+    measure = stacked([Partial(_scored, score, region)] * len(thetas))
+    return Goal(measure, Partial(jnp.asarray), score, region)
+
+
+def generalised_variance(region: Region, problem: Problem, *at: Array) -> Array:
+    return _scored(Partial(_generalised_variance, region), region, problem, *at)
 
 
 def _variance(region: Region, slopes: Theta, problem: Problem, *at: Array) -> Array:
     return slopes @ expected_covariance(problem, region, *at) @ slopes
 
 
-def _generalised_variance(region: Region, problem: Problem, *at: Array) -> Array:
-    covariance = only(expected_covariance(problem, region, *at), region.free)
-    return jnp.exp(jnp.linalg.slogdet(covariance)[1] / region.free.sum())
-
-
-def _total_variance(region: Region, problem: Problem, *at: Array) -> Array:
-    return jnp.trace(expected_covariance(problem, region, *at))
-
-
 def _against_null(null: Null, problem: Problem, *at: Array) -> Array:
     return 1 / wald_effect(problem, null, *at)[0]
 
 
-def _own(function: FrozenFunction, region: Region, problem: Problem, *at: Array) -> Array:
-    return function(expected_covariance(problem, region, *at), at[-1])
+def _scored(score: Partial, region: Region, problem: Problem, *at: Array) -> Array:
+    return score(expected_covariance(problem, region, *at), at[-1])
+
+
+def _generalised_variance(region: Region, cov: Matrix, theta: Theta) -> Array:
+    return jnp.exp(jnp.linalg.slogdet(only(cov, region.free))[1] / region.free.sum())
+
+
+def _total_variance(cov: Matrix, theta: Theta) -> Array:
+    return jnp.trace(cov)
+
+
+def _inverse_noncentrality(null: Null, cov: Matrix, theta: Theta) -> Array:
+    return 1 / jnp.sum(whiten(cov, null.residual(theta)[:, None], null.rows) ** 2)
 
 
 def _traced(model: LifetimeModel, criterion: Callable[..., Any]) -> FrozenFunction:

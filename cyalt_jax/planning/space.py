@@ -98,6 +98,19 @@ class Space(NamedTuple):
             moved |= {"until": np.ravel(times)} if is_monitored else {"inspections": times}
         return start._with_units(units).replace(**moved)
 
+    def allows(self, design: Design, nearest: Point) -> bool:
+        """Whether the design is within the limits, so that it is its `nearest` point."""
+        if min(design.units) < self.least_units:
+            return False
+        within = self._replace(budget=None).design_at(nearest, design)
+        own, near = (
+            jax.tree.leaves((d.units, d.stresses, d.inspections)) for d in (design, within)
+        )
+        if not np.allclose(own, near, 1e-9, 1e-12):
+            return False
+        units, times = np.array(design.units), list(map(np.array, design.inspections))
+        return self.budget is None or bool(self.budget.cost(units, times) <= self.budget.limit)
+
     def _whole(self, units: np.ndarray, times: list[np.ndarray]) -> Any:
         """Rounding can favour dear groups, and then the budget buys fewer."""
         for total in range(int(units.sum() + 1e-6), len(units) * self.least_units - 1, -1):

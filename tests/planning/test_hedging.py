@@ -21,8 +21,9 @@ def covariance(design, params):
     return np.asarray(cy.kernels.covariance(WEIBULL, design, counts, 0.4, params))
 
 
-def optimised(params=VALUES, design=OVENS, **options):
-    return cy.optimize_design(design, params, beta=0.4, model=WEIBULL, **options)
+def optimised(params=VALUES, design=OVENS, method="large-sample", **options):
+    """By the formula, since one in twelve of these tests has no estimate."""
+    return cy.optimize_design(design, params, beta=0.4, model=WEIBULL, method=method, **options)
 
 
 def cost(units, inspections):
@@ -83,7 +84,9 @@ def test_a_monitoring_is_hedged_within_a_budget():
 def test_a_posterior_brings_its_model_and_known_values():
     post = cy.posterior(COUNTS, beta=0.4, model=WEIBULL, known={"sigma": 0.6})
     best = cy.optimize_design(OVENS, post, beta=0.4, criterion=lambda cov, p: cov[1, 1] + cov[2, 2])
-    known = optimised(post, criterion=lambda cov, p: cov[1, 1], known={"sigma": 0.6})
+    known = optimised(
+        post, criterion=lambda cov, p: cov[1, 1], known={"sigma": 0.6}, method="simulation"
+    )
     assert len(best.values) == 64 and best.value == pytest.approx(known.value)
     options = {"beta": 0.4, "method": "noncentral"}
     values = [{name: x[0, at] for name, x in post.draws.items()} for at in range(0, 1000, 5)]
@@ -124,6 +127,7 @@ def test_simulated_power_shares_the_replications():
     [
         ({"params": []}, "empty list"),
         ({"params": [TRUTH, {"sigma": 1}]}, "lacks alpha0"),
+        ({"method": "exact"}, "large-sample"),
         ({"cost": cost}, "go together"),
         ({"budget": 5000}, "go together"),
         ({"cost": lambda units, times: units, "budget": 50}, "one number"),
