@@ -16,7 +16,6 @@ from support import EVAPORATOR, vector
 import cyalt_jax as cy
 from cyalt_jax.cli import main
 from cyalt_jax.inference.limits.life_limits import corner_radius
-from cyalt_jax.inference.small_samples import few_failures_notes
 
 Z = stats.norm.ppf(0.975)
 ARRHENIUS = cy.Arrhenius(unit="celsius")
@@ -25,6 +24,7 @@ HEAVY = cy.Data(
     CASE.design,
     [[0, 0, 1, 1, 2, 36], [1, 1, 3, 2, 7, 26], [4, 6, 3, 9, 1, 17], [9, 11, 6, 1, 1, 12]],
 )
+DELTA = {"method": "transformed"}
 
 
 def inverse_temperature(celsius):
@@ -43,9 +43,13 @@ def fit():
 @pytest.mark.slow
 def test_a_step_that_comes_too_late_changes_no_limit(fit):
     late = cy.Steps([30, 90], [1e12])
-    assert_allclose(ends(fit.quantile(0.1, at=late)), ends(fit.quantile(0.1, at=30)), rtol=1e-9)
-    assert_allclose(ends(fit.mean(at=late)), ends(fit.mean(at=30)), rtol=1e-8)
-    factors = [fit.acceleration_factor(120, at=use) for use in (late, 30)]
+    assert_allclose(
+        ends(fit.quantile(0.1, at=late, **DELTA)),
+        ends(fit.quantile(0.1, at=30, **DELTA)),
+        rtol=1e-9,
+    )
+    assert_allclose(ends(fit.mean(at=late, **DELTA)), ends(fit.mean(at=30, **DELTA)), rtol=1e-8)
+    factors = [fit.acceleration_factor(120, at=use, **DELTA) for use in (late, 30)]
     assert_allclose(ends(factors[0]), ends(factors[1]), rtol=1e-9)
 
 
@@ -54,7 +58,7 @@ def test_a_step_that_comes_too_late_changes_no_limit(fit):
 def test_quantile_limits_are_the_outermost_crossings_of_the_band(fit, levels, place):
     alpha0, energy, sigma = vector(fit.params)
     x, z10 = inverse_temperature(levels), np.log(-np.log(0.9))
-    change = place * fit.quantile(0.1, at=levels[0]).value
+    change = place * fit.quantile(0.1, at=levels[0], **DELTA).value
 
     def beyond_band(times):
         spent = np.c_[np.minimum(times, change), np.maximum(times - change, 0)]
@@ -70,7 +74,9 @@ def test_quantile_limits_are_the_outermost_crossings_of_the_band(fit, levels, pl
         optimize.brentq(lambda t: beyond_band(np.array([t]))[0], times[i], times[i + 1])
         for i in (first - 1, last)
     ]
-    assert_allclose(ends(fit.quantile(0.1, at=cy.Steps(levels, [change]))), wanted, rtol=1e-5)
+    assert_allclose(
+        ends(fit.quantile(0.1, at=cy.Steps(levels, [change]), **DELTA)), wanted, rtol=1e-5
+    )
 
 
 @pytest.mark.slow
@@ -83,12 +89,16 @@ def test_each_tail_under_a_step_is_as_good_as_at_constant_stress():
 
 def test_the_mean_and_the_factor_reach_back_before_a_step(fit):
     """The estimate lies just after the step, where it hardly moves with the parameters."""
-    mean, factor = fit.mean(at=30), fit.acceleration_factor(120, at=30)
+    mean, factor = fit.mean(at=30, **DELTA), fit.acceleration_factor(120, at=30, **DELTA)
     step = cy.Steps([30, 120], [0.6 * fit.quantile(0.5, at=30).value])
-    lower = fit.acceleration_factor(120, at=step).lower
+    lower = fit.acceleration_factor(120, at=step, **DELTA).lower
     # No corner calls for a radius above 2.58.
-    assert fit.acceleration_factor(120, at=30, confidence=0.99).lower < lower < factor.lower
-    assert fit.acceleration_factor(step, at=120).upper == pytest.approx(1 / lower, rel=0.01)
+    assert (
+        fit.acceleration_factor(120, at=30, confidence=0.99, **DELTA).lower < lower < factor.lower
+    )
+    assert fit.acceleration_factor(step, at=120, **DELTA).upper == pytest.approx(
+        1 / lower, rel=0.01
+    )
     found, direct = (fit.mean(at=step, method=method) for method in ("transformed", "direct"))
     assert found.lower < min(mean.lower, direct.lower)
     assert "changing stress" in direct.notes[-1]
@@ -102,9 +112,9 @@ def test_the_radius_at_a_right_angle_keeps_the_tail():
 
 def test_a_stress_that_stops_can_leave_a_quantile_no_upper_limit(fit):
     # At -272 C nothing ages.
-    stop = 1.05 * fit.quantile(0.1, at=100).value
-    found = fit.quantile(0.1, at=cy.Steps([100, -272], [stop]))
-    assert_allclose(ends(found), [fit.quantile(0.1, at=100).lower, np.inf], rtol=1e-9)
+    stop = 1.05 * fit.quantile(0.1, at=100, **DELTA).value
+    found = fit.quantile(0.1, at=cy.Steps([100, -272], [stop]), **DELTA)
+    assert_allclose(ends(found), [fit.quantile(0.1, at=100, **DELTA).lower, np.inf], rtol=1e-9)
 
 
 class LogLogisticByCdf(cy.Distribution):
@@ -141,10 +151,10 @@ def test_two_shapes_can_make_the_mean_infinite_together():
     design = CASE.design.with_total(2000)
     counts = cy.draw_counts(design, truth, model=model, replications=1, seed=0)[0]
     fit = cy.fit(cy.Data(design, counts), beta=0, model=model)
-    ratio = fit.interval(lambda p: jnp.log(p["shape"] / p["sigma"]))
+    ratio = fit.interval(lambda p: jnp.log(p["shape"] / p["sigma"]), **DELTA)
     for factor, endless in ((0.98, False), (1.02, True)):
         confidence = 2 * stats.norm.cdf(factor * ratio.value / ratio.stderr) - 1
-        assert np.isinf(fit.mean(at=30, confidence=confidence).upper) == endless
+        assert np.isinf(fit.mean(at=30, confidence=confidence, **DELTA).upper) == endless
 
 
 def test_the_command_reports_an_infinite_limit(tmp_path, capsys):
@@ -154,32 +164,20 @@ def test_the_command_reports_an_infinite_limit(tmp_path, capsys):
         main(["analyze", str(tmp_path / "heavy.csv"), *options.split(), "--json", "-"])
     found = json.loads(capsys.readouterr().out)
     assert (found["life"][2]["quantity"], found["life"][2]["upper"]) == ("mean life", None)
-    assert sum("no upper limit" in note for note in found["notes"]) == 1
-    assert sum("lopsided" in note for note in found["notes"]) == 1
+    assert found["life"][2]["lower"] > 0
 
 
 @pytest.mark.parametrize("distribution", [cy.LogNormal, cy.Weibull])
 def test_limits_that_collapse_by_underflow_are_noted(distribution):
     fit = cy.fit(EVAPORATOR, beta=0, model=cy.Model(distribution()))
-    late, start = (fit.reliability(time, at=0.2) for time in (1e12, 0))
+    late, start = (fit.reliability(time, at=0.2, **DELTA) for time in (1e12, 0))
     assert late.upper == 0 and "collapse" in late.notes[-1]
     assert start.lower == 1 and start.notes == ()
 
 
-def test_few_failures_are_noted(fit):
-    assert "With only 69 failures" in fit.notes[0] and 'method="profile"' in fit.notes[0]
-    for interval in (fit.interval("sigma"), fit.quantile(0.1, at=30), fit.reliability(9, at=30)):
-        assert interval.notes == fit.notes and "lopsided" in interval.summary()
-    # The remedy is not advised to those who took it.
-    (note,) = fit.interval("sigma", method="bca", replications=19).notes
-    assert "69 failures" in note and "bca" not in note
-    assert "Rao" in few_failures_notes(HEAVY, "wald")[0]
-    large = cy.fit(EVAPORATOR, beta=0)
-    assert large.notes == large.interval("sigma").notes == ()
-
-
-def test_withdrawals_are_not_failures_and_early_failures_say_little():
-    withdrawn = cy.Data(cy.Design([0.5], [10, 20], [300]), [[2, 6, 92]], withdrawn=[[200, 0]])
-    assert "8 failures" in few_failures_notes(withdrawn, "limits")[0]
-    early = cy.Data(cy.Design([0.5], [10, 20], [300]), [[290, 6, 4]])
-    assert "10 units working" in few_failures_notes(early, "limits")[0]
+@pytest.mark.parametrize("place", [0.2, 0.4, 0.9])
+def test_the_default_lower_limit_reaches_back_before_a_step(fit, place):
+    # Life after this step is 10,000 times shorter, and so is the estimate's standard error.
+    steady = fit.quantile(0.1, at=-20, method="profile")
+    found = fit.quantile(0.1, at=cy.Steps([-20, 120], [place * steady.value]))
+    assert 0.5 * steady.lower < found.lower < 1.000001 * steady.lower and not found.notes

@@ -21,12 +21,12 @@ def fit():
 
 @pytest.mark.parametrize("beta, wanted", [(0, [81765, 73967, 90386]), (0.4, [82197, 74121, 91153])])
 def test_the_evaporator_median(beta, wanted):
-    life = cy.fit(EVAPORATOR, beta=beta).quantile(0.5, at=EVAPORATOR_USE)
+    life = cy.fit(EVAPORATOR, beta=beta).quantile(0.5, at=EVAPORATOR_USE, method="transformed")
     assert_allclose([life.value, life.lower, life.upper], wanted, atol=0.5)
 
 
 def test_reliability_at_time_zero_is_one(fit):
-    for method in ("transformed", "direct", "percentile", "bca"):
+    for method in ("adjusted-profile", "transformed", "direct", "percentile", "bca"):
         found = fit.reliability(0, at=EVAPORATOR_USE, method=method, replications=99)
         assert (found.value, found.lower, found.upper, found.stderr) == (1, 1, 1, 0)
 
@@ -47,7 +47,8 @@ def test_values_and_delta_method_limits_at_constant_stress(fit):
     z = -stats.norm.ppf(surviving)
     slopes = stats.norm.pdf(z) / sigma * np.array([1, 0.2, z]) / (surviving * (1 - surviving))
     odds = surviving / (1 - surviving) * np.exp(Z * np.sqrt(slopes @ fit.cov @ slopes))
-    assert fit.reliability(time, at=0.2).upper == pytest.approx(odds / (1 + odds), rel=1e-9)
+    found = fit.reliability(time, at=0.2, method="transformed")
+    assert found.upper == pytest.approx(odds / (1 + odds), rel=1e-9)
 
 
 def test_life_under_a_changing_stress(fit):
@@ -64,8 +65,8 @@ def test_life_under_a_changing_stress(fit):
 
 
 def test_a_function_of_the_parameters(fit):
-    found = fit.interval(lambda p: 1 / p["sigma"], domain=cy.POSITIVE)
-    sigma = fit.interval("sigma")
+    found = fit.interval(lambda p: 1 / p["sigma"], domain=cy.POSITIVE, method="transformed")
+    sigma = fit.interval("sigma", method="transformed")
     assert_allclose([found.lower, found.upper], [1 / sigma.upper, 1 / sigma.lower], rtol=1e-12)
 
 

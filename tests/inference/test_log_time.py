@@ -39,7 +39,7 @@ def test_the_design_alone_decides_the_default_loss(inspections, usual):
     data, other = cy.Data(design, counts[0]), {"dpd": "log-time", "log-time": "dpd"}[usual]
     rows = data.to_frame().query("count > 0")
     records = cy.Lifetimes(
-        rows.lower, rows.upper, counts=rows["count"], stresses=rows.group.astype(int)
+        rows.lower, rows.upper, counts=rows["count"], stresses=rows.group.astype(int) - 1
     )
     wanted = cy.fit(data, beta=0.5, loss=usual).params
     assert cy.fit(data, beta=0.5, loss=other).params != pytest.approx(wanted, rel=1e-4)

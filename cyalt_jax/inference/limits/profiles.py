@@ -31,11 +31,12 @@ from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import succeeded
 
 _MOST_TRIALS = 120
-# In standard errors.
-_HORIZON = 300
-# On a log scale, a side is open if the root has levelled off beyond a factor of 100: if its rise
-# against the log of the distance is less than that distance over the second figure.
-_FAR, _LEVEL = np.log(100), np.log(1e20)
+# A path ends after so many standard errors. Just after a step in stress those of a life are tiny,
+# so on a log scale it ends at a factor.
+_HORIZON, _LOG_HORIZON = 300, np.log(1e20)
+# Beyond this, a side is open if the root has levelled off: if its rise against the log of the
+# distance is less than the share of the way to that horizon.
+_FAR = np.log(100)
 # Where to look first around an infinite estimate, in half-widths of a large-sample interval.
 _REACH, _HALVINGS = 4, 9
 # Fits at these betas lie near the other minima, if there are any.
@@ -63,6 +64,9 @@ def profile_ends(
                 sign, usual = (-1, 1)[side], z[side, 0]
                 # At a low confidence, the bias must not carry a limit past the estimate.
                 roots = usual - sign * np.clip(bias, -usual / 2, usual / 2)
+                if quantity.limits:
+                    # Across a step in stress, the bias at the estimate is not that at the limit.
+                    roots = np.maximum(roots, usual)
                 origin = np.where(estimate == sign * np.inf, estimate, centre)
                 line = _Line(origin, error, sign, roots, farthest[side], is_log)
                 entry = Entry(quantity.stretched, np.int64(at))
@@ -217,9 +221,10 @@ def _crossings(
         is_close = np.maximum(np.abs(following - trial), np.abs(excess) / 100) < fit.accuracy
         is_settled = (is_safe & is_close) | (outside - inside < fit.accuracy)
         is_at_end = is_kept & (value == line.end)
-        is_open = is_kept & np.isinf(outside) & ((trial > _HORIZON) | np.isinf(root))
         gone = line.is_log * trial * line.error[at]
-        is_level = (before > 0) & (gone > _FAR) & (np.abs(rise) < gone / _LEVEL)
+        is_beyond = gone > _LOG_HORIZON if line.is_log else trial > _HORIZON
+        is_open = is_kept & np.isinf(outside) & (is_beyond | np.isinf(root))
+        is_level = (before > 0) & (gone > _FAR) & (np.abs(rise) < gone / _LOG_HORIZON)
         is_open |= is_level & (is_kept | is_settled)
         verdicts = [is_at_end, is_open, is_settled]
         found[active] = np.select(verdicts, [trial + 1, np.inf, following], np.nan)
