@@ -18,6 +18,7 @@ from cyalt_jax.plots.style import (
     beta_label,
     colour,
     legend_beside,
+    listed,
     literal,
     tick_number,
 )
@@ -103,4 +104,4 @@ def _bars_by_cause(
     ]
     for own, shade, label in bars:
         if own.any():
-            ax.bar(x[own], heights[own], color=shade, label=label)
+            ax.bar(x[own], heights[own], color=shade, label=listed(label))

@@ -23,6 +23,7 @@ from cyalt_jax.plots.style import (
     colour,
     condition_label,
     legend_beside,
+    listed,
     literal,
     log_time_axis,
     marked,
@@ -140,7 +141,7 @@ def _by_stress(fit: Fit, cause: str | None) -> list[_Series]:
     for stress, groups in members.items():
         label = condition_label(design, stress) or f"Group {literal(design.labels[groups[0]])}"
         label = "Observed" if not fit.model._uses_stress and len(members) == 1 else label
-        series.append(_Series(wrapped(label), stress, *own_points(fit, cause, groups)))
+        series.append(_Series(listed(wrapped(label)), stress, *own_points(fit, cause, groups)))
     return series
 
 

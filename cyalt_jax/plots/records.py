@@ -23,6 +23,7 @@ from cyalt_jax.plots.style import (
     colour,
     condition_label,
     legend_beside,
+    listed,
     literal,
     log_time_axis,
     marked,
@@ -114,7 +115,7 @@ def _fitted_bars(ax: Axes, rows: np.ndarray, lives: np.ndarray, beta: float) -> 
 def _kinds(data: Lifetimes) -> list[tuple[str, np.ndarray, dict[str, Any]]]:
     """Each kind of mark: its label, its records and its style."""
     failed = np.isfinite(data.upper)
-    kinds = [(literal(cause, 20), rows > 0) for cause, rows in data.causes.items()]
+    kinds = [(listed(literal(cause, 20)), rows > 0) for cause, rows in data.causes.items()]
     others = failed & (sum(data.causes.values()) == 0)
     kinds.append(("Unknown cause" if kinds else "Failed", others))
     working = "Still working", ~failed, {"color": colour(6), "marker": ">"}

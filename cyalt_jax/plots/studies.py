@@ -8,7 +8,15 @@ from matplotlib.ticker import MaxNLocator
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.plots.style import REFERENCE, axes_or_new, beta_label, legend_beside, literal, marked
+from cyalt_jax.plots.style import (
+    REFERENCE,
+    axes_or_new,
+    beta_label,
+    legend_beside,
+    listed,
+    literal,
+    marked,
+)
 from cyalt_jax.simulation.layout import errors_of, label_of, selected, settings_of
 from cyalt_jax.simulation.study import Study
 
@@ -101,7 +109,7 @@ def rates(
     ax.axhline(settings["level"], linestyle="--", **REFERENCE)
     ax.set_ylim(0, min(1.02, 1.08 * max(table["rate"].fillna(0).max(), 2 * settings["level"])))
     ax.set_ylabel("Rejection rate")
-    ax.set_title(f"{chosen['test'].capitalize()} test of {literal(chosen['hypothesis'])}")
+    ax.set_title(f"{literal(chosen['test'].capitalize())} test of {literal(chosen['hypothesis'])}")
     return ax
 
 
@@ -185,7 +193,7 @@ def _with_errors(
         across = rows[x].map(places).to_numpy(float) + gap * (i - (len(lines) - 1) / 2)
         up = rows[figure].where(np.isfinite(rows[figure])).to_numpy()
         order, errors = np.argsort(across), 2 * np.nan_to_num(errors_of(rows, figure), posinf=0)
-        label = beta_label(value) if by == "beta" else literal(label_of(value))
+        label = beta_label(value) if by == "beta" else listed(literal(label_of(value)))
         style: dict[str, Any] = marked(i) | {"linewidth": 0 if is_named else 1.2, "elinewidth": 1}
         ax.errorbar(across[order], up[order], errors[order], label=label, **style)
     ax.set_xticks(list(places.values()), [literal(label_of(label)) for label in labels])

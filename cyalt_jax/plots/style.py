@@ -17,6 +17,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "os^Dv<>P"
 _DASHES = ("-", "--", "-.", ":")
 REFERENCE: dict[str, Any] = {"color": "0.35", "linewidth": 0.9, "zorder": 1}
+_NO_WIDTH = "\N{ZERO WIDTH SPACE}"
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -46,19 +47,26 @@ def literal(text: Any, longest: int = 40) -> str:
     return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
 
 
+def listed(label: str) -> str:
+    """For a legend, from which Matplotlib drops any label that starts with an underscore."""
+    return _NO_WIDTH + label if label.startswith("_") else label
+
+
 def wrapped(label: str) -> str:
     """On several lines, so that a legend leaves room for the data."""
     return textwrap.fill(label, 28, break_long_words=False)
 
 
 def beta_label(beta: Any) -> str:
-    return f"β = {beta}" if isinstance(beta, str) else f"β = {beta:g}"
+    return f"β = {literal(beta)}" if isinstance(beta, str) else f"β = {beta:g}"
 
 
 def legend_beside(ax: Axes) -> None:
     """Outside the axes, where it cannot cover data."""
     columns = 1 + len(ax.get_legend_handles_labels()[0]) // 18
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, ncols=columns, fontsize=9)
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    for text in ax.legend(frameon=False, ncols=columns, fontsize=9, **place).get_texts():
+        text.set_text(text.get_text().removeprefix(_NO_WIDTH))
 
 
 def condition_label(design: Design, profile: Profile) -> str | None:

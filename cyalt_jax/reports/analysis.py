@@ -1,14 +1,15 @@
 """The tables of results of a whole analysis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import pandas as pd
 
 import cyalt_jax as cy
 from cyalt_jax import validation
-from cyalt_jax.errors import warn
+from cyalt_jax.errors import collected_warnings, warn
 from cyalt_jax.inference.arguments import Beta
 from cyalt_jax.inference.observations import Observations, failures_by_group, has_intervals
 from cyalt_jax.io.reader import Reading
@@ -17,6 +18,8 @@ from cyalt_jax.reports.observed import Settled, groups_table, rows_table
 from cyalt_jax.reports.settings import Analysis, Settings
 from cyalt_jax.runtime.parallel import awaited, in_parallel, thread_pool
 from cyalt_jax.runtime.stopping import interruptible
+
+T = TypeVar("T")
 
 _MOST_UNITS_DRAWN = 10_000
 
@@ -57,13 +60,31 @@ def _with_fits(begun: Analysis, observed: Settled) -> Analysis:
     fits = _fits(data, [0.0] if refusal else settings.betas, fit_options)
     fitted = replace(begun, fits=fits, fit_options=fit_options, allows_robust=not refusal)
     # The bootstrap takes about as long to compile as all the rest, so it runs alongside.
-    with interruptible(), thread_pool(_goodness_of_fit) as pool:
-        goodness = pool.submit(fitted)
+    with interruptible(), thread_pool(partial(_attempt, _goodness_of_fit)) as pool:
+        pending = pool.submit(fitted)
         analysis = _with_results(fitted)
+        notes = list(analysis.notes)
+        goodness = _outcome(*awaited(pending), notes) or {}
+    return replace(analysis, tables={**analysis.tables, **goodness}, notes=notes)
+
+
+def _attempt(task: Callable[[Any], T], item: Any) -> tuple[T | cy.EstimationError, list[str]]:
+    """For a worker. It holds its warnings back, so that their order does not depend on timing."""
+    with collected_warnings() as messages:
         try:
-            return replace(analysis, tables={**analysis.tables, **awaited(goodness)})
+            return task(item), messages
         except cy.EstimationError as error:
-            return replace(analysis, notes=[*analysis.notes, str(error)])
+            return error, messages
+
+
+def _outcome(result: T | cy.EstimationError, messages: list[str], notes: list[str]) -> T | None:
+    """That of an `_attempt`. Why there is none is added to `notes`."""
+    for message in messages:
+        warn(message)
+    if isinstance(result, cy.EstimationError):
+        notes.append(str(result))
+        return None
+    return result
 
 
 def _with_results(fitted: Analysis) -> Analysis:
@@ -130,18 +151,14 @@ def _group_checks(
 ) -> dict[cy.Fit, cy.GroupCheck]:
     """At every beta, as a robust fit is the less likely to notice a small group that is off."""
 
-    def check_of(fit: cy.Fit) -> cy.GroupCheck | str:
-        try:
-            return fit.check_groups(at=settings.use, probability=settings.shares[0])
-        except cy.EstimationError as error:
-            return str(error)
+    def check_of(fit: cy.Fit) -> cy.GroupCheck:
+        return fit.check_groups(at=settings.use, probability=settings.shares[0])
 
     checks: dict[cy.Fit, cy.GroupCheck] = {}
     if len(fits[0].data.design.units) == 1:
         return checks
-    for fit, check in zip(fits, in_parallel(check_of, fits), strict=True):
-        if isinstance(check, str):
-            notes.append(check)
+    for fit, attempt in zip(fits, in_parallel(partial(_attempt, check_of), fits), strict=True):
+        if (check := _outcome(*attempt, notes)) is None:
             continue
         checks[fit] = check
         if check.flagged:

@@ -1,6 +1,5 @@
 """What a report adds to an analysis: profile limits, other distributions, acceleration factors."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import cyalt_jax as cy
-from cyalt_jax.errors import warn
+from cyalt_jax.errors import collected_warnings, warn
 from cyalt_jax.inference.fits.comparison import criterion_of
 from cyalt_jax.reports.life import LARGE_SAMPLE_COLUMNS, by_beta, tables_with_limits
 from cyalt_jax.reports.settings import Analysis, with_notes
@@ -67,7 +66,7 @@ def _distributions(analysis: Analysis) -> pd.DataFrame:
 
     labels = [label for label in rivals if label != name]
     # A rival's warnings would be taken for the chosen model's. Its status is in the table.
-    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+    with collected_warnings():
         found = dict(zip(labels, in_parallel(row_of, labels), strict=True))
     for label in (label for label, row in found.items() if row is None):
         warn(f"The {label} distribution gave no estimate, and is left out of the comparison.")

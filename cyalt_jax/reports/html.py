@@ -1,12 +1,12 @@
 """An analysis as self-contained HTML, for a reader who does not know the method."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from html import escape
 from itertools import starmap
 
 import cyalt_jax as cy
+from cyalt_jax.errors import collected_warnings
 from cyalt_jax.reports import figures
 from cyalt_jax.reports.life import LARGE_SAMPLE_COLUMNS, quantile_label
 from cyalt_jax.reports.markup import STYLE, bullets, figure_of, paragraph, table_of
@@ -52,10 +52,8 @@ def as_element(analysis: Analysis, findings: Sequence[str]) -> str:
     """The report with its style, to stand in a page or in a notebook."""
     results = [_guide, _life, _groups, _distributions, _estimates, _tests]
     parts = [*(results if analysis.fits else [_life]), _data, _model]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", cy.CyaltWarning)
+    with collected_warnings() as gaps:
         sections = "\n".join(piece for part in parts for piece in part(analysis))
-    gaps = [str(w.message) for w in caught if issubclass(w.category, cy.CyaltWarning)]
     notes = unsaid([*analysis.worded_notes, *map(analysis.worded, gaps)], findings)
     return "\n".join(
         [

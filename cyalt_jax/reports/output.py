@@ -30,19 +30,19 @@ def figure_formats(formats: Sequence[str] | None) -> list[str]:
 
 
 def rendered(figure: "Figure", kind: str) -> bytes:
-    import matplotlib
-
     buffer = io.BytesIO()
     options: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
-    # Journals ask for TrueType fonts in PDF.
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(buffer, format=kind, dpi=200, **options)
+    figure.savefig(buffer, format=kind, dpi=200, **options)
     return buffer.getvalue()
 
 
 def write_figure(figure: "Figure", stem: Path, formats: Sequence[str]) -> None:
-    for kind in formats:
-        write_atomically(f"{stem}.{kind}", rendered(figure, kind))
+    import matplotlib
+
+    # Journals ask for TrueType fonts in PDF. The setting is the process's, so it is for commands.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        for kind in formats:
+            write_atomically(f"{stem}.{kind}", rendered(figure, kind))
 
 
 def write_table(table: "pd.DataFrame", path: Path) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 import pandas as pd
@@ -46,10 +45,12 @@ class Report(Summarised):
     tables: Mapping[str, pd.DataFrame]
 
     def __init__(self, _analysis: Analysis) -> None:
-        self._analysis = analysis = in_full(_analysis)
+        # The tables hold the tests' results, and a null that is a lambda could not be pickled.
+        settings = replace(_analysis.settings, nulls=())
+        self._analysis = analysis = in_full(replace(_analysis, settings=settings))
         self.findings, self.notes = tuple(findings(analysis)), tuple(analysis.worded_notes)
-        self.fits = MappingProxyType({fit.beta: fit for fit in analysis.fits})
-        self.tables = MappingProxyType({k: table.copy() for k, table in analysis.tables.items()})
+        self.fits = {fit.beta: fit for fit in analysis.fits}
+        self.tables = {name: table.copy() for name, table in analysis.tables.items()}
 
     def to_frame(self) -> pd.DataFrame:
         """The table of life in use; without a use condition, that of the estimates."""

@@ -1,6 +1,5 @@
 """What a whole analysis is asked for, and what it holds."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +8,7 @@ import pandas as pd
 
 import cyalt_jax as cy
 from cyalt_jax import validation
+from cyalt_jax.errors import collected_warnings
 from cyalt_jax.inference.arguments import Beta
 from cyalt_jax.inference.limits.intervals import METHODS, limits_in_words, normal_quantile
 from cyalt_jax.inference.observations import Observations
@@ -104,10 +104,7 @@ class Analysis:
 
 def with_notes(compute: Callable[[], Analysis], edited: Callable[[str], str] = str) -> Analysis:
     """Warnings become the analysis's notes, so that every output carries them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", cy.CyaltWarning)
+    with collected_warnings() as messages:
         analysis = compute()
-    # Those of another thread point at another file. This order does not depend on timing.
-    caught.sort(key=lambda warning: warning.filename)
-    warned = [edited(str(warning.message)) for warning in caught]
+    warned = list(map(edited, messages))
     return replace(analysis, notes=[*warned, *analysis.notes], warned=[*analysis.warned, *warned])

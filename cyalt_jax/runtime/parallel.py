@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import copy_context
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -57,7 +58,7 @@ def worker_count(workers: int | None) -> int:
 def thread_pool(
     function: Callable[[Item], object], workers: int | None = None, work: int = 1
 ) -> Iterator[Pool]:
-    """Threads for `function`, each on one device and with the caller's JAX settings.
+    """Threads for `function`, each on one device and with the caller's context and JAX settings.
 
     There are fewer if the memory is too small for the `work` in so many. Leaving does not wait for
     them: they stop before their next kernel.
@@ -71,15 +72,18 @@ def thread_pool(
     def as_the_caller(item: Item) -> object:
         if not hasattr(thread, "device"):
             thread.device = next(next_device) if len(devices) > 1 else default_device
-            abandoned.set(left)
+        abandoned.set(left)
         with shortage_explained(), ExitStack() as stack:
             for name, value in (settings | {"default_device": thread.device}).items():
                 stack.enter_context(getattr(jax, name)(value))
             return function(item)
 
+    def submit(item: Item) -> Future[object]:
+        return executor.submit(copy_context().run, as_the_caller, item)
+
     executor = ThreadPoolExecutor(threads)
     try:
-        yield Pool(lambda item: executor.submit(as_the_caller, item), 2 * threads)
+        yield Pool(submit, 2 * threads)
     finally:
         left.set()
         executor.shutdown(wait=False, cancel_futures=True)

@@ -1,6 +1,7 @@
 """The table in a workbook, in and out."""
 
 import io
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import islice
@@ -11,13 +12,16 @@ from cyalt_jax.io.tables.grid import Grid, Row, filled_rows, shown
 from cyalt_jax.io.tables.output import guarded
 from cyalt_jax.io.tables.sheets import sheets_of
 
+# Python's filters belong to the process, and two threads would each restore the other's.
+_filtering = threading.Lock()
+
 
 def workbook_grid(
     name: str, content: bytes, rate: Callable[[Sequence[Row]], float], sheet: str | None
 ) -> Grid:
     """The named sheet, or else the only one that holds a table of counts."""
     try:
-        with warnings.catch_warnings():
+        with _filtering, warnings.catch_warnings():
             # Its warnings are about styles and extensions, which are not read.
             warnings.filterwarnings("ignore", module="openpyxl")
             sheets = sheets_of(name, content)
