@@ -98,14 +98,15 @@ def analyze(
         ),
     ],
     distribution: Annotated[
-        str,
+        str | None,
         _option(
             "NAME",
-            "lognormal (default), weibull, loglogistic, exponential, gamma, generalized-gamma, "
+            "lognormal, weibull, loglogistic, exponential, gamma, generalized-gamma, "
             "birnbaum-saunders or burr; limited-NAME if some units never fail; WEAK+MAIN for a "
-            "mixture. For causes of failure, one name or wear=weibull,shock=exponential.",
+            "mixture. For causes of failure, one name or wear=weibull,shock=exponential. "
+            "Default: the data choose among the first three.",
         ),
-    ] = "lognormal",
+    ] = None,
     link: Annotated[
         str | None,
         _option(
@@ -150,11 +151,7 @@ def analyze(
     confidence: Annotated[float, typer.Option(help="Confidence of the limits.")] = 0.95,
     limits: Annotated[
         str | None,
-        _option(
-            "METHOD",
-            "profile (the default of the HTML report), large-sample (that of the other outputs), "
-            "or the bootstrap's bca or percentile.",
-        ),
+        _option("METHOD", "profile (default), large-sample, or the bootstrap's bca or percentile."),
     ] = None,
     side: Annotated[
         str, _option("SIDE", "Limits on life: both (default), or one-sided, lower or upper.")
@@ -170,7 +167,7 @@ def analyze(
     ] = "expected",
     loss: Annotated[
         str | None,
-        _option("NAME", "For counts: dpd (default, the paper's), or log-time for fine schedules."),
+        _option("NAME", "dpd (the paper's) or log-time. Default: what the inspections suit."),
     ] = None,
     seed: Seed = 0,
     schedule: Annotated[

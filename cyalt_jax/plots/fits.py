@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cyalt_jax import validation
-from cyalt_jax.data.counts import observed_by_cause
+from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.design import cell_table, group_position
 from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.observations import require_counts
@@ -41,6 +41,12 @@ def counts(fit: Fit, *, group: int | str | None = None, ax: Axes | None = None) 
     """
     data = validation.instance(fit, Fit, "fit").data
     data = require_counts(data, "This plot", "Use cy.plots.lifetimes")
+    return draw_counts(fit, data, fit.diagnose().flags, group, ax)
+
+
+def draw_counts(
+    fit: Fit, data: Data, flags: np.ndarray, group: int | str | None, ax: Axes | None
+) -> Axes:
     design, units = observed_by_cause(data, fit.model.causes)
     ax, cells = axes_or_new(ax), cell_table(design)
     layout = table_problem(fit.model, design.layout).scheme
@@ -56,7 +62,7 @@ def counts(fit: Fit, *, group: int | str | None = None, ax: Axes | None = None) 
     slot = np.cumsum(first) - 1
     gaps = 0.8 * (cells["group"] - cells["group"][0]) + (0.6 * slot if design.layout.causes else 0)
     x = np.arange(len(slot)) + gaps
-    observed, flagged = units[index], fit.diagnose().flags[index]
+    observed, flagged = units[index], flags[index]
     if design.layout.causes:
         _bars_by_cause(ax, x, observed, cells, fit.model.causes)
         outlying: dict[str, Any] = {"fill": False, "hatch": "////"}

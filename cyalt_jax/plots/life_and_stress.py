@@ -40,7 +40,7 @@ def life_stress(
     probabilities: Sequence[float] = (0.1, 0.5, 0.9),
     variable: str | None = None,
     confidence: float = 0.95,
-    method: str = "transformed",
+    method: str = "profile",
     ax: Axes | None = None,
 ) -> Axes:
     """The data and the fitted lives against stress, with a band out to the use condition.

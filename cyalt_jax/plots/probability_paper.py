@@ -1,6 +1,7 @@
 """The probability plot."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ from cyalt_jax.plots.style import (
 from cyalt_jax.runtime.compiled import compiled_quickly
 
 _PERCENTS = np.array([1e-4, 0.001, 0.01, 0.1, 0.5, 2, 10, 30, 50, 70, 90, 99, 99.9, 99.999])
-_MOST_STRESSES = 6
+_MOST_STRESSES, _BAND_POINTS = 6, 9
 _exposure_at_share = compiled_quickly(log_exposure_quantile)
 
 
@@ -48,6 +49,7 @@ def probability(
     *,
     at: Condition | None = None,
     confidence: float = 0.95,
+    method: str = "profile",
     cause: str | None = None,
     pooled: bool | None = None,
     ax: Axes | None = None,
@@ -64,7 +66,7 @@ def probability(
     Args:
         fit: The `Fit`.
         at: A use condition whose line and band to draw, as in `Fit.quantile`.
-        confidence: The level of that band.
+        confidence, method: For that band, as in `Fit.interval`.
         cause: One cause of failure to draw. Failures from the others count as censored, which
             needs exact times and every cause.
         pooled: Whether to draw all units as one sample, each at its equivalent time in use, or else
@@ -95,8 +97,12 @@ def probability(
         grid = expit(np.linspace(logit(shares[0]), logit(shares[1]), 40))
         # Some units may never fail.
         grid = grid[~(grid >= np.asarray(failed_by(model, theta, use, np.array([1e60]))))]
-        life = fit.quantile(grid, at=at, cause=cause, confidence=confidence)
-        left, right = min(left, life.value[0]), max(right, life.value[-1])
+        life = partial(fit.quantile, at=at, cause=cause, confidence=confidence)
+        line = life(grid, method="transformed").value
+        # Limits can be slow, so they are found at a few shares.
+        some = np.unique(np.linspace(0, len(grid) - 1, _BAND_POINTS).round().astype(int))
+        limits = life(grid[some], method=method)
+        left, right = min(left, line[0]), max(right, line[-1])
 
     ax, (paper, height) = axes_or_new(ax), _paper(fit, cause)
     times = np.geomspace(left, right, 200)
@@ -106,11 +112,12 @@ def probability(
         ax.plot(each.times, height(each.shares), linestyle="none", label=each.label, **marked(i))
     if use is not None:
         y = height(grid)
-        ax.plot(life.value, y, "k--", label="Fitted" if at is None else "Use condition")
+        ax.plot(line, y, "k--", label="Fitted" if at is None else "Use condition")
         band = f"{100 * confidence:g}% limits"
-        # Matplotlib would leave a gap at an infinite limit.
-        upper = np.where(np.isinf(life.upper), right, life.upper)
-        ax.fill_betweenx(y, life.lower, upper, color="black", alpha=0.12, lw=0, label=band)
+        # Matplotlib would leave a gap at an open limit, so that is drawn far off.
+        ratios = np.log(np.clip([limits.lower, limits.upper] / limits.value, 1e-12, 1e12))
+        ends = (line * np.exp(np.interp(y, y[some], each)) for each in ratios)
+        ax.fill_betweenx(y, *ends, color="black", alpha=0.12, lw=0, label=band)
 
     log_time_axis(ax, left, right)
     if pooled and model._uses_stress:

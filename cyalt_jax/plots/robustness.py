@@ -47,6 +47,7 @@ def along_beta(
     model: LifetimeModel | None = None,
     known: Mapping[str, float] | None = None,
     confidence: float = 0.95,
+    method: str = "profile",
     start: Mapping[str, float] | None = None,
     loss: LossArgument = None,
     covariance: str = "expected",
@@ -58,7 +59,7 @@ def along_beta(
         data, model, known, start, loss, covariance: As in `cy.fit`.
         parameter: The parameter's name.
         betas: The values at which to fit. One with no estimate leaves a gap, with a warning.
-        confidence: The level of the limits.
+        confidence, method: For the limits, as in `Fit.interval`.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -70,7 +71,7 @@ def along_beta(
     validation.choice(parameter, model.parameters, "parameter")
     options = {"known": known, "start": start, "loss": loss, "covariance": covariance}
     fits = fits_along_beta(data, betas, model=model, **options)
-    return draw_along_beta(axes_or_new(ax), fits, parameter, confidence)
+    return draw_along_beta(axes_or_new(ax), fits, parameter, confidence, method)
 
 
 def fits_along_beta(
@@ -86,15 +87,19 @@ def fits_along_beta(
 
 
 def draw_along_beta(
-    ax: Axes, fits: Mapping[float, Fit | None], parameter: str, confidence: float
+    ax: Axes, fits: Mapping[float, Fit | None], parameter: str, confidence: float, method: str
 ) -> Axes:
     curves = np.full((3, len(fits)), np.nan)
     for i, fitted in enumerate(fits.values()):
         if fitted is not None:
-            table = fitted.to_frame(confidence=confidence).set_index("parameter")
-            curves[:, i] = table.loc[parameter, ["estimate", "lower", "upper"]]
+            found = fitted.interval(parameter, confidence=confidence, method=method)
+            curves[:, i] = found.value, found.lower, found.upper
     ax.plot(list(fits), curves[0], **marked(0))
-    ax.fill_between(list(fits), curves[1], curves[2], color=colour(0), alpha=0.15, linewidth=0)
+    # Matplotlib would leave a gap at an infinite limit, so the band runs to the edge.
+    ax.update_datalim([(beta, y) for ys in curves for beta, y in zip(fits, ys, strict=True)])
+    ax.autoscale_view()
+    band = curves[1:].clip(*ax.set_ylim(ax.get_ylim()))
+    ax.fill_between(list(fits), *band, color=colour(0), alpha=0.15, linewidth=0)
     ax.set(xlabel="β", ylabel=wrapped(f"{literal(parameter)}, {100 * confidence:g}% limits"))
     return ax
 

@@ -13,9 +13,22 @@ from cyalt_jax.errors import collected_warnings, warn
 from cyalt_jax.inference.arguments import Beta
 from cyalt_jax.inference.observations import Observations, failures_by_group, has_intervals
 from cyalt_jax.io.reader import Reading
-from cyalt_jax.reports.life import by_beta, quantile_label, reliability_label, tables_with_limits
-from cyalt_jax.reports.observed import Settled, groups_table, rows_table
-from cyalt_jax.reports.settings import Analysis, Settings
+from cyalt_jax.reports.choice import (
+    assumption_notes,
+    distributions_table,
+    fits_by_name,
+    with_diagnosis,
+    with_distribution,
+)
+from cyalt_jax.reports.life import (
+    by_beta,
+    estimate_tables,
+    life_tables,
+    quantile_label,
+    reliability_label,
+)
+from cyalt_jax.reports.observed import Settled, groups_table
+from cyalt_jax.reports.settings import LARGE_SAMPLE, Analysis, Settings
 from cyalt_jax.runtime.parallel import awaited, in_parallel, thread_pool
 from cyalt_jax.runtime.stopping import interruptible
 
@@ -28,7 +41,13 @@ def analysis_of(source: str, reading: Reading, observed: Settled, settings: Sett
     tables = {"groups": groups_table(observed.data)}
     if reading.columns:
         tables = {"columns": pd.DataFrame(reading.columns, columns=["column", "role"]), **tables}
-    begun = Analysis(source=source, data=observed.data, settings=settings, tables=tables, notes=[])
+    begun = Analysis(
+        source=source,
+        data=observed.data,
+        settings=settings,
+        tables=tables,
+        notes=assumption_notes(settings),
+    )
     _check_request(observed, settings)
     has_failures = failures_by_group(observed.data)[0].any()
     return _with_fits(begun, observed) if has_failures else _with_bounds(begun)
@@ -52,13 +71,12 @@ def _check_request(observed: Settled, settings: Settings) -> None:
 
 
 def _with_fits(begun: Analysis, observed: Settled) -> Analysis:
-    (data, loss, refusal), settings = observed, begun.settings
+    (data, refusal), settings = observed, begun.settings
     if refusal and any(settings.betas):
         warn(refusal)
-    names = "model", "known", "covariance", "start"
-    fit_options = {name: getattr(settings, name) for name in names} | {"loss": loss}
-    fits = _fits(data, [0.0] if refusal else settings.betas, fit_options)
-    fitted = replace(begun, fits=fits, fit_options=fit_options, allows_robust=not refusal)
+    begun = with_distribution(begun)
+    fits = _fits(data, [0.0] if refusal else settings.betas, begun.fit_options)
+    fitted = replace(begun, fits=fits, allows_robust=not refusal)
     # The bootstrap takes about as long to compile as all the rest, so it runs alongside.
     with interruptible(), thread_pool(partial(_attempt, _goodness_of_fit)) as pool:
         pending = pool.submit(fitted)
@@ -88,12 +106,15 @@ def _outcome(result: T | cy.EstimationError, messages: list[str], notes: list[st
 
 
 def _with_results(fitted: Analysis) -> Analysis:
+    fitted = with_diagnosis(fitted)
     fits, settings = fitted.fits, fitted.settings
-    diagnosis, notes = fits[-1].diagnose(), [note for fit in fits for note in fit.notes]
+    notes = [*fitted.notes, *(note for fit in fits for note in fit.notes)]
     columns = ["beta", "loglik", "aic", "bic", "divergence"]
     # That of lifetimes can differ from one beta to the next.
     columns += ["covariance"] if isinstance(fitted.data, cy.Lifetimes) else []
-    tables = {**fitted.tables, **rows_table(diagnosis), **tables_with_limits(fits, settings, notes)}
+    tables = {**fitted.tables, **estimate_tables(fits, settings, notes)}
+    tables |= life_tables(fits_by_name(fitted), settings, notes) if settings.predicts else {}
+    tables |= {} if settings.is_named else distributions_table(fitted)
     tables["fits"] = pd.DataFrame(
         {name: getattr(fit, name) for name in columns} | {"status": str(fit.status)} for fit in fits
     )
@@ -104,9 +125,7 @@ def _with_results(fitted: Analysis) -> Analysis:
     if checks := _group_checks(fits, settings, notes):
         tables["group_tests"] = by_beta(list(checks), lambda fit: checks[fit].tests)
         tables["group_fits"] = by_beta(list(checks), lambda fit: checks[fit].groups)
-    return replace(
-        fitted, tables=tables, notes=notes, diagnosis=diagnosis, checks=list(checks.values())
-    )
+    return replace(fitted, tables=tables, notes=notes, checks=list(checks.values()))
 
 
 def _goodness_of_fit(fitted: Analysis) -> dict[str, pd.DataFrame]:
@@ -140,9 +159,9 @@ def _with_bounds(begun: Analysis) -> Analysis:
     )
     return replace(
         begun,
-        settings=replace(settings, side="lower", limits=None),
+        settings=replace(settings, side="lower", limits=LARGE_SAMPLE),
         tables={**begun.tables, "life": life},
-        notes=list(bounds[0].notes),
+        notes=[*begun.notes, *bounds[0].notes],
     )
 
 
@@ -212,7 +231,7 @@ def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, settings: Settings) -> l
         "tolerate": None if settings.tolerate is None else cy.Contamination(settings.tolerate),
         "bootstrap": settings.bootstrap,
         "seed": settings.seed,
-        "loss": fits[0].loss,
+        "loss": settings.loss,
     }
     results = []
     for fit in fits:

@@ -1,97 +1,122 @@
-"""What a report adds to an analysis: profile limits, other distributions, acceleration factors."""
+"""The usual distributions compared: which fits best, and which the data cannot rule out.
 
-from collections.abc import Mapping
-from dataclasses import replace
+docs/methods.md has the method.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import cyalt_jax as cy
+from cyalt_jax import validation
 from cyalt_jax.errors import collected_warnings, warn
-from cyalt_jax.inference.fits.comparison import criterion_of
-from cyalt_jax.reports.life import LARGE_SAMPLE_COLUMNS, by_beta, tables_with_limits
-from cyalt_jax.reports.settings import Analysis, with_notes
-from cyalt_jax.reports.wording import in_words
+from cyalt_jax.inference.fits.comparison import aic_without, criterion_of, criterion_scale
+from cyalt_jax.inference.observations import Observations
 from cyalt_jax.runtime.parallel import in_parallel
 
 _USUAL = cy.LogNormal, cy.Weibull, cy.LogLogistic, cy.Exponential
-_MOST_RECORDS_PROFILED, _MOST_FACTORS = 10_000, 8
+# Whatever beta is asked for, outliers must not make the choice.
+_BETA = 0.4
+# The data rule out a distribution that is further behind the best, in the units of AIC.
+_PLAUSIBLE = 4
 
 
-def in_full(analysis: Analysis) -> Analysis:
-    return with_notes(lambda: _completed(analysis)) if analysis.fits else analysis
+@dataclass(frozen=True)
+class Ranking:
+    """Each distribution's fit and criterion by name, best first. `own` names the model's.
+
+    `plausible` are those that the data do not rule out. `candidates` are the same, less an
+    exponential that only repeats the Weibull with narrower limits.
+    """
+
+    fits: Mapping[str, cy.Fit]
+    criteria: Mapping[str, float]
+    own: str
+    plausible: Sequence[str]
+    candidates: Sequence[str]
+
+    @property
+    def best(self) -> str:
+        return self.candidates[0]
+
+    @property
+    def rivals(self) -> dict[str, cy.Fit]:
+        """The candidates besides the model's own."""
+        return {name: self.fits[name] for name in self.candidates if name != self.own}
 
 
-def _completed(analysis: Analysis) -> Analysis:
-    settings, tables, notes = analysis.settings, dict(analysis.tables), list(analysis.notes)
-    if settings.limits is None:
-        if len(tables.get("records", ())) > _MOST_RECORDS_PROFILED:
-            warn('With so many records, profile limits are slow. For them, add limits="profile".')
-        else:
-            settings = replace(settings, limits="profile")
-            tables |= tables_with_limits(analysis.fits, settings, notes)
-    analysis = replace(analysis, settings=settings)
-    added = {
-        "distributions": _distributions(analysis),
-        "acceleration": _acceleration(analysis, notes),
-    }
-    tables |= {name: table for name, table in added.items() if len(table)}
-    return replace(analysis, tables=tables, notes=notes)
+def ranked(data: Observations, options: Mapping[str, Any]) -> Ranking | None:
+    """The model in these `options` of `fit`, against the usual distributions under its link.
 
-
-def _distributions(analysis: Analysis) -> pd.DataFrame:
-    """The usual distributions under the same link, best first, with the life that each implies."""
-    # A robust fit of lifetimes or of causes takes long to compile, and each family is another.
-    is_quick = isinstance(analysis.data, cy.Data) and not analysis.model.causes
-    chosen = analysis.fits[-1 if is_quick else 0]
-    rivals = {kind()._name: _with_distribution(chosen.model, kind()) for kind in _USUAL}
-    if None in rivals.values():
-        return pd.DataFrame()
-    name = next((name for name, model in rivals.items() if model == chosen.model), None)
+    None if it has no distribution to exchange, or no estimate.
+    """
+    model = options["model"]
+    models = {kind()._name: _with_distribution(model, kind()) for kind in _USUAL}
+    if None in models.values():
+        return None
+    own = next((name for name in models if models[name] == model), None) or _name_of(model)
     # A shape that is known for one family says nothing of another's.
-    slopes = {k: v for k, v in analysis.settings.known.items() if k in chosen.model._slopes}
+    slopes = {name: value for name, value in options["known"].items() if name in model._slopes}
+    changes: dict[str, dict[str, Any]] = {
+        name: {"model": each, "known": slopes, "start": None} for name, each in models.items()
+    }
+    # As a Weibull with sigma = 1, it needs no program of its own.
+    sigmas = [f"{cause}_sigma" for cause in model.causes] or ["sigma"]
+    changes["Exponential"] = changes["Weibull"] | {"known": slopes | dict.fromkeys(sigmas, 1.0)}
 
-    def row_of(label: str) -> dict[str, Any] | None:
-        options: dict[str, Any] = {**analysis.fit_options, "start": None}
-        options |= {"model": rivals[label], "known": slopes}
-        if label == "Exponential":
-            # As a Weibull with sigma = 1, it needs no program of its own.
-            sigmas = [f"{cause}_sigma" for cause in chosen.model.causes] or ["sigma"]
-            options |= {"model": rivals["Weibull"], "known": slopes | dict.fromkeys(sigmas, 1.0)}
+    def fitted(beta: float, **changed: Any) -> cy.Fit | None:
         try:
-            return _row(label, cy.fit(chosen.data, beta=chosen.beta, **options), analysis)
+            return cy.fit(data, beta=beta, **{**options, **changed})
         except cy.EstimationError:
             return None
 
-    labels = [label for label in rivals if label != name]
-    # A rival's warnings would be taken for the chosen model's. Its status is in the table.
+    # These fits' warnings would be taken for those of the fits that are reported.
     with collected_warnings():
-        found = dict(zip(labels, in_parallel(row_of, labels), strict=True))
-    for label in (label for label, row in found.items() if row is None):
-        warn(f"The {label} distribution gave no estimate, and is left out of the comparison.")
-    own = _row(name or _name_of(chosen.model), chosen, analysis)
-    table = pd.DataFrame([own, *filter(None, found.values())])
-    table = table.assign(behind=table["behind"] - table["behind"].min(), chosen=table.index == 0)
-    return table.sort_values("behind", kind="stable", ignore_index=True)
+        if (first := fitted(_BETA) or fitted(0)) is None:
+            return None
+        names = [name for name in models if name != own]
+        others = in_parallel(lambda name: fitted(first.beta, **changes[name]), names)
+        found = {own: first, **dict(zip(names, others, strict=True))}
+    for name in (name for name, fit in found.items() if fit is None):
+        warn(f"The {name} distribution gave no estimate, and is left out of the comparison.")
+    return _in_order({name: fit for name, fit in found.items() if fit is not None}, own)
 
 
-def _row(label: str, fit: cy.Fit, analysis: Analysis) -> dict[str, Any]:
-    settings = analysis.settings
-    row = {"beta": fit.beta, "distribution": label, "status": str(fit.status)}
-    row |= {"loglik": fit.loglik, "behind": criterion_of(fit)}
-    if not settings.predicts:
-        return row
-    options: dict[str, Any] = {"confidence": settings.confidence, "side": settings.side}
-    try:
-        life = fit.quantile(settings.shares[0], at=settings.use, **options)
-    except cy.EstimationError:
-        return row | dict.fromkeys(["life", *LARGE_SAMPLE_COLUMNS], np.nan)
-    return (
-        row
-        | {"life": life.value}
-        | dict(zip(LARGE_SAMPLE_COLUMNS, (life.lower, life.upper), strict=True))
+def _in_order(fits: Mapping[str, cy.Fit], own: str) -> Ranking:
+    criteria = dict(zip(fits, _criteria(list(fits.values())), strict=True))
+    # Where every family fits alike, rounding must not choose.
+    order = sorted(fits, key=lambda name: round(criteria[name] - criteria[own], 6))
+    distinct = [name for name in order if name != "Exponential" or name == own]
+    worst = criteria[distinct[0]] + _PLAUSIBLE * criterion_scale(fits[distinct[0]])
+    return Ranking(
+        fits={name: fits[name] for name in order},
+        criteria={name: criteria[name] for name in order},
+        own=own,
+        plausible=[name for name in order if criteria[name] <= worst],
+        candidates=[name for name in distinct if criteria[name] <= worst],
     )
+
+
+def _criteria(fits: Sequence[cy.Fit]) -> list[float]:
+    """Records that allow no robust fit are compared without those that no family explains."""
+    if fits[0].beta == 0 and isinstance(fits[0].data, cy.Lifetimes):
+        outlying = np.flatnonzero(np.all([fit.diagnose().flags for fit in fits], 0))
+        if len(outlying) and np.isfinite(aics := [aic_without(f, outlying) for f in fits]).all():
+            return aics
+    return list(map(criterion_of, fits))
+
+
+def reconsidered(diagnosis: cy.Diagnosis, ranking: Ranking) -> tuple[cy.Diagnosis, list[str]]:
+    """Without the flags on what a plausible rival explains, and the names of those that do."""
+    pvalues, explaining = diagnosis.pvalues, []
+    for name, fit in ranking.rivals.items() if diagnosis.flags.any() else ():
+        other = fit.diagnose()
+        pvalues = np.where(diagnosis.flags, np.maximum(pvalues, other.pvalues), pvalues)
+        explaining += [name] if (diagnosis.flags & ~other.flags).any() else []
+    pvalues, flags = map(validation.frozen, (pvalues, pvalues < diagnosis.level))
+    return replace(diagnosis, pvalues=pvalues, flags=flags), explaining
 
 
 def _with_distribution(
@@ -110,31 +135,3 @@ def _name_of(model: Any) -> str:
     if isinstance(model, cy.CompetingRisks):
         return ", ".join(f"{cause}: {_name_of(part)}" for cause, part in model.models.items())
     return str(model.distribution._name) + (", with a varying shape" if model.varying else "")
-
-
-def _acceleration(analysis: Analysis, notes: list[str]) -> pd.DataFrame:
-    """Life in use over life at each tested stress, or at some of very many. Adds to `notes`."""
-    settings, stresses = analysis.settings, list(dict.fromkeys(analysis.data.design.stresses))
-    if settings.use is None or not analysis.model._uses_stress:
-        return pd.DataFrame()
-    picks = np.linspace(0, len(stresses) - 1, min(len(stresses), _MOST_FACTORS)).round()
-
-    def factors(fit: cy.Fit) -> pd.DataFrame:
-        rows = []
-        for stress in (stresses[int(pick)] for pick in picks):
-            found = fit.acceleration_factor(
-                stress,
-                at=settings.use,
-                probability=settings.shares[0],
-                confidence=settings.confidence,
-                method="profile" if settings.method == "profile" else "transformed",
-            )
-            notes.extend(found.notes)
-            rows.append((in_words(stress, analysis), found.value, found.lower, found.upper))
-        return pd.DataFrame(rows, columns=["stress", "factor", "lower", "upper"])
-
-    try:
-        return by_beta(analysis.fits, factors)
-    except cy.EstimationError:
-        warn("There are no acceleration factors, as a life that they compare is infinite.")
-        return pd.DataFrame()

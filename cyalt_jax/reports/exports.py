@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 
 import cyalt_jax as cy
+from cyalt_jax.reports.choice_text import about_the_distribution
 from cyalt_jax.reports.gap import explained, gap_of
-from cyalt_jax.reports.settings import LARGE_SAMPLE, Analysis
+from cyalt_jax.reports.settings import Analysis
 from cyalt_jax.reports.wording import (
     Excerpt,
     facts,
@@ -24,8 +25,6 @@ from cyalt_jax.reports.wording import (
 )
 from cyalt_jax.summary import Summary, format_number
 
-# Version 2 has `records` in place of `cells`, so counts are still written as version 1.
-_JSON_VERSIONS = {cy.Data: 1, cy.Lifetimes: 2}
 _ROWS_ON_A_PAGE = 40
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
@@ -36,6 +35,7 @@ def as_text(analysis: Analysis) -> str:
     parts = [str(Summary(f"Analysis of {analysis.source}", facts(analysis)))]
     if gap := gap_of(analysis):
         parts.append(textwrap.fill(f"The two fits differ. {explained(analysis, gap)}", 100))
+    parts += [textwrap.fill(sentence, 100) for sentence in about_the_distribution(analysis)]
     for name, heading in headings(analysis).items():
         table, remark = _for_reading(analysis, name)
         if len(table):
@@ -64,8 +64,8 @@ def _for_reading(analysis: Analysis, name: str) -> Excerpt:
         table = (
             possible_tests(analysis) if "df" in table else table.drop(columns=["stress", "units"])
         )
-        table = table.assign(flag=table["flag"].map({True: "yes", False: ""}))
-    return Excerpt(table, "")
+    marks = {name: table[name].map({True: "yes", False: ""}) for name in table.select_dtypes(bool)}
+    return Excerpt(table.assign(**marks), "")
 
 
 def _printable(text: str) -> str:
@@ -79,26 +79,25 @@ def as_json(analysis: Analysis) -> str:
     def finite(value: Any) -> Any:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    settings, model, loss = (
-        analysis.settings,
-        analysis.model,
-        analysis.fit_options.get("loss", "dpd"),
-    )
+    settings, model = analysis.settings, analysis.model
+    # The earliest version that has these tables. docs/formats.md lists the changes.
+    version = 2 if isinstance(analysis.data, cy.Lifetimes) else 1
     content = {
         "format": "cyalt-jax analysis",
-        "version": _JSON_VERSIONS[type(analysis.data)],
+        "version": 3 if "distributions" in analysis.tables else version,
         "cyalt_jax": cy.__version__,
         "source": analysis.source,
         "model": {"name": str(model), "equation": model.equation, "known": settings.known},
         "use": analysis.settings.use and (use_by_name(analysis) or repr(analysis.settings.use)),
         "temperature_unit": analysis.settings.unit,
         "time_unit": settings.time_unit,
-        "limits": settings.limits or LARGE_SAMPLE,
+        "limits": settings.limits,
+        "distribution_chosen": analysis.is_chosen,
     }
     content |= {"causes": model.causes} if model.causes else {}
     options = ("confidence", "side", "covariance", "tolerate", "bootstrap", "seed")
     content |= {name: getattr(settings, name) for name in options}
-    content |= {"loss": loss} if loss != "dpd" else {}
+    content |= {"loss": analysis.fits[-1].loss} if analysis.fits else {}
     if isinstance(analysis.data, cy.Lifetimes):
         # Each row of `fits` names the covariance that it has.
         del content["covariance"], content["tolerate"]
@@ -112,7 +111,8 @@ def as_latex(analysis: Analysis) -> str:
     tables, of_lifetimes = analysis.tables, "records" in analysis.tables
     long = [name for name in tables if of_lifetimes and len(tables[name]) > _ROWS_ON_A_PAGE]
     parts = [f"% These tables need \\usepackage{{booktabs{',longtable' if long else ''}}}."]
-    parts += [f"% Note: {' '.join(note.split())}" for note in analysis.worded_notes]
+    notes = [*about_the_distribution(analysis), *analysis.worded_notes]
+    parts += [f"% Note: {' '.join(note.split())}" for note in notes]
     for name, heading in headings(analysis).items():
         parts.append(_latex_table(tables[name], heading, name in long))
     return "\n".join(parts)

@@ -12,6 +12,7 @@ import cyalt_jax as cy
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.selection import GRID
 from cyalt_jax.inference.observations import has_intervals
+from cyalt_jax.plots.fits import draw_counts
 from cyalt_jax.plots.life_and_stress import drawable_variables
 from cyalt_jax.plots.positions import why_not_by_cause
 from cyalt_jax.plots.probability_paper import pools_by_default
@@ -31,7 +32,6 @@ class Captioned(NamedTuple):
 
 def life_figures(analysis: Analysis) -> Iterator[Captioned]:
     fit, settings = analysis.fits[-1], analysis.settings
-    method = "profile" if settings.method == "profile" else "transformed"
     shares = sorted({settings.shares[0], 0.5, 0.9}, key=lambda share: share != settings.shares[0])
     for position in drawable_variables(fit)[:_MOST_VARIABLES]:
         draw = partial(
@@ -41,7 +41,7 @@ def life_figures(analysis: Analysis) -> Iterator[Captioned]:
             probabilities=shares,
             variable=(fit.data.design.stress_names or ("stress",))[position],
             confidence=settings.confidence,
-            method=method,
+            method=settings.quick_method,
         )
         caption = (
             f"Life against stress, by the fit at β = {fit.beta:g}. At each stress, about the "
@@ -68,7 +68,7 @@ def residual_figures(analysis: Analysis) -> Iterator[Captioned]:
 
 
 def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
-    fit, confidence = analysis.fits[-1], analysis.settings.confidence
+    fit, settings = analysis.fits[-1], analysis.settings
     if isinstance(fit.data, cy.Lifetimes):
         estimate = "Turnbull" if has_intervals(fit.data) else "Kaplan-Meier"
         points = f"the shares failed by the {estimate} estimate, which assumes no distribution"
@@ -79,13 +79,18 @@ def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
         if pools_by_default(fit.data.design)
         else ""
     )
-    draw = partial(cy.plots.probability, fit, at=analysis.settings.use, confidence=confidence)
+    draw = partial(
+        cy.plots.probability,
+        fit,
+        at=settings.use,
+        confidence=settings.confidence,
+        method=settings.quick_method,
+    )
     yield _drawn(
         analysis,
         draw,
         f"Points are {points}, and lines are the fitted model. {pooling}Points near their line "
-        "support the model. Any band has large-sample limits. Shares of 0% and 100% cannot be "
-        "drawn.",
+        "support the model. Shares of 0% and 100% cannot be drawn.",
     )
     for cause in fit.model.causes if why_not_by_cause(fit) is None else ():
         caption = f"The same for {cause} alone, with failures from other causes taken as censored."
@@ -93,7 +98,7 @@ def probability_figures(analysis: Analysis) -> Iterator[Captioned]:
 
 
 def beta_figures(analysis: Analysis) -> Iterator[Captioned]:
-    first, confidence = analysis.fits[0], analysis.settings.confidence
+    first, settings = analysis.fits[0], analysis.settings
     names = [name for name in first.params if name not in analysis.fit_options["known"]]
     if not names or not analysis.allows_robust:
         return
@@ -104,10 +109,10 @@ def beta_figures(analysis: Analysis) -> Iterator[Captioned]:
     figure = _blank(2.7 * rows)
     for position, name in enumerate(names, 1):
         ax = axes_or_new(figure.add_subplot(rows, min(len(names), 3), position))
-        draw_along_beta(ax, fits, name, confidence)
+        draw_along_beta(ax, fits, name, settings.confidence, settings.quick_method)
     yield Captioned(
         figure,
-        f"Each estimate against β, with {100 * confidence:g}% large-sample limits. A line that is "
+        f"Each estimate against β, with {100 * settings.confidence:g}% limits. A line that is "
         "flat next to the width of its band means that outliers play no part.",
     )
 
@@ -117,8 +122,8 @@ def data_figures(analysis: Analysis) -> Iterator[Captioned]:
     if not all(isinstance(profile, cy.Constant) for profile in fit.data.design.stresses):
         draw = partial(cy.plots.stress, fit.data.design, at=analysis.settings.use)
         yield _drawn(analysis, draw, "The stress on each group.", height=2.8)
+    assert analysis.diagnosis is not None, "An analysis with fits has a diagnosis."
     if isinstance(fit.data, cy.Lifetimes):
-        assert analysis.diagnosis is not None, "An analysis with fits has a diagnosis."
         yield _drawn(
             analysis,
             partial(draw_lifetimes, fit, fit.data, analysis.diagnosis.flags),
@@ -128,7 +133,8 @@ def data_figures(analysis: Analysis) -> Iterator[Captioned]:
         )
     else:
         caption = "Bars are the counts, and diamonds are what the fitted model expects."
-        yield _drawn(analysis, partial(cy.plots.counts, fit), caption)
+        draw = partial(draw_counts, fit, fit.data, analysis.diagnosis.flags, None)
+        yield _drawn(analysis, draw, caption)
 
 
 def _drawn(

@@ -1,20 +1,17 @@
 """The sentences that a report leads with."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import cyalt_jax as cy
-from cyalt_jax.reports.gap import DIFFERENT, explained, gap_of
-from cyalt_jax.reports.life import ALL_CAUSES, quantile_label
+from cyalt_jax.reports.choice_text import about_the_distribution
+from cyalt_jax.reports.gap import explained, gap_of
+from cyalt_jax.reports.life import from_all_causes, quantile_label
 from cyalt_jax.reports.rounding import pvalue_text, supported
 from cyalt_jax.reports.settings import Analysis
-from cyalt_jax.reports.wording import time_unit, use_condition
-
-# A rival distribution is plausible within this much of the best information criterion.
-_PLAUSIBLE = 4
+from cyalt_jax.reports.wording import amount, time_unit, use_condition
 
 
 def findings(analysis: Analysis) -> Iterator[str]:
@@ -35,16 +32,16 @@ def findings(analysis: Analysis) -> Iterator[str]:
     yield from _lives(analysis, both=gap is not None)
     if gap is not None:
         yield explained(analysis, gap)
+    yield from about_the_distribution(analysis)
     yield from () if is_misfit else _groups(analysis)
-    for part in (_distributions, _weibull_shape, _tests, _outliers, _goodness):
+    for part in (_weibull_shape, _tests, _outliers, _goodness):
         yield from part(analysis)
 
 
 def _life_rows(analysis: Analysis, beta: float) -> pd.DataFrame:
     """From all causes, by quantity."""
     life = analysis.tables.get("life", pd.DataFrame(columns=["beta", "quantity", "value"]))
-    life = life[life["cause"] == ALL_CAUSES] if "cause" in life else life
-    return life[life["beta"] == beta].drop_duplicates("quantity").set_index("quantity")
+    return from_all_causes(life, beta).drop_duplicates("quantity").set_index("quantity")
 
 
 def _lives(analysis: Analysis, *, both: bool) -> Iterator[str]:
@@ -55,27 +52,13 @@ def _lives(analysis: Analysis, *, both: bool) -> Iterator[str]:
     whose = ", from all causes" if analysis.model.causes else ""
     for quantity, row in leading.iterrows():
         unit = "" if "reliability" in quantity else time_unit(analysis)
-        amount = _amount(row, unit, analysis)
+        life = amount(row, unit, analysis)
         if both and quantity in classical.index:
-            other = _amount(classical.loc[quantity], unit, analysis)
-            amount = f"{other} by the classical fit, and {amount} by the robust one"
-        yield f"{place}{whose}: {quantity} is {amount}."
+            other = amount(classical.loc[quantity], unit, analysis)
+            life = f"{other} by the classical fit, and {life} by the robust one"
+        yield f"{place}{whose}: {quantity} is {life}."
         # The condition is spelt out once.
         place = "In use" if settings.use else place
-
-
-def _amount(row: Any, unit: str, analysis: Analysis) -> str:
-    settings = analysis.settings
-    value, lower, upper = supported(row["value"], row["lower"], row["upper"])
-    percent = f"{100 * settings.confidence:g}%"
-    if not analysis.fits:
-        return f"at least {lower}{unit}, with {percent} confidence"
-    limits = {
-        "both": f"{settings.limits_in_words()} {lower} to {upper}",
-        "lower": f"at least {lower}, with {percent} confidence",
-        "upper": f"at most {upper}, with {percent} confidence",
-    }
-    return f"{value}{unit} ({limits[settings.side]})"
 
 
 def _groups(analysis: Analysis) -> Iterator[str]:
@@ -103,25 +86,6 @@ def _without_suspect(check: cy.GroupCheck, analysis: Analysis) -> Iterator[str]:
             f"Without group {suspects['group'].item()}, {quantile_label(check.probability)} "
             f"in use is {supported(life)[0]}{time_unit(analysis)}."
         )
-
-
-def _distributions(analysis: Analysis) -> Iterator[str]:
-    if "distributions" not in analysis.tables:
-        return
-    table = analysis.tables["distributions"]
-    plausible, best = table[table["behind"] <= _PLAUSIBLE], table["distribution"].iloc[0]
-    has_outliers = analysis.diagnosis is not None and analysis.diagnosis.flags.any()
-    if has_outliers and not table["beta"][0]:
-        yield "The distributions are compared at β = 0, where the outliers below can decide it."
-    elif not plausible["chosen"].any():
-        yield f"The {best} distribution fits clearly better than the one that was chosen."
-    elif "life" in table and plausible["life"].max() > DIFFERENT * plausible["life"].min():
-        lives = ", ".join(
-            f"{supported(row.life)[0]} ({row.distribution})"
-            for row in plausible.dropna().itertuples()
-        )
-        life = f"{quantile_label(analysis.settings.shares[0])} at β = {table['beta'][0]:g}"
-        yield f"The data do not settle the distribution, and the {life} depends on it: {lives}."
 
 
 def _weibull_shape(analysis: Analysis) -> Iterator[str]:
@@ -154,7 +118,7 @@ def _outliers(analysis: Analysis) -> Iterator[str]:
     if analysis.diagnosis is not None and analysis.diagnosis.flags.any():
         yield f"Check the records of these outlying {analysis.noun}s: {analysis.diagnosis.verdict}."
     else:
-        yield f"No single {analysis.noun} is further from the fit than chance can explain."
+        yield f"No single {analysis.noun} is further out than chance can explain."
 
 
 def _goodness(analysis: Analysis) -> Iterator[str]:

@@ -106,6 +106,13 @@ def _life(analysis: Analysis) -> Iterator[str]:
                 "which the data cannot confirm."
             )
         yield table_of(tables["life"], ["stderr", *_unasked_side(analysis)])
+        if "life_by_distribution" in tables:
+            yield paragraph(
+                "The data cannot choose between these distributions, so the limits above span "
+                "those of each. All else in this report is from the first, which fits best."
+            )
+            hidden = ["stderr", *LARGE_SAMPLE_COLUMNS, *_unasked_side(analysis)]
+            yield table_of(tables["life_by_distribution"], hidden)
     elif settings.predicts:
         advice = "No life that was asked for is finite. Give lower `probabilities`, or `times`."
         yield paragraph(analysis.worded(advice))
@@ -156,11 +163,12 @@ def _distributions(analysis: Analysis) -> Iterator[str]:
         table, label = analysis.tables["distributions"], quantile_label(analysis.settings.shares[0])
         yield paragraph(
             "The usual distributions under the same link, best first. “Behind” is the gap to the "
-            "best in the information criterion, which is AIC at β = 0: up to about 4, the data "
-            f"cannot choose.{f' Life is the {label} in use.' if 'life' in table else ''}"
+            "best in the information criterion, which is AIC at β = 0. One is plausible if chance "
+            "can explain that gap. The Weibull includes the exponential."
+            + (f" Life is the {label} in use." if "life" in table else "")
         )
         hidden = ["status"] if (table["status"] == str(cy.Status.CONVERGED)).all() else []
-        yield table_of(table.round({"behind": 1, "loglik": 1}), hidden + _unasked_side(analysis))
+        yield table_of(table.round({"behind": 1, "loglik": 1}), hidden)
 
 
 def _estimates(analysis: Analysis) -> Iterator[str]:

@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 import cyalt_jax as cy
-from cyalt_jax import validation
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.observations import Observations, failures_by_group, prepared
-from cyalt_jax.losses.choice import BY_NAME
 from cyalt_jax.model.profile_text import described
 
 
@@ -17,26 +15,17 @@ class Settled(NamedTuple):
     """`refusal` says why the data allow only beta = 0, if they do."""
 
     data: Observations
-    loss: str
     refusal: str | None
 
 
-def settled(data: Observations, loss: str | None) -> Settled:
+def settled(data: Observations) -> Settled:
     """Intervals on a schedule become counts here, once, so that every beta sees the same data."""
-    if loss is not None:
-        validation.choice(loss, BY_NAME, "loss")
     if isinstance(data, cy.Data):
-        return Settled(_without_unseen_causes(data), loss or "dpd", None)
+        return Settled(_without_unseen_causes(data), None)
     try:
-        data, refusal = prepared(data, "log-time", ["auto"])[0], None
+        return Settled(prepared(data, None, ["auto"])[0], None)
     except cy.EstimationError as error:
-        refusal = str(error)
-    if loss == "dpd" and isinstance(data, cy.Lifetimes):
-        raise cy.CyaltError(
-            "The loss dpd compares counts on a schedule, but the data are lifetimes, which take "
-            "the log-time loss. Leave out `loss`, or count them with `schedule`."
-        )
-    return Settled(data, loss or "log-time", refusal)
+        return Settled(data, str(error))
 
 
 def groups_table(data: Observations) -> pd.DataFrame:

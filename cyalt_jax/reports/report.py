@@ -17,15 +17,22 @@ from cyalt_jax.errors import warn
 from cyalt_jax.inference.arguments import Beta, checked_beta
 from cyalt_jax.io.reader import Reading, reading_of
 from cyalt_jax.io.text import parsing
+from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.use_conditions import Condition, condition_profile
 from cyalt_jax.model.values import checked_values
 from cyalt_jax.reports import exports
+from cyalt_jax.reports.additions import in_full
 from cyalt_jax.reports.analysis import analysis_of
-from cyalt_jax.reports.comparisons import in_full
 from cyalt_jax.reports.findings import findings
 from cyalt_jax.reports.observed import settled
 from cyalt_jax.reports.request import model_for
-from cyalt_jax.reports.settings import DEFAULT_SHARES, Analysis, Settings, with_notes
+from cyalt_jax.reports.settings import (
+    DEFAULT_SHARES,
+    Analysis,
+    Settings,
+    default_limits,
+    with_notes,
+)
 from cyalt_jax.summary import Summarised, Summary
 
 
@@ -96,7 +103,7 @@ class Report(Summarised):
 def analyze(
     data: Any,
     *,
-    model: cy.LifetimeModel | str = "lognormal",
+    model: cy.LifetimeModel | str | None = None,
     beta: Beta | Sequence[Beta] = (0, 0.4),
     at: Condition | None = None,
     probabilities: Numbers = DEFAULT_SHARES,
@@ -109,7 +116,7 @@ def analyze(
     known: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     covariance: str = "expected",
-    loss: str | None = None,
+    loss: LossArgument = None,
     tolerate: float | None = None,
     bootstrap: int | None = None,
     goodness: int | None = None,
@@ -121,19 +128,20 @@ def analyze(
     Args:
         data: `Data` or `Lifetimes`, or a file or table that `read` takes without options.
         model: A model, or a distribution's name as for `--distribution`, such as "weibull". A name
-            gets the usual link for the data's stresses.
+            gets the usual link for the data's stresses. By default the data choose among the
+            log-normal, Weibull and log-logistic.
         beta: One or more values of β, or "auto".
         at: The use condition, as in `Fit.quantile`.
         probabilities: The shares failed to give the life for. The checks use the first.
         times: The times to give the reliability at.
         hypotheses: One or more nulls, for the Wald and Rao tests.
         confidence: The confidence level of all limits.
-        limits: "large-sample", or a `method` of `Fit.interval`. The default is "profile" for up to
-            10,000 records.
+        limits: "large-sample", or a `method` of `Fit.interval`. The default is "profile", unless
+            there are over 10,000 records and 1,000 failures, where the two agree.
         side: "both", "lower" or "upper", for the limits on life.
         time_unit: The name of the unit of time; by default the one that a file's headers state.
-        known, start, covariance: As in `fit`. With no failures, `known` is as in `life_bound`.
-        loss: "dpd" or "log-time"; by default the first for counts and the second for lifetimes.
+        known, start, covariance, loss: As in `fit`. With no failures, `known` is as in
+            `life_bound`.
         tolerate: The share of outliers, in any cell, under which the p-values must hold.
         bootstrap: The number of replications for bootstrap p-values.
         goodness: The number of replications for goodness of fit, or 0 to leave it out.
@@ -161,9 +169,9 @@ def analyze(
         reading = Reading(data, [], None)
         if not is_read:
             reading = reading_of(data, assume_lifetimes=assume_lifetimes)
-        observed = settled(reading.data, loss)
+        observed = settled(reading.data)
         design = observed.data.design
-        if isinstance(model, str):
+        if isinstance(model, str | None):
             bound = model_for(observed.data, model)
         else:
             bound = validation.instance(model, cy.LifetimeModel, "model")._bound_to(design)
@@ -173,6 +181,7 @@ def analyze(
         nulls = listed(hypotheses, "hypotheses")
         settings = Settings(
             model=bound,
+            is_named=model is not None,
             betas=[checked_beta(each) for each in validation.listed(beta, "beta")],
             use=None if at is None else condition_profile(at, design, read),
             unit=parsing.temperature_unit(design, None) or stated_unit,
@@ -189,9 +198,10 @@ def analyze(
             bootstrap=bootstrap,
             goodness=goodness,
             confidence=confidence,
-            limits=limits,
+            limits=default_limits(observed.data) if limits is None else limits,
             side=side,
             covariance=covariance,
+            loss=loss,
             seed=validation.seed_value(seed),
             is_command=False,
         )

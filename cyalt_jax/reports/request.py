@@ -17,7 +17,13 @@ from cyalt_jax.io.text.formula_names import respelt, variables_in
 from cyalt_jax.io.text.use_text import use_condition
 from cyalt_jax.reports.analysis import analysis_of
 from cyalt_jax.reports.observed import settled
-from cyalt_jax.reports.settings import DEFAULT_SHARES, Analysis, Settings, with_notes
+from cyalt_jax.reports.settings import (
+    DEFAULT_SHARES,
+    Analysis,
+    Settings,
+    default_limits,
+    with_notes,
+)
 from cyalt_jax.runtime.options import in_haste
 
 _FEW_CELLS, _FEW_DRAWS = 100, 999
@@ -27,7 +33,7 @@ _FEW_CELLS, _FEW_DRAWS = 100, 999
 class Request:
     """The options, as they were typed."""
 
-    distribution: str
+    distribution: str | None
     link: str | None
     unit: str | None
     betas: Sequence[str]
@@ -89,7 +95,7 @@ def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Itera
         source, reading = "standard input" if str(file) == "-" else file.name, read()
         if _is_light(reading.data, request):
             compiling.enter_context(in_haste())
-        observed = settled(reading.data, request.loss)
+        observed = settled(reading.data)
         settings = _settings(observed.data, request, reading.time_unit)
         return analysis_of(source, reading, observed, settings)
 
@@ -124,6 +130,7 @@ def _settings(data: Observations, request: Request, time_unit: str | None) -> Se
 
     return Settings(
         model=model,
+        is_named=request.distribution is not None,
         betas=list(map(checked_beta, parsing.numbers(request.betas, "--beta", ["auto"]))),
         use=use,
         unit=unit,
@@ -137,18 +144,20 @@ def _settings(data: Observations, request: Request, time_unit: str | None) -> Se
         bootstrap=request.bootstrap,
         goodness=request.goodness,
         confidence=request.confidence,
-        limits=request.limits,
+        limits=default_limits(data) if request.limits is None else request.limits,
         side=request.side,
         covariance=request.covariance,
+        loss=request.loss,
         seed=request.seed,
         is_command=True,
     )
 
 
 def model_for(
-    data: Observations, distribution: str, link: str | None = None, unit: str | None = None
+    data: Observations, distribution: str | None, link: str | None = None, unit: str | None = None
 ) -> cy.LifetimeModel:
-    """Competing risks, if units failed from two or more causes."""
+    """Competing risks, if units failed from two or more causes. Unnamed, it is log-normal."""
+    distribution = "lognormal" if distribution is None else distribution
 
     def model_of(name: str) -> cy.Model:
         model = parsing.model_of(name, respelt(link, data.design.stress_names), unit, data.design)

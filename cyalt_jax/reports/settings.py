@@ -10,22 +10,38 @@ import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.errors import collected_warnings
 from cyalt_jax.inference.arguments import Beta
-from cyalt_jax.inference.limits.intervals import METHODS, limits_in_words, normal_quantile
-from cyalt_jax.inference.observations import Observations
+from cyalt_jax.inference.limits.intervals import (
+    BOOTSTRAPS,
+    METHODS,
+    limits_in_words,
+    normal_quantile,
+)
+from cyalt_jax.inference.observations import Observations, failures_by_group
+from cyalt_jax.losses.choice import BY_NAME, LossArgument
+from cyalt_jax.reports.comparisons import Ranking
 from cyalt_jax.reports.messages import in_command_terms
 
 DEFAULT_SHARES = 0.1, 0.5
 LARGE_SAMPLE = "large-sample"
+_MANY_RECORDS, _MANY_FAILURES = 10_000, 1_000
+
+
+def default_limits(data: Observations) -> str:
+    """Profile limits, unless they would take minutes and give what large-sample ones do."""
+    is_slow = isinstance(data, cy.Lifetimes) and len(data) > _MANY_RECORDS
+    is_large = is_slow and failures_by_group(data)[0].sum() > _MANY_FAILURES
+    return LARGE_SAMPLE if is_large else "profile"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """What is asked for. `unit` is that of temperature. A command's notes name its options.
 
-    `limits` is the method of the limits, and None leaves it to the form of the output.
+    `is_named` says that the user gave the distribution. If not, `model` begins as log-normal.
     """
 
     model: cy.LifetimeModel
+    is_named: bool
     betas: Sequence[Beta]
     use: cy.Profile | None
     unit: str | None
@@ -39,16 +55,18 @@ class Settings:
     bootstrap: int | None
     goodness: int | None
     confidence: float
-    limits: str | None
+    limits: str
     side: str
     covariance: str
+    loss: LossArgument
     seed: int
     is_command: bool
 
     def __post_init__(self) -> None:
         normal_quantile(self.confidence, self.side)
-        if self.limits is not None:
-            validation.choice(self.limits, (LARGE_SAMPLE, *METHODS), "kind of limits")
+        validation.choice(self.limits, (LARGE_SAMPLE, *METHODS), "kind of limits")
+        if isinstance(self.loss, str):
+            validation.choice(self.loss, BY_NAME, "loss")
 
     @property
     def predicts(self) -> bool:
@@ -57,7 +75,12 @@ class Settings:
     @property
     def method(self) -> str:
         """As `Fit.interval` names it."""
-        return "transformed" if self.limits in (None, LARGE_SAMPLE) else str(self.limits)
+        return "transformed" if self.limits == LARGE_SAMPLE else self.limits
+
+    @property
+    def quick_method(self) -> str:
+        """For bands and factors, which are too many for a bootstrap."""
+        return "profile" if self.method in BOOTSTRAPS else self.method
 
     def limits_in_words(self, side: str = "both") -> str:
         """Such as "95% profile limits"."""
@@ -70,7 +93,8 @@ class Analysis:
     """`fits` are in the order of beta, so the last is the most robust. With no failures, none.
 
     `fit_options` are their other arguments. `allows_robust` says that beta may exceed 0.
-    `warned` are those of the notes that were warnings.
+    `warned` are those of the notes that were warnings. `is_chosen` says that the model's
+    distribution is the best of the `ranking`.
     """
 
     source: str
@@ -84,6 +108,8 @@ class Analysis:
     diagnosis: cy.Diagnosis | None = None
     checks: Sequence[cy.GroupCheck] = ()
     warned: Sequence[str] = ()
+    ranking: Ranking | None = None
+    is_chosen: bool = False
 
     @property
     def model(self) -> cy.LifetimeModel:

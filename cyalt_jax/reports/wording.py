@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.data.variables import levels_tested
 from cyalt_jax.model.profile_text import described
 from cyalt_jax.reports.life import quantile_label
+from cyalt_jax.reports.rounding import supported
 from cyalt_jax.reports.settings import Analysis
 
 CAUSES = "taken to be independent; the life for one cause is that with the others removed"
@@ -34,11 +35,12 @@ TABLES = {
     "estimates": "Estimates, with {limits}",
     "weibull_shape": "The Weibull shape, 1 / sigma, with {limits}",
     "fits": "Fits",
-    "distributions": "The usual distributions, best first",
+    "distributions": "The usual distributions, best first{choice}",
     "group_tests": "The joint model against separate fits of the groups",
     "group_fits": "Each group's {life}: fitted, alone, and in use without the group",
     "tests": "Tests",
-    "life": "Life at the use condition, with {life_limits}",
+    "life": "Life at the use condition, with {life_limits}{spanning}",
+    "life_by_distribution": "Life by each plausible distribution, with {life_limits}",
     "acceleration": "Acceleration factors, with {limits}",
     "goodness_of_fit": "Goodness of fit: deviance, with a bootstrap p-value",
 }
@@ -51,6 +53,9 @@ def headings(analysis: Analysis) -> dict[str, str]:
         "limits": settings.limits_in_words(),
         "life_limits": settings.limits_in_words(settings.side),
         "life": quantile_label(settings.shares[0]),
+        "choice": "; the data chose among them" * analysis.is_chosen,
+        "spanning": ", allowing for each plausible distribution"
+        * ("life_by_distribution" in analysis.tables),
     }
     return {name: text.format(**words) for name, text in TABLES.items() if name in analysis.tables}
 
@@ -67,6 +72,7 @@ def facts(analysis: Analysis) -> list[tuple[str, str]]:
         "Time": settings.time_unit,
         "Stress": ", ".join(_with_range(name, data.design) for name in names),
         "Model": f"{model}{in_ev}",
+        "Distribution": "chosen by the data" if analysis.is_chosen else "",
         "Equation": model.equation,
         "Causes": CAUSES if model.causes else "",
         "Known": equalities(settings.known),
@@ -105,6 +111,25 @@ def _covariance(analysis: Analysis) -> str:
     if first != last:
         return f"{first} at beta = 0, and {last} above it"
     return "" if first == "expected" else first
+
+
+def joined(words: Sequence[str], last: str) -> str:
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def amount(row: Any, unit: str, analysis: Analysis) -> str:
+    """A row of a table of life, such as "820 hours (95% profile limits 610 to 1,100)"."""
+    settings = analysis.settings
+    value, lower, upper = supported(row["value"], row["lower"], row["upper"])
+    percent = f"{100 * settings.confidence:g}%"
+    if not analysis.fits:
+        return f"at least {lower}{unit}, with {percent} confidence"
+    limits = {
+        "both": f"{settings.limits_in_words()} {lower} to {upper}",
+        "lower": f"at least {lower}, with {percent} confidence",
+        "upper": f"at most {upper}, with {percent} confidence",
+    }
+    return f"{value}{unit} ({limits[settings.side]})"
 
 
 def time_unit(analysis: Analysis) -> str:

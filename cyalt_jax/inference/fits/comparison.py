@@ -3,20 +3,28 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from cyalt_jax import validation
-from cyalt_jax.data.hypothesis import region_of
+from cyalt_jax.data.hypothesis import Region, region_of
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.estimation.cell_checks import loglik_at
 from cyalt_jax.estimation.criterion import information_criterion
+from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.inference.arguments import fixed_beta, runner_for
+from cyalt_jax.inference.diagnostics.diagnosis import checks_of
 from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.fits.fitting import fit
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.values import checked_values, named
+from cyalt_jax.model.values import Theta, checked_values, named
+from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.status import succeeded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,3 +138,27 @@ def criterion_of(fitted: Fit) -> float:
         return fitted.aic  # The same number, but for rounding.
     beta = np.float64(fitted.beta)
     return float(fitted._runner.apply(information_criterion, fitted._region, beta, fitted._theta))
+
+
+def criterion_scale(fitted: Fit) -> float:
+    """What a gap of 1 in AIC is in this fit's criterion: the mean eigenvalue of J⁻¹K."""
+    if not fitted.estimated or (fitted.beta == 0 and fitted._loss.is_density_power):
+        return 1.0
+    trace = fitted._runner.apply(_optimism, fitted._region, np.float64(fitted.beta), fitted._theta)
+    return float(trace) / fitted.estimated
+
+
+def _optimism(problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta) -> Array:
+    sample = problem.sample(data, beta)
+    cells = cells_at(theta, sample)
+    bread = inverse_in(region, theta, sensitivity(cells, sample))
+    return jnp.trace(bread @ sample.variability(cells))
+
+
+def aic_without(fitted: Fit, records: np.ndarray) -> float:
+    """That of the maximum likelihood fit to the other lifetimes, or NaN if there is none."""
+    rest = checks_of(fitted).set_aside(records, np.empty(0))
+    if not succeeded(int((found := rest.fit(fitted._region, np.float64(0))).status)):
+        return np.nan
+    loglik = rest.map(loglik_at, (rest.problem.likelihood,), rest.data, found.theta)
+    return 2 * fitted.estimated - 2 * float(loglik)
