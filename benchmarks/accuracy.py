@@ -2,6 +2,7 @@
 
 from claims import (
     choices,
+    families,
     groups,
     intervals,
     levels,
@@ -39,6 +40,9 @@ if __name__ == "__main__":
         choices.selection,
         choices.comparison,
         choices.diagnostics,
+        families.family_of_counts,
+        families.family_of_lifetimes,
+        families.family_with_defects,
         groups.group_warnings,
         groups.group_warnings_of_lifetimes,
         groups.wrong_oven,

@@ -32,10 +32,8 @@ def life_tables(
     fits: Mapping[str, Sequence[cy.Fit]], settings: Settings, notes: list[str]
 ) -> dict[str, pd.DataFrame]:
     """Life by the first distribution, with limits that span those of all. Adds to `notes`."""
-    life, *others = (
-        by_beta(own, partial(_life, name, settings=settings, notes=notes))
-        for name, own in fits.items()
-    )
+    life_of = partial(_life, settings=settings, notes=notes)
+    life, *others = (by_beta(own, partial(life_of, name)) for name, own in fits.items())
     if life.empty or not others:
         return {} if life.empty else {"life": life}
     each = pd.concat([life, *others], keys=list(fits), names=["distribution"]).reset_index(0)
