@@ -72,6 +72,17 @@ def test_causes_are_told_apart():
     assert ax.get_xticklabels()[2].get_text() == "shock ≤ 200"
 
 
+def test_names_stay_as_they_were_typed():
+    class Odd(TwoCauses):
+        causes = ("_wear", r"$\frac$")
+
+    causes = dict(zip(Odd.causes, ([[10, 8], [30, 17]], [[6, 5], [10, 7]]), strict=True))
+    design = cy.Design([0.5, 1.0], [200, 400], [100, 100])
+    data = cy.Data(design, [[17, 13, 70], [40, 26, 34]], causes=causes)
+    legend = cy.plots.counts(cy.fit(data, beta=0.4, model=Odd())).get_legend()
+    assert {"_wear", r"\$\frac\$"} < {text.get_text() for text in legend.get_texts()}
+
+
 def test_the_probability_plot():
     fit = cy.fit(EVAPORATOR, beta=0.4)
     ax, sigma = cy.plots.probability(fit, at=EVAPORATOR_USE), fit.params["sigma"]
@@ -79,14 +90,18 @@ def test_the_probability_plot():
     assert_allclose(heights(ax, 1)[1:], sigma * stats.norm.ppf(shares[1:]), rtol=1e-6)
     median = np.exp(np.interp(0, heights(ax, -1), np.log(ax.lines[-1].get_xdata())))
     assert median == pytest.approx(82197, abs=1)
+    band, b10 = ax.collections[-1].get_paths()[0].vertices, sigma * stats.norm.ppf(0.1)
+    upper = band[len(band) // 2 + 1 : -1][::-1]
+    wanted = fit.quantile(0.1, at=EVAPORATOR_USE, method="profile").upper
+    assert np.interp(b10, upper[:, 1], upper[:, 0]) == pytest.approx(wanted, rel=2e-3)
 
 
 def test_the_band_has_no_gap_where_a_limit_is_infinite():
     fit = cy.fit(EVAPORATOR, beta=0.4)
     # Ageing stops soon after the highest quantile that is drawn.
     use = cy.Steps([0.2, -1000], [fit.quantile(0.996, at=0.2).value])
-    assert np.isinf(fit.quantile(0.99, at=use).upper)
-    ax = cy.plots.probability(fit, at=use)
+    assert np.isinf(fit.quantile(0.99, at=use, method="transformed").upper)
+    ax = cy.plots.probability(fit, at=use, method="transformed")
     (band,) = ax.collections[-1].get_paths()
     assert band.vertices[:, 1].max() == pytest.approx(heights(ax, -1).max())
 
@@ -145,7 +160,7 @@ def test_life_against_stress_is_straight_and_reaches_the_use_condition():
     design = cy.Design([80, 100, 120], [250, 500, 1000], [40] * 3)
     data = cy.Data(design, [[0, 1, 3, 36], [2, 5, 11, 22], [12, 13, 11, 4]])
     fit = cy.fit(data, beta=0, model=cy.Model(link=cy.Arrhenius(unit="celsius")))
-    ax, b10 = cy.plots.life_stress(fit, at=40), fit.quantile(0.1, at=40)
+    ax, b10 = cy.plots.life_stress(fit, at=40), fit.quantile(0.1, at=40, method="profile")
     celsius, (alpha0, energy, sigma) = ax.lines[0].get_xdata(), fit.params.values()
     by_hand = alpha0 + energy * 11604.518 / (celsius + 273.15) + sigma * stats.norm.ppf(0.1)
     assert_allclose(np.log(heights(ax)), by_hand, rtol=1e-6)

@@ -18,11 +18,12 @@ from cyalt_jax.io.text import parsing
 
 COUNTS = ROOT / "examples" / "evaporator.csv"
 FULL = "--test", "alpha1=0", "--use", "cyclic(0, 0.27, 0.5)", "--time", "60000"
+AS_RELEASED = "--distribution", "lognormal", "--limits", "large-sample"
 
 
 def test_the_json_is_as_in_version_1(cyalt):
     stored = json.loads((Path(__file__).parent / "fixtures" / "analysis_v1.json").read_text())
-    found = json.loads(cyalt("analyze", COUNTS, *FULL, "--json", "-"))
+    found = json.loads(cyalt("analyze", COUNTS, *FULL, *AS_RELEASED, "--json", "-"))
     assert found["tests"][0]["statistic"] == pytest.approx(95.745955)
     assert found["life"][1]["value"] == pytest.approx(81765, abs=0.5)
     for key in stored.keys() - {"cyalt_jax", "notes"}:
@@ -36,7 +37,7 @@ def test_the_json_is_as_in_version_1(cyalt):
 def test_the_columns_and_groups_of_piped_counts_are_shown(cyalt, monkeypatch):
     table = pd.read_csv(COUNTS).rename(columns={"count": "Broken"}).assign(Operator=range(14))
     monkeypatch.setattr("sys.stdin", io.StringIO(table.to_csv(index=False)))
-    printed = cyalt("analyze", "-", "--columns", "count=Broken", "--goodness", 0)
+    printed = cyalt("analyze", "-", "--columns", "count=Broken", "--goodness", 0, *AS_RELEASED)
     assert re.search(r"Broken +count\n *Operator +left out", printed)
     assert re.search(r" 140 +122 ", printed) and "--columns ignore=Operator" in " ".join(
         printed.split()
@@ -45,7 +46,7 @@ def test_the_columns_and_groups_of_piped_counts_are_shown(cyalt, monkeypatch):
 
 def test_options_reach_the_library(cyalt):
     options = "--beta", "auto", "--known", "sigma=0.16", "--test", "alpha1=-0.7", "--tolerate", 0.02
-    found = json.loads(cyalt("analyze", COUNTS, *options, "--json", "-"))["tests"][1]
+    found = json.loads(cyalt("analyze", COUNTS, *options, *AS_RELEASED, "--json", "-"))["tests"][1]
     null = cy.Hypothesis({"alpha1": -0.7}, known={"sigma": 0.16})
     wanted = cy.rao_test(EVAPORATOR, null, beta="auto", tolerate=cy.Contamination(0.02))
     assert (found["beta"], found["pvalue"]) == (wanted.beta, pytest.approx(wanted.pvalue))
@@ -54,7 +55,7 @@ def test_options_reach_the_library(cyalt):
 @needs_published_data
 @pytest.mark.slow
 def test_the_activation_energy_of_published_circuits(cyalt):
-    arguments = "--link", "arrhenius", "--beta", 0, "--use", "373.15K"
+    arguments = "--link", "arrhenius", "--beta", 0, "--use", "373.15K", *AS_RELEASED
     printed = cyalt("analyze", PUBLISHED / "icdevice2.csv", *arguments)
     assert re.search(r"activation_energy +0\.8265", printed) and "in eV" in printed
     median = float(re.search(r"50% failed +(\S+)", printed)[1].replace(",", ""))
@@ -100,13 +101,20 @@ def test_a_mistake_gives_one_plain_message(cyalt, arguments, cause):
     assert not os.listdir()
 
 
+def test_a_latex_row_may_start_with_a_star_or_a_bracket(cyalt):
+    cy.write(cy.Data(EVAPORATOR.design.replace(labels=["*a", "[b]"]), EVAPORATOR.counts), "lab.csv")
+    cyalt("analyze", "lab.csv", *AS_RELEASED, "--goodness", 0, "--latex", "r.tex")
+    latex = Path("r.tex").read_text()
+    assert "\n{*}a &" in latex and "\n{[}b{]} &" in latex
+
+
 def test_a_failed_write_leaves_the_old_output(cyalt, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
     Path("result.json").write_text("old")
     monkeypatch.setattr(os, "replace", full_disk)
-    assert "No space" in cyalt("analyze", COUNTS, "--json", "result.json", status=1)
+    assert "No space" in cyalt("analyze", COUNTS, *AS_RELEASED, "--json", "result.json", status=1)
     assert os.listdir() == ["result.json"] and Path("result.json").read_text() == "old"
 
 

@@ -20,6 +20,7 @@ from cyalt_jax.reports import analysis
 FILE = ROOT / "examples" / "lifetimes.csv"
 STORED = Path(__file__).parent / "fixtures" / "analysis_v2.json"
 USE = {"celsius": 40, "vendor": "A"}
+BRIEF = "--distribution", "lognormal", "--limits", "large-sample", "--goodness", 0, "--json", "-"
 MODEL = cy.Model(link=cy.Formula("arrhenius(celsius) + vendor"))
 
 
@@ -44,7 +45,7 @@ def log_scale(fit, celsius, vendor):
 @pytest.mark.slow
 def test_every_output(cyalt, two_families):
     outputs = "--json", "r.json", "--csv", "tables", "--latex", "r.tex", "--html", "r.html"
-    quick = "--goodness", 0, "--limits", "large-sample"
+    quick = "--goodness", 0, "--limits", "large-sample", "--distribution", "lognormal"
     printed = cyalt("analyze", FILE, "--use", "celsius=40,vendor=A", *quick, *outputs)
     stored, found = (json.loads(path.read_text()) for path in (STORED, Path("r.json")))
     for key in stored.keys() - {"cyalt_jax", "notes"}:
@@ -76,7 +77,7 @@ def test_the_pooled_plot_is_kaplan_meier_of_the_times_in_use(fit):
     curve = stats.ecdf(stats.CensoredData.right_censored(times, censored)).cdf
     failures = np.unique(times[~censored])
     middles = (curve.evaluate(failures) + curve.evaluate(failures * (1 - 1e-9))) / 2
-    x, y = cy.plots.probability(fit, at=USE).lines[1].get_data()
+    x, y = cy.plots.probability(fit, at=USE, method="transformed").lines[1].get_data()
     assert_allclose(x, failures, rtol=1e-6)
     assert_allclose(y, fit.params["sigma"] * stats.norm.ppf(middles), atol=1e-8)
 
@@ -97,7 +98,7 @@ def test_the_outlying_unit_is_ringed_outside_its_range(fit):
 
 
 def test_other_plots_work_or_say_why_not(fit):
-    ax = cy.plots.along_beta(fit.data, "sigma", betas=[0.4], model=MODEL)
+    ax = cy.plots.along_beta(fit.data, "sigma", betas=[0.4], model=MODEL, method="transformed")
     assert ax.lines[0].get_ydata() == pytest.approx([fit.params["sigma"]])
     ax = cy.plots.stress(fit.data.design, variable=1)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["A", "B"]
@@ -118,7 +119,9 @@ def test_other_plots_work_or_say_why_not(fit):
 def test_late_entry_gives_beta_0_and_says_why_once(cyalt):
     Path("late.csv").write_text("entry,time,status\n0,4,failed\n2,9,failed\n5,12,censored\n")
     options = "--distribution", "exponential", "--beta", "0.4,auto", "--goodness", 0
+    options += "--loss", "dpd"
     found = json.loads(cyalt("analyze", "late.csv", *options, "--json", "-"))
+    assert found["loss"] == "log-time"
     (row,) = found["estimates"]
     # The mean is the time at risk for each failure.
     assert (row["beta"], row["estimate"]) == (0, pytest.approx(np.log(18 / 2)))
@@ -129,7 +132,6 @@ def test_late_entry_gives_beta_0_and_says_why_once(cyalt):
     "options, message",
     [
         (["--test", "sigma=1", "--tolerate", 0.1], "--tolerate places outliers in the cells"),
-        (["--loss", "dpd"], "--schedule"),
         (["--loss", "huber"], "log-time"),
         (["--goodness", 5], "--goodness"),
     ],
@@ -142,22 +144,20 @@ def test_what_cannot_apply_is_refused(cyalt, options, message):
 def test_goodness_of_fit_is_left_out_of_a_large_test(cyalt, fit, monkeypatch):
     assert analysis._goodness_draws(fit, None) == 199
     monkeypatch.setattr(analysis, "_MOST_UNITS_DRAWN", 50)
-    assert "56 units is slow" in " ".join(cyalt("analyze", FILE, "--beta", 0).split())
+    options = "--beta", 0, "--distribution", "lognormal", "--limits", "large-sample"
+    assert "56 units is slow" in " ".join(cyalt("analyze", FILE, *options).split())
 
 
-def test_the_advice_for_a_fine_grid_can_be_followed(cyalt):
-    times = np.linspace(40e3, 55e3, 6)
+@pytest.mark.parametrize("options, loss", [([], "log-time"), (["--loss", "dpd"], "dpd")])
+def test_the_loss_is_that_of_the_fit(cyalt, options, loss):
     data = cy.Data(
-        EVAPORATOR.design.replace(inspections=times),
-        [[3, 4, 8, 12, 15, 18, 80], [9, 9, 10, 9, 7, 6, 10]],
+        EVAPORATOR.design.replace(inspections=np.linspace(40e3, 55e3, 11)),
+        [[3, 2, 2, 4, 4, 6, 6, 7, 8, 9, 9, 80], [9, 4, 5, 5, 5, 4, 5, 4, 3, 3, 3, 10]],
     )
     cy.write(data, "fine.csv")
-    command = "analyze", "fine.csv", "--beta", 0.4, "--goodness", 0, "--json", "-"
-    assert 'Use --loss "log-time"' in " ".join(json.loads(cyalt(*command))["notes"])
-    found = json.loads(cyalt(*command, "--loss", "log-time"))
-    assert (found["version"], found["loss"]) == (1, "log-time")
-    assert "--loss" not in " ".join(found["notes"])
-    wanted = cy.fit(data, beta=0.4, loss="log-time").params
+    found = json.loads(cyalt("analyze", "fine.csv", "--beta", 0.4, *options, *BRIEF))
+    assert (found["version"], found["loss"]) == (1, loss)
+    wanted = cy.fit(data, beta=0.4, loss=loss).params
     assert_allclose([row["estimate"] for row in found["estimates"]], list(wanted.values()))
 
 
@@ -166,8 +166,8 @@ def test_intervals_on_a_schedule_are_counts_at_every_beta(cyalt):
     stresses = [EVAPORATOR.design.stresses[int(group) - 1] for group in cells["group"]]
     records = cy.Lifetimes(cells["lower"], cells["upper"], stresses=stresses, counts=cells["count"])
     cy.write(records, "records.csv")
-    found = json.loads(cyalt("analyze", "records.csv", "--goodness", 0, "--json", "-"))
-    assert (found["version"], found["loss"], found["covariance"]) == (1, "log-time", "expected")
+    found = json.loads(cyalt("analyze", "records.csv", *BRIEF))
+    assert (found["version"], found["loss"], found["covariance"]) == (1, "dpd", "expected")
     likelihood = cy.fit(EVAPORATOR, beta=0)
     assert found["fits"][0]["loglik"] == pytest.approx(likelihood.loglik)
     assert_allclose(

@@ -1,8 +1,10 @@
 """The report: from Python in one call, and from the command."""
 
 import json
+import pickle
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +12,12 @@ import pytest
 from support import EVAPORATOR_USE, PUBLISHED, ROOT, SPOILED, needs_published_data
 
 import cyalt_jax as cy
+from cyalt_jax.errors import collected_warnings, warn
 from cyalt_jax.inference.diagnostics.disagreement import pulls
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.io.reader import reading_of
 from cyalt_jax.reports.rounding import supported
+from cyalt_jax.runtime.parallel import in_parallel
 
 COUNTS = ROOT / "examples" / "evaporator.csv"
 
@@ -22,7 +26,9 @@ COUNTS = ROOT / "examples" / "evaporator.csv"
 def report():
     null = cy.Hypothesis({"alpha1": 0})
     with pytest.warns(cy.CyaltWarning, match="At beta = 0: The groups differ"):
-        return cy.analyze(SPOILED, at=EVAPORATOR_USE, hypotheses=null, time_unit="cycles")
+        return cy.analyze(
+            SPOILED, model="lognormal", at=EVAPORATOR_USE, hypotheses=null, time_unit="cycles"
+        )
 
 
 def test_its_tables_are_those_of_the_fits(report):
@@ -68,6 +74,34 @@ def test_it_shows_inline_and_is_saved(report, tmp_path):
         report.save(tmp_path / "r.pdf")
 
 
+def test_it_pickles(report):
+    copy = pickle.loads(pickle.dumps(report))
+    assert str(copy) == str(report) and copy.tables["life"].equals(report.tables["life"])
+    assert copy.fits[0.4].mean(at=0).lower == pytest.approx(report.fits[0.4].mean(at=0).lower)
+
+
+@pytest.mark.filterwarnings("ignore::cyalt_jax.errors.CyaltWarning")
+def test_analyses_on_two_threads_keep_their_own_notes():
+    def notes(case):
+        data, use = case
+        return cy.analyze(data, model="lognormal", at=use, limits="large-sample", goodness=0).notes
+
+    cases, filters = [(SPOILED, 0), (cy.datasets.evaporator(), -50)], list(warnings.filters)
+    alone = list(map(notes, cases))
+    assert "groups differ" in alone[0][0] and "factor above" in alone[1][0]
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(notes, cases * 3)) == alone * 3
+    assert warnings.filters == filters
+
+
+def test_warnings_are_collected_from_a_threads_workers_but_not_from_other_threads():
+    with collected_warnings() as messages, ThreadPoolExecutor(1) as other:
+        list(in_parallel(warn, ["own"]))
+        with pytest.warns(cy.CyaltWarning, match="foreign"):
+            other.submit(warn, "foreign").result()
+    assert messages == ["own"]
+
+
 def test_the_pulls_add_up_to_the_gap_between_the_fits():
     data, use, model = cy.datasets.evaporator(), EVAPORATOR_USE, cy.Model()
     classical, robust = (cy.fit(data, beta=beta, model=model) for beta in (0, 0.4))
@@ -77,7 +111,7 @@ def test_the_pulls_add_up_to_the_gap_between_the_fits():
 
 
 def test_the_command_gives_one_sided_profile_limits_and_the_weibull_shape(cyalt):
-    options = "--limits", "profile", "--side", "lower", "--distribution", "weibull", "--beta", 0
+    options = "--side", "lower", "--distribution", "weibull", "--beta", 0
     found = json.loads(cyalt("analyze", COUNTS, *options, "--use", 0.1, "--json", "-"))
     fit = cy.fit(cy.read(COUNTS), beta=0, model=cy.Model(cy.Weibull()))
     wanted = fit.quantile(0.1, at=0.1, method="profile", confidence=0.9).lower
@@ -103,9 +137,8 @@ def test_a_test_with_no_failures_gets_a_lower_limit_in_every_output(cyalt):
 @pytest.mark.slow
 def test_the_command_points_at_the_bad_level_of_mylar(cyalt):
     file = PUBLISHED / "as_published" / "mylarpoly.csv"
-    printed = " ".join(
-        cyalt("analyze", file, "--link", "log(ratio)", "--beta", 0, "--goodness", 0).split()
-    )
+    options = "--distribution", "lognormal", "--beta", 0, "--goodness", 0
+    printed = " ".join(cyalt("analyze", file, "--link", "log(ratio)", *options).split())
     assert re.search(r"link 12\.51\d* 3 ", printed) and "361.4) does not belong" in printed
 
 
