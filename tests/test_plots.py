@@ -92,7 +92,7 @@ def test_the_probability_plot():
     assert median == pytest.approx(82197, abs=1)
     band, b10 = ax.collections[-1].get_paths()[0].vertices, sigma * stats.norm.ppf(0.1)
     upper = band[len(band) // 2 + 1 : -1][::-1]
-    wanted = fit.quantile(0.1, at=EVAPORATOR_USE, method="profile").upper
+    wanted = fit.quantile(0.1, at=EVAPORATOR_USE).upper
     assert np.interp(b10, upper[:, 1], upper[:, 0]) == pytest.approx(wanted, rel=2e-3)
 
 
@@ -160,7 +160,7 @@ def test_life_against_stress_is_straight_and_reaches_the_use_condition():
     design = cy.Design([80, 100, 120], [250, 500, 1000], [40] * 3)
     data = cy.Data(design, [[0, 1, 3, 36], [2, 5, 11, 22], [12, 13, 11, 4]])
     fit = cy.fit(data, beta=0, model=cy.Model(link=cy.Arrhenius(unit="celsius")))
-    ax, b10 = cy.plots.life_stress(fit, at=40), fit.quantile(0.1, at=40, method="profile")
+    ax, b10 = cy.plots.life_stress(fit, at=40), fit.quantile(0.1, at=40)
     celsius, (alpha0, energy, sigma) = ax.lines[0].get_xdata(), fit.params.values()
     by_hand = alpha0 + energy * 11604.518 / (celsius + 273.15) + sigma * stats.norm.ppf(0.1)
     assert_allclose(np.log(heights(ax)), by_hand, rtol=1e-6)

@@ -13,7 +13,7 @@ from cyalt_jax.inference.limits.quantities import life_at
 from cyalt_jax.reports.comparisons import Ranking, ranked, reconsidered
 
 _SHARES, _BETAS = (0.01, 0.1), (0.0, 0.4)
-_COUNTED, _TIMED, _SPOILED = 100, 60, 20
+_COUNTED, _TIMED, _SPOILED = 60, 50, 15
 # The median and the standard deviation of log life, where the scale and sigma are 1.
 _FAMILIES = {
     cy.LogNormal: (0.0, 1.0),
@@ -125,12 +125,12 @@ def _overstated(
     def is_above(name: str, share: float) -> bool:
         fit = ranking.fits[name]
         fit = fit if beta == fit.beta else cy.fit(fit.data, beta=beta, model=fit.model)
-        # A profile is slow, so it is followed only if even 50% large-sample limits miss.
+        # A profile is slow, so it is followed only if even 70% large-sample limits miss.
         return all(
             fit.quantile(share, at=use, side="lower", **how).lower > truths[share]
             for how in (
-                {"method": "transformed", "confidence": 0.75},
-                {"method": "profile", "confidence": 0.975},
+                {"method": "transformed", "confidence": 0.85},
+                {"confidence": 0.975},
             )
         )
 

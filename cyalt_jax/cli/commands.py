@@ -143,7 +143,12 @@ def analyze(
         float | None, _option("SHARE", "P-values that hold with this share of outliers.")
     ] = None,
     bootstrap: Annotated[
-        int | None, _option("N", "P-values from N bootstrap replications, for small samples.")
+        int | None,
+        _option(
+            "N",
+            "P-values from N bootstrap replications; 0 for large-sample ones. Default: the Wald "
+            "test's by the bootstrap if the sample is small.",
+        ),
     ] = None,
     goodness: Annotated[
         int | None, _option("N", "Bootstrap replications for goodness of fit; 0 leaves it out.")
@@ -151,7 +156,7 @@ def analyze(
     confidence: Annotated[float, typer.Option(help="Confidence of the limits.")] = 0.95,
     limits: Annotated[
         str | None,
-        _option("METHOD", "profile (default), large-sample, or the bootstrap's bca or percentile."),
+        _option("METHOD", "adjusted-profile (default), profile, large-sample, bca or percentile."),
     ] = None,
     side: Annotated[
         str, _option("SIDE", "Limits on life: both (default), or one-sided, lower or upper.")

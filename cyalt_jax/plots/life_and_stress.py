@@ -18,6 +18,7 @@ from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.variables import levels_tested, position_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.fits.fit_result import Fit
+from cyalt_jax.inference.limits.intervals import USUAL_METHOD
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import TEMPERATURE_UNITS
@@ -40,7 +41,7 @@ def life_stress(
     probabilities: Sequence[float] = (0.1, 0.5, 0.9),
     variable: str | None = None,
     confidence: float = 0.95,
-    method: str = "profile",
+    method: str = USUAL_METHOD,
     ax: Axes | None = None,
 ) -> Axes:
     """The data and the fitted lives against stress, with a band out to the use condition.

@@ -13,6 +13,7 @@ from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.fits.fit_result import Fit
+from cyalt_jax.inference.limits.intervals import USUAL_METHOD
 from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.life import log_exposure_quantile
 from cyalt_jax.model.model import on_probability_paper
@@ -49,7 +50,7 @@ def probability(
     *,
     at: Condition | None = None,
     confidence: float = 0.95,
-    method: str = "profile",
+    method: str = USUAL_METHOD,
     cause: str | None = None,
     pooled: bool | None = None,
     ax: Axes | None = None,

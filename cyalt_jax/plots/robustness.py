@@ -16,6 +16,7 @@ from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.fits.beta_selection import BetaSelection
 from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.fits.fitting import fit
+from cyalt_jax.inference.limits.intervals import USUAL_METHOD
 from cyalt_jax.inference.limits.quantities import life_at
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.losses.choice import LossArgument
@@ -47,7 +48,7 @@ def along_beta(
     model: LifetimeModel | None = None,
     known: Mapping[str, float] | None = None,
     confidence: float = 0.95,
-    method: str = "profile",
+    method: str = USUAL_METHOD,
     start: Mapping[str, float] | None = None,
     loss: LossArgument = None,
     covariance: str = "expected",

@@ -56,7 +56,9 @@ def analysis_of(source: str, reading: Reading, observed: Settled, settings: Sett
 def _check_request(observed: Settled, settings: Settings) -> None:
     if settings.times and not settings.predicts:
         raise cy.CyaltError("`times` need the use condition. Add `at`.")
-    if (settings.tolerate is not None or settings.bootstrap is not None) and not settings.nulls:
+    if (
+        settings.tolerate is not None or isinstance(settings.bootstrap, int)
+    ) and not settings.nulls:
         raise cy.CyaltError("`tolerate` and `bootstrap` apply to tests. Add `hypotheses`.")
     if settings.tolerate is not None and isinstance(observed.data, cy.Lifetimes):
         remedy = (
@@ -119,8 +121,8 @@ def _with_results(fitted: Analysis) -> Analysis:
         {name: getattr(fit, name) for name in columns} | {"status": str(fit.status)} for fit in fits
     )
     if settings.nulls:
-        results = [result for null in settings.nulls for result in _tests(fits, null, settings)]
-        tables["tests"] = pd.concat([result.to_frame() for result in results], ignore_index=True)
+        results = [result for null in settings.nulls for result in _tests(fitted, null)]
+        tables["tests"] = pd.concat(map(_test_row, results), ignore_index=True)
         notes += [note for result in results for note in result.notes]
     if checks := _group_checks(fits, settings, notes):
         tables["group_tests"] = by_beta(list(checks), lambda fit: checks[fit].tests)
@@ -217,7 +219,7 @@ def _fits(data: Observations, betas: Sequence[Beta], options: Mapping[str, Any])
             continue
         fits[fit.beta] = fit
         if beta == "auto":
-            warn(f"The data chose beta = {fit.beta:g}. Limits and p-values treat it as fixed.")
+            warn(f"The data chose beta = {fit.beta:g}. Limits treat it as fixed.")
     if not fits:
         raise next(iter(errors.values()))
     for beta, failure in errors.items():
@@ -225,7 +227,17 @@ def _fits(data: Observations, betas: Sequence[Beta], options: Mapping[str, Any])
     return [fits[beta] for beta in sorted(fits)]
 
 
-def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, settings: Settings) -> list[cy.TestResult]:
+def _test_row(result: cy.TestResult) -> pd.DataFrame:
+    kind = "bootstrap" if result.bootstrap else "tolerant" if result.tolerate else LARGE_SAMPLE
+    return result.to_frame().assign(
+        kind_of_pvalue=kind, large_sample_pvalue=result.large_sample_pvalue
+    )
+
+
+def _tests(fitted: Analysis, null: cy.Hypothesis) -> list[cy.TestResult]:
+    fits, settings = fitted.fits, fitted.settings
+    # A bootstrap repeats the data's choice of beta, if the test would make the same as the fit.
+    can_repeat = fitted.allows_robust and null.known == settings.known
     options: dict[str, Any] = {
         "model": fits[0].model,
         "tolerate": None if settings.tolerate is None else cy.Contamination(settings.tolerate),
@@ -236,8 +248,9 @@ def _tests(fits: Sequence[cy.Fit], null: cy.Hypothesis, settings: Settings) -> l
     results = []
     for fit in fits:
         options["start"] = fit.params
+        beta: Beta = "auto" if can_repeat and fit.beta not in settings.betas else fit.beta
         results += [
-            cy.wald_test(fit.data, null, beta=fit.beta, covariance=settings.covariance, **options),
+            cy.wald_test(fit.data, null, beta=beta, covariance=settings.covariance, **options),
             cy.rao_test(fit.data, null, beta=fit.beta, **options),
         ]
     return results

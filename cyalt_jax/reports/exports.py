@@ -91,12 +91,14 @@ def as_json(analysis: Analysis) -> str:
         "use": analysis.settings.use and (use_by_name(analysis) or repr(analysis.settings.use)),
         "temperature_unit": analysis.settings.unit,
         "time_unit": settings.time_unit,
-        "limits": settings.limits,
+        "limits": settings.kind_of_limits,
+        "limits_method": settings.method,
         "distribution_chosen": analysis.is_chosen,
     }
     content |= {"causes": model.causes} if model.causes else {}
-    options = ("confidence", "side", "covariance", "tolerate", "bootstrap", "seed")
+    options = ("confidence", "side", "covariance", "tolerate", "seed")
     content |= {name: getattr(settings, name) for name in options}
+    content["bootstrap"] = None if settings.bootstrap == "auto" else settings.bootstrap
     content |= {"loss": analysis.fits[-1].loss} if analysis.fits else {}
     if isinstance(analysis.data, cy.Lifetimes):
         # Each row of `fits` names the covariance that it has.

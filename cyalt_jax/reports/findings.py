@@ -109,7 +109,10 @@ def _tests(analysis: Analysis) -> Iterator[str]:
     robust = tests[tests["beta"] == analysis.fits[-1].beta]
     for null, rows in robust.groupby("hypothesis", sort=False):
         verdicts = ("is not rejected", "is rejected by one test of two", "is rejected")
-        pvalues = " and ".join(map(pvalue_text, rows["pvalue"]))
+        pvalues = " and ".join(
+            pvalue_text(row.pvalue) + " by the bootstrap" * (row.kind_of_pvalue == "bootstrap")
+            for row in rows.itertuples()
+        )
         verdict = verdicts[(rows["pvalue"] <= 0.05).sum()]
         yield f"“{null}” {verdict} at the 5% level (p {pvalues})."
 

@@ -40,6 +40,8 @@ STYLE = "\n".join(f".cyalt-report {selector} {{ {rule} }}" for selector, rule in
 _TITLES = {
     "stderr": "Standard error",
     "pvalue": "p-value",
+    "kind_of_pvalue": "Kind of p-value",
+    "large_sample_pvalue": "Large-sample p-value",
     "beta": "β",
     "df": "Degrees of freedom",
     "loglik": "Log-likelihood",
@@ -79,7 +81,7 @@ def _texts(record: Mapping[str, Any]) -> dict[str, str]:
     for name, value in record.items():
         if isinstance(value, bool):
             texts[name] = "yes" if value else ""
-        elif name == "pvalue":
+        elif name.endswith("pvalue") and isinstance(value, float):
             texts[name] = pvalue_text(value).removeprefix("= ")
         elif name in _ROUGH or name.startswith("own_"):
             texts[name] = supported(value)[0]

@@ -14,7 +14,7 @@ from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.atomic import expanded, write_atomically
 from cyalt_jax.errors import warn
-from cyalt_jax.inference.arguments import Beta, checked_beta
+from cyalt_jax.inference.arguments import Beta, Bootstrap, bootstrap_draws, checked_beta
 from cyalt_jax.io.reader import Reading, reading_of
 from cyalt_jax.io.text import parsing
 from cyalt_jax.losses.choice import LossArgument
@@ -118,7 +118,7 @@ def analyze(
     covariance: str = "expected",
     loss: LossArgument = None,
     tolerate: float | None = None,
-    bootstrap: int | None = None,
+    bootstrap: Bootstrap = "auto",
     goodness: int | None = None,
     seed: int = 0,
     assume_lifetimes: bool = False,
@@ -136,14 +136,14 @@ def analyze(
         times: The times to give the reliability at.
         hypotheses: One or more nulls, for the Wald and Rao tests.
         confidence: The confidence level of all limits.
-        limits: "large-sample", or a `method` of `Fit.interval`. The default is "profile", unless
-            there are over 10,000 records and 1,000 failures, where the two agree.
+        limits: "large-sample", or a `method` of `Fit.interval`, whose default is taken unless
+            there are over 10,000 records and 1,000 failures. The two then agree.
         side: "both", "lower" or "upper", for the limits on life.
         time_unit: The name of the unit of time; by default the one that a file's headers state.
         known, start, covariance, loss: As in `fit`. With no failures, `known` is as in
             `life_bound`.
         tolerate: The share of outliers, in any cell, under which the p-values must hold.
-        bootstrap: The number of replications for bootstrap p-values.
+        bootstrap: As in `wald_test` and `rao_test`.
         goodness: The number of replications for goodness of fit, or 0 to leave it out.
         seed: The seed of those replications.
         assume_lifetimes: As in `read`, for a file or table.
@@ -195,7 +195,7 @@ def analyze(
             start=start,
             nulls=[_with_known(null, fixed) for null in nulls],
             tolerate=tolerate,
-            bootstrap=bootstrap,
+            bootstrap=bootstrap_draws(bootstrap),
             goodness=goodness,
             confidence=confidence,
             limits=default_limits(observed.data) if limits is None else limits,

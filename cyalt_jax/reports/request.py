@@ -141,7 +141,7 @@ def _settings(data: Observations, request: Request, time_unit: str | None) -> Se
         start=parsing.assignments(request.start, "--start") or None,
         nulls=nulls,
         tolerate=request.tolerate,
-        bootstrap=request.bootstrap,
+        bootstrap="auto" if request.bootstrap is None else request.bootstrap or None,
         goodness=request.goodness,
         confidence=request.confidence,
         limits=default_limits(data) if request.limits is None else request.limits,

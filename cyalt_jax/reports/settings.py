@@ -9,10 +9,12 @@ import pandas as pd
 import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.errors import collected_warnings
-from cyalt_jax.inference.arguments import Beta
+from cyalt_jax.inference.arguments import Beta, Bootstrap
 from cyalt_jax.inference.limits.intervals import (
     BOOTSTRAPS,
     METHODS,
+    PROFILES,
+    USUAL_METHOD,
     limits_in_words,
     normal_quantile,
 )
@@ -30,7 +32,7 @@ def default_limits(data: Observations) -> str:
     """Profile limits, unless they would take minutes and give what large-sample ones do."""
     is_slow = isinstance(data, cy.Lifetimes) and len(data) > _MANY_RECORDS
     is_large = is_slow and failures_by_group(data)[0].sum() > _MANY_FAILURES
-    return LARGE_SAMPLE if is_large else "profile"
+    return LARGE_SAMPLE if is_large else USUAL_METHOD
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +54,7 @@ class Settings:
     start: Mapping[str, float] | None
     nulls: Sequence[cy.Hypothesis]
     tolerate: float | None
-    bootstrap: int | None
+    bootstrap: Bootstrap
     goodness: int | None
     confidence: float
     limits: str
@@ -80,11 +82,16 @@ class Settings:
     @property
     def quick_method(self) -> str:
         """For bands and factors, which are too many for a bootstrap."""
-        return "profile" if self.method in BOOTSTRAPS else self.method
+        return USUAL_METHOD if self.method in BOOTSTRAPS else self.method
+
+    @property
+    def kind_of_limits(self) -> str:
+        """For a reader, to whom both profile methods are one."""
+        return "profile" if self.limits in PROFILES else self.limits
 
     def limits_in_words(self, side: str = "both") -> str:
         """Such as "95% profile limits"."""
-        kind = "" if self.method == "transformed" else f" {self.method}"
+        kind = "" if self.method == "transformed" else f" {self.kind_of_limits}"
         return limits_in_words(self.confidence, side).replace(" limit", f"{kind} limit")
 
 

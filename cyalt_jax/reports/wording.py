@@ -228,4 +228,5 @@ def pvalue_method(analysis: Analysis) -> str:
     settings = analysis.settings
     if settings.tolerate is not None:
         return f"valid with up to {100 * settings.tolerate:g}% outliers in each group"
-    return "" if settings.bootstrap is None else f"from {settings.bootstrap} bootstrap replications"
+    is_asked = isinstance(settings.bootstrap, int)
+    return f"from {settings.bootstrap} bootstrap replications" if is_asked else ""

@@ -18,7 +18,7 @@ from cyalt_jax.io.text import parsing
 
 COUNTS = ROOT / "examples" / "evaporator.csv"
 FULL = "--test", "alpha1=0", "--use", "cyclic(0, 0.27, 0.5)", "--time", "60000"
-AS_RELEASED = "--distribution", "lognormal", "--limits", "large-sample"
+AS_RELEASED = "--distribution", "lognormal", "--limits", "large-sample", "--bootstrap", 0
 
 
 def test_the_json_is_as_in_version_1(cyalt):
@@ -37,7 +37,9 @@ def test_the_json_is_as_in_version_1(cyalt):
 def test_the_columns_and_groups_of_piped_counts_are_shown(cyalt, monkeypatch):
     table = pd.read_csv(COUNTS).rename(columns={"count": "Broken"}).assign(Operator=range(14))
     monkeypatch.setattr("sys.stdin", io.StringIO(table.to_csv(index=False)))
-    printed = cyalt("analyze", "-", "--columns", "count=Broken", "--goodness", 0, *AS_RELEASED)
+    options = "--columns", "count=Broken", "--goodness", 0, "--distribution", "lognormal"
+    printed = cyalt("analyze", "-", *options)
+    assert "Estimates, with 95% profile limits" in printed
     assert re.search(r"Broken +count\n *Operator +left out", printed)
     assert re.search(r" 140 +122 ", printed) and "--columns ignore=Operator" in " ".join(
         printed.split()

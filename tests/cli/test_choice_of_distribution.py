@@ -31,7 +31,16 @@ WEIBULL = counted(stats.weibull_min(1.6, scale=100))
 
 
 def test_the_json_is_as_in_version_3(cyalt):
-    options = "--use", "cyclic(0, 0.27, 0.5)", "--time", 60000, "--json", "r.json"
+    options = (
+        "--use",
+        "cyclic(0, 0.27, 0.5)",
+        "--time",
+        60000,
+        "--limits",
+        "profile",
+        "--json",
+        "r.json",
+    )
     printed = cyalt("analyze", COUNTS, *options, "--goodness", 0, "--latex", "r.tex")
     stored, found = (json.loads(path.read_text()) for path in (STORED, Path("r.json")))
     for key in stored.keys() - {"cyalt_jax", "notes"}:
@@ -104,7 +113,18 @@ def test_where_the_data_cannot_choose_and_life_differs_both_are_given():
 )
 def test_a_stated_shape_is_the_log_normals(cyalt, options, is_chosen):
     cy.write(WEIBULL, "counts.csv")
-    quick = "--beta", 0.4, "--goodness", 0, "--limits", "large-sample", "--json", "-"
+    quick = (
+        "--beta",
+        0.4,
+        "--goodness",
+        0,
+        "--bootstrap",
+        0,
+        "--limits",
+        "large-sample",
+        "--json",
+        "-",
+    )
     found = json.loads(cyalt("analyze", "counts.csv", *options, *quick))
     assert found["distribution_chosen"] == found["model"]["name"].startswith("Weibull") == is_chosen
     assert any("log-normal is assumed" in note for note in found["notes"]) != is_chosen

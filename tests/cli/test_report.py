@@ -34,7 +34,8 @@ def report():
 def test_its_tables_are_those_of_the_fits(report):
     fit, tables = report.fits[0.4], report.tables
     row = tables["life"].query("beta == 0.4").iloc[0]
-    profile, plain = (fit.quantile(0.1, at=EVAPORATOR_USE, method=m) for m in ("profile", "direct"))
+    profile = fit.quantile(0.1, at=EVAPORATOR_USE)
+    plain = fit.quantile(0.1, at=EVAPORATOR_USE, method="direct")
     assert (row.value, row.lower, row.upper) == (plain.value, profile.lower, profile.upper)
     assert row.large_sample_lower == pytest.approx(
         plain.value * np.exp(-1.959964 * plain.stderr / plain.value)
@@ -74,6 +75,18 @@ def test_it_shows_inline_and_is_saved(report, tmp_path):
         report.save(tmp_path / "r.pdf")
 
 
+def test_each_pvalue_says_what_kind_it_is():
+    data = cy.Data(cy.Design([0, 1], [20, 40, 60], [15, 15]), [[1, 2, 3, 9], [4, 5, 3, 3]])
+    null = cy.Hypothesis({"sigma": 1.2})
+    options = {"model": "lognormal", "beta": 0.4, "limits": "large-sample", "goodness": 0}
+    report = cy.analyze(data, hypotheses=null, **options)
+    tests, wald = report.tables["tests"], cy.wald_test(data, null, beta=0.4)
+    assert list(tests["kind_of_pvalue"]) == ["bootstrap", "large-sample"]
+    found = tests["pvalue"][0], tests["large_sample_pvalue"][0]
+    assert found == pytest.approx((wald.pvalue, wald.large_sample_pvalue))
+    assert " by the bootstrap and " in " ".join(report.findings)
+
+
 def test_it_pickles(report):
     copy = pickle.loads(pickle.dumps(report))
     assert str(copy) == str(report) and copy.tables["life"].equals(report.tables["life"])
@@ -111,7 +124,7 @@ def test_the_pulls_add_up_to_the_gap_between_the_fits():
 
 
 def test_the_command_gives_one_sided_profile_limits_and_the_weibull_shape(cyalt):
-    options = "--side", "lower", "--distribution", "weibull", "--beta", 0
+    options = "--limits", "profile", "--side", "lower", "--distribution", "weibull", "--beta", 0
     found = json.loads(cyalt("analyze", COUNTS, *options, "--use", 0.1, "--json", "-"))
     fit = cy.fit(cy.read(COUNTS), beta=0, model=cy.Model(cy.Weibull()))
     wanted = fit.quantile(0.1, at=0.1, method="profile", confidence=0.9).lower
