@@ -14,6 +14,7 @@ _REWORDINGS = (
     (r"\bassume_lifetimes=True\b", "--assume-lifetimes"),
     (r"\bcumulative=True\b", "--cumulative"),
     (r"\bcumulative=False\b", "--no-cumulative"),
+    (r"\bschedule=\[(\d[^\]]*\d|\d)\]", r'--schedule "\1"'),
     (r"\b(schedule|stresses)=(\[[^\]]*\]|\.\.\.)?", r"--\1"),
     (r"\b(as|profile in|Steps in) (schedule|stresses)\b", r"\1 --\2"),
     (r"`(known|start|schedule|stresses|columns|loss|tolerate|bootstrap|goodness)`", r"--\1"),

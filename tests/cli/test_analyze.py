@@ -15,6 +15,7 @@ from support import EVAPORATOR, PUBLISHED, ROOT, SPOILED, needs_published_data, 
 
 import cyalt_jax as cy
 from cyalt_jax.io.text import parsing
+from cyalt_jax.reports.messages import in_command_terms
 
 COUNTS = ROOT / "examples" / "evaporator.csv"
 FULL = "--test", "alpha1=0", "--use", "cyclic(0, 0.27, 0.5)", "--time", "60000"
@@ -108,6 +109,11 @@ def test_a_latex_row_may_start_with_a_star_or_a_bracket(cyalt):
     cyalt("analyze", "lab.csv", *AS_RELEASED, "--goodness", 0, "--latex", "r.tex")
     latex = Path("r.tex").read_text()
     assert "\n{*}a &" in latex and "\n{[}b{]} &" in latex
+
+
+def test_advice_to_give_a_schedule_can_be_pasted():
+    assert in_command_terms("Add schedule=[168, 500].") == 'Add --schedule "168, 500".'
+    assert parsing.numbers(["168, 500"], "--schedule") == [168, 500]
 
 
 def test_a_failed_write_leaves_the_old_output(cyalt, monkeypatch):
