@@ -13,7 +13,7 @@ from cyalt_jax.inference.limits.quantities import life_at
 from cyalt_jax.reports.comparisons import Ranking, ranked, reconsidered
 
 _SHARES, _BETAS = (0.01, 0.1), (0.0, 0.4)
-_COUNTED, _TIMED, _SPOILED = 60, 50, 15
+_COUNTED, _TIMED, _SPOILED = 400, 400, 100
 # The median and the standard deviation of log life, where the scale and sigma are 1.
 _FAMILIES = {
     cy.LogNormal: (0.0, 1.0),

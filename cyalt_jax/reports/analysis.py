@@ -84,7 +84,7 @@ def _with_fits(begun: Analysis, observed: Settled) -> Analysis:
         pending = pool.submit(fitted)
         analysis = _with_results(fitted)
         notes = list(analysis.notes)
-        goodness = _outcome(*awaited(pending), notes) or {}
+        goodness = _outcome(awaited(pending), notes) or {}
     return replace(analysis, tables={**analysis.tables, **goodness}, notes=notes)
 
 
@@ -97,8 +97,9 @@ def _attempt(task: Callable[[Any], T], item: Any) -> tuple[T | cy.EstimationErro
             return error, messages
 
 
-def _outcome(result: T | cy.EstimationError, messages: list[str], notes: list[str]) -> T | None:
+def _outcome(attempt: tuple[T | cy.EstimationError, list[str]], notes: list[str]) -> T | None:
     """That of an `_attempt`. Why there is none is added to `notes`."""
+    result, messages = attempt
     for message in messages:
         warn(message)
     if isinstance(result, cy.EstimationError):
@@ -179,7 +180,7 @@ def _group_checks(
     if len(fits[0].data.design.units) == 1:
         return checks
     for fit, attempt in zip(fits, in_parallel(partial(_attempt, check_of), fits), strict=True):
-        if (check := _outcome(*attempt, notes)) is None:
+        if (check := _outcome(attempt, notes)) is None:
             continue
         checks[fit] = check
         if check.flagged:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -35,10 +36,10 @@ def _shapes_stated(settings: Settings) -> list[str]:
             stated |= set(null.null)
             continue
         # A function reads those parameters whose NaN reaches its value.
-        residual, theta = bind(model, null).residual, np.linspace(0.6, 0.9, len(model.parameters))
+        residual, theta = bind(model, null).residual, jnp.linspace(0.6, 0.9, len(model.parameters))
         is_defined = ~np.isnan(residual(theta))
         for name, is_own in zip(model.parameters, np.eye(len(theta), dtype=bool), strict=True):
-            if np.isnan(residual(np.where(is_own, np.nan, theta)))[is_defined].any():
+            if np.isnan(residual(jnp.where(is_own, np.nan, theta)))[is_defined].any():
                 stated.add(name)
     return [name for name in model.parameters if name in stated and name not in model._slopes]
 

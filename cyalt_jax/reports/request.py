@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import cyalt_jax as cy
 from cyalt_jax import validation
@@ -15,6 +15,7 @@ from cyalt_jax.io.reader import Reading, reading_of
 from cyalt_jax.io.text import parsing
 from cyalt_jax.io.text.formula_names import respelt, variables_in
 from cyalt_jax.io.text.use_text import use_condition
+from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.reports.analysis import analysis_of
 from cyalt_jax.reports.observed import settled
 from cyalt_jax.reports.settings import (
@@ -147,7 +148,7 @@ def _settings(data: Observations, request: Request, time_unit: str | None) -> Se
         limits=default_limits(data) if request.limits is None else request.limits,
         side=request.side,
         covariance=request.covariance,
-        loss=request.loss,
+        loss=cast(LossArgument, request.loss),
         seed=request.seed,
         is_command=True,
     )
