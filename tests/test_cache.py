@@ -55,7 +55,7 @@ def test_a_second_analysis_compiles_nothing_under_the_settings_that_users_get(tm
         "    if event.endswith('backend_compile_duration'): print('compiled', fun_name)\n"
         "jax.monitoring.register_event_duration_secs_listener(listen)\n"
         "before = jax.config.values\n"
-        "try: main(['analyze', sys.argv[1], '--goodness', '0'])\n"
+        "try: main(['analyze', sys.argv[1], '--goodness', '0', '--distribution', 'lognormal'])\n"
         "finally: assert before.items() <= jax.config.values.items()"
     )
     env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}

@@ -176,7 +176,16 @@ def test_temperature_with_voltage_is_analysed_by_default(cyalt):
         for bounds, count in zip(("0,500", "500,1000", "1000,"), counts, strict=True)
     ]
     Path("test.csv").write_text("\n".join(["volts,celsius,lower,upper,count", *rows]))
-    options = "--beta", 0, "--known", "log_voltage=-2", "--use", "volts=3,celsius=40"
+    options = (
+        "--distribution",
+        "lognormal",
+        "--beta",
+        0,
+        "--known",
+        "log_voltage=-2",
+        "--use",
+        "volts=3,celsius=40",
+    )
     found = json.loads(cyalt("analyze", "test.csv", *options, "--json", "-"))
     p = {row["parameter"]: row["estimate"] for row in found["estimates"]}
     median = np.exp(p["alpha0"] + p["arrhenius_celsius"] * 11604.518 / 313.15 - 2 * np.log(3))

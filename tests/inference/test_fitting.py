@@ -167,7 +167,7 @@ def test_other_values_do_not_recompile(compilations):
         cy.fit(data, beta=beta).quantile(0.5, at=data.design.stresses[0])
         line = cy.Hypothesis(lambda p: p["alpha1"] / p["sigma"], equals=6 * slope)
         for null in (cy.Hypothesis({"alpha1": slope}), line):
-            cy.wald_test(data, null, beta=beta), cy.rao_test(data, null, beta=beta)
+            cy.wald_test(data, null, beta=beta, bootstrap=None), cy.rao_test(data, null, beta=beta)
 
     other = cy.Data(PAPER.design, [[1, 6, 21, 30, 24, 16, 22], [7, 21, 20, 19, 8, 3, 2]])
     analyse(EVAPORATOR, 0.4, -1.1)

@@ -29,10 +29,12 @@ def test_the_tests_are_divergence_tests_in_a_larger_model(beta):
     data = cy.Data(DESIGN, [*CLEAN[:2], [11, 27, 35, 17, 7, 3], CLEAN[3]])
     check = cy.fit(data, beta=beta, model=WEIBULL).check_groups()
     options = {"beta": beta, "model": cy.Model(cy.Weibull(), ScaleEach())}
-    link = cy.divergence_test(data, cy.Hypothesis({"c": 0, "d": 0}), **options)
+    link = cy.divergence_test(data, cy.Hypothesis({"c": 0, "d": 0}), bootstrap=None, **options)
     row = check.tests.iloc[0]
     assert (row.statistic, row.df, row.pvalue) == pytest.approx((link.statistic, 2, link.pvalue))
-    single = cy.divergence_test(data, cy.Hypothesis({"c": 0}, known={"d": 0}), **options)
+    single = cy.divergence_test(
+        data, cy.Hypothesis({"c": 0}, known={"d": 0}), bootstrap=None, **options
+    )
     assert check.groups["pvalue"][2] == pytest.approx(single.pvalue, rel=1e-5)
     assert check.groups["ratio"][2] == pytest.approx(np.exp(single.params["c"]), rel=1e-4)
 

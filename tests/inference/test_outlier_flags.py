@@ -85,7 +85,7 @@ def test_a_report_blames_a_gross_outlier_and_does_not_recommend_the_fit_that_it_
 @needs_published_data
 @pytest.mark.slow
 def test_a_report_names_the_failures_that_the_robust_fit_discounts():
-    report = cy.analyze(PUBLISHED / "as_published" / "bearingcage.csv", **QUICK)
+    report = cy.analyze(PUBLISHED / "as_published" / "bearingcage.csv", model="lognormal", **QUICK)
     (explanation,) = (text for text in findings(report._analysis) if "The gap" in text)
     assert all(f"failed at {hours} " in explanation for hours in (230, 334, 423))
     assert "1510" not in explanation

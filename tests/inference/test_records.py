@@ -105,9 +105,13 @@ def test_the_three_tests_and_the_restricted_fit_agree_with_scipy():
     assert_allclose(vector(restricted.params)[[0, 2]], best.x, rtol=1e-6)
     ratio = 2 * (log_likelihood(vector(free.params)) + best.fun)
     options = {"beta": 0, "model": MODEL}
-    assert cy.divergence_test(DATA, null, **options).statistic == pytest.approx(ratio, rel=1e-7)
+    assert cy.divergence_test(DATA, null, bootstrap=None, **options).statistic == pytest.approx(
+        ratio, rel=1e-7
+    )
     distance = (free.params["activation_energy"] - 0.7) / free.stderr["activation_energy"]
-    assert cy.wald_test(DATA, null, **options).statistic == pytest.approx(distance**2)
+    assert cy.wald_test(DATA, null, bootstrap=None, **options).statistic == pytest.approx(
+        distance**2
+    )
     assert cy.rao_test(DATA, null, **options).statistic == pytest.approx(ratio, rel=0.3)
 
 

@@ -186,7 +186,7 @@ def test_a_study_computes_what_single_analyses_do():
     assert chosen.min() == 0 < chosen.max()
     for row in (chosen.argmin(), chosen.argmax()):
         fit = cy.fit(drawn[row], beta="auto", model=MODEL)
-        pvalue = cy.wald_test(drawn[row], NULL, beta=fit.beta, model=MODEL).pvalue
+        pvalue = cy.wald_test(drawn[row], NULL, beta=fit.beta, model=MODEL, bootstrap=None).pvalue
         wanted = fit.beta, fit.params["alpha0"], fit.stderr["alpha0"], pvalue
         found = *estimates.loc[row, ["chosen_beta", "estimate", "stderr"]], tests["pvalue"][row]
         np.testing.assert_allclose(found, wanted, rtol=1e-5)

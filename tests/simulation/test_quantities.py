@@ -95,8 +95,10 @@ def test_resamples_at_which_a_function_is_undefined_draw_a_warning():
 
 def test_estimates_are_those_of_morris_white_and_crowther(fits):
     table, n = run().estimates.set_index("parameter"), ROWS
-    asked = {"sigma": fits.interval("sigma"), "median": fits.quantile(0.5, at=USE)}
-    asked |= {"mttf": fits.mean(at=USE), "r100": fits.reliability(100, at=USE)}
+    delta = {"at": USE, "method": "transformed"}
+    asked = {"sigma": fits.interval("sigma", method="transformed")}
+    asked |= {"median": fits.quantile(0.5, **delta), "mttf": fits.mean(**delta)}
+    asked |= {"r100": fits.reliability(100, **delta)}
     assert_allclose(table["truth"], [TRUE[name] for name in table.index])
     for name, found in asked.items():
         error, variance = found.value - TRUE[name], found.stderr**2

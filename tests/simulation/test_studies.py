@@ -33,7 +33,7 @@ def test_a_study_computes_what_single_analyses_do(study):
     single = np.array([vector(cy.fit(data, beta=0.4).params) for data in datasets])
     assert_allclose(raw.estimates["estimate"], single.T.ravel(), atol=1e-6)
     for name, test in TESTS.items():
-        wanted = [test(data, H4B, beta=0.4).pvalue for data in datasets]
+        wanted = [test(data, H4B, beta=0.4, bootstrap=None).pvalue for data in datasets]
         assert_allclose(raw.tests["pvalue"][raw.tests["test"] == name], wanted, atol=1e-6)
 
 
