@@ -10,9 +10,7 @@ from cyalt_jax.errors import warn
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.methods import RowLimits
-from cyalt_jax.inference.posteriors.chains import WEIGHTY
 from cyalt_jax.inference.posteriors.density import Belief
-from cyalt_jax.inference.posteriors.mixing import LEANS
 from cyalt_jax.inference.posteriors.modes import modes_of_rows
 from cyalt_jax.inference.posteriors.notes import MOST_DIVERGENT
 from cyalt_jax.inference.posteriors.priors import Prior
@@ -25,6 +23,7 @@ from cyalt_jax.inference.posteriors.rows import (
     percentiles,
     values_of_draws,
 )
+from cyalt_jax.inference.posteriors.weighing import parts_of
 from cyalt_jax.runtime.blocks import lanes_for
 from cyalt_jax.runtime.trees import rows_of
 
@@ -35,10 +34,11 @@ _CHAINS = 4
 # Among a thousand short chains, some would pass the limits of a single posterior by chance.
 _HIGHEST_RHAT, _LEAST_ESS = 1.05, 100
 _TOLERATED = 0.05
+# A second mode is counted if it has this share of the mass.
+_WEIGHTY = 0.01
 _FAULTS = {
     "unmixed": "had chains that did not mix. Ask for more `draws`, or use a tighter prior",
     "diverged": "had many divergent transitions. Use a tighter prior on the shape",
-    "multimodal": "had several modes, which the draws may not weigh rightly. Use a tighter prior",
     "leaning": "leant on the default prior, which is only a convention. Give a prior of your own",
     "improper": "were improper. Use a proper prior; above beta = 0, no flat one serves",
 }
@@ -60,6 +60,8 @@ def posteriors_of_rows(
         belief = Belief(alike.problem, prior.within(rows.region), prior, np.bool(calibrate))
         evidence, modes = modes_of_rows(belief, alike.data, alike.beta, alike.theta)
         usable = np.flatnonzero(has_posterior(belief, modes))
+        # A block runs as many sets of chains as any of its rows needs.
+        usable = usable[np.argsort(parts_of(modes)[usable], stable=True)]
         size = max(lanes_for(alike.problem.work, _CHAINS * len(usable)) // _CHAINS, 1)
         for part in (usable[first : first + size] for first in range(0, len(usable), size)):
             # Every block has one size, so that one compiled program serves.
@@ -70,7 +72,7 @@ def posteriors_of_rows(
             figures[:3, positions[part]] = percentiles(values, credible_shares(confidence, "both"))
             with np.errstate(invalid="ignore", over="ignore"):
                 figures[3, positions[part]] = values.std(-1, ddof=1)
-            checks[:-1] += _checks(chains, modes.share[part])
+            checks[:-1] += _checks(chains)
         checks[-1] += endless_along(belief, *rows_of((evidence, modes), usable)).any(1).sum()
     # The posterior's limits are also its default ones.
     limits = dict.fromkeys(("posterior", "transformed"), figures[1:3].swapaxes(0, 1))
@@ -78,15 +80,15 @@ def posteriors_of_rows(
     return RowLimits(figures[0], spread, limits, np.zeros(4, int)), checks
 
 
-def _checks(chains: Chains, shares: np.ndarray) -> np.ndarray:
+def _checks(chains: Chains) -> np.ndarray:
     rhat, ess = np.fmax.reduce(chains.mixing.rhat, 1), np.fmin.reduce(chains.mixing.ess, 1)
     by_row = (
         np.ones(len(ess)),
         np.nan_to_num(ess),
         ~((rhat <= _HIGHEST_RHAT) & (ess >= _LEAST_ESS)),
         chains.divergences > MOST_DIVERGENT * chains.theta[0, ..., 0].size,
-        shares[:, 1] >= WEIGHTY,
-        (chains.prior_shares > LEANS).any(1),
+        np.sort(chains.mode_shares)[:, -2] >= _WEIGHTY,
+        chains.leans.any(1),
     )
     return np.sum(by_row, 1)
 

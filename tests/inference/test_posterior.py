@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from posterior_support import COUNTS, OVENS, WEIBULL, assert_draws_match_grid, shape_prior
-from scipy import stats
+from scipy import linalg, stats
 from scipy.stats import qmc
 from support import EVAPORATOR, ROOT, run_python, vector
 
@@ -20,11 +20,36 @@ X = 11604.518 / (np.array([80, 120]) + 273.15)
 def cells_by_hand(alpha0, energy, sigma):
     """[..., group, cell]"""
     log_scale = (alpha0[..., None] + energy[..., None] * X)[..., None]
-    cdf = stats.gumbel_l.cdf((np.log([300, 600, 1000]) - log_scale) / sigma[..., None, None])
-    return np.diff(cdf, prepend=0, append=1)
+    z = (np.log([300, 600, 1000]) - log_scale) / sigma[..., None, None]
+    return -np.diff(np.exp(-np.exp(z)), prepend=1, append=0)
 
 
-def log_default_by_hand(centre, alpha0, energy, sigma):
+def information_by_hand(x):
+    """Fisher's, at [..., (alpha0, energy, log sigma)]. A complex step gives the derivatives."""
+    moved = np.moveaxis(x[..., None, :] + 1e-20j * np.eye(3), -1, 0)
+    cells = cells_by_hand(*moved[:2], np.exp(moved[2])).reshape(*x.shape, -1)
+    roots = 1e20 * cells.imag / np.sqrt(cells.real + 1e-300)
+    return 50 * roots @ roots.mT
+
+
+def log_default_by_hand(centre, alpha0, energy, sigma, size=3):
+    """As a density of log sigma. With a `size` of 2, sigma has a prior of its own."""
+
+    def log_factor(x):
+        floor = 1e-6 * linalg.block_diag(np.mean([[X**0, X], [X, X**2]], -1) / 25, 1 / 4)
+        information = information_by_hand(x) * (1 + 1e-10 * np.eye(3)) + floor
+        return np.linalg.slogdet(information[..., :size, :size])[1] / 2
+
+    at = np.array([*centre[:2], np.log(centre[2])])
+    information = information_by_hand(at)
+    ridge = np.append(-np.linalg.solve(information[:2, :2], information[:2, 2]), 1)
+    trend = (log_factor(at + 1e-4 * ridge) - log_factor(at - 1e-4 * ridge)) / 2e-4
+    factor = log_factor(np.stack([alpha0, energy, np.log(sigma)], -1))
+    factor -= trend * np.log(sigma) * (0.5 if size == 3 else 1)
+    return factor + log_normal_by_hand(centre, alpha0, energy, sigma if size == 3 else centre[2])
+
+
+def log_normal_by_hand(centre, alpha0, energy, sigma):
     """Normal in log life at the tested stresses and in log sigma, as a density of log sigma."""
     gaps = (alpha0 - centre[0])[..., None] + (energy - centre[1])[..., None] * X
     return -np.mean(gaps**2, -1) / 50 - np.log(sigma / centre[2]) ** 2 / 8
@@ -68,7 +93,7 @@ def test_the_draws_match_quadrature(counts, beta, bounds):
     with warnings.catch_warnings(action="ignore"):
         centre = vector(cy.fit(data, **options).params)
     low, high = np.log((bounds or {}).get("sigma", (0.25, 2.0)))
-    points = qmc.scale(qmc.Sobol(3, seed=0).random(2**18), [6, 0, low], [7.6, 1.6, high])
+    points = qmc.scale(qmc.Sobol(3, seed=0).random(2**17), [6, 0, low], [7.6, 1.6, high])
     energy, sigma = points[:, 1], np.exp(points[:, 2])
     theta = points[:, 0] - energy * X[1], energy, sigma
     logs = -post.weight * loss_by_hand(data.counts, cells_by_hand(*theta), beta)
@@ -100,6 +125,24 @@ def test_the_log_density_is_the_formula_and_is_pure_jax(robust):
     gradient = jax.grad(robust.log_density)(dict(zip(fit.params, thetas[0], strict=True)))
     np.testing.assert_allclose([gradient[name] for name in fit.params], slopes, rtol=1e-4)
     assert robust.log_density({**fit.params, "sigma": -1.0}) == -np.inf
+
+
+@pytest.mark.slow
+def test_the_other_priors_are_their_formulas(robust):
+    centre = vector(cy.fit(COUNTS, beta=0, model=WEIBULL).params)
+    thetas = np.stack([draws[0, :5] for draws in robust.draws.values()], 1)
+    (*life, sigma), shape = thetas.T, {"sigma": dist.LogNormal(-0.5, 0.2)}
+    own = stats.lognorm.logpdf(sigma, 0.2, scale=np.exp(-0.5))
+    for prior, logs in [
+        ("normal", log_normal_by_hand(centre, *life, sigma) - np.log(sigma)),
+        (shape, own + log_default_by_hand(centre, *life, sigma, size=2)),
+        (shape | {...: "normal"}, own + log_normal_by_hand(centre, *life, centre[2])),
+    ]:
+        post = cy.posterior(COUNTS, beta=0, model=WEIBULL, prior=prior)
+        logs = logs - loss_by_hand(COUNTS.counts, cells_by_hand(*life, sigma), 0)
+        found = jax.vmap(post.log_density)(thetas)
+        np.testing.assert_allclose(np.diff(found), np.diff(logs), atol=1e-6)
+        assert ("Jeffreys" in post.prior) == (prior is shape)
 
 
 def test_without_calibration_it_is_too_wide_and_says_so():
@@ -153,8 +196,8 @@ def test_a_seed_repeats_and_known_values_stay(robust):
     assert (post.draws["sigma"] == 0.5).all() and "sigma" not in post.rhat
     free = {name: post.params[name] for name in post.rhat}
     assert post.log_density(free) == post.log_density(post.params)
-    assert post.notes[0].startswith("With only 44 failures, credible limits")
-    assert "sigma = 0.5" in str(post) and "the default, a joint normal: alpha0" in str(post)
+    assert not post.notes
+    assert "sigma = 0.5" in str(post) and "Jeffreys', times a joint normal: alpha0" in str(post)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -174,21 +217,69 @@ def test_short_chains_draw_a_warning():
 
 def test_a_result_that_leans_on_the_default_prior_says_so():
     data = cy.Data(OVENS, [[0, 0, 0, 50], [9, 14, 14, 13]])
-    said = warned(data, beta=0, model=WEIBULL)[1]
+    post, said = warned(data, beta=0, model=WEIBULL)
     assert "no estimate" in said and "activation_energy leans on the default prior" in said
-    said = warned(cy.Data(OVENS, [[0, 0, 0, 50]] * 2), beta=0, model=WEIBULL)[1]
-    assert "leans" in said and "diverged" in said
+    life = post.quantile(0.1, at=30)
+    assert life.upper > 1e4 * life.lower
+    few = warned(cy.Data(OVENS, [[0, 0, 0, 50], [2, 2, 2, 44]]), beta=0, model=WEIBULL)[1]
+    assert "no estimate" in few
 
 
-def test_a_second_mode_gets_a_chain_and_is_reported():
-    # Half of the units fail early, and half late.
-    times = [100, 110, 120, 130, 1000, 1100, 1200, 1300]
-    counts = [0, 10, 10, 0, 0, 10, 10, 0, 0]
-    data = cy.Data(cy.Design([0], times, [40]), [counts])
-    post, said = warned(data, beta=1, known={"alpha1": 0, "sigma": 0.05})
-    assert "2 modes" in said and "R-hat" in said
-    np.testing.assert_allclose(np.sort(np.exp(post.modes["alpha0"][:2])), [110, 1100], rtol=0.01)
-    assert np.ptp(np.median(post.draws["alpha0"], 1)) == pytest.approx(np.log(10), abs=0.05)
+@pytest.mark.parametrize("beta", [0, 0.5])
+@pytest.mark.parametrize(
+    ("counts", "cause"),
+    [
+        ([[0, 0, 0, 50]] * 2, "no failures"),
+        ([[0, 0, 50, 0], [0, 50, 0, 0]], "the same life"),
+        ([[0, 0, 5, 45], [0, 0, 30, 20]], "the same life"),
+        ([[5, 0, 0, 45], [30, 0, 0, 20]], "in the first interval"),
+    ],
+)
+def test_counts_that_say_nothing_of_the_shape_have_no_posterior(counts, cause, beta):
+    with pytest.raises(cy.EstimationError, match=f"{cause}.*needs a `prior`"):
+        cy.posterior(cy.Data(OVENS, counts), beta=beta, model=WEIBULL)
+
+
+@pytest.mark.slow
+def test_failures_at_one_time_have_a_posterior_only_with_a_prior_on_the_shape():
+    data, model = cy.Lifetimes([100] * 6, [100] * 6), cy.Model(cy.Weibull(), cy.NoStress())
+    for beta, prior in [(0, None), (0.5, None), (0, "normal"), (0, {"alpha0": dist.Normal(5)})]:
+        with pytest.raises(cy.EstimationError, match="no finite estimate.*needs a `prior`"):
+            cy.posterior(data, beta=beta, model=model, prior=prior)
+    post = warned(data, beta=0, model=model, prior={"sigma": dist.LogNormal(-1, 0.2)})[0]
+    # Six densities, and the width of alpha0, give sigma^-5, which moves its log by 5 variances.
+    assert np.log(post.params["sigma"]) == pytest.approx(-1 - 5 * 0.2**2, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("counts", "sigma", "highest"),
+    [
+        ([0, 10, 11, 0, 0, 10, 10, 0, 0], (0.05, 0.05), 7.5),
+        # The bounds cut one mode in half, which Laplace's approximation does not see.
+        ([0, 10, 10, 0, 0, 10, 10, 0, 0], (0.05, 0.05), 7.003),
+        ([2, 9, 9, 2, 0, 10, 10, 0, 0], (0.03, 0.09), 7.5),
+    ],
+)
+def test_separate_modes_get_their_true_weights(counts, sigma, highest):
+    # About half of the units fail early, and half late.
+    design = cy.Design([0], [100, 110, 120, 130, 1000, 1100, 1200, 1300], [sum(counts)])
+    known, bounds = {"alpha1": 0}, {"alpha0": (4, highest)}
+    if sigma[0] == sigma[1]:
+        known["sigma"] = sigma[0]
+    else:
+        bounds["sigma"] = sigma
+    post, said = warned(cy.Data(design, [counts]), beta=1, known=known, bounds=bounds)
+    assert not said
+
+    unit = qmc.Sobol(2, seed=0).random(2**15)
+    alpha0, sigmas = 4 + (highest - 4) * unit[:, 0], sigma[0] + np.ptp(sigma) * unit[:, 1]
+    logs = np.array(jax.vmap(post.log_density)(np.column_stack([alpha0, 0 * alpha0, sigmas])))
+    weights = np.exp(logs - logs.max())
+    early = weights[alpha0 < 6].sum() / weights.sum()
+    assert 0.05 < early < 0.95
+    assert np.mean(post.draws["alpha0"] < 6) == pytest.approx(early, abs=0.02)
+    assert post.modes.query("alpha0 < 6")["share"].sum() == pytest.approx(early, abs=0.02)
+    assert_draws_match_grid(post.draws["alpha0"], alpha0, weights, post.ess["alpha0"])
 
 
 @pytest.mark.parametrize(
@@ -198,6 +289,7 @@ def test_a_second_mode_gets_a_chain_and_is_reported():
         ({"prior": {"shape": dist.Normal()}}, "Unknown parameter in the prior: 'shape'"),
         ({"prior": {"sigma": 0.5}}, "objects with `log_prob`"),
         ({"prior": dist.Normal()}, "objects with `log_prob`"),
+        ({"prior": {...: "flat"}}, 'or is "default" or "normal"'),
         ({"prior": "flat"}, "objects with `log_prob`"),
         ({"prior": lambda p: stats.norm.logpdf(p["sigma"])}, "cannot trace the prior"),
         ({"prior": lambda p: jnp.ones(2) * p["sigma"]}, "Add them up"),
@@ -284,11 +376,30 @@ def test_other_models_and_data_agree_with_their_fits(file, model):
     assert abs(products.mean() + size) < 4 * products.std() / np.sqrt(len(thetas)) < size / 3
 
 
+class OwnGamma(cy.Distribution):
+    parameters = {"shape": cy.POSITIVE}
+
+    def cdf(self, z, p):
+        return jax.scipy.special.gammainc(p["shape"], jnp.exp(z))
+
+
+@pytest.mark.slow
+def test_a_model_with_no_second_derivative_has_a_posterior():
+    model = cy.Model(OwnGamma(), WEIBULL.link)
+    post = warned(COUNTS, beta=0, model=model, draws=100, chains=1)[0]
+    fit, table = cy.fit(COUNTS, beta=0, model=model), post.to_frame()
+    assert (abs(table["median"] - vector(fit.params)) < vector(fit.stderr)).all()
+    np.testing.assert_allclose(table["sd"], vector(fit.stderr), rtol=0.5)
+
+
 def test_the_plot_shows_both_densities(robust):
     ax = cy.plots.posterior(robust, "sigma")
     values, density = ax.lines[0].get_data()
-    centre = cy.fit(COUNTS, beta=0.5, model=WEIBULL).params["sigma"]
-    np.testing.assert_allclose(density, stats.lognorm.pdf(values, 2, scale=centre), rtol=1e-6)
+    centre = vector(cy.fit(COUNTS, beta=0.5, model=WEIBULL).params)
+    life = (np.full_like(values, each) for each in vector(robust.params)[:2])
+    logs = log_default_by_hand(centre, *life, values) - np.log(values)
+    np.testing.assert_allclose(density / density.max(), np.exp(logs - logs.max()), rtol=1e-5)
+    assert ax.lines[0].get_label() == "Prior, not to scale"
     heights, edges, _ = ax.patches[0].get_data()
     assert heights @ np.diff(edges) == pytest.approx(0.996, abs=1e-3)
     with pytest.raises(cy.CyaltError, match="Unknown parameter"):

@@ -1,10 +1,13 @@
 """`simulate(prior=)`."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from posterior_support import OVENS, TRUTH, WEIBULL
+from posterior_support import COUNTS, OVENS, TRUTH, WEIBULL
 from support import PAPER, monte_carlo_error
 
 import cyalt_jax as cy
@@ -85,6 +88,30 @@ def test_exact_times_have_posteriors():
     study = cy.simulate(plan, TRUTH, prior={"none": None, "weak": "default"}, **options)
     fits, posteriors = (rows["width"].to_numpy() for _, rows in study.intervals.groupby("prior"))
     np.testing.assert_allclose(posteriors, fits, rtol=0.25)
+
+
+@pytest.mark.slow
+def test_samples_that_say_nothing_of_the_shape_count_as_failed():
+    samples = [COUNTS.counts, [[0, 0, 50, 0], [0, 50, 0, 0]], [[0, 0, 0, 50], [9, 14, 14, 13]]]
+    options = {"model": WEIBULL, "betas": 0, "prior": "default", "raw": True}
+    with pytest.warns(cy.CyaltWarning):
+        study = cy.simulate(OVENS, TRUTH, samples=np.array(samples), **options)
+    sigmas = study.raw.estimates.query("parameter == 'sigma'")["estimate"]
+    assert sigmas.isna().tolist() == [False, True, False]
+    assert (study.estimates["failed"] == 1).all()
+    assert study.posteriors[["sampled", "leaning"]].to_numpy().tolist() == [[2, 1]]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The checkpoint .* other library versions")
+@pytest.mark.parametrize("name", ["default", "mapping"])
+def test_a_checkpoint_of_the_normal_prior_is_never_mixed_with_jeffreys(name, tmp_path):
+    stored = Path(__file__).parent / "fixtures" / f"prior_{name}_v2"
+    shutil.copytree(stored, tmp_path / "run")
+    prior = {"sigma": dist.LogNormal(-0.5, 0.2)} if name == "mapping" else "default"
+    options = {"model": WEIBULL, "betas": 0.4, "replications": 4, "checkpoint": tmp_path / "run"}
+    with pytest.raises(cy.CyaltError, match="different study.*prior"):
+        cy.simulate(OVENS, TRUTH, prior=prior, **options)
 
 
 @pytest.mark.parametrize(

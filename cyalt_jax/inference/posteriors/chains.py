@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.inference.posteriors.density import Belief, Evidence, log_posterior
-from cyalt_jax.inference.posteriors.modes import Modes
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.lanes import vmap_lanes
@@ -24,8 +23,6 @@ from cyalt_jax.schemes.sampling import key_of, usual_streams
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, only
 
-# A mode with this share of the posterior gets a chain.
-WEIGHTY = 0.01
 # The transitions in one compiled call. The coordinates are tuned between those of the warm-up.
 _WINDOW, _LEAST_WARM_UP = 50, 3
 _PATH, _FIRST_STEP, _MOST_STEPS, _ACCEPTANCE = 1.6, 0.7, 24, 0.85
@@ -34,10 +31,28 @@ _EARLIER_DRAWS = 25
 # In standard deviations.
 _REACH = 5.0
 _POWERS = np.array([0.0, 1.0, -1.0])
+_DEGREES = 5
 _NO_WALL = 1e100
 _OPEN = np.array([[-_NO_WALL], [_NO_WALL]])
 # Sets these random numbers apart from those of samples and resamples.
-_STREAM = 2**31 + 25
+STREAM = 2**31 + 25
+
+
+class Peaks(NamedTuple):
+    """Student's t densities at the modes, which share each point's density out among them.
+
+    A chain samples the part of the first. `height` is relative to that one's, and is 0 for a mode
+    that has no chains.
+    """
+
+    x: Any
+    precision: Any
+    height: Any
+
+    def log_part(self, x: Point) -> Array:
+        gaps = x - self.x
+        falls = _DEGREES + jnp.sum(gaps[:, :, None] * self.precision * gaps[:, None], (1, 2))
+        return -jnp.log(jnp.sum(self.height * (falls[0] / falls) ** ((_DEGREES + len(x)) // 2)))
 
 
 class Chain(NamedTuple):
@@ -57,7 +72,7 @@ class Chain(NamedTuple):
     softness: Any
     follow: Any
     power: Any
-    mode: Any
+    peaks: Peaks
     z: Any
     step: Any
     seed: Any
@@ -65,47 +80,50 @@ class Chain(NamedTuple):
 
 
 class Draws(NamedTuple):
+    """`log_density` is that of `z`, on a scale that all the chains of a data set share."""
+
+    z: Float[np.ndarray, "row chain draw parameter"]
     x: Float[np.ndarray, "row chain draw parameter"]
-    divergences: Int[np.ndarray, " row"]
+    diverged: Bool[np.ndarray, "row chain draw"]
+    log_density: Float[np.ndarray, "row chain draw"]
 
 
-def sampled(
-    belief: Belief, evidence: Evidence, modes: Modes, seeds: np.ndarray, chains: int, draws: int
+def draws_of_part(
+    belief: Belief,
+    evidence: Evidence,
+    peaks: Peaks,
+    cov: np.ndarray,
+    seeds: np.ndarray,
+    numbers: np.ndarray,
+    draws: int,
 ) -> Draws:
-    """Each row's chains, after a warm-up that is half as long."""
-    row, number = np.divmod(np.arange(len(seeds) * chains), chains)
-    mode = np.concatenate([_mode_of_each(share, chains) for share in modes.share])
-    at = modes.x[row, mode], modes.cov[row, mode]
-    evidence = rows_of(evidence, row)
-    state = _begun(belief, evidence, *at, seeds[row], number)
+    """Each row's chains with these `numbers`, after a warm-up that is half as long."""
+    row = np.repeat(np.arange(len(seeds)), len(numbers))
+    evidence, *each = rows_of((evidence, peaks, cov, seeds), row)
+    state = _begun(belief, evidence, *each, np.tile(numbers, len(seeds)))
     warm_up, visited, kept = max(draws // (2 * _WINDOW), _LEAST_WARM_UP), [], []
     for window in range(warm_up + math.ceil(draws / _WINDOW)):
         gain = 0.4 / (1 + window) if window < warm_up else 0.0
         with usual_streams():
-            state, z, *found = _advance(belief, evidence, state, np.int64(window), np.float64(gain))
+            state, *found = _advance(belief, evidence, state, np.int64(window), np.float64(gain))
         if window >= warm_up:
             kept.append(found)
         # The last window of the warm-up tunes the step alone.
         elif window < warm_up - 1:
             state = jax.device_get(state)
-            visited.append(state.origin[:, None] + np.asarray(z) @ state.factor.mT)
+            visited.append(state.origin[:, None] + np.asarray(found[0]) @ state.factor.mT)
             state = _rescaled(state, np.hstack(visited[len(visited) // 3 :]), belief.region.free)
-    x, diverged = (np.hstack(parts)[:, :draws] for parts in zip(*kept, strict=True))
-    return Draws(x.reshape(len(seeds), chains, draws, -1), diverged.reshape(len(seeds), -1).sum(1))
-
-
-def _mode_of_each(share: np.ndarray, chains: int) -> np.ndarray:
-    """One chain for each weighty mode, and the rest for the heaviest."""
-    numbers = np.arange(chains)
-    return np.where(numbers < np.sum(share >= WEIGHTY), numbers, 0)
+    *seen, logs = (np.hstack(parts)[:, :draws] for parts in zip(*kept, strict=True))
+    seen.append(logs + np.linalg.slogdet(state.factor)[1][:, None])
+    return Draws(*(each.reshape(len(seeds), len(numbers), *each.shape[1:]) for each in seen))
 
 
 @compiled
-def _begun(belief: Belief, evidence: Evidence, *each: Array) -> Chain:
+def _begun(belief: Belief, evidence: Evidence, *each: Any) -> Chain:
     (lower, upper), free = belief.box, belief.region.free
 
-    def begin(mode: Point, cov: Matrix, seed: Array, number: Array) -> Chain:
-        cov = only(cov, free)
+    def begin(peaks: Peaks, cov: Matrix, seed: Array, number: Array) -> Chain:
+        mode, cov = peaks.x[0], only(cov, free)
         room = jnp.minimum(mode - lower, upper - mode) / jnp.sqrt(diagonal(cov))
         # Shapes come after the parameters that can reach a bound, and before all others.
         room = jnp.where(belief.prior.shapes, jnp.minimum(room, _REACH), room)
@@ -116,7 +134,8 @@ def _begun(belief: Belief, evidence: Evidence, *each: Array) -> Chain:
         widths = order @ jnp.where(free, jnp.minimum(upper - lower, _NO_WALL), 2.0)
         spread = jnp.minimum(diagonal(root), widths / 2)
         factor, z, step = follow.T * spread @ order, jnp.zeros_like(mode), jnp.full((), _FIRST_STEP)
-        return Chain(mode, factor, order, spread / 2, follow, 0 * step, mode, z, step, seed, number)
+        folds = order, spread / 2, follow, 0 * step
+        return Chain(mode, factor, *folds, peaks, z, step, seed, number)
 
     chains = jax.vmap(begin)(*each)
     return chains._replace(power=vmap_lanes(partial(_best_power, belief))(evidence, chains))
@@ -146,7 +165,7 @@ def _rescaled(chain: Chain, visited: Float[np.ndarray, "chain draw parameter"], 
 
 
 def _position(belief: Belief, chain: Chain, z: Point) -> tuple[Point, Array]:
-    """The point, and the log Jacobian of the fold, up to a constant."""
+    """The point, and the log Jacobian of the fold."""
     (lower, upper), free = belief.box, belief.region.free
     x, log_jacobian = chain.origin + chain.factor @ z, jnp.zeros(())
     walls = jnp.where(free, jnp.clip(jnp.stack([lower, upper]), -_NO_WALL, _NO_WALL), _OPEN)
@@ -154,7 +173,8 @@ def _position(belief: Belief, chain: Chain, z: Point) -> tuple[Point, Array]:
         beyond = (walls - x) @ pick * np.array([1, -1]) / softness
         below, above = jax.nn.softplus(beyond)
         x, log_jacobian = x + follow * softness * (below - above), log_jacobian - below - above
-        gap = jnp.where(belief.prior.shapes & free, x - chain.mode, 0.0) @ pick
+        log_jacobian += jnp.log(-jnp.expm1((walls[0] - walls[1]) @ pick / softness))
+        gap = jnp.where(belief.prior.shapes & free, x - chain.peaks.x[0], 0.0) @ pick
         bend = chain.power * (jnp.expm1(chain.power * gap) - chain.power * gap)
         x += (follow - pick) * bend
     return jnp.clip(x, lower, upper), log_jacobian
@@ -174,16 +194,20 @@ def _with_gradient(both: Any) -> Any:
 
 def _advance_all(
     belief: Belief, evidence: Evidence, chains: Chain, window: Array, gain: Array
-) -> tuple[Chain, Array, Array, Array]:
-    """One window: the chains after it, and at each draw their z, their x and any divergence."""
+) -> tuple[Chain, *tuple[Array, ...]]:
+    """One window: the chains after it, and the fields of their `Draws`."""
     # The sampler takes a second to import, which no fit should wait for.
     from blackjax.mcmc import hmc
 
     kernel, free = hmc.build_kernel(), belief.region.free
 
     def log_density(own: Evidence, chain: Chain) -> Any:
+        def placed(z: Point) -> tuple[Point, Array]:
+            x, log_jacobian = _position(belief, chain, z)
+            return x, log_jacobian + chain.peaks.log_part(x)
+
         def both(z: Point) -> tuple[Array, Point]:
-            (x, fold), (rates, bend) = value_and_slopes(lambda z: _position(belief, chain, z), z)
+            (x, fold), (rates, bend) = value_and_slopes(placed, z)
             value, gradient = log_posterior(belief, own, x)
             # A known parameter's z is a standard normal that nothing reads.
             idle = jnp.where(free, 0.0, z)
@@ -193,7 +217,7 @@ def _advance_all(
 
     def transition(carry: tuple[Any, Array], turn: Array) -> tuple[Any, Any]:
         def move(own: Evidence, chain: Chain, state: Any, step: Array) -> tuple[Any, Any]:
-            keys = jax.random.split(key_of(chain.seed, np.uint32(_STREAM), chain.number, turn))
+            keys = jax.random.split(key_of(chain.seed, np.uint32(STREAM), chain.number, turn))
             steps = jnp.minimum(jnp.ceil(_PATH / step), _MOST_STEPS).astype(int)
             # Steps of varied length get through narrow places, and keep paths from closing.
             length = step * jax.random.uniform(keys[0], minval=0.4, maxval=1.4)
@@ -201,15 +225,14 @@ def _advance_all(
             state, outcome = kernel(keys[1], state, density, length, masses, steps)
             step *= jnp.exp(gain * (outcome.acceptance_rate - _ACCEPTANCE))
             x = _position(belief, chain, state.position)[0]
-            return (state, step), (state.position, x, outcome.is_divergent)
+            return (state, step), (state.position, x, outcome.is_divergent, state.logdensity)
 
         return vmap_lanes(move)(evidence, chains, *carry)
 
     first = vmap_lanes(lambda own, chain: hmc.init(chain.z, log_density(own, chain)))
     turns = window * _WINDOW + jnp.arange(_WINDOW)
     (last, step), seen = jax.lax.scan(transition, (first(evidence, chains), chains.step), turns)
-    z, x, diverged = (each.swapaxes(0, 1) for each in seen)
-    return chains._replace(z=last.position, step=step), z, x, diverged
+    return chains._replace(z=last.position, step=step), *(each.swapaxes(0, 1) for each in seen)
 
 
 _advance = compiled(_advance_all, Optimising.BATCH)

@@ -1,5 +1,7 @@
 """The log posterior: log prior - w·n·D / (1 + beta). See "The posterior" in docs/methods.md."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +17,17 @@ from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.scheme import DataSet, Problem, Sample
+from cyalt_jax.schemes.scheme import DataSet, Problem, Sample, products
 from cyalt_jax.solver.geometry import Point
-from cyalt_jax.solver.linalg import Matrix, diagonal, inverse
+from cyalt_jax.solver.linalg import Matrix, diagonal, eliminate, inverse, only
 
-# The default prior's standard deviations: of log life in the test, and of a shape's log or logit.
+# The normal prior's standard deviations: of log life in the test, and of a shape's log or logit.
 LIFE_SPREAD, SHAPE_SPREAD = 5.0, 2.0
+# Where the information vanishes, Jeffreys' factor levels off at this share of that precision.
+_LEAST_INFORMATION = 1e-6
+# So small a share of it says next to nothing.
+_NEGLIGIBLE = 0.01
+_DIFFERENCE = 1e-6
 
 
 class Belief(NamedTuple):
@@ -41,9 +48,10 @@ class Belief(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """One data set, the weight w of its loss, and the normal default prior that suits it.
+    """One data set, the weight w of its loss, and the default prior that suits it.
 
-    Like all that follows, that prior is in the solver's coordinates, with sigma as its log.
+    That is a normal, times Jeffreys' factor less its `trend`. Like all that follows, it is in the
+    solver's coordinates, with sigma as its log.
     """
 
     data: Any
@@ -51,9 +59,19 @@ class Evidence(NamedTuple):
     weight: Any
     centre: Any
     precision: Any
+    trend: Any
+    has_estimate: Any
+    has_factor: Any
+
+    def loosened(self, is_loose: Array) -> "Evidence":
+        """With next to no default prior, if `is_loose`."""
+        precision = self.precision * jnp.where(is_loose, _NEGLIGIBLE, 1.0)
+        return self._replace(precision=precision, has_factor=~is_loose)
 
 
-def evidence_of(belief: Belief, data: DataSet, beta: Array, centre: Point) -> Evidence:
+def evidence_of(
+    belief: Belief, data: DataSet, beta: Array, centre: Point, has_estimate: Array
+) -> Evidence:
     model, free, sample = belief.model, belief.region.free, belief.problem.sample(data, beta)
     metric = metric_at(model, centre, sample.as_counts().layout)
     (_, _, curvature, _), cells = quadratic_at(centre, sample)
@@ -67,7 +85,48 @@ def evidence_of(belief: Belief, data: DataSet, beta: Array, centre: Point) -> Ev
     joint = metric / LIFE_SPREAD**2 + of_shapes
     # Given the other parameters, so that it says nothing of those that have priors of their own.
     precision = joint @ inverse(joint, free & belief.prior.defaulted) @ joint
-    return Evidence(data, beta, weight, centre, precision)
+    # A search can come to rest on a level ridge, which is no estimate.
+    surplus = weight * sample.units * curvature - _NEGLIGIBLE * precision
+    has_estimate &= jnp.isfinite(inverse(surplus, free & belief.prior.defaulted)).all()
+    level = jnp.zeros_like(centre)
+    evidence = Evidence(data, beta, weight, centre, precision, level, has_estimate, jnp.array(True))
+    if belief.prior.jeffreys is None:
+        return evidence
+    return evidence._replace(trend=_trend(belief, evidence))
+
+
+def _trend(belief: Belief, evidence: Evidence) -> Point:
+    """The slopes that are taken out of Jeffreys' factor, along the ridge of the likelihood.
+
+    The factor would tilt a user's prior, so it is made level in those parameters. And it shrinks
+    sigma by one power for each parameter of life, of which powers only one is kept.
+    """
+    free, centre, prior = belief.region.free, evidence.centre, belief.prior
+    of_life = free & prior.defaulted & ~prior.shapes
+    slopes = _with_slopes(partial(log_jeffreys, belief, evidence), centre)[1]
+    information = _information(belief, evidence, centre)
+    slopes -= information @ inverse(information, of_life) @ jnp.where(of_life, slopes, 0.0)
+    taken = jnp.where(prior.defaulted, 1 - 1 / jnp.maximum(of_life.sum(), 1), 1.0)
+    return jnp.where(free, taken * slopes, 0.0)
+
+
+def _information(belief: Belief, evidence: Evidence, x: Point) -> Matrix:
+    """Fisher's, whatever the loss. Exact times count as units that were inspected at them."""
+    counts = belief.problem.sample(evidence.data, evidence.beta).as_counts()
+    cells = counts.cells(lambda y: to_theta(belief.model, y), x)
+    information = products(cells.slopes, counts.units * counts.weights * cells.p)
+    # Rounding must not make a pivot negative.
+    return information * (1 + 1e-10 * np.eye(len(x))) + _LEAST_INFORMATION * evidence.precision
+
+
+def log_jeffreys(belief: Belief, evidence: Evidence, x: Point) -> Array:
+    """Half the log determinant of the information, less its trend."""
+    if belief.prior.jeffreys is None:
+        return jnp.zeros(())
+    covered = only(_information(belief, evidence, x), belief.prior.jeffreys & belief.region.free)
+    pivots = eliminate(covered, covered[:, :0])[1]
+    value = jnp.sum(jnp.log(pivots)) / 2 - evidence.trend @ (x - evidence.centre)
+    return jnp.where(evidence.has_factor, value, 0.0)
 
 
 def log_stretching(belief: Belief, x: Point, among: Array) -> Array:
@@ -83,7 +142,26 @@ def log_own_prior(belief: Belief, x: Point) -> Array:
 
 def log_prior(belief: Belief, evidence: Evidence, x: Point) -> Array:
     gap = x - evidence.centre
-    return log_own_prior(belief, x) - gap @ evidence.precision @ gap / 2
+    default = log_jeffreys(belief, evidence, x) - gap @ evidence.precision @ gap / 2
+    return log_own_prior(belief, x) + default
+
+
+def log_prior_and_slopes(belief: Belief, evidence: Evidence, x: Point) -> tuple[Array, Point]:
+    value, slopes = _with_slopes(partial(log_prior, belief, evidence), x)
+    return value, jnp.where(belief.region.free, slopes, 0.0)
+
+
+def _with_slopes(function: Callable[[Point], Array], x: Point) -> tuple[Array, Point]:
+    """Jeffreys' factor takes the model's second derivative, which JAX lacks for `gammainc`.
+
+    Differences then serve, since the sampler accepts or rejects by the value alone.
+    """
+    try:
+        return value_and_slopes(function, x)
+    except NotImplementedError:
+        steps = _DIFFERENCE * np.eye(len(x))
+        values = jax.vmap(function)(x + np.vstack([np.zeros(len(x)), steps, -steps]))
+        return values[0], (values[1 : len(x) + 1] - values[len(x) + 1 :]) / (2 * _DIFFERENCE)
 
 
 def weighted_loss(sample: Sample, weight: Array, x: Point) -> tuple[Array, Point, Matrix]:
@@ -96,7 +174,7 @@ def log_posterior(belief: Belief, evidence: Evidence, x: Point) -> tuple[Array, 
     """With its gradient."""
     sample = belief.problem.sample(evidence.data, evidence.beta)
     loss, gradient, _ = weighted_loss(sample, evidence.weight, x)
-    prior, slopes = value_and_slopes(lambda y: log_prior(belief, evidence, y), x)
+    prior, slopes = log_prior_and_slopes(belief, evidence, x)
     return prior - loss, jnp.where(belief.region.free, slopes - gradient, 0.0)
 
 

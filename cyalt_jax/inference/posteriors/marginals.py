@@ -5,10 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
+from cyalt_jax.inference.posteriors.density import log_jeffreys
 from cyalt_jax.inference.posteriors.result import Posterior
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.parameters import stretch
+from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.solver.linalg import inverse
+
+_log_factors = compiled_quickly(jax.vmap(log_jeffreys, (None, None, 0)))
 
 
 def prior_curve(result: Posterior, at: int, values: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -22,11 +26,19 @@ def prior_curve(result: Posterior, at: int, values: np.ndarray) -> tuple[np.ndar
         thetas = jnp.tile(medians, (len(values), 1)).at[:, at].set(values)
         logs = np.nan_to_num(jax.vmap(belief.prior.log_own)(thetas), nan=-np.inf)
         return np.exp(logs - logs.max()), False
-    # The default is a normal, given the other parameters' values, and cut off at the bounds.
+    # The normal is given the other parameters' values, and is cut off at the bounds.
     cov = inverse(evidence.precision, belief.prior.defaulted & belief.region.free)
     gap = to_point(result.model, medians) - evidence.centre
     mean = (evidence.centre + gap - cov @ evidence.precision @ gap)[at]
     spread = jnp.sqrt(cov[at, at])
     x, rates = jax.jvp(lambda value: stretch(domain, value), (values,), (np.ones_like(values),))
     mass = np.ptp([ndtr(float((end[at] - mean) / spread)) for end in belief.box])
-    return np.asarray(jax.scipy.stats.norm.pdf(x, mean, spread) * rates / mass), True
+    density = np.asarray(jax.scipy.stats.norm.pdf(x, mean, spread) * rates / mass)
+    if belief.prior.jeffreys is None:
+        return density, True
+    # Jeffreys' factor has no known marginals. It is read along the normal's ridge.
+    median = evidence.centre + gap
+    ridge = jnp.clip(median + jnp.outer(x - median[at], cov[at] / cov[at, at]), *belief.box)
+    logs = np.nan_to_num(_log_factors(belief, evidence, ridge), nan=-np.inf)
+    density = density * np.exp(logs - logs.max())
+    return density / density.max(), False

@@ -15,36 +15,41 @@ from cyalt_jax.inference.posteriors.density import (
     Evidence,
     evidence_of,
     log_own_prior,
-    log_prior,
+    log_prior_and_slopes,
     weighted_loss,
 )
-from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.blocks import blockwise, one_by_one
 from cyalt_jax.runtime.buffers import over_rows
 from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.runtime.trees import rows_of
 from cyalt_jax.schemes.scheme import DataSet
 from cyalt_jax.solver.geometry import Box, Point, Quadratic
 from cyalt_jax.solver.linalg import Matrix, inverse, only
 from cyalt_jax.solver.scoring import ScoringSolver
 
-_TOLERANCE, _MOST_MODES = 1e-4, 4
+_TOLERANCE, _MOST_MODES = 1e-4, 8
 # In standard deviations.
 _APART, _PROBED = 2.0, 3.0
+# The data leave a parameter open if it can stray by this share of the normal prior's spread.
+_OPEN = 0.5
 
 
 class Modes(NamedTuple):
     """The heaviest first, by Laplace's approximation. Spare places have a `share` of 0.
 
     `undefined_at` is a point near the estimate or a mode at which the user's prior is NaN, if
-    there is one, and else holds NaN.
+    there is one, and else holds NaN. `left_open` marks the parameters that data with no estimate
+    leave to Jeffreys' prior.
     """
 
     x: Float[Any, "mode parameter"]
     cov: Float[Any, "mode parameter parameter"]
     share: Float[Any, " mode"]
     undefined_at: Any
+    left_open: Any
 
 
 def modes_of_rows(
@@ -54,37 +59,64 @@ def modes_of_rows(
     work, (lower, upper, *_) = belief.problem.work * STARTS, belief.region
     shared = belief.problem.likelihood, lower, upper
     starts = over_rows(blockwise(starts_of, one_by_one), work, shared, data, estimates)
-    return over_rows(blockwise(_modes, one_by_one), work, (belief,), data, beta, estimates, *starts)
+    rows, find = (data, beta, estimates, *starts), blockwise(_modes, one_by_one)
+    evidence, modes = over_rows(find, work, (belief, np.False_), *rows)
+    lacking = np.flatnonzero(~evidence.has_estimate)
+    if belief.prior.jeffreys is None or not len(lacking):
+        return evidence, modes
+    # Jeffreys' factor closes every side, so only a search without it shows which are open.
+    loose = over_rows(find, work, (belief, np.True_), *rows_of(rows, lacking))[1]
+    at, precision = np.flatnonzero(belief.prior.defaulted & belief.region.free), evidence.precision
+    of_prior = np.linalg.inv(precision[np.ix_(lacking, at, at)])
+    # What follows from a parameter with a prior of its own does not count.
+    given_own = of_prior @ precision[np.ix_(lacking, at)]
+    shift = (loose.x - modes.x[lacking])[:, :1]
+    squares = given_own @ (loose.cov[:, 0] + shift.mT @ shift) @ given_own.mT
+    is_closed = (squares < _OPEN**2 * of_prior).diagonal(0, 1, 2) & (loose.share[:, :1] > 0)
+    left_open = np.array(modes.left_open)
+    left_open[np.ix_(lacking, at)] = ~is_closed
+    return evidence, modes._replace(left_open=left_open)
 
 
 def _modes(
-    belief: Belief, data: DataSet, beta: Array, estimate: Theta, points: Points, metrics: Metrics
+    belief: Belief,
+    is_loose: Array,
+    data: DataSet,
+    beta: Array,
+    estimate: Theta,
+    points: Points,
+    metrics: Metrics,
 ) -> tuple[Evidence, Modes]:
     sample, (lower, upper) = belief.problem.sample(data, beta), belief.box
     misfits = vmap_lanes(lambda x: weighted_loss(sample, jnp.ones(()), x)[0])(points)
     best_start = points[jnp.argmin(jnp.nan_to_num(misfits, nan=jnp.inf))]
-    centre = jnp.where(jnp.isnan(estimate).any(), best_start, to_point(belief.model, estimate))
-    evidence = evidence_of(belief, data, beta, jnp.where(belief.region.free, centre, lower))
+    is_fitted = ~jnp.isnan(estimate).any()
+    centre = jnp.where(is_fitted, to_point(belief.model, estimate), best_start)
+    centre = jnp.where(belief.region.free, centre, lower)
+    evidence = evidence_of(belief, data, beta, centre, is_fitted).loosened(is_loose)
     # On the very edge of its support, a prior can be 0.
     margin = 1e-9 * jnp.where(belief.region.free, jnp.minimum(upper - lower, 1.0), 0.0)
     lower, upper = lower + margin, upper - margin
 
     def quadratic(x: Point) -> Quadratic:
         loss, gradient, curvature = weighted_loss(sample, evidence.weight, x)
-        prior, slopes = value_and_slopes(lambda y: log_prior(belief, evidence, y), x)
+        prior, slopes = log_prior_and_slopes(belief, evidence, x)
         curvature += evidence.precision + _own_curvature(belief, x)
         return Quadratic(loss - prior, gradient - slopes, curvature, sample.units)
 
-    def descend(start: Point, metric: Matrix) -> tuple[Point, Matrix, Array, Array]:
+    def descend(start: Point, metric: Matrix) -> tuple[Point, Matrix, Array, Array, Array]:
         solver = ScoringSolver(quadratic, None, _TOLERANCE, FINAL_STEPS)
         x, state = solver.run(jnp.clip(start, lower, upper), Box(lower, upper, metric))
         # Under a flat prior the curvature can vanish, but a chain needs some scale to begin with.
-        curvature = state.best.curvature + 1e-3 * metric
-        return x, only(curvature, belief.region.free), state.best.loss, state.error <= _TOLERANCE
+        curvature = only(state.best.curvature + 1e-3 * metric, belief.region.free)
+        converged = state.error <= _TOLERANCE
+        # A weak prior stops a density's collapse onto tied times somewhere, but that is no mode.
+        is_spike = sample.has_collapsed(to_theta(belief.model, x), converged & is_fitted)
+        return x, curvature, state.best.loss, converged, is_spike
 
-    x, curvature, loss, converged = vmap_lanes(descend)(points, metrics)
+    x, curvature, loss, converged, is_spike = vmap_lanes(descend)(points, metrics)
     log_mass = -loss - jnp.linalg.slogdet(curvature)[1] / 2
-    log_mass = jnp.where(converged | (loss == loss.min()), log_mass, -jnp.inf)
+    log_mass = jnp.where((converged | (loss == loss.min())) & ~is_spike, log_mass, -jnp.inf)
     log_mass = jnp.where(_is_repeated(x, curvature, log_mass), -jnp.inf, log_mass)
     best = jnp.argsort(-jnp.nan_to_num(log_mass, nan=-jnp.inf))[:_MOST_MODES]
     mass = jnp.nan_to_num(jnp.exp(log_mass[best] - log_mass[best[0]]))
@@ -92,7 +124,9 @@ def _modes(
     steps = _PROBED * cov[0] / jnp.sqrt(jnp.diag(cov[0]))[:, None]
     probes = jnp.vstack([evidence.centre, x[best[0]] + steps, x[best[0]] - steps])
     undefined_at = _first_undefined(belief, jnp.clip(probes, lower, upper))
-    return evidence, Modes(x[best], cov, mass / mass.sum(), undefined_at)
+    return evidence, Modes(
+        x[best], cov, mass / mass.sum(), undefined_at, jnp.zeros(len(lower), bool)
+    )
 
 
 def _own_curvature(belief: Belief, x: Point) -> Matrix:

@@ -2,13 +2,8 @@
 
 import numpy as np
 
-from cyalt_jax.data.hypothesis import equalities
-from cyalt_jax.inference.posteriors.chains import WEIGHTY
 from cyalt_jax.inference.posteriors.density import Belief, Evidence
-from cyalt_jax.inference.posteriors.mixing import LEANS
-from cyalt_jax.inference.posteriors.modes import Modes
-from cyalt_jax.inference.posteriors.rows import Chains, thetas_of
-from cyalt_jax.model.values import named
+from cyalt_jax.inference.posteriors.rows import Chains
 
 _HIGHEST_RHAT, _LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.01
 
@@ -25,25 +20,6 @@ def improper_notes(belief: Belief, evidence: Evidence, endless: np.ndarray) -> l
     ]
 
 
-def mode_notes(belief: Belief, modes: Modes) -> list[str]:
-    if modes.share[1] < WEIGHTY:
-        return []
-    each = [
-        f"about {share:.0%} at {equalities(named(belief.model, _rounded(theta)))}"
-        for share, theta in zip(modes.share, thetas_of(belief.model, modes.x), strict=True)
-        if share >= WEIGHTY
-    ]
-    return [
-        f"The posterior has {len(each)} modes: {'; '.join(each)}. Chains start at each, and if "
-        "they stay apart the draws do not weigh them rightly. Look at one at a time with `bounds`, "
-        "or let a prior decide."
-    ]
-
-
-def _rounded(theta: np.ndarray) -> np.ndarray:
-    return np.array([float(f"{value:.3g}") for value in theta])
-
-
 def chain_notes(belief: Belief, chains: Chains) -> list[str]:
     names, (rhat, ess), notes = list(belief.model.parameters), chains.mixing, []
     free, total = belief.region.free, chains.theta[..., 0].size
@@ -52,7 +28,7 @@ def chain_notes(belief: Belief, chains: Chains) -> list[str]:
         notes.append(
             f"The chains disagree: R-hat is {worst:.3f} for {names[list(rhat).index(worst)]}, and "
             f"should be under {_HIGHEST_RHAT}. Ask for more `draws`. If that does not help, the "
-            "data leave the posterior too wide, or in several parts: use a tighter prior."
+            "data leave the posterior too wide: use a tighter prior."
         )
     elif (least := ess.min(where=free, initial=np.inf)) < _LEAST_ESS:
         notes.append(
@@ -69,7 +45,7 @@ def chain_notes(belief: Belief, chains: Chains) -> list[str]:
 
 
 def leaning_notes(belief: Belief, chains: Chains, has_estimate: bool) -> list[str]:
-    names = np.array(list(belief.model.parameters))[chains.prior_shares > LEANS]
+    names = np.array(list(belief.model.parameters))[chains.leans]
     if not len(names):
         return []
     why = "say little" if has_estimate else "alone give no estimate"

@@ -18,14 +18,17 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import is_stretched
 from cyalt_jax.model.values import Named, Theta
 
-PriorArgument: TypeAlias = Function | Mapping[str, Any] | Literal["default"] | None
+PriorArgument: TypeAlias = Function | Mapping[Any, Any] | Literal["default", "normal"] | None
+
+_NAMED = {"default": "Jeffreys'", "normal": "normal"}
 
 
 class Prior(NamedTuple):
     """The user's `own` log density, and masks of the parameters.
 
     Those that are `defaulted` get the default prior, which is narrower for `shapes` on a log or
-    logit scale. `lower` and `upper` are the ends of the support.
+    logit scale. `lower` and `upper` are the ends of the support. Jeffreys' rule covers those in
+    `jeffreys`, which is None if the default is the normal alone.
     """
 
     own: FrozenFunction | None
@@ -33,6 +36,7 @@ class Prior(NamedTuple):
     shapes: Any
     lower: Any
     upper: Any
+    jeffreys: Any = None
 
     def log_own(self, theta: Theta) -> Array:
         return jnp.zeros(()) if self.own is None else self.own(theta)[0]
@@ -54,18 +58,10 @@ def prior_for(
     is_shape = roles_of(model, theta, region.free, design) == "shape"
     shapes = is_shape & [is_stretched(domain) for domain in model.parameters.values()]
     lower, upper = np.array([[-np.inf], [np.inf]]).repeat(len(names), 1)
-    if given is None or (isinstance(given, str) and given == "default"):
-        return Prior(None, np.ones(len(names), bool), shapes, lower, upper)
     if callable(given) and not hasattr(given, "log_prob"):
         return Prior(_traced(model, given), np.zeros(len(names), bool), shapes, lower, upper)
-    if not is_by_parameter(given):
-        raise CyaltError(
-            "A prior is a function of the named parameters that returns their log density, or "
-            'maps some names to objects with `log_prob`, as in {"sigma": dist.LogNormal(-1, 0.3)} '
-            f"with NumPyro. Got {given!r:.60}."
-        )
-    assert isinstance(given, Mapping)
-    for name, distribution in given.items():
+    distributions, rest = split_prior(given)
+    for name, distribution in distributions.items():
         at = names.index(validation.choice(name, names, "parameter in the prior:"))
         if not region.free[at]:
             raise CyaltError(f"{name} is known, and has a prior. Leave out one of the two.")
@@ -78,18 +74,42 @@ def prior_for(
                 f"The prior of {name} lies outside its range, from {region.lower[at]:g} to "
                 f"{region.upper[at]:g}. Check its sign and its unit."
             )
-    own = _traced(model, functools.partial(_sum_of_logs, dict(given)))
-    return Prior(own, ~np.isin(names, list(given)), shapes, lower, upper)
+    own = _traced(model, functools.partial(_sum_of_logs, distributions)) if distributions else None
+    defaulted = ~np.isin(names, list(distributions))
+    is_jeffreys = rest == "default" and (defaulted & region.free).any()
+    return Prior(own, defaulted, shapes, lower, upper, defaulted if is_jeffreys else None)
+
+
+def split_prior(given: PriorArgument) -> tuple[dict[str, Any], str]:
+    """The distributions of some parameters, and the name of the prior of the rest."""
+    if given is None or isinstance(given, str):
+        distributions, rest = {}, "default" if given is None else given
+    elif isinstance(given, Mapping) and is_by_parameter(given):
+        distributions = dict(given)
+        rest = distributions.pop(..., "default")
+    else:
+        distributions, rest = {}, ""
+    if not isinstance(rest, str) or rest not in _NAMED:
+        raise CyaltError(
+            "A prior is a function of the named parameters that returns their log density, or "
+            'maps some names to objects with `log_prob`, as in {"sigma": dist.LogNormal(-1, 0.3)} '
+            f'with NumPyro, or is "default" or "normal". Got {given!r:.60}.'
+        )
+    return distributions, rest
 
 
 def prior_in_words(given: PriorArgument) -> str:
-    if isinstance(given, Mapping) and given:
-        return ", ".join(f"{name} ~ {type(each).__name__}" for name, each in given.items())
-    return "your own function" if callable(given) else "the default"
+    if callable(given):
+        return "your own function"
+    distributions, rest = split_prior(given)
+    each = [f"{name} ~ {type(each).__name__}" for name, each in distributions.items()]
+    return ", ".join(each) or _NAMED[rest]
 
 
 def is_by_parameter(given: object) -> bool:
-    return isinstance(given, Mapping) and all(hasattr(each, "log_prob") for each in given.values())
+    return isinstance(given, Mapping) and all(
+        name is ... or hasattr(each, "log_prob") for name, each in given.items()
+    )
 
 
 def _traced(model: LifetimeModel, function: Function) -> FrozenFunction:

@@ -88,13 +88,13 @@ class Posterior(Predictions):
 
     @property
     def modes(self) -> "pd.DataFrame":
-        """A row for each mode that was found, with its `share` by Laplace's approximation."""
+        """A row for each mode that was found, with its `share` of the mass, the heaviest first."""
         import pandas as pd
 
-        x, _, share, _ = self._modes
+        x, share = self._modes.x, self._chains.mode_shares
         table = pd.DataFrame(thetas_of(self.model, x), columns=list(self.model.parameters))
         table.insert(0, "share", share, allow_duplicates=True)
-        return table[share > 0]
+        return table.iloc[np.argsort(-share)[: np.count_nonzero(share)]].reset_index(drop=True)
 
     def log_density(self, params: Mapping[str, ArrayLike] | ArrayLike) -> Array:
         """The log posterior up to a constant, as a pure JAX function.
@@ -142,7 +142,7 @@ class Posterior(Predictions):
         ]
         facts += [("Weight of the loss", f"{self.weight:.3g}")] if self.beta else []
         facts += [("Fixed", equalities(self._known))] if self._known else []
-        if (others := self._modes.share[1:]).any():
+        if (others := np.sort(self._chains.mode_shares)[:-1]).any():
             facts.append(("Other modes", f"{others.sum():.2g} of the mass; see `modes`"))
         title = f"{'Robust posterior' if self.beta else 'Posterior'}, beta = {self.beta:g}"
         table = self.to_frame().round({"rhat": 3, "ess": 0})

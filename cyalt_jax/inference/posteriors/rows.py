@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.limits.fitted_rows import stretched_values
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.methods import joint, natural_values
-from cyalt_jax.inference.posteriors.chains import sampled
 from cyalt_jax.inference.posteriors.density import Belief, Evidence
-from cyalt_jax.inference.posteriors.mixing import Mixing, mixing_of, prior_shares
+from cyalt_jax.inference.posteriors.mixing import LEANS, Mixing, mixing_of, prior_shares
 from cyalt_jax.inference.posteriors.modes import Modes
+from cyalt_jax.inference.posteriors.weighing import sampled
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
@@ -25,12 +25,16 @@ from cyalt_jax.runtime.buffers import over_rows
 
 
 class Chains(NamedTuple):
-    """Each row's draws, and their checks. Those of known parameters are NaN."""
+    """Each row's draws, and their checks. Those of known parameters are NaN.
+
+    A parameter `leans` if the default prior shapes its posterior.
+    """
 
     theta: Float[np.ndarray, "row chain draw parameter"]
     mixing: Mixing
     divergences: np.ndarray
-    prior_shares: Float[np.ndarray, "row parameter"]
+    leans: Bool[np.ndarray, "row parameter"]
+    mode_shares: Float[np.ndarray, "row mode"]
 
 
 def has_posterior(belief: Belief, modes: Modes) -> np.ndarray:
@@ -41,18 +45,21 @@ def has_posterior(belief: Belief, modes: Modes) -> np.ndarray:
             f"The prior is NaN at {where}. It must return a log density wherever the parameters "
             "can be. Mend it, or narrow their range with `bounds`."
         )
-    return np.isfinite(modes.cov[:, 0]).all((1, 2)) & (modes.share[:, 0] > 0)
+    has_mode = np.isfinite(modes.cov[:, 0]).all((1, 2)) & (modes.share[:, 0] > 0)
+    # The width of every interval follows from the shapes, so a convention may not set one.
+    return has_mode & ~modes.left_open[:, belief.prior.shapes & belief.prior.defaulted].any(1)
 
 
 def chains_of_rows(
     belief: Belief, evidence: Evidence, modes: Modes, seeds: np.ndarray, chains: int, draws: int
 ) -> Chains:
-    x, divergences = sampled(belief, evidence, modes, seeds, chains, draws)
+    x, divergences, mode_shares = sampled(belief, evidence, modes, seeds, chains, draws)
     lower, upper, *_ = belief.region
     theta = np.clip(thetas_of(belief.model, x), lower, upper)
     checks = *mixing_of(x), prior_shares(x, evidence.precision)
     rhat, ess, shares = np.where(belief.region.free, checks, np.nan)
-    return Chains(theta, Mixing(rhat, ess), divergences, shares)
+    leans = (shares > LEANS) | modes.left_open
+    return Chains(theta, Mixing(rhat, ess), divergences, leans, mode_shares)
 
 
 def thetas_of(model: LifetimeModel, x: np.ndarray) -> np.ndarray:

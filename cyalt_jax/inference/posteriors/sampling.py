@@ -1,6 +1,7 @@
 """`posterior`: the robust posterior of one data set."""
 
 from collections.abc import Mapping
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -10,21 +11,26 @@ from cyalt_jax.data.hypothesis import Bounds, region_of
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for
 from cyalt_jax.inference.diagnostics.model_check import faults_of_own_code
+from cyalt_jax.inference.fits.failures import require_success
 from cyalt_jax.inference.fits.fitting import model_notes
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.inference.posteriors import notes
 from cyalt_jax.inference.posteriors.density import Belief, Evidence
 from cyalt_jax.inference.posteriors.modes import modes_of_rows
-from cyalt_jax.inference.posteriors.priors import PriorArgument, prior_for, prior_in_words
+from cyalt_jax.inference.posteriors.priors import (
+    PriorArgument,
+    prior_for,
+    prior_in_words,
+    split_prior,
+)
 from cyalt_jax.inference.posteriors.propriety import endless_along
 from cyalt_jax.inference.posteriors.result import Posterior
 from cyalt_jax.inference.posteriors.rows import chains_of_rows, has_posterior
-from cyalt_jax.inference.small_samples import few_failures_notes
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.coordinates import stretched_names
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.memory import require_memory
-from cyalt_jax.status import succeeded
+from cyalt_jax.status import Status, succeeded
 
 FEWEST_DRAWS = 50
 _UNCALIBRATED = (
@@ -55,7 +61,8 @@ def posterior(
         data, beta, model: As in `fit`.
         prior: A function from the named parameters to their log density, on their own scales and
             written with jax.numpy. Or a mapping from some names to objects with `log_prob`, such as
-            NumPyro's distributions; the other names keep the default, which is weak and proper.
+            NumPyro's distributions; the other names keep the default, which is Jeffreys' prior
+            times a wide normal. "normal" gives that normal alone.
         draws: The length of each chain, after its warm-up.
         chains: The number of chains.
         seed: Their seed.
@@ -86,40 +93,43 @@ def posterior(
     stated = prior_for(prior, model, region, data.design, found.theta)
     belief = Belief(runner.problem.at(chosen), stated.within(region), stated, np.bool(calibrate))
 
-    has_estimate = bool(succeeded(found.status))
-    row = runner.data, chosen, np.where(has_estimate, found.theta, np.nan)
+    status = Status(int(found.status))
+    row = runner.data, chosen, np.where(succeeded(status), found.theta, np.nan)
     rows = modes_of_rows(belief, *(np.asarray(each)[None] for each in row))
     if not has_posterior(belief, rows[1])[0]:
-        raise EstimationError(_why_none(belief, rows[0], data))
+        _refuse(belief, rows[0], data, status)
     sample = chains_of_rows(belief, *rows, seeds, chains, draws)
     every = *rows, sample, endless_along(belief, *rows)
     evidence, modes, sample, endless = jax.tree.map(lambda leaf: leaf[0], every)
 
-    warnings = notes.improper_notes(belief, evidence, endless) + notes.mode_notes(belief, modes)
+    warnings = notes.improper_notes(belief, evidence, endless)
     warnings += notes.chain_notes(belief, sample)
-    warnings += notes.leaning_notes(belief, sample, has_estimate)
+    warnings += notes.leaning_notes(belief, sample, evidence.has_estimate)
     for each in warnings:
         warn(each)
     remarks = model_notes(data, runner, np.median(sample.theta, (0, 1)))
-    remarks += few_failures_notes(data, "posterior") if stated.own is None else []
     remarks += [_UNCALIBRATED] if chosen and not calibrate else []
     words = _in_words(prior, belief, evidence)
-    parts = belief, evidence, modes, sample, dict(prior) if isinstance(prior, Mapping) else {}
+    parts = belief, evidence, modes, sample, {} if callable(prior) else split_prior(prior)[0]
     return Posterior(data, model, float(chosen), words, (*warnings, *remarks), *parts)
 
 
-def _why_none(belief: Belief, evidence: Evidence, data: Observations) -> str:
+def _refuse(belief: Belief, evidence: Evidence, data: Observations, status: Status) -> NoReturn:
     if not np.isfinite(evidence.precision).all():
-        return (
+        raise EstimationError(
             "The design cannot tell some parameters apart, as with a slope and a single stress, "
             "and the default prior does not either. Give one of them a `prior`, or state it in "
             "`known`."
         )
-    return (
+    if succeeded(status) and not evidence.has_estimate.all():
+        status = Status.NO_FINITE_ESTIMATE
+    remark = "A posterior then needs a `prior` that says more, above all of a shape such as sigma."
+    require_success(status, data, belief.model, belief.region, remark)
+    raise EstimationError(
         "The posterior has no mode: it is 0 wherever the search began, or flat. Check that the "
         "prior suits the data's units and is proper, and give any edge of its support in `bounds`."
-        f"\n{faults_of_own_code(belief.model, data.design)}"
-    ).strip()
+        f"\n{faults_of_own_code(belief.model, data.design)}".strip()
+    )
 
 
 def _in_words(given: PriorArgument, belief: Belief, evidence: Evidence) -> str:
@@ -130,5 +140,6 @@ def _in_words(given: PriorArgument, belief: Belief, evidence: Evidence) -> str:
     labels = np.array(stretched_names(belief.model))[defaulted]
     figures = zip(labels, evidence.centre[defaulted], np.sqrt(np.diag(cov)), strict=True)
     normals = [f"{label} {mean:.3g} ± {spread:.3g}" for label, mean, spread in figures]
-    others = "" if belief.prior.own is None else "; for the others, given that, the default"
-    return f"{prior_in_words(given)}{others}, a joint normal: {', '.join(normals)}"
+    own = "" if belief.prior.own is None else f"{prior_in_words(given)}; for the others, "
+    factor = "Jeffreys', times " * (belief.prior.jeffreys is not None)
+    return f"{own}{factor}a joint normal: {', '.join(normals)}"
