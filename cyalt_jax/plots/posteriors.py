@@ -18,7 +18,7 @@ _MARGIN = 0.7
 def posterior(result: Posterior, parameter: str, *, ax: Axes | None = None) -> Axes:
     """One parameter's posterior, with its 95% limits, against its prior.
 
-    A prior that is a function has no known marginals or scale. Its curve runs through the medians
+    Neither Jeffreys' prior nor a function has known marginals. Its curve runs through the medians
     of the other parameters, and is scaled to the plot.
 
     Args:
