@@ -5,15 +5,19 @@ import warnings
 from typing import Any
 
 import numpy as np
-from panel import PANEL, Case, ovens
+from panel import CELSIUS, PANEL, READOUTS, Case, ovens
 from verdicts import report, report_range
 
 import cyalt_jax as cy
 from claims.intervals import lives_of
 
 BETAS = [0, 0.5, 1]
-# The designs that the manual lists as missing the target.
-UNBALANCED = ("four ovens", "one-shot", "step stress")
+# The four ovens have the fewest failures. A posterior of 300 cells costs fifteen of the others.
+REPLICATIONS = dict.fromkeys(PANEL, 500) | {
+    "paper": 1000,
+    "four ovens": 1000,
+    "100 inspections": 96,
+}
 
 
 def _study(case: Case, **options: Any) -> cy.Study:
@@ -24,28 +28,45 @@ def _study(case: Case, **options: Any) -> cy.Study:
 
 def posterior_tails() -> None:
     for name, case in PANEL.items():
-        study = _study(case, betas=BETAS, replications=500 if "100" in name else 2000)
-        checks = study.posteriors.set_index("beta")
-        for beta, rows in study.intervals.groupby("beta"):
-            most = None if name in UNBALANCED else 0.06
-            report_range(
-                f"{name}, beta = {beta}: tails", rows[["above", "below"]].to_numpy(), most=most
-            )
-            shares = checks.loc[beta, ["unmixed", "leaning"]] / checks.loc[beta, "sampled"]
-            for check, share in shares.items():
-                report(f"{name}, beta = {beta}: share {check}", share)
+        study = _study(case, betas=BETAS, replications=REPLICATIONS[name])
+        _report_tails(name, study)
+
+
+def posterior_tails_of_lifetimes() -> None:
+    """The four ovens with exact times, and a test in which only 2% of the units fail."""
+    plans = {
+        "four ovens, exact": ovens(cy.Monitoring(CELSIUS, [10] * 4, until=1000), failed=0.9),
+        "few of many fail": ovens(cy.Design([100, 120], READOUTS, [700, 300]), failed=0.05),
+    }
+    for name, case in plans.items():
+        _report_tails(name, _study(case, betas=[0], replications=400))
+
+
+def _report_tails(name: str, study: cy.Study) -> None:
+    checks = study.posteriors.set_index("beta")
+    for beta, rows in study.intervals.groupby("beta"):
+        label, tails = f"{name}, beta = {beta}", rows.set_index("parameter")[["above", "below"]]
+        report_range(f"{label}: tails", tails.drop("sigma").to_numpy(), most=0.07)
+        report_range(f"{label}: tails of sigma", tails.loc["sigma"].to_numpy(), most=0.08)
+        sampled = checks.loc[beta, "sampled"]
+        report(f"{label}: share with no posterior", 1 - sampled / study.settings["replications"])
+        for check in ("unmixed", "leaning"):
+            report(f"{label}: share {check}", checks.loc[beta, check] / sampled)
 
 
 def posterior_outliers() -> None:
     """10% of every group are outliers. The fit shows how much of the error is the loss's own."""
     priors = {"posterior": "default", "fit": None}
     for (name, case), when in itertools.product(PANEL.items(), ("early", "late")):
-        options = {"contamination": case.outliers(0.1, when), "replications": 200, "raw": True}
+        options = {"contamination": case.outliers(0.1, when), "raw": True}
+        options["replications"] = 32 if "100" in name else 128
         study = _study(case, betas=[0, 1], prior=priors, **options)
         rows = study.raw.estimates.query("parameter == 'B10'").groupby(["prior", "beta"])
-        for (prior, beta), median in rows["estimate"].median().items():
-            ratio = median / study.settings["targets"]["B10"]
+        ratios = rows["estimate"].median() / study.settings["targets"]["B10"]
+        for (prior, beta), ratio in ratios.items():
             report(f"{name}, {when}: {prior} at beta = {beta}, median B10 / the truth", ratio)
+        ratio = ratios["posterior", 1] / ratios["fit", 1]
+        report(f"{name}, {when}: posterior / fit at beta = 1", ratio, least=0.5, most=2)
 
 
 def posterior_gross_outliers() -> None:
