@@ -82,13 +82,11 @@ def prior_for(
 
 def split_prior(given: PriorArgument) -> tuple[dict[str, Any], str]:
     """The distributions of some parameters, and the name of the prior of the rest."""
-    if given is None or isinstance(given, str):
-        distributions, rest = {}, "default" if given is None else given
-    elif isinstance(given, Mapping) and is_by_parameter(given):
+    distributions: dict[Any, Any] = {}
+    rest: object = "default" if given is None else given
+    if isinstance(given, Mapping) and is_by_parameter(given):
         distributions = dict(given)
         rest = distributions.pop(..., "default")
-    else:
-        distributions, rest = {}, ""
     if not isinstance(rest, str) or rest not in _NAMED:
         raise CyaltError(
             "A prior is a function of the named parameters that returns their log density, or "
