@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,11 @@ from cyalt_jax.simulation.tallies import counts_failed_fits
 _MANIFEST = "checkpoint.npz"
 _IN_THE_FINGERPRINT = "its design, model, loss, prior, tests, outliers, quantities or hypotheses"
 # These are for readers: the fingerprint compares what they describe, which is more than names.
-_DESCRIPTIONS = ("model", "design", "contamination", "tolerate", "true_model", "targets", "arms")
+_DESCRIPTIONS = (
+    *("model", "design", "contamination", "tolerate"),
+    *("true_model", "targets", "arms", "prior"),
+)
+_NORMAL_PRIOR = 'prior (it had prior="normal", or in a mapping the entry ...: "normal")'
 _PLAIN = str | int | float | None
 
 
@@ -53,7 +58,9 @@ class Checkpoint:
         # Before 0.3, a hazard was integrated on other nodes.
         accuracy = 1e-6 if any(plan.problem.model._has_hazard_part for plan in plans) else 1e-10
         if not fingerprint.has_numbers(numbers["fingerprint"], accuracy):
-            raise self._refusal(_IN_THE_FINGERPRINT)
+            with_normal = fingerprint_of(list(map(_without_jeffreys, plans)))
+            was_normal = with_normal.has_numbers(numbers["fingerprint"], accuracy)
+            raise self._refusal(_NORMAL_PRIOR if was_normal else _IN_THE_FINGERPRINT)
         if not _has_same_targets(header["settings"], settings):
             raise self._refusal("the true values of its quantities")
         if part := fingerprint.changed_code(header.get("code", {})):
@@ -104,7 +111,10 @@ class Checkpoint:
             if (stored := next(filter(None, map(self.load, chunks)), None)) is None:
                 continue
             now = run_chunk(self.plans, stored.chunk).arrays
-            for name in {"moments", "rejections", "outcomes"} & set(stored.arrays):
+            # Chains magnify rounding, so a posterior's figures never repeat to many digits.
+            is_sampled = setting_of(self.plans, stored.chunk)[0].sampling is not None
+            names = {"rejections", "outcomes"} | (set() if is_sampled else {"moments"})
+            for name in names & set(stored.arrays):
                 if not np.allclose(now[name], stored.arrays[name], 1e-5, 1e-8, equal_nan=True):
                     return False
         return True
@@ -114,6 +124,13 @@ class Checkpoint:
             f"The checkpoint {self.folder} is from a different study: it differs in {difference}. "
             "Restore that, or give a new folder."
         )
+
+
+def _without_jeffreys(plan: Plan) -> Plan:
+    if plan.sampling is None:
+        return plan
+    prior = plan.sampling.prior._replace(jeffreys=None)
+    return replace(plan, sampling=plan.sampling._replace(prior=prior))
 
 
 def _arms_of(stored: dict[str, Any], settings: dict[str, Any]) -> Iterator[tuple[Any, Any]]:

@@ -110,8 +110,13 @@ def test_a_checkpoint_of_the_normal_prior_is_never_mixed_with_jeffreys(name, tmp
     shutil.copytree(stored, tmp_path / "run")
     prior = {"sigma": dist.LogNormal(-0.5, 0.2)} if name == "mapping" else "default"
     options = {"model": WEIBULL, "betas": 0.4, "replications": 4, "checkpoint": tmp_path / "run"}
-    with pytest.raises(cy.CyaltError, match="different study.*prior"):
+    with pytest.raises(cy.CyaltError, match='different study.*prior="normal"'):
         cy.simulate(OVENS, TRUTH, prior=prior, **options)
+    normal = prior | {...: "normal"} if name == "mapping" else "normal"
+    resumed = cy.simulate(OVENS, TRUTH, prior=normal, **options)
+    # Half of the replications are stored. The release that stored them gave these means for all.
+    means = {"default": [-13.86716, 0.679856, 0.599121], "mapping": [-13.69145, 0.674457, 0.598849]}
+    np.testing.assert_allclose(resumed.estimates["mean"], means[name], rtol=0.02)
 
 
 @pytest.mark.parametrize(
