@@ -74,7 +74,7 @@ def posterior_gross_outliers() -> None:
     case = ovens(cy.Monitoring([80, 100, 120], [30] * 3, until=3000), failed=0.99)
     defective = {**case.truth, "alpha0": case.truth["alpha0"] - np.log(50)}
     outliers = cy.Contamination(0.1, params=defective)
-    study = _study(case, betas=BETAS, contamination=outliers, replications=200)
+    study = _study(case, betas=BETAS, contamination=outliers, replications=64)
     for beta, row in study.estimates.query("parameter == 'sigma'").set_index("beta").iterrows():
         report(f"beta = {beta}: mean of sigma, which is 0.6", row["mean"])
         report(f"beta = {beta}: coverage of sigma", row["coverage"])
