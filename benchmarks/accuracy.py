@@ -51,6 +51,7 @@ if __name__ == "__main__":
         levels.bootstrap,
         planning.design,
         posteriors.posterior_tails,
+        posteriors.posterior_tails_of_lifetimes,
         posteriors.posterior_outliers,
         posteriors.posterior_gross_outliers,
         posteriors.hedging,

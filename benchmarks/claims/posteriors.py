@@ -91,7 +91,7 @@ def hedging() -> None:
     for name, planned_for in (("likeliest", values[1]), ("hedged", values)):
         best = cy.optimize_design(start, planned_for, **options)
         report(f"{name}: the cooler oven", best.design.stresses[0].level)
-        fixed = options | {"stresses": None}
+        fixed = options | {"stresses": None, "method": "large-sample"}
         report(
             f"{name}: promised mean variance",
             cy.optimize_design(best.design, values, **fixed).start_value,

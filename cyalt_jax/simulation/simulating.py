@@ -101,8 +101,8 @@ def simulate(
         replications: The number of samples in each setting; by default 1,000.
         seed: The seed of those samples. All settings share their random numbers.
         model, known, loss, solver: As in `fit`.
-        prior: "default", or a prior as in `posterior`. The estimate is then the posterior median,
-            and the one interval is the "posterior" one. The tests stay as they are.
+        prior: "default", or any prior that `posterior` takes. The estimate is then the posterior
+            median, and the one interval is the "posterior" one. The tests stay as they are.
         draws, calibrate: As in `posterior`, for four chains with the seed `seed` + r.
         true_model: The model that draws the data, if it is not the fitted one. `truth` is then in
             its terms, and only quantities of life have true values.

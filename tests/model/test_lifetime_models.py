@@ -210,9 +210,8 @@ def test_published_step_stress_fits(name):
     case = PUBLISHED_FITS["step_stress"]
     design = cy.Design([cy.Steps([30, 40], [18])], case["inspections"], [sum(case["counts"])])
     family = {"weibull": cy.Weibull, "gamma": cy.Gamma, "lognormal": cy.LogNormal}[name]
-    found = vector(
-        cy.fit(cy.Data(design, [case["counts"]]), beta=0.4, model=cy.Model(family())).params
-    )
+    data = cy.Data(design, [case["counts"]])
+    found = vector(cy.fit(data, beta=0.4, model=cy.Model(family()), loss="dpd").params)
     found[2] **= -1 if name == "weibull" else 1
     assert_allclose(found, case[name], rtol=1e-4)
 

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.inference.limits.delta import joint, natural_values
 from cyalt_jax.inference.limits.fitted_rows import stretched_values
 from cyalt_jax.inference.limits.intervals import Quantity
-from cyalt_jax.inference.limits.methods import joint, natural_values
 from cyalt_jax.inference.posteriors.density import Belief, Evidence
 from cyalt_jax.inference.posteriors.mixing import LEANS, Mixing, mixing_of, prior_shares
 from cyalt_jax.inference.posteriors.modes import Modes
