@@ -28,7 +28,7 @@ def false_nulls(case: Case) -> list[cy.Hypothesis]:
 def real_power(case: Case, null: cy.Hypothesis, test: str, beta: float, units: int) -> float:
     """From other draws than the plan's. A replication that fails has not rejected."""
     options = {"hypotheses": null, "tests": test, "betas": beta, "units": units}
-    row = case.simulate(replications=4000, seed=1, **options).rates.iloc[0]
+    row = case.simulate(replications=4000, seed=1, bootstrap="auto", **options).rates.iloc[0]
     return np.nan_to_num(row["rate"]) * (1 - row["failed"] / 4000)
 
 

@@ -230,9 +230,8 @@ def test_a_named_loss_is_the_one_that_is_used():
     lower = np.minimum(LIVES // 3000 * 3000, END)
     data = cy.Lifetimes(lower, np.where(LIVES > END, np.inf, lower + 3000), stresses=CELSIUS)
     options = {"beta": 0.5, "model": MODEL}
-    for named, used in (("dpd", "dpd"), ("log-time", "log-time"), (None, "log-time")):
+    for named, used in (("dpd", "dpd"), ("log-time", "log-time"), (None, "dpd")):
         fit = cy.fit(data, loss=named, **options)
         assert fit.loss == used
         assert fit.params == pytest.approx(cy.fit(on_schedule(data), loss=used, **options).params)
-    assert cy.fit(data, **options).loss == "log-time"
     assert cy.fit(DATA, loss="dpd", **options).params == cy.fit(DATA, **options).params

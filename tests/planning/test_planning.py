@@ -98,7 +98,7 @@ def test_a_power_curve_can_start_where_no_sample_has_an_estimate():
 
 def test_the_predicted_level_is_that_of_a_study():
     null, options = PAPER.hypotheses["H4b"], {"contamination": early(0.1), "replications": 500}
-    level = cy.predicted_level(PAPER.design, PAPER.truth, null, beta=0.2, **options)
+    level = cy.predicted_level(PAPER.design, PAPER.truth, null, beta=0.2, bootstrap=None, **options)
     study = paper_study.study(hypotheses=null, tests="wald", betas=0.2, **options)
     assert level == study.rates["rate"].item() > 0.1
 

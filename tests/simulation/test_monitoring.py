@@ -148,20 +148,21 @@ def exact_wald_power(failures, shift):
 
 def test_power_is_the_exact_one_and_that_of_a_study():
     options = {"model": MODEL, "replications": 4000}
-    power = cy.power(TYPE_II, TRUTH, NULL, beta=0, **options)
+    power = cy.power(TYPE_II, TRUTH, NULL, beta=0, bootstrap=None, **options)
     assert abs(power - exact_wald_power(16, SHIFT)) < 3 * np.sqrt(0.25 / 4000)
     study = cy.simulate(TYPE_II, TRUTH, hypotheses=NULL, betas=0, tests="wald", **options)
     assert study.rates["rate"].item() == power
 
     # Half of the units are outliers with the same life, so the level is that of clean data.
     alike, true = cy.Contamination(0.5, params=TRUTH), cy.Hypothesis(TRUTH)
+    options |= {"bootstrap": None}
     level = cy.predicted_level(TYPE_II, TRUTH, true, beta=0, contamination=alike, **options)
     assert abs(level - exact_wald_power(16, 0)) < 3 * np.sqrt(0.06 / 4000)
 
 
 @pytest.mark.slow
 def test_sample_size_reaches_the_exact_power():
-    units = cy.sample_size(TYPE_II, TRUTH, NULL, beta=0, power=0.6, model=MODEL)
+    units = cy.sample_size(TYPE_II, TRUTH, NULL, beta=0, power=0.6, model=MODEL, bootstrap=None)
     failures = sum(TYPE_II.with_total(units).failures)
     assert units < 32
     assert (

@@ -20,10 +20,12 @@ from cyalt_jax.solver.linalg import Matrix, diagonal
 _REACH = 2
 # Up to this change in a log standard error, no Wald test on the accuracy panel has a level of 7%.
 _MOST_DRIFT = 0.2
+# A beta that the data chose favours a small standard error, and that fades more slowly.
+_MOST_AFTER_A_CHOICE = 0.05
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def is_small_sample(runner: Runner, null: Null, beta: Tuning) -> np.ndarray:
+def is_small_sample(runner: Runner, null: Null, beta: Tuning, is_chosen: bool) -> np.ndarray:
     """Whether the standard errors of what is tested change much within the estimate's own error.
 
     The chi-square distribution takes them as fixed. A count of failures would not do as a rule:
@@ -40,7 +42,7 @@ def is_small_sample(runner: Runner, null: Null, beta: Tuning) -> np.ndarray:
         step = _REACH * cov[..., at] / np.sqrt(cov[..., at, at, None])
         for there, _ in map(read, (step, -step)):
             drift = np.abs(np.log(there / here))[..., np.asarray(null.rows)] / 2
-            is_small |= ~(drift.max(-1) < _MOST_DRIFT)
+            is_small |= ~(drift.max(-1) < (_MOST_AFTER_A_CHOICE if is_chosen else _MOST_DRIFT))
     return is_small
 
 

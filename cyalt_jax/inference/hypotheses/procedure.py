@@ -1,6 +1,7 @@
 """A test as a user runs it, from the choice of beta on, so that a bootstrap can repeat it whole."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -49,7 +50,8 @@ class Procedure(NamedTuple):
         has_statistic = succeeded(np.asarray(plain.status))
         if bootstrap != "auto" or self.test not in _REJECT_TOO_OFTEN:
             return has_statistic & isinstance(bootstrap, int)
-        is_small = self.at_its_beta(runner, lambda beta: is_small_sample(runner, self.null, beta))
+        judge = partial(is_small_sample, runner, self.null, is_chosen=isinstance(self.beta, str))
+        is_small = self.at_its_beta(runner, judge)
         if not (chosen := has_statistic & np.asarray(is_small)).any():
             return chosen
         rise = self._replace(test="divergence").outcome(runner)

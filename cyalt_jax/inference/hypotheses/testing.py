@@ -191,7 +191,7 @@ def _run(
     bootstrap = bootstrap_draws(bootstrap)
     tolerance = tolerance_for(tolerate, design, [test], bootstrap, covariance)
     chosen = np.float64(beta_for(runner, null.full, beta))
-    procedure, seed = Procedure(test, null, chosen, covariance), validation.seed_value(seed)
+    procedure, seed = Procedure(test, null, beta, covariance), validation.seed_value(seed)
     covariance = covariance_for(runner, chosen, covariance) if test == "wald" else covariance
 
     regions = [] if test == "rao" else [null.full]
@@ -206,7 +206,7 @@ def _run(
     if test == "wald" and null.restricted.constraint is not None:
         require_regular(runner, null, chosen, fits[0].theta)
 
-    outcome = plain = procedure.outcome(runner)
+    outcome = plain = procedure.outcome_at(runner, chosen)
     if tolerance is not None:
         outcome = TOLERANT[test](runner, null, chosen, outcome, tolerance)
     statistic, pvalue, status = (value.item() for value in jax.device_get(outcome))
@@ -215,7 +215,7 @@ def _run(
         notes += too_small_notes(test, excess_level(runner, test, null, chosen, tolerance))
     draws, failed = None, 0
     if tolerance is None and procedure.bootstraps(runner, plain, bootstrap):
-        drawn = _under_the_null(procedure, beta, data, runner, bootstrap, seed)
+        drawn = _under_the_null(procedure, data, runner, bootstrap, seed)
         if drawn is not None:
             draws, failed = len(drawn), int(np.isnan(drawn).sum())
             pvalue = bootstrap_pvalue(float(as_extreme(drawn, statistic).sum()), draws - failed)
@@ -249,29 +249,20 @@ def _run(
 
 
 def _under_the_null(
-    procedure: Procedure,
-    beta: Beta,
-    data: Observations,
-    runner: Runner,
-    bootstrap: Bootstrap,
-    seed: int,
+    procedure: Procedure, data: Observations, runner: Runner, bootstrap: Bootstrap, seed: int
 ) -> np.ndarray | None:
     """The statistics of bootstrap samples. If "auto" asks for them in vain, None."""
     restricted = procedure.under_null(runner)
     if isinstance(data, Lifetimes) and has_intervals(data):
         if (counts := on_schedule(data)) is None:
             return None
-        covariance = covariance_for(runner, 0.0, procedure.covariance)
-        runner, procedure = (
-            runner_for(counts, runner.model),
-            procedure._replace(covariance=covariance),
-        )
+        # The counts must be tested with the covariance that the records took.
+        procedure = procedure._replace(covariance=covariance_for(runner, 0.0, procedure.covariance))
+        runner = runner_for(counts, runner.model)
     if not succeeded(int(restricted.status)):
         return None
-    # Each sample chooses its own beta, if the data did.
-    outcome = procedure._replace(beta=beta).outcome
     draws = bootstrap if isinstance(bootstrap, int) else USUAL_DRAWS
-    drawn = over_resamples(lambda b: outcome(b).statistic, runner, restricted.theta, draws, seed)
+    drawn = over_resamples(procedure.outcome, runner, restricted.theta, draws, seed).statistic
     if isinstance(bootstrap, int):
         report_failures(int(np.isnan(drawn).sum()), draws)
         return drawn
