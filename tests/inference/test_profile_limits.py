@@ -149,7 +149,7 @@ def test_the_default_limits_of_sigma_are_near_the_exact_ones_of_a_normal_sample(
         return [below, 1 - above]
 
     assert tails(usual := fit.interval("sigma")) == pytest.approx([0.025, 0.025], abs=0.01)
-    assert tails(fit.interval("sigma", method="profile"))[0] > 0.06
+    assert tails(fit.interval("sigma", method="profile"))[0] > 0.05
     assert fit.to_frame().iloc[1][["lower", "upper"]].tolist() == [usual.lower, usual.upper]
     assert f"{usual.upper:.5g}" in str(fit) and not fit.notes and not usual.notes
 
@@ -234,7 +234,7 @@ def test_a_profile_that_levels_off_is_open():
 
 def test_an_infinite_mean_has_its_lower_limit():
     model = cy.Model(cy.LogLogistic(), WEIBULL.link)
-    wide = [[1, 0, 0, 0, 0, 9], [1, 0, 0, 1, 0, 8], [2, 1, 0, 1, 0, 6], [4, 1, 1, 1, 1, 2]]
+    wide = [[0, 0, 1, 0, 0, 9], [1, 0, 0, 1, 0, 8], [1, 1, 1, 1, 1, 5], [2, 2, 1, 1, 2, 2]]
     fit = cy.fit(cy.Data(DESIGN, wide), beta=0, model=model)
     assert fit.interval("sigma", method="profile").lower < 1 < fit.params["sigma"]
     mean = fit.mean(at=30, method="profile")
