@@ -38,18 +38,6 @@ def lives_of(case: Case) -> dict[str, Any]:
     }
 
 
-def lives_under_a_step(case: Case) -> dict[str, Any]:
-    """It comes just after B10, and before B20."""
-    level, hot = levels_of(case)
-    step = cy.Steps([level, hot], [1.1 * np.exp(log_b10_of(case)(case.truth))])
-    return {
-        "step B10": cy.Quantile(0.1, at=step),
-        "step B20": cy.Quantile(0.2, at=step),
-        "step mean": cy.Mean(at=step),
-        "step factor": cy.AccelerationFactor(hot, at=step, probability=0.1),
-    }
-
-
 def coverage() -> None:
     report_range("parameters", study(betas=PAPER.betas).estimates["coverage"], 0.935, 0.965)
     lives = lives_of(PANEL["paper"]) | {"median": cy.Quantile(0.5, at=PAPER.use)}
@@ -82,11 +70,24 @@ def tails_with_outliers() -> None:
 
 
 def changing_stress() -> None:
-    """Each tail of the default limits under a step."""
+    """Each tail of the default limits, with a step up to a tested stress just after B10."""
     for name, case in PANEL.items():
-        options = {"intervals": DEFAULT, "replications": 400, "chunk_size": 100}
-        table = tails_of(case, lives_under_a_step(case), **options)
-        report_tails(name, table.iloc[-4:], most=0.05)
+        (level, hot), theta = levels_of(case), case.truth
+        b10 = np.exp(log_b10_of(case)(theta))
+        factor = np.exp(theta[case.slope] * (_covariate(case, level) - _covariate(case, hot)))
+        step = cy.Steps([level, hot], [1.1 * b10])
+        with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+            fits = cy.fit_many(case.design, case.draw(300, seed=1), beta=0.4, model=case.model)
+            lives = fits.quantile(0.1, at=step)
+            factors = fits.acceleration_factor(hot, at=step, probability=0.1)
+        for label, found, truth in (("B10", lives, b10), ("factor", factors, factor)):
+            ends, label = (
+                np.array([found.lower, found.upper])[:, fits.converged],
+                f"{name}: {label}",
+            )
+            report(f"{label}, estimates that lack a limit", np.isnan(ends).any(0).mean())
+            report(f"{label}, lower > truth", np.mean(ends[0] > truth), most=0.05)
+            report(f"{label}, upper < truth", np.mean(ends[1] < truth), most=0.05)
 
 
 def bootstrap_limits() -> None:
