@@ -7,7 +7,7 @@ import lazy_loader
 
 from cyalt_jax.errors import warn as _warn
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Double precision goes on without importing JAX, so that `cyalt --help` stays instant.
 if os.environ.get("JAX_ENABLE_X64", "1").lower() in ("0", "f", "false", "n", "no", "off"):
