@@ -24,6 +24,7 @@ if __name__ == "__main__":
         minima.batches,
         minima.learnt,
         planning.planning,
+        planning.bootstrap_power,
         planning.prediction,
         intervals.coverage,
         intervals.tails,

@@ -11,6 +11,7 @@ from panel import OUTLIER_SHARES, PANEL, Case, ovens
 from verdicts import report, report_range
 
 import cyalt_jax as cy
+from claims.intervals import with_failures
 
 TESTS = ("wald", "rao")
 BETAS_AND_TARGETS = ((0, 0.6), (0.4, 0.9), (1, 0.8), (0.4, 0.8), (0, 0.95))
@@ -28,7 +29,7 @@ def false_nulls(case: Case) -> list[cy.Hypothesis]:
 def real_power(case: Case, null: cy.Hypothesis, test: str, beta: float, units: int) -> float:
     """From other draws than the plan's. A replication that fails has not rejected."""
     options = {"hypotheses": null, "tests": test, "betas": beta, "units": units}
-    row = case.simulate(replications=4000, seed=1, bootstrap="auto", **options).rates.iloc[0]
+    row = case.simulate(replications=4000, seed=1, **options).rates.iloc[0]
     return np.nan_to_num(row["rate"]) * (1 - row["failed"] / 4000)
 
 
@@ -37,7 +38,7 @@ def _planned_powers(
 ) -> pd.DataFrame:
     rows = []
     for null, (test, (beta, target)) in zip(false_nulls(case), settings, strict=False):
-        options = {"beta": beta, "test": test, "model": case.model}
+        options = {"beta": beta, "test": test, "model": case.model, "bootstrap": None}
         units = cy.sample_size(case.design, case.truth, null, power=target, **options)
         plan = case.design.with_total(units), case.truth, null
         real = real_power(case, null, test, beta, units)
@@ -63,6 +64,20 @@ def planning() -> None:
         report_range(f"{name}: non-central formula - real power", found["noncentral"])
 
 
+def bootstrap_power() -> None:
+    """`power` with 15 failures, against the Wald test with all of its 999 draws."""
+    for name, whole in PANEL.items():
+        case = with_failures(whole, 15)
+        null = cy.Hypothesis({"sigma": 1.6 * case.truth["sigma"]})
+        with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+            planned = cy.power(case.design, case.truth, null, beta=0, model=case.model)
+            options = {"hypotheses": null, "tests": "wald", "betas": 0, "bootstrap": "auto"}
+            row = case.simulate(replications=1000, seed=1, **options).rates.iloc[0]
+        real = row["rate"] * (1 - row["failed"] / 1000)
+        report(f"{name}: real power", real)
+        report(f"{name}: planned - real", planned - real, -0.04, 0.04)
+
+
 def prediction() -> None:
     """The large-sample `predicted_level` of the slope's test, with early outliers in every group.
 
@@ -80,7 +95,7 @@ def _formula_error(case: Case, test: str, epsilon: float) -> float:
     plan = case.design, case.truth, case.nulls()["slope"]
     outliers = case.outliers(epsilon, "early")
     options = {"beta": 0.4, "test": test, "model": case.model, "contamination": outliers}
-    real = cy.predicted_level(*plan, replications=1000, **options)
+    real = cy.predicted_level(*plan, replications=1000, bootstrap=None, **options)
     try:
         return abs(cy.predicted_level(*plan, method="noncentral", **options) - real)
     except cy.EstimationError:

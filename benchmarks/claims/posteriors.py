@@ -86,12 +86,12 @@ def hedging() -> None:
     cases = [ovens(start, failed=0.9, energy=energy) for energy in (0.4, 0.7, 1.2)]
     values, model = [case.truth for case in cases], cases[0].model
     options: dict[str, Any] = {"beta": 0.4, "model": model, "at": 30, "probability": 0.1}
-    options["stresses"] = [(50, 120), None]
+    options |= {"stresses": [(50, 120), None], "method": "large-sample"}
     errors = {}
     for name, planned_for in (("likeliest", values[1]), ("hedged", values)):
         best = cy.optimize_design(start, planned_for, **options)
         report(f"{name}: the cooler oven", best.design.stresses[0].level)
-        fixed = options | {"stresses": None, "method": "large-sample"}
+        fixed = options | {"stresses": None}
         report(
             f"{name}: promised mean variance",
             cy.optimize_design(best.design, values, **fixed).start_value,
