@@ -99,7 +99,7 @@ def test_the_probability_plot():
 def test_the_band_has_no_gap_where_a_limit_is_infinite():
     fit = cy.fit(EVAPORATOR, beta=0.4)
     # Ageing stops soon after the highest quantile that is drawn.
-    use = cy.Steps([0.2, -1000], [fit.quantile(0.996, at=0.2).value])
+    use = cy.Steps([0.2, -1000], [fit.quantile(0.996, at=0.2, method="direct").value])
     assert np.isinf(fit.quantile(0.99, at=use, method="transformed").upper)
     ax = cy.plots.probability(fit, at=use, method="transformed")
     (band,) = ax.collections[-1].get_paths()
@@ -175,7 +175,7 @@ def test_a_cycling_stress_is_drawn_at_the_constant_one_with_the_same_life():
     ax = cy.plots.life_stress(fit, at=EVAPORATOR_USE)
     (level, life), slope = ax.lines[-1].get_xydata()[0], fit.params["alpha1"]
     assert level == pytest.approx(-np.log((1 + np.exp(-0.27 * slope)) / 2) / slope, rel=1e-6)
-    assert life == pytest.approx(fit.quantile(0.1, at=EVAPORATOR_USE).value)
+    assert life == pytest.approx(fit.quantile(0.1, at=EVAPORATOR_USE, method="direct").value)
 
 
 def test_residuals_ring_the_outlier():

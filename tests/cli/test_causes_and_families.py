@@ -46,9 +46,10 @@ def test_an_infinite_life_is_a_note(cyalt):
     Path("few.csv").write_text("lower,upper,count\n0,10,200\n10,20,100\n20,,700")
     options = "--distribution", "limited-exponential", "--beta", 0, "--quantile", "0.2,0.5"
     found = json.loads(cyalt("analyze", "few.csv", *options, "--json", "-"))
-    (life,) = found["life"]
+    life, median = found["life"]
+    assert median["value"] is None and median["upper"] is None and median["lower"] > 20
     assert life["value"] == pytest.approx(10) and "cause" not in life and "causes" not in found
-    assert sum("has no finite" in note for note in found["notes"]) == 2
+    assert sum("has no finite" in note for note in found["notes"]) == 1
 
 
 @pytest.mark.parametrize(

@@ -47,12 +47,14 @@ def test_a_wrong_group_is_named_and_each_group_is_fitted_alone_and_left_out():
     for group, row in check.groups.iterrows():
         own = cy.Data(cy.Design([CELSIUS[group]], TIMES, [100]), WRONG.counts[[group]])
         alone = cy.fit(own, beta=0, model=WEIBULL, known={"activation_energy": 0.5})
-        assert row.alone == pytest.approx(alone.quantile(0.1, at=CELSIUS[group]).value)
+        assert row.alone == pytest.approx(
+            alone.quantile(0.1, at=CELSIUS[group], method="direct").value
+        )
         assert row.own_sigma == pytest.approx(alone.params["sigma"])
         separate += alone.loglik
         design = cy.Design(np.delete(CELSIUS, group), TIMES, [100] * 3)
         rest = cy.fit(cy.Data(design, np.delete(WRONG.counts, group, 0)), beta=0, model=WEIBULL)
-        assert row.without == pytest.approx(rest.quantile(0.1, at=30).value)
+        assert row.without == pytest.approx(rest.quantile(0.1, at=30, method="direct").value)
     both = check.tests.iloc[2]
     assert (both.statistic, both.df) == (pytest.approx(2 * (separate - fit.loglik)), 5)
 

@@ -90,7 +90,7 @@ def test_each_tail_under_a_step_is_as_good_as_at_constant_stress():
 def test_the_mean_and_the_factor_reach_back_before_a_step(fit):
     """The estimate lies just after the step, where it hardly moves with the parameters."""
     mean, factor = fit.mean(at=30, **DELTA), fit.acceleration_factor(120, at=30, **DELTA)
-    step = cy.Steps([30, 120], [0.6 * fit.quantile(0.5, at=30).value])
+    step = cy.Steps([30, 120], [0.6 * fit.quantile(0.5, at=30, method="direct").value])
     lower = fit.acceleration_factor(120, at=step, **DELTA).lower
     # No corner calls for a radius above 2.58.
     assert (
@@ -136,7 +136,7 @@ def test_the_mean_has_no_upper_limit_unless_sigma_is_below_one(distribution):
     fit = cy.fit(HEAVY, beta=0, model=cy.Model(distribution, ARRHENIUS))
     alpha0, energy, sigma = vector(fit.params)
     wanted = np.exp(alpha0 + energy * inverse_temperature(30)) / np.sinc(sigma)
-    assert fit.mean(at=30).value == pytest.approx(wanted, rel=1e-5)
+    assert fit.mean(at=30, method="direct").value == pytest.approx(wanted, rel=1e-5)
     reaching_one = 2 * stats.norm.cdf(-np.log(sigma) * sigma / fit.stderr["sigma"]) - 1
     for method in ("transformed", "direct"):
         for change, endless in ((-0.01, False), (0.01, True)):

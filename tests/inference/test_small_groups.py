@@ -28,7 +28,6 @@ def test_groups_of_one_get_the_usual_sandwich():
     scores = jax.jit(jax.jacfwd(logliks))(theta)
     bread = np.linalg.inv(jax.jit(jax.hessian(lambda t: logliks(t).sum()))(theta))
     assert_allclose(fit.cov, bread @ (scores.T @ scores) @ bread, rtol=1e-5)
-    wald = cy.wald_test(
-        data, cy.Hypothesis({"sigma": 0.6}), beta=0, model=MODEL, covariance="empirical"
-    )
+    options = {"model": MODEL, "covariance": "empirical", "bootstrap": None}
+    wald = cy.wald_test(data, cy.Hypothesis({"sigma": 0.6}), beta=0, **options)
     assert wald.statistic == pytest.approx(((theta[2] - 0.6) / fit.stderr["sigma"]) ** 2)

@@ -144,5 +144,6 @@ def test_the_check_sees_a_level_just_above_the_promise(null, beta, cell):
     """Both are 0.063. One start gives 0.042 for the first, and few draws 0.056 for the other."""
     case, outliers = PANEL["100 inspections"], cy.Contamination(0.1, group=2, cells=[cell])
     options = {"hypotheses": case.nulls()[null], "tests": "wald", "replications": 1}
+    options["loss"] = "dpd"
     with pytest.warns(cy.CyaltWarning, match="too small.*Use the Rao test"):
         case.simulate(betas=beta, tolerate=outliers, **options)

@@ -105,11 +105,13 @@ def test_incidences_with_unlike_shapes_and_a_step_inside_an_interval():
 def test_life_by_cause_and_overall():
     fit = cy.fit(DATA, beta=0.4, model=MODEL)
     wear, shock = np.exp(vector(fit.params).reshape(2, 2) @ [1, 20])
-    assert fit.mean(at=20).value == pytest.approx(1 / (1 / wear + 1 / shock))
+    assert fit.mean(at=20, method="direct").value == pytest.approx(1 / (1 / wear + 1 / shock))
     alone = fit.quantile(0.1, at=20, cause="shock")
     assert alone.value == pytest.approx(-shock * np.log(0.9)) and "shock alone" in alone.label
     assert alone.stderr / alone.value == pytest.approx(np.sqrt([1, 20] @ fit.cov[2:, 2:] @ [1, 20]))
-    assert fit.reliability(50, at=20, cause="wear").value == pytest.approx(np.exp(-50 / wear))
+    assert fit.reliability(50, at=20, cause="wear", method="direct").value == pytest.approx(
+        np.exp(-50 / wear)
+    )
     with pytest.raises(cy.CyaltError, match="Did you mean 'wear'"):
         fit.mean(at=20, cause="waer")
 

@@ -34,7 +34,7 @@ def test_a_variable_that_is_read_only_under_some_stresses(compilations):
         compilations.clear()
         fit = cy.fit(cy.Data(ONE_LOOK, [[30, 70]]), beta=0, model=Cycled())
         surviving = 0.7 ** setting["penalty"]
-        assert fit.reliability(1, at=CYCLING).value == pytest.approx(surviving)
+        assert fit.reliability(1, at=CYCLING, method="direct").value == pytest.approx(surviving)
         cells = Cycled().cell_probabilities(fit.params, ONE_LOOK.replace(stresses=[CYCLING]))
         assert np.asarray(cells)[0, 1] == pytest.approx(surviving)
     assert not compilations, "The first edition of the code is compiled already."

@@ -56,7 +56,9 @@ def test_a_new_profile_serves_in_designs_and_as_the_use_condition():
     exposure = math.exp(-5 + 0.8) * math.expm1(0.02 * 30) / 0.02
     assert cells[0, 0] == pytest.approx(stats.lognorm(0.5).cdf(exposure), rel=1e-12)
     fit = cy.fit(cy.Data(cy.Design([Rising()], [30], [2]), [[1, 1]]), beta=0, known=params)
-    assert fit.quantile(float(cells[0, 0]), at=Rising()).value == pytest.approx(30, rel=1e-9)
+    assert fit.quantile(float(cells[0, 0]), at=Rising(), method="direct").value == pytest.approx(
+        30, rel=1e-9
+    )
 
 
 def test_a_dataclass_serves_as_a_link():
@@ -84,8 +86,10 @@ def test_a_new_model_or_waveform_sees_a_changed_variable():
         return setting["stress"] + 0 * t
 
     for setting["stress"] in (0.1, 0.5):
-        median = fit.quantile(0.5, at=setting["stress"]).value
-        assert fit.quantile(0.5, at=cy.Waveform(flat, 24)).value == pytest.approx(median)
+        median = fit.quantile(0.5, at=setting["stress"], method="direct").value
+        assert fit.quantile(0.5, at=cy.Waveform(flat, 24), method="direct").value == pytest.approx(
+            median
+        )
         cells = cy.Model(link=Shifted()).cell_probabilities(fit.params, cy.Design([0], median, 1))
         assert cells[0, 0] == pytest.approx(0.5)
 
@@ -94,7 +98,7 @@ def test_the_numerical_mean_survives_an_underflowing_left_tail():
     frechet = distribution(lambda z, sigma: jnp.exp(-jnp.exp(-z / sigma)))
     fit = cy.fit(EVAPORATOR, beta=0.4, model=frechet)
     wanted = stats.invweibull(1 / fit.params["sigma"], scale=math.exp(fit.params["alpha0"])).mean()
-    assert fit.mean(at=0).value == pytest.approx(wanted, rel=1e-7)
+    assert fit.mean(at=0, method="direct").value == pytest.approx(wanted, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", catalogue.SHAPES)

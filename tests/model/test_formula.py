@@ -255,9 +255,9 @@ def test_a_use_condition_names_its_variables(fit):
     life = fit.quantile(0.1, at=use)
     assert life.value == pytest.approx(b10, rel=1e-9)
     assert "at volts = 3, vendor = C, celsius = 40" in str(life)
-    assert fit.quantile(0.1, at=[3, "C", 40, RH[0]]).value == life.value
+    assert fit.quantile(0.1, at=[3, "C", 40, RH[0]], method="direct").value == life.value
     with pytest.warns(cy.CyaltWarning, match="leaves out rh"):
-        assert fit.quantile(0.1, at=use | {"rh": 0.99}).value == life.value
+        assert fit.quantile(0.1, at=use | {"rh": 0.99}, method="direct").value == life.value
     assert DESIGN.to_frame()["stress"][2] == "volts = 5, vendor = B, celsius = 85, rh = 0.4"
     assert "vendor = B" in cy.plots.probability(fit, pooled=False).get_legend_handles_labels()[1][2]
     drawn = cy.plots.stress(DESIGN, at={"celsius": 40}, variable=2).lines[-1]

@@ -123,9 +123,11 @@ def test_life_planning_and_plots_need_no_code_of_their_own():
     recipe = RECIPES["Lindley"]
     fit = cy.fit(recipe.data(), beta=0.4, model=Lindley())
     rate, use = np.exp(fit.params["a0"] - 0.5 * fit.params["a1"]), -0.5
-    assert fit.mean(at=use).value == pytest.approx((rate + 2) / (rate * (rate + 1)), rel=1e-8)
+    assert fit.mean(at=use, method="direct").value == pytest.approx(
+        (rate + 2) / (rate * (rate + 1)), rel=1e-8
+    )
     b10 = optimize.brentq(lambda t: (1 + rate * t / (1 + rate)) * np.exp(-rate * t) - 0.9, 0, 1e4)
-    assert fit.quantile(0.1, at=use).value == pytest.approx(b10, rel=1e-8)
+    assert fit.quantile(0.1, at=use, method="direct").value == pytest.approx(b10, rel=1e-8)
     with pytest.raises(cy.CyaltError, match="falls with time"):
         fit.reliability([39, 41], at=cy.Steps([1, 0], [40]))
     for stress, at in ((1, cy.Steps([1, 0], [4])), (cy.Steps([1, 0], [4]), use)):
@@ -240,8 +242,8 @@ def test_a_varying_shape_gives_life_at_a_constant_stress_only():
     fit = cy.fit(data, beta=0.4, model=VARYING)
     a0, a1, b0, b1 = vector(fit.params)
     scale, sigma = np.exp(a0 - a1), np.exp(b0 - b1)
-    assert fit.quantile(0.1, at=-1).value == pytest.approx(scale / 9**sigma)
-    assert fit.mean(at=-1).value == pytest.approx(scale / np.sinc(sigma))
+    assert fit.quantile(0.1, at=-1, method="direct").value == pytest.approx(scale / 9**sigma)
+    assert fit.mean(at=-1, method="direct").value == pytest.approx(scale / np.sinc(sigma))
     assert "log(sigma) = sigma_alpha0 + sigma_alpha1 * s" in VARYING.equation
     with pytest.raises(cy.CyaltError, match="under a Steps profile"):
         fit.mean(at=cy.Steps([0, 1], [1e9]))

@@ -70,8 +70,12 @@ def test_a_limited_population_has_low_quantiles_only():
     truth = LINK | FAMILIES["limited failure"][1]
     data = cy.Data(DESIGN, cy.draw_counts(DESIGN, truth, replications=1, model=model)[0])
     fit = cy.fit(data, beta=0.4, model=model)
-    assert fit.reliability(1e9, at=60).value == pytest.approx(1 - fit.params["fraction"])
-    assert fit.reliability(fit.quantile(0.01, at=60).value, at=60).value == pytest.approx(0.99)
+    assert fit.reliability(1e9, at=60, method="direct").value == pytest.approx(
+        1 - fit.params["fraction"]
+    )
+    assert fit.reliability(
+        fit.quantile(0.01, at=60, method="direct").value, at=60, method="direct"
+    ).value == pytest.approx(0.99)
     assert cy.plots.probability(fit, at=60).get_xlim()[1] < 1e7
     with pytest.raises(cy.EstimationError, match="never fail"):
         fit.quantile(0.5, at=60)

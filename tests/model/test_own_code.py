@@ -51,7 +51,7 @@ def test_links_and_profiles_that_differ_in_a_nested_constant():
         model, shift = model or cy.Model(link=Weighted()), setting["weights"].sum()
         assert failed_by(np.exp(shift), model, FLAT) == pytest.approx(0.5)
         median = np.exp(fit.params["alpha0"] + shift * fit.params["alpha1"])
-        assert fit.quantile(0.5, at=level).value == pytest.approx(median)
+        assert fit.quantile(0.5, at=level, method="direct").value == pytest.approx(median)
 
 
 @pytest.mark.slow
@@ -109,7 +109,9 @@ def test_a_subclass_can_build_on_its_parent_and_has_its_own_mean():
         pass
 
     fit = cy.fit(EVAPORATOR, beta=0.4, model=cy.Model(BestOfTwo()))
-    assert fit.mean(at=0).value == pytest.approx(1.5 * np.exp(fit.params["alpha0"]))
+    assert fit.mean(at=0, method="direct").value == pytest.approx(
+        1.5 * np.exp(fit.params["alpha0"])
+    )
     assert Renamed().mean({}) == 1 and Renamed.equation == cy.Exponential.equation
 
 

@@ -35,7 +35,7 @@ def test_the_kernels_give_what_the_entry_points_do(data, beta):
     cov = jax.jit(lambda theta: cy.kernels.covariance(*given, theta))(vector(fit.params))
     assert_allclose(cov, fit.cov, rtol=1e-7)
     for kernel, test in (cy.kernels.wald, cy.wald_test), (cy.kernels.rao, cy.rao_test):
-        wanted = test(data, NULL, beta=beta, model=WEIBULL).statistic
+        wanted = test(data, NULL, beta=beta, model=WEIBULL, bootstrap=None).statistic
         assert kernel(*given, NULL).statistic == pytest.approx(wanted, rel=1e-6)
 
 
