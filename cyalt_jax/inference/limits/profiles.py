@@ -5,7 +5,6 @@ method, until the test rejects it. docs/methods.md has the method.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -146,11 +145,14 @@ def _limits(rows: FittedRows, entry: Entry, line: _Line, starts: list[np.ndarray
     if rows.is_batch:
         distance = _followed(OnDevice(rows, entry), line, varies, *starts)
     for at in np.flatnonzero(np.isnan(distance)):
-        with suppress(GivenUp):
-            row = varies[at]
-            fit = ByScipy(rows, row, entry, line.error[row], line.sign * line.z[row])
+        row = varies[at]
+        fit = ByScipy(rows, row, entry, line.error[row], line.sign * line.z[row])
+        try:
             found = _followed(fit, line, varies[[at]], *starts)[0]
             distance[at] = np.inf if np.isnan(found) else found
+        except GivenUp:
+            # A single fit has a note to say so, and a batch counts the row as failed.
+            distance[at] = np.nan if rows.is_batch else np.inf
     limits = line.centre.copy()
     limits[varies] = np.where(np.isinf(distance), line.sign * np.inf, line.value(varies, distance))
     return limits

@@ -35,8 +35,8 @@ PerRow = Float[np.ndarray, " row"]
 
 _STEPS, _TOLERANCE, _REMEMBERED_POINTS = 40, 1e-6, 16
 _PARALLEL = 1e-6
-# A usual path takes about a hundred readings of the loss. A batch gives up on a row after so many.
-_MOST_READINGS = 2000
+# A usual path takes about a hundred readings of the loss. It is given up after so many a parameter.
+_MOST_READINGS = 700
 
 
 class Entry(NamedTuple):
@@ -124,7 +124,7 @@ class ByScipy:
     def __init__(self, rows: FittedRows, row: int, entry: Entry, error: float, z: float) -> None:
         self.surface, region = Surface(rows.runner_of(row), rows.beta[row]), rows.region
         self.error, self.z = error, z
-        self.readings = _MOST_READINGS if rows.is_batch else np.inf
+        self.readings = _MOST_READINGS * len(region.free)
         self.local = _remembering(self._reading)
         self.held = _remembering(partial(_with_slopes, rows.problem.model, entry, region))
         self.least = self.local(self.surface.point(rows.theta[row])).loss
