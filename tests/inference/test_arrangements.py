@@ -106,7 +106,7 @@ def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
         return np.sum(p ** (1 + BETA) - (1 + 1 / BETA) * shares * p**BETA)
 
     expected = optimize.minimize(loss, THETA, method="Nelder-Mead", options={"xatol": 1e-7}).x
-    fit = cy.fit(data, beta=BETA)
+    fit = cy.fit(data, beta=BETA, loss="dpd")
     assert_allclose(vector(fit.params), expected, atol=1e-5)
 
     def in_batch_and_alone(batch):

@@ -58,7 +58,7 @@ OVENS = PANEL["four ovens"]
 @pytest.mark.slow
 def test_the_sample_size_gives_the_power_far_from_the_null():
     test, null = "wald", cy.Hypothesis({**OVENS.truth, "sigma": 0.4})
-    options = {"beta": 0.4, "model": OVENS.model, "test": test}
+    options = {"beta": 0.4, "model": OVENS.model, "test": test, "bootstrap": None}
     units = cy.sample_size(OVENS.design, OVENS.truth, null, power=0.9, **options)
     plan = OVENS.design.with_total(units), OVENS.truth, null
     real = real_power(OVENS, null, test, 0.4, units)
@@ -71,7 +71,7 @@ def test_the_sample_size_gives_the_power_far_from_the_null():
 def test_a_sample_with_no_estimate_lowers_the_power_but_not_the_level():
     case, null = OVENS.with_total(16), cy.Hypothesis({"sigma": 1.5})
     draws = {"replications": 200, "seed": 3}
-    options = {"beta": 0.4, "model": case.model, **draws}
+    options = {"beta": 0.4, "model": case.model, "bootstrap": None, **draws}
     with pytest.warns(cy.CyaltWarning, match="failed"):
         row = case.simulate(hypotheses=null, tests="wald", betas=0.4, **draws).rates.iloc[0]
     with pytest.warns(cy.CyaltWarning, match=f"{row['failed'] / 200:.1%} .* not rejecting"):
