@@ -34,9 +34,9 @@ T = TypeVar("T")
 PerRow = Float[np.ndarray, " row"]
 
 _STEPS, _TOLERANCE, _REMEMBERED_POINTS = 40, 1e-6, 16
-_PARALLEL = 1e-6
+_PARALLEL, _AT_EDGE = 1e-6, 0.01
 # A usual path takes about a hundred readings of the loss. It is given up after so many a parameter.
-_MOST_READINGS = 700
+_MOST_READINGS, _MOST_IN_A_BATCH = 2000, 700
 
 
 class Entry(NamedTuple):
@@ -124,7 +124,7 @@ class ByScipy:
     def __init__(self, rows: FittedRows, row: int, entry: Entry, error: float, z: float) -> None:
         self.surface, region = Surface(rows.runner_of(row), rows.beta[row]), rows.region
         self.error, self.z = error, z
-        self.readings = _MOST_READINGS * len(region.free)
+        self.readings = (_MOST_IN_A_BATCH if rows.is_batch else _MOST_READINGS) * len(region.free)
         self.local = _remembering(self._reading)
         self.held = _remembering(partial(_with_slopes, rows.problem.model, entry, region))
         self.least = self.local(self.surface.point(rows.theta[row])).loss
@@ -135,9 +135,13 @@ class ByScipy:
     def __call__(self, _: np.ndarray, starts: np.ndarray, values: PerRow) -> Trial:
         start = np.clip(self.surface.point(starts[0]), *self.box)
         tried = (self._tried(origin, values[0]) for origin in (start, *self.last_rejected))
-        x, loss, root = next(filter(None, tried), Trial(start, np.nan, np.nan))
+        left, failed = self._left_to_go(start), Trial(start, np.nan, np.nan)
+        is_at_edge = left < _AT_EDGE * self.error
+        # A descent towards a value that cannot be reached takes hundreds of readings to fail.
+        is_beyond = np.sign(self.z) * (values[0] - self.held(start)[0][0]) > 1.01 * left
+        x, loss, root = failed if is_at_edge and is_beyond else next(filter(None, tried), failed)
         if np.isnan(root):
-            root = np.inf if self._is_at_edge(start) else np.nan
+            root = np.inf if is_at_edge else np.nan
         elif root > abs(self.z):
             # A rejected fit can lie far off, so it is only the second start of the next.
             x, self.last_rejected = start, [x]
@@ -193,15 +197,15 @@ class ByScipy:
         nearby = x + 0.01 * self.z * shift / np.sqrt(shift @ slope)
         return not np.isfinite(self.held(np.clip(nearby, *self.box))[0][0])
 
-    def _is_at_edge(self, x: Vector) -> bool:
-        """Whether the entry can take no further value: at a bound, or at its own extreme."""
+    def _left_to_go(self, x: Vector) -> float:
+        """How much further the entry can go nearby: nothing at a bound, or at its own extreme."""
         if not is_finite(self.local(x)):
-            return False
+            return np.inf
         slope, movable = self.held(x)[1][:, 0], self.directions.any(1)
         room = np.where(self.z * slope > 0, self.box[1] - x, x - self.box[0])
         basis = whitened(self.directions, self.local(x).sensitivity)
         reach = np.minimum(room, np.linalg.norm(basis, axis=1))
-        return bool(np.abs(slope * reach)[movable].sum() < 0.01 * self.error)
+        return float(np.abs(slope * reach)[movable].sum())
 
 
 def _remembering(function: Callable[[Vector], T]) -> Callable[[Vector], T]:
