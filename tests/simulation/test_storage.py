@@ -135,3 +135,18 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path):
     (tmp_path / "thesis.tex").touch()
     with pytest.raises(cy.CyaltError, match="other files"):
         run(checkpoint=tmp_path)
+
+
+def test_a_checkpoint_of_the_papers_loss_on_a_fine_grid_names_that_loss(tmp_path):
+    """The fixture was written when that loss was the default, and lacks its second chunk."""
+    shutil.copytree(FIXTURES / "fine_grid_v2", tmp_path / "run")
+    design = cy.Design([0, 1], np.linspace(10, 120, 12), [60, 60])
+    truth = {"alpha0": 4.5, "alpha1": -1.0, "sigma": 0.5}
+    options = {"betas": 0.5, "replications": 8, "chunk_size": 4, "checkpoint": tmp_path / "run"}
+    with pytest.raises(cy.CyaltError, match='it had loss="dpd"'):
+        cy.simulate(design, truth, **options)
+    with pytest.warns(cy.CyaltWarning, match="other library versions"):
+        resumed = cy.simulate(design, truth, loss="dpd", **options)
+    np.testing.assert_allclose(
+        resumed.estimates["mean"], [4.45469939, -1.00601561, 0.49578051], rtol=1e-6
+    )
