@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cyalt_jax.runtime.options import in_haste
+from cyalt_jax.runtime.store import Store, users_store
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 from support import ROOT, posix_only, run_python
@@ -18,8 +20,6 @@ import cyalt_jax as cy
 from cyalt_jax.estimation.testing import tails
 from cyalt_jax.runtime import notice, programs
 from cyalt_jax.runtime.compiled import compiled
-from cyalt_jax.runtime.options import in_haste
-from cyalt_jax.runtime.store import Store, users_store
 
 X = np.arange(3.0)
 

@@ -17,7 +17,7 @@ from cyalt_jax.estimation.runners import Batch
 from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
 from cyalt_jax.inference.arguments import tolerance_for
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level
-from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.runtime.chunks import over_chunks
 from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.simulation.expected import expected_data
 
@@ -57,7 +57,7 @@ class Setting(NamedTuple):
             plain = TESTS[self.test](batch, null, beta)
             return TOLERANT[self.test](batch, null, beta, plain, tolerance).pvalue
 
-        found = over_buffers(pvalues, replications)
+        found = over_chunks(pvalues, replications)
         return np.mean(found[np.isfinite(found)] <= 0.05)
 
     def warns(self) -> bool:

@@ -253,7 +253,7 @@ def analyze(
         loss=loss,
         seed=seed,
     )
-    with analysed(
+    analysis = analysed(
         file, lambda: data_from(file, schedule, stresses, columns, reading, codes, link), request
-    ) as analysis:
-        destinations.write(analysis)
+    )
+    destinations.write(analysis)

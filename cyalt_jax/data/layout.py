@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cyalt_jax.arrays import EitherArray
-from cyalt_jax.model.profile_base import Mix, Profile, array_module
+from cyalt_jax.arrays import EitherArray, array_module
+from cyalt_jax.model.profile_base import Mix, Profile
 
 PerCell = Float[Array, "group cell"]
 PerInspection = Float[Array, "group inspection"]

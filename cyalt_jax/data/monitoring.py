@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import array_module
 from cyalt_jax.data.design import Design, apportion, one_per_group, row_per_group
 from cyalt_jax.data.layout import Alike, Layout
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.profile_base import Level, Profile, array_module
+from cyalt_jax.model.profile_base import Level, Profile
 from cyalt_jax.model.profiles import Constant
 from cyalt_jax.summary import Summary, counted
 

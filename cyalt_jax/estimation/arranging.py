@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.model.component import is_built_in
 from cyalt_jax.schemes.scheme import Scheme
 
 
@@ -18,7 +19,8 @@ def arranged(runner: Runner) -> Runner:
     # A user's loss is traced for the number of cells that the table has.
     if not runner.problem.loss.is_density_power:
         return runner
-    scheme, data = runner.scheme.arranged(runner.data)
+    # Padding lets other data use the program. A model that is being edited has its study use it.
+    scheme, data = runner.scheme.arranged(runner.data, pads=is_built_in(runner.model))
     if scheme is runner.scheme:
         return runner
     problem = runner.problem._replace(scheme=scheme)

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.arrays import EitherArray, Live
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.arranging import for_many_fits
 from cyalt_jax.estimation.runners import Batch, Runner, with_pilot
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
 from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.runtime.chunks import over_chunks
 from cyalt_jax.schemes.sampling import resample, usual_streams
 from cyalt_jax.status import succeeded
 
@@ -45,15 +45,13 @@ def over_resamples(
     scheme, data = source.scheme.for_resampling(source.data)
     problem = source.problem._replace(scheme=scheme)
 
-    def drawn(indices: np.ndarray, live: Live) -> Batch:
-        copies = np.tile(data, (len(indices), 1, 1))
-        batch = Batch(problem, copies, np.asarray(theta), source.solver, live=live)
-        return resampled(batch, batch.start, seed, 0, indices)
+    def drawn(numbers: np.ndarray) -> Batch:
+        copies = np.broadcast_to(np.asarray(data, float), (len(numbers), *data.shape))
+        batch = Batch(problem, copies, np.asarray(theta), source.solver)
+        return resampled(batch, batch.start, seed, 0, numbers)
 
     batch_of, work = with_pilot(drawn, replications, problem.work), problem.work
-    return over_buffers(
-        lambda *rows: compute(batch_of(*rows)), replications, work=work, progress=None
-    )
+    return over_chunks(lambda rows: compute(batch_of(rows)), replications, work=work, progress=None)
 
 
 def report_failures(failed: int, replications: int) -> None:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
-from cyalt_jax.estimation.equations import cells_at, weighted_divergence
+from cyalt_jax.estimation.equations import cells_at, sums_of, weighted_divergence
 from cyalt_jax.estimation.sandwich import sandwich, score_influence
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.scheme import Cells, DataSet, Problem, Sample
@@ -47,8 +47,10 @@ def cell_measures(
     """`influence` is how far one more unit in a cell moves the estimate, in standard errors."""
     sample = problem.sample(counts, beta)
     everywhere = cells_at(theta, sample)
-    bread, covariance = sandwich(region, theta, everywhere, sample)
-    unconstrained = sandwich(Region(region.lower, region.upper), theta, everywhere, sample)[1]
+    bread, covariance = sandwich(region, theta, sums_of(everywhere, sample))
+    unconstrained = sandwich(
+        Region(region.lower, region.upper), theta, sums_of(everywhere, sample)
+    )[1]
     precision = inverse(unconstrained, region.free)
 
     def measures(cells: Cells, part: Sample) -> CellMeasures:

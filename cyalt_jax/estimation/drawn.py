@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.arrays import EitherArray, Live
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.estimation.runners import Batch, with_pilot
-from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.runtime.chunks import over_chunks
+from cyalt_jax.runtime.rows import over_rows
 from cyalt_jax.schemes.sampling import AnyPopulation, replicate, usual_streams
 from cyalt_jax.schemes.scheme import Problem
 
 
-def drawn_buffer(population: AnyPopulation, seed: int, indices: EitherArray, live: Live) -> Array:
+def drawn_rows(population: AnyPopulation, seed: int, numbers: np.ndarray) -> Array:
     """The counts or records of these replications."""
     with usual_streams():
-        return blockwise(replicate)(live, (np.int64(seed), population), (indices,))
+        return over_rows(replicate, population.work, (np.int64(seed), population), numbers)
 
 
 def drawn_data(population: AnyPopulation, replications: int, seed: int) -> np.ndarray:
-    draw = functools.partial(drawn_buffer, population, seed)
-    return over_buffers(draw, replications, work=population.work)
+    draw = functools.partial(drawn_rows, population, seed)
+    return over_chunks(draw, replications, work=population.work)
 
 
 def over_drawn(
@@ -39,9 +39,9 @@ def over_drawn(
     """Join `compute` over the samples. `start` and `search` are as in `Batch`."""
     problem = population.observing(problem)
 
-    def drawn(indices: np.ndarray, live: Live) -> Batch:
-        data = drawn_buffer(population, seed, indices, live)
-        return Batch(problem, data, np.asarray(start), live=live, search=search)
+    def drawn(numbers: np.ndarray) -> Batch:
+        data = drawn_rows(population, seed, numbers)
+        return Batch(problem, data, np.asarray(start), search=search)
 
     batch_of = with_pilot(drawn, replications, problem.work)
-    return over_buffers(lambda *rows: compute(batch_of(*rows)), replications, work=problem.work)
+    return over_chunks(lambda rows: compute(batch_of(rows)), replications, work=problem.work)

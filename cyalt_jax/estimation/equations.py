@@ -3,6 +3,8 @@
 Counts need not be whole: expected ones give the asymptotic quantities.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -12,6 +14,21 @@ from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.schemes.scheme import Cells, Sample
 from cyalt_jax.solver.geometry import Point, Quadratic
 from cyalt_jax.solver.linalg import Matrix
+
+
+class Sums(NamedTuple):
+    """The divergence, U, J and K at one theta, and the number of units."""
+
+    divergence: Array
+    score: Theta
+    sensitivity: Matrix
+    variability: Matrix
+    units: Array
+
+
+def sums_of(cells: Cells, sample: Sample) -> Sums:
+    derivatives = score(cells, sample), sensitivity(cells, sample), sample.variability(cells)
+    return Sums(weighted_divergence(cells, sample), *derivatives, sample.units)
 
 
 def cells_at(theta: Theta, sample: Sample) -> Cells:
@@ -44,7 +61,8 @@ def quadratic_at(x: Point, sample: Sample) -> tuple[Quadratic, Cells]:
     cells = sample.cells(lambda y: to_theta(sample.model, y), x)
     loss = weighted_divergence(cells, sample) / (1 + sample.beta)
     derivatives = score(cells, sample), sensitivity(cells, sample)
-    return Quadratic(loss, *derivatives, loss_scale(cells, sample)), cells
+    peak = jnp.zeros(()) if cells.peak is None else cells.peak
+    return Quadratic(loss, *derivatives, loss_scale(cells, sample), peak), cells
 
 
 def observed_sensitivity(theta: Theta, sample: Sample) -> Matrix:

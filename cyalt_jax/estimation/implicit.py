@@ -4,6 +4,7 @@ The search itself has no useful derivative. Its result keeps the score at zero, 
 function theorem it moves by minus the inverse Hessian times the change in the score.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,13 +14,14 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import cells_at, score, weighted_divergence
+from cyalt_jax.estimation.equations import Sums, cells_at, score, sums_of, weighted_divergence
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import hessian_in, inverse_in
 from cyalt_jax.estimation.search.descent import Solver
-from cyalt_jax.estimation.search.driver import estimate
+from cyalt_jax.estimation.search.driver import searched
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.values import Theta
+from cyalt_jax.runtime.compiled import compiled, compiled_quickly
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import succeeded
 
@@ -27,15 +29,36 @@ Inputs = tuple[Problem, PerCell, Array]
 
 
 class Differentiable(Runner):
+    """Its arrays may be traced, so nothing here leaves the device."""
+
+    def map(self, kernel: Callable[..., Any], shared: tuple[Any, ...], *own: object) -> Any:
+        return compiled_quickly(kernel)(*shared, *own)
+
+    def sums(self, beta: Tuning, theta: Any) -> Sums:
+        return self.apply(_sums, None, beta, theta)
+
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
         inputs = self.problem, self.data, jnp.asarray(beta, float)
         return _estimate(inputs, self.solver, region, self.start)
 
 
+def _sums(problem: Problem, _: None, data: PerCell, beta: Array, theta: Theta) -> Sums:
+    sample = problem.sample(data, beta)
+    return sums_of(cells_at(theta, sample), sample)
+
+
+@compiled
+def _search(
+    problem: Problem, solver: Solver, region: Region, data: PerCell, beta: Array, start: Theta
+) -> Estimate:
+    found = searched(problem, solver, region, data[None], beta, start[None])
+    return jax.tree.map(lambda leaf: leaf[0], found)
+
+
 @jax.custom_jvp
 def _estimate(inputs: Inputs, solver: Solver, region: Region, start: Theta) -> Estimate:
     problem, counts, beta = inputs
-    return estimate(problem, solver, region, counts, beta, start)
+    return _search(problem, solver, region, counts, beta, start)
 
 
 @_estimate.defjvp

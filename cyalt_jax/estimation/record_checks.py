@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import along_profiles
-from cyalt_jax.estimation.equations import cells_at
+from cyalt_jax.estimation.equations import cells_at, sums_of
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -45,9 +45,9 @@ def record_measures(
     """`influence` is how far one more such unit moves the estimate, in standard errors."""
     sample = cast(RecordSample, problem.sample(records, beta))
     cells = cells_at(theta, sample)
-    bread, covariance = sandwich(region, theta, cells, sample)
+    bread, covariance = sandwich(region, theta, sums_of(cells, sample))
     per_unit = bread @ sample.scores_of_units(cells)[0][:, 0] / sample.units
-    unconstrained = sandwich(Region(region.lower, region.upper), theta, cells, sample)[1]
+    unconstrained = sandwich(Region(region.lower, region.upper), theta, sums_of(cells, sample))[1]
     distance = jnp.sum(per_unit * (inverse(unconstrained, region.free) @ per_unit), 0)
 
     weight = sample.relative_weights(cells)

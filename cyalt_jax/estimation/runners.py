@@ -1,4 +1,4 @@
-"""Two ways to run the same kernels: on one data set, and on a buffer of replications.
+"""Two ways to run the same kernels: on one data set, and on many replications.
 
 Tests and the choice of beta are written once against `Runner`, so a study computes exactly what
 a single analysis would.
@@ -8,35 +8,37 @@ import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from threading import Lock
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.arrays import EitherArray, Live
+from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.estimation.sandwich import COVARIANCES
-from cyalt_jax.estimation.search.descent import SCORING, Solver
-from cyalt_jax.estimation.search.driver import lowest_minimum
+from cyalt_jax.estimation.equations import Sums
+from cyalt_jax.estimation.readings import Samples, as_sums, checked_readings, samples_of, sums_at
+from cyalt_jax.estimation.sandwich import BY_HESSIAN, covariance_of
+from cyalt_jax.estimation.search.descent import SCORING, Solver, descend_from
+from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.search.pilot import FEWEST_ROWS, from_learnt, learnt_starts
-from cyalt_jax.estimation.search.rows import CheckedDescent, DescentSettings, Rows, checked_descent
+from cyalt_jax.estimation.search.rows import Rows
 from cyalt_jax.estimation.starts.atlas import has_atlas
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.losses.choice import loss_for
+from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import buffers
-from cyalt_jax.runtime.compiled import compiled_fully, compiled_quickly
+from cyalt_jax.runtime.compiled import compiled, compiled_quickly
+from cyalt_jax.runtime.rows import over_rows
 from cyalt_jax.runtime.trees import rows_of, with_rows
-from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
-from cyalt_jax.status import Status
+from cyalt_jax.schemes.scheme import Problem, Scheme
+from cyalt_jax.status import Status, succeeded
 
 # The last step is taken unchecked and convergence is superlinear, so the error is far smaller.
 _TOLERANCE = np.float64(1e-6)
-_STEPS = 24
+_STEPS = np.int64(24)
+# Starts are learnt from so many rows, whatever the device and the chunks.
+PILOT_ROWS, _MOST_PILOT_WORK = 2048, 2**22
 _WORTH_OPTIMISING = 20_000
 SEARCHES = ("usual", "full")
 
@@ -72,7 +74,7 @@ class Runner:
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         """`kernel(*shared, *own)`, where `own` is what differs between replications."""
         is_heavy = self.problem.work > _WORTH_OPTIMISING
-        return (compiled_fully if is_heavy else compiled_quickly)(kernel)(*shared, *own)
+        return jax.device_get((compiled if is_heavy else compiled_quickly)(kernel)(*shared, *own))
 
     def apply(self, kernel: Callable[..., T], setting: object, beta: Tuning, *own: object) -> T:
         """`kernel(problem, setting, data, beta, *own)`."""
@@ -95,15 +97,36 @@ class Runner:
         """The estimate in `region`. Hypotheses that need the same fit share it."""
         if region.free.any():
             return self.once("fit", region, beta, lambda: self._fit(region, beta))
-        point = functools.partial(self.map, _only_point, (region.lower,), self.data)
-        return self.once("point", region, None, point)
+        rows = np.shape(self.data)[:-2]
+        found = np.full(rows, np.nan), np.full(rows, Status.CONVERGED, np.int32)
+        return Estimate(np.zeros((*rows, 1)) + region.lower, *cast(Any, found))
+
+    def samples(self, beta: Tuning) -> Samples:
+        """With a row for each data set."""
+        problem, data = self.problem.at(beta), np.reshape(self.data, (-1, *self.data.shape[-2:]))
+        if problem.loss not in self._results:
+            self._results[problem.loss] = None, samples_of(problem, data, 0.0)
+        return self._results[problem.loss][1]._replace(beta=np.asarray(beta, float))
+
+    def sums(self, beta: Tuning, theta: Any) -> Sums:
+        return rows_of(
+            sums_at(self.problem.at(beta), np.asarray(theta)[None], self.samples(beta)), 0
+        )
+
+    def sums_at_fit(self, region: Region, beta: Tuning) -> Sums:
+        theta = self.fit(region, beta).theta
+        return self.once("sums", region, beta, lambda: self.sums(beta, theta))
 
     def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
         """The covariance at `fit(region, beta)`."""
         theta = self.fit(region, beta).theta
-        return self.once(
-            kind, region, beta, lambda: self.apply(COVARIANCES[kind], region, beta, theta)
-        )
+
+        def compute() -> Array:
+            if kind in BY_HESSIAN:
+                return self.apply(BY_HESSIAN[kind], region, beta, theta)
+            return self.map(covariance_of, (region,), theta, self.sums_at_fit(region, beta))
+
+        return self.once(kind, region, beta, compute)
 
     def once(self, name: str, region: Region, beta: Tuning | None, compute: Callable[[], T]) -> T:
         bounds = tuple(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(region))
@@ -114,13 +137,15 @@ class Runner:
         return self._results[key][1]
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        problem = self.problem.at(beta)
-        return lowest_minimum(problem, self.solver, region, self.data, beta, self.start)
+        data, start = (np.asarray(each, float)[None] for each in (self.data, self.start))
+        return rows_of(
+            lowest_minima(self.problem.at(beta), self.solver, region, data, beta, start), 0
+        )
 
 
 @dataclass(eq=False, kw_only=True)
 class Batch(Runner):
-    """A buffer whose first `live` rows are replications, with one `start` for all or one each.
+    """Replications, with one `start` for all or one each.
 
     Each descends from its start. The usual `search` goes further for those that may have a lower
     minimum, "full" does for all, and "none" for none. The `pilot` gives the starts that were learnt
@@ -128,66 +153,63 @@ class Batch(Runner):
     fits and misses.
     """
 
-    live: Live
     search: str = "usual"
     pilot: Pilot | None = None
     numbers: Any = None
     audit: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
-        self.audit = np.zeros((len(self.data), 2), np.int32)
-        if np.ndim(self.start) == 1:
-            self.start = jax.device_put(np.tile(self.start, (len(self.data), 1)))
+        self.data, self.audit = (
+            np.asarray(self.data, float),
+            np.zeros((len(self.data), 2), np.int32),
+        )
+        self.start = np.broadcast_to(self.start, (len(self.data), len(self.model.parameters)))
 
     def with_data(self, data: EitherArray, start: EitherArray) -> Self:
         return replace(self, data=data, start=start, pilot=None)
 
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
-        return blockwise(kernel)(self.live, shared, own)
+        return over_rows(kernel, self.problem.work, shared, *own)
+
+    def sums(self, beta: Tuning, theta: Any) -> Sums:
+        return sums_at(self.problem.at(beta), theta, self.samples(beta))
 
     def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
-        rows = np.flatnonzero(chosen[: self.live])
-        if not len(rows):
+        if not len(rows := np.flatnonzero(chosen)):
             return old
-        buffer = np.resize(rows, len(chosen))
-        (data, start), arguments = rows_of(((self.data, self.start), (old, *own)), buffer)
-        part = replace(self.with_data(data, start), live=np.int64(len(rows)))
-        return with_rows(old, rows, rows_of(update(part, *arguments), slice(len(rows))))
+        (data, start), arguments = rows_of(((self.data, self.start), (old, *own)), rows)
+        return with_rows(old, rows, update(self.with_data(data, start), *arguments))
 
-    def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
-        """The estimates that need no further search, and NaN for the others."""
-        first, _, doubts = self._descend_from(self.start, region, beta)
-        return np.where(np.asarray(doubts)[:, None], np.nan, first.estimate.theta)
-
-    def _descend_from(
-        self, start: Theta, region: Region, beta: Tuning, steps: int = _STEPS
-    ) -> CheckedDescent:
-        settings = DescentSettings(self.solver, region, _TOLERANCE, np.int64(steps))
-        return self.apply(checked_descent, settings, beta, start)
+    def _descended(self, region: Region, beta: Tuning) -> tuple[Rows, Sums, np.ndarray]:
+        """The rows with their first descents, the sums there, and which need a further search."""
+        problem, samples = self.problem.at(beta), self.samples(beta)
+        first = descend_from(problem, self.solver, region, samples, self.start, _TOLERANCE, _STEPS)
+        theta, _, status = first.estimate
+        x = to_point(self.model, theta)
+        at, checks = checked_readings(problem, x, samples, region, first.bread)
+        rows = Rows(problem, self.solver, region, samples, self.start, first)
+        is_doubtful = ~(succeeded(status) & checks.is_lowest)
+        return rows, as_sums(problem, theta, samples, at, checks), is_doubtful
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
-        first, covariance, doubts = self._descend_from(self.start, region, beta)
-        found, is_doubtful = first.estimate, np.asarray(doubts)[: self.live]
-        doubtful = np.flatnonzero(is_doubtful | (self.search == "full"))
-        if self.search == "none" or not len(doubtful):
-            self.once("expected", region, beta, lambda: covariance)
-            return found
-        betas = np.broadcast_to(beta, len(doubts))[doubtful]
-        every_row = Rows(
-            self.problem.at(beta), self.solver, region, beta, self.data, self.start, first
-        )
+        every_row, sums, is_doubtful = self._descended(region, beta)
+        found, is_doubtful = every_row.first.estimate, is_doubtful | (self.search == "full")
+        betas = np.where(is_doubtful & (self.search != "none"), beta, np.nan)
         for shared in np.unique(betas[~np.isnan(betas)]):
-            chosen = doubtful[betas == shared]
-            rows = every_row.picked(chosen)._replace(beta=shared)
-            found = with_rows(found, chosen, self._lowest(rows, chosen))
-        return jax.device_put(found)
+            chosen = np.flatnonzero(betas == shared)
+            rows = every_row.picked(chosen)
+            lowest = self._lowest(rows._replace(samples=rows.samples._replace(beta=shared)), chosen)
+            found = with_rows(found, chosen, lowest)
+            sums = with_rows(sums, chosen, sums_at(rows.problem, lowest.theta, rows.samples))
+        self.once("sums", region, beta, lambda: sums)
+        return found
 
     def _lowest(self, rows: Rows, positions: np.ndarray) -> Estimate:
         if self.search == "full":
             return rows.searched()
         if has_atlas(rows.problem, rows.region):
             return rows.from_atlas()
-        starts = self.pilot(rows.region, rows.beta) if self.pilot else None
+        starts = self.pilot(rows.region, rows.samples.beta) if self.pilot else None
         if starts is None:
             return rows.searched()
         found, audit = from_learnt(rows, starts, self.numbers[positions])
@@ -196,27 +218,15 @@ class Batch(Runner):
 
     def learnt(self, region: Region, beta: np.float64, workers: int | None) -> np.ndarray | None:
         def learn() -> np.ndarray | None:
-            first, _, doubts = self._descend_from(self.start, region, beta)
-            rows = Rows(
-                self.problem.at(beta), self.solver, region, beta, self.data, self.start, first
-            )
-            doubtful = np.flatnonzero(np.asarray(doubts)[: self.live])
-            is_worthwhile = len(doubtful) >= FEWEST_ROWS
+            rows, _, is_doubtful = self._descended(region, beta)
+            is_worthwhile = len(doubtful := np.flatnonzero(is_doubtful)) >= FEWEST_ROWS
             return learnt_starts(rows.picked(doubtful), workers) if is_worthwhile else None
 
         return self.once("starts", region, beta, learn)
 
-    def covariance(self, region: Region, beta: Tuning, kind: str = "expected") -> Array:
-        if kind != "expected":
-            return super().covariance(region, beta, kind)
-        theta = self.fit(region, beta).theta
-        # Allowed no step, the descent's kernel gives just this, and it is compiled already.
-        return self.once(
-            kind, region, beta, lambda: self._descend_from(theta, region, beta, steps=0).covariance
-        )
 
-
-Batches = Callable[[np.ndarray, Live], Batch]
+# From the numbers of some replications to their batch.
+Batches = Callable[[np.ndarray], Batch]
 
 
 def with_pilot(
@@ -224,18 +234,15 @@ def with_pilot(
 ) -> Batches:
     """Batches that learn from the run's first rows, so that no chunk or thread can sway them."""
     pilot = pilot_for(batch_of, replications, work, workers)
-    return lambda numbers, live: replace(batch_of(numbers, live), pilot=pilot, numbers=numbers)
+    return lambda numbers: replace(batch_of(numbers), pilot=pilot, numbers=numbers)
 
 
 def pilot_for(batch_of: Batches, replications: int, work: int, workers: int | None) -> Pilot | None:
-    first, lock = functools.cache(lambda: batch_of(*next(buffers(0, replications, work)))), Lock()
+    rows = min(replications, PILOT_ROWS, _MOST_PILOT_WORK // work)
+    first, lock = functools.cache(lambda: batch_of(np.arange(rows))), Lock()
 
     def pilot(region: Region, beta: np.float64) -> np.ndarray | None:
         with lock:
             return first().learnt(region, beta, workers)
 
-    return pilot if replications >= FEWEST_ROWS else None
-
-
-def _only_point(theta: Theta, data: DataSet) -> Estimate:
-    return Estimate(theta, jnp.full((), jnp.nan, float), jnp.int32(Status.CONVERGED))
+    return pilot if rows >= FEWEST_ROWS else None

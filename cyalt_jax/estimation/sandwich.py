@@ -7,11 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax.arrays import array_module
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.equations import cells_at, observed_sensitivity, score, sensitivity
+from cyalt_jax.estimation.equations import (
+    Sums,
+    cells_at,
+    observed_sensitivity,
+    score,
+    sensitivity,
+    sums_of,
+)
 from cyalt_jax.losses.loss import PerParameterAndCell
-from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.trees import with_rows
@@ -50,10 +57,14 @@ def hessian_in(region: Region, theta: Theta, sample: Sample) -> Matrix:
     return hessian + bend
 
 
-def sandwich(region: Region, theta: Theta, cells: Cells, sample: Sample) -> tuple[Matrix, Matrix]:
+def sandwich(region: Region, theta: Theta, sums: Sums) -> tuple[Matrix, Matrix]:
     """J⁻¹, and the covariance J⁻¹·K·J⁻¹ / n."""
-    bread = inverse_in(region, theta, sensitivity(cells, sample))
-    return bread, bread @ sample.variability(cells) @ bread / sample.units
+    bread = inverse_in(region, theta, sums.sensitivity)
+    return bread, bread @ sums.variability @ bread / sums.units
+
+
+def covariance_of(region: Region, theta: Theta, sums: Sums) -> Matrix:
+    return sandwich(region, theta, sums)[1]
 
 
 def expected_covariance(
@@ -61,7 +72,7 @@ def expected_covariance(
 ) -> Matrix:
     """The paper's sandwich, with J and K as the model expects them."""
     sample = problem.sample(data, beta)
-    return sandwich(region, theta, cells_at(theta, sample), sample)[1]
+    return covariance_of(region, theta, sums_of(cells_at(theta, sample), sample))
 
 
 def observed_covariance(
@@ -96,11 +107,12 @@ def usual_covariance(
     return usual(problem, region, data, beta, theta)
 
 
-COVARIANCES: dict[str, Callable[..., Matrix]] = {
-    "expected": expected_covariance,
+# These take the model's second derivative, and so a program of their own.
+BY_HESSIAN: dict[str, Callable[..., Matrix]] = {
     "observed": observed_covariance,
     "empirical": empirical_covariance,
 }
+COVARIANCES = ("expected", *BY_HESSIAN)
 
 
 def score_influence(cells: Cells, sample: Sample) -> PerParameterAndCell:

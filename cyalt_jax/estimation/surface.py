@@ -6,19 +6,15 @@ restrictions. Compiling the solver for each would take far longer than these des
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.estimation.arranging import for_many_fits
-from cyalt_jax.estimation.equations import quadratic_at
+from cyalt_jax.estimation.readings import checked_readings
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
-from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import succeeded
 
 Vector = Float[np.ndarray, " coordinate"]
@@ -59,32 +55,25 @@ class Surface:
     beta: np.float64
 
     def __call__(self, x: Vector) -> Local:
-        return Local(*map(np.asarray, self._reader.apply(_local, None, self.beta, x)))
-
-    @cached_property
-    def _reader(self) -> Runner:
-        return for_many_fits(self.runner, 1)
+        problem, samples = self.runner.problem.at(self.beta), self.runner.samples(self.beta)
+        at, checks = checked_readings(problem, x[None], samples)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return Local(*(checks.units[0] * each[0] for each in (*at[:3], checks.variability)))
 
     @property
     def is_likelihood(self) -> bool:
         return bool(self.beta == 0) and self.runner.problem.loss.is_density_power
 
     def point(self, theta: Any) -> Vector:
-        return np.asarray(compiled_quickly(to_point)(self.runner.model, np.asarray(theta)))
+        return to_point(self.runner.model, np.asarray(theta))
 
     def theta(self, x: Vector) -> Vector:
-        return np.asarray(compiled_quickly(to_theta)(self.runner.model, x))
+        return to_theta(self.runner.model, x)
 
     def lowest(self, region: Region) -> Vector | None:
         """The result of the full search, if there is an estimate."""
         found = self.runner.fit(region, self.beta)
         return self.point(found.theta) if succeeded(int(found.status)) else None
-
-
-def _local(problem: Problem, _: None, data: DataSet, beta: Array, x: Array) -> Local:
-    sample = problem.sample(data, beta)
-    per_unit, cells = quadratic_at(x, sample)
-    return Local(*(sample.units * each for each in (*per_unit[:3], sample.variability(cells))))
 
 
 def whitened(directions: Directions, sensitivity: Square) -> Directions:

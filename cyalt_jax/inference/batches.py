@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -38,8 +37,8 @@ def at_each_beta(batch: Runner, beta: Tuning, compute: Callable[[Tuning], T]) ->
     if isinstance(beta, float) or batch.problem.at(0.0).loss == batch.problem.loss:
         return compute(beta)
 
-    def chosen(at_zero: Array, robust: Array) -> Array:
-        return jnp.where(beta == 0, at_zero.T, robust.T).T
+    def chosen(at_zero: np.ndarray, robust: np.ndarray) -> np.ndarray:
+        return np.where(beta == 0, at_zero.T, robust.T).T
 
     return jax.tree.map(chosen, compute(np.float64(0)), compute(beta))
 

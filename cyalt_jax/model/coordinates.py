@@ -1,30 +1,63 @@
-"""The solver's coordinates, in which open bounds such as sigma > 0 are infinitely far away."""
+"""The solver's coordinates, in which open bounds such as sigma > 0 are infinitely far away.
+
+The parameters are on the last axis. Given NumPy's arrays, nothing here compiles.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
-from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.parameters import is_stretched, stretch, unstretch
-from cyalt_jax.model.values import Theta
-
-
-def to_point(model: LifetimeModel, theta: Theta) -> Array:
-    return jnp.stack([stretch(d, theta[i]) for i, d in enumerate(model.parameters.values())])
+from cyalt_jax.arrays import array_module
+from cyalt_jax.model.parameters import Domain, is_stretched, stretch, stretch_rate, unstretch
+from cyalt_jax.model.values import Parametrised
 
 
-def to_theta(model: LifetimeModel, x: Array) -> Theta:
-    return jnp.stack([unstretch(d, x[i]) for i, d in enumerate(model.parameters.values())])
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Space:
+    """A model's parameters without its code, for programs that an edit should not compile again."""
+
+    domains: tuple[Domain, ...]
+
+    @property
+    def parameters(self) -> Mapping[str, Domain]:
+        return {str(at): domain for at, domain in enumerate(self.domains)}
 
 
-def stretched_names(model: LifetimeModel) -> list[str]:
+def space_of(model: Parametrised) -> Space:
+    return Space(tuple(model.parameters.values()))
+
+
+def to_point(model: Parametrised, theta: Any) -> Any:
+    return _each(stretch, model, theta)
+
+
+def to_theta(model: Parametrised, x: Any) -> Any:
+    return _each(unstretch, model, x)
+
+
+def point_rates(model: Parametrised, theta: Any) -> Any:
+    """The derivative of each coordinate by its parameter."""
+    return _each(stretch_rate, model, theta)
+
+
+def _each(function: Callable[[Domain, Any], Any], model: Parametrised, values: Any) -> Any:
+    domains = enumerate(model.parameters.values())
+    return array_module(values).stack([function(d, values[..., i]) for i, d in domains], -1)
+
+
+def stretched_names(model: Parametrised) -> list[str]:
     """Each coordinate as a formula, such as "log(sigma)"."""
     domains = model.parameters.items()
     return [each.stretched_name(name) if is_stretched(each) else name for name, each in domains]
 
 
-def moved(model: LifetimeModel, theta: Theta, step: Theta) -> Theta:
+@np.errstate(invalid="ignore", over="ignore")
+def moved(model: Parametrised, theta: Any, step: Any) -> Any:
     """theta + step to first order, along a straight line in these coordinates."""
-    x, change = jax.jvp(lambda t: to_point(model, t), (theta,), (step,))
-    lowest, highest = jnp.array([(d.lower, d.upper) for d in model.parameters.values()]).T
-    return jnp.clip(to_theta(model, x + change), lowest, highest)
+    x = to_point(model, theta) + point_rates(model, theta) * step
+    lowest, highest = np.array([(d.lower, d.upper) for d in model.parameters.values()]).T
+    return to_theta(model, x).clip(lowest, highest)

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.tree_util import Partial
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
@@ -57,6 +58,31 @@ def freeze(function: Callable[..., Any], *examples: object) -> FrozenFunction:
         results = jax.tree.structure(shapes)
         program = str(results), *_with_rules(traced)
     return FrozenFunction(program, traced, results, (function, *examples))
+
+
+def with_numbers_apart(function: FrozenFunction) -> Partial:
+    """The same function with its own numbers as traced leaves, so that others need no compiling."""
+    program, names, numbers = function.traced.jaxpr, [], []
+
+    def named(atom: Any) -> Any:
+        if not hasattr(atom, "val") or atom.aval.dtype != np.float64:
+            return atom
+        names.append(Var(atom.aval))
+        numbers.append(np.asarray(atom.val))
+        return names[-1]
+
+    equations = [each.replace(invars=list(map(named, each.invars))) for each in program.eqns]
+    opened = program.replace(constvars=[*program.constvars, *names], eqns=equations)
+    constants = [np.asarray(each) for each in function.traced.consts]
+    apart = [at for at, each in enumerate([*constants, *numbers]) if each.dtype == np.float64]
+
+    def call(given: list[jax.Array], *arguments: jax.Array) -> Any:
+        values = dict(enumerate([*constants, *numbers])) | dict(zip(apart, given, strict=True))
+        found = jax.core.eval_jaxpr(opened, list(values.values()), *arguments)
+        return jax.tree.unflatten(function.results, found)
+
+    given = [[*constants, *numbers][at] for at in apart]
+    return Partial(FrozenFunction.__call__, freeze(call, given, *function.recipe[1:]), given)
 
 
 @contextmanager

@@ -7,10 +7,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NoReturn
 
 import jax
-import jax.numpy as jnp
-from jax.typing import ArrayLike
+import numpy as np
 from jaxtyping import Array
 
+from cyalt_jax.arrays import array_module
 from cyalt_jax.errors import CyaltError
 
 
@@ -74,26 +74,36 @@ def is_stretched(domain: Domain) -> bool:
     return any(_open_ends(domain))
 
 
-def stretch(domain: Domain, value: ArrayLike) -> Array:
+@np.errstate(invalid="ignore", divide="ignore")
+def stretch(domain: Domain, value: Any) -> Any:
     """Send open bounds to infinity, by a log or a logit. Closed bounds stay where they are."""
-    value = jnp.asarray(value)
-    below, above = _open_ends(domain)
+    xp, (below, above) = array_module(value), _open_ends(domain)
     if below and above:
-        return jnp.log(value - domain.lower) - jnp.log(domain.upper - value)
+        return xp.log(value - domain.lower) - xp.log(domain.upper - value)
     if below:
-        return jnp.log(value - domain.lower)
-    return -jnp.log(domain.upper - value) if above else value
+        return xp.log(value - domain.lower)
+    return -xp.log(domain.upper - value) if above else value
 
 
-def unstretch(domain: Domain, value: ArrayLike) -> Array:
+@np.errstate(divide="ignore", over="ignore")
+def stretch_rate(domain: Domain, value: Any) -> Any:
+    """The derivative of `stretch`."""
+    below, above = _open_ends(domain)
+    rates = [1 / (value - domain.lower)] if below else []
+    rates += [1 / (domain.upper - value)] if above else []
+    return sum(rates) if rates else array_module(value).ones_like(value)
+
+
+@np.errstate(over="ignore")
+def unstretch(domain: Domain, value: Any) -> Any:
     """The inverse of `stretch`."""
-    value = jnp.asarray(value)
-    below, above = _open_ends(domain)
+    xp, (below, above) = array_module(value), _open_ends(domain)
     if below and above:
-        return domain.lower + (domain.upper - domain.lower) * jax.nn.sigmoid(value)
+        share = 1 / (1 + np.exp(-value)) if xp is np else jax.nn.sigmoid(value)
+        return domain.lower + (domain.upper - domain.lower) * share
     if below:
-        return domain.lower + jnp.exp(value)
-    return domain.upper - jnp.exp(-value) if above else value
+        return domain.lower + xp.exp(value)
+    return domain.upper - xp.exp(-value) if above else value
 
 
 class Params(dict[str, Any]):

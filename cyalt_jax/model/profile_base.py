@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.arrays import EitherArray
+from cyalt_jax.arrays import EitherArray, array_module
 from cyalt_jax.errors import not_defined
 from cyalt_jax.model import quadrature
 from cyalt_jax.model.component import Component, value_key
@@ -23,11 +23,6 @@ Level = float | Sequence[float]
 # A function of time and of the stress variables.
 Rate = Callable[[Array, Array], Array]
 Mix = tuple[Float[Array, "#time node stress"], Float[Array, "#time node"]]
-
-
-def array_module(*values: object) -> ModuleType:
-    """NumPy for concrete values, which spares a compilation per operation; else jax.numpy."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
 class _Untraced:

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import EitherArray
+from cyalt_jax.arrays import EitherArray, array_module
 from cyalt_jax.errors import CyaltError, not_defined
 from cyalt_jax.model import quadrature
 from cyalt_jax.model.component import (
     is_built_in,
     overrides,
 )
-from cyalt_jax.model.profile_base import Level, Mix, Profile, array_module
+from cyalt_jax.model.profile_base import Level, Mix, Profile
 
 Kind = TypeVar("Kind", bound="Profile")
 

@@ -99,7 +99,7 @@ def simulated(
     def test(batch: Batch) -> tuple[Any, ...]:
         plain = procedure.outcome(batch)
         under_null = np.full(len(batch.data), np.nan)
-        if (chosen := procedure.bootstraps(batch, plain, planned.bootstrap))[: batch.live].any():
+        if (chosen := procedure.bootstraps(batch, plain, planned.bootstrap)).any():
             restricted = procedure.under_null(batch)
             chosen &= succeeded(np.asarray(restricted.status))
             drawn = resampled(batch, restricted.theta, seed, 0, batch.numbers)

@@ -8,7 +8,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from cyalt_jax.arrays import Live
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.estimation.drawn import drawn_data
@@ -21,7 +20,7 @@ from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.planning.criteria import Goal
-from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.runtime.chunks import over_chunks
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.monitored import padded
@@ -108,21 +107,21 @@ class Analysis:
         data = np.concatenate([drawn_data(p, each, at) for at, p in enumerate(populations, _SEED)])
         truths = self.thetas.repeat(each, 0)
 
-        def batch_of(indices: np.ndarray, live: Live) -> Batch:
-            return Batch(problem, data[indices], truths[indices], live=live)
+        def batch_of(indices: np.ndarray) -> Batch:
+            return Batch(problem, data[indices], truths[indices])
 
-        def compute(indices: np.ndarray, live: Live) -> tuple[np.ndarray, np.ndarray]:
-            batch, rejects = batches(indices, live), np.zeros(len(indices), bool)
+        def compute(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            batch, rejects = batches(indices), np.zeros(len(indices), bool)
             found, cov = fit_and_covariance(batch, goal.region, self.beta, "expected")
-            status = with_singular(np.asarray(found.status)[:live], np.asarray(cov)[:live])
+            status = with_singular(np.asarray(found.status), np.asarray(cov))
             errors = np.asarray(batch.map(_errors, (goal.watched,), found.theta, batch.start))
             if goal.null is not None:
                 kind = covariance_for(batch, self.beta, "expected")
                 rejects = np.asarray(run_wald(batch, goal.null, self.beta, kind).pvalue) <= _LEVEL
-            return np.where(succeeded(status)[:, None], errors[:live], np.nan), rejects
+            return np.where(succeeded(status)[:, None], errors, np.nan), rejects
 
         batches = with_pilot(batch_of, len(data), problem.work)
-        return over_buffers(compute, len(data), work=problem.work)
+        return over_chunks(compute, len(data), work=problem.work)
 
 
 def _errors(watched: Partial, estimate: Theta, truth: Theta) -> Array:

@@ -1,7 +1,6 @@
 """From the options of `cyalt analyze`, as they were typed, to an analysis."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -25,9 +24,6 @@ from cyalt_jax.reports.settings import (
     default_limits,
     with_notes,
 )
-from cyalt_jax.runtime.options import in_haste
-
-_FEW_CELLS, _FEW_DRAWS = 100, 999
 
 
 @dataclass(frozen=True)
@@ -88,29 +84,15 @@ def data_from(
     )
 
 
-@contextmanager
-def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Iterator[Analysis]:
-    """The analysis. Its compiler settings hold in the block, so a report shares its programs."""
-
+def analysed(file: Path, read: Callable[[], Reading], request: Request) -> Analysis:
     def compute() -> Analysis:
         source, reading = "standard input" if str(file) == "-" else file.name, read()
-        if _is_light(reading.data, request):
-            compiling.enter_context(in_haste())
         observed = settled(reading.data)
         settings = _settings(observed.data, request, reading.time_unit)
         return analysis_of(source, reading, observed, settings)
 
-    with ExitStack() as compiling:
-        # A report is passed on, so it names the file but not the folders above it.
-        yield with_notes(compute, lambda note: note.replace(str(file), file.name))
-
-
-def _is_light(data: Observations, request: Request) -> bool:
-    """Whether optimising the kernels would take longer than all that they have to compute."""
-    draws = max(request.bootstrap or 0, request.goodness or 0)
-    if isinstance(data, cy.Lifetimes) or data.causes or request.tolerate or draws > _FEW_DRAWS:
-        return False
-    return data.counts.size <= _FEW_CELLS
+    # A report is passed on, so it names the file but not the folders above it.
+    return with_notes(compute, lambda note: note.replace(str(file), file.name))
 
 
 def _settings(data: Observations, request: Request, time_unit: str | None) -> Settings:

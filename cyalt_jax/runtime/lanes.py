@@ -23,7 +23,7 @@ import numpy as np
 from jax import lax
 
 from cyalt_jax.runtime import elementary
-from cyalt_jax.runtime.options import is_in_haste, wants_plain_jax
+from cyalt_jax.runtime.compiled import wants_plain_jax
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 ceil clamp convert_element_type copy cos digamma div eq erf erfc
@@ -64,22 +64,27 @@ class _Value(NamedTuple):
 
 def vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map `function` over the first axis of every argument, as `jax.vmap` does."""
+
+    def mapped(*args: Any) -> Any:
+        found = in_lanes(function)(*jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), args))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), found)
+
+    return mapped
+
+
+def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map `function` over the last axis of every argument and result."""
     if wants_plain_jax():
-        return jax.vmap(function)
+        return jax.vmap(function, -1, -1)
 
     def mapped(*args: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        lanes = len(leaves[0])
-        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), args)
+        lanes = leaves[0].shape[-1]
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), args)
         # A fresh lambda keeps JAX from caching a trace that has closed over tracers.
         program, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
-        inputs = [_Value(jnp.moveaxis(leaf, 0, -1), True) for leaf in leaves]
-        try:
-            outputs = [jnp.moveaxis(_spread(v, lanes), -1, 0) for v in _run(program, inputs, lanes)]
-        except (AttributeError, LookupError, TypeError, ValueError, NotImplementedError):
-            # The function has been traced, so it is JAX's form of a program that has changed.
-            return jax.vmap(function)(*args)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        found = _run(program, [_Value(leaf, True) for leaf in leaves], lanes)
+        return jax.tree.unflatten(jax.tree.structure(shapes), [_spread(v, lanes) for v in found])
 
     return mapped
 
@@ -87,7 +92,8 @@ def vmap_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 def _run(program: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
     jaxpr = program.jaxpr
     known = dict(zip(jaxpr.constvars, (_Value(c, False) for c in program.consts), strict=True))
-    readers = Counter(atom for each in jaxpr.eqns for atom in each.invars if not _is_literal(atom))
+    equations = _needed(jaxpr)
+    readers = Counter(atom for each in equations for atom in each.invars if not _is_literal(atom))
 
     def write(names: Sequence[Any], values: Sequence[_Value]) -> None:
         for name, value in zip(names, values, strict=True):
@@ -97,9 +103,19 @@ def _run(program: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
         return _Value(atom.val, False) if _is_literal(atom) else known[atom]
 
     write(jaxpr.invars, inputs)
-    for equation in jaxpr.eqns:
+    for equation in equations:
         write(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], lanes))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _needed(jaxpr: Any) -> list[Any]:
+    """The equations on which a result depends. Derivatives leave many others behind."""
+    read, kept = {atom for atom in jaxpr.outvars if not _is_literal(atom)}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not read.isdisjoint(equation.outvars):
+            kept.append(equation)
+            read.update(atom for atom in equation.invars if not _is_literal(atom))
+    return kept[::-1]
 
 
 def _is_literal(atom: object) -> bool:
@@ -143,6 +159,8 @@ def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
         return _while(params, inputs, lanes)
     if name == "scan":
         return _scan(equation, inputs, lanes)
+    if name == "cond" and not inputs[0].batched:
+        return _cond(params["branches"], inputs, lanes)
     if name == "concatenate":
         parts = [lax.optimization_barrier(_spread(value, lanes)) for value in inputs]
         return lax.optimization_barrier(bind(*parts))
@@ -154,14 +172,12 @@ def _apply_batched(equation: Any, inputs: list[_Value], lanes: int) -> Any:
         left, right = (_spread(value, lanes) for value in inputs)
         return _dot(left, right, params["dimension_numbers"])
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
-    if name == "pow" and first.dtype == np.float64 and not is_in_haste():
+    if name == "pow" and first.dtype == np.float64:
         base, exponent = (_spread(value, lanes, shape) for value in inputs)
         log_size = _stored(elementary.log(jnp.abs(base)))
         return _stored(elementary.power(base, log_size, exponent.astype(base.dtype)))
     if name in _STAND_INS:
-        # Code that is not optimised is not vectorised either, and would only be longer.
-        is_worthwhile = first.dtype == np.float64 and not is_in_haste()
-        return _stored(_STAND_INS[name](first) if is_worthwhile else bind(first))
+        return _stored(_STAND_INS[name](first) if first.dtype == np.float64 else bind(first))
     if name in _ELEMENTWISE:
         return bind(*(_spread(value, lanes, shape) for value in inputs))
     if name == "broadcast_in_dim":
@@ -185,10 +201,7 @@ def _spread(value: _Value, lanes: int, shape: tuple[int, ...] | None = None) -> 
 
 def _reduce(array: Any, axes: Sequence[int], name: str) -> Any:
     for axis in sorted(axes, reverse=True):
-        if array.shape[axis] > _LONGEST_WRITTEN_OUT and is_in_haste():
-            array = getattr(lax, name)(array, (axis,))
-        else:
-            array = lax.squeeze(_written_out(array, axis, _REDUCTIONS[name]), (axis,))
+        array = lax.squeeze(_written_out(array, axis, _REDUCTIONS[name]), (axis,))
     return _stored(array)
 
 
@@ -216,6 +229,15 @@ def _dot(left: Any, right: Any, dimension_numbers: Any) -> Any:
     left = lax.expand_dims(left, range(left.ndim - 1, left.ndim - 1 + len(right_own)))
     right = lax.expand_dims(right, range(common, common + len(left_own)))
     return _reduce(left * right, range(len(left_summed)), "reduce_sum")
+
+
+def _cond(branches: Sequence[Any], inputs: list[_Value], lanes: int) -> list[Any]:
+    """For a choice that all lanes share."""
+
+    def branch(program: Any) -> list[Any]:
+        return [_spread(value, lanes) for value in _run(program, inputs[1:], lanes)]
+
+    return lax.switch(inputs[0].array, [functools.partial(branch, each) for each in branches])
 
 
 def _while(params: dict[str, Any], inputs: list[_Value], lanes: int) -> list[Any]:

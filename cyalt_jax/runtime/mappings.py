@@ -5,7 +5,6 @@ they run out, which a loop over a hundred or so models or sizes would bring abou
 """
 
 import gc
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,14 +27,15 @@ class MappingBudget:
     """`held` mappings outlasted the last clearing, so another would not free them."""
 
     held: int = 0
+    has_grown: bool = False
 
-    def make_room(self, forget_programs: Callable[[], None]) -> None:
+    def make_room(self) -> None:
         """Drop every compiled program if the mappings are about to run out."""
-        if (found := mappings_and_limit()) is None:
+        has_grown, self.has_grown = self.has_grown, False
+        if not has_grown or (found := mappings_and_limit()) is None:
             return
         used, limit = found
         if used - self.held > _USABLE_SHARE * (limit - self.held):
-            forget_programs()
             jax.clear_caches()
             gc.collect()
             self.held = (mappings_and_limit() or found)[0]

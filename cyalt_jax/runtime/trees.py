@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cyalt_jax.arrays import array_module
+
 T = TypeVar("T")
 
 
@@ -24,6 +26,8 @@ def with_rows(tree: T, rows: np.ndarray, values: object) -> T:
 
 
 def joined(trees: list[T]) -> T:
+    if len(trees) == 1:
+        return trees[0]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
@@ -31,8 +35,10 @@ def stacked(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def where_rows(chosen: ArrayLike, these: T, others: T) -> T:
-    return jax.tree.map(lambda a, b: np.where(chosen, a.T, b.T).T, these, others)
+def where_rows(chosen: Any, these: T, others: T) -> T:
+    """`chosen` has the leading axes of every leaf."""
+    xp = array_module(chosen, these, others)
+    return jax.tree.map(lambda a, b: xp.where(xp.transpose(chosen), a.T, b.T).T, these, others)
 
 
 class ByValue:

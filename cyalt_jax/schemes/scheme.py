@@ -20,7 +20,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss, Observed, PerGroup, PerParameterAndCell, Terms
@@ -39,11 +38,22 @@ _BYTES_PER_NUMBER = 900
 
 
 class Cells(NamedTuple):
-    """The model at one theta: the expected shares, the gradient of the log density, the loss."""
+    """The model at one theta: the expected shares, the gradient of the log density, the loss.
+
+    `peak` is the highest log density at an exact time.
+    """
 
     p: PerCell
     slopes: PerParameterAndCell
     terms: Terms
+    peak: Array | None = None
+
+
+class Freedom(NamedTuple):
+    """The number of parameters that a fit estimates, and whether several of them are shapes."""
+
+    estimated: Any
+    has_several_shapes: Any
 
 
 class Units(NamedTuple):
@@ -104,17 +114,13 @@ class Sample(ABC):
 
     @abstractmethod
     def rules_out_lower_minima(
-        self, region: Region, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
+        self, freedom: Freedom, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
     ) -> Array:
         """Whether too little of the data is at odds with this minimum to hold one of its own."""
 
     def misplaced_share(self, theta: Theta) -> tuple[Array, Array]:
         """The share of the units that lie where the model has none, and its chance part."""
         return jnp.zeros(()), jnp.zeros(())
-
-    def has_collapsed(self, theta: Theta, is_minimum: Array) -> Array:
-        """Whether the density has shrunk to a spike on a few exact times."""
-        return jnp.asarray(False)
 
     def by_group(self, function: Callable[[Cells, "Sample"], T], cells: Cells) -> T:
         """`function(cells, self)`, for one that needs a row for each group and gives such rows."""
@@ -135,8 +141,10 @@ class Scheme(Layout, ABC):
         return cls(**{each.name: getattr(layout, each.name) for each in fields(Layout)} | own)
 
     @abstractmethod
-    def sample(self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike) -> Sample:
-        """The data set under this model and loss."""
+    def sample(
+        self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike, prepared: Any = None
+    ) -> Sample:
+        """The data set under this model and loss. It can be given what has been `prepared`."""
 
     @abstractmethod
     def resample(self, key: Array, model: LifetimeModel, theta: Theta, data: DataSet) -> DataSet:
@@ -169,7 +177,26 @@ class Scheme(Layout, ABC):
         """The layouts at whose inspections the model is read."""
         return (self,)
 
-    def arranged(self, data: np.ndarray) -> tuple["Scheme", np.ndarray]:
+    def prepares(self, loss: Loss) -> bool:
+        """Whether `sample` has work to do that is better done once than at every step."""
+        return False
+
+    def prepared(self, data: DataSet) -> Any:
+        return None
+
+    def as_table(self, data: DataSet) -> Layout:
+        """The layout of the `Sample.as_counts` of this data set."""
+        return self
+
+    def for_groups(self, make: Callable[[int, Any], T]) -> T:
+        """`make(groups, group)`, from the number of real groups and that of each table row."""
+        return make(self.data_shape[0], np.arange(self.data_shape[0]))
+
+    def is_spike(self, loss: Loss, peak: Any, is_minimum: Any) -> Any:
+        """Whether a fit with this `peak` has shrunk its density onto a few exact times."""
+        return np.False_
+
+    def arranged(self, data: np.ndarray, pads: bool) -> tuple["Scheme", np.ndarray]:
         """The same data in a form that is quicker for a single analysis, with the same results."""
         return self, data
 
@@ -226,8 +253,8 @@ class Problem(NamedTuple):
     scheme: Scheme
     loss: Loss
 
-    def sample(self, data: DataSet, beta: ArrayLike) -> Sample:
-        return self.scheme.sample(self.model, self.loss, data, beta)
+    def sample(self, data: DataSet, beta: ArrayLike, prepared: Any = None) -> Sample:
+        return self.scheme.sample(self.model, self.loss, data, beta, prepared)
 
     def at(self, beta: object) -> "Problem":
         return self._replace(loss=self.scheme.loss_at(self.loss, beta))

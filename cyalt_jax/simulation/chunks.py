@@ -5,15 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from cyalt_jax.arrays import Live
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.bootstrap import USUAL_DRAWS, bootstrapped
-from cyalt_jax.estimation.drawn import drawn_buffer
+from cyalt_jax.estimation.drawn import drawn_rows
 from cyalt_jax.estimation.runners import Batch, Pilot, pilot_for
 from cyalt_jax.estimation.sandwich import with_singular
 from cyalt_jax.estimation.search.descent import Solver
@@ -27,9 +23,7 @@ from cyalt_jax.inference.hypotheses.procedure import Procedure
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Limits, Quantity
 from cyalt_jax.inference.limits.methods import limits_of_rows
-from cyalt_jax.runtime.buffers import buffers
-from cyalt_jax.runtime.compiled import compiled
-from cyalt_jax.runtime.trees import rows_of
+from cyalt_jax.runtime.chunks import chunks
 from cyalt_jax.schemes.sampling import AnyPopulation
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.simulation.archive import Versions, library_versions
@@ -93,22 +87,22 @@ class Plan:
         ]
 
     def batch(
-        self, setting: int, samples: np.ndarray | None, first: int, indices: np.ndarray, live: Live
+        self, setting: int, samples: np.ndarray | None, first: int, numbers: np.ndarray
     ) -> Batch:
         """Of these replications: drawn, or else from the `samples` that begin at the `first`."""
         if samples is None:
-            data = drawn_buffer(self.populations[setting], self.seed, indices, live)
+            data = drawn_rows(self.populations[setting], self.seed, numbers)
         else:
-            data = jax.device_put(samples[indices - first].astype(float))
+            data = samples[numbers - first]
         problem = self.problem_of(setting)
-        return Batch(problem, data, self.start, self.solver, live=live, search=self.search)
+        return Batch(problem, data, self.start, self.solver, search=self.search)
 
     def problem_of(self, setting: int) -> Problem:
         is_given = self.samples is not None
         return self.problem if is_given else self.populations[setting].observing(self.problem)
 
     def work(self, setting: int) -> int:
-        """The work in one replication, which sets the size of a buffer."""
+        """The work in one replication, which sets the size of a chunk."""
         return self.problem_of(setting).work
 
     def blank_arrays(self) -> Arrays:
@@ -169,19 +163,18 @@ def run_chunk(plans: Sequence[Plan], chunk: Chunk, samples: np.ndarray | None = 
     plan, setting = setting_of(plans, chunk)
     samples = samples_of(plans, chunk) if samples is None else samples
 
-    def run(indices: np.ndarray, live: np.int64) -> Arrays:
-        batch = plan.batch(setting, samples, chunk.start, indices, live)
-        batch = replace(batch, pilot=plan.pilots[setting], numbers=indices)
-        return _run_buffer(plan, setting, batch)
+    def run(numbers: np.ndarray) -> Arrays:
+        batch = plan.batch(setting, samples, chunk.start, numbers)
+        batch = replace(batch, pilot=plan.pilots[setting], numbers=numbers)
+        return _run_batch(plan, setting, batch)
 
-    parts = (run(*each) for each in buffers(chunk.start, chunk.stop, plan.work(setting)))
+    parts = (run(each) for each in chunks(chunk.start, chunk.stop, plan.work(setting)))
     return Finished(chunk, merged(parts), library_versions())
 
 
-def _run_buffer(plan: Plan, setting: int, batch: Batch) -> Arrays:
-    indices, live = batch.numbers, batch.live
+def _run_batch(plan: Plan, setting: int, batch: Batch) -> Arrays:
     fits = [
-        [_estimates(plan, batch, region, beta, indices[:live]) for beta in plan.betas]
+        [_estimates(plan, batch, region, beta, batch.numbers) for beta in plan.betas]
         for region in plan.regions
     ]
     part = {name: np.array([[x[name] for x in row] for row in fits]) for name in fits[0][0]}
@@ -193,30 +186,30 @@ def _run_buffer(plan: Plan, setting: int, batch: Batch) -> Arrays:
         for beta in plan.betas
     ]
     tests = len(plan.nulls), len(plan.tests[0]), len(plan.betas)
-    rejections = [_rejections(plan.level, live, outcome) for outcome in outcomes]
+    rejections = [_rejections(plan.level, outcome) for outcome in outcomes]
     part |= {
         "rejections": np.array(rejections, int).reshape(*tests, 2),
         "audit": batch.audit.sum(0),
     }
     if plan.raw:
-        by_test = np.array(outcomes, float).reshape(*tests, 3, len(indices))
+        by_test = np.array(outcomes, float).reshape(*tests, 3, len(batch.data))
         counts = batch.map(type(batch.scheme).tally, (batch.scheme,), batch.data)
-        part["outcomes"] = np.moveaxis(by_test, -1, 0)[:live]
-        part["counts"] = np.asarray(counts)[:live].astype(int)
+        part["outcomes"] = np.moveaxis(by_test, -1, 0)
+        part["counts"] = np.asarray(counts).astype(int)
     return part
 
 
 def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np.ndarray) -> Arrays:
     """The arrays of one fit to the replications with these `numbers`."""
     quantities, targets, methods, limits = plan.estimands
-    chosen, live = beta_for(batch, region, beta), slice(len(numbers))
+    chosen = beta_for(batch, region, beta)
     result: Any = fit_and_covariance(batch, region, chosen, plan.covariance)
-    (theta, divergence, status), cov = rows_of(result, live)
+    (theta, divergence, status), cov = result
     status = with_singular(status, cov)
     # As in `Fits`. A quantity can be a number at NaN parameters, but not with a NaN covariance.
     theta, cov = (np.where(succeeded(status), each.T, np.nan).T for each in (theta, cov))
-    betas = np.broadcast_to(chosen, len(batch.data))[live]
-    fitted = np.asarray(batch.data)[live], betas, theta, cov, divergence, status
+    betas = np.broadcast_to(chosen, len(batch.data))
+    fitted = np.asarray(batch.data), betas, theta, cov, divergence, status
     # Resamples that all replications shared would hide the bootstrap's own noise.
     seeds = np.int64(plan.seed) + numbers
     rows = FittedRows(batch.problem, plan.solver, region, plan.search, batch.pilot, *fitted, seeds)
@@ -258,20 +251,19 @@ def _outcome(plan: Plan, batch: Batch, procedure: Procedure) -> Outcome:
         return procedure.at_its_beta(batch, lambda beta: tolerant(beta, plain, tolerance, level))
     if plan.bootstrap is None:
         return plain
-    if not (chosen := procedure.bootstraps(batch, plain, plan.bootstrap))[: batch.live].any():
+    if not (chosen := procedure.bootstraps(batch, plain, plan.bootstrap)).any():
         return plain
     restricted, is_asked = procedure.under_null(batch), plan.bootstrap != "auto"
     draws = int(plan.bootstrap) if is_asked else USUAL_DRAWS
     found = bootstrapped(batch, procedure.outcome, restricted, chosen, draws, plan.seed, level)
     if not is_asked:
-        return plain._replace(pvalue=jnp.where(np.isnan(found), plain.pvalue, found))
+        return plain._replace(pvalue=np.where(np.isnan(found), plain.pvalue, found))
     return batch.map(
         outcome_of, (), plain.statistic, found, np.maximum(plain.status, restricted.status)
     )
 
 
-@compiled
-def _rejections(level: float, live: Array, outcome: Outcome) -> Array:
-    usable = succeeded(outcome.status) & (jnp.arange(len(outcome.status)) < live)
+def _rejections(level: float, outcome: Outcome) -> tuple[int, int]:
+    usable = succeeded(outcome.status)
     # A bootstrap p-value can equal the level exactly, give or take rounding.
-    return jnp.stack([usable, usable & (outcome.pvalue <= level * (1 + 1e-12))]).sum(1)
+    return usable.sum(), np.sum(usable & (outcome.pvalue <= level * (1 + 1e-12)))

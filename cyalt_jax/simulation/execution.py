@@ -10,13 +10,13 @@ import numpy as np
 
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.limits.methods import rows_at_a_time
-from cyalt_jax.runtime.blocks import buffer_size
+from cyalt_jax.runtime.chunks import chunk_size as usual_size
 from cyalt_jax.runtime.parallel import in_order, thread_pool
 from cyalt_jax.runtime.progress import progress_bar
 from cyalt_jax.simulation.archive import Versions, library_versions
 from cyalt_jax.simulation.checkpoint import Checkpoint
 from cyalt_jax.simulation.chunks import Arrays, Chunk, Finished, Plan, merged, run_chunk
-from cyalt_jax.simulation.cluster import buffer_size_on, cluster_pool
+from cyalt_jax.simulation.cluster import chunk_size_on, cluster_pool
 
 # Each chunk is a file in a checkpoint, so a setting has no more than this unless asked.
 _MOST_CHUNKS = 20_000
@@ -25,7 +25,7 @@ _MOST_CHUNKS = 20_000
 def usual_chunk_size(plans: Sequence[Plan], client: object) -> int:
     """Whole buffers of the back end that does the work, unless each row takes many fits."""
     work = max(plan.most_work for plan in plans)
-    size = buffer_size(work) if client is None else buffer_size_on(client, work)
+    size = usual_size(work) if client is None else chunk_size_on(client, work)
     size = rows_at_a_time([way for plan in plans for way in plan.estimands.methods], size)
     return size * -(-plans[0].replications // (size * _MOST_CHUNKS))
 

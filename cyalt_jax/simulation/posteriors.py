@@ -24,7 +24,7 @@ from cyalt_jax.inference.posteriors.rows import (
     values_of_draws,
 )
 from cyalt_jax.inference.posteriors.weighing import parts_of
-from cyalt_jax.runtime.blocks import lanes_for
+from cyalt_jax.runtime.rows import lanes_for
 from cyalt_jax.runtime.trees import rows_of
 
 # What is summed over the replications that have a posterior.
@@ -54,7 +54,7 @@ def posteriors_of_rows(
     rows: FittedRows, sampling: Sampling, quantities: Sequence[Quantity], confidence: float
 ) -> tuple[RowLimits, Float[np.ndarray, " check"]]:
     """Medians, standard deviations and credible limits, and the sums of `CHECKS`."""
-    prior, draws, calibrate = sampling
+    prior, (_, draws, calibrate) = sampling.prior.for_compiling(), sampling
     figures, checks = np.full((4, len(rows), len(quantities)), np.nan), np.zeros(len(CHECKS))
     for positions, alike in rows.at_each_beta(~np.isnan(rows.beta)):
         belief = Belief(alike.problem, prior.within(rows.region), prior, np.bool(calibrate))

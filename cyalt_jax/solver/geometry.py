@@ -15,12 +15,25 @@ Constraint = Callable[[Point], Float[Array, " constraint"]]
 
 
 class Quadratic(NamedTuple):
-    """The loss at a point, its gradient U and curvature J, each over 1 + beta, and its scale."""
+    """The loss at a point, its gradient U and curvature J, each over 1 + beta, and its scale.
+
+    The solver only carries `peak` along, for its caller to judge the minimum by.
+    """
 
     loss: Array
     gradient: Point
     curvature: Matrix
     scale: Array
+    peak: Array
+
+
+class Tangent(NamedTuple):
+    """A point that has been pulled onto a constraint, and the constraint's plane there."""
+
+    x: Point
+    is_feasible: Array
+    residual: Float[Array, " constraint"]
+    normals: Float[Array, "constraint parameter"]
 
 
 class Box(NamedTuple):
@@ -33,28 +46,26 @@ class Box(NamedTuple):
 
 def project(
     constraint: Constraint, start: Point, box: Box, held: Bool[Array, " parameter"]
-) -> tuple[Point, Array]:
-    """A nearby point in the box with h = 0, by Newton's method, and whether one was reached."""
+) -> Tangent:
+    """A nearby point in the box with h = 0, by Newton's method."""
     sizes = diagonal(box.metric) + 1e-100
     metric = box.metric + jnp.eye(len(start)) * 1e-10 * sizes
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, held, _, turns = carry
-        residual, slopes = value_and_slopes(constraint, x)
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        old, held, _, turns = carry
+        x, (residual, slopes) = old.x, value_and_slopes(constraint, old.x)
         step = solve_kkt(metric, jnp.zeros_like(x)[:, None], ~held, slopes.T, -residual[:, None])[0]
         step = step[:, 0] * jnp.minimum(1.0, 3 / jnp.sqrt(step[:, 0] @ metric @ step[:, 0]))
         steepness = jnp.sqrt(jnp.sum(slopes**2 / sizes[:, None], 0))
         moved = jnp.clip(x + step, box.lower, box.upper)
-        return moved, held | (moved != x + step), jnp.max(jnp.abs(residual) / steepness), turns + 1
+        distance = jnp.max(jnp.abs(residual) / steepness)
+        new = Tangent(moved, distance <= 1e-9, residual + (moved - x) @ slopes, slopes.T)
+        return new, held | (moved != x + step), distance, turns + 1
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: tuple[Any, ...]) -> Array:
         return (carry[2] > 1e-11) & (carry[3] < 60)
 
-    first: Any = (
-        start,
-        held | (box.lower >= box.upper),
-        jnp.inf + jnp.zeros(()),
-        jnp.zeros((), int),
-    )
-    x, _, distance, _ = jax.lax.while_loop(unfinished, improve, first)
-    return x, distance <= 1e-9
+    zeros = jnp.zeros(jax.eval_shape(constraint, start).shape)
+    blank = Tangent(start, jnp.asarray(False), zeros, jnp.zeros((len(zeros), len(start))))
+    first: Any = blank, held | (box.lower >= box.upper), jnp.inf + jnp.zeros(()), jnp.zeros((), int)
+    return jax.lax.while_loop(unfinished, improve, first)[0]

@@ -10,6 +10,7 @@ import own_models
 import pytest
 from claims import minima
 from claims.minima import MIXTURE, disagreements, misses
+from cyalt_jax.estimation.starts.regression import regression_for
 from panel import PANEL
 from quick_compiling import users_settings
 from support import EVAPORATOR, PAPER, PILOT, vector
@@ -17,7 +18,6 @@ from support import EVAPORATOR, PAPER, PILOT, vector
 import cyalt_jax as cy
 from cyalt_jax.estimation.search import rows
 from cyalt_jax.estimation.starts.atlas import POINTS, position_of_least
-from cyalt_jax.estimation.starts.regression import regression_for
 from cyalt_jax.inference.batches import fit_and_covariance
 
 # In kelvins, so that no other test has compiled this model with the suite's quicker settings.

@@ -1,225 +1,159 @@
-"""The minimum divergence estimate of one data set: the lowest of many descents."""
+"""The minimum divergence estimates of some data sets: for each, the lowest of many descents.
+
+It runs on the host, between compiled programs. Given traced arrays, it traces to one pure program.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array
 
+from cyalt_jax.arrays import array_module
 from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.estimation.readings import Samples, samples_of
 from cyalt_jax.estimation.search.descent import (
     FINAL_STEPS,
     ON_A_SPIKE,
     TOLERANCE,
     Descent,
     Solver,
-    box_of,
     descend,
     descend_from,
     rank,
 )
-from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED
-from cyalt_jax.estimation.starts.start import (
-    ROUNDS,
-    Metrics,
-    Points,
-    metric_at,
-    scattered,
-    starting_points,
-)
+from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED, by_row, for_each_start
+from cyalt_jax.estimation.starts.start import ROUNDS, axes_of, scattered, starts_of
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.coordinates import to_point
-from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.blocks import blockwise, one_by_one
-from cyalt_jax.runtime.buffers import over_rows
-from cyalt_jax.runtime.compiled import compiled, compiled_fully, compiled_quickly
-from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.runtime.trees import stacked, with_rows
-from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
-from cyalt_jax.solver.geometry import Point
-from cyalt_jax.solver.linalg import Matrix
+from cyalt_jax.runtime.rows import until_done
+from cyalt_jax.runtime.trees import joined, where_rows, with_rows
+from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import Status, succeeded
 
 # Most descents take a dozen steps. Only the lowest is followed to the end, however long it takes.
-_SCOUTING_STEPS = 24
+_SCOUTING_STEPS, _SCOUTING_TOLERANCE = 24, 1e-5
 _SAME_MINIMUM = 1e-9
 # The most cells that the search takes on, if a thinned data set has misled it.
 _MOST_TO_SEARCH = 200_000
+# Each start has a copy of its data, and this many numbers are held at once.
+_MOST_COPIED = 2**20
 
 
 class _Search(NamedTuple):
-    """Each lane's best descent, and where it begins next.
+    """Each start's best descent, and where it begins next.
 
     `patience` is the number of rounds left unless one finds a lower minimum; at 0 comes the last.
     `identified` is whether any start has seen every parameter.
     """
 
     kept: Descent
-    points: Points
-    identified: Array
-    rounds: Array
-    patience: Array
+    points: Any
+    identified: Any
+    rounds: Any
+    patience: Any
 
-
-def lowest_minimum(
-    problem: Problem, solver: Solver, region: Region, data: Any, beta: Any, start: Any
-) -> Estimate:
-    """`estimate`. Much data is thinned for the search, and all of it serves a last descent."""
-    if thinned := problem.scheme.thinned(data):
-        rough = estimate(
-            problem._replace(scheme=thinned[0]), solver, region, thinned[1], beta, start
-        )
-        found = compiled_fully(_finish)(problem, solver, region, data, beta, rough.theta)
-        if succeeded(found.status) or problem.work > _MOST_TO_SEARCH:
-            return found
-    return estimate(problem, solver, region, data, beta, start)
+    @property
+    def is_running(self) -> Any:
+        return self.patience >= 0
 
 
 def lowest_minima(
-    problem: Problem, solver: Solver, region: Region, rows: np.ndarray, beta: Any, starts: Any
+    problem: Problem, solver: Solver, region: Region, data: np.ndarray, beta: Any, starts: Any
 ) -> Estimate:
-    """The same for many data sets at once."""
-    if problem.scheme.thinned(rows[0]) is None:
-        return _searched(problem, solver, region, rows, beta, starts)
-    thinned: list[Any] = [problem.scheme.thinned(row) for row in rows]
-    # Groups with profiles of several kinds can thin to several shapes.
-    shapes = np.array([str([*map(np.shape, jax.tree.leaves(each))]) for each in thinned])
-    rough, fixed = np.zeros(np.shape(starts)), (problem.model, problem.loss, solver, region)
-    for shape in np.unique(shapes):
-        alike = np.flatnonzero(shapes == shape)
-        own = *stacked([thinned[row] for row in alike]), np.float64(beta), starts[alike]
-        rough[alike] = over_rows(
-            blockwise(_on_own_scheme, one_by_one), problem.work, fixed, *own
-        ).theta
-    shared = problem, solver, region
-    found = over_rows(blockwise(_finish), problem.work, shared, rows, np.float64(beta), rough)
-    if len(again := np.flatnonzero(~succeeded(found.status))) and problem.work <= _MOST_TO_SEARCH:
-        found = with_rows(found, again, _searched(*shared, rows[again], beta, starts[again]))
+    """`searched`. Much data is thinned for the search, and all of it serves a last descent."""
+    if problem.scheme.thinned(data[0]) is None:
+        size = max(_MOST_COPIED // (STARTS * data[0].size), 1)
+        parts = (slice(first, first + size) for first in range(0, len(data), size))
+        return joined(
+            [searched(problem, solver, region, data[at], beta, starts[at]) for at in parts]
+        )
+
+    def rough(row: np.ndarray, start: np.ndarray) -> Estimate:
+        scheme, few = problem.scheme.thinned(row) or (problem.scheme, row)
+        return searched(
+            problem._replace(scheme=scheme), solver, region, few[None], beta, start[None]
+        )
+
+    near, samples = joined(list(map(rough, data, starts))).theta, samples_of(problem, data, beta)
+    found = descend_from(problem, solver, region, samples, near, TOLERANCE, FINAL_STEPS).estimate
+    if problem.work <= _MOST_TO_SEARCH:
+        for at in np.flatnonzero(~succeeded(found.status))[:, None]:
+            found = with_rows(
+                found, at, searched(problem, solver, region, data[at], beta, starts[at])
+            )
     return found
 
 
-def _searched(
-    problem: Problem, solver: Solver, region: Region, rows: np.ndarray, beta: Any, starts: Any
-) -> Estimate:
-    work, bounds = problem.work * STARTS, (region.lower, region.upper)
-    points = over_rows(
-        blockwise(starts_of, one_by_one), work, (problem.likelihood, *bounds), rows, starts
-    )
-    shared = problem, solver, region
-    return over_rows(blockwise(_rounds, one_by_one), work, shared, rows, np.float64(beta), *points)
-
-
-def _on_own_scheme(
-    model: LifetimeModel, loss: Loss, solver: Solver, region: Region, scheme: Scheme, *own: Any
-) -> Estimate:
-    return estimate(Problem(model, scheme, loss), solver, region, *own)
-
-
-def _finish(
-    problem: Problem, solver: Solver, region: Region, data: DataSet, beta: ArrayLike, start: Theta
-) -> Estimate:
-    sample = problem.sample(data, beta)
-    return descend_from(sample, solver, region, start, TOLERANCE, FINAL_STEPS).estimate
-
-
-def estimate(
+@np.errstate(invalid="ignore", over="ignore")
+def searched(
     problem: Problem, solver: Solver, region: Region, data: Any, beta: Any, start: Any
 ) -> Estimate:
-    """The lowest minimum in `region` over many starts. `start` joins them unless it holds NaN."""
-    starts = starts_of(problem.likelihood, region.lower, region.upper, data, start)
-    return _rounds(problem, solver, region, data, beta, *starts)
+    """Each row's lowest minimum over many starts, which its `start` joins unless it holds NaN.
 
-
-@compiled
-def _rounds(
-    problem: Problem,
-    solver: Solver,
-    region: Region,
-    data: DataSet,
-    beta: ArrayLike,
-    points: Points,
-    metrics: Metrics,
-) -> Estimate:
-    """A narrow minimum can lie where no start leads.
-
-    So further rounds of descents begin at random steps from the starts and from their minima, for
-    as long as they find a lower one.
+    A narrow minimum can lie where no start leads. So further rounds of descents begin at random
+    steps from the starts and from their minima, for as long as they find a lower one.
     """
-    model, sample = problem.model, problem.sample(data, beta)
-    box = box_of(model, region, metrics[0])
+    model, xp = problem.model, array_module(data, start)
+    bounds = to_point(model, region.lower), to_point(model, region.upper)
 
-    def next_round(search: _Search) -> _Search:
-        steps = jnp.where(search.patience > 0, _SCOUTING_STEPS, FINAL_STEPS)
-
-        def run(x: Point, metric: Matrix) -> Descent:
-            return descend(sample, solver, region, x, metric, TOLERANCE, steps)
-
-        new, old = vmap_lanes(run)(search.points, metrics), search.kept
-        first, margin = search.rounds == 0, _SAME_MINIMUM * new.scale
-        better = first | (rank(new) < rank(old) + jnp.where(search.patience > 0, 0, margin))
-        # If the lowest descent ends on a spike, the unfinished ones were on their way there.
-        to_spike = (search.patience == 0) & (new.estimate.divergence >= ON_A_SPIKE)
-        better |= to_spike & ~succeeded(old.estimate.status)
-        kept = jax.tree.map(lambda a, b: jax.vmap(jnp.where)(better, a, b), new, old)
-        ranks, best = rank(kept), jnp.argmin(rank(kept))
-        # After a first round that is of one mind, one more is enough to confirm it.
-        rival = jnp.where(first, ranks.max(), rank(old).min())
-        unsettled = ~(rival - ranks[best] < _SAME_MINIMUM * kept.scale[best])
-        patience = jnp.where(unsettled & (search.patience > 0), 2, search.patience - 1)
-        patience = jnp.minimum(patience, ROUNDS - 1 - search.rounds)
-        minima = jax.vmap(lambda theta: to_point(model, theta))(kept.estimate.theta)
-        moved = scattered(points, minima, best, box, search.rounds)
-        return _Search(
-            kept=kept,
-            points=jnp.where(patience > 0, moved, minima[best]),
-            identified=search.identified | _identified(new),
-            rounds=search.rounds + 1,
-            patience=patience,
+    def next_round(old: _Search, samples: Samples, starts: Any, metrics: Any, axes: Any) -> _Search:
+        is_last, is_first = (old.patience == 0)[:, None], (old.rounds == 0)[:, None]
+        is_best = np.arange(STARTS) == rank(old.kept).argmin(1)[:, None]
+        steps = xp.where(is_last, FINAL_STEPS * is_best, _SCOUTING_STEPS)
+        tolerance = xp.where(is_last, TOLERANCE, _SCOUTING_TOLERANCE) + 0 * steps
+        each = (
+            leaf.reshape(-1, *leaf.shape[2:]) for leaf in (old.points, metrics, tolerance, steps)
         )
+        new = by_row(descend(problem, solver, region, for_each_start(samples), *each))
+        new = where_rows(is_last[:, 0], _picked(new, rank(old.kept).argmin(1), STARTS), new)
 
-    zeros, turn = jnp.zeros(STARTS), jnp.zeros((), int)
-    blank = Descent(Estimate(points, zeros, zeros.astype("int32")), zeros)
-    search = _Search(blank, points, identified=jnp.asarray(False), rounds=turn, patience=turn + 2)
-    search = jax.lax.while_loop(lambda search: search.patience >= 0, next_round, search)
+        margin = xp.where(is_last, _SAME_MINIMUM * new.scale, 0)
+        is_better = is_first | (rank(new) < rank(old.kept) + margin)
+        # If the lowest descent ends on a spike, the unfinished ones were on their way there.
+        to_spike = is_last & (new.estimate.divergence >= ON_A_SPIKE)
+        is_better |= to_spike & ~succeeded(old.kept.estimate.status)
+        kept = where_rows(is_better, new, old.kept)
 
+        # After a first round that is of one mind, one more is enough to confirm it.
+        ranks, best = rank(kept), rank(kept).argmin(1)
+        rival = xp.where(old.rounds == 0, ranks.max(1), rank(old.kept).min(1))
+        is_settled = rival - ranks.min(1) < _SAME_MINIMUM * _picked(kept.scale, best)[:, 0]
+        patience = xp.where(~is_settled & (old.patience > 0), 2, old.patience - 1)
+        patience = xp.minimum(patience, ROUNDS - 1 - old.rounds)
+        minima = to_point(model, kept.estimate.theta)
+        moved = scattered(starts, minima, _picked(minima, best), axes, old.rounds).clip(*bounds)
+        points = where_rows(patience > 0, moved, minima)
+        return _Search(kept, points, old.identified | _identified(new), old.rounds + 1, patience)
+
+    points, metrics = starts_of(problem, region, data, start)
+    zeros, turn = np.zeros(points.shape[:2]), np.zeros(len(points), int)
+    blank = Descent(Estimate(points, zeros, zeros.astype("int32")), zeros, metrics)
+    own = samples_of(problem, data, beta), points, metrics, axes_of(metrics[:, 0], region.free)
+    search = until_done(next_round, _Search(blank, points, turn > 0, turn, turn + 2), *own)
     # If a runaway beats every minimum, there is no estimate.
-    best = jax.tree.map(lambda leaf: leaf[jnp.argmin(rank(search.kept))], search.kept.estimate)
-    runaway = (best.status == Status.NOT_IDENTIFIABLE) & search.identified
-    return best._replace(status=jnp.where(runaway, int(Status.NO_FINITE_ESTIMATE), best.status))
+    best = _picked(search.kept.estimate, rank(search.kept).argmin(1))
+    theta, divergence, status = (leaf[:, 0] for leaf in best)
+    runaway = (status == Status.NOT_IDENTIFIABLE) & search.identified
+    return Estimate(theta, divergence, xp.where(runaway, int(Status.NO_FINITE_ESTIMATE), status))
+
+
+def _picked(tree: Any, start: Any, copies: int = 1) -> Any:
+    """One start of each row, in arrays [row, start, ...]."""
+    rows = np.arange(len(start))[:, None]
+    return jax.tree.map(lambda leaf: leaf[rows, start[:, None].repeat(copies, 1)], tree)
+
+
+def _identified(descents: Descent) -> Any:
+    """One start that sees every parameter shows that a flatness is the data's, not the design's."""
+    found = descents.estimate
+    return ((found.status != Status.NOT_IDENTIFIABLE) & (abs(found.divergence) < np.inf)).any(1)
 
 
 def distance_from_start(problem: Problem, region: Region, data: DataSet, theta: Any) -> np.ndarray:
     """How far each parameter is from where the data first put it, in the metric's units."""
-    starts = starts_of(
-        problem.likelihood, region.lower, region.upper, data, np.nan * np.array(theta)
-    )
+    starts = starts_of(problem, region, data[None], np.full((1, len(theta)), np.nan))
     # The widest of the untrimmed starts is the least likely to have run off itself.
-    start, metric = (np.asarray(each)[UNTRIMMED - 1] for each in starts)
-    end = np.asarray(compiled_quickly(to_point)(problem.model, theta))
-    return np.where(region.free, np.abs(end - start) * np.sqrt(np.diag(metric)), 0.0)
-
-
-@compiled
-def starts_of(
-    problem: Problem, least: Theta, most: Theta, data: DataSet, start: Theta
-) -> tuple[Points, Metrics]:
-    """They are compiled apart from the search, since every loss, solver and null shares them."""
-    model, sample = problem.model, problem.sample(data, 0.0)
-    lower, upper = to_point(model, least), to_point(model, most)
-    points, metrics = starting_points(sample.as_counts(), lower, upper)
-    given = jnp.clip(to_point(model, start), lower, upper)
-    use = jnp.isfinite(given).all() & (jnp.arange(len(points)) == len(points) - 1)
-    return (
-        jnp.where(use[:, None], given, points),
-        jnp.where(use[:, None, None], metric_at(model, given, sample.layout), metrics),
-    )
-
-
-def _identified(descents: Descent) -> Array:
-    """One start that sees every parameter shows that a flatness is the data's, not the design's."""
-    found = descents.estimate
-    return jnp.any((found.status != Status.NOT_IDENTIFIABLE) & jnp.isfinite(found.divergence))
+    start, metric = (each[0, UNTRIMMED - 1] for each in starts)
+    with np.errstate(invalid="ignore"):
+        distance = np.abs(to_point(problem.model, theta) - start) * np.sqrt(np.diag(metric))
+    return np.where(region.free, distance, 0.0)

@@ -7,7 +7,7 @@ a thousand points are one matrix product, which costs as much as a few steps of 
 import functools
 import threading
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +18,16 @@ from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.search.driver import lowest_minima
-from cyalt_jax.estimation.starts.start import Points, metric_at, random_steps
+from cyalt_jax.estimation.starts.start import axes_of, metrics_at
 from cyalt_jax.losses.density_power import box_cox
 from cyalt_jax.losses.loss import UNDERFLOW
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.rows import in_plain_vmap, over_rows
 from cyalt_jax.runtime.trees import ByValue
 from cyalt_jax.schemes.scheme import Problem
-from cyalt_jax.solver.geometry import Box
 
 POINTS, CANDIDATES = 1024, 4
 _ROUNDS, _KEPT_ATLASES = 16, 32
@@ -85,36 +85,29 @@ def _kept_atlas(setting: ByValue) -> Atlas:
     problem, solver, region = setting.tree
     counts, no_start = _evenly_failing(problem.scheme), np.full(len(region.lower), np.nan)
     centre = lowest_minima(problem, solver, region, counts[None], 0, no_start[None]).theta[0]
-    # On the host, since threads on other devices share it.
-    return jax.device_get(_spread_from(problem, region, centre))
+    return _spread_from(problem, region, counts, centre)
 
 
-@compiled
-def _spread_from(problem: Problem, region: Region, centre: Theta) -> Atlas:
+@np.errstate(invalid="ignore")
+def _spread_from(problem: Problem, region: Region, counts: np.ndarray, centre: Theta) -> Atlas:
     """In each round every point takes a random step, and the half that differ most are kept."""
     model, rng = problem.model, np.random.default_rng(2)
     lower, upper, x = (to_point(model, theta) for theta in (region.lower, region.upper, centre))
-    box = Box(lower, upper, metric_at(model, x, problem.scheme))
+    axes = axes_of(metrics_at(problem, counts[None], x[None])[0], region.free)
     lengths = np.exp(rng.uniform(-3, 0.7, (_ROUNDS, POINTS, 1)))
-    steps = random_steps(jnp.asarray(lengths * rng.normal(size=(_ROUNDS, POINTS, len(x)))), box)
-    projection = rng.normal(size=(problem.scheme.work(problem.loss), _FEATURES))
-
-    def probabilities(x: Array) -> PerCell:
-        return _before_removals(problem, to_theta(model, x))
-
-    def next_round(turn: Array, state: tuple[Points, PerPointAndCell]) -> tuple[Array, Array]:
-        points = jnp.concatenate([state[0], jnp.clip(state[0] + steps[turn], lower, upper)])
-        p = jax.lax.map(probabilities, points, batch_size=64)
+    steps = lengths * rng.normal(size=(_ROUNDS, POINTS, len(x))) @ axes
+    projection, points = rng.normal(size=(counts.size, _FEATURES)), np.tile(x, (POINTS, 1))
+    for step in steps:
+        points = np.vstack([points, np.clip(points + step, lower, upper)])
+        p = _probabilities(problem, to_theta(model, points))
         # Running shares make the distance the same on a fine grid as on a coarse one.
         running = p.cumsum(2) / p.sum(2, keepdims=True)
-        angles = jnp.arctan2(jnp.sqrt(running), jnp.sqrt(jnp.maximum(1 - running, 0)))
-        kept = _far_apart(angles.reshape(len(p), -1) @ projection)
-        return points[kept], p[kept]
-
-    cells = len(problem.scheme.log_times), problem.scheme.cells
-    first = jnp.tile(x, (POINTS, 1)), jnp.zeros((POINTS, *cells))
-    points, p = jax.lax.fori_loop(0, _ROUNDS, next_round, first)
-    return Atlas(jax.vmap(lambda x: to_theta(model, x))(points), p)
+        angles = np.arctan2(np.sqrt(running), np.sqrt(np.maximum(1 - running, 0)))
+        kept = np.asarray(
+            _far_apart(np.einsum("pc,cf->pf", angles.reshape(len(p), -1), projection))
+        )
+        points, p = points[kept], p[kept]
+    return Atlas(to_theta(model, points), p)
 
 
 def powers_of(p: Array, beta: Array) -> Powers:
@@ -122,10 +115,17 @@ def powers_of(p: Array, beta: Array) -> Powers:
     return Powers(p * jnp.exp(beta * log_p), box_cox(log_p, beta))
 
 
-def candidates(
-    problem: Problem, atlas: Atlas, powers: Powers, beta: Array, counts: PerCell, theta: Theta
+def candidates(problem: Problem, atlas: Atlas, counts: Any, beta: Any, thetas: Any) -> Candidates:
+    """For each row of `counts`, whose first descent has ended at its row of `thetas`."""
+    powers, fitted = compiled(powers_of)(atlas.p, beta), _probabilities(problem, thetas)
+    shared = problem._replace(model=cast(Any, None)), atlas, powers, beta
+    return over_rows(_candidates, problem.work, shared, counts, fitted, vectorised=in_plain_vmap)
+
+
+def _candidates(
+    problem: Problem, atlas: Atlas, powers: Powers, beta: Array, counts: PerCell, fitted: PerCell
 ) -> Candidates:
-    """The points whose loss is too low to be explained by their nearness to the minimum `theta`.
+    """The points whose loss is too low to be explained by their nearness to what is `fitted`.
 
     Each candidate explains its own neighbours in turn, so that the next lies elsewhere.
     """
@@ -144,7 +144,7 @@ def candidates(
         at_p = of_model(here) - jnp.sum(here.of_data * weighted)
         return everywhere - jnp.tensordot(powers.of_data, weighted) - at_p
 
-    fitted = jnp.nan_to_num(_before_removals(problem, theta))
+    fitted = jnp.nan_to_num(fitted)
     rise, distance = rise_from(fitted, sample.proportions), rise_from(fitted, retained * fitted)
 
     def next_candidate(distance: Array, _: None) -> tuple[Array, Candidates]:
@@ -167,6 +167,10 @@ def position_of_least(values: Float[Array, " point"]) -> Array:
     return positions[0].astype(int)
 
 
+def _probabilities(problem: Problem, thetas: np.ndarray) -> np.ndarray:
+    return over_rows(_before_removals, problem.work, (problem.likelihood,), thetas)
+
+
 def _before_removals(problem: Problem, theta: Theta) -> PerCell:
     layout = problem.scheme
     if layout.retained is not None:
@@ -187,6 +191,7 @@ def _evenly_failing(layout: Layout) -> np.ndarray:
     return 100 * shares
 
 
+@compiled
 def _far_apart(features: Float[Array, "candidate feature"]) -> Array:
     """The indices of `POINTS` candidates, each the farthest from all before it."""
     usable = jnp.isfinite(features).all(1)

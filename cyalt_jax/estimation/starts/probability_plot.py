@@ -4,6 +4,7 @@ Log exposure is regressed on the logit of the failed share, which gives the link
 the spread of log life. The shape is then looked up to match that spread.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -11,16 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import Layout, failed_shares
-from cyalt_jax.estimation.starts.recipes import Recipe, recipes, trimmed
+from cyalt_jax.arrays import array_module
+from cyalt_jax.data.layout import Layout, PerInspection
+from cyalt_jax.estimation.starts.recipes import (
+    by_row,
+    flat,
+    for_each_start,
+    outlines,
+    recipes,
+    trimmed,
+)
 from cyalt_jax.model.coordinates import to_theta
+from cyalt_jax.model.distributions import Exponential
 from cyalt_jax.model.life import log_exposure_quantile
+from cyalt_jax.model.lifetime import up_to_date
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import is_stretched
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.schemes.counts.table import Counts
+from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.rows import over_rows
+from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, solve_kkt
 
@@ -29,73 +41,106 @@ _REGRESSION_STEPS = 4
 _LOGISTIC_IQR = 2 * np.log(3)
 
 
-class _Shapes(NamedTuple):
-    points: Float[Array, "shape parameter"]
+class _Spreads(NamedTuple):
+    """The median and spread of log life that each candidate shape gives."""
+
     median: Float[Array, " shape"]
     spread: Float[Array, " shape"]
 
 
-def plot_starts(
-    sample: Counts, lower: Point, upper: Point
-) -> tuple[Float[Array, "start parameter"], Float[Array, "start parameter parameter"]]:
-    """`STARTS` points in the solver's coordinates, each with its metric."""
-    model, layout = cast(Model, sample.model), sample.layout
-    is_link = _link_mask(model)
-    failed = failed_shares(layout, sample.proportions)
-    shapes = _shape_table(model, lower, upper)
-    time_range = jnp.maximum(jnp.ptp(layout.log_times), 1e-3)
-
-    def start(recipe: Recipe) -> tuple[Point, Matrix]:
-        kept = trimmed(failed, recipe)
-        logits = jnp.log((kept + 0.01) / (1.01 - kept))
-        weights = layout.inspected * sample.weights * recipe.emphasis * (kept * (1 - kept) + 1e-3)
-
-        def regress(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            """A Gauss-Newton step on z = median + spread·logit; the spread is free at first."""
-            x, median, spread, free, _ = carry
-            z, slopes = _exposure_and_slopes(model, x, layout)
-            columns = jnp.concatenate([slopes, -logits[None]])
-            normal = jnp.sum((columns * weights)[:, None] * columns[None], (2, 3))
-            normal += jnp.eye(len(normal)) * (1e-9 * diagonal(normal) + 1e-100)
-            right = jnp.sum(columns * weights * (median + spread * logits - z), (1, 2))
-            unknown = jnp.append(free, turn < _REGRESSION_STEPS)
-            step = solve_kkt(normal, right[:, None], unknown)[0][:, 0]
-            moved = x + _limited(model, step[:-1])
-            x, spread = jnp.clip(moved, lower, upper), spread + step[-1]
-
-            wanted = jnp.maximum(spread, time_range / 100) * recipe.widening
-            mismatch = jnp.abs(jnp.log(shapes.spread / wanted))
-            chosen = (jnp.arange(_SHAPES) == jnp.argmin(mismatch)).astype(float)
-            choose = turn == _REGRESSION_STEPS - 1
-            return (
-                jnp.where(choose & ~is_link, chosen @ shapes.points, x),
-                jnp.where(choose, chosen @ shapes.median, median),
-                jnp.where(choose, chosen @ shapes.spread, spread),
-                free & (x == moved),
-                _metric(model, slopes, layout),
-            )
-
-        origin = jnp.clip(recipe.origin, lower, upper)
-        zero = jnp.zeros(())
-        first: Any = (origin, zero, zero, is_link & (lower < upper), jnp.zeros((len(origin),) * 2))
-        last = jax.lax.while_loop(
-            lambda c: c[0] < 2 * _REGRESSION_STEPS,
-            lambda c: (c[0] + 1, regress(*c)),
-            (jnp.zeros((), int), first),
-        )[1]
-        return last[0], last[-1]
-
-    return vmap_lanes(start)(recipes(len(lower), layout))
+def plot_starts(problem: Problem, data: Any, lower: Point, upper: Point) -> tuple[Any, Any]:
+    """Each data set's points in the solver's coordinates, with their metrics."""
+    model, xp, rows = cast(Model, problem.model), array_module(data), len(data)
+    linked, outline = len(model.link.parameters), outlines(problem, data)
+    grid = xp.clip(np.linspace(-7, 7, _SHAPES)[:, None] * np.ones(len(lower)), lower, upper)
+    recipe = recipes(len(lower), problem.scheme)
+    kept = trimmed(outline.failed, recipe)
+    logits = xp.log((kept + 0.01) / (1.01 - kept))
+    weights = outline.weights * recipe.emphasis * (kept * (1 - kept) + 1e-3)
+    own = logits, weights, recipe.origin[None, :, :linked], recipe.widening[None]
+    shared = (
+        _link_alone(model),
+        problem.scheme,
+        _spreads(model, grid),
+        lower[:linked],
+        upper[:linked],
+    )
+    x, shape = over_rows(
+        _regressed, problem.work, shared, for_each_start(data), *(flat(each, rows) for each in own)
+    )
+    x = xp.hstack([x, grid[shape, linked:]])
+    return by_row((x, exposure_metrics(problem, for_each_start(data), x)))
 
 
-def exposure_metric(model: Model, x: Point, layout: Layout) -> Matrix:
+def exposure_metrics(problem: Problem, data: Any, x: Any) -> Any:
     """The mean square change in log exposure, and in the shape parameters, per step in `x`."""
-    return _metric(model, _exposure_and_slopes(model, x, layout)[1], layout)
+    model = cast(Model, problem.model)
+    linked, size = len(model.link.parameters), x.shape[1]
+    shared = _link_alone(model), problem.scheme
+    of_link = over_rows(_exposure_metric, problem.work, shared, data, x[:, :linked])
+    whole = array_module(of_link).pad(of_link, ((0, 0), (0, size - linked), (0, size - linked)))
+    return whole + np.diag(np.arange(size) >= linked)
 
 
-def _metric(model: Model, slopes: Array, layout: Layout) -> Matrix:
+def _link_alone(model: Model) -> Model:
+    """All distributions share the programs that read only the link."""
+    return _link_of(jax.tree.structure(model))
+
+
+@lru_cache(256)
+def _link_of(identity: Any) -> Model:
+    return up_to_date(Model(Exponential(), jax.tree.unflatten(identity, []).link))
+
+
+def _regressed(
+    model: Model,
+    scheme: Scheme,
+    shapes: _Spreads,
+    lower: Point,
+    upper: Point,
+    data: DataSet,
+    logits: PerInspection,
+    weights: PerInspection,
+    origin: Point,
+    widening: Array,
+) -> tuple[Point, Array]:
+    """The link's parameters, and the position of the shape among the candidates."""
+    layout = scheme.as_table(data)
+    time_range = jnp.maximum(jnp.ptp(layout.log_times), 1e-3)
+    # This keeps a step in a logarithmic coordinate from overflowing.
+    longest = np.where([is_stretched(domain) for domain in model.parameters.values()], 8.0, np.inf)
+
+    def regress(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """A Gauss-Newton step on z = median + spread·logit; the spread is free at first."""
+        turn, x, shape, median, spread, free = carry
+        z, slopes = _exposure_and_slopes(model, x, layout)
+        columns = jnp.concatenate([slopes, -logits[None]])
+        normal = jnp.sum((columns * weights)[:, None] * columns[None], (2, 3))
+        normal += jnp.eye(len(normal)) * (1e-9 * diagonal(normal) + 1e-100)
+        right = jnp.sum(columns * weights * (median + spread * logits - z), (1, 2))
+        step = solve_kkt(normal, right[:, None], jnp.append(free, turn < _REGRESSION_STEPS))[0][
+            :, 0
+        ]
+        moved = x + jnp.clip(step[:-1], -longest, longest)
+        x, spread = jnp.clip(moved, lower, upper), spread + step[-1]
+
+        wanted = jnp.maximum(spread, time_range / 100) * widening
+        nearest = jnp.argmin(jnp.maximum(shapes.spread / wanted, wanted / shapes.spread))
+        chosen = nearest, shapes.median[nearest], shapes.spread[nearest]
+        kept = zip(chosen, (shape, median, spread), strict=True)
+        choice = (jnp.where(turn == _REGRESSION_STEPS - 1, new, old) for new, old in kept)
+        return turn + 1, x, *choice, free & (x == moved)
+
+    zero, turn = jnp.zeros(()), jnp.zeros((), int)
+    first: Any = turn, jnp.clip(origin, lower, upper), turn, zero, zero, lower < upper
+    return jax.lax.while_loop(lambda carry: carry[0] < 2 * _REGRESSION_STEPS, regress, first)[1:3]
+
+
+def _exposure_metric(model: Model, scheme: Scheme, data: DataSet, x: Point) -> Matrix:
+    layout = scheme.as_table(data)
+    slopes = _exposure_and_slopes(model, x, layout)[1]
     weighted = slopes * (layout.inspected / layout.inspected.sum())
-    return jnp.sum(weighted[:, None] * slopes[None], (2, 3)) + np.diag(~_link_mask(model))
+    return jnp.sum(weighted[:, None] * slopes[None], (2, 3))
 
 
 def _exposure_and_slopes(model: Model, x: Point, layout: Layout) -> tuple[Array, Array]:
@@ -104,26 +149,12 @@ def _exposure_and_slopes(model: Model, x: Point, layout: Layout) -> tuple[Array,
     )
 
 
-def _link_mask(model: Model) -> np.ndarray:
-    return np.arange(len(model.parameters)) < len(model.link.parameters)
-
-
-def _limited(model: Model, step: Point) -> Point:
-    """Keep a step in a logarithmic coordinate from overflowing."""
-    limit = np.where([is_stretched(domain) for domain in model.parameters.values()], 8.0, np.inf)
-    return jnp.clip(step, -limit, limit)
-
-
-def _shape_table(model: Model, lower: Point, upper: Point) -> _Shapes:
-    """Candidate shape parameters, with the median and spread of log life that each gives."""
-    grid = np.zeros((_SHAPES, len(lower)))
-    grid[:, len(model.link.parameters) :] = np.linspace(-7, 7, _SHAPES)[:, None]
-    points = jnp.clip(grid, lower, upper)
-
+@compiled_quickly
+def _spreads(model: Model, points: Float[Array, "shape parameter"]) -> _Spreads:
     def quartiles(x: Point) -> Array:
         return log_exposure_quantile(model, to_theta(model, x), jnp.array([0.25, 0.5, 0.75]), 26)
 
     low, median, high = jax.vmap(quartiles)(points).T
     usable = high > low
     spread = jnp.where(usable, (high - low) / _LOGISTIC_IQR, 1e100)
-    return _Shapes(points, jnp.where(usable, median, 0.0), spread)
+    return _Spreads(jnp.where(usable, median, 0.0), spread)

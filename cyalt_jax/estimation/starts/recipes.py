@@ -4,16 +4,21 @@ Each trims the tails and weights the groups in its own way, because the divergen
 are fits to different parts of the data.
 """
 
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar, cast
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import PerInspection
-from cyalt_jax.model.profile_base import array_module
-from cyalt_jax.schemes.counts.table import CountTable
+from cyalt_jax.arrays import array_module
+from cyalt_jax.data.layout import PerInspection, by_cause, failed_shares
+from cyalt_jax.losses.density_power import DPD
+from cyalt_jax.runtime.rows import over_rows
+from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
 from cyalt_jax.solver.geometry import Point
+
+T = TypeVar("T")
 
 STARTS, UNTRIMMED = 32, 6
 
@@ -26,16 +31,61 @@ class Recipe(NamedTuple):
     widening: Array
 
 
-def recipes(parameters: int, table: CountTable) -> Recipe:
-    """`STARTS` fixed pseudo-random variations, the same in any arrangement of the table."""
-    return table.for_groups(lambda groups, group: _by_row(_for_groups(parameters, groups), group))
+class Outline(NamedTuple):
+    """Counts that resemble a data set, as its starts need them.
+
+    `weights` are the groups' shares of the units, and 0 where nobody inspects. `by_cause` holds the
+    share failed from each cause so far, with a little added.
+    """
+
+    log_times: PerInspection
+    failed: PerInspection
+    weights: PerInspection
+    by_cause: Float[Array, "group inspection cause"]
 
 
-def _by_row(recipe: Recipe, group: Any) -> Recipe:
+def outlines(problem: Problem, data: Any) -> Outline:
+    """With axes [row, 1, ...], of which the second is for the starts."""
+    found = over_rows(_outline, problem.work, (problem.scheme,), data)
+    return jax.tree.map(lambda leaf: leaf[:, None], found)
+
+
+def _outline(scheme: Scheme, data: DataSet) -> Outline:
+    counts = scheme.sample(cast(Any, None), DPD, data, 0.0).as_counts()
+    layout, shares = counts.layout, counts.proportions
+    so_far = by_cause(layout, shares).cumsum(2).swapaxes(1, 2)
+    so_far += 0.3 / (counts.weights[..., None] * counts.units)
+    weights = layout.inspected * counts.weights
+    return Outline(layout.log_times, failed_shares(layout, shares), weights, so_far)
+
+
+def for_each_start(tree: T) -> T:
+    """From [row, ...] to [row and start, ...]."""
+    return jax.tree.map(lambda leaf: leaf.repeat(STARTS, 0) if np.ndim(leaf) else leaf, tree)
+
+
+def by_row(tree: T) -> T:
+    """From [row and start, ...] to [row, start, ...]."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, STARTS, *leaf.shape[1:]), tree)
+
+
+def flat(leaf: Any, rows: int) -> Any:
+    """From [#row, #start, ...] to [row and start, ...]."""
+    whole = array_module(leaf).broadcast_to(leaf, (rows, STARTS, *leaf.shape[2:]))
+    return whole.reshape(-1, *leaf.shape[2:])
+
+
+def recipes(parameters: int, scheme: Scheme) -> Recipe:
+    """`STARTS` fixed pseudo-random variations, the same in any arrangement of the data."""
+    return scheme.for_groups(lambda groups, group: _in_rows(_for_groups(parameters, groups), group))
+
+
+def _in_rows(recipe: Recipe, group: Any) -> Recipe:
     xp, names = array_module(group), ("early_trim", "late_trim", "emphasis")
     return recipe._replace(**{name: xp.asarray(getattr(recipe, name))[:, group] for name in names})
 
 
+@lru_cache(64)
 def _for_groups(parameters: int, groups: int) -> Recipe:
     """The first few use the data as they are."""
     rng: Any = np.random.default_rng(0)
@@ -62,4 +112,4 @@ def _for_groups(parameters: int, groups: int) -> Recipe:
 def trimmed(failed: PerInspection, recipe: Recipe) -> PerInspection:
     """The shares failed among the units that a recipe keeps."""
     kept = (failed - recipe.early_trim) / (1 - recipe.early_trim - recipe.late_trim)
-    return jnp.clip(kept, 0.0, 1.0)
+    return kept.clip(0.0, 1.0)

@@ -3,69 +3,80 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.layout import Layout
-from cyalt_jax.estimation.starts.hazard_curves import curve_metric, curve_starts
-from cyalt_jax.estimation.starts.probability_plot import exposure_metric, plot_starts
+from cyalt_jax.arrays import array_module
+from cyalt_jax.data.hypothesis import Region
+from cyalt_jax.estimation.starts.hazard_curves import curve_metrics, curve_starts
+from cyalt_jax.estimation.starts.probability_plot import exposure_metrics, plot_starts
 from cyalt_jax.estimation.starts.recipes import STARTS
+from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import on_probability_paper
-from cyalt_jax.schemes.counts.table import Counts
-from cyalt_jax.solver.geometry import Box, Point
-from cyalt_jax.solver.linalg import Matrix, diagonal, whiten
+from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.solver.geometry import Point
 
-Points = Float[Array, "start parameter"]
-Metrics = Float[Array, "start parameter parameter"]
-
+Points = Float[Array, "row start parameter"]
+Metrics = Float[Array, "row start parameter parameter"]
 ROUNDS = 8
 
 
 class Start(NamedTuple):
     """A way to start a search. To add one, write its functions and list it in `_STARTS`.
 
-    `points(sample, lower, upper)` gives `STARTS` points in the solver's coordinates, each with its
-    metric. `metric(model, x, layout)` turns a step from `x` into a change that the data could show.
+    `points(problem, data, lower, upper)` gives each data set `STARTS` points in the solver's
+    coordinates, with their metrics. `metrics(problem, data, x)` gives each the matrix that turns a
+    step from its `x` into a change that the data could show.
     """
 
     suits: Callable[[LifetimeModel], object]
-    points: Callable[[Counts, Point, Point], tuple[Points, Metrics]]
-    metric: Callable[[Any, Point, Layout], Matrix]
+    points: Callable[[Problem, Any, Point, Point], tuple[Points, Metrics]]
+    metrics: Callable[[Problem, Any, Any], Any]
 
 
 # The first that suits a model is used.
 _STARTS = (
-    Start(on_probability_paper, plot_starts, exposure_metric),
-    Start(lambda model: True, curve_starts, curve_metric),
+    Start(on_probability_paper, plot_starts, exposure_metrics),
+    Start(lambda model: True, curve_starts, curve_metrics),
 )
 
 
-def starting_points(sample: Counts, lower: Point, upper: Point) -> tuple[Points, Metrics]:
-    return _start_for(sample.model).points(sample, lower, upper)
+def starts_of(problem: Problem, region: Region, data: Any, given: Any) -> tuple[Points, Metrics]:
+    """Each row's `given` parameters take the last place, unless they hold NaN."""
+    model, xp = problem.model, array_module(data, given)
+    lower, upper = to_point(model, region.lower), to_point(model, region.upper)
+    points, metrics = _start_for(model).points(problem, data, lower, upper)
+    given = to_point(model, given).clip(lower, upper)
+    is_used = xp.isfinite(given).all(1)[:, None] & (np.arange(STARTS) == STARTS - 1)
+    if xp is np and not is_used.any():
+        return points, metrics
+    return (
+        xp.where(is_used[..., None], given[:, None], points),
+        xp.where(is_used[..., None, None], metrics_at(problem, data, given)[:, None], metrics),
+    )
 
 
-def metric_at(model: LifetimeModel, x: Point, layout: Layout) -> Matrix:
-    return _start_for(model).metric(model, x, layout)
+def metrics_at(problem: Problem, data: Any, x: Any) -> Any:
+    return _start_for(problem.model).metrics(problem, data, x)
 
 
 def _start_for(model: LifetimeModel) -> Start:
     return next(start for start in _STARTS if start.suits(model))
 
 
-def scattered(starts: Points, minima: Points, best: Array, box: Box, turn: Array) -> Points:
+def scattered(starts: Points, minima: Points, best: Points, axes: Any, turn: Any) -> Points:
     """Fixed pseudo-random steps of many lengths, half of them from the `best` of `minima`."""
-    rng = np.random.default_rng(1)
+    rng, xp = np.random.default_rng(1), array_module(minima)
     lengths = np.exp(rng.uniform(-2, 0.7, (ROUNDS, STARTS, 1)))
-    draws = jnp.asarray(lengths * rng.normal(size=(ROUNDS, *minima.shape)))[turn]
-    kind = (jnp.arange(STARTS)[:, None] + turn) % 4
-    origins = jnp.select([kind == 0, kind == 1], [starts, minima], minima[best])
-    return jnp.clip(origins + random_steps(draws, box), box.lower, box.upper)
+    draws = xp.asarray(lengths * rng.normal(size=(ROUNDS, *minima.shape[1:])))[turn % ROUNDS]
+    kind = (np.arange(STARTS)[:, None] + turn[:, None, None]) % 4
+    return xp.where(kind == 0, starts, xp.where(kind == 1, minima, best)) + draws @ axes
 
 
-def random_steps(draws: Points, box: Box) -> Points:
-    """Steps whose lengths in the metric are those of the `draws`."""
-    identity = jnp.eye(draws.shape[-1])
-    metric = box.metric + identity * (1e-9 * diagonal(box.metric) + 1e-100)
-    return draws @ whiten(metric, identity, box.lower < box.upper)
+def axes_of(metric: Any, free: Any) -> Any:
+    """[..., axis, parameter]: steps in the `free` parameters that are orthonormal in the metric."""
+    xp, identity = array_module(metric, free), np.eye(len(free))
+    is_kept = free & free[:, None] & xp.isfinite(metric).all((-2, -1), keepdims=True)
+    ridged = xp.where(is_kept, metric + identity * (1e-9 * metric + 1e-100), identity)
+    return xp.linalg.inv(xp.linalg.cholesky(ridged)) * is_kept

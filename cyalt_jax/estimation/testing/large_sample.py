@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import cells_at, score, sensitivity
+from cyalt_jax.estimation.equations import cells_at, score, sensitivity, sums_of
 from cyalt_jax.estimation.sandwich import (
     hessian_in,
     inverse_in,
@@ -45,7 +45,8 @@ def rao_limit(
     restricted: Theta,
 ) -> Limit:
     def vector(counts: PerCell, theta: Theta) -> Rows:
-        return rao_vector(null, theta, problem.sample(counts, beta))
+        sample = problem.sample(counts, beta)
+        return rao_vector(null, theta, sums_of(cells_at(theta, sample), sample))
 
     return _limit(vector, problem, null.restricted, data, population, beta, restricted)
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.estimation.runners import Runner, Tuning
-from cyalt_jax.estimation.sandwich import expected_covariance
+from cyalt_jax.estimation.sandwich import covariance_of
 from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.estimation.testing.tolerance import TolerantTest, tolerant_rao, tolerant_wald
@@ -14,20 +14,25 @@ from cyalt_jax.estimation.testing.tolerance import TolerantTest, tolerant_rao, t
 def run_wald(runner: Runner, null: Null, beta: Tuning, covariance: str = "expected") -> Outcome:
     fitted = runner.fit(null.full, beta)
     if null.is_simple and covariance == "expected":
-        at_null = runner.fit(null.restricted, beta).theta
-        matrix = runner.apply(expected_covariance, null.full, beta, at_null)
+        at_null = runner.fit(null.restricted, beta).theta, runner.sums_at_fit(null.restricted, beta)
+        matrix = runner.map(covariance_of, (null.full,), *at_null)
     else:
         matrix = runner.covariance(null.full, beta, covariance)
     return runner.map(statistics.wald_outcome, (null,), fitted, matrix)
 
 
 def run_rao(runner: Runner, null: Null, beta: Tuning) -> Outcome:
-    return runner.apply(statistics.rao_outcome, null, beta, runner.fit(null.restricted, beta))
+    found, sums = runner.fit(null.restricted, beta), runner.sums_at_fit(null.restricted, beta)
+    return runner.map(statistics.rao_outcome, (null,), found, sums)
 
 
 def run_divergence(runner: Runner, null: Null, beta: Tuning) -> Outcome:
     fits = runner.fit(null.full, beta), runner.fit(null.restricted, beta)
-    return runner.apply(statistics.divergence_outcome, null, beta, *fits)
+    shared, sums = (
+        (null, runner.problem.loss.is_density_power),
+        runner.sums_at_fit(null.restricted, beta),
+    )
+    return runner.map(statistics.divergence_outcome, shared, beta, *fits, sums)
 
 
 Procedure = Callable[[Runner, Null, Tuning], Outcome]

@@ -2,18 +2,16 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null
-from cyalt_jax.estimation.equations import cells_at
+from cyalt_jax.estimation.equations import Sums
 from cyalt_jax.estimation.runners import Runner, Tuning
-from cyalt_jax.estimation.sandwich import sandwich
+from cyalt_jax.estimation.sandwich import covariance_of
 from cyalt_jax.model.coordinates import moved
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.solver.linalg import Matrix, diagonal
 
 # Each parameter moves by so many standard errors, and the others follow as they are correlated.
@@ -33,8 +31,9 @@ def is_small_sample(runner: Runner, null: Null, beta: Tuning, is_chosen: bool) -
     """
     theta = runner.fit(null.full, beta).theta
 
-    def read(step: Any) -> list[np.ndarray]:
-        return list(map(np.asarray, runner.apply(_variances, null, beta, theta, step)))
+    def read(step: Any) -> tuple[Array, Matrix]:
+        there = np.clip(moved(runner.model, theta, step), null.full.lower, null.full.upper)
+        return runner.map(_variances, (null,), there, runner.sums(beta, there))
 
     here, cov = read(np.zeros(theta.shape))
     is_small = np.zeros(theta.shape[:-1], bool)
@@ -46,12 +45,8 @@ def is_small_sample(runner: Runner, null: Null, beta: Tuning, is_chosen: bool) -
     return is_small
 
 
-def _variances(
-    problem: Problem, null: Null, data: DataSet, beta: Array, theta: Theta, step: Theta
-) -> tuple[Array, Matrix]:
-    """A step away from `theta`: those of the null's constraints, and the whole covariance."""
-    sample = problem.sample(data, beta)
-    theta = jnp.clip(moved(problem.model, theta, step), null.full.lower, null.full.upper)
-    cov = sandwich(null.full, theta, cells_at(theta, sample), sample)[1]
+def _variances(null: Null, theta: Theta, sums: Sums) -> tuple[Array, Matrix]:
+    """Those of the null's constraints, and the whole covariance."""
+    cov = covariance_of(null.full, theta, sums)
     slopes = value_and_slopes(null.residual, theta)[1]
     return diagonal(slopes.T @ cov @ slopes), cov

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.estimation.equations import cells_at, score, weighted_divergence
+from cyalt_jax.estimation.equations import Sums, cells_at, sums_of
 from cyalt_jax.estimation.sandwich import estimator_influence, sandwich
 from cyalt_jax.estimation.testing.tails import chi_square_tail, squared_norm_tail
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.scheme import DataSet, Problem, Sample
+from cyalt_jax.schemes.scheme import Sample
 from cyalt_jax.solver.linalg import Matrix, whiten
 from cyalt_jax.status import Status, succeeded
 
@@ -45,28 +45,25 @@ def wald_point(null: Null, theta: Theta) -> Theta:
     return jnp.where(null.restricted.free.any(), theta, null.restricted.lower)
 
 
-def rao_vector(null: Null, theta: Theta, sample: Sample) -> Rows:
-    cells = cells_at(theta, sample)
-    bread, covariance = sandwich(null.full, theta, cells, sample)
+def rao_vector(null: Null, theta: Theta, sums: Sums) -> Rows:
+    bread, covariance = sandwich(null.full, theta, sums)
     slopes = value_and_slopes(null.residual, theta)[1]
-    shift = slopes.T @ (bread @ score(cells, sample))
+    shift = slopes.T @ (bread @ sums.score)
     vector = whiten(slopes.T @ covariance @ slopes, shift[:, None], null.rows)[:, 0]
     # A count in a cell whose probability has underflowed would drop out of the score unseen.
-    return jnp.where(jnp.isfinite(weighted_divergence(cells, sample)), vector, jnp.nan)
+    return jnp.where(jnp.isfinite(sums.divergence), vector, jnp.nan)
 
 
-def pull(problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta) -> Theta:
+def pull(region: Region, theta: Theta, sums: Sums) -> Theta:
     """The scoring step from `theta` if there were no bounds, in standard errors."""
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
-    bread, covariance = sandwich(region, theta, cells, sample)
-    return -(bread @ score(cells, sample)) / jnp.sqrt(jnp.diag(covariance))
+    bread, covariance = sandwich(region, theta, sums)
+    return -(bread @ sums.score) / jnp.sqrt(jnp.diag(covariance))
 
 
 def vector_influence(null: Null, theta: Theta, sample: Sample) -> Float[Array, "row group cell"]:
     """How either test's vector moves, per share of a group that moves into a cell."""
     cells = cells_at(theta, sample)
-    covariance = sandwich(null.full, theta, cells, sample)[1]
+    covariance = sandwich(null.full, theta, sums_of(cells, sample))[1]
     slopes = value_and_slopes(null.residual, theta)[1]
     whitened = whiten(slopes.T @ covariance @ slopes, slopes.T, null.rows)
     return jnp.tensordot(whitened, estimator_influence(null.full, theta, cells, sample), 1)
@@ -76,34 +73,27 @@ def wald_outcome(null: Null, fitted: Estimate, covariance: Matrix) -> Outcome:
     return _chi_square(null, wald_vector(null, fitted.theta, covariance), fitted.status)
 
 
-def rao_outcome(
-    problem: Problem, null: Null, data: DataSet, beta: Array, restricted: Estimate
-) -> Outcome:
-    vector = rao_vector(null, restricted.theta, problem.sample(data, beta))
-    return _chi_square(null, vector, restricted.status)
+def rao_outcome(null: Null, restricted: Estimate, sums: Sums) -> Outcome:
+    return _chi_square(null, rao_vector(null, restricted.theta, sums), restricted.status)
 
 
 def divergence_outcome(
-    problem: Problem,
     null: Null,
-    data: DataSet,
+    is_density_power: Array,
     beta: Array,
     fitted: Estimate,
     restricted: Estimate,
+    sums: Sums,
 ) -> Outcome:
     """2n times the rise in divergence / (1 + beta), against a weighted sum of χ² variables."""
-    sample = problem.sample(data, beta)
-    cells = cells_at(restricted.theta, sample)
-    rise = weighted_divergence(cells, sample) - fitted.divergence
-    statistic = 2 * sample.units * rise / (1 + sample.beta)
-    bread, covariance = sandwich(null.full, restricted.theta, cells, sample)
+    rise = sums.divergence - fitted.divergence
+    statistic = 2 * sums.units * rise / (1 + beta)
+    bread, covariance = sandwich(null.full, restricted.theta, sums)
     slopes = value_and_slopes(null.residual, restricted.theta)[1]
     whitened = whiten(slopes.T @ bread @ slopes, slopes.T, null.rows)
-    spread = sample.units * whitened @ covariance @ whitened.T
+    spread = sums.units * whitened @ covariance @ whitened.T
     # The likelihood ratio needs no covariance, which is singular at a null far from the data.
-    spread = jnp.where(
-        (sample.beta == 0) & sample.loss.is_density_power, jnp.diag(null.rows), spread
-    )
+    spread = jnp.where((beta == 0) & is_density_power, jnp.diag(null.rows), spread)
     # A restricted fit that beats the free one shows that the free one missed its minimum.
     missed = jnp.where(rise < -1e-9, int(Status.NOT_CONVERGED), fitted.status)
     statistic = jnp.maximum(statistic, 0.0)

@@ -10,8 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from cyalt_jax.arrays import EitherArray
-from cyalt_jax.model.profile_base import array_module
+from cyalt_jax.arrays import EitherArray, array_module
 
 # The hyperbola leans π/8 off the vertical: beyond π/4 a non-central term would grow along it.
 _STEP = 0.08

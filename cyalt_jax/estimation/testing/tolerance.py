@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
+from cyalt_jax.estimation.equations import cells_at, sums_of
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.estimation.testing import suspects
@@ -104,7 +105,7 @@ class _Search:
         setting = runner.scheme, tolerance
 
         def without(aside: PerCell, start: Theta) -> Runner:
-            return runner.with_data(runner.map(_difference, (), counts, aside), start)
+            return runner.with_data(np.maximum(counts - aside, 0.0), start)
 
         if end is not None:
             aside = runner.map(suspects.earliest_and_latest, setting, counts)[end]
@@ -125,7 +126,7 @@ def _linearised_rao(
     problem: Problem, null: Null, counts: PerCell, beta: Array, restricted: Estimate
 ) -> Linearised:
     sample = problem.sample(counts, beta)
-    vector = rao_vector(null, restricted.theta, sample)
+    vector = rao_vector(null, restricted.theta, sums_of(cells_at(restricted.theta, sample), sample))
     effects = vector_influence(null, restricted.theta, sample) / counts.sum(1, keepdims=True)
     return jnp.where(succeeded(restricted.status), vector, jnp.nan), effects
 
@@ -139,10 +140,6 @@ def _linearised_wald(
     # The estimate moves against the score, so this vector and Rao's have opposite signs.
     effects = -vector_influence(null, at, sample) / counts.sum(1, keepdims=True)
     return jnp.where(succeeded(fitted.status), vector, jnp.nan), effects
-
-
-def _difference(counts: PerCell, aside: PerCell) -> PerCell:
-    return jnp.maximum(counts - aside, 0.0)
 
 
 def _lowered(

@@ -58,7 +58,7 @@ def _pulled_beyond(
     runner: Runner, region: Region, beta: np.float64, theta: Theta
 ) -> dict[str, str]:
     """A sentence on each parameter that the data would move well beyond its bound."""
-    model, pulls = runner.model, np.asarray(runner.apply(pull, region, beta, theta))
+    model, pulls = runner.model, runner.map(pull, (region,), theta, runner.sums(beta, theta))
     outward = np.where(theta <= region.lower, -pulls, np.where(theta >= region.upper, pulls, 0))
     sentences = {}
     for name, value, distance in zip(model.parameters, theta, outward, strict=True):

@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.estimation.cell_checks import divergence_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import COVARIANCES, standard_errors
 from cyalt_jax.estimation.testing.statistics import Estimate
@@ -91,14 +89,14 @@ def fit(
     chosen = np.float64(beta_for(runner, full, beta))
 
     covariance = covariance_for(runner, chosen, covariance)
-    found = jax.device_get(_estimate(runner, region, chosen))
+    found = _estimate(runner, region, chosen)
     require_estimate(runner, data, region, chosen)
     notes = estimate_notes(runner, region, chosen, found.theta)
     if isinstance(beta, str):
         notes.append("beta was chosen from the data; the standard errors treat it as fixed.")
     notes += model_notes(data, runner, found.theta)
     notes += loss_notes(runner, chosen, found.theta)
-    cov = np.asarray(runner.apply(COVARIANCES[covariance], region, chosen, found.theta))
+    cov = np.asarray(runner.covariance(region, chosen, covariance))
     if np.isnan(stderr := standard_errors(cov)).any():
         remedy = "a smaller beta" if chosen else "a simpler model"
         remedy = remedy if covariance == "expected" else 'covariance="expected"'
@@ -128,10 +126,7 @@ def _estimate(runner: Runner, region: Region, beta: np.float64) -> Estimate:
     found = runner.fit(region, beta)
     if region.free.any():
         return found
-    divergence = runner.map(
-        divergence_at, (runner.problem.at(beta),), runner.data, beta, found.theta
-    )
-    return found._replace(divergence=divergence)
+    return found._replace(divergence=runner.sums_at_fit(region, beta).divergence)
 
 
 def model_notes(data: Observations, runner: Runner, theta: Any) -> list[str]:

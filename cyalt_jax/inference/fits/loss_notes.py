@@ -3,21 +3,20 @@
 from typing import Any, cast
 
 import numpy as np
-from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.data.lifetimes import LARGE_GROUP
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.arranging import as_given
-from cyalt_jax.estimation.equations import cells_at
+from cyalt_jax.estimation.readings import checked_readings
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.sandwich import expected_covariance
+from cyalt_jax.estimation.sandwich import covariance_of
 from cyalt_jax.model.component import is_built_in
+from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profiles import Constant, Steps, is_plain
-from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.records import RecordLayout, fields_of
 
 _TINY, _MANY = 5, 0.2
@@ -68,9 +67,9 @@ def _swinging_stress_notes(runner: Runner, beta: float, theta: EitherArray) -> l
         return []
     region = region_of(runner.model)
     # An array, unlike a plain 0, keeps the robust loss and so its compiled code.
+    sums = (runner.sums(cast(Any, np.asarray(b, float)), theta) for b in (beta, 0))
     robust, classical = (
-        np.diag(runner.apply(expected_covariance, region, cast(Any, np.asarray(b, float)), theta))
-        for b in (beta, 0)
+        np.diag(runner.map(covariance_of, (region,), theta, each)) for each in sums
     )
     ratio = np.sqrt(np.max(robust / classical))
     cost = f": standard errors are up to {ratio:.3g} times those at beta = 0" if ratio > 0 else ""
@@ -92,7 +91,8 @@ def _quadrature_notes(runner: Runner, beta: float, theta: EitherArray) -> list[s
     is_smooth = is_built_in(runner.model) and on_probability_paper(runner.model)
     if is_smooth and all(is_plain(alike.profile, Constant) for alike in runner.scheme.profiles):
         return []
-    error = abs(float(runner.apply(_total_probability, None, beta, theta)) - 1)
+    x = to_point(runner.model, np.asarray(theta))[None]
+    error = abs(checked_readings(runner.problem, x, runner.samples(beta))[1].probability[0] - 1)
     if not error > _INTEGRATION_ERROR:
         return []
     return [
@@ -100,9 +100,3 @@ def _quadrature_notes(runner: Runner, beta: float, theta: EitherArray) -> list[s
         "estimates may be off by more. The density has a jump or a spike of its own. Use beta = 0, "
         "or count the failures on a schedule."
     ]
-
-
-def _total_probability(
-    problem: Problem, _: None, records: Array, beta: Array, theta: Array
-) -> Array:
-    return cells_at(theta, problem.sample(records, beta)).p.sum()

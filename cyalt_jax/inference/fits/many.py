@@ -1,13 +1,12 @@
 """Many fits of one design at once."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import Live, Numbers
+from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.counts import checked_replications
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, regions_for
@@ -19,7 +18,6 @@ from cyalt_jax.estimation.sandwich import COVARIANCES, with_singular
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.search.pilot import warn_of_misses
-from cyalt_jax.estimation.starts.regression import Regression, regression_for
 from cyalt_jax.inference.arguments import (
     Beta,
     beta_for,
@@ -35,7 +33,7 @@ from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
-from cyalt_jax.runtime.buffers import over_buffers
+from cyalt_jax.runtime.chunks import over_chunks
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.nodes import require_followable
 from cyalt_jax.schemes.times.replications import stacked_records
@@ -67,7 +65,7 @@ def fit_many(
             gives.
         beta, model, restrict, known, bounds, covariance, loss, solver: As in `fit`.
         start: The values from which every row descends first. By default the fit to the mean
-            counts or to the first lifetimes, or in a large batch a guess for each row.
+            counts or to the first lifetimes.
         search: "usual" spares most rows the search of `fit`, and misses a lower minimum in a few of
             a thousand hard ones. "full" gives it to every row, and takes hundreds of times as long.
         workers: The number of threads. By default all cores are used.
@@ -88,29 +86,17 @@ def fit_many(
         origin = start_vector(model, start, region)
     work = problem.work
 
-    def batch_of(indices: np.ndarray, live: Live, guess: Regression | None = None) -> Batch:
-        rows = data.take(indices, 0).astype(float, copy=False)
-        starts = origin if guess is None else guess(rows)
-        return Batch(problem, rows, starts, minimiser, live=live, search=search)
+    def batch_of(numbers: np.ndarray) -> Batch:
+        return Batch(problem, data[numbers[0] : numbers[-1] + 1], origin, minimiser, search=search)
 
-    def pilot_estimates(rows: np.ndarray) -> np.ndarray:
-        def descend(indices: np.ndarray, live: Live) -> np.ndarray:
-            return batch_of(rows[indices], live).clear_minima(region, np.float64(beta))
-
-        return over_buffers(descend, len(rows), workers, work)
-
-    can_guess = start is None and beta != "auto" and not isinstance(design, Monitoring)
-    guess = regression_for(data, pilot_estimates) if can_guess else None
-
-    batches = with_pilot(functools.partial(batch_of, guess=guess), len(data), work, workers)
-
-    def compute(indices: np.ndarray, live: Live) -> tuple[Any, ...]:
-        batch = batches(indices, live)
+    def compute(numbers: np.ndarray) -> tuple[Any, ...]:
+        batch = batches(numbers)
         chosen = beta_for(batch, full, beta)
         found, cov = fit_and_covariance(batch, region, chosen, covariance)
-        return *found, cov, np.broadcast_to(chosen, len(indices)), batch.audit
+        return *found, cov, np.broadcast_to(chosen, len(numbers)), batch.audit
 
-    theta, divergence, status, cov, betas, audit = over_buffers(compute, len(data), workers, work)
+    batches = with_pilot(batch_of, len(data), work, workers)
+    theta, divergence, status, cov, betas, audit = over_chunks(compute, len(data), workers, work)
     status, stderr = with_singular(status, cov), np.sqrt(np.einsum("rii->ir", cov).clip(0))
     if (failed := ~succeeded(status)).any():
         theta[failed] = divergence[failed] = cov[failed] = stderr[:, failed] = np.nan

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import Live
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import EstimationError, warn
@@ -23,7 +22,7 @@ from cyalt_jax.inference.limits.intervals import (
 from cyalt_jax.inference.limits.methods import RowLimits, limits_of_rows, rows_at_a_time
 from cyalt_jax.inference.limits.resampling import warn_of_resamples
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
-from cyalt_jax.runtime.blocks import buffer_size
+from cyalt_jax.runtime.chunks import chunk_size
 from cyalt_jax.runtime.parallel import in_parallel
 from cyalt_jax.runtime.trees import joined
 from cyalt_jax.schemes.scheme import Problem
@@ -121,7 +120,7 @@ class Fits(Predictions):
     def _interval(self, quantity: Quantity, wanted: Limits) -> Interval:
         confidence, method, _, seed, side = wanted = wanted.checked()
         rows, source = self._rows(seed), self._source
-        size = rows_at_a_time([method], buffer_size(work := source.problem.work))
+        size = rows_at_a_time([method], chunk_size(work := source.problem.work))
 
         def compute(first: int) -> RowLimits:
             part = rows.picked(slice(first, first + size))
@@ -144,8 +143,8 @@ class Fits(Predictions):
         _, problem, data, solver, region, search, workers = self._source
         typical = self._theta
 
-        def batch_of(indices: np.ndarray, live: Live) -> Batch:
-            return Batch(problem, data[indices].astype(float), typical, solver, live=live)
+        def batch_of(numbers: np.ndarray) -> Batch:
+            return Batch(problem, data[numbers], typical, solver)
 
         pilot = pilot_for(batch_of, len(data), problem.work, workers)
         found = self.beta, self._thetas, self.cov, self.divergence, self.status

@@ -4,13 +4,12 @@ Far from the null the Wald and Rao statistics can fall again, at any beta, becau
 loss at one point only. The rise in the loss itself cannot.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import warn
-from cyalt_jax.estimation.cell_checks import divergence_at, misplaced_share
+from cyalt_jax.estimation.cell_checks import misplaced_share
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing import statistics
 from cyalt_jax.schemes.counts.table import CountTable
@@ -59,9 +58,8 @@ def _likelihood_pvalue(runner: Runner, null: Null) -> float:
     restricted, df = runner.fit(null.restricted, _LIKELIHOOD), int(null.rows.sum())
     if restricted.status == Status.INFEASIBLE:
         return 1.0
-    shared = (runner.problem.at(_LIKELIHOOD),)
     scale = 2 * runner.scheme.units(runner.data)
-    at_null = float(runner.map(divergence_at, shared, runner.data, _LIKELIHOOD, restricted.theta))
+    at_null = float(runner.sums_at_fit(null.restricted, _LIKELIHOOD).divergence)
     # For counts the ratio is at most the null's deviance, which can spare a Rao test the other fit.
     if isinstance(runner.scheme, CountTable) and scale * at_null < chdtri(df, _DECISIVE):
         return 1.0
@@ -71,9 +69,13 @@ def _likelihood_pvalue(runner: Runner, null: Null) -> float:
 
 def _divergence_pvalue(runner: Runner, null: Null, beta: np.float64) -> float:
     fitted, restricted = (runner.fit(region, beta) for region in null)
-    converged = jnp.int32(Status.CONVERGED)
+    converged = np.int32(Status.CONVERGED)
     fits = fitted._replace(status=converged), restricted._replace(status=converged)
-    outcome = runner.apply(statistics.divergence_outcome, null, beta, *fits)
+    shared, sums = (
+        (null, runner.problem.loss.is_density_power),
+        runner.sums_at_fit(null.restricted, beta),
+    )
+    outcome = runner.map(statistics.divergence_outcome, shared, beta, *fits, sums)
     return float(outcome.pvalue) if succeeded(int(outcome.status)) else 1.0
 
 

@@ -271,7 +271,7 @@ def _under_the_null(
 
 def require_regular(runner: Runner, null: Null, beta: np.float64, theta: EitherArray) -> None:
     """The Wald test never visits the null, so check that it exists and that h has a slope there."""
-    nearest, reached = nearest_feasible(runner.problem, null.restricted, theta)
+    nearest, reached = nearest_feasible(runner.problem, null.restricted, runner.data, theta)
     if not reached:
         found = runner.fit(null.restricted, beta)
         require_feasible(Status(int(found.status)), runner.model)

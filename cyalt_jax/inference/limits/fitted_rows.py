@@ -4,22 +4,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
-from cyalt_jax.arrays import Live
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.runners import Batch, Pilot, Runner
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.coordinates import moved
 from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import buffers, over_rows
-from cyalt_jax.runtime.trees import joined, rows_of
+from cyalt_jax.runtime.chunks import chunks
+from cyalt_jax.runtime.rows import over_rows
+from cyalt_jax.runtime.trees import rows_of
 from cyalt_jax.schemes.sampling import resample, usual_streams
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import succeeded
@@ -56,7 +54,7 @@ class FittedRows:
 
     def moved_by(self, steps: np.ndarray) -> Self:
         """With each `theta` a step away, on a straight line in the solver's coordinates."""
-        return replace(self, theta=self.map(moved, (self.problem.model,), self.theta, steps))
+        return replace(self, theta=moved(self.problem.model, self.theta, steps))
 
     def at_each_beta(self, usable: np.ndarray) -> Iterator[tuple[np.ndarray, Self]]:
         """The `usable` rows that share a beta, with their positions and that beta's problem."""
@@ -66,43 +64,41 @@ class FittedRows:
 
     def map(self, kernel: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:
         """`kernel(*shared, *own[row])` for each row of `own`."""
-        return over_rows(blockwise(kernel), self.problem.work, shared, *own)
+        return over_rows(kernel, self.problem.work, shared, *own)
 
     def runner_of(self, row: int) -> Runner:
         return Runner(self.problem, np.asarray(self.data[row], float), self.theta[row], self.solver)
 
     def estimates_at(self, beta: np.float64) -> Estimate:
         """Each row's fit at another beta. None is audited, since these serve only as starts."""
-        parts = []
-        for rows, live in buffers(0, len(self), self.problem.work):
-            batch = self._batch_of(self.data[rows].astype(float), self.theta[rows], live, 0 * rows)
-            parts.append(rows_of(batch.fit(self.region, beta), slice(live)))
-        return joined(parts)
+        return self._batch_of(self.data, self.theta, np.zeros(len(self), int)).fit(
+            self.region, beta
+        )
 
     def draws(
         self, functions: tuple[Partial, ...], resamples: int
     ) -> tuple[np.ndarray, ResampleCounts]:
         """[resample, row and value], with NaN for a resample that has no estimate."""
         parts, counts = [], np.zeros(4, int)
-        for pairs, live in buffers(0, len(self) * resamples, self.problem.work):
+        for pairs in chunks(0, len(self) * resamples, self.problem.work):
             row, number = np.divmod(pairs, resamples)
             own = self.seeds[row], number, self.data[row].astype(float), self.theta[row]
             with usual_streams():
-                drawn = blockwise(_resample)(live, (self.problem,), own)
-            batch = self._batch_of(drawn, own[-1], live, number)
+                drawn = self.map(_resample, (self.problem,), *own)
+            batch = self._batch_of(drawn, own[-1], number)
             found = batch.fit(self.region, self.beta[0])
-            values = np.array(batch.map(stretched_values, (functions,), found.theta))[:live]
-            values[~succeeded(np.asarray(found.status)[:live])] = np.nan
+            values = np.array(batch.map(stretched_values, (functions,), found.theta))
+            values[~succeeded(np.asarray(found.status))] = np.nan
             parts.append(values)
-            counts += [live, np.isnan(values).any(1).sum(), *batch.audit.sum(0)]
+            counts += [len(pairs), np.isnan(values).any(1).sum(), *batch.audit.sum(0)]
         by_row = np.concatenate(parts).reshape(len(self), resamples, -1)
         # Each value's draws lie together in memory, where they sort fastest.
         return by_row.swapaxes(1, 2).reshape(-1, resamples).T, counts
 
-    def _batch_of(self, data: Any, start: np.ndarray, live: Live, numbers: np.ndarray) -> Batch:
+    def _batch_of(self, data: Any, start: np.ndarray, numbers: np.ndarray) -> Batch:
         """For further fits, which search as these did."""
         options: dict[str, Any] = {"search": self.search, "pilot": self.pilot, "numbers": numbers}
-        return Batch(self.problem, data, jax.device_put(start), self.solver, live=live, **options)
+        return Batch(self.problem, data, start, self.solver, **options)
 
 
 def stretched_values(functions: tuple[Partial, ...], theta: Theta) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.estimation.equations import cells_at
+from cyalt_jax.estimation.equations import cells_at, sums_of
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.inference.limits.delta import delta_method
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
@@ -57,7 +57,7 @@ def _influence(
 ) -> Influence:
     sample = problem.sample(data, beta)
     cells = cells_at(theta, sample)
-    bread, cov = sandwich(region, theta, cells, sample)
+    bread, cov = sandwich(region, theta, sums_of(cells, sample))
     scores, shares = sample.scores_of_units(cells)
     units: Any = sample.units * jnp.ravel(shares)
     return Influence(bread / sample.units, cov, scores.reshape(len(theta), -1), units)  # type: ignore[arg-type]

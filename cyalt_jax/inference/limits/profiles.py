@@ -26,7 +26,6 @@ from cyalt_jax.inference.limits.restricted_fits import (
 )
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.model.parameters import is_stretched, stretch
-from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.status import succeeded
 
 _MOST_TRIALS = 120
@@ -54,7 +53,7 @@ def profile_ends(
     for positions, alike in rows.at_each_beta(succeeded(rows.status)):
         others, influence = _other_starts(alike), influence_at(alike) if adjusts else None
         for column, (quantity, at) in enumerate(entries):
-            farthest = np.ravel(compiled_quickly(stretch)(quantity.domain, quantity.extremes))
+            farthest = np.ravel(stretch(quantity.domain, quantity.extremes))
             is_log = is_stretched(quantity.domain) and np.isinf(quantity.domain.upper)
             bias = median_bias(alike, influence, quantity, at) if influence else 0 * alike.beta
             estimate, starts, centre, error = _origins(alike, quantity, at, z.max())

@@ -16,7 +16,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.hypothesis import Region
-from cyalt_jax.estimation.equations import cells_at, sensitivity
+from cyalt_jax.estimation.equations import Sums
+from cyalt_jax.estimation.readings import samples_of, sums_at
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.estimation.search.descent import SCORING, descend_from
 from cyalt_jax.estimation.surface import Local, Surface, Vector, is_finite, minimum, whitened
@@ -27,7 +28,6 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.trees import stacked
-from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import succeeded
 
 T = TypeVar("T")
@@ -45,10 +45,10 @@ class Entry(NamedTuple):
     function: Partial
     position: Any
 
-    def held(self, region: Region, theta: Theta, value: Any = 0.0) -> Array:
-        """The entry less `value`, and then the residuals of any restriction of the fit itself."""
+    def held(self, region: Region, theta: Theta) -> Array:
+        """The entry, and then the residuals of any restriction of the fit itself."""
         values = self.function(theta)
-        own = jnp.sum(jnp.where(np.arange(len(values)) == self.position, values, 0.0))[None] - value
+        own = jnp.sum(jnp.where(np.arange(len(values)) == self.position, values, 0.0))[None]
         if region.constraint is None:
             return own
         return jnp.concatenate([own, region.constraint(theta) - region.target])
@@ -82,34 +82,31 @@ class OnDevice:
     most_failures: float = 6
 
     def __call__(self, chosen: np.ndarray, starts: np.ndarray, values: PerRow) -> Trial:
-        rows = self.rows
-        own = rows.data[chosen].astype(float), rows.beta[chosen], rows.divergence[chosen]
-        return rows.map(_trial, (rows.problem, rows.region, self.entry), *own, starts, values)
+        rows = self.rows.picked(chosen)
+        problem, region, beta = rows.problem, rows.region, rows.beta[0]
+        samples = samples_of(problem, rows.data.astype(float), beta)
+        others = 0 if region.constraint is None else region.constraint.size
+        equations = Partial(Entry.held, self.entry, region)
+        targets = np.pad(values[:, None], ((0, 0), (0, others)))
+        restricted = Region(region.lower, region.upper, cast(Any, equations), targets)
+        found = descend_from(problem, SCORING, restricted, samples, starts, _TOLERANCE, _STEPS)
+        theta, divergence, status = found.estimate
+        sums = sums_at(problem, theta, samples)
+        weight = np.ones(len(rows))
+        if beta or not problem.loss.is_density_power:
+            weight = rows.map(_weight, (region, equations), theta, sums)
+        with np.errstate(invalid="ignore", over="ignore"):
+            rise = 2 * sums.units * np.maximum(divergence - rows.divergence, 0) / (1 + beta)
+            rise = np.where(succeeded(status) & (weight > 0), rise, np.nan)
+            return Trial(theta, rise, np.sqrt(rise / weight))
 
 
-def _trial(
-    problem: Problem,
-    region: Region,
-    entry: Entry,
-    data: DataSet,
-    beta: Array,
-    least: Array,
-    start: Theta,
-    value: Array,
-) -> Trial:
-    sample, equations = problem.sample(data, beta), partial(entry.held, region, value=value)
-    restricted = Region(region.lower, region.upper, cast(Any, equations), 0.0)
-    found = descend_from(sample, SCORING, restricted, start, _TOLERANCE, _STEPS).estimate
-    theta, divergence, status = found
-    # The statistic is this multiple of a chi-square variable.
-    cells = cells_at(theta, sample)
-    curvature = sensitivity(cells, sample)
-    shift = inverse_in(region, theta, curvature) @ value_and_slopes(equations, theta)[1][:, 0]
-    weight = (shift @ sample.variability(cells) @ shift) / (shift @ curvature @ shift)
-    weight = jnp.where((beta == 0) & problem.loss.is_density_power, 1.0, weight)
-    rise = 2 * sample.units * jnp.maximum(divergence - least, 0) / (1 + beta)
-    rise = jnp.where(succeeded(status) & (weight > 0), rise, jnp.nan)
-    return Trial(theta, rise, jnp.sqrt(rise / weight))
+def _weight(region: Region, equations: Partial, theta: Theta, sums: Sums) -> Array:
+    """The statistic is this multiple of a chi-square variable."""
+    shift = (
+        inverse_in(region, theta, sums.sensitivity) @ value_and_slopes(equations, theta)[1][:, 0]
+    )
+    return (shift @ sums.variability @ shift) / (shift @ sums.sensitivity @ shift)
 
 
 class GivenUp(Exception):

@@ -5,7 +5,6 @@ which its posterior is nearly a standard normal, where one short length of path 
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cyalt_jax.inference.posteriors.density import Belief, Evidence, log_posterior
+from cyalt_jax.inference.posteriors.density import (
+    Belief,
+    Evidence,
+    minus_log_posterior,
+    read_posteriors,
+)
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.runtime.compiled import compiled, compiled_quickly
 from cyalt_jax.runtime.lanes import vmap_lanes
-from cyalt_jax.runtime.options import Optimising
+from cyalt_jax.runtime.rows import over_rows
 from cyalt_jax.runtime.trees import rows_of
 from cyalt_jax.schemes.sampling import key_of, usual_streams
 from cyalt_jax.solver.geometry import Point
@@ -79,6 +83,19 @@ class Chain(NamedTuple):
     number: Any
 
 
+class Walls(NamedTuple):
+    """The bounds in the solver's coordinates, and which parameters are free, and shapes."""
+
+    lower: Point
+    upper: Point
+    free: Any
+    shapes: Any
+
+
+def _walls_of(belief: Belief) -> Walls:
+    return Walls(*belief.box, belief.region.free, belief.prior.shapes)
+
+
 class Draws(NamedTuple):
     """`log_density` is that of `z`, on a scale that all the chains of a data set share."""
 
@@ -100,7 +117,8 @@ def draws_of_part(
     """Each row's chains with these `numbers`, after a warm-up that is half as long."""
     row = np.repeat(np.arange(len(seeds)), len(numbers))
     evidence, *each = rows_of((evidence, peaks, cov, seeds), row)
-    state = _begun(belief, evidence, *each, np.tile(numbers, len(seeds)))
+    state = jax.device_get(_begun(_walls_of(belief), *each, np.tile(numbers, len(seeds))))
+    state = state._replace(power=_best_powers(belief, evidence, state))
     warm_up, visited, kept = max(draws // (2 * _WINDOW), _LEAST_WARM_UP), [], []
     for window in range(warm_up + math.ceil(draws / _WINDOW)):
         gain = 0.4 / (1 + window) if window < warm_up else 0.0
@@ -118,16 +136,16 @@ def draws_of_part(
     return Draws(*(each.reshape(len(seeds), len(numbers), *each.shape[1:]) for each in seen))
 
 
-@compiled
-def _begun(belief: Belief, evidence: Evidence, *each: Any) -> Chain:
-    (lower, upper), free = belief.box, belief.region.free
+@compiled_quickly
+def _begun(walls: Walls, *each: Any) -> Chain:
+    lower, upper, free, shapes = walls
 
     def begin(peaks: Peaks, cov: Matrix, seed: Array, number: Array) -> Chain:
         mode, cov = peaks.x[0], only(cov, free)
-        room = jnp.minimum(mode - lower, upper - mode) / jnp.sqrt(diagonal(cov))
+        leeway = jnp.minimum(mode - lower, upper - mode) / jnp.sqrt(diagonal(cov))
         # Shapes come after the parameters that can reach a bound, and before all others.
-        room = jnp.where(belief.prior.shapes, jnp.minimum(room, _REACH), room)
-        order = jnp.eye(len(mode))[jnp.argsort(room)]
+        leeway = jnp.where(shapes, jnp.minimum(leeway, _REACH), leeway)
+        order = jnp.eye(len(mode))[jnp.argsort(leeway)]
         root = jnp.linalg.cholesky(order @ cov @ order.T)
         follow = (root / diagonal(root)).T @ order
         # Where the bounds are closer than the spread, they set the scale.
@@ -137,20 +155,26 @@ def _begun(belief: Belief, evidence: Evidence, *each: Any) -> Chain:
         folds = order, spread / 2, follow, 0 * step
         return Chain(mode, factor, *folds, peaks, z, step, seed, number)
 
-    chains = jax.vmap(begin)(*each)
-    return chains._replace(power=vmap_lanes(partial(_best_power, belief))(evidence, chains))
+    return jax.vmap(begin)(*each)
 
 
-def _best_power(belief: Belief, evidence: Evidence, chain: Chain) -> Array:
-    """The one under which the density stays highest, two standard deviations along each axis."""
+def _best_powers(belief: Belief, evidence: Evidence, chains: Chain) -> np.ndarray:
+    """Those under which the density stays highest, two standard deviations along each axis."""
+    x = np.asarray(_probes(_walls_of(belief), chains))
+    each = rows_of(evidence, np.arange(len(x)).repeat(x[0, ..., 0].size))
+    losses = read_posteriors(belief, over_rows, x.reshape(-1, x.shape[-1]), each).loss
+    losses = np.nan_to_num(losses, nan=_NO_WALL, posinf=_NO_WALL).reshape(x.shape[:-1])
+    return _POWERS[np.argmin(losses.sum(2) + np.abs(_POWERS), 1)]
 
-    def log_density(power: Any, z: Any) -> Array:
-        x = _position(belief, chain._replace(power=power), z)[0]
-        return jnp.nan_to_num(log_posterior(belief, evidence, x)[0], nan=-_NO_WALL)
 
-    probes = 2 * np.vstack([np.eye(len(chain.z)), -np.eye(len(chain.z))])
-    logs = jax.vmap(jax.vmap(log_density, (None, 0)), (0, None))(_POWERS, probes).sum(1)
-    return jnp.sum(_POWERS * (np.arange(len(_POWERS)) == jnp.argmax(logs - np.abs(_POWERS))))
+@compiled_quickly
+def _probes(walls: Walls, chains: Chain) -> Float[Array, "chain power probe parameter"]:
+    def position(chain: Chain, power: Any, z: Any) -> Point:
+        return _position(walls, chain._replace(power=power), z)[0]
+
+    axes = 2 * np.vstack([np.eye(len(walls.free)), -np.eye(len(walls.free))])
+    for_chain = jax.vmap(jax.vmap(position, (None, None, 0)), (None, 0, None))
+    return jax.vmap(for_chain, (0, None, None))(chains, _POWERS, axes)
 
 
 def _rescaled(chain: Chain, visited: Float[np.ndarray, "chain draw parameter"], free: Any) -> Chain:
@@ -164,9 +188,9 @@ def _rescaled(chain: Chain, visited: Float[np.ndarray, "chain draw parameter"], 
     return chain._replace(origin=origin, factor=factor, z=z)
 
 
-def _position(belief: Belief, chain: Chain, z: Point) -> tuple[Point, Array]:
+def _position(limits: Walls, chain: Chain, z: Point) -> tuple[Point, Array]:
     """The point, and the log Jacobian of the fold."""
-    (lower, upper), free = belief.box, belief.region.free
+    lower, upper, free, shapes = limits
     x, log_jacobian = chain.origin + chain.factor @ z, jnp.zeros(())
     walls = jnp.where(free, jnp.clip(jnp.stack([lower, upper]), -_NO_WALL, _NO_WALL), _OPEN)
     for pick, softness, follow in zip(chain.order, chain.softness, chain.follow, strict=True):
@@ -174,7 +198,7 @@ def _position(belief: Belief, chain: Chain, z: Point) -> tuple[Point, Array]:
         below, above = jax.nn.softplus(beyond)
         x, log_jacobian = x + follow * softness * (below - above), log_jacobian - below - above
         log_jacobian += jnp.log(-jnp.expm1((walls[0] - walls[1]) @ pick / softness))
-        gap = jnp.where(belief.prior.shapes & free, x - chain.peaks.x[0], 0.0) @ pick
+        gap = jnp.where(shapes & free, x - chain.peaks.x[0], 0.0) @ pick
         bend = chain.power * (jnp.expm1(chain.power * gap) - chain.power * gap)
         x += (follow - pick) * bend
     return jnp.clip(x, lower, upper), log_jacobian
@@ -192,7 +216,8 @@ def _with_gradient(both: Any) -> Any:
     return function
 
 
-def _advance_all(
+@compiled
+def _advance(
     belief: Belief, evidence: Evidence, chains: Chain, window: Array, gain: Array
 ) -> tuple[Chain, *tuple[Array, ...]]:
     """One window: the chains after it, and the fields of their `Draws`."""
@@ -203,36 +228,36 @@ def _advance_all(
 
     def log_density(own: Evidence, chain: Chain) -> Any:
         def placed(z: Point) -> tuple[Point, Array]:
-            x, log_jacobian = _position(belief, chain, z)
+            x, log_jacobian = _position(_walls_of(belief), chain, z)
             return x, log_jacobian + chain.peaks.log_part(x)
 
         def both(z: Point) -> tuple[Array, Point]:
             (x, fold), (rates, bend) = value_and_slopes(placed, z)
-            value, gradient = log_posterior(belief, own, x)
+            loss, gradient, *_ = minus_log_posterior(belief, own, x)
             # A known parameter's z is a standard normal that nothing reads.
             idle = jnp.where(free, 0.0, z)
-            return value + fold - idle @ idle / 2, rates @ gradient + bend - idle
+            return fold - loss - idle @ idle / 2, bend - rates @ gradient - idle
 
         return _with_gradient(both)
 
     def transition(carry: tuple[Any, Array], turn: Array) -> tuple[Any, Any]:
+        moves = turn >= window * _WINDOW
+
         def move(own: Evidence, chain: Chain, state: Any, step: Array) -> tuple[Any, Any]:
             keys = jax.random.split(key_of(chain.seed, np.uint32(STREAM), chain.number, turn))
             steps = jnp.minimum(jnp.ceil(_PATH / step), _MOST_STEPS).astype(int)
             # Steps of varied length get through narrow places, and keep paths from closing.
             length = step * jax.random.uniform(keys[0], minval=0.4, maxval=1.4)
-            density, masses = log_density(own, chain), jnp.ones_like(chain.z)
-            state, outcome = kernel(keys[1], state, density, length, masses, steps)
-            step *= jnp.exp(gain * (outcome.acceptance_rate - _ACCEPTANCE))
-            x = _position(belief, chain, state.position)[0]
+            path = jnp.where(moves, length, 0.0), jnp.ones_like(chain.z), jnp.where(moves, steps, 1)
+            state, outcome = kernel(keys[1], state, log_density(own, chain), *path)
+            step *= jnp.exp(moves * gain * (outcome.acceptance_rate - _ACCEPTANCE))
+            x = _position(_walls_of(belief), chain, state.position)[0]
             return (state, step), (state.position, x, outcome.is_divergent, state.logdensity)
 
         return vmap_lanes(move)(evidence, chains, *carry)
 
-    first = vmap_lanes(lambda own, chain: hmc.init(chain.z, log_density(own, chain)))
-    turns = window * _WINDOW + jnp.arange(_WINDOW)
-    (last, step), seen = jax.lax.scan(transition, (first(evidence, chains), chains.step), turns)
-    return chains._replace(z=last.position, step=step), *(each.swapaxes(0, 1) for each in seen)
-
-
-_advance = compiled(_advance_all, Optimising.BATCH)
+    # A first turn stays in place and only reads the density, which so is compiled once.
+    first = hmc.HMCState(chains.z, jnp.full_like(chains.step, -jnp.inf), jnp.zeros_like(chains.z))
+    turns = window * _WINDOW + jnp.arange(-1, _WINDOW)
+    (last, step), seen = jax.lax.scan(transition, (first, chains.step), turns)
+    return chains._replace(z=last.position, step=step), *(each[1:].swapaxes(0, 1) for each in seen)

@@ -11,14 +11,14 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.equations import quadratic_at
-from cyalt_jax.estimation.starts.start import metric_at
 from cyalt_jax.inference.posteriors.priors import Prior
-from cyalt_jax.model.coordinates import to_point, to_theta
+from cyalt_jax.model.coordinates import Space, space_of, to_point, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.values import Theta
+from cyalt_jax.model.values import Parametrised, Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.scheme import DataSet, Problem, Sample, products
-from cyalt_jax.solver.geometry import Point
+from cyalt_jax.runtime.rows import Mapped
+from cyalt_jax.schemes.scheme import DataSet, Problem, products
+from cyalt_jax.solver.geometry import Point, Quadratic
 from cyalt_jax.solver.linalg import Matrix, diagonal, eliminate, inverse, only
 
 # The normal prior's standard deviations: of log life in the test, and of a shape's log or logit.
@@ -37,6 +37,11 @@ class Belief(NamedTuple):
     region: Region
     prior: Prior
     calibrate: Any
+
+    @property
+    def without_own(self) -> "Belief":
+        """For the programs that hold the model, so that another prior does not compile them."""
+        return self._replace(prior=self.prior._replace(own=None))
 
     @property
     def model(self) -> LifetimeModel:
@@ -63,18 +68,18 @@ class Evidence(NamedTuple):
     has_estimate: Any
     has_factor: Any
 
-    def loosened(self, is_loose: Array) -> "Evidence":
-        """With next to no default prior, if `is_loose`."""
-        precision = self.precision * jnp.where(is_loose, _NEGLIGIBLE, 1.0)
-        return self._replace(precision=precision, has_factor=~is_loose)
+    def loosened(
+        self,
+    ) -> "Evidence":
+        """With next to no default prior."""
+        return self._replace(precision=self.precision * _NEGLIGIBLE, has_factor=~self.has_factor)
 
 
 def evidence_of(
-    belief: Belief, data: DataSet, beta: Array, centre: Point, has_estimate: Array
+    belief: Belief, data: DataSet, beta: Array, centre: Point, metric: Matrix, has_estimate: Array
 ) -> Evidence:
-    model, free, sample = belief.model, belief.region.free, belief.problem.sample(data, beta)
-    metric = metric_at(model, centre, sample.as_counts().layout)
-    (_, _, curvature, _), cells = quadratic_at(centre, sample)
+    free, sample = belief.region.free, belief.problem.sample(data, beta)
+    (_, _, curvature, *_), cells = quadratic_at(centre, sample)
     # With the ridge, a parameter that only its prior determines counts in neither trace.
     bread = inverse(curvature + 1e-9 * jnp.diag(diagonal(curvature) + 1e-100), free)
     weight = jnp.sum(bread * curvature) / jnp.sum(bread * sample.variability(cells))
@@ -129,26 +134,22 @@ def log_jeffreys(belief: Belief, evidence: Evidence, x: Point) -> Array:
     return jnp.where(evidence.has_factor, value, 0.0)
 
 
-def log_stretching(belief: Belief, x: Point, among: Array) -> Array:
+def log_stretching(model: Parametrised, x: Point, among: Array) -> Array:
     """The log Jacobian of theta by x, over some of the parameters."""
-    rates = jax.jvp(lambda y: to_theta(belief.model, y), (x,), (jnp.ones_like(x),))[1]
+    rates = jax.jvp(lambda y: to_theta(model, y), (x,), (jnp.ones_like(x),))[1]
     return jnp.sum(jnp.log(jnp.where(among, rates, 1.0)))
 
 
-def log_own_prior(belief: Belief, x: Point) -> Array:
-    stated = belief.region.free & ~belief.prior.defaulted
-    return belief.prior.log_own(to_theta(belief.model, x)) + log_stretching(belief, x, stated)
+def log_own_prior(model: Parametrised, prior: Prior, free: Array, x: Point) -> Array:
+    return prior.log_own(to_theta(model, x)) + log_stretching(model, x, free & ~prior.defaulted)
 
 
 def log_prior(belief: Belief, evidence: Evidence, x: Point) -> Array:
     gap = x - evidence.centre
     default = log_jeffreys(belief, evidence, x) - gap @ evidence.precision @ gap / 2
-    return log_own_prior(belief, x) + default
-
-
-def log_prior_and_slopes(belief: Belief, evidence: Evidence, x: Point) -> tuple[Array, Point]:
-    value, slopes = _with_slopes(partial(log_prior, belief, evidence), x)
-    return value, jnp.where(belief.region.free, slopes, 0.0)
+    if belief.prior.own is None:
+        return default
+    return log_own_prior(belief.model, belief.prior, belief.region.free, x) + default
 
 
 def _with_slopes(function: Callable[[Point], Array], x: Point) -> tuple[Array, Point]:
@@ -164,18 +165,42 @@ def _with_slopes(function: Callable[[Point], Array], x: Point) -> tuple[Array, P
         return values[0], (values[1 : len(x) + 1] - values[len(x) + 1 :]) / (2 * _DIFFERENCE)
 
 
-def weighted_loss(sample: Sample, weight: Array, x: Point) -> tuple[Array, Point, Matrix]:
-    """w·n·D / (1 + beta), its gradient, and its expected curvature."""
-    (loss, gradient, curvature, _), factor = quadratic_at(x, sample)[0], weight * sample.units
-    return factor * loss, factor * gradient, factor * curvature
-
-
-def log_posterior(belief: Belief, evidence: Evidence, x: Point) -> tuple[Array, Point]:
-    """With its gradient."""
+def minus_log_posterior(belief: Belief, evidence: Evidence, x: Point) -> Quadratic:
+    """Its curvature is that of the loss and of the normal prior."""
     sample = belief.problem.sample(evidence.data, evidence.beta)
-    loss, gradient, _ = weighted_loss(sample, evidence.weight, x)
-    prior, slopes = log_prior_and_slopes(belief, evidence, x)
-    return prior - loss, jnp.where(belief.region.free, slopes - gradient, 0.0)
+    at, factor = quadratic_at(x, sample)[0], evidence.weight * sample.units
+    prior, slopes = _with_slopes(partial(log_prior, belief, evidence), x)
+    gradient = jnp.where(belief.region.free, factor * at.gradient - slopes, 0.0)
+    curvature = factor * at.curvature + evidence.precision
+    return Quadratic(factor * at.loss - prior, gradient, curvature, sample.units, at.peak)
+
+
+def read_posteriors(belief: Belief, mapped: Mapped, x: Point, evidence: Evidence) -> Quadratic:
+    """The same for many rows. The user's prior is added by a small program of its own."""
+    found = mapped(minus_log_posterior, belief.problem.work, (belief.without_own,), evidence, x)
+    if belief.prior.own is None:
+        return found
+    shared = space_of(belief.model), belief.prior, belief.region.free, *belief.box
+    return mapped(_with_own_prior, belief.problem.work, shared, x, found)
+
+
+def _with_own_prior(
+    space: Space, prior: Prior, free: Array, lower: Point, upper: Point, x: Point, at: Quadratic
+) -> Quadratic:
+    def with_slopes(y: Point) -> tuple[Array, Point]:
+        return value_and_slopes(partial(log_own_prior, space, prior, free), y)
+
+    (value, slopes), (_, bend) = value_and_slopes(with_slopes, x)
+    # Any upward bend is turned down, so that steps stay downhill.
+    sizes, axes = jnp.linalg.eigh(jnp.nan_to_num(bend))
+    # A prior with no bend, such as a uniform or an exponential, shows its spread in other ways.
+    is_straight = free & ~prior.defaulted & (diagonal(bend) == 0)
+    spread = jnp.where(is_straight, slopes**2 + 12 / (upper - lower) ** 2, 0.0)
+    return at._replace(
+        loss=at.loss - value,
+        gradient=at.gradient - jnp.where(free, slopes, 0.0),
+        curvature=at.curvature + axes * jnp.abs(sizes) @ axes.T + jnp.diag(spread),
+    )
 
 
 def log_density_of_theta(belief: Belief, evidence: Evidence, theta: Theta) -> Array:
@@ -186,6 +211,6 @@ def log_density_of_theta(belief: Belief, evidence: Evidence, theta: Theta) -> Ar
     is_inside = jnp.all((region.lower <= theta) & (theta <= region.upper) & jnp.isfinite(x))
     x = jnp.where(is_inside, x, evidence.centre)
     sample = belief.problem.sample(evidence.data, evidence.beta)
-    loss = weighted_loss(sample, evidence.weight, x)[0]
-    value = log_prior(belief, evidence, x) - loss - log_stretching(belief, x, region.free)
+    loss = evidence.weight * sample.units * quadratic_at(x, sample)[0].loss
+    value = log_prior(belief, evidence, x) - loss - log_stretching(belief.model, x, region.free)
     return jnp.where(is_inside, value, -np.inf)

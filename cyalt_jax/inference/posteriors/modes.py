@@ -1,36 +1,32 @@
 """The posterior's modes, by descents from the estimate and from all the starts of its search."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cyalt_jax.estimation.readings import checked_readings, samples_of
 from cyalt_jax.estimation.search.descent import FINAL_STEPS
-from cyalt_jax.estimation.search.driver import starts_of
-from cyalt_jax.estimation.starts.recipes import STARTS
-from cyalt_jax.estimation.starts.start import Metrics, Points
+from cyalt_jax.estimation.starts.recipes import STARTS, by_row, flat, for_each_start
+from cyalt_jax.estimation.starts.start import Metrics, Points, metrics_at, starts_of
 from cyalt_jax.inference.posteriors.density import (
     Belief,
     Evidence,
     evidence_of,
     log_own_prior,
-    log_prior_and_slopes,
-    weighted_loss,
+    read_posteriors,
 )
-from cyalt_jax.model.coordinates import to_point, to_theta
-from cyalt_jax.model.values import Theta
-from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.runtime.blocks import blockwise, one_by_one
-from cyalt_jax.runtime.buffers import over_rows
-from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.model.coordinates import space_of, to_point
+from cyalt_jax.runtime.rows import in_plain_vmap, over_rows
 from cyalt_jax.runtime.trees import rows_of
-from cyalt_jax.schemes.scheme import DataSet
-from cyalt_jax.solver.geometry import Box, Point, Quadratic
-from cyalt_jax.solver.linalg import Matrix, inverse, only
-from cyalt_jax.solver.scoring import ScoringSolver
+from cyalt_jax.solver.geometry import Box
+from cyalt_jax.solver.linalg import inverse, only
+from cyalt_jax.solver.minimising import minimised
 
-_TOLERANCE, _MOST_MODES = 1e-4, 8
+_TOLERANCE, _MOST_MODES = np.float64(1e-4), 8
 # In standard deviations.
 _APART, _PROBED = 2.0, 3.0
 # The data leave a parameter open if it can stray by this share of the normal prior's spread.
@@ -56,16 +52,21 @@ def modes_of_rows(
     belief: Belief, data: np.ndarray, beta: np.ndarray, estimates: np.ndarray
 ) -> tuple[Evidence, Modes]:
     """A row that has no estimate, but NaN, centres its default prior on the best of the starts."""
-    work, (lower, upper, *_) = belief.problem.work * STARTS, belief.region
-    shared = belief.problem.likelihood, lower, upper
-    starts = over_rows(blockwise(starts_of, one_by_one), work, shared, data, estimates)
-    rows, find = (data, beta, estimates, *starts), blockwise(_modes, one_by_one)
-    evidence, modes = over_rows(find, work, (belief, np.False_), *rows)
+    problem, is_fitted = belief.problem, ~np.isnan(estimates).any(1)
+    points, metrics = starts_of(problem, belief.region, data, estimates)
+    samples = for_each_start(samples_of(problem, data, beta))
+    misfits = by_row(checked_readings(problem, flat(points, len(data)), samples)[0].loss)
+    best_start = points[np.arange(len(data)), np.nan_to_num(misfits, nan=np.inf).argmin(1)]
+    centre = np.where(is_fitted[:, None], to_point(belief.model, estimates), best_start)
+    centre = np.where(belief.region.free, centre, belief.box[0])
+    own = data, beta, centre, metrics_at(problem, data, centre), is_fitted
+    evidence = over_rows(evidence_of, problem.work, (belief.without_own,), *own)
+    modes = _modes(belief, evidence, is_fitted, points, metrics)
     lacking = np.flatnonzero(~evidence.has_estimate)
     if belief.prior.jeffreys is None or not len(lacking):
         return evidence, modes
     # Jeffreys' factor closes every side, so only a search without it shows which are open.
-    loose = over_rows(find, work, (belief, np.True_), *rows_of(rows, lacking))[1]
+    loose = _modes(belief, *rows_of((evidence.loosened(), is_fitted, points, metrics), lacking))
     at, precision = np.flatnonzero(belief.prior.defaulted & belief.region.free), evidence.precision
     of_prior = np.linalg.inv(precision[np.ix_(lacking, at, at)])
     # What follows from a parameter with a prior of its own does not count.
@@ -78,71 +79,40 @@ def modes_of_rows(
     return evidence, modes._replace(left_open=left_open)
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def _modes(
-    belief: Belief,
-    is_loose: Array,
-    data: DataSet,
-    beta: Array,
-    estimate: Theta,
-    points: Points,
-    metrics: Metrics,
-) -> tuple[Evidence, Modes]:
-    sample, (lower, upper) = belief.problem.sample(data, beta), belief.box
-    misfits = vmap_lanes(lambda x: weighted_loss(sample, jnp.ones(()), x)[0])(points)
-    best_start = points[jnp.argmin(jnp.nan_to_num(misfits, nan=jnp.inf))]
-    is_fitted = ~jnp.isnan(estimate).any()
-    centre = jnp.where(is_fitted, to_point(belief.model, estimate), best_start)
-    centre = jnp.where(belief.region.free, centre, lower)
-    evidence = evidence_of(belief, data, beta, centre, is_fitted).loosened(is_loose)
+    belief: Belief, evidence: Evidence, is_fitted: np.ndarray, points: Points, metrics: Metrics
+) -> Modes:
+    (lower, upper), free, rows = belief.box, belief.region.free, len(points)
+    problem, read = belief.problem, partial(read_posteriors, belief)
     # On the very edge of its support, a prior can be 0.
-    margin = 1e-9 * jnp.where(belief.region.free, jnp.minimum(upper - lower, 1.0), 0.0)
-    lower, upper = lower + margin, upper - margin
+    margin = 1e-9 * np.where(free, np.minimum(upper - lower, 1.0), 0.0)
+    box = Box(lower + margin, upper - margin, flat(metrics, rows))
+    starts, own = np.clip(flat(points, rows), *box[:2]), (for_each_start(evidence),)
+    x, at, converged, *_ = by_row(
+        minimised(read, problem.work, own, starts, box, _TOLERANCE, FINAL_STEPS)
+    )
+    # A weak prior stops a density's collapse onto tied times somewhere, but that is no mode.
+    is_spike = problem.scheme.is_spike(problem.loss, at.peak, converged & is_fitted[:, None])
+    is_mode = (converged | (at.loss == at.loss.min(1, keepdims=True))) & ~is_spike
+    # Under a flat prior the curvature can vanish, but a chain needs some scale to begin with.
+    ends = x, at.curvature + 1e-3 * metrics, np.where(is_mode, at.loss, np.inf)
+    x, cov, share = over_rows(_heaviest, STARTS**2, (free,), *ends, vectorised=in_plain_vmap)
 
-    def quadratic(x: Point) -> Quadratic:
-        loss, gradient, curvature = weighted_loss(sample, evidence.weight, x)
-        prior, slopes = log_prior_and_slopes(belief, evidence, x)
-        curvature += evidence.precision + _own_curvature(belief, x)
-        return Quadratic(loss - prior, gradient - slopes, curvature, sample.units)
+    steps = _PROBED * cov[:, 0] / np.sqrt(cov[:, 0].diagonal(0, 1, 2))[..., None]
+    probes = np.hstack([evidence.centre[:, None], x[:, :1] + steps, x[:, :1] - steps])
+    undefined_at = _first_undefined(belief, np.clip(probes, *box[:2]))
+    return Modes(x, cov, share, undefined_at, np.zeros((rows, len(free)), bool))
 
-    def descend(start: Point, metric: Matrix) -> tuple[Point, Matrix, Array, Array, Array]:
-        solver = ScoringSolver(quadratic, None, _TOLERANCE, FINAL_STEPS)
-        x, state = solver.run(jnp.clip(start, lower, upper), Box(lower, upper, metric))
-        # Under a flat prior the curvature can vanish, but a chain needs some scale to begin with.
-        curvature = only(state.best.curvature + 1e-3 * metric, belief.region.free)
-        converged = state.error <= _TOLERANCE
-        # A weak prior stops a density's collapse onto tied times somewhere, but that is no mode.
-        is_spike = sample.has_collapsed(to_theta(belief.model, x), converged & is_fitted)
-        return x, curvature, state.best.loss, converged, is_spike
 
-    x, curvature, loss, converged, is_spike = vmap_lanes(descend)(points, metrics)
-    log_mass = -loss - jnp.linalg.slogdet(curvature)[1] / 2
-    log_mass = jnp.where((converged | (loss == loss.min())) & ~is_spike, log_mass, -jnp.inf)
+def _heaviest(free: Array, x: Points, curvature: Metrics, loss: Array) -> tuple[Array, ...]:
+    """The distinct modes among the ends of the descents, their covariances and their shares."""
+    curvature = jax.vmap(only, (0, None))(curvature, free)
+    log_mass = jnp.where(loss == jnp.inf, -jnp.inf, -loss - jnp.linalg.slogdet(curvature)[1] / 2)
     log_mass = jnp.where(_is_repeated(x, curvature, log_mass), -jnp.inf, log_mass)
     best = jnp.argsort(-jnp.nan_to_num(log_mass, nan=-jnp.inf))[:_MOST_MODES]
     mass = jnp.nan_to_num(jnp.exp(log_mass[best] - log_mass[best[0]]))
-    cov = jnp.stack([inverse(each, belief.region.free) for each in curvature[best]])
-    steps = _PROBED * cov[0] / jnp.sqrt(jnp.diag(cov[0]))[:, None]
-    probes = jnp.vstack([evidence.centre, x[best[0]] + steps, x[best[0]] - steps])
-    undefined_at = _first_undefined(belief, jnp.clip(probes, lower, upper))
-    return evidence, Modes(
-        x[best], cov, mass / mass.sum(), undefined_at, jnp.zeros(len(lower), bool)
-    )
-
-
-def _own_curvature(belief: Belief, x: Point) -> Matrix:
-    """That of the user's prior, with any upward bend turned down so that steps stay downhill."""
-    if belief.prior.own is None:
-        return jnp.zeros((len(x), len(x)))
-
-    def slopes(y: Point) -> Point:
-        return value_and_slopes(lambda z: log_own_prior(belief, z), y)[1]
-
-    (slope, bend), (lower, upper) = value_and_slopes(slopes, x), belief.box
-    sizes, axes = jnp.linalg.eigh(jnp.nan_to_num(bend))
-    # A prior with no bend, such as a uniform or an exponential, shows its spread in other ways.
-    is_straight = belief.region.free & ~belief.prior.defaulted & (jnp.diag(bend) == 0)
-    spread = jnp.where(is_straight, slope**2 + 12 / (upper - lower) ** 2, 0.0)
-    return axes * jnp.abs(sizes) @ axes.T + jnp.diag(spread)
+    return x[best], jax.vmap(inverse, (0, None))(curvature[best], free), mass / mass.sum()
 
 
 def _is_repeated(x: Points, curvature: Metrics, log_mass: Array) -> Array:
@@ -153,7 +123,11 @@ def _is_repeated(x: Points, curvature: Metrics, log_mass: Array) -> Array:
     return jnp.any((distances < _APART**2) & (rank[:, None] < rank[None]), 0)
 
 
-def _first_undefined(belief: Belief, probes: Points) -> Point:
-    undefined = jnp.isnan(vmap_lanes(lambda x: log_own_prior(belief, x))(probes))
-    undefined &= jnp.isfinite(probes).all(1)
-    return jnp.where(undefined.any(), probes[jnp.argmax(undefined)], jnp.nan)
+def _first_undefined(belief: Belief, probes: np.ndarray) -> np.ndarray:
+    if belief.prior.own is None:
+        return np.full(probes[:, 0].shape, np.nan)
+    shared = space_of(belief.model), belief.prior, belief.region.free
+    logs = over_rows(log_own_prior, 1, shared, probes.reshape(-1, probes.shape[2]))
+    undefined = np.isnan(logs).reshape(len(probes), -1) & np.isfinite(probes).all(2)
+    first = probes[np.arange(len(probes)), undefined.argmax(1)]
+    return np.where(undefined.any(1, keepdims=True), first, np.nan)

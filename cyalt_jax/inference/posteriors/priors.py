@@ -13,7 +13,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Function, Region, trace_function
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.roles import roles_of
-from cyalt_jax.model.frozen import FrozenFunction
+from cyalt_jax.model.frozen import FrozenFunction, with_numbers_apart
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import is_stretched
 from cyalt_jax.model.values import Named, Theta
@@ -31,7 +31,7 @@ class Prior(NamedTuple):
     `jeffreys`, which is None if the default is the normal alone.
     """
 
-    own: FrozenFunction | None
+    own: Any
     defaulted: Any
     shapes: Any
     lower: Any
@@ -40,6 +40,9 @@ class Prior(NamedTuple):
 
     def log_own(self, theta: Theta) -> Array:
         return jnp.zeros(()) if self.own is None else self.own(theta)[0]
+
+    def for_compiling(self) -> "Prior":
+        return self if self.own is None else self._replace(own=with_numbers_apart(self.own))
 
     def within(self, region: Region) -> Region:
         """Where the posterior lies."""

@@ -17,7 +17,8 @@ from cyalt_jax.inference.limits.intervals import Interval, Limits, Quantity, nor
 from cyalt_jax.inference.observations import Observations
 from cyalt_jax.inference.posteriors.density import Belief, Evidence, log_density_of_theta
 from cyalt_jax.inference.posteriors.modes import Modes
-from cyalt_jax.inference.posteriors.rows import Chains, percentiles, thetas_of, values_of_draws
+from cyalt_jax.inference.posteriors.rows import Chains, percentiles, values_of_draws
+from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
 from cyalt_jax.model.parameters import Params
 from cyalt_jax.model.values import as_theta, named
@@ -92,7 +93,7 @@ class Posterior(Predictions):
         import pandas as pd
 
         x, share = self._modes.x, self._chains.mode_shares
-        table = pd.DataFrame(thetas_of(self.model, x), columns=list(self.model.parameters))
+        table = pd.DataFrame(to_theta(self.model, x), columns=list(self.model.parameters))
         table.insert(0, "share", share, allow_duplicates=True)
         return table.iloc[np.argsort(-share)[: np.count_nonzero(share)]].reset_index(drop=True)
 

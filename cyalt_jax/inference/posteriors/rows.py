@@ -17,11 +17,9 @@ from cyalt_jax.inference.posteriors.mixing import LEANS, Mixing, mixing_of, prio
 from cyalt_jax.inference.posteriors.modes import Modes
 from cyalt_jax.inference.posteriors.weighing import sampled
 from cyalt_jax.model.coordinates import to_theta
-from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.values import named
-from cyalt_jax.runtime.blocks import blockwise
-from cyalt_jax.runtime.buffers import over_rows
+from cyalt_jax.runtime.rows import over_rows
 
 
 class Chains(NamedTuple):
@@ -40,7 +38,7 @@ class Chains(NamedTuple):
 def has_posterior(belief: Belief, modes: Modes) -> np.ndarray:
     """For each row, whether it has a mode. A prior that is NaN near one is an error."""
     for point in modes.undefined_at[~np.isnan(modes.undefined_at).any(1)]:
-        where = equalities(named(belief.model, thetas_of(belief.model, point)))
+        where = equalities(named(belief.model, to_theta(belief.model, point)))
         raise CyaltError(
             f"The prior is NaN at {where}. It must return a log density wherever the parameters "
             "can be. Mend it, or narrow their range with `bounds`."
@@ -55,22 +53,17 @@ def chains_of_rows(
 ) -> Chains:
     x, divergences, mode_shares = sampled(belief, evidence, modes, seeds, chains, draws)
     lower, upper, *_ = belief.region
-    theta = np.clip(thetas_of(belief.model, x), lower, upper)
+    theta = np.clip(to_theta(belief.model, x), lower, upper)
     checks = *mixing_of(x), prior_shares(x, evidence.precision)
     rhat, ess, shares = np.where(belief.region.free, checks, np.nan)
     leans = (shares > LEANS) | modes.left_open
     return Chains(theta, Mixing(rhat, ess), divergences, leans, mode_shares)
 
 
-def thetas_of(model: LifetimeModel, x: np.ndarray) -> np.ndarray:
-    found = over_rows(blockwise(to_theta), 1, (model,), x.reshape(-1, x.shape[-1]))
-    return found.reshape(x.shape)
-
-
 def values_of_draws(quantities: Sequence[Quantity], theta: np.ndarray, work: int) -> np.ndarray:
     """[..., value], for draws [..., parameter]."""
     flat = theta.reshape(-1, theta.shape[-1])
-    found = over_rows(blockwise(_values), work, joint(quantities), flat)
+    found = over_rows(_values, work, joint(quantities), flat)
     return found.reshape(*theta.shape[:-1], -1)
 
 

@@ -90,7 +90,7 @@ def posterior(
     require_memory(100 * draws * chains * len(region.free), f"{draws:,} draws", "Ask for fewer.")
     chosen = np.float64(beta_for(runner, region, beta))
     found = jax.device_get(runner.fit(region, chosen))
-    stated = prior_for(prior, model, region, data.design, found.theta)
+    stated = prior_for(prior, model, region, data.design, found.theta).for_compiling()
     belief = Belief(runner.problem.at(chosen), stated.within(region), stated, np.bool(calibrate))
 
     status = Status(int(found.status))

@@ -44,7 +44,9 @@ class BandedTable(CountTable):
     is_table: ClassVar[bool] = False
     pays_for: ClassVar[float] = np.inf
 
-    def sample(self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike) -> Counts:
+    def sample(
+        self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike, prepared: Any = None
+    ) -> Counts:
         units, bands = jnp.asarray(data, float).sum(), []
         for band, own in zip(self.bands, split(self, data), strict=True):
             alone = band.sample(model, loss, own, beta)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cyalt_jax.arrays import array_module
 from cyalt_jax.data.layout import Layout, with_causes, with_observed_shares
 from cyalt_jax.data.regrouping import of_groups
 from cyalt_jax.schemes.counts.table import CountTable
@@ -42,7 +42,9 @@ class PaddedTable(CountTable):
         # How many of the groups are real is not known until the program runs.
         rows, real = len(self.inspected), self.inspected[:, 0].sum()
         choices = [make(groups, np.arange(rows) % groups) for groups in range(1, rows + 1)]
-        return jax.tree.map(lambda *each: jnp.asarray(np.stack(each))[real - 1], *choices)
+        return jax.tree.map(
+            lambda *each: array_module(real).asarray(np.stack(each))[real - 1], *choices
+        )
 
     def in_place(self, cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         return placed(cells, np.asarray(self.places), shape)

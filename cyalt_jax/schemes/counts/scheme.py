@@ -29,10 +29,15 @@ _MOST_BYTES_OF_PADDING = 2e9
 class InspectedCounts(CountTable):
     """The table as it is given, in which every group has as many cells as the longest schedule."""
 
-    def arranged(self, data: np.ndarray) -> tuple[Scheme, np.ndarray]:
+    def arranged(self, data: np.ndarray, pads: bool) -> tuple[Scheme, np.ndarray]:
         groups, inspections = self.inspected.shape
         # A model that reads the profiles integrates along them, which is too dear to do in vain.
-        if not self.profiles and groups <= _COMMON_SIZE[0] and inspections <= _COMMON_SIZE[1]:
+        if (
+            pads
+            and not self.profiles
+            and groups <= _COMMON_SIZE[0]
+            and inspections <= _COMMON_SIZE[1]
+        ):
             return padded(self, data, *_COMMON_SIZE)
         in_bands = sum(len(members) * longest for members, longest in bands_of(self))
         if groups * inspections > max(_LEAST_TO_BAND, _LEAST_SAVING * in_bands):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.hypothesis import Region, has_several_shapes
 from cyalt_jax.data.layout import PerCell, with_observed_shares
 from cyalt_jax.data.regrouping import of_groups
 from cyalt_jax.losses.density_power import DPD
@@ -21,10 +20,9 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import reciprocal, value_and_slopes
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.schemes.counts.multinomial import multinomial
-from cyalt_jax.schemes.scheme import Cells, DataSet, Kept, Sample, Scheme, filled, products
+from cyalt_jax.schemes.scheme import Cells, DataSet, Freedom, Kept, Sample, Scheme, filled, products
 from cyalt_jax.solver.linalg import Matrix
 
-T = TypeVar("T")
 TO_SHRINK = "Join neighbouring intervals, or groups under the same stress."
 
 # Just below the least misfit at which simulations showed a lower minimum, for 1, 2 and more
@@ -37,7 +35,9 @@ _MISFIT_LIMITS, _LIMIT_WITH_SEVERAL_SHAPES = (0.7, 2.0, 3.3), 2.0
 class CountTable(Scheme):
     is_table: ClassVar[bool] = True
 
-    def sample(self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike) -> "Counts":
+    def sample(
+        self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike, prepared: Any = None
+    ) -> "Counts":
         counts = jnp.asarray(data, float)
         group_units = counts.sum(1, keepdims=True)
         observed = loss.observe(counts / group_units, jnp.asarray(beta, float), self)
@@ -73,10 +73,6 @@ class CountTable(Scheme):
         # Several times as quick as `replications.mean(0)`.
         total = np.einsum("r...->...", replications, dtype=np.result_type(replications, np.int64))
         return [total / len(replications)]
-
-    def for_groups(self, make: Callable[[int, Any], T]) -> T:
-        """`make(groups, group)`, from the number of real groups and the group of each row."""
-        return make(len(self.log_times), np.arange(len(self.log_times)))
 
     @property
     def data_shape(self) -> tuple[int, int]:
@@ -139,7 +135,7 @@ class Counts(Sample):
         return self
 
     def rules_out_lower_minima(
-        self, region: Region, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
+        self, freedom: Freedom, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
     ) -> Array:
         """Another minimum takes a poor fit, or an estimate that rests on a few cells."""
         directions = jnp.tensordot(inverse_sensitivity, cells.slopes, 1)
@@ -148,12 +144,12 @@ class Counts(Sample):
         divergence = jnp.sum(self.weights * cells.terms.divergence)
         misfit = divergence * jnp.sum(jnp.abs(information) * leverage)
 
-        few = [region.estimated <= 1, region.estimated == 2]
+        few = [freedom.estimated <= 1, freedom.estimated == 2]
         limit = jnp.select(few, _MISFIT_LIMITS[:2], _MISFIT_LIMITS[2])
         # Near the likelihood other minima are rare. What beta means to a user's loss is not known.
         limit /= jnp.maximum(self.beta + 0.1, 0.0 if self.loss.is_density_power else 0.7)
         cautious = jnp.minimum(limit, _LIMIT_WITH_SEVERAL_SHAPES)
-        return misfit < jnp.where(has_several_shapes(self.model, region), cautious, limit)
+        return misfit < jnp.where(freedom.has_several_shapes, cautious, limit)
 
     def _centred_scores(self, cells: Cells, shares: PerCell) -> PerParameterAndCell:
         """Minus the change in a group's score as a unit moves from `shares` to a cell.

@@ -40,7 +40,8 @@ class LikelihoodSample(RecordSample):
         slopes, shares = jnp.stack([gradient, *rows], 1), self.proportions
         p = shares * jnp.stack([jnp.zeros_like(loglik), *(weight for _, weight in squares)])
         units = jnp.where(jnp.arange(len(p))[:, None] == 0, shares, 0.0)
-        return Cells(p, slopes, Terms(-shares * loglik, -units, slopes, jnp.ones((1, 1))))
+        terms = Terms(-shares * loglik, -units, slopes, jnp.ones((1, 1)))
+        return Cells(p, slopes, terms, self.peak_of(loglik))
 
     def variability(self, cells: Cells) -> Matrix:
         return products(cells.slopes, cells.p)

@@ -41,6 +41,7 @@ class TimeCells(NamedTuple):
     p: PerCell
     slopes: PerParameterAndCell
     terms: Terms
+    peak: Array
     outcomes: Outcomes
 
 
@@ -69,7 +70,7 @@ class LogTimeSample(RecordSample):
         # A record shows no density of its own, which only adds a constant to the divergence.
         observed = Observed(shares, self.beta, (jnp.zeros(()), jnp.ones(()), jnp.ones(())))
         terms = density_power(observed, p, logs, slopes)
-        return TimeCells(p, slopes, terms, outcomes)
+        return TimeCells(p, slopes, terms, self.peak_of(logs[0, : len(seen)]), outcomes)
 
     def log_densities(self, p: Named) -> PerRecord:
         """In log time for a failure. For a survivor, it is the log of the chance to survive."""

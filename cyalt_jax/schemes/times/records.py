@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from cyalt_jax.arrays import array_module
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.data.regrouping import of_groups
-from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.schemes.scheme import Scheme
 
@@ -53,6 +53,10 @@ class Fields(NamedTuple):
     @property
     def last_seen(self) -> PerRecord:
         return jnp.where(self.survived, self.lower, self.upper)
+
+    @property
+    def middle(self) -> PerRecord:
+        return jnp.where(self.survived, self.lower, (self.lower + self.upper) / 2)
 
 
 def records_of(fields: Fields) -> Any:

@@ -1,15 +1,13 @@
 """What every loss needs of a data set of records."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.hypothesis import Region, has_several_shapes
-from cyalt_jax.data.layout import along_profiles, with_causes
-from cyalt_jax.data.regrouping import inspected_at
+from cyalt_jax.data.layout import along_profiles
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.hazard_rates import Reading, read_at
 from cyalt_jax.model.model import on_probability_paper
@@ -17,16 +15,12 @@ from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.running_integral import FEWEST_TIMES, Span, Table
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.schemes.counts.table import CountTable
-from cyalt_jax.schemes.scheme import Cells, Sample, products
+from cyalt_jax.schemes.scheme import Cells, Freedom, Sample, products
 from cyalt_jax.schemes.times.censoring import survival_before
 from cyalt_jax.schemes.times.deviance import binned_deviance
-from cyalt_jax.schemes.times.records import NO_CAUSE, Fields, PerRecord, RecordLayout
+from cyalt_jax.schemes.times.records import NO_CAUSE, Fields, PerRecord, RecordLayout, records_of
 from cyalt_jax.solver.linalg import Matrix
 
-# A density in log time this high has a spread of less than half a percent in life.
-_SPIKE = 90.0
-# Nodes cannot be placed within a higher one, and their error can pass for a minimum.
-_BEYOND_THE_NODES = 1e4
 # Just below the least misfit at which simulations showed a lower minimum.
 _MISFIT_LIMIT = 0.55
 _FAR_TAIL = 0.01
@@ -111,7 +105,7 @@ class RecordSample(Sample):
         return binned_deviance(self.layout, self.records, entered, left)
 
     def rules_out_lower_minima(
-        self, region: Region, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
+        self, freedom: Freedom, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
     ) -> Array:
         is_simple = on_probability_paper(self.model) is not None
         if self.loss == DPD and (is_simple or self.layout.has_intervals):
@@ -120,28 +114,23 @@ class RecordSample(Sample):
         misfit = self.deviance(theta) / jnp.sum(self.records.count * self.records.exact)
         is_small = misfit * (self.beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT
         # A small component of a mixture can settle on any cluster of times, however good the fit.
-        return is_small & (is_simple | ~has_several_shapes(self.model, region))
+        return is_small & (is_simple | ~freedom.has_several_shapes)
 
-    def has_collapsed(self, theta: Theta, is_minimum: Array) -> Array:
-        hazard, rate, _ = self.read(named(self.model, theta), self.records.last_seen)
-        limit = jnp.where(is_minimum, jnp.inf if self.loss == DPD else _BEYOND_THE_NODES, _SPIKE)
-        return jnp.any(self.records.exact & (rate * jnp.exp(-hazard) > limit))
+    def peak_of(self, log_densities: PerRecord) -> Array:
+        return jnp.max(jnp.where(self.records.exact, log_densities, -jnp.inf))
 
     def as_counts(self) -> Sample:
         """Each record as a group, inspected once, that has failed up to its plotting position."""
-        (lower, upper, counts, cause, *_), survived = self.records, self.records.survived
-        times = jnp.where(survived, lower, (lower + upper) / 2)
-        in_order = times * (1 + 1e-12 * survived)
+        (_, _, counts, cause, *_), survived = self.records, self.records.survived
+        in_order = self.records.middle * (1 + 1e-12 * survived)
         surviving, falling = survival_before(self.layout.group, in_order, counts, ~survived)
         # Survivors have no position of their own. They keep a group with no failures in view.
         failed = jnp.clip(1 - surviving * (1 - falling / 2), 0.01, 0.99)[:, None]
-        layout, cells = inspected_at(self.layout.rows, times[:, None]), [failed, 1 - failed]
-        layout = replace(layout, inspected=self.layout.rows.inspected)
+        cells = [failed, 1 - failed]
         if causes := self.layout.causes:
             own = cause[:, None] == jnp.arange(causes)
             shares = jnp.where(cause[:, None] == NO_CAUSE, 1 / causes, own)
-            layout, cells = with_causes(layout, causes), [0 * failed, 1 - failed, failed * shares]
+            cells = [0 * failed, 1 - failed, failed * shares]
         weights = counts * jnp.where(survived, 0.1, 1.0) + 1e-9
-        return CountTable.on(layout).sample(
-            self.model, DPD, jnp.hstack(cells) * weights[:, None], 0
-        )
+        table = CountTable.on(self.layout.as_table(records_of(self.records)))
+        return table.sample(self.model, DPD, jnp.hstack(cells) * weights[:, None], 0)

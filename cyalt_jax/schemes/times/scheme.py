@@ -1,7 +1,7 @@
 """The scheme of recorded lifetimes, whose data sets are `Records`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -12,15 +12,15 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.counts import require_same_causes
-from cyalt_jax.data.layout import PerCell
+from cyalt_jax.data.layout import Layout, PerCell, with_causes
 from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
+from cyalt_jax.data.regrouping import inspected_at
 from cyalt_jax.losses.density_power import DPD, LOG_TIME
 from cyalt_jax.losses.loss import Loss, Observed
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, named
-from cyalt_jax.runtime.options import is_in_haste
 from cyalt_jax.schemes.scheme import DataSet, Kept, Units, filled
-from cyalt_jax.schemes.times.censoring import censoring_of
+from cyalt_jax.schemes.times.censoring import Censoring, censoring_of
 from cyalt_jax.schemes.times.deviance import binned_cells
 from cyalt_jax.schemes.times.draws import resample_records
 from cyalt_jax.schemes.times.likelihood import LikelihoodSample
@@ -28,6 +28,7 @@ from cyalt_jax.schemes.times.log_time import LogTimeSample
 from cyalt_jax.schemes.times.nodes import NODES_PER_PANEL, cycles_until
 from cyalt_jax.schemes.times.padded import padded_records
 from cyalt_jax.schemes.times.records import (
+    AS_PLANNED,
     BINS,
     NO_CAUSE,
     Fields,
@@ -43,6 +44,10 @@ from cyalt_jax.schemes.times.thinning import thinned
 _THINNED = 256
 # Records and their groups.
 _COMMON_SIZE = 200, 8
+# A density in log time this high has a spread of less than half a percent in life.
+_SPIKE = 90.0
+# Nodes cannot be placed within a higher one, and their error can pass for a minimum.
+_BEYOND_THE_NODES = 1e4
 
 
 @jax.tree_util.register_dataclass
@@ -54,15 +59,30 @@ class RecordedTimes(RecordLayout):
     """
 
     def sample(
-        self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike
+        self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike, prepared: Any = None
     ) -> RecordSample:
         records = fields_of(jnp.asarray(data, float))
         units = records.count.sum()
         observed = Observed(records.count[None] / units, jnp.asarray(beta, float), ())
         common = model, self, loss, observed, units, jnp.ones((1, 1)), records
         if loss == LOG_TIME:
-            return LogTimeSample(*common, censoring_of(self, records))
+            return LogTimeSample(*common, prepared or censoring_of(self, records))
         return LikelihoodSample(*common)
+
+    def prepares(self, loss: Loss) -> bool:
+        return loss != DPD and self.bins != AS_PLANNED
+
+    def prepared(self, data: DataSet) -> Censoring:
+        return censoring_of(self, fields_of(data))
+
+    def as_table(self, data: DataSet) -> Layout:
+        layout = inspected_at(self.rows, fields_of(data).middle[:, None])
+        layout = replace(layout, inspected=self.rows.inspected)
+        return with_causes(layout, self.causes) if self.causes else layout
+
+    def is_spike(self, loss: Loss, peak: Any, is_minimum: Any) -> Any:
+        is_credible = (loss == DPD) | (peak <= np.log(_BEYOND_THE_NODES))
+        return (peak > np.log(_SPIKE)) & ~(is_minimum & is_credible)
 
     def resample(self, key: Array, model: LifetimeModel, theta: Theta, data: DataSet) -> DataSet:
         return resample_records(key, model, theta, self, data)
@@ -86,13 +106,10 @@ class RecordedTimes(RecordLayout):
     def data_shape(self) -> tuple[int, int]:
         return len(self.group), len(Fields._fields)
 
-    def arranged(self, data: np.ndarray) -> tuple[RecordLayout, np.ndarray]:
-        """Other programs are needed anyway for each mix of profiles, and for more cycles.
-
-        Code that is compiled in haste would lose more time on the padding than compiling takes.
-        """
+    def arranged(self, data: np.ndarray, pads: bool) -> tuple[RecordLayout, np.ndarray]:
+        """Other programs are needed anyway for each mix of profiles, and for more cycles."""
         is_small = len(data) <= _COMMON_SIZE[0] and self.groups <= _COMMON_SIZE[1]
-        if is_small and len(self.profiles) == 1 and not self.cycles and not is_in_haste():
+        if pads and is_small and len(self.profiles) == 1 and not self.cycles:
             return padded_records(self, data, *_COMMON_SIZE)
         return self, data
 
@@ -153,13 +170,21 @@ def as_records(data: Lifetimes, causes: Sequence[str]) -> tuple[RecordedTimes, n
         data.group,
         has_entry=bool(data.entry.any()),
         has_intervals=bool((failed & (data.lower < data.upper)).any()),
-        bins=BINS if _censoring_varies(data) else 1,
+        bins=AS_PLANNED if _is_as_planned(data) else BINS if _censoring_varies(data) else 1,
         cycles=cycles_until(data.design.layout, ends),
         causes=len(causes) * by_cause,
         masks=by_cause and bool((failed & (cause == NO_CAUSE)).any()),
     )
     columns: Any = data.lower, data.upper, data.counts, cause, data.entry, data.until
     return layout, records_of(Fields(*columns))
+
+
+def _is_as_planned(data: Lifetimes) -> bool:
+    """Whether each group has one stated end, and every survivor has reached it."""
+    ends = np.zeros(len(data.design.units))
+    ends[data.group] = data.until
+    is_early = np.isinf(data.upper) & (data.lower < data.until)
+    return bool(np.all(np.isfinite(data.until) & (data.until == ends[data.group]) & ~is_early))
 
 
 def _censoring_varies(data: Lifetimes) -> bool:
