@@ -14,11 +14,10 @@ from verdicts import report
 
 import cyalt_jax as cy
 from cyalt_jax.data.hypothesis import region_of
-from cyalt_jax.estimation.search.descent import SCORING, descend
-from cyalt_jax.estimation.starts.start import metric_at
+from cyalt_jax.estimation.readings import samples_of
+from cyalt_jax.estimation.search.descent import FINAL_STEPS, SCORING, TOLERANCE, box_of, descend
+from cyalt_jax.estimation.starts.start import axes_of, metrics_at
 from cyalt_jax.model.coordinates import to_point
-from cyalt_jax.runtime.compiled import compiled
-from cyalt_jax.runtime.lanes import vmap_lanes
 from cyalt_jax.schemes.counts.scheme import table_problem
 
 _GAP = 1e-7
@@ -56,17 +55,6 @@ MIXTURE = Case(
 )
 
 
-@compiled
-def _lowest_from(problem, region, counts, beta, centre, steps):
-    model, sample = problem.model, problem.sample(counts, beta)
-    x = to_point(model, centre)
-    metric = metric_at(model, x, problem.scheme)
-    points = x + steps @ jnp.linalg.inv(jnp.linalg.cholesky(metric))
-    points = jnp.clip(points, to_point(model, region.lower), to_point(model, region.upper))
-    found = vmap_lanes(lambda y: descend(sample, SCORING, region, y, metric, 1e-9, 150))(points)
-    return found.estimate.divergence.min()
-
-
 def widest(case: Case, counts: np.ndarray, beta: float) -> float:
     """The lowest divergence from the truth, which `fit` does not know, and from all around it."""
     rng, truth = np.random.default_rng(0), np.array(list(case.truth.values()), float)
@@ -74,12 +62,14 @@ def widest(case: Case, counts: np.ndarray, beta: float) -> float:
         size=(_WIDE_STARTS, len(truth))
     )
     steps[0] = 0
-    problem = (
-        table_problem(case.model, case.design.layout),
-        region_of(case.model),
-        counts.astype(float),
-    )
-    return float(_lowest_from(*problem, np.float64(beta), truth, steps))
+    problem, region = table_problem(case.model, case.design.layout), region_of(case.model)
+    data, x = np.tile(counts.astype(float), (_WIDE_STARTS, 1, 1)), to_point(case.model, truth)
+    metrics = metrics_at(problem, data, np.tile(x, (_WIDE_STARTS, 1)))
+    box = box_of(case.model, region, metrics)
+    points = np.clip(x + steps @ axes_of(metrics[0], region.free), box.lower, box.upper)
+    samples = samples_of(problem, data, beta)
+    found = descend(problem, SCORING, region, samples, points, metrics, TOLERANCE, FINAL_STEPS)
+    return float(found.estimate.divergence.min())
 
 
 def disagreements(case: Case, beta: float, replications: int, **options) -> np.ndarray:

@@ -52,8 +52,8 @@ class Setting(NamedTuple):
         counts = self.draw(replications, seed).astype(float)
         theta, null, beta, tolerance = self._arguments()
 
-        def pvalues(indices: np.ndarray, live: np.int64) -> np.ndarray:
-            batch = Batch(table_problem(model, design.layout), counts[indices], theta, live=live)
+        def pvalues(indices: np.ndarray) -> np.ndarray:
+            batch = Batch(table_problem(model, design.layout), counts[indices], theta)
             plain = TESTS[self.test](batch, null, beta)
             return TOLERANT[self.test](batch, null, beta, plain, tolerance).pvalue
 

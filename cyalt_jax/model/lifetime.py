@@ -36,6 +36,7 @@ from cyalt_jax.model.running_integral import (
     tabulated,
 )
 from cyalt_jax.model.values import Named, Theta, as_theta, named, parameter_vector
+from cyalt_jax.runtime.compiled import compiled_quickly
 
 Times = Float[Array, " time"]
 # One number, or one for each cause: in order, or by name.
@@ -265,7 +266,7 @@ class LifetimeModel(Component):
         return dict(self.start(time))
 
 
-@jax.jit
+@compiled_quickly
 def cell_probabilities(model: LifetimeModel, theta: Theta, layout: Layout) -> PerCell:
     """p(theta), with `theta` in the order of `model.parameters`."""
     p, shares = named(model, theta), None

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import jax
@@ -16,7 +17,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.layout import Layout, PerInspection, build_layout
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.component import Component, is_built_in, overrides
-from cyalt_jax.model.distributions import Distribution, LogNormal, checked_distribution
+from cyalt_jax.model.distributions import Distribution, Exponential, LogNormal, checked_distribution
 from cyalt_jax.model.formula import Formula
 from cyalt_jax.model.formula_syntax import quoted
 from cyalt_jax.model.incidence import hazard_of
@@ -252,6 +253,16 @@ def on_probability_paper(model: LifetimeModel, most_shapes: int = 1) -> Model | 
     # A limited population has no high quantiles.
     limited = isinstance(model.distribution, LimitedFailure)
     return None if limited or len(model.distribution.parameters) > most_shapes else model
+
+
+def link_alone(model: Model) -> Model:
+    """With it, all distributions share the programs that read only the link."""
+    return _link_of(jax.tree.structure(model))
+
+
+@lru_cache(256)
+def _link_of(identity: Any) -> Model:
+    return up_to_date(Model(Exponential(), jax.tree.unflatten(identity, []).link))
 
 
 def layout_under(profile: Profile, times: Times) -> Layout:

@@ -22,7 +22,6 @@ from cyalt_jax.plots.style import (
     literal,
     tick_number,
 )
-from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.schemes.counts.scheme import table_problem
 
 _MOST_LABELS = 36
@@ -50,7 +49,7 @@ def draw_counts(
     design, units = observed_by_cause(data, fit.model.causes)
     ax, cells = axes_or_new(ax), cell_table(design)
     layout = table_problem(fit.model, design.layout).scheme
-    p = compiled_quickly(cell_probabilities)(fit.model, fit._theta, layout)
+    p = cell_probabilities(fit.model, fit._theta, layout)
     expected = np.asarray(p) * units.sum(1, keepdims=True)
     if group is not None:
         own = cells["group"] == group_position(design, group)

@@ -255,8 +255,10 @@ def _while(params: dict[str, Any], inputs: list[_Value], lanes: int) -> list[Any
     def step(carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
         running, state = carry
         stepped = call("body_jaxpr", inputs[test_end:body_end], state)
+        # A loop that was mapped before has a test for each entry of the state's leading axes.
+        flags = _Value(running, True)
         kept = [
-            _stored(lax.select(jnp.broadcast_to(running, old.shape), new, old))
+            _stored(lax.select(_spread(flags, lanes, old.shape[:-1]), new, old))
             for new, old in zip(stepped, state, strict=True)
         ]
         return with_test(kept)

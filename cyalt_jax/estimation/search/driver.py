@@ -31,8 +31,9 @@ from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import Status, succeeded
 
 # Most descents take a dozen steps. Only the lowest is followed to the end, however long it takes.
-_SCOUTING_STEPS, _SCOUTING_TOLERANCE = 24, 1e-5
-_SAME_MINIMUM = 1e-9
+_SCOUTING_STEPS, _SCOUTING_TOLERANCE = 24, 3e-4
+# Relative to the size of the loss, which scouting finds to within the square of its tolerance.
+SAME_LOSS = 1e-7
 # The most cells that the search takes on, if a thinned data set has misled it.
 _MOST_TO_SEARCH = 200_000
 # Each start has a copy of its data, and this many numbers are held at once.
@@ -107,7 +108,7 @@ def searched(
         new = by_row(descend(problem, solver, region, for_each_start(samples), *each))
         new = where_rows(is_last[:, 0], _picked(new, rank(old.kept).argmin(1), STARTS), new)
 
-        margin = xp.where(is_last, _SAME_MINIMUM * new.scale, 0)
+        margin = xp.where(is_last, SAME_LOSS * new.scale, 0)
         is_better = is_first | (rank(new) < rank(old.kept) + margin)
         # If the lowest descent ends on a spike, the unfinished ones were on their way there.
         to_spike = is_last & (new.estimate.divergence >= ON_A_SPIKE)
@@ -117,7 +118,7 @@ def searched(
         # After a first round that is of one mind, one more is enough to confirm it.
         ranks, best = rank(kept), rank(kept).argmin(1)
         rival = xp.where(old.rounds == 0, ranks.max(1), rank(old.kept).min(1))
-        is_settled = rival - ranks.min(1) < _SAME_MINIMUM * _picked(kept.scale, best)[:, 0]
+        is_settled = rival - ranks.min(1) < SAME_LOSS * _picked(kept.scale, best)[:, 0]
         patience = xp.where(~is_settled & (old.patience > 0), 2, old.patience - 1)
         patience = xp.minimum(patience, ROUNDS - 1 - old.rounds)
         minima = to_point(model, kept.estimate.theta)

@@ -1,25 +1,24 @@
 """Starts that a batch learns from its own first rows, whose minima resemble those of the others.
 
-The pilot rows are searched in full, a few at a time, and a minimum that the starts so far have
+The pilot rows are searched in full, and a minimum that the starts so far have
 missed becomes a start. The starts are trusted once they have missed nothing for long enough.
 """
-
-import math
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import bdtrc
 
 from cyalt_jax.errors import warn
-from cyalt_jax.estimation.search.rows import SAME_LOSS, Rows
+from cyalt_jax.estimation.search.driver import SAME_LOSS
+from cyalt_jax.estimation.search.rows import Rows
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.runtime.parallel import in_parallel
-from cyalt_jax.runtime.trees import rows_of, with_rows
+from cyalt_jax.runtime.trees import joined, rows_of, with_rows
 from cyalt_jax.status import succeeded
 
 # A minimum that wins in a share r of the rows goes unseen with chance exp(-128·r), and so costs an
 # expected 0.29% of them at most. Half as many rows would exceed the promise below.
-_AT_A_TIME, _WITHOUT_A_MISS, _MOST_ROWS, _MOST_STARTS = 16, 128, 384, 8
+_IN_A_THREAD, _WITHOUT_A_MISS, _MOST_ROWS, _MOST_STARTS = 64, 128, 384, 8
 # With fewer rows to search than this, learning would cost more than it saves.
 FEWEST_ROWS = 192
 # One replication in this many is searched in full all the same.
@@ -31,17 +30,25 @@ _PROMISED, _UNLIKELY = 0.005, 0.05
 def learnt_starts(pilot: Rows, workers: int | None) -> Float[np.ndarray, "start parameter"] | None:
     """None if no few starts serve these rows, so that each needs the full search."""
     starts, since_a_miss = np.zeros((0, len(pilot.region.lower))), 0
-    firsts = range(0, min(len(pilot.data), _MOST_ROWS), _AT_A_TIME)
-    waiting = [pilot.picked(slice(first, first + _AT_A_TIME)) for first in firsts]
-    while waiting and since_a_miss < _WITHOUT_A_MISS and len(starts) <= _MOST_STARTS:
+    done, most = 0, min(len(pilot.data), _MOST_ROWS)
+    while done < most and since_a_miss < _WITHOUT_A_MISS and len(starts) <= _MOST_STARTS:
         # So many are needed even if none is a miss, and can be searched side by side.
-        needed = math.ceil((_WITHOUT_A_MISS - since_a_miss) / _AT_A_TIME)
-        parts, waiting = waiting[:needed], waiting[needed:]
-        minima = in_parallel(Rows.searched, parts, workers, pilot.problem.work)
-        for rows, lowest in zip(parts, list(minima), strict=True):
-            since_a_miss += len(rows.data)
-            if (missed := _is_miss(rows, _from_starts(rows, starts), lowest)).any():
-                starts, since_a_miss = np.vstack([starts, lowest.theta[np.argmax(missed)]]), 0
+        needed = _WITHOUT_A_MISS - since_a_miss
+        rows = pilot.picked(slice(done, done := min(done + needed, most)))
+        firsts = range(0, len(rows.data), _IN_A_THREAD)
+        parts = (rows.picked(slice(first, first + _IN_A_THREAD)) for first in firsts)
+        lowest = joined(list(in_parallel(Rows.searched, parts, workers, pilot.problem.work)))
+        unjudged = np.arange(len(rows.data))
+        while len(unjudged):
+            later = rows.picked(unjudged)
+            missed = unjudged[
+                _is_miss(later, _from_starts(later, starts), rows_of(lowest, unjudged))
+            ]
+            if not len(missed):
+                since_a_miss += len(unjudged)
+                break
+            starts, since_a_miss = np.vstack([starts, lowest.theta[missed[0]]]), 0
+            unjudged = unjudged[unjudged > missed[0]] if len(starts) <= _MOST_STARTS else missed[:0]
     return starts if since_a_miss >= _WITHOUT_A_MISS and len(starts) <= _MOST_STARTS else None
 
 

@@ -15,15 +15,13 @@ from cyalt_jax.estimation.search.descent import (
     descend_from,
     rank,
 )
-from cyalt_jax.estimation.search.driver import lowest_minima
+from cyalt_jax.estimation.search.driver import SAME_LOSS, lowest_minima
 from cyalt_jax.estimation.starts.atlas import CANDIDATES, atlas_of, candidates
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import Status, succeeded
 
-# Relative to the size of the loss.
-SAME_LOSS = 1e-7
 _SCOUTING_STEPS = np.int64(12)
 _WITHIN_REACH = 1.02
 

@@ -86,13 +86,15 @@ def curve_starts(problem: Problem, data: Any, lower: Point, upper: Point) -> tup
     limits = xp.append(lower, -np.inf), xp.append(upper, np.inf), longest
 
     def turn(mapped: Mapped, old: _Fitting, *own: Any) -> _Fitting:
-        new = mapped(read_curves, problem.work, (model, problem.scheme), old.trial, *own)[0]
+        new = mapped(
+            read_curves, problem.likelihood.work, (model, problem.scheme), old.trial, *own
+        )[0]
         return mapped(_improved, 1, limits, old, new)
 
     points, zero = xp.pad(origins, ((0, 0), (0, 1))), np.zeros(len(origins))
     blank = _Misfit(zero + np.inf, 0 * points, np.zeros((*points.shape, points.shape[1])), zero)
     first = _Fitting(points, points, blank, zero + 1e-2, zero, zero == 0)
-    found = by_row(iterated(turn, problem.work, first, *own))
+    found = by_row(iterated(turn, problem.likelihood.work, first, *own))
     points = found.best[..., :-1]
     # A poor start can be blind to a parameter, and its own metric would then hide a runaway.
     best = points[np.arange(rows), found.at_best.squares[:, :UNTRIMMED].argmin(1)]
@@ -105,7 +107,7 @@ def curve_metrics(problem: Problem, data: Any, x: Any) -> Any:
     inspections = np.shape(getattr(scheme, "rows", scheme).log_times)
     nothing = np.broadcast_to(0.0, (len(x), *inspections, 1 + scheme.causes))
     shared = problem.model, scheme
-    return over_rows(read_curves, problem.work, shared, point, data, nothing, nothing)[1]
+    return over_rows(read_curves, problem.likelihood.work, shared, point, data, nothing, nothing)[1]
 
 
 def read_curves(

@@ -4,7 +4,6 @@ Log exposure is regressed on the logit of the failed share, which gives the link
 the spread of log life. The shape is then looked up to match that spread.
 """
 
-from functools import lru_cache
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -23,10 +22,8 @@ from cyalt_jax.estimation.starts.recipes import (
     trimmed,
 )
 from cyalt_jax.model.coordinates import to_theta
-from cyalt_jax.model.distributions import Exponential
 from cyalt_jax.model.life import log_exposure_quantile
-from cyalt_jax.model.lifetime import up_to_date
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.model import Model, link_alone
 from cyalt_jax.model.parameters import is_stretched
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.autodiff import value_and_slopes
@@ -59,14 +56,18 @@ def plot_starts(problem: Problem, data: Any, lower: Point, upper: Point) -> tupl
     weights = outline.weights * recipe.emphasis * (kept * (1 - kept) + 1e-3)
     own = logits, weights, recipe.origin[None, :, :linked], recipe.widening[None]
     shared = (
-        _link_alone(model),
+        link_alone(model),
         problem.scheme,
         _spreads(model, grid),
         lower[:linked],
         upper[:linked],
     )
     x, shape = over_rows(
-        _regressed, problem.work, shared, for_each_start(data), *(flat(each, rows) for each in own)
+        _regressed,
+        problem.likelihood.work,
+        shared,
+        for_each_start(data),
+        *(flat(each, rows) for each in own),
     )
     x = xp.hstack([x, grid[shape, linked:]])
     return by_row((x, exposure_metrics(problem, for_each_start(data), x)))
@@ -76,20 +77,10 @@ def exposure_metrics(problem: Problem, data: Any, x: Any) -> Any:
     """The mean square change in log exposure, and in the shape parameters, per step in `x`."""
     model = cast(Model, problem.model)
     linked, size = len(model.link.parameters), x.shape[1]
-    shared = _link_alone(model), problem.scheme
-    of_link = over_rows(_exposure_metric, problem.work, shared, data, x[:, :linked])
+    shared = link_alone(model), problem.scheme
+    of_link = over_rows(_exposure_metric, problem.likelihood.work, shared, data, x[:, :linked])
     whole = array_module(of_link).pad(of_link, ((0, 0), (0, size - linked), (0, size - linked)))
     return whole + np.diag(np.arange(size) >= linked)
-
-
-def _link_alone(model: Model) -> Model:
-    """All distributions share the programs that read only the link."""
-    return _link_of(jax.tree.structure(model))
-
-
-@lru_cache(256)
-def _link_of(identity: Any) -> Model:
-    return up_to_date(Model(Exponential(), jax.tree.unflatten(identity, []).link))
 
 
 def _regressed(

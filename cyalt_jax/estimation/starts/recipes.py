@@ -46,7 +46,7 @@ class Outline(NamedTuple):
 
 def outlines(problem: Problem, data: Any) -> Outline:
     """With axes [row, 1, ...], of which the second is for the starts."""
-    found = over_rows(_outline, problem.work, (problem.scheme,), data)
+    found = over_rows(_outline, problem.likelihood.work, (problem.scheme,), data)
     return jax.tree.map(lambda leaf: leaf[:, None], found)
 
 

@@ -3,18 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from cyalt_jax.inference.limits.fitted_rows import FittedRows, stretched_values
 from cyalt_jax.inference.limits.intervals import Quantity
-from cyalt_jax.model.parameters import Domain, unstretch
+from cyalt_jax.model.coordinates import Space, to_theta
+from cyalt_jax.model.parameters import Domain, is_stretched
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.solver.linalg import Matrix
 
 
 class Delta(NamedTuple):
@@ -28,8 +26,21 @@ class Delta(NamedTuple):
     transformed: Any
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def delta_method(rows: FittedRows, quantities: Sequence[Quantity], z: float) -> Delta:
-    return rows.map(_delta, (*joint(quantities), z), rows.theta, rows.cov)
+    functions, domains = joint(quantities)
+    centre, slopes = rows.map(values_and_slopes, (functions,), rows.theta)
+    # An infinite centre is a certainty, such as a reliability of 1 at time 0.
+    slopes = np.where(np.isinf(centre)[:, None], 0.0, slopes)
+    error = np.sqrt(np.einsum("riv,rij,rjv->rv", slopes, rows.cov, slopes).clip(0))
+    values = natural_values(domains, centre[:, None] + z * error[:, None] * [[0], [-1], [1]])
+    rates = np.column_stack(list(map(_natural_rate, domains, centre.T)))
+    stderr = np.where(error > 0, rates, 0) * error
+    return Delta(centre, slopes, error, values[:, 0], stderr, values[:, 1:])
+
+
+def values_and_slopes(functions: tuple[Partial, ...], theta: Theta) -> tuple[Array, Array]:
+    return value_and_slopes(lambda at: stretched_values(functions, at), theta)
 
 
 def joint(quantities: Sequence[Quantity]) -> tuple[tuple[Partial, ...], tuple[Domain, ...]]:
@@ -38,24 +49,12 @@ def joint(quantities: Sequence[Quantity]) -> tuple[tuple[Partial, ...], tuple[Do
     return tuple(each.stretched for each in quantities), domains
 
 
-def _delta(
-    functions: tuple[Partial, ...], domains: tuple[Domain, ...], z: Array, theta: Theta, cov: Matrix
-) -> Delta:
-    centre, slopes = value_and_slopes(lambda at: stretched_values(functions, at), theta)
-    # An infinite centre is a certainty, such as a reliability of 1 at time 0.
-    slopes = jnp.where(jnp.isinf(centre), 0.0, slopes)
-    error = jnp.sqrt(jnp.maximum(jnp.sum(slopes * (cov @ slopes), 0), 0))
-    points = centre + z * error * np.array([[0], [-1], [1]])
-    values, rates = jax.jvp(
-        lambda at: natural_values(domains, at), (points,), (jnp.ones_like(points),)
-    )
-    stderr = jnp.where(error > 0, rates[0], 0) * error
-    return Delta(centre, slopes, error, values[0], stderr, values[1:])
+def natural_values(domains: tuple[Domain, ...], points: Float[Any, "... value"]) -> Any:
+    return to_theta(Space(domains), points)
 
 
-def natural_values(domains: tuple[Domain, ...], points: Float[Array, "... value"]) -> Array:
-    found = points
-    for domain in dict.fromkeys(domains):
-        is_own = np.array([each == domain for each in domains])
-        found = jnp.where(is_own, unstretch(domain, points), found)
-    return found
+def _natural_rate(domain: Domain, x: np.ndarray) -> np.ndarray:
+    """The derivative of `unstretch`, which keeps its digits where the value rounds to a bound."""
+    if is_stretched(domain) and np.isfinite(width := domain.upper - domain.lower):
+        return width / (2 + 2 * np.cosh(x))
+    return np.exp(x if np.isfinite(domain.lower) else -x) if is_stretched(domain) else 1 + 0 * x

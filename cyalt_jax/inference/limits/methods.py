@@ -53,7 +53,7 @@ def limits_of_rows(
     asked = np.array([[side != "upper"], [side != "lower"]])
 
     def natural(ends: np.ndarray) -> np.ndarray:
-        return rows.map(natural_values, (domains,), ends)
+        return natural_values(domains, ends)
 
     found = {"transformed": delta.transformed}
     found["direct"] = delta.value[:, None] + np.array([[-z], [z]]) * delta.stderr[:, None]

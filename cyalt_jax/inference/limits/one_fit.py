@@ -52,7 +52,9 @@ class _OneRow(FittedRows):
     is_batch: ClassVar[bool] = False
 
     def map(self, kernel: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:
-        return stacked([jax.device_get(compiled_quickly(kernel)(*shared, *rows_of(own, 0)))])
+        return jax.tree.map(
+            lambda leaf: np.asarray(leaf)[None], compiled_quickly(kernel)(*shared, *rows_of(own, 0))
+        )
 
     def runner_of(self, row: int) -> Runner:
         return self.runner

@@ -22,7 +22,7 @@ from cyalt_jax.model import life
 from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.frozen import FrozenFunction
 from cyalt_jax.model.lifetime import LifetimeModel, up_to_date
-from cyalt_jax.model.model import Model
+from cyalt_jax.model.model import Model, link_alone
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_text import described
@@ -84,7 +84,8 @@ def _remoteness(
         return 0.0 if until is None else np.abs(np.log(until) - design.layout.log_times).min()
     if until is not None:
         return 0.0
-    tested, used = (np.asarray(_log_rates(model, theta, each.layout)) for each in (design, use))
+    link = link_alone(model), theta[: len(model.link.parameters)]
+    tested, used = (np.asarray(_log_rates(*link, each.layout)) for each in (design, use))
     return np.abs(tested - used).min()
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -21,8 +20,10 @@ from cyalt_jax.estimation.readings import samples_of, sums_at
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.estimation.search.descent import SCORING, descend_from
 from cyalt_jax.estimation.surface import Local, Surface, Vector, is_finite, minimum, whitened
+from cyalt_jax.inference.limits.delta import values_and_slopes
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
-from cyalt_jax.model.coordinates import to_theta
+from cyalt_jax.inference.limits.intervals import with_slopes
+from cyalt_jax.model.coordinates import point_rates, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
@@ -207,12 +208,20 @@ class ByScipy:
 
 def _remembering(function: Callable[[Vector], T]) -> Callable[[Vector], T]:
     """A descent and its checks ask about the same point several times."""
-    at_bytes = lru_cache(_REMEMBERED_POINTS)(lambda x: jax.device_get(function(np.frombuffer(x))))
+    at_bytes = lru_cache(_REMEMBERED_POINTS)(lambda x: function(np.frombuffer(x)))
     return lambda x: at_bytes(np.asarray(x, float).tobytes())
 
 
-@compiled_quickly
-def _with_slopes(
-    model: LifetimeModel, entry: Entry, region: Region, x: Array
-) -> tuple[Array, Array]:
-    return value_and_slopes(lambda y: entry.held(region, to_theta(model, y)), x)
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def _with_slopes(model: LifetimeModel, entry: Entry, region: Region, x: Vector) -> tuple[Any, Any]:
+    """`Entry.held` in the solver's coordinates, by the program that the delta method has."""
+    theta, at = to_theta(model, x), [entry.position]
+    values, slopes = map(np.asarray, compiled_quickly(values_and_slopes)((entry.function,), theta))
+    values, slopes = values[at], slopes[:, at]
+    if region.constraint is not None:
+        more, normals = with_slopes(region.constraint, theta)
+        values, slopes = (
+            np.append(values, np.asarray(more) - region.target),
+            np.hstack([slopes, normals]),
+        )
+    return values, slopes / point_rates(model, theta)[:, None]

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
@@ -17,7 +16,6 @@ from cyalt_jax.inference.posteriors.mixing import LEANS, Mixing, mixing_of, prio
 from cyalt_jax.inference.posteriors.modes import Modes
 from cyalt_jax.inference.posteriors.weighing import sampled
 from cyalt_jax.model.coordinates import to_theta
-from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.rows import over_rows
 
@@ -63,14 +61,9 @@ def chains_of_rows(
 def values_of_draws(quantities: Sequence[Quantity], theta: np.ndarray, work: int) -> np.ndarray:
     """[..., value], for draws [..., parameter]."""
     flat = theta.reshape(-1, theta.shape[-1])
-    found = over_rows(_values, work, joint(quantities), flat)
+    functions, domains = joint(quantities)
+    found = natural_values(domains, over_rows(stretched_values, work, (functions,), flat))
     return found.reshape(*theta.shape[:-1], -1)
-
-
-def _values(
-    functions: tuple[jax.tree_util.Partial, ...], domains: tuple[Domain, ...], theta: Array
-) -> Array:
-    return natural_values(domains, stretched_values(functions, theta))
 
 
 def percentiles(values: Float[np.ndarray, "... draw"], shares: list[float]) -> np.ndarray:

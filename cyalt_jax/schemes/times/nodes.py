@@ -3,7 +3,10 @@
 With nodes at fixed times, a narrow density could hide between them and seem to fit perfectly.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +21,18 @@ from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.life import bisect
 from cyalt_jax.model.lifetime import LifetimeModel, Times
 from cyalt_jax.model.model import Model, layout_under, on_probability_paper
+from cyalt_jax.model.parameters import Params, unstretch
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.quadrature import gauss_legendre
 from cyalt_jax.model.values import Named
+from cyalt_jax.runtime.compiled import compiled_quickly
 
 NODES_PER_PANEL = 5
 # The panels' edges, as logits of the share that has failed.
 _EDGES = np.array([-26, -15, -9, -5.3, -2.8, -1, 0.6, 2.2, 4.5, 9, 21])
-_STEPS, _CUT_PANELS = 22, 8
+_HALVINGS, _STEPS, _CUT_PANELS = 8, 22, 8
+# A density is searched for a second peak at so many random shapes, and at these log exposures.
+_TRIAL_SHAPES, _TRIAL_EXPOSURES = 128, np.sinh(np.linspace(-4, 4, 401))
 # Beyond this log time from the data, a unit that still works is taken never to fail.
 _FOREVER = 60.0
 # The largest log exposure that is looked at.
@@ -59,22 +66,21 @@ def _in_log_time(model: Model, p: Named, profile: Profile, z: Times, near: Array
     return jnp.clip(found, near - 10 * _FOREVER, near + 10 * _FOREVER)
 
 
-def _standard_edges(model: Model, p: Named) -> Times:
-    """The edges in log exposure, for a family with one peak.
+def _bracketed(hazards_at: Callable[[Times], Times], wanted: Any, reach: float, least: int) -> Any:
+    """Where the cumulative hazard reaches each of `wanted`, and a bracket around that.
 
-    Its log H is nearly straight within a panel, so a few halvings, an interpolation and one of
-    Newton's steps find them.
+    Its log is nearly straight within a panel, so a few halvings and an interpolation find it.
     """
-    wanted, first = np.logaddexp(0, _EDGES), np.arcsinh(_REACH) / 2
-    widest_ratio = np.maximum(2, np.cbrt(1 / wanted))
+    first, widest_ratio = np.arcsinh(reach) / 2, jnp.maximum(2, wanted ** (-1 / 3))
 
     def is_wide(bracket: tuple[Array, ...]) -> Array:
         _, width, below, above = bracket
-        return ~jnp.all(above <= widest_ratio * below) & (width > first / 2**_STEPS)
+        is_narrow = jnp.all(above <= widest_ratio * below) & (width <= first / 2**least)
+        return ~is_narrow & (width > first / 2**_STEPS)
 
     def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         middle, width, below, above = bracket
-        hazards = model._hazards_of(p, jnp.sinh(middle))
+        hazards = hazards_at(jnp.sinh(middle))
         is_low = hazards < wanted
         below, above = jnp.where(is_low, hazards, below), jnp.where(is_low, above, hazards)
         return middle + jnp.where(is_low, width, -width), width / 2, below, above
@@ -84,8 +90,14 @@ def _standard_edges(model: Model, p: Named) -> Times:
     middle, width, below, above = jax.lax.while_loop(is_wide, halve, start)
     share = jnp.nan_to_num(jnp.log(wanted / below) / jnp.log(above / below))
     lower, upper = jnp.sinh(middle - 2 * width), jnp.sinh(middle + 2 * width)
-    z = lower + share * (upper - lower)
-    logs, slopes = jax.jvp(lambda z: jnp.log(model._hazards_of(p, z)), (z,), (zeros + 1,))
+    return lower + share * (upper - lower), lower, upper
+
+
+def _standard_edges(model: Model, p: Named) -> Times:
+    """The edges in log exposure. One of Newton's steps makes up for the fewest halvings."""
+    wanted = np.logaddexp(0, _EDGES)
+    z, lower, upper = _bracketed(lambda z: model._hazards_of(p, z), wanted, _REACH, 0)
+    logs, slopes = jax.jvp(lambda z: jnp.log(model._hazards_of(p, z)), (z,), (jnp.ones_like(z),))
     return jnp.clip(z + jnp.nan_to_num((np.log(wanted) - logs) / slopes), lower, upper)
 
 
@@ -104,13 +116,22 @@ def panel_edges(
     else:
         # Edges need not be exact, so one wide table serves the whole search for them.
         model = model._tabulated(p, profile, jnp.exp(near + _AROUND_THE_DATA))
-        top = log_times_at(model, p, profile, jnp.asarray(_EDGES[-1:]), near, _STEPS)
-        last = jnp.minimum(last, top[0])
-        failing = -jnp.expm1(-model._hazards(p, profile, jnp.exp(last)[None]))
-        positions = np.arange(0, len(_EDGES) - 1, 1 if on_probability_paper(model) else 0.5)
-        shares = failing / (1 + np.exp(-np.interp(positions, np.arange(len(_EDGES)), _EDGES)))
-        edges = log_times_at(model, p, profile, -jnp.log1p(-shares), near, _STEPS)
-        edges = jnp.append(edges, last)
+        last = jnp.minimum(last, near + _FOREVER)
+        at_last = model._hazards(p, profile, jnp.exp(last)[None])[0]
+        positions = np.arange(0, len(_EDGES) - 0.9, 1 if on_probability_paper(model) else 0.5)
+        logits = np.interp(positions, np.arange(len(_EDGES)), _EDGES)
+        wanted = -jnp.log1p(jnp.expm1(-at_last) / (1 + np.exp(-logits)))
+        edges = (
+            near
+            + _bracketed(
+                lambda at: model._hazards(p, profile, jnp.exp(near + at)),
+                wanted,
+                _FOREVER,
+                _HALVINGS,
+            )[0]
+        )
+        last = jnp.where(at_last > _EDGES[-1], edges[-1], last)
+        edges = jnp.append(edges[:-1], last)
     breaks = jnp.log(_changes(profile, cycles))
     # A test that ends before the first edge has no panels, but still has its survivors.
     ends, last = jnp.minimum(ends, edges[-1]), jnp.clip(last, edges[0], edges[-1])
@@ -119,7 +140,7 @@ def panel_edges(
             jnp.concatenate([edges, jnp.maximum(jnp.append(breaks, ends[:-1]), edges[0])])
         )
     edges = jnp.minimum(edges, last)
-    if isinstance(model, Model) and len(model.distribution.parameters) > 1:
+    if isinstance(model, Model) and _can_have_two_peaks(jax.tree.structure(model)):
         edges = _refined(model, p, profile, edges)
     return edges, ends
 
@@ -169,6 +190,31 @@ def too_many_cycles(groups: Layout) -> str | None:
 def require_followable(groups: Layout, loss: Loss) -> None:
     if loss == LOG_TIME and (reason := too_many_cycles(groups)):
         raise EstimationError(f"This test allows only beta = 0, maximum likelihood. {reason}")
+
+
+@functools.lru_cache(256)
+def _can_have_two_peaks(identity: Any) -> bool:
+    """As a mixture can. Refining the panels would make any other model three times as slow."""
+    model = jax.tree.unflatten(identity, [])
+    domains = model.distribution.parameters
+    if len(domains) < 2:
+        return False
+    draws = np.random.default_rng(0).normal(0, 1.5, (len(domains), _TRIAL_SHAPES))
+    shapes = {
+        name: unstretch(d, x).clip(d.lower, d.upper)
+        for (name, d), x in zip(domains.items(), draws, strict=True)
+    }
+    p = Params(dict.fromkeys(model.parameters, np.ones(_TRIAL_SHAPES)) | shapes)
+    with jax.ensure_compile_time_eval():
+        failed = np.asarray(_trial_cdfs(model, p))
+    density = np.nan_to_num(np.diff(failed) / np.diff(_TRIAL_EXPOSURES))
+    before, after = (np.maximum.accumulate(density[:, ::way], 1)[:, ::way] for way in (1, -1))
+    return bool((np.minimum(before, after) > 1.1 * density + 1e-6).any())
+
+
+@compiled_quickly
+def _trial_cdfs(model: Model, p: Named) -> Array:
+    return jax.vmap(lambda own: model._tails_of(own, jnp.asarray(_TRIAL_EXPOSURES))[0])(p)
 
 
 def _refined(model: LifetimeModel, p: Named, profile: Profile, edges: Array) -> Array:
