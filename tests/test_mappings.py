@@ -30,7 +30,8 @@ def test_programs_are_dropped_before_the_mappings_run_out():
 def test_mappings_that_are_not_ours_cause_one_clearing_only(monkeypatch):
     room, cleared = mappings.MappingBudget(), []
     monkeypatch.setattr(mappings, "mappings_and_limit", lambda: (60_000, 65_530))
-    monkeypatch.setattr(mappings.jax, "clear_caches", lambda: None)
+    monkeypatch.setattr(mappings.jax, "clear_caches", lambda: cleared.append(True))
     for _ in range(3):
-        room.make_room(lambda: cleared.append(True))
+        room.has_grown = True
+        room.make_room()
     assert cleared == [True]

@@ -29,7 +29,7 @@ from cyalt_jax.losses.choice import loss_for
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
-from cyalt_jax.runtime.rows import over_rows
+from cyalt_jax.runtime.rows import over_rows, rows_last
 from cyalt_jax.runtime.trees import rows_of, with_rows
 from cyalt_jax.schemes.scheme import Problem, Scheme
 from cyalt_jax.status import Status, succeeded
@@ -159,10 +159,7 @@ class Batch(Runner):
     audit: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
-        self.data, self.audit = (
-            np.asarray(self.data, float),
-            np.zeros((len(self.data), 2), np.int32),
-        )
+        self.data, self.audit = rows_last(np.asarray(self.data)), np.zeros((len(self.data), 2), int)
         self.start = np.broadcast_to(self.start, (len(self.data), len(self.model.parameters)))
 
     def with_data(self, data: EitherArray, start: EitherArray) -> Self:
@@ -179,6 +176,11 @@ class Batch(Runner):
             return old
         (data, start), arguments = rows_of(((self.data, self.start), (old, *own)), rows)
         return with_rows(old, rows, update(self.with_data(data, start), *arguments))
+
+    def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
+        """The estimates that need no further search, and NaN for the others."""
+        rows, _, is_doubtful = self._descended(region, beta)
+        return np.where(is_doubtful[:, None], np.nan, rows.first.estimate.theta)
 
     def _descended(self, region: Region, beta: Tuning) -> tuple[Rows, Sums, np.ndarray]:
         """The rows with their first descents, the sums there, and which need a further search."""

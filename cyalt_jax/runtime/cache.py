@@ -50,7 +50,7 @@ def private_folder() -> Path | None:
 def trim(folder: Path, most_bytes: int) -> None:
     """Drop the oldest entries. JAX's own limit stops the cache for good after a killed write."""
     with suppress(OSError):
-        total, files = 0, [(path.stat(), path) for path in folder.iterdir()]
+        total, files = 0, [(path.stat(), path) for path in folder.glob("*-cache")]
         for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
             total += status.st_size
             if total > most_bytes:

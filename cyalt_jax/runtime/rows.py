@@ -120,6 +120,11 @@ def until_done(step: Callable[..., State], state: State, *own: Any) -> State:
     return state
 
 
+def rows_last(rows: np.ndarray) -> np.ndarray:
+    """The same numbers as floats, laid out in memory as the buffers are, and so quick to pack."""
+    return np.moveaxis(np.asarray(np.moveaxis(rows, 0, -1), float, "C"), -1, 0)
+
+
 def in_plain_vmap(kernel: Kernel) -> Kernel:
     return jax.vmap(kernel, -1, -1)
 

@@ -13,8 +13,7 @@ from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.bootstrap import over_resamples
 from cyalt_jax.estimation.cell_checks import cell_measures, loglik_at
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.starts.start import starting_points
-from cyalt_jax.estimation.surface import Surface
+from cyalt_jax.estimation.starts.start import starts_of
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.observations import problem_and_counts
 from cyalt_jax.losses.density_power import LOG_TIME
@@ -50,11 +49,11 @@ def test_padding_and_bands_keep_starts_diagnostics_and_draws():
     )
     data = cy.Data(design, cy.draw_counts(design, PAPER.truth, replications=1)[0])
     problem, counts = problem_and_counts(data, cy.Model(), LOG_TIME)
-    region, unbounded = region_of(cy.Model()), np.full(3, np.inf)
+    region = region_of(cy.Model())
 
     @jax.jit
     def compute(problem, counts):
-        starts = starting_points(problem.sample(counts, BETA).as_counts(), -unbounded, unbounded)
+        starts = starts_of(problem, region, counts[None], np.full((1, 3), np.nan))
         measures = cell_measures(problem, region, counts, BETA, THETA)
         drawn = resample(problem, (np.int64(5), 0), counts, THETA, 3)
         return (*starts, loglik_at(problem, counts, THETA)), measures, drawn
@@ -118,8 +117,6 @@ def test_one_long_schedule_costs_only_its_own_cells(monkeypatch):
 
     assert_allclose(*over_resamples(in_batch_and_alone, fit._runner, THETA, 1, 0), atol=1e-6)
 
-    assert Surface(fit._runner, BETA)._reader.problem.work == sum(map(len, counts))
-
     # Tolerating outliers needs the whole table.
     monkeypatch.setattr("cyalt_jax.schemes.counts.scheme._MOST_BYTES_OF_PADDING", 1e7)
     with pytest.raises(cy.CyaltError, match="One group has 300 inspections"):
@@ -132,14 +129,8 @@ def lifetimes(groups, units, seed=0):
     return cy.draw_lifetimes(plan, truth, replications=1, seed=seed)[0]
 
 
-@pytest.fixture
-def padded_records(monkeypatch):
-    """As users of the library have them. Tests compile in haste, which goes without."""
-    monkeypatch.setattr("cyalt_jax.schemes.times.scheme.is_in_haste", lambda: False)
-
-
 @pytest.mark.slow
-def test_another_small_set_of_records_compiles_nothing(compilations, padded_records):
+def test_another_small_set_of_records_compiles_nothing(compilations):
     cy.fit(lifetimes(3, 30), beta=0.4)
     staggered = cy.Monitoring([0, 1], [20, 20], until=110, staggered=0.5)
     truth = {"alpha0": 4.5, "alpha1": -1.5, "sigma": 0.5}
@@ -155,7 +146,7 @@ def test_another_small_set_of_records_compiles_nothing(compilations, padded_reco
 
 @pytest.mark.parametrize("beta", [0, 0.4])
 @pytest.mark.slow
-def test_padding_changes_no_result_of_records(beta, request, padded_records):
+def test_padding_changes_no_result_of_records(beta, request):
     drawn = lifetimes(3, 30)
     # Some units are withdrawn early, and no end is stated.
     ends = np.random.default_rng(0).uniform(20, 150, len(drawn))

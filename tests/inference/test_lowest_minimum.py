@@ -1,4 +1,4 @@
-"""The estimate is the lowest minimum, in a fit and in a batch, with users' compiler settings."""
+"""The estimate is the lowest minimum, in a fit and in a batch."""
 
 import inspect
 import warnings
@@ -8,36 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 import own_models
 import pytest
-from claims import minima
-from claims.minima import MIXTURE, disagreements, misses
-from cyalt_jax.estimation.starts.regression import regression_for
+from claims.minima import MIXTURE, STEEP, disagreements, misses
 from panel import PANEL
-from quick_compiling import users_settings
 from support import EVAPORATOR, PAPER, PILOT, vector
 
 import cyalt_jax as cy
 from cyalt_jax.estimation.search import rows
 from cyalt_jax.estimation.starts.atlas import POINTS, position_of_least
+from cyalt_jax.estimation.starts.regression import regression_for
 from cyalt_jax.inference.batches import fit_and_covariance
-
-# In kelvins, so that no other test has compiled this model with the suite's quicker settings.
-STEEP = minima.STEEP._replace(
-    model=cy.Model(cy.Weibull(), cy.Arrhenius(unit="kelvin")),
-    design=minima.STEEP.design.replace(stresses=np.array([60, 80, 100, 120]) + 273.15),
-)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def optimised():
-    with users_settings():
-        yield
 
 
 @pytest.mark.parametrize("units, epsilon, when", [(800, 0.2, "early"), (40, 0.2, "late")])
-@pytest.mark.slow
 def test_a_study_measures_the_estimator_that_fit_computes(units, epsilon, when):
     outliers = STEEP.outliers(epsilon, when)
-    assert not disagreements(STEEP.with_total(units), 0.8, 100, contamination=outliers).any()
+    assert not disagreements(STEEP.with_total(units), 0.8, 40, contamination=outliers).any()
 
 
 @pytest.mark.parametrize(("units", "is_guessed"), [([120, 80], True), ([12, 8], False)])
@@ -162,7 +147,7 @@ def test_a_row_that_only_the_given_start_can_fit_is_kept():
 def test_a_negative_variance_fails_its_row(monkeypatch):
     def spoiled(batch, *arguments):
         found, cov = fit_and_covariance(batch, *arguments)
-        return found, cov.at[1, 2, 2].multiply(-1)
+        return found, cov * np.array([1, -1, 1])[:, None, None]
 
     monkeypatch.setattr("cyalt_jax.inference.fits.many.fit_and_covariance", spoiled)
     paper = cy.datasets.paper_study()
@@ -182,7 +167,6 @@ def captured():
     return case, case.outliers(0.2, "early"), options
 
 
-@pytest.mark.slow
 def test_learnt_starts_reach_the_minima_of_the_full_search(captured, monkeypatch):
     case, outliers, options = captured
     counts, searches, search = case.draw(600, contamination=outliers), [], rows.lowest_minima

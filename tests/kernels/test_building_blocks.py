@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from quick_compiling import users_settings
 from scipy import integrate, stats
 from support import PAPER
 
@@ -112,9 +111,8 @@ def test_vectorised_functions_keep_their_digits_and_special_values(name):
     with np.errstate(all="ignore"):
         reference = getattr(math if name == "erf" else np, name)
         wanted = np.array([reference(value) for value in x.astype(np.longdouble)], float)
-    with users_settings():
-        lowered = jax.jit(vmap_lanes(getattr(jax.lax, name))).lower(x)
-        assert_allclose(lowered.compile()(x), wanted, rtol=7e-16)
+    lowered = jax.jit(vmap_lanes(getattr(jax.lax, name))).lower(x)
+    assert_allclose(lowered.compile()(x), wanted, rtol=7e-16)
     own = {"exp": "exponential", "log1p": "log_plus_one", "expm1": "exponential_minus_one"}.get(
         name, name
     )

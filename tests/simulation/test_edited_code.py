@@ -171,7 +171,6 @@ def test_a_worker_runs_the_same_code_on_its_own_samples_or_refuses(tmp_path, mon
     options = {"design": design, "replications": None, "samples": counts, "chunk_size": 2000}
     options |= {"betas": 0.4, "raw": True, "model": model, "quantities": quantities}
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    settings["preload"] = "quick_compiling"
     with LocalCluster(n_workers=1, **settings) as workers, Client(workers) as client:
         sent, submit = [], client.submit
         monkeypatch.setattr(client, "submit", lambda *a, **k: sent.append(a) or submit(*a, **k))

@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 from support import ROOT, posix_only, run_python
 
 import cyalt_jax as cy
-from cyalt_jax.runtime import blocks
+from cyalt_jax.runtime import rows
 from cyalt_jax.simulation import archive, execution
 
 
@@ -45,7 +45,6 @@ def run(**options):
 SCRIPT = f"""
 import sys
 sys.path.append({str(ROOT / "tests")!r})
-import quick_compiling
 {inspect.getsource(run)}
 """
 
@@ -76,13 +75,12 @@ def test_four_virtual_devices(assert_same, tmp_path):
 import jax
 jax.config.update("jax_num_cpu_devices", 4)
 {SCRIPT}
-from cyalt_jax.simulation import chunks
-kernel, used = chunks._rejections, set()
-def spy(*arguments):
-    result = kernel(*arguments)
-    used.update(result.devices())
-    return result
-chunks._rejections = spy
+from cyalt_jax.runtime import rows
+unpacked, used = rows._unpacked, set()
+def spy(tree, live):
+    used.update(jax.tree.leaves(tree)[0].devices())
+    return unpacked(tree, live)
+rows._unpacked = spy
 run(chunk_size=500, workers=4).save(sys.argv[1])
 print(len(used))
 """
@@ -99,14 +97,14 @@ def check_workers_that_differ(client, folder, monkeypatch):
     """This machine claims a GPU and another NumPy, and has a module that the workers lack."""
     real = archive.library_versions()
     with monkeypatch.context() as patch:
-        patch.setattr(blocks, "backend", lambda: "gpu")
+        patch.setattr(rows, "backend", lambda: "gpu")
         patch.setattr(execution, "library_versions", lambda: real | {"numpy": "0.0"})
-        assert blocks.buffer_size() == 65536
+        assert rows.buffer_size(1) == 131_072
         with pytest.warns(cy.CyaltWarning, match=r"numpy .* \(here 0.0\)"):
             study = run(client=client, checkpoint=folder / "chunks")
         assert study.worker_versions == [real]
         manifest = archive.read_archive(folder / "chunks" / "checkpoint.npz", "checkpoint")[0]
-        assert manifest["chunk_size"] == 4096
+        assert manifest["chunk_size"] == 4224
 
     (folder / "only_here.py").write_text("def slope(p):\n    return p['alpha1'] + 2\n")
     monkeypatch.syspath_prepend(folder)
@@ -121,8 +119,6 @@ def test_a_cluster_and_one_that_loses_a_worker(
     assert_same, tmp_path, tmp_path_factory, monkeypatch
 ):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    # Workers that compile as the tests do can read the tests' cache.
-    settings["preload"] = "quick_compiling"
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         assert_same(run(client=client, chunk_size=500))
         check_workers_that_differ(client, tmp_path_factory.mktemp("own"), monkeypatch)
@@ -140,7 +136,6 @@ def test_a_cluster_and_one_that_loses_a_worker(
 
 # On Windows the child can be a launcher, and pausing that would not pause the run.
 @posix_only
-@pytest.mark.slow
 def test_a_killed_run_resumes(assert_same, tmp_path):
     code = SCRIPT + "run(checkpoint=sys.argv[1], chunk_size=10, workers=1)"
     with subprocess.Popen([sys.executable, "-c", code, tmp_path]) as child:

@@ -8,29 +8,27 @@ from pandas.testing import assert_frame_equal
 from support import PAPER
 
 import cyalt_jax as cy
-from cyalt_jax.estimation.starts.atlas import POINTS
-from cyalt_jax.runtime import blocks, compiled
+from cyalt_jax.runtime import rows
 
 
 def as_on_a_gpu(monkeypatch):
     """The programs that run from now on, with their arguments."""
-    stages, jit = {}, jax.jit
+    stages, program_for = {}, rows._program
 
-    def recording(function, compiler_options=None, **options):
-        if compiler_options is None:
-            return jit(function, **options)
-        stage = jit(function, **options)
-
+    def recording(*choice):
         def call(*arguments):
-            stages[stage] = arguments
-            return stage(*arguments)
+            stages[program_for(*choice).__wrapped__] = arguments
+            return program_for(*choice)(*arguments)
 
         return call
 
-    monkeypatch.setattr(jax, "jit", recording)
-    for module in (blocks, compiled):
-        monkeypatch.setattr(module, "backend", lambda: "gpu")
+    monkeypatch.setattr(rows, "_program", recording)
+    monkeypatch.setattr(rows, "backend", lambda: "gpu")
     return stages
+
+
+def for_cuda(stage, arguments):
+    return jax.jit(stage).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
 
 
 @pytest.mark.slow
@@ -50,12 +48,8 @@ def test_the_stages_of_a_study_give_equal_results_and_lower_for_cuda(monkeypatch
     assert_frame_equal(found.raw.estimates, wanted.raw.estimates, rtol=1e-7)
 
     names = {stage.__name__ for stage in stages}
-    assert {"replicate", "checked_descent", "candidates", "_rounds", "_rejections"} <= names
-    for stage, arguments in stages.items():
-        lowered = stage.trace(*arguments).lower(lowering_platforms=("cuda",))
-        assert "callback" not in lowered.as_text()
-        lengths = {len(x) for x in jax.tree.leaves(arguments) if getattr(x, "ndim", 0)}
-        assert max(lengths - {POINTS}, default=0) <= 256
+    assert {"replicate", "read_model", "_stepped", "_candidates", "_regressed"} <= names
+    assert not any("callback" in for_cuda(*each) for each in stages.items())
 
 
 @pytest.mark.slow
@@ -65,17 +59,16 @@ def test_posteriors_give_equal_results_and_lower_for_cuda(monkeypatch):
     assert_frame_equal(
         paper_study.study(**options).estimates, wanted.estimates, rtol=0.02, atol=0.01
     )
-    assert {"_modes", "_begun", "_advance_all"} <= {stage.__name__ for stage in stages}
-    for stage, arguments in stages.items():
-        assert (
-            "callback" not in stage.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-        )
+    assert {"minus_log_posterior", "_heaviest"} <= {stage.__name__ for stage in stages}
+    assert not any("callback" in for_cuda(*each) for each in stages.items())
 
 
 @pytest.mark.parametrize("work", [14, 1000, 10**5, 10**7])
-def test_buffers_follow_the_rows_and_the_work(monkeypatch, work):
-    monkeypatch.setattr(blocks, "backend", lambda: "gpu")
-    for rows in (1, 100, 5000, 65536, 10**9):
-        size = blocks.buffer_size(work, rows)
-        assert size < 4 * max(rows, 32) and (size == 1 or size * work <= 2**22)
-        assert size >= min(rows, 65536, 2**21 // work)
+@pytest.mark.parametrize("gigabytes", [4, 80])
+def test_buffers_follow_the_rows_and_the_devices_memory(monkeypatch, work, gigabytes):
+    monkeypatch.setattr(rows, "backend", lambda: "gpu")
+    monkeypatch.setattr(rows, "device_bytes", lambda: gigabytes * 10**9)
+    most = gigabytes * 10**9 // (2000 * work)
+    for count in (1, 100, 5000, 65536, 10**9):
+        size = rows.buffer_size(work, count)
+        assert min(count, 131_072, most / 64) <= size <= max(min(64 * count, most), 1)

@@ -20,7 +20,6 @@ def simulated(**options):
     return cy.simulate(PAPER.design, PAPER.truth, **{"betas": 0.5, "quantities": B10} | options)
 
 
-@pytest.mark.slow
 def test_a_study_is_a_loop_over_posterior_whatever_its_chunks(tmp_path):
     options = {
         "prior": {"none": None, "weak": "default"},

@@ -18,6 +18,7 @@ from cyalt_jax.estimation.sandwich import COVARIANCES, with_singular
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.search.pilot import warn_of_misses
+from cyalt_jax.estimation.starts.regression import regression_for
 from cyalt_jax.inference.arguments import (
     Beta,
     beta_for,
@@ -65,7 +66,7 @@ def fit_many(
             gives.
         beta, model, restrict, known, bounds, covariance, loss, solver: As in `fit`.
         start: The values from which every row descends first. By default the fit to the mean
-            counts or to the first lifetimes.
+            counts or to the first lifetimes, or in a large batch a guess for each row.
         search: "usual" spares most rows the search of `fit`, and misses a lower minimum in a few of
             a thousand hard ones. "full" gives it to every row, and takes hundreds of times as long.
         workers: The number of threads. By default all cores are used.
@@ -86,8 +87,15 @@ def fit_many(
         origin = start_vector(model, start, region)
     work = problem.work
 
+    def clear_minima(rows: np.ndarray) -> np.ndarray:
+        return Batch(problem, data[rows], origin, minimiser).clear_minima(region, np.float64(beta))
+
+    can_guess = start is None and beta != "auto" and not isinstance(design, Monitoring)
+    guess = regression_for(data, clear_minima) if can_guess else None
+
     def batch_of(numbers: np.ndarray) -> Batch:
-        return Batch(problem, data[numbers[0] : numbers[-1] + 1], origin, minimiser, search=search)
+        rows = data[numbers[0] : numbers[-1] + 1].astype(float)
+        return Batch(problem, rows, guess(rows) if guess else origin, minimiser, search=search)
 
     def compute(numbers: np.ndarray) -> tuple[Any, ...]:
         batch = batches(numbers)
