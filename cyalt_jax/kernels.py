@@ -23,8 +23,9 @@ from cyalt_jax.estimation import equations
 from cyalt_jax.estimation.implicit import Differentiable
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import usual_covariance
-from cyalt_jax.estimation.testing import procedures
+from cyalt_jax.estimation.testing.rao import RAO
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
+from cyalt_jax.estimation.testing.wald import WALD
 from cyalt_jax.inference.arguments import covariance_for, solver_for
 from cyalt_jax.inference.observations import loss_of_lifetimes, why_not_robust
 from cyalt_jax.losses.choice import LossArgument, loss_for
@@ -214,7 +215,7 @@ def wald(
     """
     runner = _runner(model, design, counts, beta, loss, start, solver)
     kind = covariance_for(runner, _one_beta(beta), "expected")
-    return procedures.run_wald(runner, bind(runner.model, null), _one_beta(beta), kind)
+    return WALD.run(runner, bind(runner.model, null), _one_beta(beta), kind)
 
 
 def rao(
@@ -237,7 +238,7 @@ def rao(
         A named tuple of `statistic`, `pvalue` and `status`. The first two are NaN if it failed.
     """
     runner = _runner(model, design, counts, beta, loss, start, solver)
-    return procedures.run_rao(runner, bind(runner.model, null), _one_beta(beta))
+    return RAO.run(runner, bind(runner.model, null), _one_beta(beta))
 
 
 def draw(key: Array, units: Float[ArrayLike, " group"], probabilities: PerCell) -> PerCell:

@@ -14,7 +14,8 @@ from claims.paper_study import PAPER, early, study
 from cyalt_jax.data.contamination import outlier_probabilities, outlier_units
 from cyalt_jax.data.hypothesis import bind
 from cyalt_jax.estimation.runners import Batch
-from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
+from cyalt_jax.estimation.testing.choice import TESTS
+from cyalt_jax.estimation.testing.tolerance import Tolerant
 from cyalt_jax.inference.arguments import tolerance_for
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level
 from cyalt_jax.runtime.chunks import over_chunks
@@ -54,22 +55,22 @@ class Setting(NamedTuple):
 
         def pvalues(indices: np.ndarray) -> np.ndarray:
             batch = Batch(table_problem(model, design.layout), counts[indices], theta)
-            plain = TESTS[self.test](batch, null, beta)
-            return TOLERANT[self.test](batch, null, beta, plain, tolerance).pvalue
+            plain = TESTS[self.test].run(batch, null, beta)
+            return Tolerant(TESTS[self.test], null, tolerance).outcome(batch, beta, plain).pvalue
 
         found = over_chunks(pvalues, replications)
         return np.mean(found[np.isfinite(found)] <= 0.05)
 
     def warns(self) -> bool:
         """Whether a study of this setting does."""
-        theta, *arguments = self._arguments()
+        theta, null, beta, tolerance = self._arguments()
         model, design, *_ = self.case
         runner = expected_data(table_problem(model, design.layout), design, theta).runner
-        return excess_level(runner, self.test, *arguments) is not None
+        return excess_level(runner, Tolerant(TESTS[self.test], null, tolerance), beta) is not None
 
     def _arguments(self) -> tuple[Any, ...]:
         model, design, truth, _ = self.case
-        tolerance = tolerance_for(self.tolerate, design, [self.test], None, "expected")
+        tolerance = tolerance_for(self.tolerate, design, [TESTS[self.test]], None, "expected")
         theta = np.array(list(truth.values()))
         return theta, bind(model, self.null), np.float64(self.beta), tolerance
 

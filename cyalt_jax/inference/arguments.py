@@ -16,6 +16,7 @@ from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.descent import SOLVERS, Solver
 from cyalt_jax.estimation.selection import select
+from cyalt_jax.estimation.testing.protocol import VectorTest
 from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.observations import Observations, problem_and_counts
 from cyalt_jax.losses.choice import LossArgument, loss_for
@@ -123,7 +124,7 @@ def tolerance_for(
     if tolerate.params is not None:
         raise CyaltError("tolerate takes `cells` (or none, for any cell), not outliers' `params`.")
     if (
-        any(test not in ("wald", "rao") for test in tests)
+        any(not isinstance(test, VectorTest) for test in tests)
         or isinstance(bootstrap, int)
         or covariance != "expected"
     ):

@@ -13,8 +13,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.sandwich import expected_covariance
-from cyalt_jax.estimation.testing import statistics
-from cyalt_jax.estimation.testing.procedures import run_rao
+from cyalt_jax.estimation.testing.wald import WALD, wald_vector
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.planning.rejections import PlannedTest
@@ -33,8 +32,8 @@ def effects_of(planned: PlannedTest, design: Design, method: str) -> Float[np.nd
 def _effect(planned: PlannedTest, design: Design, method: str, truth: Any) -> tuple[float, float]:
     require_known_true(planned.model, planned.null, truth)
     runner = expected_data(planned.problem, design, truth).runner
-    if planned.test == "rao":
-        outcome = run_rao(runner, planned.null, planned.beta)
+    if planned.test.reads_restricted:
+        outcome = planned.test.run(runner, planned.null, planned.beta)
         return defined(float(outcome.statistic), int(outcome.status)), math.nan
     shift, spread = map(float, runner.apply(wald_effect, planned.null, planned.beta, truth))
     if method == "normal" and spread == 0:
@@ -60,11 +59,9 @@ def wald_effect(
     def covariance_at(theta: Theta) -> Array:
         return expected_covariance(problem, null.full, data, beta, theta)
 
-    # An observed covariance is always taken at the estimate.
-    at = statistics.wald_point(null, truth) if problem.has_expected_information else truth
-    metric = covariance_at(at)
+    metric = covariance_at(WALD.pivot(problem, null, truth))
     shift, slopes = jax.value_and_grad(
-        lambda theta: jnp.sum(statistics.wald_vector(null, theta, metric) ** 2)
+        lambda theta: jnp.sum(wald_vector(null, theta, metric) ** 2)
     )(truth)
     return shift, jnp.sqrt(slopes @ covariance_at(truth) @ slopes)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -13,7 +12,9 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis, bind
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
-from cyalt_jax.estimation.testing.large_sample import rao_limit, wald_limit
+from cyalt_jax.estimation.testing.choice import TESTS
+from cyalt_jax.estimation.testing.large_sample import vector_limit
+from cyalt_jax.estimation.testing.protocol import VectorTest
 from cyalt_jax.estimation.testing.tails import squared_norm_tail
 from cyalt_jax.inference.arguments import Bootstrap, bootstrap_draws, fixed_beta
 from cyalt_jax.inference.batches import batch_problem
@@ -36,7 +37,7 @@ from cyalt_jax.schemes.times.records import require_room_for_lives
 from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.solver.crossing import first_crossing
 
-_LIMITS: dict[str, Any] = {"wald": wald_limit, "rao": rao_limit}
+_WITH_FORMULAS = {name: test for name, test in TESTS.items() if isinstance(test, VectorTest)}
 _tail = compiled_quickly(squared_norm_tail)
 _METHODS = ("simulation", "noncentral", "normal")
 # The standard error of a simulated rate is then at most 0.0065.
@@ -200,8 +201,10 @@ def predicted_level(
     critical = chdtri(planned.df, planned.level)
     for theta in planned.truths:
         runner, population = expected_data(planned.problem, design, theta, contamination, epsilon)
-        found = runner.fit(bound.full if test == "wald" else bound.restricted, beta)
-        mean, covariance = runner.apply(_LIMITS[test], bound, beta, population, found.theta)
+        found = runner.fit(planned.test.region(bound), beta)
+        mean, covariance = runner.apply(
+            vector_limit, (planned.test, bound), beta, population, found.theta
+        )
         rates.append(defined(float(_tail(critical, mean, covariance)), int(found.status)))
     return float(np.mean(rates))
 
@@ -224,7 +227,7 @@ def _planned(
         problem=batch_problem(model, design, loss, [fixed_beta(beta)]),
         truths=truths,
         null=bind(model, null, known),
-        test=validation.choice(test, _LIMITS, "test"),
+        test=_WITH_FORMULAS[validation.choice(test, _WITH_FORMULAS, "test")],
         beta=fixed_beta(beta),
         level=validation.significance(level),
         replications=validation.whole(replications, "replications", 100),
@@ -232,7 +235,7 @@ def _planned(
         bootstrap=bootstrap_draws(bootstrap),
     )
     require_separable(model, design, planned.null.full)
-    if test == "wald" and planned.null.restricted.constraint is not None:
+    if not planned.test.reads_restricted and planned.null.restricted.constraint is not None:
         for theta in truths:
             runner = expected_data(planned.problem, design, theta).runner
             require_regular(runner, planned.null, planned.beta, theta)
@@ -241,7 +244,7 @@ def _planned(
 
 def _check_method(planned: PlannedTest, method: str, methods: Sequence[str]) -> None:
     validation.choice(method, methods, "method")
-    if method == "normal" and planned.test != "wald":
+    if method == "normal" and planned.test.reads_restricted:
         raise CyaltError("The normal approximation is for the Wald test. Leave out `method`.")
 
 

@@ -17,6 +17,7 @@ from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.bootstrap import bootstrap_pvalue, least_as_extreme, resampled
 from cyalt_jax.estimation.drawn import over_drawn
 from cyalt_jax.estimation.runners import Batch
+from cyalt_jax.estimation.testing.protocol import VectorTest
 from cyalt_jax.inference.arguments import Bootstrap
 from cyalt_jax.inference.hypotheses.procedure import Procedure
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -64,7 +65,7 @@ class PlannedTest:
     problem: Problem
     truths: Float[np.ndarray, "value parameter"]
     null: Null
-    test: str
+    test: VectorTest
     beta: np.float64
     level: float
     replications: int

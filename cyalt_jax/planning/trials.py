@@ -13,7 +13,7 @@ from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.estimation.drawn import drawn_data
 from cyalt_jax.estimation.runners import Batch, with_pilot
 from cyalt_jax.estimation.sandwich import with_singular
-from cyalt_jax.estimation.testing.procedures import run_wald
+from cyalt_jax.estimation.testing.wald import WALD
 from cyalt_jax.inference.arguments import covariance_for
 from cyalt_jax.inference.batches import batch_problem, fit_and_covariance
 from cyalt_jax.losses.choice import LossArgument
@@ -117,7 +117,7 @@ class Analysis:
             errors = np.asarray(batch.map(_errors, (goal.watched,), found.theta, batch.start))
             if goal.null is not None:
                 kind = covariance_for(batch, self.beta, "expected")
-                rejects = np.asarray(run_wald(batch, goal.null, self.beta, kind).pvalue) <= _LEVEL
+                rejects = np.asarray(WALD.run(batch, goal.null, self.beta, kind).pvalue) <= _LEVEL
             return np.where(succeeded(status)[:, None], errors, np.nan), rejects
 
         batches = with_pilot(batch_of, len(data), problem.work)

@@ -7,7 +7,7 @@ import itertools
 import json
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -20,8 +20,10 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.drawn import drawn_data
 from cyalt_jax.estimation.runners import SEARCHES
 from cyalt_jax.estimation.sandwich import COVARIANCES
-from cyalt_jax.estimation.testing.own_statistic import OwnTest, Statistic, own_test
-from cyalt_jax.estimation.testing.procedures import TESTS
+from cyalt_jax.estimation.testing.choice import TESTS
+from cyalt_jax.estimation.testing.own_statistic import Statistic, own_test
+from cyalt_jax.estimation.testing.protocol import Test, VectorTest
+from cyalt_jax.estimation.testing.tolerance import Tolerant
 from cyalt_jax.inference.arguments import (
     Beta,
     Bootstrap,
@@ -51,7 +53,7 @@ from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.simulation.populations import population_of
 from cyalt_jax.simulation.posteriors import Sampling
 
-Test = str | Statistic
+GivenTest = str | Statistic
 
 _MOST_REPLICATIONS = 2**32
 _TYPICAL_SAMPLES = 64
@@ -260,7 +262,7 @@ def _labelled(hypotheses: object) -> dict[str, Hypothesis]:
     return dict(pairs)
 
 
-def _named_tests(tests: Any) -> dict[str, Test]:
+def _named_tests(tests: Any) -> dict[str, Any]:
     if isinstance(tests, Mapping):
         pairs = [(str(name), test) for name, test in tests.items()]
     else:
@@ -269,12 +271,12 @@ def _named_tests(tests: Any) -> dict[str, Test]:
     if len(dict(pairs)) < len(pairs):
         raise CyaltError('Two tests have the same name. Name them, as in {"pearson": function}.')
     return {
-        name: test if callable(test) else validation.choice(test, TESTS, "test")
+        name: test if callable(test) else TESTS[validation.choice(test, TESTS, "test")]
         for name, test in pairs
     }
 
 
-def _traced(tests: Mapping[str, Test], problem: Problem) -> tuple[str | OwnTest, ...]:
+def _traced(tests: Mapping[str, Any], problem: Problem) -> tuple[Test, ...]:
     return tuple(
         own_test(name, test, problem) if callable(test) else test for name, test in tests.items()
     )
@@ -315,10 +317,10 @@ def warn_if_too_small_to_tolerate(arm: Arm) -> None:
     for design in designs:
         runner = expected_data(plan.problem, design, plan.truth).runner
         nulls = zip(settings["hypotheses"], plan.nulls, strict=True)
-        for (name, null), test, beta in itertools.product(
-            nulls, map(str, plan.tests[0]), plan.betas
-        ):
+        for (name, null), test, beta in itertools.product(nulls, plan.tests[0], plan.betas):
             chosen = np.float64(beta_for(runner, null.full, beta))
-            level = excess_level(runner, test, null, chosen, plan.tolerance)
+            level = excess_level(
+                runner, Tolerant(cast(VectorTest, test), null, plan.tolerance), chosen
+            )
             sample = f"For {name} at beta = {beta}, a sample of {sum(design.units)} units"
             too_small_notes(test, level, sample)

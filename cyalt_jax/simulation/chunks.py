@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from cyalt_jax.estimation.drawn import drawn_rows
 from cyalt_jax.estimation.runners import Batch, Pilot, pilot_for
 from cyalt_jax.estimation.sandwich import with_singular
 from cyalt_jax.estimation.search.descent import Solver
-from cyalt_jax.estimation.testing.own_statistic import OwnTest
-from cyalt_jax.estimation.testing.procedures import TOLERANT
+from cyalt_jax.estimation.testing.protocol import Test, VectorTest
 from cyalt_jax.estimation.testing.statistics import Outcome, outcome_of
 from cyalt_jax.estimation.testing.suspects import Tolerance
+from cyalt_jax.estimation.testing.tolerance import Tolerant
 from cyalt_jax.inference.arguments import Beta, Bootstrap, beta_for
 from cyalt_jax.inference.batches import fit_and_covariance
 from cyalt_jax.inference.hypotheses.procedure import Procedure
@@ -62,7 +62,7 @@ class Plan:
     nulls: tuple[Null, ...]
     regions: tuple[Region, ...]
     # For each population, since a user's is traced for the shape of its data.
-    tests: tuple[tuple[str | OwnTest, ...], ...]
+    tests: tuple[tuple[Test, ...], ...]
     betas: tuple[Beta, ...]
     seed: int
     level: float
@@ -247,8 +247,10 @@ def merged(parts: Iterable[Arrays]) -> Arrays:
 def _outcome(plan: Plan, batch: Batch, procedure: Procedure) -> Outcome:
     plain, level = procedure.outcome(batch), 1 if plan.raw else plan.level
     if (tolerance := plan.tolerance) is not None:
-        tolerant = partial(TOLERANT[str(procedure.test)], batch, procedure.null)
-        return procedure.at_its_beta(batch, lambda beta: tolerant(beta, plain, tolerance, level))
+        tolerant = Tolerant(cast(VectorTest, procedure.test), procedure.null, tolerance)
+        return procedure.at_its_beta(
+            batch, lambda beta: tolerant.outcome(batch, beta, plain, level)
+        )
     if plan.bootstrap is None:
         return plain
     if not (chosen := procedure.bootstraps(batch, plain, plan.bootstrap)).any():

@@ -20,7 +20,7 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.runtime.stopping import interruptible
 from cyalt_jax.simulation.archive import Path, library_versions
-from cyalt_jax.simulation.arms import Request, Test, planned, warn_if_too_small_to_tolerate
+from cyalt_jax.simulation.arms import GivenTest, Request, planned, warn_if_too_small_to_tolerate
 from cyalt_jax.simulation.checkpoint import opened
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.simulation.estimands import Estimand
@@ -43,7 +43,7 @@ def simulate(
     intervals: str | Sequence[str] = "transformed",
     resamples: int = 500,
     hypotheses: Mapping[str, Hypothesis] | Sequence[Hypothesis] | Hypothesis = (),
-    tests: Test | Sequence[Test] | Mapping[str, Test] = ("wald", "rao"),
+    tests: GivenTest | Sequence[GivenTest] | Mapping[str, GivenTest] = ("wald", "rao"),
     units: int | Sequence[int] | None = None,
     contamination: Compared[Contamination | None] = None,
     replications: int | None = None,

@@ -4,21 +4,19 @@ The fit to the population's expected counts gives the mean. The delta method thr
 with the implicit function theorem for the estimate, gives the covariance.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.hypothesis import Null, Region
+from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import cells_at, score, sensitivity, sums_of
+from cyalt_jax.estimation.equations import cells_at, score, sensitivity
 from cyalt_jax.estimation.sandwich import (
     hessian_in,
     inverse_in,
-    usual_covariance,
 )
-from cyalt_jax.estimation.testing.statistics import Rows, rao_vector, wald_point, wald_vector
+from cyalt_jax.estimation.testing.protocol import VectorTest
+from cyalt_jax.estimation.testing.statistics import Rows
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.sampling import Population
 from cyalt_jax.schemes.scheme import DataSet, Problem
@@ -26,40 +24,17 @@ from cyalt_jax.schemes.scheme import DataSet, Problem
 Limit = tuple[Rows, Float[Array, "row row"]]
 
 
-def wald_limit(
-    problem: Problem, null: Null, data: DataSet, beta: Array, population: Population, fitted: Theta
-) -> Limit:
-    def vector(counts: PerCell, theta: Theta) -> Rows:
-        at = wald_point(null, theta) if problem.has_expected_information else theta
-        return wald_vector(null, theta, usual_covariance(problem, null.full, counts, beta, at))
-
-    return _limit(vector, problem, null.full, data, population, beta, fitted)
-
-
-def rao_limit(
+def vector_limit(
     problem: Problem,
-    null: Null,
+    setting: tuple[VectorTest, Null],
     data: DataSet,
     beta: Array,
     population: Population,
-    restricted: Theta,
-) -> Limit:
-    def vector(counts: PerCell, theta: Theta) -> Rows:
-        sample = problem.sample(counts, beta)
-        return rao_vector(null, theta, sums_of(cells_at(theta, sample), sample))
-
-    return _limit(vector, problem, null.restricted, data, population, beta, restricted)
-
-
-def _limit(
-    vector: Callable[[PerCell, Theta], Rows],
-    problem: Problem,
-    region: Region,
-    data: DataSet,
-    population: Population,
-    beta: Array,
     theta: Theta,
 ) -> Limit:
+    """`theta` is the fit to the expected `data`, in the test's region."""
+    test, null = setting
+    region = test.region(null)
     sample = problem.sample(data, beta)
     response = inverse_in(region, theta, hessian_in(region, theta, sample))
     # On a bound the Hessian need not be definite, and J stands in for it.
@@ -70,7 +45,8 @@ def _limit(
         counts = problem.scheme.with_counts(data, counts)
         moved = problem.sample(counts, beta)
         gradient = score(cells_at(theta, moved), moved)
-        value = vector(counts, theta - response @ (gradient - jax.lax.stop_gradient(gradient)))
+        estimate = theta - response @ (gradient - jax.lax.stop_gradient(gradient))
+        value = test.vector(problem, null, counts, beta, estimate)
         return value, value
 
     effects, mean = jax.jacrev(refitted, has_aux=True)(population.expected_counts)

@@ -1,6 +1,7 @@
 """A user's test statistic, run on every replication as the built-in ones are."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.equations import cells_at, weighted_divergence
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import usual_covariance
+from cyalt_jax.estimation.testing.protocol import Test
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, outcome_of
 from cyalt_jax.estimation.testing.tails import chi_square_tail
 from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze
@@ -50,14 +52,16 @@ class Replication(NamedTuple):
 Statistic = Callable[[Replication], Any]
 
 
-class OwnTest(NamedTuple):
-    """A fit that the statistic never reads is not made, and so cannot fail it."""
-
+@dataclass(frozen=True)
+class OwnTest(Test):
+    name: str
     function: FrozenFunction
     reads_full: bool
     reads_restricted: bool
 
-    def run(self, runner: Runner, null: Null, beta: Tuning) -> Outcome:
+    def run(
+        self, runner: Runner, null: Null, beta: Tuning, covariance: str = "expected"
+    ) -> Outcome:
         full = runner.fit(null.full, beta) if self.reads_full else None
         restricted = runner.fit(null.restricted, beta) if self.reads_restricted else None
         return runner.apply(own_outcome, (self.function, null), beta, full, restricted)
@@ -93,7 +97,9 @@ def own_test(name: str, statistic: Statistic, problem: Problem) -> OwnTest:
         raise CyaltError(f"The test {name!r} must return a statistic, or (statistic, p-value).")
     structure = jax.tree.structure(Replication(*example))
     read = jax.tree.unflatten(structure, arguments_read(function.traced))
-    return OwnTest(function, *(any(jax.tree.leaves(fit)) for fit in (read.full, read.restricted)))
+    return OwnTest(
+        name, function, *(any(jax.tree.leaves(fit)) for fit in (read.full, read.restricted))
+    )
 
 
 def own_outcome(

@@ -5,7 +5,6 @@ setting suspect units aside. The formulas are in docs/methods.md.
 """
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -14,19 +13,15 @@ from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.estimation.equations import cells_at, sums_of
 from cyalt_jax.estimation.runners import Runner, Tuning
-from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.estimation.testing import suspects
+from cyalt_jax.estimation.testing.protocol import VectorTest
 from cyalt_jax.estimation.testing.statistics import (
     Estimate,
     Outcome,
     Rows,
     outcome_of,
-    rao_vector,
     vector_influence,
-    wald_point,
-    wald_vector,
 )
 from cyalt_jax.estimation.testing.suspects import Effects, Tolerance
 from cyalt_jax.estimation.testing.tails import chi_square_tail
@@ -36,8 +31,6 @@ from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import succeeded
 
 Linearised = tuple[Rows, Effects]
-Lineariser = Callable[[Problem, Null, PerCell, Array, Estimate], Linearised]
-TolerantTest = Callable[..., Outcome]
 
 # From each start; every step costs a fit.
 _GAUSS_NEWTON_STEPS = 2
@@ -45,32 +38,20 @@ _GAUSS_NEWTON_STEPS = 2
 _EARLIEST, _LATEST = 0, 1
 
 
-def tolerant_rao(
-    runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance, level: float = 1
-) -> Outcome:
-    """The search stops once the p-value is above `level`, so such a p-value may be too small."""
-    search = _Search(_linearised_rao, null, null.restricted, tolerance)
-    return search.outcome(runner, beta, plain, level)
-
-
-def tolerant_wald(
-    runner: Runner, null: Null, beta: Tuning, plain: Outcome, tolerance: Tolerance, level: float = 1
-) -> Outcome:
-    """With `level` as in `tolerant_rao`."""
-    search = _Search(_linearised_wald, null, null.full, tolerance)
-    return search.outcome(runner, beta, plain, level)
-
-
 @dataclass(frozen=True)
-class _Search:
-    """For the least statistic of the test whose vector is `linearised` at the fit in `region`."""
+class Tolerant:
+    """The search for the least statistic of a test."""
 
-    linearised: Lineariser
+    test: VectorTest
     null: Null
-    region: Region
     tolerance: Tolerance
 
-    def outcome(self, runner: Runner, beta: Tuning, plain: Outcome, level: float) -> Outcome:
+    @property
+    def region(self) -> Region:
+        return self.test.region(self.null)
+
+    def outcome(self, runner: Runner, beta: Tuning, plain: Outcome, level: float = 1) -> Outcome:
+        """It stops once the p-value is above `level`, so such a p-value may be too small."""
         restricted = runner.fit(self.null.restricted, beta)
         pilot, start = restricted.theta, runner.fit(self.region, beta).theta
         # Outliers can capture the fit under a composite null, and then do not stand out from it.
@@ -114,7 +95,7 @@ class _Search:
         for steps_left in reversed(range(_GAUSS_NEWTON_STEPS + 1)):
             rest = without(aside, start)
             fitted = rest.fit(self.region, beta)
-            linear = rest.apply(self.linearised, self.null, beta, fitted)
+            linear = rest.apply(_linearised, (self.test, self.null), beta, fitted)
             least = runner.map(_lowered, (tolerance,), counts, aside, linear[0], least)
             if steps_left:
                 aside = runner.map(suspects.most_favourable, setting, counts, aside, *linear)
@@ -122,24 +103,22 @@ class _Search:
         return least
 
 
-def _linearised_rao(
-    problem: Problem, null: Null, counts: PerCell, beta: Array, restricted: Estimate
+def _linearised(
+    problem: Problem,
+    setting: tuple[VectorTest, Null],
+    counts: PerCell,
+    beta: Array,
+    found: Estimate,
 ) -> Linearised:
-    sample = problem.sample(counts, beta)
-    vector = rao_vector(null, restricted.theta, sums_of(cells_at(restricted.theta, sample), sample))
-    effects = vector_influence(null, restricted.theta, sample) / counts.sum(1, keepdims=True)
-    return jnp.where(succeeded(restricted.status), vector, jnp.nan), effects
-
-
-def _linearised_wald(
-    problem: Problem, null: Null, counts: PerCell, beta: Array, fitted: Estimate
-) -> Linearised:
-    sample, at = problem.sample(counts, beta), wald_point(null, fitted.theta)
-    covariance = expected_covariance(problem, null.full, counts, beta, at)
-    vector = wald_vector(null, fitted.theta, covariance)
-    # The estimate moves against the score, so this vector and Rao's have opposite signs.
-    effects = -vector_influence(null, at, sample) / counts.sum(1, keepdims=True)
-    return jnp.where(succeeded(fitted.status), vector, jnp.nan), effects
+    test, null = setting
+    vector, at = (
+        test.vector(problem, null, counts, beta, found.theta),
+        test.pivot(problem, null, found.theta),
+    )
+    effects = vector_influence(null, at, problem.sample(counts, beta)) / counts.sum(
+        1, keepdims=True
+    )
+    return jnp.where(succeeded(found.status), vector, jnp.nan), -test.sign * effects
 
 
 def _lowered(

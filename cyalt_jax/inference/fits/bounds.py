@@ -30,12 +30,12 @@ def estimate_notes(runner: Runner, region: Region, beta: np.float64, theta: Thet
     return [note]
 
 
-def null_notes(runner: Runner, null: Null, beta: np.float64, test: str) -> list[str]:
+def null_notes(runner: Runner, null: Null, beta: np.float64, is_two_sided: bool) -> list[str]:
     """The Rao test is two-sided even on a bound, so it can reject for a reason ruled out."""
     tested = np.where(null.restricted.free, np.nan, null.restricted.lower)
     bound = _on_bound(runner.model, null.full, tested)
     beyond = {}
-    if bound and test == "rao":
+    if bound and is_two_sided:
         beyond = _pulled_beyond(runner, null.full, beta, runner.fit(null.restricted, beta).theta)
     notes = []
     for name in bound:

@@ -11,7 +11,7 @@ from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.cell_checks import misplaced_share
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.testing import statistics
+from cyalt_jax.estimation.testing.divergence import DIVERGENCE
 from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.status import Status, succeeded
 
@@ -71,11 +71,7 @@ def _divergence_pvalue(runner: Runner, null: Null, beta: np.float64) -> float:
     fitted, restricted = (runner.fit(region, beta) for region in null)
     converged = np.int32(Status.CONVERGED)
     fits = fitted._replace(status=converged), restricted._replace(status=converged)
-    shared, sums = (
-        (null, runner.problem.loss.is_density_power),
-        runner.sums_at_fit(null.restricted, beta),
-    )
-    outcome = runner.map(statistics.divergence_outcome, shared, beta, *fits, sums)
+    outcome = DIVERGENCE.between(runner, null, beta, *fits)
     return float(outcome.pvalue) if succeeded(int(outcome.status)) else 1.0
 
 

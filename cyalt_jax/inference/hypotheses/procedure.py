@@ -8,8 +8,8 @@ import numpy as np
 
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.estimation.runners import Runner, Tuning
-from cyalt_jax.estimation.testing.own_statistic import OwnTest
-from cyalt_jax.estimation.testing.procedures import procedure_for
+from cyalt_jax.estimation.testing.divergence import DIVERGENCE
+from cyalt_jax.estimation.testing.protocol import Test
 from cyalt_jax.estimation.testing.small_sample import is_small_sample
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
 from cyalt_jax.inference.arguments import Beta, Bootstrap, beta_for, covariance_for
@@ -18,8 +18,6 @@ from cyalt_jax.status import succeeded
 
 T = TypeVar("T")
 
-# The Rao test keeps its level without a bootstrap.
-_REJECT_TOO_OFTEN = "wald", "divergence"
 # No true null gets so low a p-value from the divergence test, and no bootstrap could show it.
 _BEYOND_DOUBT = 1e-6
 
@@ -27,7 +25,7 @@ _BEYOND_DOUBT = 1e-6
 class Procedure(NamedTuple):
     """Its methods take one data set, or a batch."""
 
-    test: str | OwnTest
+    test: Test
     null: Null
     beta: Beta
     covariance: str = "expected"
@@ -37,10 +35,7 @@ class Procedure(NamedTuple):
         return self.at_its_beta(runner, lambda beta: self.outcome_at(runner, beta))
 
     def outcome_at(self, runner: Runner, beta: Tuning) -> Outcome:
-        if isinstance(self.test, OwnTest):
-            return self.test.run(runner, self.null, beta)
-        covariance = covariance_for(runner, beta, self.covariance)
-        return procedure_for(self.test, covariance)(runner, self.null, beta)
+        return self.test.run(runner, self.null, beta, covariance_for(runner, beta, self.covariance))
 
     def under_null(self, runner: Runner) -> Estimate:
         return self.at_its_beta(runner, lambda beta: runner.fit(self.null.restricted, beta))
@@ -48,13 +43,13 @@ class Procedure(NamedTuple):
     def bootstraps(self, runner: Runner, plain: Outcome, bootstrap: Bootstrap) -> np.ndarray:
         """Which data sets get a bootstrap p-value."""
         has_statistic = succeeded(np.asarray(plain.status))
-        if bootstrap != "auto" or self.test not in _REJECT_TOO_OFTEN:
+        if bootstrap != "auto" or not self.test.needs_bootstrap:
             return has_statistic & isinstance(bootstrap, int)
         judge = partial(is_small_sample, runner, self.null, is_chosen=isinstance(self.beta, str))
         is_small = self.at_its_beta(runner, judge)
         if not (chosen := has_statistic & np.asarray(is_small)).any():
             return chosen
-        rise = self._replace(test="divergence").outcome(runner)
+        rise = self._replace(test=DIVERGENCE).outcome(runner)
         return chosen & ~(np.asarray(rise.pvalue) < _BEYOND_DOUBT)
 
     def at_its_beta(self, runner: Runner, compute: Callable[[Tuning], T]) -> T:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
+from cyalt_jax.estimation.testing.choice import TESTS
+from cyalt_jax.estimation.testing.protocol import VectorTest
 from cyalt_jax.estimation.testing.suspects import Tolerance
+from cyalt_jax.estimation.testing.tolerance import Tolerant
 from cyalt_jax.inference.arguments import for_tolerating, runner_for
 from cyalt_jax.inference.observations import Observations, require_counts
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
@@ -24,7 +26,6 @@ from cyalt_jax.summary import Summarised, Summary, counted, format_number
 if TYPE_CHECKING:
     import pandas as pd
 
-_TITLES = {"wald": "Wald-type", "rao": "Rao-type", "divergence": "Divergence-difference"}
 _EPSILONS = 0.5 ** np.arange(7, 0, -1)
 
 
@@ -102,12 +103,13 @@ class TestResult(Summarised):
             bind(self.model, self.null),
         )
         runner, beta = for_tolerating(runner), np.float64(self.beta)
-        plain = TESTS[self.test](runner, null, beta)
+        test = cast(VectorTest, TESTS[self.test])
+        plain = test.run(runner, null, beta)
 
         def excess(epsilon: float) -> float:
             tolerance = Tolerance(np.asarray(epsilon, float), allowed)
             outcome = (
-                TOLERANT[self.test](runner, null, beta, plain, tolerance) if epsilon else plain
+                Tolerant(test, null, tolerance).outcome(runner, beta, plain) if epsilon else plain
             )
             # With no fit under the null there is nothing to rule contamination out.
             return float(np.nan_to_num(outcome.pvalue, nan=1.0)) - level
@@ -139,13 +141,15 @@ class TestResult(Summarised):
             facts.append(("In a large sample", f"{self.large_sample_pvalue:.4g}"))
         if self.pvalue < 0.05 and self._can_tolerate and self.bootstrap is None:
             facts.append(("Rejection at 5%", self._fragility))
-        title = f"{_TITLES[self.test]} test, beta = {self.beta:g}"
+        title = f"{TESTS[self.test].title} test, beta = {self.beta:g}"
         return Summary(title, facts, notes=self.notes)
 
     @property
     def _can_tolerate(self) -> bool:
         return (
-            self.test in TOLERANT and self.covariance == "expected" and isinstance(self.data, Data)
+            isinstance(TESTS[self.test], VectorTest)
+            and self.covariance == "expected"
+            and isinstance(self.data, Data)
         )
 
     @property
@@ -154,7 +158,7 @@ class TestResult(Summarised):
             return f"{self.bootstrap} bootstrap replications, {self.failed} failed"
         if self.tolerate is not None:
             return f"tolerating {self.tolerate}"
-        return "weighted chi-square" if self.test == "divergence" and self.beta else "chi-square"
+        return TESTS[self.test].reference(self.beta)
 
     @cached_property
     def _fragility(self) -> str:

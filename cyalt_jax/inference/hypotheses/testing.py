@@ -1,6 +1,7 @@
 """The Wald-type, Rao-type and divergence-difference tests on one data set."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import numpy as np
@@ -24,7 +25,11 @@ from cyalt_jax.estimation.bootstrap import (
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import COVARIANCES
 from cyalt_jax.estimation.search.descent import nearest_feasible
-from cyalt_jax.estimation.testing.procedures import TOLERANT
+from cyalt_jax.estimation.testing.divergence import DIVERGENCE
+from cyalt_jax.estimation.testing.protocol import Test, VectorTest
+from cyalt_jax.estimation.testing.rao import RAO
+from cyalt_jax.estimation.testing.tolerance import Tolerant
+from cyalt_jax.estimation.testing.wald import WALD
 from cyalt_jax.inference.arguments import (
     Beta,
     Bootstrap,
@@ -94,7 +99,7 @@ def wald_test(
     """
     validation.choice(covariance, COVARIANCES, "covariance")
     data, runner = _checked(data, model, loss, solver, beta, bootstrap)
-    return _run("wald", data, runner, null, beta, tolerate, bootstrap, seed, start, covariance)
+    return _run(WALD, data, runner, null, beta, tolerate, bootstrap, seed, start, covariance)
 
 
 def rao_test(
@@ -127,7 +132,7 @@ def rao_test(
         (1, True)
     """
     data, runner = _checked(data, model, loss, solver, beta, bootstrap)
-    return _run("rao", data, runner, null, beta, tolerate, bootstrap, seed, start)
+    return _run(RAO, data, runner, null, beta, tolerate, bootstrap, seed, start)
 
 
 def divergence_test(
@@ -152,7 +157,7 @@ def divergence_test(
         A `TestResult`.
     """
     data, runner = _checked(data, model, loss, solver, beta, bootstrap)
-    return _run("divergence", data, runner, null, beta, None, bootstrap, seed, start)
+    return _run(DIVERGENCE, data, runner, null, beta, None, bootstrap, seed, start)
 
 
 def _checked(
@@ -169,7 +174,7 @@ def _checked(
 
 
 def _run(
-    test: str,
+    test: Test,
     data: Observations,
     runner: Runner,
     hypothesis: Hypothesis,
@@ -178,8 +183,9 @@ def _run(
     bootstrap: Bootstrap,
     seed: int,
     start: Mapping[str, float] | None,
-    covariance: str = "expected",
+    covariance: str | None = None,
 ) -> TestResult:
+    """`covariance` is for a test that has a choice of them."""
     design: Design = data.design
     if tolerate is not None:
         counts = require_counts(data, "tolerate", "Use a beta above 0, which discounts outliers")
@@ -189,30 +195,34 @@ def _run(
     require_separable(model, design, null.full)
     runner.start = start_vector(model, start, null.restricted)
     bootstrap = bootstrap_draws(bootstrap)
-    tolerance = tolerance_for(tolerate, design, [test], bootstrap, covariance)
+    tolerance = tolerance_for(tolerate, design, [test], bootstrap, covariance or "expected")
     chosen = np.float64(beta_for(runner, null.full, beta))
-    procedure, seed = Procedure(test, null, beta, covariance), validation.seed_value(seed)
-    covariance = covariance_for(runner, chosen, covariance) if test == "wald" else covariance
+    procedure, seed = (
+        Procedure(test, null, beta, covariance or "expected"),
+        validation.seed_value(seed),
+    )
+    covariance = covariance_for(runner, chosen, covariance) if covariance else "expected"
 
-    regions = [] if test == "rao" else [null.full]
-    if test != "wald" or tolerate is not None or isinstance(bootstrap, int):
+    regions = [null.full] if test.reads_full else []
+    if test.reads_restricted or tolerate is not None or isinstance(bootstrap, int):
         regions.append(null.restricted)
     fits = [runner.fit(region, chosen) for region in regions]
     for region in regions:
         require_estimate(runner, data, region, chosen)
-    notes = null_notes(runner, null, chosen, test)
+    notes = null_notes(runner, null, chosen, is_two_sided=not test.reads_full)
     for found, region in zip(fits, regions, strict=True):
         notes += estimate_notes(runner, region, chosen, found.theta)
-    if test == "wald" and null.restricted.constraint is not None:
+    if not test.reads_restricted and null.restricted.constraint is not None:
         require_regular(runner, null, chosen, fits[0].theta)
 
     outcome = plain = procedure.outcome_at(runner, chosen)
-    if tolerance is not None:
-        outcome = TOLERANT[test](runner, null, chosen, outcome, tolerance)
+    tolerant = tolerance and Tolerant(cast(VectorTest, test), null, tolerance)
+    if tolerant:
+        outcome = tolerant.outcome(runner, chosen, plain)
     statistic, pvalue, status = (value.item() for value in jax.device_get(outcome))
     require_success(Status(status), data, model, null.full)
-    if tolerance is not None:
-        notes += too_small_notes(test, excess_level(runner, test, null, chosen, tolerance))
+    if tolerant:
+        notes += too_small_notes(test, excess_level(runner, tolerant, chosen))
     draws, failed = None, 0
     if tolerance is None and procedure.bootstraps(runner, plain, bootstrap):
         drawn = _under_the_null(procedure, data, runner, bootstrap, seed)
@@ -229,7 +239,7 @@ def _run(
     if isinstance(beta, str) and draws is None:
         notes.append("beta was chosen from the data; the p-value treats it as fixed.")
     return TestResult(
-        test=test,
+        test=test.name,
         null=hypothesis,
         beta=float(chosen),
         statistic=statistic,

@@ -5,14 +5,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import with_observed_shares
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.drawn import over_drawn
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.testing.procedures import TESTS, TOLERANT
+from cyalt_jax.estimation.testing.protocol import Test
 from cyalt_jax.estimation.testing.statistics import Outcome
-from cyalt_jax.estimation.testing.suspects import Tolerance
+from cyalt_jax.estimation.testing.tolerance import Tolerant
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.schemes.sampling import Population
 from cyalt_jax.status import succeeded
@@ -26,13 +25,12 @@ _FAR_OFF = 0.085
 _TOO_CLOSE = 0.007
 
 
-def excess_level(
-    runner: Runner, test: str, null: Null, beta: np.float64, tolerance: Tolerance
-) -> float | None:
+def excess_level(runner: Runner, search: Tolerant, beta: np.float64) -> float | None:
     """The simulated level of a 5% test at the fit under the null, if it is above the promise.
 
     The tolerant test rests on the plain test of the regular units, so that is simulated first.
     """
+    test, null, tolerance = search.test, search.null, search.tolerance
     fitted = runner.fit(null.restricted, beta)
     if not succeeded(fitted.status):
         return None
@@ -42,10 +40,10 @@ def excess_level(
     units, shares = counts.sum(1).round(), tolerance.epsilon * allowed.any(1)
 
     def plain(batch: Runner) -> Outcome:
-        return TESTS[test](batch, null, beta)
+        return test.run(batch, null, beta)
 
     def tolerant(batch: Runner) -> Outcome:
-        return TOLERANT[test](batch, null, beta, plain(batch), tolerance, _NOMINAL)
+        return search.outcome(batch, beta, plain(batch), _NOMINAL)
 
     def level(
         run: Callable[[Runner], Outcome], n: np.ndarray, p: np.ndarray, search: str, draws: int
@@ -66,21 +64,21 @@ def excess_level(
 
     found = level(plain, np.maximum(units * (1 - shares), 1).round(), regular, "none", _DRAWS)
     # On a fine grid, outliers can spoil a Wald test whose plain level is sound.
-    if found < _FAR_OFF and (found > _DOUBTFUL or test == "wald"):
+    if found < _FAR_OFF and (found > _DOUBTFUL or test.needs_bootstrap):
         when = np.where(allowed, runner.scheme.intervals, np.nan)
         first, last = (np.nan_to_num(sign * when, nan=-np.inf).argmax(1) for sign in (-1, 1))
         found = max(map(level_with_outliers_in, np.unique([first, last], axis=0)))
     return found if found > _TOO_HIGH else None
 
 
-def too_small_notes(test: str, level: float | None, sample: str = "The sample") -> list[str]:
+def too_small_notes(test: Test, level: float | None, sample: str = "The sample") -> list[str]:
     """The warning for an `excess_level`, issued and returned."""
     if level is None:
         return []
-    remedy = "the Rao test, or more units" if test == "wald" else "more units"
+    remedy = "the Rao test, or more units" if test.needs_bootstrap else "more units"
     note = (
         f"{sample} is too small for the promise of tolerate: simulated under the null, the "
-        f"{test.title()} test at 5% rejects up to {level:.1%} of the time. Use {remedy}."
+        f"{test.name.title()} test at 5% rejects up to {level:.1%} of the time. Use {remedy}."
     )
     warn(note)
     return [note]

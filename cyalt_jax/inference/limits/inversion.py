@@ -7,7 +7,7 @@ import numpy as np
 
 from cyalt_jax.data.hypothesis import Function, Hypothesis, bind
 from cyalt_jax.errors import CyaltError, EstimationError, warn
-from cyalt_jax.estimation.testing.procedures import run_rao
+from cyalt_jax.estimation.testing.rao import RAO
 from cyalt_jax.estimation.testing.statistics import Outcome
 from cyalt_jax.inference.arguments import Beta
 from cyalt_jax.inference.fits.fitting import fit
@@ -58,7 +58,7 @@ def rao_interval(
             hypothesis = Hypothesis(of, equals=value, known=known)
         else:
             hypothesis = Hypothesis({of: value}, known=known)
-        return run_rao(runner, bind(fitted.model, hypothesis), np.float64(fitted.beta))
+        return RAO.run(runner, bind(fitted.model, hypothesis), np.float64(fitted.beta))
 
     def excess(value: float) -> float:
         outcome = test_of(value)
