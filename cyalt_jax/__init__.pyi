@@ -26,8 +26,8 @@ from .inference.hypotheses.testing import divergence_test as divergence_test
 from .inference.hypotheses.testing import rao_test as rao_test
 from .inference.hypotheses.testing import wald_test as wald_test
 from .inference.limits.intervals import Interval as Interval
-from .inference.limits.inversion import rao_interval as rao_interval
 from .inference.limits.no_failures import life_bound as life_bound
+from .inference.limits.rao_interval import rao_interval as rao_interval
 from .inference.limits.targets import AccelerationFactor as AccelerationFactor
 from .inference.limits.targets import Mean as Mean
 from .inference.limits.targets import Quantile as Quantile

@@ -29,7 +29,7 @@ def unpadded(monkeypatch):
 
 @pytest.fixture
 def compilations(monkeypatch):
-    """A list that gains the name of each program that XLA compiles or loads. No program is dropped meanwhile."""
+    """The names of the programs that XLA compiles or loads. None is dropped meanwhile."""
     monkeypatch.setattr("cyalt_jax.runtime.mappings.mappings_and_limit", lambda: None)
     seen = []
 

@@ -1,22 +1,20 @@
 """The parametric bootstrap, of one data set or of every replication in a batch."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Float
 
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.arranging import for_many_fits
 from cyalt_jax.estimation.runners import Batch, Runner, with_pilot
-from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
-from cyalt_jax.model.values import Theta
+from cyalt_jax.estimation.search.pilot import warn_of_misses
 from cyalt_jax.runtime.chunks import over_chunks
 from cyalt_jax.schemes.sampling import resample, usual_streams
-from cyalt_jax.status import succeeded
 
-Kind = TypeVar("Kind", bound=Runner)
 Count = TypeVar("Count", float, np.ndarray)
 USUAL_DRAWS = 999
 # Every replication's statistic is kept.
@@ -33,25 +31,46 @@ def require_feasible(replications: int) -> int:
 
 
 def over_resamples(
-    compute: Callable[[Runner], Any],
+    compute: Callable[[Batch], Any],
     source: Runner,
-    theta: EitherArray,
-    replications: int,
-    seed: int,
+    theta: Any,
+    draws: int | range,
+    seeds: Any,
+    replications: np.ndarray | None = None,
 ) -> Any:
-    """Join `compute` over parametric bootstrap draws of one data set at `theta`."""
-    require_feasible(replications)
-    source = for_many_fits(source, replications)
-    scheme, data = source.scheme.for_resampling(source.data)
-    problem = source.problem._replace(scheme=scheme)
+    """`compute` for the parametric bootstrap samples of each data set: [row, draw, ...].
 
-    def drawn(numbers: np.ndarray) -> Batch:
-        copies = np.broadcast_to(np.asarray(data, float), (len(numbers), *data.shape))
-        batch = Batch(problem, copies, np.asarray(theta), source.solver)
-        return resampled(batch, batch.start, seed, 0, numbers)
+    A row draws at its `theta`, from its seed, or from the stream of its number among the
+    `replications` that share a seed. The samples of one data set learn their own starts.
+    """
+    numbers = np.arange(require_feasible(draws)) if isinstance(draws, int) else np.array(draws)
+    workers: int | None = 1
+    if isinstance(source, Batch):
+        batch = source
+    else:
+        source, workers = for_many_fits(source, len(numbers)), None
+        scheme, data = source.scheme.for_resampling(source.data)
+        batch = Batch(source.problem._replace(scheme=scheme), data[None], theta, source.solver)
+    rows, work = len(batch.data), batch.problem.work
+    theta, seeds = np.reshape(theta, (rows, -1)), np.broadcast_to(np.int64(seeds), rows)
 
-    batch_of, work = with_pilot(drawn, replications, problem.work), problem.work
-    return over_chunks(lambda rows: compute(batch_of(rows)), replications, work=work, progress=None)
+    def drawn(pairs: np.ndarray) -> Batch:
+        row, number = pairs // len(numbers), numbers[pairs % len(numbers)]
+        stream = (number, 0 * number) if replications is None else (replications[row], number)
+        with usual_streams():
+            own = (seeds[row], *stream), batch.data[row], theta[row]
+            data = batch.map(resample, (batch.problem,), *own)
+        return replace(batch, data=data, start=theta[row], numbers=number)
+
+    batch_of = drawn if workers else with_pilot(drawn, len(numbers), work)
+    found = over_chunks(
+        lambda pairs: compute(batch_of(pairs)),
+        rows * len(numbers),
+        workers,
+        work,
+        progress=False if workers else None,
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape(rows, len(numbers), *leaf.shape[1:]), found)
 
 
 def report_failures(failed: int, replications: int) -> None:
@@ -64,41 +83,11 @@ def report_failures(failed: int, replications: int) -> None:
         warn(f"{failed} of {replications} bootstrap replications had no estimate and are left out.")
 
 
-def resampled(runner: Kind, theta: Theta, seed: int, draw: int, index: EitherArray) -> Kind:
-    """The runner's counts, each drawn afresh at its `theta`."""
-    shared = runner.problem, (np.int64(seed), np.int64(draw))
-    with usual_streams():
-        drawn = runner.map(resample, shared, runner.data, theta, index)
-    return runner.with_data(drawn, theta)
-
-
-def bootstrapped(
-    batch: Batch,
-    test: Callable[[Runner], Outcome],
-    restricted: Estimate,
-    chosen: np.ndarray,
-    draws: int,
-    seed: int,
-    level: float,
-) -> Float[np.ndarray, " row"]:
-    """The p-values of the `chosen` rows, by one pass of the batch for each draw; else NaN.
-
-    A row that can no longer be rejected at `level` draws no more, so its p-value is rough.
-    """
-
-    def with_draw(part: Runner, tally: Any, theta: Any, index: Any, observed: Any) -> np.ndarray:
-        drawn = np.asarray(test(resampled(part, theta, seed, draw, index)).statistic)
-        return tally + np.column_stack([as_extreme(drawn, observed), ~np.isnan(drawn)])
-
-    chosen = chosen & succeeded(np.asarray(restricted.status))
-    tally, own = (
-        np.zeros((len(chosen), 2)),
-        (restricted.theta, batch.numbers, test(batch).statistic),
-    )
-    for draw in range(draws):  # noqa: B007
-        is_open = chosen & (tally[:, 0] <= level * (draws + 1))
-        tally = batch.updated_where(is_open, with_draw, tally, *own)
-    return np.where(chosen, bootstrap_pvalue(tally[:, 0], tally[:, 1]), np.nan)
+def warn_of_resamples(counts: np.ndarray) -> None:
+    drawn, failed, audited, missed = counts
+    warn_of_misses(audited, missed)
+    if failed > drawn / 100:
+        warn(f"{failed / drawn:.1%} of the bootstrap resamples had no estimate and are left out.")
 
 
 def as_extreme(drawn: EitherArray, observed: Any) -> EitherArray:

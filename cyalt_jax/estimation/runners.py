@@ -174,8 +174,11 @@ class Batch(Runner):
     def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
         if not len(rows := np.flatnonzero(chosen)):
             return old
-        (data, start), arguments = rows_of(((self.data, self.start), (old, *own)), rows)
-        return with_rows(old, rows, update(self.with_data(data, start), *arguments))
+        return with_rows(old, rows, update(self.picked(rows), *rows_of((old, *own), rows)))
+
+    def picked(self, rows: np.ndarray) -> Self:
+        data, start, numbers = rows_of((self.data, self.start, self.numbers), rows)
+        return replace(self.with_data(data, start), numbers=numbers)
 
     def clear_minima(self, region: Region, beta: Tuning) -> np.ndarray:
         """The estimates that need no further search, and NaN for the others."""

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.estimation.bootstrap import bootstrap_pvalue, least_as_extreme, resampled
+from cyalt_jax.estimation.bootstrap import bootstrap_pvalue, least_as_extreme
 from cyalt_jax.estimation.drawn import over_drawn
 from cyalt_jax.estimation.runners import Batch
 from cyalt_jax.estimation.testing.protocol import VectorTest
@@ -103,8 +103,11 @@ def simulated(
         if (chosen := procedure.bootstraps(batch, plain, planned.bootstrap)).any():
             restricted = procedure.under_null(batch)
             chosen &= succeeded(np.asarray(restricted.status))
-            drawn = resampled(batch, restricted.theta, seed, 0, batch.numbers)
-            under_null = np.where(chosen, procedure.outcome(drawn).statistic, np.nan)
+            under_null = np.where(
+                chosen,
+                procedure.drawn(replace(batch, pilot=None), restricted.theta, 1, seed)[:, 0],
+                np.nan,
+            )
         return plain.pvalue, plain.statistic, chosen, under_null
 
     each = math.ceil(replications / len(planned.truths))

@@ -11,13 +11,11 @@ from cyalt_jax import validation
 from cyalt_jax.errors import collected_warnings
 from cyalt_jax.inference.arguments import Beta, Bootstrap
 from cyalt_jax.inference.limits.intervals import (
-    BOOTSTRAPS,
-    METHODS,
-    PROFILES,
     USUAL_METHOD,
     limits_in_words,
     normal_quantile,
 )
+from cyalt_jax.inference.limits.methods import METHODS
 from cyalt_jax.inference.observations import Observations, failures_by_group
 from cyalt_jax.losses.choice import BY_NAME, LossArgument
 from cyalt_jax.reports.comparisons import Ranking
@@ -82,12 +80,12 @@ class Settings:
     @property
     def quick_method(self) -> str:
         """For bands and factors, which are too many for a bootstrap."""
-        return USUAL_METHOD if self.method in BOOTSTRAPS else self.method
+        return USUAL_METHOD if METHODS[self.method].resamples else self.method
 
     @property
     def kind_of_limits(self) -> str:
         """For a reader, to whom both profile methods are one."""
-        return "profile" if self.limits in PROFILES else self.limits
+        return self.limits.removeprefix("adjusted-")
 
     def limits_in_words(self, side: str = "both") -> str:
         """Such as "95% profile limits"."""

@@ -7,7 +7,6 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.runtime.compiled import usable_devices
 
 # Any machine that runs JAX has this much to spare.
 _SURELY_THERE = 2**28
@@ -20,12 +19,6 @@ task_limit: ContextVar[int | None] = ContextVar("task_limit", default=None)
 
 def usable_bytes() -> int:
     return min(_machine_bytes(), task_limit.get() or _machine_bytes())
-
-
-def device_bytes() -> int:
-    """What JAX may take of the smallest device's memory."""
-    statistics = (device.memory_stats() or {} for device in usable_devices())
-    return min(each.get("bytes_limit") or usable_bytes() for each in statistics)
 
 
 @functools.cache

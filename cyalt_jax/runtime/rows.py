@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cyalt_jax.runtime.compiled import backend, built_once, compiled
+from cyalt_jax.runtime.compiled import backend, built_once, compiled, usable_devices
 from cyalt_jax.runtime.lanes import in_lanes, vmap_lanes
-from cyalt_jax.runtime.memory import device_bytes
+from cyalt_jax.runtime.memory import usable_bytes
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
 from cyalt_jax.validation import is_traced
 
@@ -49,6 +49,12 @@ def buffer_size(work: int, rows: float = np.inf) -> int:
         return _cpu_shape(work)[0]
     fitting = [size for size in _GPU_SIZES if size * work * _BYTES_PER_WORK <= device_bytes()]
     return next((size for size in fitting if size >= rows), max(fitting, default=1))
+
+
+def device_bytes() -> int:
+    """What JAX may take of the smallest device's memory."""
+    statistics = (device.memory_stats() or {} for device in usable_devices())
+    return min(each.get("bytes_limit") or usable_bytes() for each in statistics)
 
 
 def lanes_for(work: int, rows: int) -> int:

@@ -59,8 +59,6 @@ def replicate(seed: Array, population: AnyPopulation, index: Array) -> Array:
     return population.draw(key_of(seed, index))
 
 
-def resample(
-    problem: Problem, stream: tuple[Array, Array], data: DataSet, theta: Theta, index: Array
-) -> DataSet:
-    """A parametric bootstrap draw at `theta`. `stream` is the seed and the draw's number."""
-    return problem.scheme.resample(key_of(stream[0], index, stream[1]), problem.model, theta, data)
+def resample(problem: Problem, stream: tuple[Array, ...], data: DataSet, theta: Theta) -> DataSet:
+    """A parametric bootstrap draw at `theta`. `stream` is a seed and two numbers."""
+    return problem.scheme.resample(key_of(*stream), problem.model, theta, data)

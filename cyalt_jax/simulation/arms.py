@@ -51,7 +51,7 @@ from cyalt_jax.simulation.chunks import Plan
 from cyalt_jax.simulation.estimands import Estimand, estimands_of
 from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.simulation.populations import population_of
-from cyalt_jax.simulation.posteriors import Sampling
+from cyalt_jax.simulation.posteriors import POSTERIOR, Sampling
 
 GivenTest = str | Statistic
 
@@ -159,7 +159,7 @@ def planned(asked: Request) -> Arm:
         prior = prior_for(asked.prior, model, region, design, theta)
         draws = validation.whole(asked.draws, "draws", FEWEST_DRAWS)
         sampling = Sampling(prior, draws, bool(asked.calibrate))
-        estimands = estimands._replace(methods=("posterior",))
+        estimands = estimands._replace(methods={POSTERIOR.name: POSTERIOR})
     bootstrap = bootstrap_draws(asked.bootstrap)
     covariance = validation.choice(asked.covariance, COVARIANCES, "covariance")
     plan = Plan(
@@ -194,7 +194,7 @@ def planned(asked: Request) -> Arm:
         "design": _plain(design),
         "truth": named(source, truth),
         "targets": dict(zip(names, targets, strict=True)),
-        "intervals": estimands.methods,
+        "intervals": list(estimands.methods),
         "resamples": estimands.limits.replications,
         "hypotheses": {name: str(hypothesis) for name, hypothesis in named_nulls.items()},
         "tests": list(named_tests),
@@ -262,17 +262,22 @@ def _labelled(hypotheses: object) -> dict[str, Hypothesis]:
     return dict(pairs)
 
 
-def _named_tests(tests: Any) -> dict[str, Any]:
-    if isinstance(tests, Mapping):
-        pairs = [(str(name), test) for name, test in tests.items()]
+def by_name(given: Any, what: str) -> dict[str, Any]:
+    """Tests or interval methods: one, a list, or a mapping. A function goes by its own name."""
+    if isinstance(given, Mapping):
+        pairs = [(str(name), each) for name, each in given.items()]
     else:
-        listed = _distinct(validation.listed(tests, "tests"))
-        pairs = [(getattr(test, "__name__", str(test)), test) for test in listed]
+        listed = _distinct(validation.listed(given, what))
+        pairs = [(getattr(each, "__name__", str(each)), each) for each in listed]
     if len(dict(pairs)) < len(pairs):
-        raise CyaltError('Two tests have the same name. Name them, as in {"pearson": function}.')
+        raise CyaltError(f'Two {what} have the same name. Name them, as in {{"mine": function}}.')
+    return dict(pairs)
+
+
+def _named_tests(tests: Any) -> dict[str, Any]:
     return {
         name: test if callable(test) else TESTS[validation.choice(test, TESTS, "test")]
-        for name, test in pairs
+        for name, test in by_name(tests, "tests").items()
     }
 
 

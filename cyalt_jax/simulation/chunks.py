@@ -1,6 +1,6 @@
 """The unit of work of a study: some replications of one setting, from draw to tally."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from cyalt_jax.data.hypothesis import Null, Region
-from cyalt_jax.estimation.bootstrap import USUAL_DRAWS, bootstrapped
+from cyalt_jax.estimation.bootstrap import USUAL_DRAWS, bootstrap_pvalue
 from cyalt_jax.estimation.drawn import drawn_rows
 from cyalt_jax.estimation.runners import Batch, Pilot, pilot_for
 from cyalt_jax.estimation.sandwich import with_singular
@@ -19,10 +19,12 @@ from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.estimation.testing.tolerance import Tolerant
 from cyalt_jax.inference.arguments import Beta, Bootstrap, beta_for
 from cyalt_jax.inference.batches import fit_and_covariance
-from cyalt_jax.inference.hypotheses.procedure import Procedure
+from cyalt_jax.inference.hypotheses.procedure import Procedure, are_enough
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Limits, Quantity
+from cyalt_jax.inference.limits.large_sample import TRANSFORMED
 from cyalt_jax.inference.limits.methods import limits_of_rows
+from cyalt_jax.inference.limits.protocol import Method
 from cyalt_jax.runtime.chunks import chunks
 from cyalt_jax.schemes.sampling import AnyPopulation
 from cyalt_jax.schemes.scheme import Problem
@@ -42,7 +44,7 @@ class Estimands(NamedTuple):
 
     quantities: tuple[Quantity, ...]
     targets: np.ndarray
-    methods: tuple[str, ...]
+    methods: Mapping[str, Method]
     limits: Limits
 
 
@@ -212,10 +214,21 @@ def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np
     fitted = np.asarray(batch.data), betas, theta, cov, divergence, status
     # Resamples that all replications shared would hide the bootstrap's own noise.
     seeds = np.int64(plan.seed) + numbers
-    rows = FittedRows(batch.problem, plan.solver, region, plan.search, batch.pilot, *fitted, seeds)
+    rows = FittedRows(
+        batch.problem,
+        plan.solver,
+        region,
+        plan.covariance,
+        plan.search,
+        batch.pilot,
+        *fitted,
+        seeds,
+    )
     arrays = {}
     if plan.sampling is None:
-        found = limits_of_rows(rows, quantities, sorted({"transformed", *methods}), limits)
+        found = limits_of_rows(
+            rows, quantities, [*{TRANSFORMED.name: TRANSFORMED, **methods}.values()], limits
+        )
     else:
         asked = plan.sampling, quantities, limits.confidence
         found, arrays["posteriors"] = posteriors_of_rows(rows, *asked)
@@ -255,14 +268,13 @@ def _outcome(plan: Plan, batch: Batch, procedure: Procedure) -> Outcome:
         return plain
     if not (chosen := procedure.bootstraps(batch, plain, plan.bootstrap)).any():
         return plain
-    restricted, is_asked = procedure.under_null(batch), plan.bootstrap != "auto"
-    draws = int(plan.bootstrap) if is_asked else USUAL_DRAWS
-    found = bootstrapped(batch, procedure.outcome, restricted, chosen, draws, plan.seed, level)
-    if not is_asked:
-        return plain._replace(pvalue=np.where(np.isnan(found), plain.pvalue, found))
-    return batch.map(
-        outcome_of, (), plain.statistic, found, np.maximum(plain.status, restricted.status)
-    )
+    draws = USUAL_DRAWS if plan.bootstrap == "auto" else plan.bootstrap
+    extreme, usable, drawn = procedure.tallies(batch, plain, chosen, draws, plan.seed, level)
+    found = np.where(drawn > 0, bootstrap_pvalue(extreme, usable), np.nan)
+    if plan.bootstrap == "auto":
+        return plain._replace(pvalue=np.where(are_enough(usable, drawn), found, plain.pvalue))
+    status = np.maximum(plain.status, procedure.under_null(batch).status)
+    return batch.map(outcome_of, (), plain.statistic, found, status)
 
 
 def _rejections(level: float, outcome: Outcome) -> tuple[int, int]:

@@ -1,26 +1,26 @@
 """What a study estimates: the parameters and any other quantities, with their true values."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Function, region_of
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.bootstrap import require_feasible
 from cyalt_jax.inference.diagnostics.model_check import require_rising
 from cyalt_jax.inference.limits.intervals import (
-    METHODS,
     Limits,
     Quantity,
-    natural,
     normal_quantile,
     with_slopes,
 )
+from cyalt_jax.inference.limits.methods import checked_resamples, method_for
 from cyalt_jax.inference.limits.quantities import derived, use_profile
 from cyalt_jax.inference.limits.targets import Target
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.parameters import unstretch
 from cyalt_jax.simulation.chunks import Estimands
 
 Estimand = Target | Function
@@ -33,7 +33,7 @@ def estimands_of(
     fitted: Stated,
     true: Stated,
     quantities: Mapping[str, Estimand] | None,
-    intervals: object,
+    intervals: Mapping[str, Any],
     confidence: float,
     resamples: int,
 ) -> tuple[list[str], Estimands]:
@@ -50,10 +50,12 @@ def estimands_of(
         found.append(_quantity(name, each, design, fitted))
         has_truth = is_right or isinstance(each, Target)
         targets.append(_true_value(name, each, design, true) if has_truth else np.nan)
-    listed = validation.listed(intervals, "intervals")
-    methods = tuple({validation.choice(way, METHODS, "interval method"): None for way in listed})
     normal_quantile(confidence)
-    resamples = require_feasible(validation.whole(resamples, "resamples", 19))
+    resamples = checked_resamples(resamples, "resamples")
+    methods = {
+        name: replace(method_for(way, resamples, name), name=name)
+        for name, way in intervals.items()
+    }
     limits = Limits(confidence, replications=resamples)
     return [*model.parameters, *others], Estimands(tuple(found), np.array(targets), methods, limits)
 
@@ -78,7 +80,9 @@ def _quantity(name: str, given: Estimand, design: Design, stated: Stated) -> Qua
 
 def _true_value(name: str, given: Estimand, design: Design, true: Stated) -> float:
     quantity = _quantity(name, given, design, true)
-    value = natural(quantity.domain, with_slopes(quantity.stretched, true[1])[0])[0].item()
+    value = unstretch(
+        quantity.domain, np.asarray(with_slopes(quantity.stretched, true[1])[0])
+    ).item()
     if not np.isfinite(value):
         raise CyaltError(
             f"The quantity {name!r} is {value} at the truth, so it has no bias or coverage. For a "

@@ -26,7 +26,7 @@ def usual_chunk_size(plans: Sequence[Plan], client: object) -> int:
     """Whole buffers of the back end that does the work, unless each row takes many fits."""
     work = max(plan.most_work for plan in plans)
     size = usual_size(work) if client is None else chunk_size_on(client, work)
-    size = rows_at_a_time([way for plan in plans for way in plan.estimands.methods], size)
+    size = rows_at_a_time([way for plan in plans for way in plan.estimands.methods.values()], size)
     return size * -(-plans[0].replications // (size * _MOST_CHUNKS))
 
 

@@ -15,7 +15,8 @@ from cyalt_jax.estimation.cell_checks import divergence_at
 from cyalt_jax.estimation.drawn import drawn_data
 from cyalt_jax.estimation.testing.own_statistic import OwnTest, own_outcome
 from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.inference.limits.intervals import METHODS, with_slopes
+from cyalt_jax.inference.limits.intervals import with_slopes
+from cyalt_jax.inference.limits.methods import METHODS
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.frozen import FrozenFunction, freeze
@@ -38,7 +39,7 @@ _FIELDS_IN_WORDS = {
     "problem": "model, loss or stress profiles",
     "populations": "true model, outliers or rules",
     "nulls": "hypotheses",
-    "estimands": "quantities",
+    "estimands": "quantities or interval methods",
     "sampling": "prior",
 }
 
@@ -143,8 +144,8 @@ def _numbers_of(plan: Plan) -> np.ndarray:
         parts.append(1)
     if plan.sampling is not None:
         parts.append([plan.sampling.draws, plan.sampling.calibrate])
-    elif plan.estimands.methods != ("transformed",):
-        parts.append([METHODS.index(method) for method in plan.estimands.methods])
+    elif list(plan.estimands.methods) != ["transformed"]:
+        parts.append([[*METHODS, name].index(name) for name in plan.estimands.methods])
     return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(parts)])
 
 

@@ -1,7 +1,7 @@
 """The posteriors of a study's replications, in the form that its tallies take."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +10,7 @@ from cyalt_jax.errors import warn
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.methods import RowLimits
+from cyalt_jax.inference.limits.protocol import Method
 from cyalt_jax.inference.posteriors.density import Belief
 from cyalt_jax.inference.posteriors.modes import modes_of_rows
 from cyalt_jax.inference.posteriors.notes import MOST_DIVERGENT
@@ -42,6 +43,9 @@ _FAULTS = {
     "leaning": "leant on the default prior, which is only a convention. Give a prior of your own",
     "improper": "were improper. Use a proper prior; above beta = 0, no flat one serves",
 }
+
+
+POSTERIOR = Method("posterior", cast(Any, None), rows_at_a_time=128)
 
 
 class Sampling(NamedTuple):

@@ -11,16 +11,23 @@ from cyalt_jax.data.contamination import Contamination
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.estimation.bootstrap import warn_of_resamples
 from cyalt_jax.estimation.search.pilot import warn_of_misses
 from cyalt_jax.inference.arguments import Beta, Bootstrap
-from cyalt_jax.inference.limits.resampling import warn_of_resamples
+from cyalt_jax.inference.limits.own_method import GivenMethod
 from cyalt_jax.inference.posteriors.priors import PriorArgument, is_by_parameter
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.runtime.stopping import interruptible
 from cyalt_jax.simulation.archive import Path, library_versions
-from cyalt_jax.simulation.arms import GivenTest, Request, planned, warn_if_too_small_to_tolerate
+from cyalt_jax.simulation.arms import (
+    GivenTest,
+    Request,
+    by_name,
+    planned,
+    warn_if_too_small_to_tolerate,
+)
 from cyalt_jax.simulation.checkpoint import opened
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.simulation.estimands import Estimand
@@ -40,7 +47,7 @@ def simulate(
     *,
     betas: Beta | Sequence[Beta] = (0, 0.4),
     quantities: Mapping[str, Estimand] | None = None,
-    intervals: str | Sequence[str] = "transformed",
+    intervals: GivenMethod | Sequence[GivenMethod] | Mapping[str, GivenMethod] = "transformed",
     resamples: int = 500,
     hypotheses: Mapping[str, Hypothesis] | Sequence[Hypothesis] | Hypothesis = (),
     tests: GivenTest | Sequence[GivenTest] | Mapping[str, GivenTest] = ("wald", "rao"),
@@ -84,8 +91,8 @@ def simulate(
         betas: One β or several. "auto" can be one of them.
         quantities: What to estimate besides the parameters, by name: a `Quantile`, `Mean`,
             `Reliability` or `AccelerationFactor`, or a function of the parameters.
-        intervals: The methods for `Study.intervals`: any that `Fit.interval` has.
-            "adjusted-profile" measures a fit's default limits.
+        intervals: The methods for `Study.intervals`: any that `Fit.interval` takes, functions of
+            your own included; a mapping names them. A fit's default is "adjusted-profile".
         resamples: The number of bootstrap samples for each such interval. Those of replication r
             have the seed `seed` + r.
         hypotheses: One `Hypothesis`, a list, or a mapping that names them. With none, the study
@@ -192,16 +199,18 @@ def _choices(request: Request) -> list[dict[str, Any]]:
     return [dict(zip(several, names, strict=True)) for names in product(*several.values())]
 
 
-def _intervals_of_fits(intervals: object, priors: list[Any]) -> list[str]:
+def _intervals_of_fits(intervals: object, priors: list[Any]) -> dict[str, Any]:
     """The methods for the arms that have no prior."""
-    listed = validation.listed(intervals, "intervals")
-    others = [method for method in listed if method != "posterior"] or ["transformed"]
+    listed, usual = by_name(intervals, "intervals"), {"transformed": "transformed"}
+    others = {name: way for name, way in listed.items() if way != "posterior"} or usual
+    if others.get("transformed", "transformed") != "transformed" or "posterior" in others:
+        raise CyaltError('The names "transformed" and "posterior" are taken. Choose another.')
     if "posterior" in listed and all(prior is None for prior in priors):
         raise CyaltError('The "posterior" interval needs a `prior`, such as prior="default".')
-    if others != ["transformed"] and all(prior is not None for prior in priors):
+    if others != usual and all(prior is not None for prior in priors):
         raise CyaltError(
-            f"With a prior, the interval is the posterior's. To compare it with {others}, write "
-            'prior={"none": None, "weak": "default"}.'
+            f"With a prior, the interval is the posterior's. To compare it with {list(others)}, "
+            'write prior={"none": None, "weak": "default"}.'
         )
     return others
 

@@ -55,7 +55,7 @@ def test_padding_and_bands_keep_starts_diagnostics_and_draws():
     def compute(problem, counts):
         starts = starts_of(problem, region, counts[None], np.full((1, 3), np.nan))
         measures = cell_measures(problem, region, counts, BETA, THETA)
-        drawn = resample(problem, (np.int64(5), 0), counts, THETA, 3)
+        drawn = resample(problem, (np.int64(5), 3, 0), counts, THETA)
         return (*starts, loglik_at(problem, counts, THETA)), measures, drawn
 
     totals, measures, drawn = jax.device_get(compute(problem, counts))

@@ -77,7 +77,7 @@ def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
 
     observed = float(deviance(source, fit._theta))
     drawn, status = over_resamples(refitted, source, fit._theta, replications, seed)
-    drawn = drawn[succeeded(status)]
+    drawn = drawn[0, succeeded(status[0])]
     report_failures(replications - len(drawn), replications)
     pvalue = bootstrap_pvalue(float(as_extreme(drawn, observed).sum()), len(drawn))
     return GoodnessOfFit(observed, df, pvalue, replications, replications - len(drawn))

@@ -27,6 +27,7 @@ from cyalt_jax.inference.limits.intervals import (
     Quantity,
 )
 from cyalt_jax.inference.limits.one_fit import interval_of
+from cyalt_jax.inference.limits.own_method import GivenMethod
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss
@@ -165,7 +166,9 @@ class Fit(Predictions):
         replications = validation.whole(replications, "replications", 19)
         return goodness_of_fit(self, replications, validation.seed_value(seed))
 
-    def to_frame(self, *, confidence: float = 0.95, method: str = USUAL_METHOD) -> "pd.DataFrame":
+    def to_frame(
+        self, *, confidence: float = 0.95, method: GivenMethod = USUAL_METHOD
+    ) -> "pd.DataFrame":
         """A row per parameter, with its estimate, standard error and limits.
 
         Args:

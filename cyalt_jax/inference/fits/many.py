@@ -118,7 +118,7 @@ def fit_many(
     params, errors = named(model, theta.T), named(model, stderr)
     # The caller may go on to overwrite the array that it gave.
     kept = data.copy() if isinstance(counts, np.ndarray) and data.flags.writeable else data
-    source = Source(design, problem, kept, minimiser, region, search, workers)
+    source = Source(design, problem, kept, minimiser, region, covariance, search, workers)
     miss_rate = missed / max(audited, 1)
     return Fits(model, betas, params, errors, cov, divergence, status, miss_rate, source)
 

@@ -10,6 +10,7 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import EstimationError, warn
+from cyalt_jax.estimation.bootstrap import warn_of_resamples
 from cyalt_jax.estimation.runners import Batch, pilot_for
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.inference.fits.predictions import Predictions
@@ -19,8 +20,12 @@ from cyalt_jax.inference.limits.intervals import (
     Limits,
     Quantity,
 )
-from cyalt_jax.inference.limits.methods import RowLimits, limits_of_rows, rows_at_a_time
-from cyalt_jax.inference.limits.resampling import warn_of_resamples
+from cyalt_jax.inference.limits.methods import (
+    RowLimits,
+    checked_limits,
+    limits_of_rows,
+    rows_at_a_time,
+)
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
 from cyalt_jax.runtime.chunks import chunk_size
 from cyalt_jax.runtime.parallel import in_parallel
@@ -41,6 +46,7 @@ class Source(NamedTuple):
     data: np.ndarray
     solver: Solver
     region: Region
+    covariance: str
     search: str
     workers: int | None
 
@@ -118,8 +124,8 @@ class Fits(Predictions):
         return self._thetas[np.argmax(self.converged)]
 
     def _interval(self, quantity: Quantity, wanted: Limits) -> Interval:
-        confidence, method, _, seed, side = wanted = wanted.checked()
-        rows, source = self._rows(seed), self._source
+        method, wanted = checked_limits(wanted)
+        rows, source = self._rows(wanted.seed), self._source
         size = rows_at_a_time([method], chunk_size(work := source.problem.work))
 
         def compute(first: int) -> RowLimits:
@@ -127,20 +133,20 @@ class Fits(Predictions):
             return limits_of_rows(part, [quantity], [method], wanted)
 
         parts = in_parallel(compute, range(0, len(rows), size), source.workers, work)
-        value, stderr, limits, resamples = joined([part[:4] for part in parts])
+        value, stderr, limits, resamples = joined(list(parts))
         warn_of_resamples(resamples.reshape(-1, 4).sum(0))
-        failed = np.isnan(limits[method]).any((1, 2))
+        failed = np.isnan(limits[method.name]).any((1, 2))
         if more := np.sum(failed & self.converged):
             warn(f"{more} rows have an estimate but no such interval, and hold NaN.")
         value, lower, upper, stderr = (
             validation.frozen(each.reshape(-1, *quantity.shape))
-            for each in (value, *limits[method].swapaxes(0, 1), stderr)
+            for each in (value, *limits[method.name].swapaxes(0, 1), stderr)
         )
-        described = confidence, method, int(failed.sum()), quantity.points
-        return Interval(quantity.label, value, lower, upper, stderr, *described, side=side)
+        described = wanted.confidence, method.name, int(failed.sum()), quantity.points
+        return Interval(quantity.label, value, lower, upper, stderr, *described, side=wanted.side)
 
     def _rows(self, seed: int) -> FittedRows:
-        _, problem, data, solver, region, search, workers = self._source
+        _, problem, data, solver, region, covariance, search, workers = self._source
         typical = self._theta
 
         def batch_of(numbers: np.ndarray) -> Batch:
@@ -149,7 +155,7 @@ class Fits(Predictions):
         pilot = pilot_for(batch_of, len(data), problem.work, workers)
         found = self.beta, self._thetas, self.cov, self.divergence, self.status
         seeds = np.full(len(data), seed)
-        return FittedRows(problem, solver, region, search, pilot, data, *found, seeds)
+        return FittedRows(problem, solver, region, covariance, search, pilot, data, *found, seeds)
 
 
 def tally_of(status: np.ndarray) -> str:

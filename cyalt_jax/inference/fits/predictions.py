@@ -10,6 +10,7 @@ from cyalt_jax.data.hypothesis import Function, Region
 from cyalt_jax.inference.diagnostics.model_check import require_rising
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.inference.limits.intervals import USUAL_METHOD, Interval, Limits, Quantity
+from cyalt_jax.inference.limits.own_method import GivenMethod
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.profile_base import Profile
@@ -38,7 +39,7 @@ class Predictions(Summarised):
         *,
         domain: Domain | None = None,
         confidence: float = 0.95,
-        method: str = USUAL_METHOD,
+        method: GivenMethod = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,
@@ -55,7 +56,9 @@ class Predictions(Summarised):
                 profile likelihood at β = 0. The default, "adjusted-profile", also allows for that
                 test's bias in small samples. "transformed" is the delta method on the log or logit
                 scale, or under a changing stress on that of log exposure, and "direct" on the
-                quantity's own. "percentile" and "bca" are the parametric bootstrap's.
+                quantity's own. "percentile" and "bca" are the parametric bootstrap's. A function of
+                your own takes `(estimate, confidence)` and returns the two limits. `estimate` has
+                `value` and `stderr`, and the same for each bootstrap sample in `resampled`.
             side: "both", or "lower" or "upper" for a one-sided limit.
             replications: The number of bootstrap samples.
             seed: The seed of those samples.
@@ -73,7 +76,7 @@ class Predictions(Summarised):
         at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
-        method: str = USUAL_METHOD,
+        method: GivenMethod = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,
@@ -110,7 +113,7 @@ class Predictions(Summarised):
         at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
-        method: str = USUAL_METHOD,
+        method: GivenMethod = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,
@@ -138,7 +141,7 @@ class Predictions(Summarised):
         at: Condition | None = None,
         cause: str | None = None,
         confidence: float = 0.95,
-        method: str = USUAL_METHOD,
+        method: GivenMethod = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,
@@ -165,7 +168,7 @@ class Predictions(Summarised):
         cause: str | None = None,
         probability: float = 0.5,
         confidence: float = 0.95,
-        method: str = USUAL_METHOD,
+        method: GivenMethod = USUAL_METHOD,
         side: str = "both",
         replications: int = 1999,
         seed: int = 0,

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Int
 
 from cyalt_jax.data.hypothesis import Null
-from cyalt_jax.estimation.runners import Runner, Tuning
+from cyalt_jax.estimation.bootstrap import as_extreme, over_resamples
+from cyalt_jax.estimation.runners import Batch, Runner, Tuning
 from cyalt_jax.estimation.testing.divergence import DIVERGENCE
 from cyalt_jax.estimation.testing.protocol import Test
 from cyalt_jax.estimation.testing.small_sample import is_small_sample
@@ -20,6 +22,12 @@ T = TypeVar("T")
 
 # No true null gets so low a p-value from the divergence test, and no bootstrap could show it.
 _BEYOND_DOUBT = 1e-6
+_FIRST_STAGE = 16
+
+
+def are_enough(usable: Any, drawn: Any) -> Any:
+    """Or else "auto" keeps the chi-square. Under a tenth of 999 cannot show a p-value of 0.01."""
+    return usable >= np.maximum(drawn // 10, 1)
 
 
 class Procedure(NamedTuple):
@@ -51,6 +59,35 @@ class Procedure(NamedTuple):
             return chosen
         rise = self._replace(test=DIVERGENCE).outcome(runner)
         return chosen & ~(np.asarray(rise.pvalue) < _BEYOND_DOUBT)
+
+    def drawn(self, runner: Runner, theta: Any, draws: int | range, seed: int) -> np.ndarray:
+        """[row, draw]: the statistics of bootstrap samples, or NaN for those that have none."""
+        numbers = getattr(runner, "numbers", None)
+        return over_resamples(
+            lambda at: self.outcome(at).statistic, runner, theta, draws, seed, numbers
+        )
+
+    def tallies(
+        self, batch: Batch, plain: Outcome, chosen: np.ndarray, draws: int, seed: int, level: float
+    ) -> Int[np.ndarray, "3 row"]:
+        """Of each `chosen` row's bootstrap samples: those as extreme, with a statistic, and drawn.
+
+        A row that can no longer be rejected at `level` draws no more, so its p-value is rough.
+        """
+        (theta, _, status), done = self.under_null(batch), 0
+        tally, chosen = np.zeros((3, len(chosen)), int), chosen & succeeded(status)
+        while done < draws and len(
+            rows := np.flatnonzero(chosen & (tally[0] <= level * (draws + 1)))
+        ):
+            stage = range(done, done := min(2 * done + _FIRST_STAGE, draws))
+            drawn = self.drawn(batch.picked(rows), theta[rows], stage, seed)
+            kinds = (
+                as_extreme(drawn, plain.statistic[rows, None]),
+                ~np.isnan(drawn),
+                np.ones(drawn.shape, bool),
+            )
+            tally[:, rows] += np.sum(kinds, 2)
+        return tally
 
     def at_its_beta(self, runner: Runner, compute: Callable[[Tuning], T]) -> T:
         return at_each_beta(runner, beta_for(runner, self.null.full, self.beta), compute)

@@ -19,7 +19,6 @@ from cyalt_jax.estimation.bootstrap import (
     USUAL_DRAWS,
     as_extreme,
     bootstrap_pvalue,
-    over_resamples,
     report_failures,
 )
 from cyalt_jax.estimation.runners import Runner
@@ -47,7 +46,7 @@ from cyalt_jax.inference.fits.bounds import estimate_notes, null_notes
 from cyalt_jax.inference.fits.failures import require_estimate, require_feasible, require_success
 from cyalt_jax.inference.fits.loss_notes import loss_notes
 from cyalt_jax.inference.hypotheses.blind_spots import blind_spot_notes
-from cyalt_jax.inference.hypotheses.procedure import Procedure
+from cyalt_jax.inference.hypotheses.procedure import Procedure, are_enough
 from cyalt_jax.inference.hypotheses.result import TestResult
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.inference.observations import Observations, has_intervals, prepared, require_counts
@@ -57,8 +56,6 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
 from cyalt_jax.status import Status, succeeded
 
-# Fewer could not show a p-value of 0.01.
-_FEWEST_DRAWS = 99
 _MAY_REJECT = 0.1
 _NO_BOOTSTRAP = (
     "The sample is small, so this p-value can be several times too low, and no bootstrap is "
@@ -272,11 +269,11 @@ def _under_the_null(
     if not succeeded(int(restricted.status)):
         return None
     draws = bootstrap if isinstance(bootstrap, int) else USUAL_DRAWS
-    drawn = over_resamples(procedure.outcome, runner, restricted.theta, draws, seed).statistic
+    drawn = procedure.drawn(runner, restricted.theta, draws, seed)[0]
     if isinstance(bootstrap, int):
         report_failures(int(np.isnan(drawn).sum()), draws)
         return drawn
-    return drawn if np.isfinite(drawn).sum() >= _FEWEST_DRAWS else None
+    return drawn if are_enough(np.isfinite(drawn).sum(), draws) else None
 
 
 def require_regular(runner: Runner, null: Null, beta: np.float64, theta: EitherArray) -> None:

@@ -23,20 +23,18 @@ class Delta(NamedTuple):
     error: Any
     value: Any
     stderr: Any
-    transformed: Any
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def delta_method(rows: FittedRows, quantities: Sequence[Quantity], z: float) -> Delta:
+def delta_method(rows: FittedRows, quantities: Sequence[Quantity]) -> Delta:
     functions, domains = joint(quantities)
     centre, slopes = rows.map(values_and_slopes, (functions,), rows.theta)
     # An infinite centre is a certainty, such as a reliability of 1 at time 0.
     slopes = np.where(np.isinf(centre)[:, None], 0.0, slopes)
     error = np.sqrt(np.einsum("riv,rij,rjv->rv", slopes, rows.cov, slopes).clip(0))
-    values = natural_values(domains, centre[:, None] + z * error[:, None] * [[0], [-1], [1]])
     rates = np.column_stack(list(map(_natural_rate, domains, centre.T)))
     stderr = np.where(error > 0, rates, 0) * error
-    return Delta(centre, slopes, error, values[:, 0], stderr, values[:, 1:])
+    return Delta(centre, slopes, error, natural_values(domains, centre), stderr)
 
 
 def values_and_slopes(functions: tuple[Partial, ...], theta: Theta) -> tuple[Array, Array]:

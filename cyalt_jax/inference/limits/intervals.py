@@ -6,21 +6,17 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy.special import ndtri
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import EitherArray
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.bootstrap import require_feasible
 from cyalt_jax.inference.limits.life_limits import (
     Covariance,
     Ends,
     Estimates,
 )
-from cyalt_jax.model.parameters import Domain, unstretch
+from cyalt_jax.model.parameters import Domain
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.summary import Summarised, Summary
@@ -29,9 +25,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 USUAL_METHOD = "adjusted-profile"
-METHODS = ("transformed", "direct", "profile", "percentile", "bca", USUAL_METHOD)
-PROFILES = ("profile", USUAL_METHOD)
-BOOTSTRAPS = ("percentile", "bca")
 SIDES = ("both", "lower", "upper")
 
 
@@ -116,17 +109,10 @@ class Limits(NamedTuple):
     """How limits are wanted: the arguments of `Fit.interval`."""
 
     confidence: float = 0.95
-    method: str = USUAL_METHOD
+    method: Any = USUAL_METHOD
     replications: int = 1999
     seed: int = 0
     side: str = "both"
-
-    def checked(self) -> "Limits":
-        normal_quantile(self.confidence, self.side)
-        if validation.choice(self.method, METHODS, "interval method") not in BOOTSTRAPS:
-            return self._replace(seed=0)
-        replications = require_feasible(validation.whole(self.replications, "replications", 19))
-        return self._replace(replications=replications, seed=validation.seed_value(self.seed))
 
 
 def limits_in_words(confidence: float, side: str) -> str:
@@ -144,8 +130,3 @@ def normal_quantile(confidence: float, side: str = "both") -> Any:
 
 
 with_slopes = compiled_quickly(value_and_slopes)
-
-
-@compiled_quickly
-def natural(domain: Domain, stretched: EitherArray) -> tuple[Array, Array]:
-    return jax.jvp(lambda y: unstretch(domain, y), (stretched,), (jnp.ones_like(stretched),))

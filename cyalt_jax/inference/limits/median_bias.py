@@ -70,7 +70,7 @@ def median_bias(rows: FittedRows, at: Influence, quantity: Quantity, entry: int)
     The estimate is a linear part plus a quadratic one. Its median is the mean of the second where
     the first is zero, less what the first's skewness takes.
     """
-    estimate = delta_method(rows, [quantity], np.float64(1))
+    estimate = delta_method(rows, [quantity])
     slopes, value = estimate.slopes[..., entry], estimate.centre[:, entry]
     linear = at.on(slopes)
     # Each sweep takes one more direction out of the covariance and of the units' effects.
@@ -84,7 +84,7 @@ def median_bias(rows: FittedRows, at: Influence, quantity: Quantity, entry: int)
         for step in (-_STEP, _STEP):
             moved = rows.moved_by(step * axis)
             change = at._replace(scores=influence_at(moved).scores).on(slopes) - linear
-            bend = delta_method(moved, [quantity], np.float64(1)).centre[:, entry] - value
+            bend = delta_method(moved, [quantity]).centre[:, entry] - value
             quadratic += np.sum(at.units * change * along, 1) / (2 * step)
             quadratic += (np.sum(at.units * change, 1) + bend) / (2 * step**2)
     bias = quadratic / error - at.acceleration(slopes)

@@ -1,4 +1,4 @@
-"""Every row's estimates and limits of some quantities, by any methods."""
+"""The interval methods by name, and every row's estimates and limits by any of them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,109 +6,114 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.inference.limits.delta import Delta, delta_method, joint, natural_values
+from cyalt_jax import validation
+from cyalt_jax.estimation.bootstrap import require_feasible
 from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts
-from cyalt_jax.inference.limits.intervals import (
-    BOOTSTRAPS,
-    PROFILES,
-    Limits,
-    Quantity,
-    normal_quantile,
-)
+from cyalt_jax.inference.limits.intervals import Limits, Quantity, normal_quantile
+from cyalt_jax.inference.limits.large_sample import DIRECT, TRANSFORMED
 from cyalt_jax.inference.limits.life_limits import diverges_at, steps_to_edge
-from cyalt_jax.inference.limits.profiles import profile_ends
-from cyalt_jax.inference.limits.resampling import bootstrap_ends
+from cyalt_jax.inference.limits.own_method import OwnMethod, own_method
+from cyalt_jax.inference.limits.percentiles import BCA, PERCENTILE
+from cyalt_jax.inference.limits.profiles import ADJUSTED_PROFILE, PROFILE
+from cyalt_jax.inference.limits.protocol import Estimate, Method
+from cyalt_jax.runtime.trees import joined
 
-# The rows in a piece of work that takes seconds at most, where a method takes many fits a row.
-_ROWS_AT_A_TIME = dict.fromkeys(PROFILES, 1024) | dict.fromkeys((*BOOTSTRAPS, "posterior"), 128)
+METHODS = {
+    method.name: method
+    for method in (TRANSFORMED, DIRECT, PROFILE, PERCENTILE, BCA, ADJUSTED_PROFILE)
+}
+# The bootstrap estimates that are held at once.
+_MOST_DRAWS = 2**17
 
 
 class RowLimits(NamedTuple):
-    """The values are those of all the quantities in turn. NaN marks a row that has none.
-
-    `is_open` says that some profile never reached its limit.
-    """
+    """The values are those of all the quantities in turn. NaN marks a row that has none."""
 
     value: Float[np.ndarray, "row value"]
     stderr: Float[np.ndarray, "row value"]
     limits: dict[str, Float[np.ndarray, "row 2 value"]]
     resamples: ResampleCounts
-    is_open: bool = False
 
 
-def rows_at_a_time(methods: Sequence[str], usual: int) -> int:
-    return min([usual, *(_ROWS_AT_A_TIME.get(method, usual) for method in methods)])
+def method_for(given: str | OwnMethod | Method, resamples: int, name: str = "") -> Method:
+    if callable(given):
+        name = name or getattr(given, "__name__", "own").replace("<lambda>", "own")
+        return own_method(name, given, checked_resamples(resamples))
+    if not isinstance(given, Method):
+        given = METHODS[validation.choice(given, METHODS, "interval method (or give a function)")]
+    return given
+
+
+def checked_resamples(resamples: int, name: str = "replications") -> int:
+    return require_feasible(validation.whole(resamples, name, 19))
+
+
+def checked_limits(wanted: Limits) -> tuple[Method, Limits]:
+    normal_quantile(wanted.confidence, wanted.side)
+    if not (method := method_for(wanted.method, wanted.replications)).resamples:
+        return method, wanted._replace(seed=0)
+    resamples, seed = checked_resamples(wanted.replications), validation.seed_value(wanted.seed)
+    return method, wanted._replace(replications=resamples, seed=seed)
+
+
+def rows_at_a_time(methods: Sequence[Method], usual: int) -> int:
+    return int(min([usual, *(method.rows_at_a_time for method in methods)]))
+
+
+def estimate_of(
+    rows: FittedRows, quantities: Sequence[Quantity], methods: Sequence[Method], wanted: Limits
+) -> Estimate:
+    sides = np.array([wanted.side != "upper", wanted.side != "lower"])
+    studentises = any(method.studentises for method in methods)
+    return Estimate(rows, quantities, sides, wanted.replications, studentises)
 
 
 def limits_of_rows(
-    rows: FittedRows, quantities: Sequence[Quantity], methods: Sequence[str], wanted: Limits
+    rows: FittedRows, quantities: Sequence[Quantity], methods: Sequence[Method], wanted: Limits
 ) -> RowLimits:
-    """Of `wanted`, the method and the seed are not used."""
-    z, side = normal_quantile(wanted.confidence, wanted.side), wanted.side
-    functions, domains = joint(quantities)
-    owner = np.repeat(range(len(quantities)), [quantity.size for quantity in quantities])
-    extremes = np.hstack([quantities[at].extremes for at in owner])
-    delta, is_open = delta_method(rows, quantities, z), False
-    is_defined = np.isfinite(delta.value) & np.isfinite(delta.error)
-    asked = np.array([[side != "upper"], [side != "lower"]])
+    """Of `wanted`, the method and the seed are not used. The methods share their resamples."""
+    is_drawn = any(method.resamples for method in methods)
+    size = max(_MOST_DRAWS // wanted.replications, 1) if is_drawn else len(rows)
+    parts = (rows.picked(slice(first, first + size)) for first in range(0, len(rows), size))
+    estimates = (estimate_of(part, quantities, methods, wanted) for part in parts)
+    found = joined([limits_of(estimate, methods, wanted.confidence) for estimate in estimates])
+    return found._replace(resamples=found.resamples.reshape(-1, 4).sum(0))
 
-    def natural(ends: np.ndarray) -> np.ndarray:
-        return natural_values(domains, ends)
 
-    found = {"transformed": delta.transformed}
-    found["direct"] = delta.value[:, None] + np.array([[-z], [z]]) * delta.stderr[:, None]
-    if "transformed" in methods and any(quantity.limits for quantity in quantities):
-        found["transformed"] = natural(_with_own_limits(rows, quantities, owner, delta, z))
-    for method in set(methods) & set(PROFILES):
-        ends = profile_ends(rows, quantities, z * asked, adjusts=method != "profile")
-        found[method] = natural(ends)
-        is_open |= bool((np.isinf(ends) & np.isfinite(delta.centre)[:, None]).any())
-    resamples = np.zeros(4, int)
-    if bootstraps := [method for method in methods if method in BOOTSTRAPS]:
-        at = delta.centre, delta.slopes
-        each, resamples = bootstrap_ends(rows, functions, *at, z, wanted.replications, bootstraps)
-        found |= dict(zip(bootstraps, map(natural, each), strict=True))
-
-    # A profile has been to the heavy tails itself.
-    checked = [] if side == "lower" or set(methods) <= set(PROFILES) else quantities
-    unbounded = _unbounded(rows, checked, owner, z)
-    is_endless, limits = np.isposinf(delta.value)[:, None], {}
+@np.errstate(invalid="ignore", over="ignore")
+def limits_of(estimate: Estimate, methods: Sequence[Method], confidence: float) -> RowLimits:
+    """A one-sided limit is one end of an interval that leaves as much out on the other side."""
+    value, asked = estimate.value, estimate.sides[:, None]
+    confidence = confidence if asked.all() else 2 * confidence - 1
+    extremes = np.hstack([estimate.quantities[at].extremes for at in estimate.owner])
+    is_defined = np.isfinite(value) & np.isfinite(estimate.delta.error)
+    is_endless, limits = np.isposinf(value)[:, None], {}
+    is_checked = asked[1] and not all(method.sees_tails for method in methods)
+    unbounded = _unbounded(estimate, normal_quantile(confidence)) if is_checked else False
     for method in methods:
-        ends = found[method] if method == "direct" else np.clip(found[method], *extremes)
-        if method not in PROFILES:
+        ends = np.stack(method.limits(estimate, confidence), 1)
+        ends = np.clip(ends, *extremes) if method.keeps_to_range else ends
+        if not method.sees_tails:
             ends[:, 1][unbounded & ~np.isnan(ends[:, 1])] = np.inf
         if not (is_defined.all() and asked.all()):
-            # Of an infinite estimate, only a profile can find a lower limit.
-            is_given = asked & (~is_endless | (np.isfinite(ends) & (method in PROFILES)))
+            # Of an infinite estimate, only a method that has been to the tails finds a limit.
+            is_given = asked & (~is_endless | (np.isfinite(ends) & method.sees_tails))
             ends = np.where(is_given, ends, extremes)
             ends = np.where(is_defined[:, None] | is_endless, ends, np.nan)
-        limits[method] = ends
-    stderr = np.where(is_endless[:, 0], np.inf, delta.stderr)
-    return RowLimits(delta.value, stderr, limits, resamples, is_open)
+        limits[method.name] = ends
+    is_drawn = any(method.resamples for method in methods)
+    counts = estimate.resampled.counts if is_drawn else np.zeros(4, int)
+    return RowLimits(value, np.where(is_endless[:, 0], np.inf, estimate.stderr), limits, counts)
 
 
-def _with_own_limits(
-    rows: FittedRows, quantities: Sequence[Quantity], owner: np.ndarray, delta: Delta, z: float
-) -> np.ndarray:
-    """Under a changing stress the limits of a life take a search, which goes row by row."""
-    ends = delta.centre[:, None] + np.array([[-z], [z]]) * delta.error[:, None]
-    for at, quantity in enumerate(quantities):
-        if quantity.limits:
-            for row in np.flatnonzero(np.isfinite(ends[..., owner == at]).any((1, 2))):
-                ends[row][:, owner == at] = quantity.limits(rows.theta[row], rows.cov[row], z)
-    return ends
-
-
-def _unbounded(
-    rows: FittedRows, quantities: Sequence[Quantity], owner: np.ndarray, z: float
-) -> np.ndarray:
+def _unbounded(estimate: Estimate, z: float) -> np.ndarray:
     """[row, value]: whether parameters within z standard errors make the value infinite."""
-    found, model = np.zeros((len(rows), len(owner)), bool), rows.problem.model
-    for at, quantity in enumerate(quantities):
+    rows, found = estimate.rows, np.zeros(estimate.value.shape, bool)
+    for at, quantity in enumerate(estimate.quantities):
         if quantity.can_diverge:
-            shared, steps = (
-                (model, rows.region, quantity.stretched),
-                steps_to_edge(model, rows.cov, z),
-            )
-            found[:, owner == at] = rows.map(diverges_at, shared, rows.theta, steps)[:, None]
+            shared = rows.problem.model, rows.region, quantity.stretched
+            steps = steps_to_edge(rows.problem.model, rows.cov, z)
+            found[:, estimate.owner == at] = rows.map(diverges_at, shared, rows.theta, steps)[
+                :, None
+            ]
     return found

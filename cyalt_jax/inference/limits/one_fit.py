@@ -1,26 +1,21 @@
 """The interval of a single fit: that of a batch with one row, and notes on where it misleads."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
-import jax
 import numpy as np
-from jax.tree_util import Partial
-from jaxtyping import Array
 
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.estimation.bootstrap import over_resamples, report_failures
-from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.estimation.bootstrap import report_failures
 from cyalt_jax.inference.fitted import Fitted
-from cyalt_jax.inference.limits.delta import delta_method
-from cyalt_jax.inference.limits.fitted_rows import FittedRows, ResampleCounts, stretched_values
-from cyalt_jax.inference.limits.intervals import PROFILES, Interval, Limits, Quantity
-from cyalt_jax.inference.limits.methods import limits_of_rows
-from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.runtime.trees import rows_of, stacked
-from cyalt_jax.status import Status, succeeded
+from cyalt_jax.inference.limits.fitted_rows import FittedRows
+from cyalt_jax.inference.limits.intervals import Interval, Limits, Quantity
+from cyalt_jax.inference.limits.large_sample import DIRECT
+from cyalt_jax.inference.limits.methods import checked_limits, estimate_of, limits_of
+from cyalt_jax.inference.limits.percentiles import BCA, PERCENTILE
+from cyalt_jax.inference.limits.profiles import ADJUSTED_PROFILE, PROFILE
+from cyalt_jax.model.parameters import stretch
+from cyalt_jax.runtime.trees import rows_of
+from cyalt_jax.status import Status
 
 _DIRECT_UNDER_CHANGING_STRESS = (
     "Under a changing stress, the standard error holds only near the estimate, and direct limits "
@@ -44,46 +39,15 @@ _NO_UPPER_LIMIT = (
 )
 
 
-@dataclass(frozen=True)
-class _OneRow(FittedRows):
-    """It compiles no batch but the bootstrap's, and shares further fits through its `runner`."""
-
-    runner: Runner
-    is_batch: ClassVar[bool] = False
-
-    def map(self, kernel: Callable[..., Any], shared: tuple[Any, ...], *own: Any) -> Any:
-        return jax.tree.map(
-            lambda leaf: np.asarray(leaf)[None], compiled_quickly(kernel)(*shared, *rows_of(own, 0))
-        )
-
-    def runner_of(self, row: int) -> Runner:
-        return self.runner
-
-    def estimates_at(self, beta: np.float64) -> Estimate:
-        return stacked([jax.device_get(self.runner.fit(self.region, beta))])
-
-    def draws(
-        self, functions: tuple[Partial, ...], resamples: int
-    ) -> tuple[np.ndarray, ResampleCounts]:
-        def compute(batch: Runner) -> tuple[Array, Array]:
-            found = batch.fit(self.region, self.beta[0])
-            return batch.map(stretched_values, (functions,), found.theta), found.status
-
-        seed = int(self.seeds[0])
-        draws, status = over_resamples(compute, self.runner, self.theta[0], resamples, seed)
-        draws = draws[succeeded(status) & ~np.isnan(draws).any(1)]
-        report_failures(failed := resamples - len(draws), resamples)
-        return draws, np.array([resamples, failed, 0, 0])
-
-
 def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
-    confidence, method, _, seed, side = wanted = wanted.checked()
-    runner = fit._shared_runner
+    method, wanted = checked_limits(wanted)
+    runner, (confidence, _, _, seed, side) = fit._shared_runner, wanted
     own = {"data": runner.data, "theta": fit._theta, "seeds": seed}
     own |= {name: getattr(fit, name) for name in ("beta", "cov", "divergence", "status")}
     one: dict[str, Any] = {name: np.asarray(each)[None] for name, each in own.items()}
-    row = _OneRow(runner.problem, runner.solver, fit._region, "full", None, runner=runner, **one)
-    delta = rows_of(delta_method(row, [quantity], np.float64(1)), 0)
+    shared = runner.problem, runner.solver, fit._region, fit.covariance, "full", None
+    estimate = estimate_of(FittedRows(*shared, single=runner, **one), [quantity], [method], wanted)
+    delta = rows_of(estimate.delta, 0)
     endless = np.isposinf(delta.value)
     undefined = EstimationError(
         f"{quantity.label} is infinite or undefined at the estimate. A heavy tail can have no "
@@ -93,15 +57,24 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
     if not np.isfinite(np.append(delta.value[~endless], delta.slopes)).all():
         raise undefined
 
-    found = limits_of_rows(row, [quantity], [method], wanted)
-    (lower, upper), failed = found.limits[method][0], int(found.resamples[1])
+    found = limits_of(estimate, [method], confidence)
+    (lower, upper), (drawn, failed) = found.limits[method.name][0], found.resamples[:2].tolist()
+    if drawn:
+        report_failures(failed, drawn)
     if endless.all() and (lower == quantity.extremes[0]).all():
         raise undefined
-    may_diverge = quantity.can_diverge and side != "lower" and method not in PROFILES
+    if np.isnan([lower, upper]).any():
+        raise EstimationError(
+            f"The interval method {method.name!r} gives a limit of NaN. A resample with no "
+            "estimate holds NaN, so use functions that leave those out, such as jnp.nanquantile."
+        )
+    at_end = np.isinf(stretch(quantity.domain, np.array([lower, upper])))[estimate.sides]
+    is_open = (at_end & np.isfinite(delta.centre)).any()
+    may_diverge = quantity.can_diverge and side != "lower" and not method.sees_tails
     if_true = {
-        _UNDERFLOW: (np.isneginf(delta.centre) & (upper == 0)).any() and method not in PROFILES,
-        _DIRECT_UNDER_CHANGING_STRESS: method == "direct" and quantity.limits,
-        _OPEN_PROFILE: found.is_open,
+        _UNDERFLOW: (np.isneginf(delta.centre) & (upper == 0)).any() and not method.sees_tails,
+        _DIRECT_UNDER_CHANGING_STRESS: method is DIRECT and quantity.limits,
+        _OPEN_PROFILE: method in (PROFILE, ADJUSTED_PROFILE) and is_open,
         f"{failed} bootstrap replications had no estimate.": failed,
         _NO_UPPER_LIMIT: may_diverge and np.isinf(upper).any(),
         _ENDLESS: endless.any(),
@@ -113,7 +86,7 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
         upper=quantity.shaped(upper),
         stderr=quantity.shaped(found.stderr[0]),
         confidence=confidence,
-        method="percentile" if method == "bca" and fit.status == Status.ON_BOUND else method,
+        method=(PERCENTILE if method is BCA and fit.status == Status.ON_BOUND else method).name,
         failed=failed,
         _points=quantity.points,
         notes=tuple(note for note, holds in if_true.items() if holds),

@@ -7,12 +7,12 @@ longer than the few fits of a single data set do with SciPy.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.equations import Sums
@@ -23,6 +23,7 @@ from cyalt_jax.estimation.surface import Local, Surface, Vector, is_finite, mini
 from cyalt_jax.inference.limits.delta import values_and_slopes
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import with_slopes
+from cyalt_jax.inference.limits.inversion import PerRow, Trial
 from cyalt_jax.model.coordinates import point_rates, to_theta
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
@@ -32,7 +33,6 @@ from cyalt_jax.runtime.trees import stacked
 from cyalt_jax.status import succeeded
 
 T = TypeVar("T")
-PerRow = Float[np.ndarray, " row"]
 
 _STEPS, _TOLERANCE, _REMEMBERED_POINTS = 40, 1e-6, 16
 _PARALLEL, _AT_EDGE = 1e-6, 0.01
@@ -53,26 +53,6 @@ class Entry(NamedTuple):
         if region.constraint is None:
             return own
         return jnp.concatenate([own, region.constraint(theta) - region.target])
-
-
-class Trial(NamedTuple):
-    """`root` is the test's statistic as a normal deviate, or NaN if there is no fit.
-
-    It is infinite for a value that the entry cannot take, and -inf if none beyond can be rejected.
-    """
-
-    theta: Any
-    loss: Any
-    root: Any
-
-
-class RestrictedFit(Protocol):
-    """A path is followed to this `accuracy` in standard errors, or until so many fits fail."""
-
-    accuracy: float
-    most_failures: float
-
-    def __call__(self, rows: np.ndarray, starts: np.ndarray, values: PerRow, /) -> Trial: ...
 
 
 @dataclass
@@ -122,7 +102,7 @@ class ByScipy:
     def __init__(self, rows: FittedRows, row: int, entry: Entry, error: float, z: float) -> None:
         self.surface, region = Surface(rows.runner_of(row), rows.beta[row]), rows.region
         self.error, self.z = error, z
-        self.readings = (_MOST_IN_A_BATCH if rows.is_batch else _MOST_READINGS) * len(region.free)
+        self.readings = (_MOST_READINGS if rows.single else _MOST_IN_A_BATCH) * len(region.free)
         self.local = _remembering(self._reading)
         self.held = _remembering(partial(_with_slopes, rows.problem.model, entry, region))
         self.least = self.local(self.surface.point(rows.theta[row])).loss
