@@ -29,6 +29,7 @@ from .inference.limits.intervals import Interval as Interval
 from .inference.limits.no_failures import life_bound as life_bound
 from .inference.limits.rao_interval import rao_interval as rao_interval
 from .inference.limits.targets import AccelerationFactor as AccelerationFactor
+from .inference.limits.targets import Failures as Failures
 from .inference.limits.targets import Mean as Mean
 from .inference.limits.targets import Quantile as Quantile
 from .inference.limits.targets import Reliability as Reliability

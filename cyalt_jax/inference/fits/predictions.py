@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Function, Region
 from cyalt_jax.inference.diagnostics.model_check import require_rising
-from cyalt_jax.inference.limits import quantities
+from cyalt_jax.inference.limits import fleets, quantities
+from cyalt_jax.inference.limits.forecasts import PREDICTING, PREDICTION
 from cyalt_jax.inference.limits.intervals import USUAL_METHOD, Interval, Limits, Quantity
 from cyalt_jax.inference.limits.own_method import GivenMethod
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -192,6 +194,78 @@ class Predictions(Summarised):
         for profile in profiles:
             self._use(profile, quantities.life_at(model, self._theta, profile, probability))
         return result
+
+    def predict_failures(
+        self,
+        period: Numbers,
+        *,
+        at: Condition | None = None,
+        units: Numbers | None = None,
+        ages: Numbers = 0,
+        cause: str | None = None,
+        confidence: float = 0.95,
+        method: str = PREDICTION.name,
+        side: str = "both",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """How many units will fail in a coming period, in a fleet or among the test's survivors.
+
+        Args:
+            period: Its length, or several lengths for a curve.
+            at: The fleet's use condition, as in `Fit.quantile`. A profile runs by each unit's age.
+            units: The number of working units in the fleet, or a list with one for each age. By
+                default the units are the test's survivors, each under its own stress.
+            ages: The time that those units have been in use, or a list.
+            cause: A cause whose failures alone are counted, while all causes act.
+            method: "prediction" allows for the estimates' uncertainty, and "plug-in" ignores it.
+            confidence, side, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`: the expected number, with whole-number limits for the real one.
+
+        Example:
+            >>> fit = cy.fit(cy.datasets.evaporator(), beta=0.4)
+            >>> round(fit.predict_failures(1000).value)
+            2
+        """
+        if units is None and at is None and not np.any(ages) and hasattr(self, "data"):
+            quantity = fleets.survivors(self.model, self.data, period, cause)
+        else:
+            fleet = self._use(at), period, units, ages, cause
+            quantity = fleets.in_use(self.model, self._design, *fleet)
+            self._use(at, quantity.future.ages.max() + quantity.future.periods.max() or None)
+        return self._predicted(quantity, Limits(confidence, method, replications, seed, side))
+
+    def predict_life(
+        self,
+        *,
+        at: Condition | None = None,
+        cause: str | None = None,
+        confidence: float = 0.95,
+        method: str = PREDICTION.name,
+        side: str = "both",
+        replications: int = 1999,
+        seed: int = 0,
+    ) -> Interval:
+        """How long one new unit will last.
+
+        Args:
+            at, cause: As in `Fit.quantile`.
+            method: As in `Fit.predict_failures`.
+            confidence, side, replications, seed: As in `Fit.interval`.
+
+        Returns:
+            An `Interval`: the median life, with limits for the unit's own.
+        """
+        quantity = quantities.new_life(self._life_from(cause), self._design, self._use(at))
+        result = self._predicted(quantity, Limits(confidence, method, replications, seed, side))
+        self._use(at, _longest(result))
+        return result
+
+    def _predicted(self, quantity: Quantity, wanted: Limits) -> Interval:
+        method = PREDICTING[validation.choice(wanted.method, PREDICTING, "prediction method")]
+        return self._interval(quantity, wanted._replace(method=method))
 
     def _use(self, at: Condition | None, until: float | None = None) -> Profile:
         return quantities.use_profile(self.model, self._theta, self._design, at, until)

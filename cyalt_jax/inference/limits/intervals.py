@@ -79,7 +79,8 @@ class Quantity(NamedTuple):
     """`stretched(theta)` is the quantity on the scale that opens its `domain` to the real line.
 
     `limits(theta, cov, z)` replaces the delta method on that scale. A quantity that `can_diverge`
-    is infinite in a part of the parameter space, as the mean is.
+    is infinite in a part of the parameter space, as the mean is. One that is to be predicted has
+    a `future`, whose `ends` give its limits.
     """
 
     label: str
@@ -90,6 +91,7 @@ class Quantity(NamedTuple):
     bounds: tuple[float, float] = (-np.inf, np.inf)
     limits: Callable[[Estimates, Covariance, float], Ends] | None = None
     can_diverge: bool = False
+    future: Any = None
 
     @property
     def size(self) -> int:

@@ -97,7 +97,9 @@ def limits_of(estimate: Estimate, methods: Sequence[Method], confidence: float) 
             ends[:, 1][unbounded & ~np.isnan(ends[:, 1])] = np.inf
         if not (is_defined.all() and asked.all()):
             # Of an infinite estimate, only a method that has been to the tails finds a limit.
-            is_given = asked & (~is_endless | (np.isfinite(ends) & method.sees_tails))
+            is_given = asked & (
+                ~is_endless | (np.isfinite(ends) & (method.sees_tails or method.predicts))
+            )
             ends = np.where(is_given, ends, extremes)
             ends = np.where(is_defined[:, None] | is_endless, ends, np.nan)
         limits[method.name] = ends

@@ -61,7 +61,7 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
     (lower, upper), (drawn, failed) = found.limits[method.name][0], found.resamples[:2].tolist()
     if drawn:
         report_failures(failed, drawn)
-    if endless.all() and (lower == quantity.extremes[0]).all():
+    if endless.all() and not method.predicts and (lower == quantity.extremes[0]).all():
         raise undefined
     if np.isnan([lower, upper]).any():
         raise EstimationError(
@@ -72,7 +72,8 @@ def interval_of(fit: Fitted, quantity: Quantity, wanted: Limits) -> Interval:
     is_open = (at_end & np.isfinite(delta.centre)).any()
     may_diverge = quantity.can_diverge and side != "lower" and not method.sees_tails
     if_true = {
-        _UNDERFLOW: (np.isneginf(delta.centre) & (upper == 0)).any() and not method.sees_tails,
+        _UNDERFLOW: (np.isneginf(delta.centre) & (upper == 0)).any()
+        and not (method.sees_tails or method.predicts),
         _DIRECT_UNDER_CHANGING_STRESS: method is DIRECT and quantity.limits,
         _OPEN_PROFILE: method in (PROFILE, ADJUSTED_PROFILE) and is_open,
         f"{failed} bootstrap replications had no estimate.": failed,

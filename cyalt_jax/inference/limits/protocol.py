@@ -110,3 +110,5 @@ class Method:
     studentises: bool = False
     keeps_to_range: bool = True
     sees_tails: bool = False
+    # Whether its limits are for what will happen, and not for the quantity.
+    predicts: bool = False

@@ -16,6 +16,7 @@ from cyalt_jax.data.hypothesis import Function, Region, trace_function
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.diagnostics.model_check import require_rising
+from cyalt_jax.inference.limits.forecasts import NewUnit
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.life_limits import ANGLES, life_limits, ratio_limits
 from cyalt_jax.model import life
@@ -101,13 +102,23 @@ def quantile(
     for share in validation.listed(shares.ravel(), "The quantile's probability"):
         validation.probability(share, "The quantile's probability (0.1 for B10 life)")
     function = Partial(_log_quantile, model, profile, shares.ravel())
-    label = _at("Life quantile", model, design, profile)
+    label = labelled_at("Life quantile", model, design, profile)
     limits = None if profile._is_steady() else partial(life_limits, function, shares.size)
     return Quantity(label, function, POSITIVE, shares.shape, ("probability", shares), limits=limits)
 
 
+def new_life(model: LifetimeModel, design: Design, profile: Profile) -> Quantity:
+    """Its value is the median."""
+    label = labelled_at("Life of a new unit", model, design, profile)
+    median = Partial(_log_quantile, model, profile, np.array([0.5]))
+    return Quantity(label, median, POSITIVE, future=NewUnit(model, profile))
+
+
 def mean(model: LifetimeModel, design: Design, profile: Profile) -> Quantity:
-    label, function = _at("Mean life", model, design, profile), Partial(_log_mean, model, profile)
+    label, function = (
+        labelled_at("Mean life", model, design, profile),
+        Partial(_log_mean, model, profile),
+    )
     limits = None if profile._is_steady() else partial(life_limits, function, 1)
     return Quantity(label, function, POSITIVE, limits=limits, can_diverge=True)
 
@@ -116,7 +127,7 @@ def reliability(model: LifetimeModel, design: Design, profile: Profile, time: Nu
     times = validation.numbers(time, "The time")
     validation.number(min(validation.listed(times.ravel(), "The time")), "The time", 0)
     function = Partial(_survival_logit, model, profile, times.ravel())
-    label = _at("Reliability", model, design, profile)
+    label = labelled_at("Reliability", model, design, profile)
     return Quantity(label, function, Domain(0, 1), times.shape, ("time", times))
 
 
@@ -166,7 +177,7 @@ def _variables_read(model: LifetimeModel, design: Design) -> set[int]:
     return model._variables_read(design.layout.levels.shape[-1])
 
 
-def _at(name: str, model: LifetimeModel, design: Design, profile: Profile) -> str:
+def labelled_at(name: str, model: LifetimeModel, design: Design, profile: Profile) -> str:
     name += f" from {model}" if isinstance(model, OneCause) else ""
     read = _variables_read(model, design)
     return f"{name} at {described(profile, design, read)}" if model._uses_stress else name

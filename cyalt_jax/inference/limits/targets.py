@@ -1,14 +1,16 @@
 """Quantities of life that a study estimates, stated apart from any model."""
 
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
+from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
-from cyalt_jax.inference.limits import quantities
+from cyalt_jax.inference.limits import fleets, quantities
 from cyalt_jax.inference.limits.intervals import Quantity
-from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.competing import OneCause
+from cyalt_jax.model.lifetime import LifetimeModel, up_to_date
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
 
@@ -16,7 +18,8 @@ from cyalt_jax.model.use_conditions import Condition
 @dataclass(frozen=True)
 class Target(ABC):
     _: KW_ONLY
-    at: Condition | None = None
+    # A mapping has no hash, and a target can be the key of a prior.
+    at: Condition | None = field(default=None, hash=False)
     cause: str | None = None
 
     def _under(self, model: LifetimeModel, design: Design, theta: np.ndarray) -> Quantity:
@@ -93,3 +96,27 @@ class AccelerationFactor(Target):
     ) -> Quantity:
         test = quantities.use_profile(model, theta, design, self.stress)
         return quantities.acceleration_factor(model, design, use, test, self.probability)
+
+
+@dataclass(frozen=True)
+class Failures(Target):
+    """The failures of a fleet in a coming period, as one of a study's `quantities`.
+
+    The study gains the interval method "prediction", which is judged against a count that is drawn
+    for each replication. So is "plug-in", if it is asked for. Others are for the expected number.
+
+    Args:
+        period, at, units, ages, cause: As in `Fit.predict_failures`.
+    """
+
+    period: float
+    _: KW_ONLY
+    units: Numbers = field(hash=False)
+    ages: Numbers = field(default=0, hash=False)
+
+    def _quantity(
+        self, model: LifetimeModel, design: Design, theta: np.ndarray, use: Profile
+    ) -> Quantity:
+        whole = model.model if isinstance(model, OneCause) else model
+        fleet = self.period, self.units, self.ages, self.cause
+        return fleets.in_use(up_to_date(whole), design, use, *fleet)

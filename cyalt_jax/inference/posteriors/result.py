@@ -13,6 +13,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Region, equalities
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.fits.predictions import Predictions
+from cyalt_jax.inference.limits.forecasts import PREDICTION, Fleet
 from cyalt_jax.inference.limits.intervals import Interval, Limits, Quantity, normal_quantile
 from cyalt_jax.inference.observations import Observations
 from cyalt_jax.inference.posteriors.density import Belief, Evidence, log_density_of_theta
@@ -36,7 +37,8 @@ class Posterior(Predictions):
     """What `posterior` returns.
 
     Its `quantile`, `mean`, `reliability`, `acceleration_factor` and `interval` give the posterior
-    median, with equal-tailed credible limits. They take no `method`, `replications` or `seed`.
+    median, with equal-tailed credible limits. `predict_failures` and `predict_life` give those of
+    the posterior predictive distribution. None takes a `method`, `replications` or `seed`.
 
     Attributes:
         data: The data.
@@ -176,7 +178,7 @@ class Posterior(Predictions):
         return Params(zip(names, values[self._region.free].tolist(), strict=True))
 
     def _interval(self, quantity: Quantity, wanted: Limits) -> Interval:
-        if wanted.method not in ("posterior", Limits().method):
+        if wanted.method not in ("posterior", Limits().method, PREDICTION):
             raise CyaltError("A posterior's limits come from its draws. Leave out `method`.")
         draws = values_of_draws([quantity], self._pooled, self._belief.problem.work).T
         if np.isnan(draws).any():
@@ -184,7 +186,12 @@ class Posterior(Predictions):
                 f"{quantity.label} is undefined at {np.isnan(draws).any(0).mean():.1%} of the "
                 "draws. A function of your own must be inside its domain at all of them."
             )
-        median, *limits = percentiles(draws, credible_shares(wanted.confidence, wanted.side))
+        shares = credible_shares(wanted.confidence, wanted.side)
+        median, *limits = percentiles(draws, shares)
+        if quantity.future:
+            limits = quantity.future.ends(self._theta, self._pooled, shares[1], is_bootstrap=False)
+        if isinstance(quantity.future, Fleet):
+            median = draws.mean(1)
         asked = np.array([[wanted.side != "upper"], [wanted.side != "lower"]])
         lower, upper = np.where(asked, limits, quantity.extremes)
         with np.errstate(invalid="ignore", over="ignore"):

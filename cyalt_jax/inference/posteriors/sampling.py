@@ -62,7 +62,8 @@ def posterior(
         prior: A function from the named parameters to their log density, on their own scales and
             written with jax.numpy. Or a mapping from some names to objects with `log_prob`, such as
             NumPyro's distributions; the other names keep the default, which is Jeffreys' prior
-            times a wide normal. "normal" gives that normal alone.
+            times a wide normal. "normal" gives that normal alone. A key can also be a `Quantile`,
+            whose prior takes the place of one on the scale.
         draws: The length of each chain, after its warm-up.
         chains: The number of chains.
         seed: Their seed.

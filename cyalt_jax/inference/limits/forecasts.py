@@ -1,0 +1,170 @@
+"""Prediction limits: for the failures in a fleet, and for the life of one new unit.
+
+Both average a predictive distribution over draws of the parameters, which come from a bootstrap or
+from a posterior. docs/methods.md has the formulas.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import betainc, ndtr, ndtri
+
+from cyalt_jax.data.layout import Layout, along_profiles
+from cyalt_jax.inference.limits.protocol import Estimate, Method, PerValue
+from cyalt_jax.model.hazard_rates import shares_between
+from cyalt_jax.model.life import log_quantile
+from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.values import Theta, named
+from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.rows import over_rows
+
+Draws = Float[np.ndarray, "draw parameter"]
+Ends = Float[np.ndarray, "2 value"]
+
+# The normal scores of the shares failed at which a new unit's distribution is read.
+_SCORES = np.linspace(-7.5, 7.5, 41)
+
+
+class Fleet(NamedTuple):
+    """Cohorts of working units, each a group of the `layout`, and the periods that are to come.
+
+    With a `cause`, which is a position among the model's, only its failures count.
+    """
+
+    model: LifetimeModel
+    layout: Layout
+    ages: Float[Any, " cohort"]
+    units: Float[Any, " cohort"]
+    periods: Float[Any, " period"]
+    cause: Any
+
+    def chances(self, theta: Theta) -> Float[Array, "cohort period"]:
+        """Of failing within each period, given that the unit works now."""
+        model, p = self.model, named(self.model, theta)
+
+        def in_cohort(profile: Profile, _: Array, age: Array) -> Array:
+            times = age + jnp.append(0.0, self.periods)
+            hazards = model._hazards(p, profile, jnp.where(times > 0, times, 1.0))
+            now, later = jnp.split(jnp.where(times > 0, hazards, 0.0), [1])
+            chances = jnp.where(later < jnp.inf, -jnp.expm1(now - later), 1.0)
+            if self.cause is not None:
+                ends = jnp.stack([age + 0 * self.periods, jnp.maximum(times[1:], 1e-100)], 1)
+                shares = jax.vmap(lambda own: shares_between(model, p, profile, own))(ends)
+                chances *= shares[:, self.cause]
+            return jnp.where(self.periods > 0, chances, 0.0)
+
+        return along_profiles(in_cohort, self.layout, self.ages)
+
+    def moments(self, theta: Theta) -> tuple[Array, Array]:
+        """The sums over all units of the chance, and of its square."""
+        chances = self.chances(theta)
+        return self.units @ chances, self.units @ chances**2
+
+    def log_expected(self, theta: Theta) -> Array:
+        return jnp.log(self.moments(theta)[0])
+
+    def ends(self, fitted: np.ndarray, draws: Draws, tail: float, is_bootstrap: bool) -> Ends:
+        """Each draw's count is taken as the binomial with its mean and variance."""
+        work = len(self.ages) * (1 + len(self.periods))
+        means, squares = over_rows(Fleet.moments, work, (self,), np.vstack([fitted, draws]))
+        chances = np.divide(squares, means, out=np.zeros_like(means), where=means > 0)[1:].T
+        trials = np.divide(means[1:].T, chances, out=np.zeros_like(chances), where=chances > 0)
+        if is_bootstrap:
+            chances = _recentred(chances, means[1:].T, means[0], self.units.sum())
+        ends = [_count_quantile(trials, chances, share) for share in (tail, 1 - tail)]
+        return np.minimum(ends, self.units.sum())
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def _recentred(chances: np.ndarray, means: np.ndarray, fitted: np.ndarray, units: float) -> Any:
+    """A bootstrap adds the estimate's bias once more. This takes it off twice, in the odds."""
+    middle = np.median(means, 1)
+    factor = np.nan_to_num(fitted / middle * (units - middle) / (units - fitted), nan=1, posinf=1)
+    odds = chances * factor[:, None] ** 2
+    return np.nan_to_num(odds / (odds + 1 - chances))
+
+
+def _count_quantile(trials: np.ndarray, chances: np.ndarray, share: float) -> np.ndarray:
+    """For each row, the least count at which the mean of the binomial cdfs reaches `share`."""
+    means = trials * chances
+    spreads = np.sqrt(means * (1 - chances)) + 1e-9
+    low, high = np.zeros(len(means)), (means + 10 * spreads).max(1)
+    while (high - low).max() > 0.5:
+        middle = (low + high) / 2
+        is_low = ndtr((middle[:, None] + 0.5 - means) / spreads).mean(1) < share
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+
+    def reaches(counts: np.ndarray) -> np.ndarray:
+        left = trials - counts[:, None]
+        cdfs = betainc(np.maximum(left, 1e-9), np.maximum(counts[:, None] + 1, 1), 1 - chances)
+        return (counts >= 0) & (np.where(left > 1e-9, cdfs, 1.0).mean(1) >= share)
+
+    # The normal approximation is within a few counts, whatever the size of the fleet.
+    counts = np.ceil(low)
+    while (is_short := ~reaches(counts)).any():
+        counts += is_short
+    while (is_over := reaches(counts - 1)).any():
+        counts -= is_over
+    return counts
+
+
+@dataclass(frozen=True)
+class NewUnit:
+    model: LifetimeModel
+    profile: Profile
+
+    def ends(self, fitted: np.ndarray, draws: Draws, tail: float, is_bootstrap: bool) -> Ends:
+        """They are quantiles at the `fitted` parameters, for shares that the draws calibrate."""
+        from scipy.interpolate import PchipInterpolator
+
+        times = self._lives(fitted, _SCORES)
+        scores, times = _SCORES[np.isfinite(times)], times[np.isfinite(times)]
+        shared = self.model, self.profile, times
+        failed, surviving = over_rows(_tails, len(times), shared, draws)
+        if is_bootstrap:
+            # The share that would really have failed by the time at which a resample puts each.
+            seen = np.where(failed < 0.5, 1, -1) * ndtri(np.minimum(failed, surviving).clip(1e-300))
+            offsets = 100.0 * np.arange(len(draws))[:, None]
+            within = np.clip(scores, seen[:, :1], seen[:, -1:]) + offsets
+            failed = ndtr(np.interp(within, (seen + offsets).ravel(), np.tile(scores, len(draws))))
+        real, first = np.unique(ndtri(failed.mean(0).clip(1e-300, 1 - 1e-16)), return_index=True)
+        wanted = ndtri([tail, 1 - tail])
+        calibrated = PchipInterpolator(real, scores[first])(wanted.clip(real[0], real[-1]))
+        lives = self._lives(fitted, np.resize(calibrated, len(_SCORES)))[:2]
+        return np.select([wanted < real[0], wanted > real[-1]], [0, np.inf], lives)[:, None]
+
+    def _lives(self, theta: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        logs = compiled_quickly(log_quantile)(self.model, theta, self.profile, ndtr(scores))
+        return np.exp(np.asarray(logs))
+
+
+def _tails(model: LifetimeModel, profile: Profile, times: Array, theta: Theta) -> Any:
+    return model._tails(named(model, theta), profile, times)
+
+
+def _predicted(estimate: Estimate, confidence: float, draws: np.ndarray, is_bootstrap: bool) -> Any:
+    ends = np.full((2, *estimate.value.shape), np.nan)
+    for at, quantity in enumerate(estimate.quantities):
+        for row, own in enumerate(draws if quantity.future else ()):
+            if len(own := own[~np.isnan(own).any(1)]):
+                arguments = estimate.rows.theta[row], own, (1 - confidence) / 2, is_bootstrap
+                ends[:, row, estimate.owner == at] = quantity.future.ends(*arguments)
+    return tuple(ends)
+
+
+def prediction(estimate: Estimate, confidence: float) -> tuple[PerValue, PerValue]:
+    return _predicted(estimate, confidence, estimate.resampled.theta, True)
+
+
+def plug_in(estimate: Estimate, confidence: float) -> tuple[PerValue, PerValue]:
+    """It takes the estimates for the truth, and so is too narrow even in a large sample."""
+    return _predicted(estimate, confidence, estimate.rows.theta[:, None], False)
+
+
+PREDICTION = Method("prediction", prediction, rows_at_a_time=128, resamples=True, predicts=True)
+PREDICTING = {each.name: each for each in (PREDICTION, Method("plug-in", plug_in, predicts=True))}
