@@ -11,8 +11,6 @@ import cyalt_jax as cy
 from cyalt_jax import validation
 from cyalt_jax.io.text import parsing
 
-# Version 2 added `loss` and [monitoring]; version 3 quantities, intervals, comparisons, causes
-# and the default prior.
 FORMAT_VERSION = 3
 _LARGEST = 1_000_000
 _AS_THEY_ARE = (

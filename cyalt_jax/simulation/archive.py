@@ -15,8 +15,7 @@ from cyalt_jax import __version__
 from cyalt_jax.atomic import expanded, write_atomically
 from cyalt_jax.errors import CyaltError
 
-# Version 2 added quantities, intervals, comparisons and posteriors, and 3 the digests of code.
-FORMAT_VERSIONS = {"study": 2, "chunk": 2, "checkpoint": 3}
+FORMAT_VERSION = 3
 
 Path = str | os.PathLike[str]
 Versions = dict[str, str]
@@ -30,7 +29,7 @@ def library_versions() -> Versions:
 
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    text = json.dumps({"format": f"cyalt-jax {kind}", "version": FORMAT_VERSIONS[kind]} | header)
+    text = json.dumps({"format": f"cyalt-jax {kind}", "version": FORMAT_VERSION} | header)
     buffer = io.BytesIO()
     np.savez_compressed(buffer, header=np.frombuffer(text.encode(), np.uint8), **arrays)
     write_atomically(path, buffer.getvalue())
@@ -46,7 +45,7 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nd
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
         header = json.loads(arrays.pop("header").tobytes())
-        found, newer = header["format"], header["version"] > FORMAT_VERSIONS[kind]
+        found, newer = header["format"], header["version"] > FORMAT_VERSION
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise CyaltError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except _DAMAGE:

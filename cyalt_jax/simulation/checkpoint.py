@@ -3,7 +3,6 @@
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,10 @@ import numpy as np
 from cyalt_jax.atomic import expanded
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.runtime.locks import locked
-from cyalt_jax.simulation import archive
+from cyalt_jax.simulation import archive, migrations
 from cyalt_jax.simulation.archive import library_versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Chunk, Finished, Plan, run_chunk, setting_of
 from cyalt_jax.simulation.fingerprint import fingerprint_of
-from cyalt_jax.simulation.tallies import counts_failed_fits
 
 _MANIFEST = "checkpoint.npz"
 _IN_THE_FINGERPRINT = "its design, model, loss, prior, tests, outliers, quantities or hypotheses"
@@ -25,7 +23,6 @@ _DESCRIPTIONS = (
     *("model", "design", "contamination", "tolerate"),
     *("true_model", "targets", "arms", "prior"),
 )
-_NORMAL_PRIOR = 'prior (it had prior="normal", or in a mapping the entry ...: "normal")'
 _PLAIN = str | int | float | None
 
 
@@ -36,43 +33,40 @@ class Checkpoint:
         self, folder: Path, plans: Sequence[Plan], settings: dict[str, Any], chunk_size: int
     ) -> None:
         self.folder, self.plans = folder, plans
-        manifest, fingerprint = self.folder / _MANIFEST, fingerprint_of(plans)
-        traced = {"code": fingerprint.code, "traced_with": library_versions()}
-        if not manifest.exists():
-            header: dict[str, Any] = {
-                "id": uuid.uuid4().hex,
-                "chunk_size": chunk_size,
-                "settings": settings,
-                "versions": library_versions(),
-            }
+        path, fingerprint = self.folder / _MANIFEST, fingerprint_of(plans)
+
+        def record(header: dict[str, Any]) -> None:
+            kept = {name: header[name] for name in ("id", "chunk_size", "versions")}
+            traced = {"code": fingerprint.code, "traced_with": library_versions()}
             numbers = {"fingerprint": fingerprint.numbers}
-            write_archive(manifest, "checkpoint", header | traced, numbers)
+            write_archive(path, "checkpoint", kept | {"settings": settings} | traced, numbers)
+
+        if not path.exists():
+            record(
+                {"id": uuid.uuid4().hex, "chunk_size": chunk_size, "versions": library_versions()}
+            )
         try:
-            header, numbers = read_archive(manifest, "checkpoint")
+            header, arrays = read_archive(path, "checkpoint")
         except CyaltError as error:
             raise CyaltError(f"{error} Its chunks cannot be trusted: use a new folder.") from None
+        header, numbers = migrations.upgraded_manifest(header, arrays["fingerprint"], plans)
         self.id, self.chunk_size = header["id"], int(header["chunk_size"])
         self.versions = header["versions"]
         if changed := _changed_settings(header["settings"], settings):
             raise self._refusal(", ".join(changed))
-        # Before 0.3, a hazard was integrated on other nodes.
-        accuracy = 1e-6 if any(plan.problem.model._has_hazard_part for plan in plans) else 1e-10
-        if not fingerprint.has_numbers(numbers["fingerprint"], accuracy):
-            with_normal = fingerprint_of(list(map(_without_jeffreys, plans)))
-            was_normal = with_normal.has_numbers(numbers["fingerprint"], accuracy)
-            raise self._refusal(_NORMAL_PRIOR if was_normal else _IN_THE_FINGERPRINT)
+        if not fingerprint.has_numbers(numbers, 1e-10):
+            raise self._refusal(header.get("difference", _IN_THE_FINGERPRINT))
         if not _has_same_targets(header["settings"], settings):
             raise self._refusal("the true values of its quantities")
-        if part := fingerprint.changed_code(header.get("code", {})):
-            # Other libraries trace the same code to another program, and version 2 kept none.
-            if header.get("traced_with") == library_versions() or not self._is_reproduced():
+        if part := fingerprint.changed_code(header["code"]):
+            # Other libraries trace the same code to another program.
+            if header["traced_with"] == library_versions() or not self._is_reproduced():
                 raise self._refusal(f"your own code, or a variable that it reads: see the {part}")
-            del header["version"]
-            write_archive(manifest, "checkpoint", header | traced, numbers)
-        if header["versions"] != library_versions():
+            record(header)
+        if self.versions != library_versions():
             warn(
                 f"The checkpoint {folder} was begun with other library versions, "
-                f"{header['versions']}. Its finished chunks are kept, and lack any correction made "
+                f"{self.versions}. Its finished chunks are kept, and lack any correction made "
                 "since. To compute them all afresh, give a new folder."
             )
 
@@ -89,10 +83,8 @@ class Checkpoint:
         except CyaltError as error:
             warn(f"{error} It is being computed again.")
             return None
-        if counts_failed_fits(arrays["moments"], len(setting_of(self.plans, chunk)[0].truth)):
-            return None
-        # The first release kept only the versions that began the checkpoint.
-        return Finished(chunk, arrays, header.get("versions", self.versions), is_stored=True)
+        plan, _ = setting_of(self.plans, chunk)
+        return migrations.upgraded_chunk(chunk, header, arrays, plan, self.versions)
 
     def store(self, finished: Finished) -> None:
         chunk, arrays, versions, _ = finished
@@ -114,7 +106,7 @@ class Checkpoint:
             # Chains magnify rounding, so a posterior's figures never repeat to many digits.
             is_sampled = setting_of(self.plans, stored.chunk)[0].sampling is not None
             names = {"rejections", "outcomes"} | (set() if is_sampled else {"moments"})
-            for name in names & set(stored.arrays):
+            for name in names & set(now):
                 if not np.allclose(now[name], stored.arrays[name], 1e-5, 1e-8, equal_nan=True):
                     return False
         return True
@@ -126,15 +118,8 @@ class Checkpoint:
         )
 
 
-def _without_jeffreys(plan: Plan) -> Plan:
-    if plan.sampling is None:
-        return plan
-    prior = plan.sampling.prior._replace(jeffreys=None)
-    return replace(plan, sampling=plan.sampling._replace(prior=prior))
-
-
 def _arms_of(stored: dict[str, Any], settings: dict[str, Any]) -> Iterator[tuple[Any, Any]]:
-    return zip(*([each, *each.get("arms", ())] for each in (stored, settings)), strict=False)
+    return zip(*([each, *each["arms"]] for each in (stored, settings)), strict=False)
 
 
 def _changed_settings(stored: dict[str, Any], settings: dict[str, Any]) -> list[str]:
@@ -157,7 +142,7 @@ def _has_same_targets(stored: dict[str, Any], settings: dict[str, Any]) -> bool:
     pairs = [
         (value, now["targets"].get(name))
         for then, now in _arms_of(stored, settings)
-        for name, value in then.get("targets", {}).items()
+        for name, value in then["targets"].items()
     ]
     before, after = np.array(pairs, float).reshape(-1, 2).T
     return np.allclose(before, after, 1e-6, 0, equal_nan=True)

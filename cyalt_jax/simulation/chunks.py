@@ -111,19 +111,6 @@ class Plan:
         """The work in one replication, which sets the size of a buffer."""
         return self.problem_of(setting).work
 
-    def blank_arrays(self) -> Arrays:
-        """Of no replications. They stand in for what the chunks of earlier releases lack."""
-        fits, values = (len(self.regions), len(self.betas)), len(self.estimands.targets)
-        methods = len(self.estimands.methods)
-        return {
-            "spreads": np.zeros((*fits, 4, values)),
-            "intervals": np.zeros((*fits, methods, 6, values)),
-            "widths": np.zeros((0, *fits, methods, values)),
-            "resamples": np.zeros((*fits, 4), int),
-            "audit": np.zeros(2, int),
-            "posteriors": np.zeros((*fits, len(CHECKS))),
-        }
-
     @property
     def most_work(self) -> int:
         return max(map(self.work, range(len(self.populations))))
@@ -132,7 +119,8 @@ class Plan:
     def raw_bytes(self) -> int:
         """What `raw` keeps of one replication of every setting."""
         outcomes = 3 * len(self.nulls) * len(self.tests[0])
-        fits = len(self.regions) * (2 * len(self.estimands.targets) + 2)
+        per_value = 2 + 2 * len(self.estimands.methods)
+        fits = len(self.regions) * (per_value * len(self.estimands.targets) + 2)
         layout = self.problem.scheme
         counts = len(layout.log_times) * layout.cells
         return 8 * len(self.populations) * (counts + len(self.betas) * (outcomes + fits))
@@ -220,7 +208,7 @@ def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np
     # Resamples that all replications shared would hide the bootstrap's own noise.
     seeds = np.int64(plan.seed) + numbers
     rows = FittedRows(batch.problem, plan.solver, region, plan.search, batch.pilot, *fitted, seeds)
-    arrays = {}
+    arrays = {"posteriors": np.zeros(len(CHECKS))}
     if plan.sampling is None:
         found = limits_of_rows(rows, quantities, sorted({"transformed", *methods}), limits)
     else:
@@ -235,6 +223,7 @@ def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np
     arrays["widths"] = np.stack(widths, 1)[: np.sum(numbers < WIDTHS_KEPT)]
     if plan.raw:
         arrays["fits"] = np.column_stack([found.value, found.stderr, betas, status])
+        arrays["limits"] = np.stack([found.limits[method] for method in methods], 1)
     return arrays
 
 

@@ -56,6 +56,7 @@ def execute(
         else cluster_pool(client, plans)
     )
     versions: list[Versions] = []
+    contents: set[frozenset[str]] = set()
 
     def submit(chunk: Chunk) -> Future[Finished]:
         if checkpoint is None or (stored := checkpoint.load(chunk)) is None:
@@ -71,6 +72,7 @@ def execute(
             if finished.versions not in versions:
                 versions.append(finished.versions)
                 _warn_if_foreign(finished, checkpoint)
+            contents.add(frozenset(finished.arrays))
             bar.update(finished.chunk.stop - finished.chunk.start)
             yield finished.arrays
 
@@ -79,20 +81,11 @@ def execute(
         opened as pool,
         closing(in_order(submit, chunks, pool.ahead, lambda: bar.update(0))) as results,
     ):
-        arrays = [
-            _stacked([plan.blank_arrays() | merged(taken(results)) for _ in plan.populations])
-            for plan in plans
-        ]
+        merges = [[merged(taken(results)) for _ in plan.populations] for plan in plans]
+    # An array that some stored chunk lacks would be short of replications.
+    names = sorted(frozenset.intersection(*contents))
+    arrays = [{name: np.stack([each[name] for each in own]) for name in names} for own in merges]
     return arrays, versions
-
-
-def _stacked(settings: list[Arrays]) -> Arrays:
-    """Resumed from an earlier release, some settings can have kept fewer widths than others."""
-    most = max(len(arrays["widths"]) for arrays in settings)
-    for arrays in settings:
-        missing = np.full((most - len(arrays["widths"]), *arrays["widths"].shape[1:]), np.nan)
-        arrays["widths"] = np.concatenate([arrays["widths"], missing])
-    return {name: np.stack([arrays[name] for arrays in settings]) for name in settings[0]}
 
 
 def _warn_if_foreign(finished: Finished, checkpoint: Checkpoint | None) -> None:

@@ -1,7 +1,7 @@
 """What tells whether a checkpoint, or a cluster's worker, has the same study as this call."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache, partial
@@ -11,23 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cyalt_jax.data.hypothesis import Null, Region
+from cyalt_jax.data.layout import Alike, Layout
 from cyalt_jax.estimation.cell_checks import divergence_at
 from cyalt_jax.estimation.drawn import drawn_data
 from cyalt_jax.estimation.testing.own_statistic import OwnTest, own_outcome
-from cyalt_jax.estimation.testing.statistics import Estimate
-from cyalt_jax.inference.limits.intervals import METHODS, with_slopes
+from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
+from cyalt_jax.estimation.testing.suspects import Tolerance
+from cyalt_jax.inference.limits.intervals import with_slopes
+from cyalt_jax.inference.posteriors.priors import Prior
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.frozen import FrozenFunction, freeze
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities, unrecorded
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant
+from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Ramp, Steps
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.schemes.sampling import Population
 from cyalt_jax.schemes.times.endings import ByFunction
 from cyalt_jax.schemes.times.population import MonitoredPopulation
-from cyalt_jax.schemes.times.records import fields_of
+from cyalt_jax.schemes.times.records import RecordLayout, fields_of
 from cyalt_jax.simulation.chunks import Plan
 
 # For each field of a plan that holds some code of the user's, the digests of its programs.
@@ -40,6 +45,23 @@ _FIELDS_IN_WORDS = {
     "nulls": "hypotheses",
     "estimands": "quantities",
     "sampling": "prior",
+}
+# The fields that a checkpoint holds, in its order. The classes are free to have others, in any.
+_STORED_FIELDS: dict[type, str] = {
+    Population: "units probabilities",
+    MonitoredPopulation: "layout regular outliers is_outlier unit counts until endings",
+    Layout: "log_times inspected levels shares retained profiles",
+    RecordLayout: "log_times inspected levels shares retained profiles rows group",
+    Alike: "profile times groups",
+    Cyclic: "floor ceiling tau period",
+    MultiCyclic: "levels shares period",
+    Steps: "levels changes",
+    Ramp: "start rate until",
+    Region: "lower upper target",
+    Null: "full restricted",
+    Tolerance: "epsilon allowed",
+    Prior: "defaulted shapes lower upper jeffreys",
+    Outcome: "statistic pvalue status",
 }
 
 
@@ -61,7 +83,7 @@ class Fingerprint(NamedTuple):
 
 
 def fingerprint_of(plans: Sequence[Plan]) -> Fingerprint:
-    return Fingerprint(np.hstack(list(map(_numbers_of, plans))), code_of(plans))
+    return Fingerprint(np.hstack(list(map(numbers_of, plans))), code_of(plans))
 
 
 def code_of(plans: Sequence[Plan]) -> Code:
@@ -84,18 +106,24 @@ def _code_in(part: Any) -> Iterator[FrozenFunction | LifetimeModel]:
     elif isinstance(part, LifetimeModel):
         if not is_built_in(part):
             yield part
-    elif isinstance(part, Profile):
-        within = vars(part).values()
+    elif names := _field_names(part):
+        within = (getattr(part, name) for name in sorted(names))
     elif isinstance(part, Mapping):
         within = part.values()
     elif isinstance(part, partial):
         within = part.args, part.keywords
     elif isinstance(part, list | tuple):
         within = part
-    elif is_dataclass(part) and not isinstance(part, type):
-        within = (getattr(part, field.name) for field in fields(part))
     for each in within:
         yield from _code_in(each)
+
+
+def _field_names(part: Any) -> Iterable[str]:
+    if isinstance(part, Profile):
+        return vars(part)
+    if is_dataclass(type(part)):
+        return [field.name for field in fields(part)]
+    return getattr(type(part), "_fields", ())
 
 
 def _digests_of_model(variables: int, model: LifetimeModel) -> list[str]:
@@ -113,7 +141,7 @@ def _digests_of_model(variables: int, model: LifetimeModel) -> list[str]:
     return [program.digest for program in programs]
 
 
-def _numbers_of(plan: Plan) -> np.ndarray:
+def numbers_of(plan: Plan) -> np.ndarray:
     """The plan's own numbers, and the values of its functions at some trial points.
 
     Stored checkpoints hold them, so what a study of an earlier release gives must never change.
@@ -135,17 +163,18 @@ def _numbers_of(plan: Plan) -> np.ndarray:
         others = plan.estimands.quantities[len(theta) :]
         parts += [with_slopes(quantity.stretched, theta)[0] for quantity in others]
         if plan.sampling is not None:
-            parts.append([plan.sampling.prior.log_own(theta), *plan.sampling.prior[1:]])
-    if plan.samples is not None:
-        parts.append(plan.replications)
-    if plan.bootstrap is not None and "auto" in plan.betas:
-        # Each resample chooses its own beta, which it did not before 0.4.
-        parts.append(1)
-    if plan.sampling is not None:
-        parts.append([plan.sampling.draws, plan.sampling.calibrate])
-    elif plan.estimands.methods != ("transformed",):
-        parts.append([METHODS.index(method) for method in plan.estimands.methods])
-    return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(parts)])
+            parts.append([plan.sampling.prior.log_own(theta), plan.sampling.prior])
+    return np.concatenate([np.ravel(array).astype(float) for array in _arrays_in(parts)])
+
+
+def _arrays_in(tree: Any) -> Iterator[Any]:
+    for part in jax.tree.leaves(tree, lambda node: isinstance(node, tuple(_STORED_FIELDS))):
+        if kinds := [kind for kind in type(part).__mro__ if kind in _STORED_FIELDS]:
+            yield from _arrays_in(
+                [getattr(part, name) for name in _STORED_FIELDS[kinds[0]].split()]
+            )
+        else:
+            yield part
 
 
 def _of_own_functions(plan: Plan, theta: Any, beta: Any) -> list[Any]:

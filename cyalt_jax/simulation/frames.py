@@ -21,12 +21,11 @@ class ArmTables(NamedTuple):
 
     @property
     def names(self) -> dict[str, str]:
-        return self.settings.get("names", {})
+        return self.settings["names"]
 
     @property
     def targets(self) -> dict[str, float | None]:
-        """A study of an earlier release estimated the parameters alone."""
-        return self.settings.get("targets", self.settings["truth"])
+        return self.settings["targets"]
 
     def rates(self) -> "pd.DataFrame":
         usable, rejected = self.arrays["rejections"].transpose(5, 2, 3, 4, 0, 1)
@@ -35,8 +34,7 @@ class ArmTables(NamedTuple):
         return self._table(["hypothesis", "test"], rate=rate, stderr=stderr, failed=failed)
 
     def estimates(self) -> "pd.DataFrame":
-        moments = self.arrays["moments"]
-        sums = moments, self.arrays.get("spreads", np.zeros_like(moments))
+        sums = self.arrays["moments"], self.arrays["spreads"]
         moments, spreads = (each.transpose(4, 2, 5, 3, 0, 1) for each in sums)
         figures = list(estimate_figures(moments, spreads, self._truth(3)).items())
         figures.insert(7, ("failed", self.settings["replications"] - moments[0].astype(int)))
@@ -81,7 +79,7 @@ class ArmTables(NamedTuple):
             "test": settings["tests"],
             "known": [known_label(known) for known in settings["known"]],
             "parameter": list(self.targets),
-            "method": settings.get("intervals"),
+            "method": settings["intervals"],
             "beta": settings["betas"],
             "units": settings["units"],
             "epsilon": settings["epsilon"],

@@ -10,12 +10,12 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.hypothesis import equalities
-from cyalt_jax.errors import CyaltError, warn
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.simulation.archive import Path, Versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.simulation.frames import ArmTables
 from cyalt_jax.simulation.layout import Table, figures_of, laid_out, selected, settings_of
-from cyalt_jax.simulation.tallies import counts_failed_fits
+from cyalt_jax.simulation.migrations import require_stored, upgraded_study
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class Study(Summarised):
     _versions: Versions
     # As a chunk's arrays, with the axes [units, epsilon] in front, under their `array_name`.
     _arrays: Arrays
-    _worker_versions: tuple[Versions, ...] = ()
+    _worker_versions: tuple[Versions, ...]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -92,8 +92,7 @@ class Study(Summarised):
 
         `above` and `below` are the shares that lie wholly on that side of the truth.
         """
-        if "intervals" not in self._arrays:
-            raise CyaltError("This study is older than `intervals`. Its `estimates` have coverage.")
+        require_stored(self._arrays, "intervals")
         return self._joined(ArmTables.intervals)
 
     @property
@@ -103,14 +102,14 @@ class Study(Summarised):
         `ess` is the mean of each one's least effective sample size. The other columns count those
         that were `unmixed`, `diverged`, `multimodal`, `leaning` on the default prior or `improper`.
         """
-        if not any(arm.settings.get("prior") for arm in self._arms):
+        if not any(arm.settings["prior"] for arm in self._arms):
             raise CyaltError('This study has no posteriors. Run it with prior="default".')
         return self._joined(ArmTables.posteriors)
 
     @property
     def miss_rate(self) -> float:
         """As in `Fits`, over all settings."""
-        audits = [np.reshape(arm.arrays.get("audit", (0, 0)), (-1, 2)) for arm in self._arms]
+        audits = [arm.arrays["audit"].reshape(-1, 2) for arm in self._arms]
         audited, missed = np.vstack(audits).sum(0)
         return float(missed / max(audited, 1))
 
@@ -168,7 +167,7 @@ class Study(Summarised):
     @property
     def _arms(self) -> list[ArmTables]:
         """The first arm's settings are the study's own, and they list those of the others."""
-        arms = enumerate([self._settings, *self._settings.get("arms", ())])
+        arms = enumerate([self._settings, *self._settings["arms"]])
         return [ArmTables(settings, self._arrays_of(number)) for number, settings in arms]
 
     def _arrays_of(self, number: int) -> Arrays:
@@ -182,9 +181,11 @@ class Study(Summarised):
 
     def _frame_with(self, figures: Sequence[str], settings: Collection[str]) -> "pd.DataFrame":
         """The table that has these figures. `coverage` is by method where there is a choice."""
-        methods = {way for arm in self._arms for way in arm.settings.get("intervals", [])}
+        methods = {way for arm in self._arms for way in arm.settings["intervals"]}
         by_method = "method" in settings or bool(methods - {"transformed"})
-        frames = [self.estimates, *([self.intervals] if methods else [])][:: -1 if by_method else 1]
+        frames = [self.estimates, *([self.intervals] if "intervals" in self._arrays else [])][
+            :: -1 if by_method else 1
+        ]
         frames += [self.rates] if self._settings["hypotheses"] else []
         offered = [figures_of(frame) for frame in frames]
         for figure in figures:
@@ -210,26 +211,18 @@ def _facts(arm: ArmTables) -> list[tuple[str, str]]:
     facts = [
         (label("Model", "model"), settings["model"]["name"]),
         (label("Equation", "model"), settings["model"]["equation"] or "as in its code"),
-        ("True model", settings.get("true_model")),
+        ("True model", settings["true_model"]),
         (label("Truth", "truth"), equalities(settings["truth"])),
         *((f"Null {k}", text) for k, text in settings["hypotheses"].items() if k != text),
     ]
     options = ("level", "contamination", "tolerate", "bootstrap", "prior")
-    facts += [(label(name.capitalize(), name), settings.get(name)) for name in options]
-    if settings.get("loss", "dpd") != "dpd":
+    facts += [(label(name.capitalize(), name), settings[name]) for name in options]
+    if settings["loss"] != "dpd":
         facts.append((label("Loss", "loss"), settings["loss"]))
     return [(name, str(value)) for name, value in facts if value]
 
 
 def load_study(path: Path) -> Study:
     """The `Study` in the file at `path`, which `Study.save` wrote."""
-    header, arrays = read_archive(path, "study")
-    study = Study(header["settings"], header["versions"], arrays, tuple(header.get("workers", ())))
-    # Only a study that records its `start` can have quantities.
-    arms = (arm for arm in study._arms if "start" in arm.settings)
-    if any(counts_failed_fits(arm.arrays["moments"], len(arm.settings["start"])) for arm in arms):
-        warn(
-            f"The release that computed {path} took some failed fits for a quantity of 0, which "
-            "shifts its bias and coverage. Run the study again."
-        )
-    return study
+    header, arrays = upgraded_study(path, *read_archive(path, "study"))
+    return Study(header["settings"], header["versions"], arrays, tuple(header["workers"]))

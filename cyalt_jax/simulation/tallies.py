@@ -41,14 +41,8 @@ def interval_sums(found: RowLimits, method: str, targets: Targets) -> tuple[np.n
     return np.array([x.sum(1) for x in terms]), np.where(usable, width, np.nan).T
 
 
-def counts_failed_fits(moments: np.ndarray, parameters: int) -> bool:
-    """Whether a quantity has more estimates than there were fits, as release 0.3 could give it."""
-    usable = moments[..., 0, :]
-    return bool((usable > usable[..., :parameters].max(-1, keepdims=True)).any())
-
-
 def estimate_figures(moments: np.ndarray, spreads: np.ndarray, truth: np.ndarray) -> Figures:
-    """The sums come first in both arrays. Only an old study has fewer rows in its `spreads`."""
+    """The sums come first in both arrays. Each counts its own replications."""
     n, has_truth = _positive(moments[0]), np.where(np.isnan(truth), np.nan, 1.0)
     error, mse = moments[1:3] / n
     fourth, variance, variance_squared = spreads[1:] / (spread_n := _positive(spreads[0]))

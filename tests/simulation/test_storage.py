@@ -5,6 +5,7 @@ import shutil
 import zipfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from pandas.testing import assert_frame_equal
 from support import PAPER
 
 import cyalt_jax as cy
+from cyalt_jax.schemes.sampling import Population
 from cyalt_jax.simulation import execution
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -88,8 +90,38 @@ def test_failed_fits_give_no_quantity_even_if_an_old_file_counted_them(tmp_path)
         cy.load_study(FIXTURES / "failed_fits_v2.npz")
 
 
+@pytest.mark.filterwarnings("ignore:.*other library versions")
+def test_a_checkpoint_resumes_whatever_the_order_of_private_fields(tmp_path, monkeypatch):
+    @jax.tree_util.register_pytree_node_class
+    class Reversed(Population):
+        def tree_flatten(self):
+            return (self.probabilities, self.units), None
+
+        @classmethod
+        def tree_unflatten(cls, _, leaves):
+            return cls(*leaves[::-1])
+
+    with monkeypatch.context() as patch:
+        patch.setattr("cyalt_jax.simulation.populations.Population", Reversed)
+        patch.setattr(execution, "run_chunk", lambda *_: pytest.fail("A chunk was computed."))
+        assert jax.tree.leaves(Reversed(1, 2)) == [2, 1]
+        study = run(checkpoint=shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "c"))
+    assert_matches_fixture(study)
+
+
+@pytest.mark.filterwarnings("ignore:.*other library versions")
+def test_an_old_checkpoint_is_finished_by_new_chunks(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "c")
+    (folder / "chunk-1-6.npz").unlink()
+    with pytest.raises(cy.CyaltError, match="differs in intervals"):
+        run(checkpoint=folder, intervals="direct")
+    study = run(checkpoint=folder)
+    assert_matches_fixture(study)
+    assert (study.intervals["width"].notna() == (study.intervals["epsilon"] > 0)).all()
+
+
 def test_a_newer_or_foreign_file_is_refused(tmp_path):
-    header = json.dumps({"format": "cyalt-jax study", "version": 3}).encode()
+    header = json.dumps({"format": "cyalt-jax study", "version": 4}).encode()
     np.savez(tmp_path / "newer.npz", header=np.frombuffer(header, np.uint8))
     np.savez(tmp_path / "pickle.npz", header=np.array([{}]))
     for name, cause in (("newer", "Upgrade"), ("pickle", "not a saved study"), ("no", "the path")):

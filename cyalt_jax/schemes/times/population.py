@@ -21,7 +21,7 @@ Source = tuple[LifetimeModel, Theta]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MonitoredPopulation:
-    """The records run group by group. A checkpoint holds the fields' values, in this order.
+    """The records run group by group.
 
     Each record is of the unit that `unit` names. Spare records share the last unit between them,
     which changes no result and lets tests of several sizes use the same compiled code.
