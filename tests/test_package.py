@@ -15,7 +15,7 @@ from support import EVAPORATOR, REFERENCE, ROOT, run_python
 import cyalt_jax as cy
 
 LAYERS = [
-    ["arrays", "errors", "summary", "atomic", "status", "validation"],
+    ["arrays", "errors", "summary", "atomic", "latex", "status", "validation"],
     ["runtime"],
     ["model", "data"],
     ["solver"],

@@ -7,9 +7,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 import cyalt_jax as cy
+from cyalt_jax.latex import escaped, latex_table, mathematics
 from cyalt_jax.reports.choice_text import about_the_distribution
 from cyalt_jax.reports.gap import explained, gap_of
 from cyalt_jax.reports.settings import Analysis
@@ -26,9 +25,6 @@ from cyalt_jax.reports.wording import (
 from cyalt_jax.summary import Summary, format_number
 
 _ROWS_ON_A_PAGE = 40
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
-_LATEX |= {character: "\\" + character for character in "&%$#_{}"} | {"*": "{*}"}
 
 
 def as_text(analysis: Analysis) -> str:
@@ -116,32 +112,15 @@ def as_latex(analysis: Analysis) -> str:
     notes = [*about_the_distribution(analysis), *analysis.worded_notes]
     parts += [f"% Note: {' '.join(note.split())}" for note in notes]
     for name, heading in headings(analysis).items():
-        parts.append(_latex_table(tables[name], heading, name in long))
+        table = tables[name]
+        head = [[(str(column), 1) for column in table]]
+        body = [list(map(_latex_cell, row)) for row in table.itertuples(index=False)]
+        alignment = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
+        parts += [latex_table(head, body, alignment, caption=heading, is_long=name in long), ""]
     return "\n".join(parts)
 
 
-def _latex_table(table: pd.DataFrame, caption: str, breaks_pages: bool) -> str:
-    def row(values: Any) -> str:
-        return " & ".join(map(_latex, values)) + r" \\"
-
-    columns = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
-    caption = rf"\caption{{{_latex(caption)}}}"
-    head = [r"\toprule", row(table.columns), r"\midrule"]
-    body = [*map(row, table.itertuples(index=False)), r"\bottomrule"]
-    if breaks_pages:
-        opening = [rf"{{\small\begin{{longtable}}{{{columns}}}", caption + r" \\"]
-        heads = [*head, r"\endfirsthead", *head, r"\endhead"]
-        return "\n".join([*opening, *heads, *body, r"\end{longtable}}", ""])
-    opening = [r"\begin{table}", r"\centering\small", caption, rf"\begin{{tabular}}{{{columns}}}"]
-    return "\n".join([*opening, *head, *body, r"\end{tabular}", r"\end{table}", ""])
-
-
-def _latex(value: Any) -> str:
-    if not isinstance(value, float):
-        return "".join(
-            _LATEX.get(character, character) for character in " ".join(str(value).split())
-        )
-    if math.isnan(value):
-        return "--"
-    text = format_number(value).replace(",", "{,}").replace("inf", r"\infty")
-    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text) + "$"
+def _latex_cell(value: Any) -> str:
+    if isinstance(value, float):
+        return mathematics("-" if math.isnan(value) else format_number(value))
+    return escaped(str(value))

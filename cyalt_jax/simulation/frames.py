@@ -66,6 +66,19 @@ class ArmTables(NamedTuple):
         columns |= {"chosen_beta": fits[:, -2:-1], "status": fits[:, -1:]}
         return self._table(["known", "parameter"], ["replication"], **columns)
 
+    def raw_values(self, *, with_limits: bool) -> "pd.DataFrame":
+        """With limits, there is a row for each interval method."""
+        fits, size = self.arrays["fits"].transpose(3, 5, 4, 0, 1, 2), len(self.targets)
+        columns = {"value": fits[:, :size], "stderr": fits[:, size:-2]}
+        axes = ["known", "parameter"]
+        if with_limits:
+            columns = {name: array[:, :, None] for name, array in columns.items()}
+            limits = self.arrays["limits"].transpose(6, 3, 7, 5, 4, 0, 1, 2)
+            columns["lower"], columns["upper"] = limits
+            axes.append("method")
+        columns["true_value"] = self._truth(len(axes) + 2)
+        return self._table(axes, ["replication"], **columns)
+
     def _truth(self, further_axes: int) -> np.ndarray:
         return np.array(list(self.targets.values()), float).reshape(-1, *[1] * further_axes)
 

@@ -1,7 +1,6 @@
 """A study's figures laid out as a paper prints them."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
@@ -11,15 +10,12 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.latex import escaped, latex_table, mathematics
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SYMBOLS = {"beta": r"$\beta$", "epsilon": r"$\varepsilon$"}
-_ESCAPES = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_ESCAPES |= {"<": "$<$", ">": "$>$", "|": "$|$"}
-# The end of the row before would take the first two as its options, and hyphens join into a dash.
-_ESCAPES |= {"[": "{[}", "*": "{*}", "-": "-{}", "\n": " "}
+_SYMBOLS = {"beta": "β", "epsilon": "ε"}
 # With more zeros than this before or after the point, a figure gets an exponent.
 _MOST_ZEROS = 6
 
@@ -28,7 +24,8 @@ _MOST_ZEROS = 6
 class Table:
     """What `Study.table` returns. It prints as text, and a notebook shows it as HTML.
 
-    A figure's last digit is the first of its own Monte Carlo standard error. A dash is no figure.
+    Unless `digits` was given, a figure's last digit is the first of its own Monte Carlo standard
+    error. A dash stands where there is no figure.
     """
 
     _values: "pd.DataFrame"
@@ -46,24 +43,28 @@ class Table:
         """An HTML table."""
         return self._texts.to_html(border=0)
 
-    def to_latex(self) -> str:
-        """A `tabular`, which needs no package."""
+    def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
+        """LaTeX, for a document that loads the package booktabs.
+
+        Args:
+            caption: Plain text. With it the result is a floating `table`, and else a `tabular`.
+            label: The name by which the document refers to the table, such as "tab:bias".
+        """
         texts, stubs = self._texts, self._texts.index.nlevels
-        heads = [tuple(each) for each in texts.columns.to_frame().to_numpy()]
-        lines = []
+        columns, head = texts.columns.to_frame().to_numpy(), []
         for level, name in enumerate(texts.columns.names):
-            spans = groupby(heads, lambda head, level=level: head[: level + 1])  # type: ignore[misc]
-            cells = [_spanning(len(list(own)), _escaped(key[-1])) for key, own in spans]
-            lines.append([*[""] * (stubs - 1), _heading(name), *cells])
-        lines.append([*map(_heading, texts.index.names), *[""] * len(heads)])
-        head, before = len(lines), np.full(stubs, None)
+            spans = groupby(map(tuple, columns[:, : level + 1]))
+            headings = [(labels[-1], len(list(own))) for labels, own in spans]
+            head.append([*[("", 1)] * (stubs - 1), _heading(name), *headings])
+        if any(texts.index.names):
+            head.append([*map(_heading, texts.index.names), *[("", 1)] * len(columns)])
+        body, before = [], np.full(stubs, None)
         for labels, row in zip(texts.index.to_frame().to_numpy(), texts.to_numpy(), strict=True):
             is_new, before = np.logical_or.accumulate(labels != before), labels
-            stub = [_escaped(x) if new else "" for x, new in zip(labels, is_new, strict=True)]
-            lines.append([*stub, *map(_in_mathematics, row)])
-        rows, rule = [" & ".join(line) + r" \\" for line in lines], r"\hline"
-        begin = rf"\begin{{tabular}}{{{'l' * stubs}{'r' * len(heads)}}}"
-        return "\n".join([begin, rule, *rows[:head], rule, *rows[head:], rule, r"\end{tabular}"])
+            stub = [escaped(x) if new else "" for x, new in zip(labels, is_new, strict=True)]
+            body.append([*stub, *map(mathematics, row)])
+        alignment = "l" * stubs + "r" * len(columns)
+        return latex_table(head, body, alignment, caption=caption, label=label)
 
     def __repr__(self) -> str:
         return self.to_string()
@@ -102,8 +103,14 @@ def label_of(value: Any) -> str:
 
 
 def laid_out(
-    frame: "pd.DataFrame", figures: list[str], rows: list[str], columns: list[str], errors: bool
+    frame: "pd.DataFrame",
+    figures: Mapping[str, str],
+    rows: list[str],
+    columns: list[str],
+    errors: bool,
+    digits: int | None = None,
 ) -> Table:
+    """`figures` maps each heading to a column of the `frame`."""
     import pandas as pd
 
     for name in (named := [*rows, *columns]):
@@ -113,14 +120,14 @@ def laid_out(
     others = (name for name in settings_of(frame) if name not in named)
     rows = [*(name for name in others if frame[name].nunique() > 1), *rows]
     parts = []
-    for figure in figures:
+    for heading, figure in figures.items():
         values, spreads = frame[figure].to_numpy(float), errors_of(frame, figure)
         texts = [
-            _rounded(value, spread)
-            + (f" ({_rounded(spread, spread)})" if errors and spread >= 0 else "")
+            _rounded(value, spread, digits)
+            + (f" ({_rounded(spread, spread, digits)})" if errors and spread >= 0 else "")
             for value, spread in zip(values, spreads, strict=True)
         ]
-        parts.append(frame[settings_of(frame)].assign(figure=figure, value=values, text=texts))
+        parts.append(frame[settings_of(frame)].assign(figure=heading, value=values, text=texts))
     cells = pd.concat(parts, ignore_index=True).assign(none="")
     columns = [*columns, "figure"] if len(figures) > 1 or not columns else columns
     (down, row), (across, column) = _axis(cells, rows or ["none"]), _axis(cells, columns)
@@ -148,10 +155,12 @@ def _index(labels: "pd.DataFrame") -> "pd.Index":
     return index if index.nlevels > 1 else index.get_level_values(0)
 
 
-def _rounded(value: float, error: float) -> str:
-    """To the place of the first digit of its `error`, if it has one."""
+def _rounded(value: float, error: float, digits: int | None) -> str:
+    """To so many decimal `digits`, or else to the place of the first digit of any `error`."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else f"{value:g}"
+    if digits is not None:
+        return f"{value:z.{digits}f}"
     if not 0 < error < math.inf:
         return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.4g}"
     decimals = -math.floor(math.log10(error))
@@ -162,19 +171,5 @@ def _rounded(value: float, error: float) -> str:
     return f"{value:.{max(decimals, 0)}f}" if value or decimals < _MOST_ZEROS else "0"
 
 
-def _heading(name: Any) -> str:
-    return _SYMBOLS.get(name) or _escaped(name or "")
-
-
-def _spanning(columns: int, text: str) -> str:
-    return rf"\multicolumn{{{columns}}}{{c}}{{{text}}}"
-
-
-def _escaped(text: str) -> str:
-    special = r"[&%$#_{}\\~^<>|[*\n]|-(?=-)"
-    return re.sub(special, lambda found: _ESCAPES.get(found[0], "\\" + found[0]), text)
-
-
-def _in_mathematics(text: str) -> str:
-    text = re.sub(r"e([+-]\d+)", lambda found: rf" \times 10^{{{int(found[1])}}}", text)
-    return "--" if text == "-" else "$" + text.replace("inf", r"\infty").replace(" (", r"\,(") + "$"
+def _heading(setting: Any) -> tuple[str, int]:
+    return _SYMBOLS.get(setting, setting or ""), 1

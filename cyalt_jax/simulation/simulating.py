@@ -114,7 +114,7 @@ def simulate(
         covariance, tolerate: As in `wald_test`.
         bootstrap: As in `wald_test`, but by default the p-values are the large-sample ones. "auto"
             measures each built-in test as a single analysis runs it.
-        raw: Whether to keep every replication, in `Study.raw`.
+        raw: Whether to keep every replication, for `Study.raw` and for measures of your own.
         workers: The number of threads. By default all cores are used.
         client: A Dask client on which to run instead.
         chunk_size: The number of replications in each piece of work.

@@ -1,10 +1,11 @@
 """The result of a study: tallies, the tables made from them, and its file."""
 
 import copy
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from cyalt_jax.simulation.archive import Path, Versions, read_archive, write_arc
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.simulation.frames import ArmTables
 from cyalt_jax.simulation.layout import Table, figures_of, laid_out, selected, settings_of
+from cyalt_jax.simulation.measures import Measure, averaged, reads
 from cyalt_jax.simulation.migrations import require_stored, upgraded_study
 from cyalt_jax.summary import Summarised, Summary
 
@@ -26,22 +28,44 @@ if TYPE_CHECKING:
 FACTORS = ("design", "truth", "model", "loss", "contamination", "prior")
 
 
-class RawReplications(NamedTuple):
-    """Every replication of a study, as `Study.raw` holds them.
+_MOST_DIGITS = 15
 
-    Attributes:
-        counts: An array [units, epsilon, replication, group, cell]. Under monitoring the cells are
-            (failed, survived), and `draw_lifetimes` gives the times. If the study compares several
-            designs, truths or the like, it maps each tuple of their names to such an array.
-        estimates: A row for each setting, replication and parameter, with its `estimate`, `stderr`,
-            `chosen_beta` and `status`.
-        tests: A row for each setting, replication and test, with its `statistic`, `pvalue` and
-            `status`.
-    """
 
-    counts: Any
-    estimates: "pd.DataFrame"
-    tests: "pd.DataFrame"
+@dataclass(frozen=True, repr=False, eq=False)
+class RawReplications:
+    """Every replication of a study, as `Study.raw` holds them."""
+
+    _arms: list[ArmTables]
+
+    @cached_property
+    def counts(self) -> Any:
+        """An array [units, epsilon, replication, group, cell].
+
+        Under monitoring the cells are (failed, survived), and `draw_lifetimes` gives the times. If
+        the study compares several designs, truths or the like, it maps each tuple of their names to
+        such an array.
+        """
+        counts = {tuple(arm.names.values()): arm.arrays["counts"].copy() for arm in self._arms}
+        return counts.get((), counts)
+
+    @cached_property
+    def estimates(self) -> "pd.DataFrame":
+        """Each replication's `estimate` of each parameter, `stderr`, `chosen_beta` and `status`."""
+        return _joined(self._arms, ArmTables.raw_estimates)
+
+    @cached_property
+    def tests(self) -> "pd.DataFrame":
+        """Each replication's `statistic`, `pvalue` and `status`, for each test."""
+        return _joined(self._arms, ArmTables.raw_tests)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each setting, replication, parameter or quantity, and interval method.
+
+        It has the estimate's `value` and `stderr`, the limits `lower` and `upper`, and the
+        `true_value`. Whatever failed is NaN.
+        """
+        require_stored(self._arms[0].arrays, "limits")
+        return _joined(self._arms, partial(ArmTables.raw_values, with_limits=True))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,7 +99,7 @@ class Study(Summarised):
     @property
     def rates(self) -> "pd.DataFrame":
         """The rejection `rate` and its `stderr`, for each hypothesis, test, β, units and ε."""
-        return self._joined(ArmTables.rates)
+        return _joined(self._arms, ArmTables.rates)
 
     @property
     def estimates(self) -> "pd.DataFrame":
@@ -84,7 +108,7 @@ class Study(Summarised):
         `empirical_se` is the standard deviation of the estimates, and `model_se` the root of their
         mean estimated variance. A column that ends in `_stderr` is a Monte Carlo standard error.
         """
-        return self._joined(ArmTables.estimates)
+        return _joined(self._arms, ArmTables.estimates)
 
     @property
     def intervals(self) -> "pd.DataFrame":
@@ -93,7 +117,7 @@ class Study(Summarised):
         `above` and `below` are the shares that lie wholly on that side of the truth.
         """
         require_stored(self._arrays, "intervals")
-        return self._joined(ArmTables.intervals)
+        return _joined(self._arms, ArmTables.intervals)
 
     @property
     def posteriors(self) -> "pd.DataFrame":
@@ -104,7 +128,7 @@ class Study(Summarised):
         """
         if not any(arm.settings["prior"] for arm in self._arms):
             raise CyaltError('This study has no posteriors. Run it with prior="default".')
-        return self._joined(ArmTables.posteriors)
+        return _joined(self._arms, ArmTables.posteriors)
 
     @property
     def miss_rate(self) -> float:
@@ -118,36 +142,49 @@ class Study(Summarised):
         """Every replication, if the study was run with `raw=True`."""
         if "counts" not in self._arrays:
             raise CyaltError("This study kept only its tallies. Run it with raw=True.")
-        counts = {tuple(arm.names.values()): arm.arrays["counts"].copy() for arm in self._arms}
-        tables = map(self._joined, (ArmTables.raw_estimates, ArmTables.raw_tests))
-        return RawReplications(counts.get((), counts), *tables)
+        return RawReplications(self._arms)
 
     def table(
         self,
-        figures: str | Sequence[str],
+        figures: str | Sequence[str] | Mapping[str, str | Measure],
         *,
         rows: str | Sequence[str] = (),
         columns: str | Sequence[str] = (),
         errors: bool = False,
+        digits: int | None = None,
         **where: Any,
     ) -> Table:
         """Figures laid out for a paper, with the digits that their Monte Carlo errors allow.
 
         Args:
-            figures: One column of `rates`, `estimates` or `intervals`, or several.
+            figures: One column of `rates`, `estimates` or `intervals`, or several. A mapping gives
+                each a heading, and can hold measures of your own if the study has `raw=True`. Such
+                a function takes one setting's rows of `raw.to_frame()`, without those that failed,
+                and returns a number for each. The figure is their mean.
             rows: The settings that run down, such as ["epsilon", "beta"]. Any other that varies
                 and is not in `columns` is put before them.
             columns: The settings that run across.
             errors: Whether each figure is followed by its Monte Carlo standard error.
+            digits: The number of decimal places, if all figures are to have the same.
             where: The value, or the list of values, to keep of any setting, as in `beta=0.4`.
 
         Returns:
             A `Table`.
         """
-        wanted = validation.listed(figures, "figures")
+        if not (isinstance(figures, Mapping) and figures):
+            names = validation.listed(() if isinstance(figures, Mapping) else figures, "figures")
+            if any(callable(each) or isinstance(each, Mapping) for each in names):
+                raise CyaltError('Name every figure, as in {"bias": "bias", "mae": function}.')
+            figures = {str(name): name for name in names}
+        if digits is not None:
+            digits = validation.whole(
+                validation.number(digits, "digits", 0, _MOST_DIGITS), "digits"
+            )
         down, across = (validation.listed(x, "settings") if x else [] for x in (rows, columns))
-        frame = self._frame_with(wanted, {*down, *across, *where})
-        return laid_out(selected(frame, where), wanted, down, across, errors)
+        measures = {str(name): each for name, each in figures.items() if callable(each)}
+        wanted = {str(name): _own(name) if callable(x) else x for name, x in figures.items()}
+        frame = self._frame_with(wanted, {*down, *across, *where}, measures, where)
+        return laid_out(selected(frame, where), wanted, down, across, errors, digits)
 
     def to_frame(self) -> "pd.DataFrame":
         """`rates`, or `estimates` for a study with no hypotheses."""
@@ -174,28 +211,58 @@ class Study(Summarised):
         names = (name for name in self._arrays if "/" not in name)
         return {name: self._arrays[array_name(number, name)] for name in names}
 
-    def _joined(self, table_of: Callable[[ArmTables], "pd.DataFrame"]) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.concat(map(table_of, self._arms), ignore_index=True)
-
-    def _frame_with(self, figures: Sequence[str], settings: Collection[str]) -> "pd.DataFrame":
+    def _frame_with(
+        self,
+        figures: Mapping[str, str],
+        settings: Collection[str],
+        measures: Mapping[str, Measure],
+        where: Mapping[str, Any],
+    ) -> "pd.DataFrame":
         """The table that has these figures. `coverage` is by method where there is a choice."""
+        frames = [self.estimates, *([self.intervals] if "intervals" in self._arrays else [])]
+        for name, measure in measures.items():
+            found = self._measured(name, measure, where)
+            keys = settings_of(found)
+            frames = [x.merge(found, "left", keys) if set(keys) <= set(x) else x for x in frames]
         methods = {way for arm in self._arms for way in arm.settings["intervals"]}
-        by_method = "method" in settings or bool(methods - {"transformed"})
-        frames = [self.estimates, *([self.intervals] if "intervals" in self._arrays else [])][
-            :: -1 if by_method else 1
-        ]
+        has_choice = methods != {"transformed"} and len(measures) < len(figures)
+        if has_choice or "method" in settings:
+            frames.reverse()
         frames += [self.rates] if self._settings["hypotheses"] else []
         offered = [figures_of(frame) for frame in frames]
-        for figure in figures:
+        for figure in figures.values():
             validation.choice(figure, dict.fromkeys(chain(*offered)), "figure")
         for frame, own in zip(frames, offered, strict=True):
-            if set(figures) <= set(own) and set(settings) <= set(frame):
+            if set(figures.values()) <= set(own) and set(settings) <= set(frame):
                 return frame
         for name in settings:
             validation.choice(name, dict.fromkeys(chain(*map(settings_of, frames))), "setting")
-        raise CyaltError(f"No one table has {figures} by {sorted(settings)}. Make one for each.")
+        raise CyaltError(
+            f"No one table has {list(figures)} by {sorted(settings)}. Make one for each."
+        )
+
+    def _measured(self, name: str, measure: Measure, where: Mapping[str, Any]) -> "pd.DataFrame":
+        """For each setting, and for each interval method only if the measure reads the limits."""
+        raw = self.raw
+        rows = _joined(raw._arms, partial(ArmTables.raw_values, with_limits=False))
+        if reads(measure, rows.head(self._settings["replications"]), "lower", "upper", "method"):
+            rows = raw.to_frame()
+        rows = selected(rows, {setting: where[setting] for setting in where if setting in rows})
+        columns = {"mean": _own(name), "stderr": f"{_own(name)}_stderr"}
+        return averaged(name, measure, rows).rename(columns=columns)
+
+
+def _own(measure: object) -> str:
+    """Its column, which is apart from the built-in ones whatever it is called."""
+    return f"own {measure}"
+
+
+def _joined(
+    arms: list[ArmTables], table_of: Callable[[ArmTables], "pd.DataFrame"]
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.concat(map(table_of, arms), ignore_index=True)
 
 
 def array_name(arm: int, name: str) -> str:
