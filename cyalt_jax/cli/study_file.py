@@ -9,6 +9,7 @@ import numpy as np
 
 import cyalt_jax as cy
 from cyalt_jax import validation
+from cyalt_jax.io.tables.sources import decoded
 from cyalt_jax.io.text import parsing
 
 FORMAT_VERSION = 3
@@ -37,13 +38,12 @@ def read_study(path: Path) -> dict[str, Any]:
             content = file.read(_LARGEST + 1)
         if len(content) > _LARGEST:
             raise cy.CyaltError("A study file holds settings only, and at most 1 MB of them.")
-        utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        text = content.decode("utf-16" if utf16 else "utf-8-sig")
+        text, is_guess = decoded("It", content)
+        if is_guess:
+            raise cy.CyaltError("It is not UTF-8 text. Save it as UTF-8.")
         return _arguments(tomllib.loads(text), path.parent)
     except OSError as error:
         raise cy.CyaltError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except UnicodeDecodeError:
-        raise cy.CyaltError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise cy.CyaltError(f"{path} is not valid TOML: {error}.") from None
     except cy.CyaltError as error:

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import cyalt_jax as cy
+from cyalt_jax.io.tables.sources import decoded
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared" / "data"
@@ -77,6 +78,17 @@ def test_groups_across_with_times_and_sizes(read):
 def test_labels_that_look_alike_are_one_group(read):
     data = read("group,lower,upper,count", "Süd 1,0,10,1", "SU\u0308D\xa01,10,,2")
     assert (data.design.labels, data.design.stresses) == (("Süd 1",), (cy.Constant(0),))
+
+
+@pytest.mark.parametrize("label", ["125°C", "Øst", "ÉTÉ", "µ±€", "β=0.4", "Печь", "炉"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_short_texts_are_never_taken_for_another_encoding(label, encoding):
+    for text in (f"{label}\ntime\n1\n2\n", "group;time\r\n" + f"{label};12,5\r\n" * 9):
+        # An even number of bytes is also valid UTF-16.
+        for content in (each.encode(encoding, "ignore") for each in (text, f"{text}\n")):
+            assert decoded("file", content)[0] == content.decode(encoding)
 
 
 def test_a_guessed_code_page_is_reported_if_labels_look_garbled(read):

@@ -1,8 +1,8 @@
 """Text files, workbooks and tables in memory as grids of cells."""
 
-import codecs
 import csv
 import io
+import math
 import os
 import re
 import sys
@@ -11,6 +11,8 @@ from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
+
+from charset_normalizer import from_bytes
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.tables.grid import (
@@ -30,13 +32,11 @@ Rating = Callable[[Sequence[Row]], float]
 
 # The comma comes last, so that a lone column of decimal commas is not split.
 _SEPARATORS = "\t;,"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# Those that a file may have unless told otherwise, each with its rank. Bytes are seldom Unicode by
+# chance, though short tables often look more like Western text. Digits and separators are the same
+# in every Windows code page, so a wrong guess among those can only garble labels.
+_ENCODINGS = {"utf_8": 0, "utf_16": 0, "utf_32": 0, "cp1252": 1, "latin_1": 2}
+_ENCODINGS |= {"utf_16_le": 3, "utf_16_be": 3}
 _END = "end of the file"
 
 
@@ -84,7 +84,7 @@ def content_grid(
     if content.startswith((ZIP_SIGNATURE, XLS_SIGNATURE)):
         return workbook_grid(name, content, rate, sheet)
     _refuse_sheet(name, sheet)
-    text, guessed = _decoded(name, content, encoding)
+    text, guessed = decoded(name, content, encoding)
     separator = max(_SEPARATORS, key=lambda each: _separator_rating(name, text, each, rate))
     return Grid(name, filled_rows(name, _records(name, text, separator)), separator, guessed)
 
@@ -106,35 +106,29 @@ def _refuse_sheet(name: str, sheet: str | None) -> None:
         raise CyaltError(f"{name} is not a workbook, so it has no sheets. Leave out sheet.")
 
 
-def _decoded(name: str, content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess."""
-    known = encoding or _evident_encoding(content)
+def decoded(name: str, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess."""
     try:
-        text, guessed = content.decode(known or "utf-8"), False
+        if encoding:
+            text, guessed = content.decode(encoding), False
+        else:
+            matches = from_bytes(
+                content, cp_isolation=[*_ENCODINGS], threshold=math.inf, preemptive_behaviour=False
+            )
+            readings = (each for match in matches for each in (match, *match.submatch))
+            best = min(readings, key=lambda each: ("\0" in str(each), _ENCODINGS[each.encoding]))
+            text, guessed = str(best), not best.encoding.startswith("utf")
     except (LookupError, TypeError):
         raise CyaltError(
             f'Unknown encoding {encoding!r}. Give a name such as "utf-8" or "cp1251".'
         ) from None
     except ValueError:
-        if known:
-            raise CyaltError(
-                f"{name} is not valid {known} text. Give its real encoding, or save it as UTF-8."
-            ) from None
-        # Digits and separators are the same in every Windows code page; only labels can differ.
-        text, guessed = content.decode("cp1252", errors="replace"), True
+        raise CyaltError(
+            f"{name} is not valid {encoding} text. Give its real encoding, or save it as UTF-8."
+        ) from None
     if "\0" in text:
         raise CyaltError(f"{name} is neither text nor a workbook. Save the table as CSV or .xlsx.")
     return text.replace("\ufeff", "").removesuffix("\x1a"), guessed
-
-
-def _evident_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    for zeros, encoding in ((content[1:400:2], "utf-16-le"), (content[:400:2], "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2:
-            return encoding
-    return None
 
 
 def _separator_rating(name: str, text: str, separator: str, rate: Rating) -> tuple[float, int]:
