@@ -15,7 +15,6 @@ from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.columns import headers, stored
-from cyalt_jax.io.columns.vocabulary import STRESSES, TEMPERATURES
 from cyalt_jax.io.reader import read_content
 from cyalt_jax.io.rows.causes import cause_text
 from cyalt_jax.io.tables.output import csv_text
@@ -59,20 +58,14 @@ def _content(records: list[dict[str, Any]], suffix: str) -> bytes:
 def _records(data: Data | Lifetimes) -> list[dict[str, Any]]:
     design, causes = data.design, {name: cause_text(name) for name in data.causes}
     if isinstance(data, Lifetimes):
-        version = headers.ENDS_FORMAT if data._has_ends else headers.LIFETIMES_FORMAT
-        cells = _lifetime_cells(data)
+        version, cells = headers.LIFETIMES_FORMATS[-1], _lifetime_cells(data)
     else:
-        version = headers.CAUSES_FORMAT if causes else headers.COUNTS_FORMAT
-        version = headers.FACTORS_FORMAT if design.categories else version
         split, counts = observed_by_cause(data, tuple(data.causes))
-        cells = cell_table(split)
+        version, cells = headers.COUNTS_FORMATS[-1], cell_table(split)
         cells["count"] = counts[cells["group"], cells["cell"]]
-    if version <= headers.CAUSES_FORMAT:
-        stresses, once = _plain_stresses(design) or _described_stresses(design), {}
-    else:
-        stresses = _variable_stresses(design, any_order=isinstance(data, Data))
-        stated = {"stress_names": design.stress_names, "categories": dict(design.categories)}
-        once = {name: json.dumps(value) for name, value in stated.items() if value}
+    stresses = _stress_cells(design, of_counts=isinstance(data, Data))
+    stated = {"stress_names": design.stress_names, "categories": dict(design.categories)}
+    once = {name: json.dumps(value) for name, value in stated.items() if value}
     numbered = len(set(design.labels)) < len(design.labels)
     groups = [
         {"group": stored.label_text(label), **({"group_number": at} if numbered else {}), **stress}
@@ -103,13 +96,19 @@ def _lifetime_cells(data: Lifetimes) -> dict[str, np.ndarray]:
     return cells | {"cause": causes} | ({"entry": data.entry} if data.entry.any() else {})
 
 
-def _variable_stresses(design: Design, *, any_order: bool) -> list[dict[str, Any]]:
-    """A column for each variable. Lifetimes put such groups in the order of their levels."""
-    if set(map(type, design.stresses)) == {Constant}:
-        levels = [np.atleast_1d(vars(each)["level"]).tolist() for each in design.stresses]
+def _stress_cells(design: Design, *, of_counts: bool) -> list[dict[str, Any]]:
+    """Each group's stress in the columns that people write, if those can say all of it."""
+    kinds, settings = set(map(type, design.stresses)), list(map(vars, design.stresses))
+    is_plain = design.stress_names is None and isinstance(settings[0].get("floor"), float)
+    if kinds == {Cyclic} and is_plain and of_counts:
+        timed = any(each["period"] for each in settings)
+        return [{k: v for k, v in each.items() if timed or k != "period"} for each in settings]
+    if kinds == {Constant}:
+        levels = [np.atleast_1d(each["level"]).tolist() for each in settings]
         names = design.stress_names or ("stress",)
         keys = list(zip(levels, design.labels, strict=True))
-        if len(set(names)) == len(levels[0]) and (any_order or keys == sorted(keys)):
+        # Lifetimes put groups that are read from such columns in the order of their levels.
+        if len(set(names)) == len(levels[0]) and (of_counts or keys == sorted(keys)):
             texts = {k: list(map(stored.label_text, v)) for k, v in design.categories.items()}
             columns = list(zip(stored.variable_headers(names), map(texts.get, names), strict=True))
             return [
@@ -120,32 +119,6 @@ def _variable_stresses(design: Design, *, any_order: bool) -> list[dict[str, Any
                 for level in levels
             ]
     return [{"profile": stored.profile_text(profile)} for profile in design.stresses]
-
-
-def _plain_stresses(design: Design) -> list[dict[str, Any]] | None:
-    """Each group's stress in the columns that people write, if those can say all of it."""
-    kinds = set(map(type, design.stresses))
-    settings = [vars(profile) for profile in design.stresses]
-    names = design.stress_names
-    if kinds == {Cyclic} and names is None and isinstance(settings[0]["floor"], float):
-        timed = any(each["period"] for each in settings)
-        return [{k: v for k, v in each.items() if timed or k != "period"} for each in settings]
-    if kinds != {Constant} or not (names is None or _are_canonical(names)):
-        return None
-    levels = [each["level"] for each in settings]
-    if isinstance(levels[0], float):
-        return [{names[0] if names else "stress": level} for level in levels]
-    return [dict(zip(names, level, strict=True)) for level in levels] if names else None
-
-
-def _are_canonical(names: tuple[str, ...]) -> bool:
-    in_order = tuple(name for name in STRESSES if name in names and name != "stress")
-    return names == in_order and sum(name in TEMPERATURES for name in names) < 2
-
-
-def _described_stresses(design: Design) -> list[dict[str, Any]]:
-    names = {"stress_names": json.dumps(design.stress_names)} if design.stress_names else {}
-    return [{"profile": stored.profile_text(profile), **names} for profile in design.stresses]
 
 
 def _tidy(value: Any) -> Any:

@@ -24,6 +24,7 @@ from cyalt_jax.reports.wording import (
 )
 from cyalt_jax.summary import Summary, format_number
 
+_JSON_VERSION = 3
 _ROWS_ON_A_PAGE = 40
 
 
@@ -76,11 +77,9 @@ def as_json(analysis: Analysis) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     settings, model = analysis.settings, analysis.model
-    # The earliest version that has these tables. docs/formats.md lists the changes.
-    version = 2 if isinstance(analysis.data, cy.Lifetimes) else 1
     content = {
         "format": "cyalt-jax analysis",
-        "version": 3 if "distributions" in analysis.tables else version,
+        "version": _JSON_VERSION,
         "cyalt_jax": cy.__version__,
         "source": analysis.source,
         "model": {"name": str(model), "equation": model.equation, "known": settings.known},

@@ -22,12 +22,12 @@ FULL = "--test", "alpha1=0", "--use", "cyclic(0, 0.27, 0.5)", "--time", "60000"
 AS_RELEASED = "--distribution", "lognormal", "--limits", "large-sample", "--bootstrap", 0
 
 
-def test_the_json_is_as_in_version_1(cyalt):
+def test_the_json_has_all_that_version_1_had(cyalt):
     stored = json.loads((Path(__file__).parent / "fixtures" / "analysis_v1.json").read_text())
     found = json.loads(cyalt("analyze", COUNTS, *FULL, *AS_RELEASED, "--json", "-"))
     assert found["tests"][0]["statistic"] == pytest.approx(95.745955)
     assert found["life"][1]["value"] == pytest.approx(81765, abs=0.5)
-    for key in stored.keys() - {"cyalt_jax", "notes"}:
+    for key in stored.keys() - {"version", "cyalt_jax", "notes"}:
         if isinstance(stored[key], list):
             old, new = pd.DataFrame(stored[key]), pd.DataFrame(found[key])
             pd.testing.assert_frame_equal(new[list(old)], old, rtol=1e-6)

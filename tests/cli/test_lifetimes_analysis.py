@@ -48,7 +48,7 @@ def test_every_output(cyalt, two_families):
     quick = "--goodness", 0, "--limits", "large-sample", "--distribution", "lognormal"
     printed = cyalt("analyze", FILE, "--use", "celsius=40,vendor=A", *quick, *outputs)
     stored, found = (json.loads(path.read_text()) for path in (STORED, Path("r.json")))
-    for key in stored.keys() - {"cyalt_jax", "notes"}:
+    for key in stored.keys() - {"version", "cyalt_jax", "notes"}:
         if isinstance(stored[key], list):
             old, new = pd.DataFrame(stored[key]), pd.DataFrame(found[key])
             # The records' p-values have been corrected since, which changes no flag here.
@@ -156,7 +156,7 @@ def test_the_loss_is_that_of_the_fit(cyalt, options, loss):
     )
     cy.write(data, "fine.csv")
     found = json.loads(cyalt("analyze", "fine.csv", "--beta", 0.4, *options, *BRIEF))
-    assert (found["version"], found["loss"]) == (1, loss)
+    assert (found["version"], found["loss"]) == (3, loss)
     wanted = cy.fit(data, beta=0.4, loss=loss).params
     assert_allclose([row["estimate"] for row in found["estimates"]], list(wanted.values()))
 
@@ -167,7 +167,7 @@ def test_intervals_on_a_schedule_are_counts_at_every_beta(cyalt):
     records = cy.Lifetimes(cells["lower"], cells["upper"], stresses=stresses, counts=cells["count"])
     cy.write(records, "records.csv")
     found = json.loads(cyalt("analyze", "records.csv", *BRIEF))
-    assert (found["version"], found["loss"], found["covariance"]) == (1, "dpd", "expected")
+    assert (found["version"], found["loss"], found["covariance"]) == (3, "dpd", "expected")
     likelihood = cy.fit(EVAPORATOR, beta=0)
     assert found["fits"][0]["loglik"] == pytest.approx(likelihood.loglik)
     assert_allclose(

@@ -122,13 +122,13 @@ def test_files_of_format_2_still_read():
     assert cy.read(path) == with_causes("wear", "unknown", "=2", "rust")
 
 
-def test_only_causes_need_format_2(tmp_path):
+def test_only_causes_need_their_column(tmp_path):
     cy.write(WANTED, tmp_path / "split.csv")
     cy.write(cy.Data(WANTED.design, WANTED.counts), tmp_path / "pooled.csv")
-    assert set(pd.read_csv(tmp_path / "split.csv")["cyalt_format"]) == {2}
+    assert "cause" in pd.read_csv(tmp_path / "split.csv")
     assert (tmp_path / "pooled.csv").read_text().split() == [
         "group,stress,lower,upper,count,cyalt_format",
-        *("1,0,0,10,3,1", "1,0,10,,1,1", "1,0,10,20,2,1", "1,0,20,,4,1"),
+        *("1,0,0,10,3,4", "1,0,10,,1,4", "1,0,10,20,2,4", "1,0,20,,4,4"),
     ]
 
 

@@ -10,9 +10,9 @@ from cyalt_jax.io.columns.vocabulary import CYCLE, STRESSES, TIMES, plain, role_
 from cyalt_jax.io.tables.grid import Grid, Row
 
 FORMAT_COLUMN = "cyalt_format"
-# Data are written in the first that can hold them, which older releases may still read.
-FORMAT_VERSIONS = (1, 2, 3, 4, 5)
-COUNTS_FORMAT, CAUSES_FORMAT, LIFETIMES_FORMAT, FACTORS_FORMAT, ENDS_FORMAT = FORMAT_VERSIONS
+# Each version only added columns, so one reader serves for all. The last of each is written.
+COUNTS_FORMATS, LIFETIMES_FORMATS = (1, 2, 4), (3, 5)
+FORMAT_VERSIONS = sorted(COUNTS_FORMATS + LIFETIMES_FORMATS)
 # Columns that have a role only in a file that `write` made.
 STORED_COLUMNS = (
     FORMAT_COLUMN,

@@ -129,7 +129,7 @@ class Table:
     def holds_lifetimes(self) -> bool:
         """Whether `write` stored lifetimes, which stay so even if they fit a schedule."""
         version = self.rows[0].text(self.column(headers.FORMAT_COLUMN))
-        return version in map(str, (headers.LIFETIMES_FORMAT, headers.ENDS_FORMAT))
+        return version in map(str, headers.LIFETIMES_FORMATS)
 
     def column(self, *roles: str) -> int | None:
         """The column that has the first of these roles that any has."""
