@@ -217,7 +217,7 @@ def analyze(
     html: Annotated[Path | None, _option("FILE", "Write a self-contained report.")] = None,
 ) -> None:
     """Fit, test and predict life from a file of counts or lifetimes."""
-    from cyalt_jax.reports.destinations import Destinations
+    from cyalt_jax.reports.exports import Destinations
     from cyalt_jax.reports.request import Request, analysed, data_from
 
     destinations = Destinations(json, csv, latex, html)

@@ -12,8 +12,7 @@ from tqdm import tqdm
 
 import cyalt_jax as cy
 from cyalt_jax.cli.demo import evaporator_tables
-from cyalt_jax.cli.results import results_in
-from cyalt_jax.reports.output import figure_formats, write_figure, write_table
+from cyalt_jax.reports.output import figure_formats, results_in, write_figure, write_table
 
 PAPER = cy.datasets.paper_study()
 SIMPLE = ("H1", "H2a", "H2b", "H3")

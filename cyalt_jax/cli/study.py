@@ -8,10 +8,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 import cyalt_jax as cy
-from cyalt_jax.cli.results import results_in
 from cyalt_jax.cli.study_file import read_study
 from cyalt_jax.plots.style import literal
-from cyalt_jax.reports.output import figure_formats, write_figure, write_table
+from cyalt_jax.reports.output import figure_formats, results_in, write_figure, write_table
 from cyalt_jax.simulation.layout import selected
 
 

@@ -15,10 +15,12 @@ from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.io.columns import cells, checks, headers, stored
 from cyalt_jax.io.columns.dates import dates_to_hours
+from cyalt_jax.io.columns.degradation import sign_of_degradation
 from cyalt_jax.io.columns.notation import is_number
 from cyalt_jax.io.columns.options import Options, coded_kinds, named_roles
-from cyalt_jax.io.columns.other_studies import refuse_other_studies
+from cyalt_jax.io.columns.repairs import sign_of_repairs
 from cyalt_jax.io.columns.roles import roles_in_words, settle_roles, stated_time_unit
+from cyalt_jax.io.columns.survey import Column
 from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.columns.vocabulary import plain
 from cyalt_jax.io.columns.wide import join_second_header, lengthen
@@ -211,3 +213,21 @@ def _data(table: Table, schedule: object, stresses: object) -> Data | Lifetimes:
     checks.note_percentages(table)
     checks.note_transformed(table)
     return assembled(table, groups, schedule, stresses)
+
+
+def refuse_other_studies(table: Table) -> None:
+    if table.options.assume_lifetimes or table.stored:
+        return
+    columns = [Column(table, at) for at in range(len(table.roles))]
+    if sign := sign_of_degradation(table, columns):
+        kind = "measurements of degradation"
+        remedy = "Give the time at which each unit crossed a failure threshold, and a status."
+    elif sign := sign_of_repairs(table, columns):
+        kind = "a log of repairs (recurrent events), where the same machines fail again and again"
+        remedy = "Keep each machine's first failure, or its last time if it had none."
+    else:
+        return
+    raise table.error(
+        f"this looks like {kind}: {sign}. cyalt-jax analyses the time to one failure of each unit. "
+        f"{remedy} If the rows are such lifetimes after all, pass assume_lifetimes=True."
+    )

@@ -1,7 +1,9 @@
 """Folders, tables and figures as the commands write them."""
 
 import io
-from collections.abc import Sequence
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +11,7 @@ from cyalt_jax import validation
 from cyalt_jax.atomic import write_atomically
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.io.tables.output import csv_text
+from cyalt_jax.runtime.locks import locked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,3 +50,13 @@ def write_figure(figure: "Figure", stem: Path, formats: Sequence[str]) -> None:
 
 def write_table(table: "pd.DataFrame", path: Path) -> None:
     write_atomically(path, csv_text(table))
+
+
+@contextmanager
+def results_in(out: Path, scratch: Path | None) -> Iterator[None]:
+    """Holds `out` for this run. Its checkpoints in `scratch` are removed once it has succeeded."""
+    make_folder(out)
+    with locked(out, "results"):
+        yield
+        if scratch is not None:
+            shutil.rmtree(scratch, ignore_errors=True)

@@ -13,7 +13,7 @@ from cyalt_jax.inference.arguments import checked_beta
 from cyalt_jax.inference.observations import Observations
 from cyalt_jax.io.reader import Reading, reading_of
 from cyalt_jax.io.text import parsing
-from cyalt_jax.io.text.formula_names import respelt, variables_in
+from cyalt_jax.io.text.link_choice import respelt, variables_in
 from cyalt_jax.io.text.use_text import use_condition
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.reports.analysis import analysis_of

@@ -18,7 +18,7 @@ from support import EVAPORATOR, PAPER, ROOT, posix_only
 
 import cyalt_jax as cy
 from cyalt_jax.cli import main
-from cyalt_jax.cli.results import results_in
+from cyalt_jax.reports.output import results_in
 from cyalt_jax.runtime import memory
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.parallel import in_parallel, thread_pool
