@@ -157,7 +157,7 @@ def _life_table(grid: Grid, options: Options) -> Table:
         if grid.rows:
             _refuse_under_other_headers(grid, options)
         raise
-    refuse_other_studies(table)
+    _refuse_other_studies(table)
     # A row of data passes for the headers if it alone has a known word, such as "End".
     if any(map(is_number, table.header.cells)):
         _refuse_under_other_headers(grid, options)
@@ -169,7 +169,7 @@ def _refuse_under_other_headers(grid: Grid, options: Options) -> None:
         table = _table(grid, options, headers.first_full_row(grid))
     except CyaltError:
         return
-    refuse_other_studies(table)
+    _refuse_other_studies(table)
 
 
 def _table(grid: Grid, options: Options, position: int | None = None) -> Table:
@@ -215,7 +215,7 @@ def _data(table: Table, schedule: object, stresses: object) -> Data | Lifetimes:
     return assembled(table, groups, schedule, stresses)
 
 
-def refuse_other_studies(table: Table) -> None:
+def _refuse_other_studies(table: Table) -> None:
     if table.options.assume_lifetimes or table.stored:
         return
     columns = [Column(table, at) for at in range(len(table.roles))]

@@ -133,12 +133,7 @@ def probability(
 
 
 def pools_by_default(design: Design) -> bool:
-    stresses = set()
-    for stress in design.stresses:
-        stresses.add(stress)
-        if len(stresses) > _MOST_STRESSES:
-            return True
-    return False
+    return len(set(design.stresses)) > _MOST_STRESSES
 
 
 def _by_stress(fit: Fit, cause: str | None) -> list[_Series]:

@@ -17,14 +17,13 @@ from cyalt_jax.plots.style import (
     literal,
     marked,
 )
-from cyalt_jax.simulation.layout import errors_of, label_of, selected, settings_of
+from cyalt_jax.simulation.layout import SYMBOLS, errors_of, label_of, selected, settings_of
 from cyalt_jax.simulation.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _AXIS_NAMES = {"units": "Units on test, K", "epsilon": "Share of outliers, ε", "beta": "β"}
-_SYMBOLS = {"beta": "β", "epsilon": "ε"}
 
 
 def by_beta(
@@ -90,18 +89,10 @@ def rates(
     table, settings = validation.instance(study, Study, "study").rates, study.settings
     if table.empty:
         raise CyaltError("The study has no hypotheses. Plot its estimates with cy.plots.by_beta.")
-    table, chosen = selected(table, where), {}
-    for column, wanted in (("hypothesis", hypothesis), ("test", test)):
-        options = list(table[column].unique())
-        chosen[column] = (
-            options[0] if wanted is None else validation.choice(wanted, options, column)
-        )
-        table = table[table[column] == chosen[column]]
-    for column, value in (("units", units), ("epsilon", epsilon)):
-        if value is not None:
-            table = table[(table[column] - value).abs() < 1e-9]
-        if table.empty:
-            raise CyaltError(f"The study has {column} = {settings[column]}, not {value}.")
+    given = {"hypothesis": hypothesis, "test": test, "units": units, "epsilon": epsilon}
+    chosen = {name: table[name].iloc[0] for name in ("hypothesis", "test")}
+    chosen |= {name: value for name, value in given.items() if value is not None}
+    table = selected(table, where | chosen)
     varying = [column for column in ("epsilon", "units") if table[column].nunique() > 1]
     if len(varying) > 1:
         raise CyaltError("Both units and epsilon vary. Fix one, as in epsilon=0.")
@@ -208,4 +199,4 @@ def _with_errors(
 
 
 def _stated(name: str, value: Any) -> str:
-    return value if isinstance(value, str) else f"{_SYMBOLS.get(name, name)} = {value:g}"
+    return value if isinstance(value, str) else f"{SYMBOLS.get(name, name)} = {value:g}"

@@ -60,7 +60,7 @@ class Report(Summarised):
     def __init__(self, _analysis: Analysis) -> None:
         # The tables hold the tests' results, and a null that is a lambda could not be pickled.
         settings = replace(_analysis.settings, nulls=())
-        self._analysis = analysis = in_full(replace(_analysis, settings=settings))
+        self._analysis = analysis = _in_full(replace(_analysis, settings=settings))
         self.findings, self.notes = tuple(findings(analysis)), tuple(analysis.worded_notes)
         self.fits = {fit.beta: fit for fit in analysis.fits}
         self.tables = {name: table.copy() for name, table in analysis.tables.items()}
@@ -226,7 +226,8 @@ def _with_known(null: cy.Hypothesis, known: Mapping[str, float]) -> cy.Hypothesi
     return replace(null, known={**known, **null.known}) if known else null
 
 
-def in_full(analysis: Analysis) -> Analysis:
+def _in_full(analysis: Analysis) -> Analysis:
+    """With what a report adds to the command's analysis: other distributions, and acceleration."""
     return with_notes(lambda: _completed(analysis)) if analysis.fits else analysis
 
 

@@ -15,7 +15,7 @@ from cyalt_jax.latex import escaped, latex_table, mathematics
 if TYPE_CHECKING:
     import pandas as pd
 
-_SYMBOLS = {"beta": "β", "epsilon": "ε"}
+SYMBOLS = {"beta": "β", "epsilon": "ε"}
 # With more zeros than this before or after the point, a figure gets an exponent.
 _MOST_ZEROS = 6
 
@@ -172,4 +172,4 @@ def _rounded(value: float, error: float, digits: int | None) -> str:
 
 
 def _heading(setting: Any) -> tuple[str, int]:
-    return _SYMBOLS.get(setting, setting or ""), 1
+    return SYMBOLS.get(setting, setting or ""), 1

@@ -19,7 +19,7 @@ from cyalt_jax.io.columns.verdicts import status_of
 from cyalt_jax.io.columns.vocabulary import bare, words
 from cyalt_jax.io.rows.causes import Causes
 from cyalt_jax.io.rows.groups import Entry, Group
-from cyalt_jax.io.rows.tally import same_time, tallied, unlisted_survivors
+from cyalt_jax.io.rows.tally import own_times, same_time, tallied, unlisted_survivors
 from cyalt_jax.io.tables.grid import MAX_CELLS, MAX_GROUPS, Row
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.profile_checks import as_profile
@@ -53,7 +53,7 @@ def assembled(table: Table, groups: list[Group], schedule: Any, stresses: Any) -
             table.column("entry"),
         )
     countable = not late and len(groups) <= MAX_GROUPS
-    readouts = tied_readouts(table, groups, countable=countable)
+    readouts = _tied_readouts(table, groups, countable=countable)
     if readouts and countable:
         schedule = readouts
     data: Data | Lifetimes
@@ -109,8 +109,7 @@ def _are_counts(table: Table, groups: list[Group]) -> bool:
     """Whether no time is exact, and no interval spans an inspection of its own group."""
     longest = 0
     for group in groups:
-        ends = {end for entry in group.entries for end in (entry.lower, entry.upper) if end}
-        times = sorted(ends - {math.inf})
+        times = own_times(group)
         longest = max(longest, len(times))
         for lower, upper, *_ in (entry for entry in group.entries if not entry.working):
             if lower is None:
@@ -238,7 +237,7 @@ def _note_missing_survivors(table: Table, groups: list[Group]) -> None:
         )
 
 
-def tied_readouts(table: Table, groups: list[Group], *, countable: bool) -> list[float] | None:
+def _tied_readouts(table: Table, groups: list[Group], *, countable: bool) -> list[float] | None:
     """The schedule that the exact times turn out to be. `countable` is whether one can be given."""
     if table.stored or table.options.scheduled or table.options.layout == "exact":
         return None

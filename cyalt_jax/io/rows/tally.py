@@ -81,7 +81,7 @@ def _tally(
     table: Table, group: Group, schedule: Times | None, shared: bool, causes: Causes
 ) -> Tally:
     exact = any(entry.lower == entry.upper for entry in group.entries)
-    times = _own_times(group) if schedule is None else list(schedule)
+    times = own_times(group) if schedule is None else list(schedule)
     if group.one_shot and not exact:
         times = [times[_position(table, times, group.entries[0].time, group.entries[0])]]
     failed, working = [0] * len(times), [0] * len(times)
@@ -122,7 +122,7 @@ def _tally(
     return Tally(times[:end], failed[:end], working[:end], gaps, by_cause)
 
 
-def _own_times(group: Group) -> list[float]:
+def own_times(group: Group) -> list[float]:
     ends = {end for entry in group.entries for end in (entry.lower, entry.upper) if end}
     return sorted(ends - {math.inf})
 

@@ -26,7 +26,7 @@ def link_of(text: str | None, design: cy.Design, unit: str | None, stated: str |
     if text is None:
         return usual_link(design, _roles_in(design), unit, stated)
     text = str(text)
-    name = next((each for each in _LINKS if _bare(each) == _bare(text)), None)
+    name = next((each for each in _LINKS if squeezed(each) == squeezed(text)), None)
     return _formula(text, design, stated) if name is None else _built_in(name, design, unit)
 
 
@@ -51,12 +51,12 @@ def _formula(text: str, design: cy.Design, unit: str | None) -> cy.Formula:
     # A lone word that names no variable is a misspelt link.
     if re.fullmatch(r"\s*(?!1\s*$)[\w-]+\s*", text):
         variables = design.stress_names or ("stress",)
-        if _bare(text) not in map(_bare, variables) and role_of(text) is None:
+        if squeezed(text) not in map(squeezed, variables) and role_of(text) is None:
             validation.choice(text, [*_LINKS, *variables], "link")
     return cy.Formula(text, unit=unit)
 
 
-def _bare(text: str) -> str:
+def squeezed(text: str) -> str:
     return re.sub("[-_ ]", "", text.lower())
 
 

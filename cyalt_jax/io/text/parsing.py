@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 import cyalt_jax as cy
 from cyalt_jax import validation
-from cyalt_jax.io.text.link_choice import link_of
+from cyalt_jax.io.text.link_choice import link_of, squeezed
 from cyalt_jax.model.links import TEMPERATURE_UNITS
 
 _LONGEST = 400
@@ -182,10 +182,7 @@ def temperature_unit(design: cy.Design, stated: str | None) -> str | None:
 
 
 def _named(name: Any, options: Mapping[str, Any], what: str) -> Any:
-    def bare(text: Any) -> str:
-        return re.sub("[-_ ]", "", str(text).lower())
-
-    spelt = next((option for option in options if bare(option) == bare(name)), name)
+    spelt = next((option for option in options if squeezed(option) == squeezed(str(name))), name)
     return options[validation.choice(spelt, options, what)]
 
 
