@@ -35,7 +35,8 @@ def upgraded_study(path: Path, header: Header, arrays: Arrays) -> tuple[Header, 
     settings = _upgraded_settings(header["settings"])
     for number, arm in enumerate([settings, *settings["arms"]]):
         moments = arrays[f"{number}/moments" if number else "moments"]
-        if _counts_failed_fits(moments, len(arm.get("start", arm["truth"]))):
+        # Only a study that records its `start` can have quantities.
+        if "start" in arm and _counts_failed_fits(moments, len(arm["start"])):
             warn(
                 f"The release that computed {path} took some failed fits for a quantity of 0, "
                 "which shifts its bias and coverage. Run the study again."

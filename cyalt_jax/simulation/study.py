@@ -79,7 +79,7 @@ class Study(Summarised):
     _versions: Versions
     # As a chunk's arrays, with the axes [units, epsilon] in front, under their `array_name`.
     _arrays: Arrays
-    _worker_versions: tuple[Versions, ...]
+    _worker_versions: tuple[Versions, ...] = ()
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from figure_checks import text_faults
 from support import PAPER, THETA, expected_counts
 
 import cyalt_jax as cy
+from cyalt_jax.cli.study_file import read_study
 from cyalt_jax.reports import output
 
 STUDY = Path(__file__).parent / "fixtures" / "study_v1.toml"
@@ -81,3 +82,13 @@ def test_a_mistake_in_a_study_file(cyalt, old, new, cause):
     Path("study.toml").write_text(STUDY.read_text().replace(old, new, 1))
     printed = cyalt("simulate", "study.toml", status=1)
     assert printed.startswith("Error: ") and printed.count("\n") == 1 and cause in printed
+
+
+def test_a_study_file_may_be_in_any_unicode_encoding(tmp_path):
+    text, path = "# Größe\n" + STUDY.read_text(), tmp_path / "study.toml"
+    for encoding in ("utf-8-sig", "utf-16"):
+        path.write_text(text, encoding)
+        assert read_study(path)["design"] == read_study(STUDY)["design"]
+    path.write_text(text, "cp1252")
+    with pytest.raises(cy.CyaltError, match="Save it as UTF-8"):
+        read_study(path)

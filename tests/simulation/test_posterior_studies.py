@@ -99,6 +99,8 @@ def test_samples_that_say_nothing_of_the_shape_count_as_failed():
     sigmas = study.raw.estimates.query("parameter == 'sigma'")["estimate"]
     assert sigmas.isna().tolist() == [False, True, False]
     assert (study.estimates["failed"] == 1).all()
+    limits = study.raw.to_frame().query("parameter == 'sigma' and method == 'posterior'")
+    assert (limits["lower"] < limits["upper"]).tolist() == [True, False, True]
     assert study.posteriors[["sampled", "leaning"]].to_numpy().tolist() == [[2, 1]]
 
 

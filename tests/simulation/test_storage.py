@@ -20,7 +20,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def run(**options):
-    """The study that the version 1 fixtures hold."""
+    """The study that the fixtures of version 1 and the checkpoint of version 3 hold."""
     settings = {"design": PAPER.design, "truth": PAPER.truth, "betas": [0, 0.5], "raw": True}
     settings |= {"hypotheses": {"slope": PAPER.hypotheses["H4b"]}, "seed": 7}
     settings["contamination"] = cy.Contamination([0, 0.1], group=0, cells=[0, 1, 2])
@@ -67,6 +67,15 @@ def test_a_version_1_checkpoint_resumes_without_computing(tmp_path, monkeypatch)
     study = run(checkpoint=shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "c"))
     assert_matches_fixture(study)
     assert study.worker_versions == [cy.load_study(FIXTURES / "study_v1.npz").versions]
+
+
+@pytest.mark.filterwarnings("ignore:.*other library versions")
+def test_a_version_3_checkpoint_resumes_with_its_limits(tmp_path, monkeypatch):
+    monkeypatch.setattr(execution, "run_chunk", lambda *_: pytest.fail("A chunk was computed."))
+    study = run(checkpoint=shutil.copytree(FIXTURES / "checkpoint_v3", tmp_path / "c"))
+    assert_matches_fixture(study)
+    slopes = study.raw.to_frame().query("parameter == 'alpha1'")
+    np.testing.assert_allclose(slopes["upper"], slopes["value"] + 1.959963985 * slopes["stderr"])
 
 
 @pytest.mark.filterwarnings("ignore:.*(other library versions|failed)")
