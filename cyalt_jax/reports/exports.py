@@ -1,19 +1,23 @@
-"""An analysis as text, JSON and LaTeX."""
+"""An analysis as text, JSON and LaTeX, and the files to which `cyalt analyze` writes it."""
 
 import json
 import math
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any
-
-import pandas as pd
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import cyalt_jax as cy
+from cyalt_jax.atomic import write_atomically
+from cyalt_jax.io.tables.output import csv_text
+from cyalt_jax.latex import escaped, latex_table, mathematics
 from cyalt_jax.reports.choice_text import about_the_distribution
 from cyalt_jax.reports.gap import explained, gap_of
+from cyalt_jax.reports.output import make_folder
 from cyalt_jax.reports.settings import Analysis
 from cyalt_jax.reports.wording import (
+    TABLES,
     Excerpt,
     facts,
     groups_in_words,
@@ -25,10 +29,8 @@ from cyalt_jax.reports.wording import (
 )
 from cyalt_jax.summary import Summary, format_number
 
+_JSON_VERSION = 3
 _ROWS_ON_A_PAGE = 40
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
-_LATEX |= {character: "\\" + character for character in "&%$#_{}"} | {"*": "{*}"}
 
 
 def as_text(analysis: Analysis) -> str:
@@ -80,11 +82,9 @@ def as_json(analysis: Analysis) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     settings, model = analysis.settings, analysis.model
-    # The earliest version that has these tables. docs/formats.md lists the changes.
-    version = 2 if isinstance(analysis.data, cy.Lifetimes) else 1
     content = {
         "format": "cyalt-jax analysis",
-        "version": 3 if "distributions" in analysis.tables else version,
+        "version": _JSON_VERSION,
         "cyalt_jax": cy.__version__,
         "source": analysis.source,
         "model": {"name": str(model), "equation": model.equation, "known": settings.known},
@@ -116,32 +116,53 @@ def as_latex(analysis: Analysis) -> str:
     notes = [*about_the_distribution(analysis), *analysis.worded_notes]
     parts += [f"% Note: {' '.join(note.split())}" for note in notes]
     for name, heading in headings(analysis).items():
-        parts.append(_latex_table(tables[name], heading, name in long))
+        table = tables[name]
+        head = [[(str(column), 1) for column in table]]
+        body = [list(map(_latex_cell, row)) for row in table.itertuples(index=False)]
+        alignment = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
+        parts += [latex_table(head, body, alignment, caption=heading, is_long=name in long), ""]
     return "\n".join(parts)
 
 
-def _latex_table(table: pd.DataFrame, caption: str, breaks_pages: bool) -> str:
-    def row(values: Any) -> str:
-        return " & ".join(map(_latex, values)) + r" \\"
-
-    columns = "".join("r" if dtype.kind in "iuf" else "l" for dtype in table.dtypes)
-    caption = rf"\caption{{{_latex(caption)}}}"
-    head = [r"\toprule", row(table.columns), r"\midrule"]
-    body = [*map(row, table.itertuples(index=False)), r"\bottomrule"]
-    if breaks_pages:
-        opening = [rf"{{\small\begin{{longtable}}{{{columns}}}", caption + r" \\"]
-        heads = [*head, r"\endfirsthead", *head, r"\endhead"]
-        return "\n".join([*opening, *heads, *body, r"\end{longtable}}", ""])
-    opening = [r"\begin{table}", r"\centering\small", caption, rf"\begin{{tabular}}{{{columns}}}"]
-    return "\n".join([*opening, *head, *body, r"\end{tabular}", r"\end{table}", ""])
+def _latex_cell(value: Any) -> str:
+    if isinstance(value, float):
+        return mathematics("-" if math.isnan(value) else format_number(value))
+    return escaped(str(value))
 
 
-def _latex(value: Any) -> str:
-    if not isinstance(value, float):
-        return "".join(
-            _LATEX.get(character, character) for character in " ".join(str(value).split())
-        )
-    if math.isnan(value):
-        return "--"
-    text = format_number(value).replace(",", "{,}").replace("inf", r"\infty")
-    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text) + "$"
+class Destinations(NamedTuple):
+    json: Path | None
+    csv: Path | None
+    latex: Path | None
+    html: Path | None
+
+    def check(self, source: Path) -> None:
+        """Refuse now what could not be written, or would overwrite the data or another output."""
+        files = [path for path in (self.json, self.latex, self.html) if path and str(path) != "-"]
+        for path in files:
+            if path.is_dir() or not path.parent.is_dir():
+                raise cy.CyaltError(f"Cannot write {path}. Name a file in a folder that exists.")
+        if self.csv is not None:
+            if self.csv.is_file():
+                raise cy.CyaltError(f"--csv takes a folder, but {self.csv} is a file.")
+            files += [self.csv / f"{name}.csv" for name in TABLES]
+        if len({path.resolve() for path in [source, *files]}) <= len(files):
+            raise cy.CyaltError("An output would overwrite the data or another output. Rename it.")
+        if "-" in (str(self.csv), str(self.latex), str(self.html)):
+            raise cy.CyaltError("Only --json can go to standard output. Name a file.")
+
+    def write(self, analysis: Analysis) -> None:
+        """Everything is rendered before anything is written."""
+        files: dict[Path, str] = {}
+        if self.html is not None:
+            files[self.html] = cy.Report(analysis).to_html()
+        if self.latex is not None:
+            files[self.latex] = as_latex(analysis)
+        if self.json is not None and str(self.json) != "-":
+            files[self.json] = as_json(analysis)
+        if self.csv is not None:
+            files |= {self.csv / f"{k}.csv": csv_text(v) for k, v in analysis.tables.items()}
+            make_folder(self.csv)
+        for path, text in files.items():
+            write_atomically(path, text)
+        print(as_json(analysis) if str(self.json) == "-" else as_text(analysis))

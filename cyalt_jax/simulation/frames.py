@@ -21,12 +21,11 @@ class ArmTables(NamedTuple):
 
     @property
     def names(self) -> dict[str, str]:
-        return self.settings.get("names", {})
+        return self.settings["names"]
 
     @property
     def targets(self) -> dict[str, float | None]:
-        """A study of an earlier release estimated the parameters alone."""
-        return self.settings.get("targets", self.settings["truth"])
+        return self.settings["targets"]
 
     def rates(self) -> "pd.DataFrame":
         usable, rejected = self.arrays["rejections"].transpose(5, 2, 3, 4, 0, 1)
@@ -35,8 +34,7 @@ class ArmTables(NamedTuple):
         return self._table(["hypothesis", "test"], rate=rate, stderr=stderr, failed=failed)
 
     def estimates(self) -> "pd.DataFrame":
-        moments = self.arrays["moments"]
-        sums = moments, self.arrays.get("spreads", np.zeros_like(moments))
+        sums = self.arrays["moments"], self.arrays["spreads"]
         moments, spreads = (each.transpose(4, 2, 5, 3, 0, 1) for each in sums)
         figures = list(estimate_figures(moments, spreads, self._truth(3)).items())
         figures.insert(7, ("failed", self.settings["replications"] - moments[0].astype(int)))
@@ -68,6 +66,19 @@ class ArmTables(NamedTuple):
         columns |= {"chosen_beta": fits[:, -2:-1], "status": fits[:, -1:]}
         return self._table(["known", "parameter"], ["replication"], **columns)
 
+    def raw_values(self, *, with_limits: bool) -> "pd.DataFrame":
+        """With limits, there is a row for each interval method."""
+        fits, size = self.arrays["fits"].transpose(3, 5, 4, 0, 1, 2), len(self.targets)
+        columns = {"value": fits[:, :size], "stderr": fits[:, size:-2]}
+        axes = ["known", "parameter"]
+        if with_limits:
+            columns = {name: array[:, :, None] for name, array in columns.items()}
+            limits = self.arrays["limits"].transpose(6, 3, 7, 5, 4, 0, 1, 2)
+            columns["lower"], columns["upper"] = limits
+            axes.append("method")
+        columns["true_value"] = self._truth(len(axes) + 2)
+        return self._table(axes, ["replication"], **columns)
+
     def _truth(self, further_axes: int) -> np.ndarray:
         return np.array(list(self.targets.values()), float).reshape(-1, *[1] * further_axes)
 
@@ -81,7 +92,7 @@ class ArmTables(NamedTuple):
             "test": settings["tests"],
             "known": [known_label(known) for known in settings["known"]],
             "parameter": list(self.targets),
-            "method": settings.get("intervals"),
+            "method": settings["intervals"],
             "beta": settings["betas"],
             "units": settings["units"],
             "epsilon": settings["epsilon"],
