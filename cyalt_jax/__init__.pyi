@@ -47,6 +47,7 @@ from .model.distributions import LogLogistic as LogLogistic
 from .model.distributions import LogNormal as LogNormal
 from .model.distributions import Weibull as Weibull
 from .model.formula import Formula as Formula
+from .model.life_distribution import Life as Life
 from .model.lifetime import LifetimeModel as LifetimeModel
 from .model.links import Arrhenius as Arrhenius
 from .model.links import Eyring as Eyring

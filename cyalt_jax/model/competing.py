@@ -1,4 +1,4 @@
-"""Independent causes of failure, and the life that one cause of any model gives."""
+"""Independent causes of failure, each with a model of its own."""
 
 from collections.abc import Callable, Mapping
 
@@ -64,6 +64,9 @@ class CompetingRisks(LifetimeModel):
     def __str__(self) -> str:
         return " against ".join(f"{cause} ({model})" for cause, model in self.models.items())
 
+    def _life_from_text(self, cause: str) -> str:
+        return f"{cause} alone"
+
     @property
     def _uses_stress(self) -> bool:
         return any(model._uses_stress for model in self.models.values())
@@ -126,42 +129,6 @@ class CompetingRisks(LifetimeModel):
     def _check_stresses(self, design: Design) -> None:
         for model in self.models.values():
             model._check_stresses(design)
-
-
-class OneCause(LifetimeModel):
-    """The life that a `cause` gives alone, or its incidence if the model states only that."""
-
-    def __init__(self, model: LifetimeModel, cause: str) -> None:
-        if not model.causes:
-            raise CyaltError(f"The model ({model}) has no causes. Leave out `cause`.")
-        self.model = unrecorded(model)
-        self.cause = validation.choice(cause, model.causes, "cause")
-        self.parameters = model.parameters
-
-    def cdf(self, t: Array, profile: Profile, p: Named) -> Array:
-        return self._tails(p, profile, jnp.reshape(t, 1))[0][0]
-
-    def __str__(self) -> str:
-        if isinstance(self.model, CompetingRisks):
-            return f"{self.cause} alone"
-        if self.model._form == "cdf":
-            return f"{self.cause}, with the other causes acting"
-        return f"the cause-specific hazard of {self.cause} (its life alone only if independent)"
-
-    @property
-    def _uses_stress(self) -> bool:
-        return self.model._uses_stress
-
-    def _variables_read(self, variables: int) -> set[int]:
-        return self.model._variables_read(variables)
-
-    @property
-    def _form(self) -> str:
-        return "cdf" if self.model._form == "cdf" else "cumulative_hazard"
-
-    @recorded
-    def _closed_part(self, t: Array, profile: Profile, p: Named) -> Array:
-        return self.model._value(t, profile, p)[self.model.causes.index(self.cause)]
 
 
 def _hazard_alone(model: LifetimeModel, t: Array, profile: Profile, p: Named) -> Array:

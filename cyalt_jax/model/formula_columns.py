@@ -56,7 +56,8 @@ def columns_of(terms: Sequence[Term], sources: Mapping[str, Source]) -> dict[str
                 labels.remove(baseline)
             if not labels:
                 raise CyaltError(
-                    f"The factor {variable.name} has only the category {baseline}. Leave it out."
+                    f"The factor {variable.name} has only the category {baseline}. Leave it out, "
+                    "or give a design that has its other categories."
                 )
             choices.append([Variable(variable.name, "==", label) for label in labels])
         if len(columns) + math.prod(map(len, choices)) > MOST_TERMS:

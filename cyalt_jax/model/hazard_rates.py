@@ -11,9 +11,6 @@ from cyalt_jax.model.lifetime import LifetimeModel, Times
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named
 
-# A failure at the very moment of a change in stress belongs to the stress before it.
-_JUST_BEFORE = 1 - 1e-13
-
 
 class Reading(NamedTuple):
     """The cumulative hazard H, its `rate` dH / d log t, and each cause's share of that rate."""
@@ -26,7 +23,7 @@ class Reading(NamedTuple):
 def read_at(
     model: LifetimeModel, p: Named, profile: Profile, times: Times, by_cause: bool
 ) -> Reading:
-    times = times if profile._is_steady() else times * _JUST_BEFORE
+    times = profile._just_before(times)
     hazard, rate = jax.jvp(lambda t: model._hazards(p, profile, t), (times,), (times,))
     if not by_cause:
         return Reading(hazard, rate, None)

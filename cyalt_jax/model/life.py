@@ -1,11 +1,12 @@
 """Quantiles, mean and reliability under any stress profile, differentiable in theta.
 
-A `shift` lengthens life on the scale where its estimate is nearly normal: see `_shifted_tails`.
+A `shift` lengthens life on the scale where its estimate is nearly normal: see the models'
+`_shifted_tails`.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +14,30 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from cyalt_jax.model.component import is_built_in
-from cyalt_jax.model.incidence import hazard_of, tails_of
-from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.model import Model, layout_under
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.values import Theta, named
+from cyalt_jax.model.values import Named, Parametrised, Theta, named
 
 Vector = Float[Array, " value"]
 
 _MEAN_NODES = 4001
 # The power of a tail is read over this many nodes. Within rounding of 1, it leaves no mean.
 _TAIL_NODES, _LEAST_POWER = 10, 1.001
+
+
+class Lives(Parametrised, Protocol):
+    """What is read here of a `LifetimeModel`, whose own methods are built on this file."""
+
+    def _hazards(self, p: Named, profile: Profile, times: Vector) -> Vector: ...
+    def _closed_log_mean(self, p: Named, profile: Profile) -> Array | None: ...
+    def _shifted_tails(
+        self, p: Named, profile: Profile, times: Vector, shift: ArrayLike
+    ) -> tuple[Vector, Vector]: ...
+
+
+class Family(Parametrised, Protocol):
+    """What is read of a `Model`, which has one distribution of log exposure."""
+
+    def _tails_of(self, shapes: Named, z: Array) -> tuple[Array, Array]: ...
 
 
 def bisect(rising: Callable[[Array], Array], like: Array, reach: float, steps: int) -> Array:
@@ -39,14 +52,14 @@ def bisect(rising: Callable[[Array], Array], like: Array, reach: float, steps: i
     return jnp.sinh(jax.lax.while_loop(lambda at: at[1] > first / 2**steps, halve, start)[0])
 
 
-def log_exposure_quantile(model: Model, theta: Theta, shares: Vector, steps: int = 60) -> Vector:
+def log_exposure_quantile(model: Family, theta: Theta, shares: Vector, steps: int = 60) -> Vector:
     """The z by which each share of the units has failed. It has no derivative."""
     p = named(model, theta)
     return bisect(lambda z: _excess(*model._tails_of(p, z), shares), shares, 1e4, steps)
 
 
 def log_quantile(
-    model: LifetimeModel, theta: Theta, profile: Profile, shares: Vector, shift: ArrayLike = 0.0
+    model: Lives, theta: Theta, profile: Profile, shares: Vector, shift: ArrayLike = 0.0
 ) -> Vector:
     """The log time by which each share has failed; infinite if exposure never gets that far."""
 
@@ -67,29 +80,22 @@ def log_quantile(
     # One Newton step from the root carries the implicit derivative.
     root = jax.lax.stop_gradient(root)
     slope = jax.jvp(at_fixed, (root,), (ones,))[1]
-    return jnp.where(jnp.abs(root) < 199, root - excess(theta, shift, root) / slope, root * jnp.inf)
+    is_reached = jnp.abs(root) < 199
+    step = excess(theta, shift, root) / jnp.where(is_reached, slope, 1.0)
+    return jnp.where(is_reached, root - step, root * jnp.inf)
 
 
-def failure_logit(model: LifetimeModel, theta: Theta, profile: Profile, times: Vector) -> Vector:
+def failure_logit(model: Lives, theta: Theta, profile: Profile, times: Vector) -> Vector:
     """log(F / S) at positive times, which keeps its digits in both tails."""
     failed, surviving = _shifted_tails(model, theta, profile, jnp.log(times), 0.0)
     # XLA cancels log against exp, which would give a finite value whose slope is 0 / 0.
     return jnp.where(surviving == 0, jnp.inf, jnp.log(failed) - jnp.log(surviving))
 
 
-def log_mean(model: LifetimeModel, theta: Theta, profile: Profile, shift: ArrayLike = 0.0) -> Array:
+def log_mean(model: Lives, theta: Theta, profile: Profile, shift: ArrayLike = 0.0) -> Array:
     """The log of the mean life; infinite unless survival falls faster than 1 / t."""
-    if isinstance(model, Model) and profile._is_steady():
-        p, layout = named(model, theta), layout_under(profile, jnp.ones(1))
-        shapes = model._shapes_at(p, layout.levels[0, 0, 0])
-        if (at_unit_scale := model._standard_mean(shapes)) is not None:
-            log_scale = shift - model._log_exposure(p, layout)[0, 0]
-            if is_built_in(model.distribution):
-                return jnp.log(at_unit_scale) + log_scale
-            # A user's formula, such as gamma(1 - sigma), can go on giving numbers beyond its pole.
-            z = jnp.linspace(0, 300, 601)
-            power = _far_tail(z, model._tails_of(jax.lax.stop_gradient(shapes), z)[1])[1]
-            return jnp.where(power > _LEAST_POWER, jnp.log(at_unit_scale) + log_scale, jnp.inf)
+    if (closed := model._closed_log_mean(named(model, theta), profile)) is not None:
+        return closed + shift
     # The integral of S(t) dt, on a grid in log time that is finest around the median.
     quartiles = log_quantile(model, theta, profile, jnp.array([0.25, 0.5, 0.75]), shift)
     low, median, high = jax.lax.stop_gradient(quartiles)
@@ -109,19 +115,14 @@ def log_mean(model: LifetimeModel, theta: Theta, profile: Profile, shift: ArrayL
 
 
 def _shifted_tails(
-    model: LifetimeModel, theta: Theta, profile: Profile, log_times: Vector, shift: ArrayLike
+    model: Lives, theta: Theta, profile: Profile, log_times: Vector, shift: ArrayLike
 ) -> tuple[Vector, Vector]:
-    """F and S, had the log exposure been lower by `shift` at all times.
+    return model._shifted_tails(named(model, theta), profile, jnp.exp(log_times), shift)
 
-    In a model that has no exposure, the cumulative hazard stands in for it.
-    """
-    p, times = named(model, theta), jnp.exp(log_times)
-    if isinstance(model, Model):
-        layout = layout_under(profile, times)
-        failed, surviving = model._tails_at(p, replace(layout, log_times=layout.log_times - shift))
-        return failed[0], surviving[0]
-    hazard = hazard_of(*model._tails(p, profile, times))
-    return tails_of(jnp.where(jnp.isinf(hazard), jnp.inf, hazard / jnp.exp(shift)))
+
+def has_mean(log_times: Vector, surviving: Vector) -> Array:
+    """Whether survival falls faster than 1 / t in the far tail."""
+    return _far_tail(log_times, surviving)[1] > _LEAST_POWER
 
 
 def _far_tail(log_times: Vector, surviving: Vector) -> tuple[Array, Array]:

@@ -8,13 +8,14 @@ from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.layout import Layout, PerCell, PerInspection, along_profiles, cells_from
-from cyalt_jax.errors import CyaltError, not_defined
+from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import incidence
 from cyalt_jax.model.component import (
     Component,
@@ -23,8 +24,9 @@ from cyalt_jax.model.component import (
     is_built_in,
     value_key,
 )
+from cyalt_jax.model.life_distribution import Life
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profile_base import Profile, Rate
+from cyalt_jax.model.profile_base import Profile, Rate, Stress
 from cyalt_jax.model.recording import Recording, recorded, recording_of
 from cyalt_jax.model.running_integral import (
     FEWEST_TIMES,
@@ -35,6 +37,7 @@ from cyalt_jax.model.running_integral import (
     span_of,
     tabulated,
 )
+from cyalt_jax.model.use_conditions import Condition, design_naming, one_unit_under
 from cyalt_jax.model.values import Named, Theta, as_theta, named, parameter_vector
 
 Times = Float[Array, " time"]
@@ -53,7 +56,8 @@ class LifetimeModel(Component):
 
     Subclass with `parameters` and one of `hazard`, `cumulative_hazard` and `cdf`, and pass an
     instance as `model=`. Write the function with jax.numpy, for one time. A stress is a number, or
-    a vector if there are several stress variables.
+    a vector if there are several stress variables. The two that you leave out follow from it, and
+    take arrays of times. `life` gives the density, quantiles and mean as well.
 
     Attributes:
         parameters: Maps each parameter's name to its `Domain`, such as `cy.POSITIVE`.
@@ -89,10 +93,11 @@ class LifetimeModel(Component):
 
         Args:
             t: One time.
-            stress: The stress at that time.
+            stress: The stress at that time. A model that follows from another function takes it as
+                constant, or takes a profile in its place.
             p: The parameters by name.
         """
-        raise not_defined(self, "hazard")
+        return self._life_under(stress, p).hazard(t)
 
     def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Value:
         """Minus the log of the survival probability.
@@ -103,15 +108,43 @@ class LifetimeModel(Component):
                 `profile.integrate(f, t)`.
             p: The parameters by name.
         """
-        raise not_defined(self, "cumulative_hazard")
+        return -self._life_under(profile, p).logsf(t)
 
     def cdf(self, t: Array, profile: Profile, p: Named) -> Value:
         """The probability of having failed by `t` under `profile`, with the parameters `p`."""
-        raise not_defined(self, "cdf")
+        return self._life_under(profile, p).cdf(t)
 
     def start(self, time: Array) -> Mapping[str, ArrayLike]:
         """Optional rough values of some parameters, by name, given a typical `time` to failure."""
         return {}
+
+    def life(
+        self,
+        params: Mapping[str, ArrayLike],
+        *,
+        at: Condition | None = None,
+        cause: str | None = None,
+        design: Design | None = None,
+    ) -> Life:
+        """The distribution of life at given parameters. It works under `jit`, `grad` and `vmap`.
+
+        Args:
+            params: A value for every parameter, by name.
+            at, cause: As in `Fit.quantile`.
+            design: A design that tells the order of named stress variables and the categories of
+                factors, where the model does not.
+
+        Returns:
+            A `Life`.
+
+        Example:
+            >>> model = cy.Model(cy.Exponential(), cy.NoStress())
+            >>> model.life({"alpha0": 0}).sf([0, 1]).round(3).tolist()
+            [1.0, 0.368]
+        """
+        model, (profile,) = self._under([at], design)
+        theta = _theta_from(model, params)
+        return Life(up_to_date(model if cause is None else OneCause(model, cause)), theta, profile)
 
     def cell_probabilities(self, params: Mapping[str, ArrayLike], design: Design) -> PerCell:
         """The probability of each cell. It works under `jit`, `grad` and `vmap`.
@@ -128,12 +161,8 @@ class LifetimeModel(Component):
         model = self._bound_to(validation.instance(design, Design, "design"))
         design._require_cells("cell_probabilities")
         model._check_stresses(design)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):
-            theta = as_theta(model, params)
-        else:
-            theta = jnp.asarray(parameter_vector(model, params))
         layout = split_by_cause(design, self.causes).layout
-        return cell_probabilities(up_to_date(model), theta, layout)
+        return cell_probabilities(up_to_date(model), _theta_from(model, params), layout)
 
     def parameters_for(self, design: Design) -> Mapping[str, Domain]:
         """`parameters` on this `design`, whose categories give a formula's factors their slopes."""
@@ -141,6 +170,47 @@ class LifetimeModel(Component):
 
     def __str__(self) -> str:
         return repr(self).removesuffix("()")
+
+    def _under(
+        self, conditions: Sequence[Condition | None], design: Design | None = None
+    ) -> tuple["LifetimeModel", list[Profile]]:
+        """The model tied to the stress variables, and each condition as a profile that it takes."""
+        validation.require_x64()
+        is_stated = design is not None
+        design = design_naming(conditions) if design is None else design
+        model = self._bound_to(validation.instance(design, Design, "design"))
+        levels = design.layout.levels
+        if not is_stated and model is self and len(design.stress_names or ()) > 1:
+            raise CyaltError(
+                f"The model ({self}) takes its stress variables by position. List their levels in "
+                "its order, in place of naming them."
+            )
+        is_needed = model._uses_stress and (not is_stated or levels.shape[-1] > 1 or np.any(levels))
+        if is_needed and any(at is None for at in conditions):
+            raise CyaltError(
+                "Give the use condition, as in at=25 or at=cy.Cyclic(0, 0.27, 0.5). If the model "
+                "ignores stress, any level will do."
+            )
+        read = model._variables_read(levels.shape[-1])
+        units = [one_unit_under(at, design, read) for at in conditions]
+        for unit in units:
+            model._check_stresses(unit)
+        return model, [unit.stresses[0] for unit in units]
+
+    def _life_under(self, stress: Stress, p: Named) -> Life:
+        """For the functions that a model does not define. `p` may hold other parameters too."""
+        if self.causes:
+            raise CyaltError(
+                f"The model ({self}) has several causes. Use model.life(params, at=...) for all of "
+                "them together, with cause=... for one."
+            )
+        own = {k: v for k, v in p.items() if k in self.parameters} if isinstance(p, Mapping) else p
+        return self.life(own, at=stress)
+
+    def _life_from_text(self, cause: str) -> str:
+        if self._form == "cdf":
+            return f"{cause}, with the other causes acting"
+        return f"the cause-specific hazard of {cause} (its life alone only if independent)"
 
     @property
     def _form(self) -> str:
@@ -242,6 +312,20 @@ class LifetimeModel(Component):
         total = values.sum(1) if self.causes else values
         return incidence.hazard_of(total, 1 - total) if self._form == "cdf" else total
 
+    def _shifted_tails(
+        self, p: Named, profile: Profile, times: Times, shift: ArrayLike
+    ) -> tuple[Times, Times]:
+        """F and S, had the log exposure been lower by `shift` at all times.
+
+        In a model that has no exposure, the cumulative hazard stands in for it.
+        """
+        hazard = incidence.hazard_of(*self._tails(p, profile, times))
+        return incidence.tails_of(jnp.where(jnp.isinf(hazard), jnp.inf, hazard / jnp.exp(shift)))
+
+    def _closed_log_mean(self, p: Named, profile: Profile) -> Array | None:
+        """None if the mean life has to be integrated."""
+        return None
+
     def _tails_from(self, value: Array) -> tuple[Array, Array]:
         return (value, 1 - value) if self._form == "cdf" else incidence.tails_of(value)
 
@@ -263,6 +347,12 @@ class LifetimeModel(Component):
     @recorded
     def _start(self, time: Array) -> dict[str, ArrayLike]:
         return dict(self.start(time))
+
+
+def _theta_from(model: LifetimeModel, params: Mapping[str, ArrayLike]) -> Theta:
+    if validation.is_traced(params):
+        return as_theta(model, params)
+    return jnp.asarray(parameter_vector(model, params))
 
 
 @jax.jit
@@ -299,6 +389,38 @@ def _flatten(model: LifetimeModel) -> tuple[tuple[()], _Static]:
 
 def _unflatten(static: _Static, _: object) -> LifetimeModel:
     return static.model
+
+
+class OneCause(LifetimeModel):
+    """The life that a `cause` gives alone, or its incidence if the model states only that."""
+
+    def __init__(self, model: LifetimeModel, cause: str) -> None:
+        if not model.causes:
+            raise CyaltError(f"The model ({model}) has no causes. Leave out `cause`.")
+        self.model = unrecorded(model)
+        self.cause = validation.choice(cause, model.causes, "cause")
+        self.parameters = model.parameters
+
+    def cdf(self, t: Array, profile: Profile, p: Named) -> Array:
+        return self._life_under(profile, p).cdf(t)
+
+    def __str__(self) -> str:
+        return self.model._life_from_text(self.cause)
+
+    @property
+    def _uses_stress(self) -> bool:
+        return self.model._uses_stress
+
+    def _variables_read(self, variables: int) -> set[int]:
+        return self.model._variables_read(variables)
+
+    @property
+    def _form(self) -> str:
+        return "cdf" if self.model._form == "cdf" else "cumulative_hazard"
+
+    @recorded
+    def _closed_part(self, t: Array, profile: Profile, p: Named) -> Array:
+        return self.model._value(t, profile, p)[self.model.causes.index(self.cause)]
 
 
 def up_to_date(model: Kind) -> Kind:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.layout import Layout, PerInspection, build_layout
 from cyalt_jax.errors import CyaltError
@@ -20,10 +21,11 @@ from cyalt_jax.model.distributions import Distribution, LogNormal, checked_distr
 from cyalt_jax.model.formula import Formula
 from cyalt_jax.model.formula_syntax import quoted
 from cyalt_jax.model.incidence import hazard_of
+from cyalt_jax.model.life import has_mean
 from cyalt_jax.model.lifetime import FORMS, LifetimeModel, Times, require_domains, up_to_date
 from cyalt_jax.model.links import Link, LogLinear
 from cyalt_jax.model.parameters import Domain, Params, prefixed, prefixed_in, unprefixed, unstretch
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.profile_base import Profile, Stress
 from cyalt_jax.model.profiles import Constant, is_plain
 from cyalt_jax.model.recording import recorded
 from cyalt_jax.model.subpopulations import LimitedFailure
@@ -109,11 +111,15 @@ class Model(LifetimeModel):
             text += f",  {stretched} = {prefixed_in(_equation(link), name, link.parameters)}"
         return text
 
-    def cdf(self, t: Array, profile: Profile, p: Named) -> Array:
-        return self._tails(p, profile, jnp.reshape(t, 1))[0][0]
+    def cdf(self, t: Numbers, profile: Stress, p: Named) -> Array:
+        if isinstance(profile, Profile) and _is_one_traced_time(t):
+            return self._tails(p, profile, jnp.asarray(t).reshape(1))[0][0]
+        return self._life_under(profile, p).cdf(t)
 
-    def cumulative_hazard(self, t: Array, profile: Profile, p: Named) -> Array:
-        return hazard_of(*self._tails(p, profile, jnp.reshape(t, 1)))[0]
+    def cumulative_hazard(self, t: Numbers, profile: Stress, p: Named) -> Array:
+        if isinstance(profile, Profile) and _is_one_traced_time(t):
+            return hazard_of(*self._tails(p, profile, jnp.asarray(t).reshape(1)))[0]
+        return -self._life_under(profile, p).logsf(t)
 
     def __repr__(self) -> str:
         varying = f", varying={dict(self.varying)!r}" if self.varying else ""
@@ -226,6 +232,28 @@ class Model(LifetimeModel):
         failed, surviving = self._tails_at(p, layout_under(profile, times))
         return failed[0], surviving[0]
 
+    def _shifted_tails(
+        self, p: Named, profile: Profile, times: Times, shift: ArrayLike
+    ) -> tuple[Times, Times]:
+        layout = layout_under(profile, times)
+        failed, surviving = self._tails_at(p, replace(layout, log_times=layout.log_times - shift))
+        return failed[0], surviving[0]
+
+    def _closed_log_mean(self, p: Named, profile: Profile) -> Array | None:
+        if not profile._is_steady():
+            return None
+        layout = layout_under(profile, jnp.ones(1))
+        shapes = self._shapes_at(p, layout.levels[0, 0, 0])
+        if (at_unit_scale := self._standard_mean(shapes)) is None:
+            return None
+        log_mean = jnp.log(at_unit_scale) - self._log_exposure(p, layout)[0, 0]
+        if is_built_in(self.distribution):
+            return log_mean
+        # A user's formula, such as gamma(1 - sigma), can go on giving numbers beyond its pole.
+        z = jnp.linspace(0, 300, 601)
+        surviving = self._tails_of(jax.lax.stop_gradient(shapes), z)[1]
+        return jnp.where(has_mean(z, surviving), log_mean, jnp.inf)
+
     def _hazards_of(self, shapes: Named, z: Times) -> Times:
         return jax.vmap(lambda value: self._standard_hazard(value, shapes))(z)
 
@@ -257,6 +285,11 @@ def on_probability_paper(model: LifetimeModel, most_shapes: int = 1) -> Model | 
 def layout_under(profile: Profile, times: Times) -> Layout:
     """One group that is inspected at these times."""
     return build_layout([profile._mix(times)], [times])
+
+
+def _is_one_traced_time(t: Any) -> bool:
+    """So a user's model calls a `Model` within it. That must cost a fit no more than it has to."""
+    return isinstance(t, jax.core.Tracer) and not t.ndim
 
 
 def _checked_link(link: Link) -> Link:

@@ -121,6 +121,10 @@ class Profile(Component):
         levels, shares = jax.eval_shape(lambda times: self._mix(times), np.ones(2))
         return len(levels) == len(shares) == 1
 
+    def _just_before(self, times: Array) -> Array:
+        """A failure at the very moment of a change in stress belongs to the stress before it."""
+        return times if self._is_steady() else times * (1 - 1e-13)
+
     @property
     def _nodes_per_panel(self) -> int:
         return int(max(8, self.nodes // 8) * self._refinement)

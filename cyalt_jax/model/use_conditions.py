@@ -1,8 +1,9 @@
 """Conditions whose stress variables go by name: from a user's words to a profile."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from cyalt_jax import validation
@@ -33,6 +34,8 @@ def condition_profile(at: Condition, design: Design, needed: Collection[int]) ->
             level[position] = labels.index(category_of(value, labels, name))
         elif isinstance(value, Profile):
             changing[position] = as_profile(value)
+        elif validation.is_traced(value):
+            level[position] = value
         else:
             level[position] = validation.number(value, f"{name} in the use condition")
     if len(changing) > 1:
@@ -41,6 +44,37 @@ def condition_profile(at: Condition, design: Design, needed: Collection[int]) ->
             f"profile whose levels hold {', '.join(names)}, in that order."
         )
     return _widened(*changing.popitem(), level) if changing else Constant(level)
+
+
+def design_naming(conditions: Sequence[Condition | None]) -> Design:
+    """A stand-in for a test, with the stress variables and the categories that these mention."""
+    named = [at for at in conditions if isinstance(at, Mapping)]
+    if not named:
+        first = next((at for at in conditions if at is not None), 0.0)
+        unit = _one_unit(as_profile(first, "The use condition"))  # type: ignore[arg-type]
+        return Design([[0.0] * unit.layout.levels.shape[-1]], [1.0], [1])
+    names = validation.listed(list({name: 0 for at in named for name in at}), "The use condition")
+    labels = {name: {at[name] for at in named if isinstance(at.get(name), str)} for name in names}
+    categories = {name: sorted(own) for name, own in labels.items() if own}
+    return Design([[0.0] * len(names)], [1.0], [1], stress_names=names, categories=categories)
+
+
+def one_unit_under(at: Condition | None, design: Design, needed: Collection[int]) -> Design:
+    """The condition as a test of the design's variables, against which a model can be checked."""
+    variables = design.layout.levels.shape[-1]
+    profile = Constant([0] * variables) if at is None else condition_profile(at, design, needed)
+    if (given := _one_unit(profile).layout.levels.shape[-1]) != variables:
+        raise CyaltError(
+            f"There are {variables} stress variable(s), but {profile!r} has {given}. Give a level "
+            "of each."
+        )
+    return _one_unit(profile, design.stress_names)
+
+
+def _one_unit(profile: Profile, names: Sequence[str] | None = None) -> Design:
+    # A user's stress(t) is checked on numbers, even within a function that JAX is tracing.
+    with jax.ensure_compile_time_eval():
+        return Design([profile], [1.0], [1], stress_names=names)
 
 
 def _by_position(at: Any, design: Design, needed: Collection[int]) -> dict[int, Any] | None:
@@ -88,10 +122,11 @@ def _widened(position: int, profile: Profile, level: list[float]) -> Profile:
     def among_others(value: Any, others: list[float]) -> tuple[Any, ...]:
         if np.ndim(value):
             return tuple(among_others(each, others) for each in value)
-        return (*map(float, others[:position]), value, *map(float, others[position + 1 :]))
+        return (*others[:position], value, *others[position + 1 :])
 
+    level, zeros = [1.0 * each for each in level], [0.0] * len(level)
     fields = {
-        field: among_others(getattr(profile, field), [0] * len(level) if field == "rate" else level)
+        field: among_others(getattr(profile, field), zeros if field == "rate" else level)
         for field in profile._stress_fields
     }
     return changed(profile, **fields)

@@ -30,6 +30,7 @@ from cyalt_jax.inference.limits.one_fit import interval_of
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss
+from cyalt_jax.model.life_distribution import Life
 from cyalt_jax.model.lifetime import (
     LifetimeModel,
     cell_probabilities,
@@ -120,6 +121,18 @@ class Fit(Predictions):
     def bic(self) -> float:
         """The Bayesian information criterion, with the number of units as the sample size."""
         return self.estimated * math.log(sum(self.data.design.units)) - 2 * self.loglik
+
+    def life(self, *, at: Condition | None = None, cause: str | None = None) -> Life:
+        """The distribution of life at the estimates, with no allowance for their uncertainty.
+
+        Args:
+            at, cause: As in `Fit.quantile`.
+
+        Returns:
+            A `Life`.
+        """
+        model = require_unchanged(self.model)
+        return model.life(self.params, at=at, cause=cause, design=self.data.design)
 
     def diagnose(self, *, level: float = 0.05) -> Diagnosis:
         """Each cell's or record's residual, weight and influence, and which are outlying.

@@ -19,9 +19,8 @@ from cyalt_jax.inference.diagnostics.model_check import require_rising
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.life_limits import ANGLES, life_limits, ratio_limits
 from cyalt_jax.model import life
-from cyalt_jax.model.competing import OneCause
 from cyalt_jax.model.frozen import FrozenFunction
-from cyalt_jax.model.lifetime import LifetimeModel, up_to_date
+from cyalt_jax.model.lifetime import LifetimeModel, OneCause, up_to_date
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
 from cyalt_jax.model.profile_base import Profile
