@@ -1,7 +1,8 @@
 """The public kernels: one data set in, arrays out, under `jit` and `vmap`.
 
 `theta` is a mapping such as `fit.params`, or a vector in the order of `model.parameters`, and
-`counts` is [group, cell]. Shapes are checked, but values are not: failure is a `Status`.
+`counts` is [group, cell], or `Lifetimes`. Shapes are checked, but values are not: failure is a
+`Status`.
 """
 
 from collections.abc import Mapping
@@ -177,7 +178,7 @@ def estimate(
 ) -> Estimate:
     """The lowest minimum of the divergence over many starts.
 
-    It is differentiable in the counts, β and the design, by the implicit function theorem.
+    It is differentiable in the data, β and the design, by the implicit function theorem.
 
     Args:
         model, design, counts, beta, loss: As in `divergence`.

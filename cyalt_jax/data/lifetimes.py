@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.conditions import grouped, per_record
 from cyalt_jax.data.counts import headline_of, whole_counts
-from cyalt_jax.data.monitoring import Monitoring, as_observed
+from cyalt_jax.data.monitoring import Monitoring, as_observed, cycles_until
 from cyalt_jax.data.readouts import readouts_in
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.parameters import Params
@@ -24,9 +24,22 @@ if TYPE_CHECKING:
 # A group of this many units can show its own censoring. See "Censoring" in docs/methods.md.
 LARGE_GROUP = 10
 _ARRAYS = ("lower", "upper", "counts", "entry", "until", "group")
+_TRACED = ("lower", "upper", "counts", "entry", "until", "causes", "design")
 
 
-@jax.tree_util.register_static
+class Pattern(NamedTuple):
+    """What the code that is compiled for some lifetimes depends on, apart from their groups.
+
+    `masks` says that some failures have no known cause. See `RecordLayout` for the others.
+    """
+
+    has_entry: bool
+    has_intervals: bool
+    masks: bool
+    censoring_varies: bool
+    cycles: int
+
+
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Lifetimes(Summarised):
     """Records that each say: `counts` units failed after `lower`, and by `upper`.
@@ -34,6 +47,9 @@ class Lifetimes(Summarised):
     Records with the same stress form a group. Those with a count of 0 are left out. Many failures
     on a few shared times were found at readouts: they become intervals, with a `CyaltWarning`, or
     raise `CyaltError` if that is in doubt. `schedule` or `exact` settles it.
+
+    It is a pytree, so `jit`, `vmap` and `grad` reach its times, counts and stresses through
+    `cy.kernels`.
 
     Args:
         lower: Each record's lower bound; 0 if it is left-censored.
@@ -178,6 +194,13 @@ class Lifetimes(Summarised):
         return pd.DataFrame(columns | ({"until": self.until} if self._has_ends else {}))
 
     @property
+    def _pattern(self) -> Pattern:
+        """Traced records cannot show it, so they keep that of the records that they stand for."""
+        if "_kept_pattern" in vars(self) and validation.is_traced(self):
+            return vars(self)["_kept_pattern"]
+        return _pattern_of(self)
+
+    @property
     def _has_ends(self) -> bool:
         return bool(np.isfinite(self.until).any())
 
@@ -191,6 +214,10 @@ class Lifetimes(Summarised):
 
     def summary(self) -> Summary:
         """The records and their stresses, as the data print."""
+        if "_kept_pattern" in vars(self):
+            # These can be gradients, or many data sets stacked.
+            facts = [(name, str(getattr(self, name))) for name in _TRACED[:-1]]
+            return Summary("Lifetimes, as JAX holds them", facts)
         table, design = self.to_frame(), self.design
         facts = [("Units", self._units_by_kind)]
         if all(is_plain(stress, Constant) for stress in design.stresses):
@@ -207,6 +234,56 @@ class Lifetimes(Summarised):
 _KINDS = {"exact": "with exact times"} | {
     kind: f"{kind}-censored" for kind in ("right", "left", "interval")
 }
+
+
+def _flatten(data: Lifetimes) -> tuple[list[Any], tuple[bytes, Pattern]]:
+    parts, group = {name: getattr(data, name) for name in _TRACED}, data.group.astype(int).tobytes()
+    if "_kept_pattern" in vars(data):
+        return list(parts.values()), (group, vars(data)["_kept_pattern"])
+    # Whole numbers would have no derivatives.
+    for name in ("counts", "causes"):
+        parts[name] = jax.tree.map(lambda whole: whole.astype(float), parts[name])
+    return list(parts.values()), (group, _pattern_of(data))
+
+
+def _unflatten(static: tuple[bytes, Pattern], parts: Sequence[Any]) -> Lifetimes:
+    data = object.__new__(Lifetimes)
+    vars(data).update(zip(_TRACED, parts, strict=True))
+    vars(data).update(group=np.frombuffer(static[0], int), _kept_pattern=static[1])
+    return data
+
+
+jax.tree_util.register_pytree_node(Lifetimes, _flatten, _unflatten)
+
+
+def _pattern_of(data: Lifetimes) -> Pattern:
+    failed = np.isfinite(data.upper)
+    # A group whose last record is a failure could have gone on.
+    last_seen, survivors_seen, ends = np.zeros((3, len(data.design.units)))
+    np.maximum.at(last_seen, data.group, np.where(failed, data.upper, data.lower))
+    np.maximum.at(survivors_seen, data.group, np.where(failed, 0, data.lower))
+    np.maximum.at(ends, data.group, data.until)
+    ends = np.where(np.isinf(ends) & (survivors_seen == last_seen), last_seen, ends)
+    return Pattern(
+        has_entry=bool(data.entry.any()),
+        has_intervals=bool((failed & (data.lower < data.upper)).any()),
+        masks=bool(data.causes and (failed & (sum(data.causes.values()) == 0)).any()),
+        censoring_varies=_censoring_varies(data),
+        cycles=cycles_until(data.design.layout, ends),
+    )
+
+
+def _censoring_varies(data: Lifetimes) -> bool:
+    """Whether some group may have units that would be censored at more than two times."""
+    survived, ends = np.isinf(data.upper), np.ravel(data.design.inspections)
+    if (data.until < ends[data.group]).any():
+        return True
+    times, group = data.lower[survived], data.group[survived]
+    if not len(times) or np.isin(times, [times.min(), times.max()]).all():
+        return False
+    shows_its_end = np.bincount(group, minlength=len(ends)) > 0
+    needs_others = ~shows_its_end & (np.array(data.design.units) < LARGE_GROUP)
+    return bool((times < ends[group]).any() or needs_others.any())
 
 
 def _open_ended(given: Any, records: int, name: str, if_open: str) -> np.ndarray:

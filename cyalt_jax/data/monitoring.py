@@ -1,9 +1,11 @@
 """The plan of a life test in which every failure is seen when it happens."""
 
 import copy
+import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,9 @@ from jaxtyping import Array, Float, Int
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, apportion, one_per_group, row_per_group
 from cyalt_jax.data.layout import Alike, Layout
+from cyalt_jax.data.regrouping import inspected_at
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.parameters import Params
 from cyalt_jax.model.profile_base import Level, Profile, array_module
 from cyalt_jax.model.profiles import Constant
 from cyalt_jax.summary import Summary, counted
@@ -26,13 +30,14 @@ PerGroup = Float[np.ndarray, " group"]
 Rule = Callable[[Array, Array], ArrayLike]
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
+# A test with no end is followed through its cycles for this many times its longest life.
+_BEYOND_THE_DATA = 4
 _ARGUMENTS = (
     *("stresses", "units", "until", "failures", "removals", "rule", "staggered"),
     *("labels", "stress_names", "categories"),
 )
 
 
-@jax.tree_util.register_static
 @dataclass(frozen=True, init=False, repr=False)
 class Monitoring(Design):
     """Groups of units that are watched continuously, so that each failure has an exact time.
@@ -106,6 +111,16 @@ class Monitoring(Design):
                 "`until`, and leave out `failures`, `removals` and `rule`."
             )
 
+    def __getattr__(self, name: str) -> Any:
+        """JAX may rebuild a design from any objects, so it is made whole only when it is read."""
+        if name not in ("layout", "stresses", "inspections", "units") or "_parts" not in vars(self):
+            raise AttributeError(f"A Monitoring has no attribute {name!r}.")
+        numbers, groups = self._parts
+        if validation.is_traced(numbers):
+            return _while_traced(numbers, groups, name)
+        vars(self).update(vars(_whole_again(numbers, groups)))
+        return vars(self)[name]
+
     @property
     def until(self) -> tuple[float, ...]:
         """The latest time at which each group ends, or infinity if there is none."""
@@ -167,6 +182,88 @@ class Monitoring(Design):
         )
 
 
+class _Numbers(NamedTuple):
+    """What JAX traces of the design of some `Lifetimes`. Profiles of one kind are stacked."""
+
+    stresses: tuple[Profile, ...]
+    until: Any
+    units: Any
+
+
+class _Groups(NamedTuple):
+    """What it does not trace. `by_kind` lists the groups under each kind of profile."""
+
+    by_kind: tuple[tuple[int, ...], ...]
+    labels: tuple[str, ...]
+    stress_names: tuple[str, ...] | None
+    categories: tuple[tuple[str, tuple[str, ...]], ...]
+
+
+def _flatten(design: Monitoring) -> tuple[tuple[Any, ...], Monitoring | _Groups]:
+    """A plan is static. The ends of an observed design are data, and differ from run to run."""
+    if design._is_plan:
+        return (), design
+    if "_parts" in vars(design):
+        return design._parts
+    stresses, _, by_kind = zip(*design.layout.profiles, strict=True)
+    numbers = _Numbers(stresses, np.array(design.until), np.array(design.units, float))
+    names = design.labels, design.stress_names, tuple(design.categories.items())
+    return numbers, _Groups(tuple(tuple(each.tolist()) for each in by_kind), *names)
+
+
+def _unflatten(groups: Monitoring | _Groups, numbers: Sequence[Any]) -> Monitoring:
+    if isinstance(groups, Monitoring):
+        return groups
+    design = object.__new__(Monitoring)
+    vars(design).update(
+        _parts=(_Numbers(*numbers), groups),
+        labels=groups.labels,
+        stress_names=groups.stress_names,
+        categories=Params(groups.categories),
+    )
+    return as_observed(design)
+
+
+jax.tree_util.register_pytree_node(Monitoring, _flatten, _unflatten)
+
+
+def _while_traced(numbers: _Numbers, groups: _Groups, name: str) -> Any:
+    if name == "stresses":
+        raise AttributeError("A design that JAX is tracing has its stresses only in its layout.")
+    ends: Any = jnp.asarray(numbers.until)[:, None]
+    if name != "layout":
+        return ends if name == "inspections" else numbers.units
+    kinds: Any = zip(numbers.stresses, map(np.array, groups.by_kind), strict=True)
+    profiles = tuple(Alike(profile, ends[own], own) for profile, own in kinds)
+    # Only the profiles are read, and all else follows from them and the ends.
+    return inspected_at(Layout(ends, ends, ends, ends, None, profiles), ends)
+
+
+def _whole_again(numbers: _Numbers, groups: _Groups) -> Monitoring:
+    stacks, until, units = jax.tree.map(np.asarray, numbers)
+    stresses = {
+        group: jax.tree.map(operator.methodcaller("item", place), stack)
+        for stack, own in zip(stacks, groups.by_kind, strict=True)
+        for place, group in enumerate(own)
+    }
+    return Monitoring(
+        [stresses[group] for group in sorted(stresses)],
+        np.ceil(units),
+        until=until,
+        labels=groups.labels,
+        stress_names=groups.stress_names,
+        categories=dict(groups.categories),
+    )
+
+
+def cycles_until(groups: Layout, ends: Float[np.ndarray, " group"]) -> int:
+    """The cycles of stress to follow. A power of two seldom needs compiling for."""
+    horizons = np.minimum(ends, _BEYOND_THE_DATA * np.exp(groups.log_times[:, -1]))
+    periodic = (alike for alike in groups.profiles if alike.profile.period is not None)
+    most = max((np.max(horizons[a.groups] / a.profile.period) for a in periodic), default=0)
+    return 1 << math.ceil(max(math.log2(most), 0)) if most else 0
+
+
 def as_observed(monitoring: Monitoring) -> Monitoring:
     vars(monitoring).update(_is_plan=False)
     return monitoring
@@ -178,6 +275,7 @@ def ending_at(monitoring: Monitoring, times: PerGroup) -> Monitoring:
     if not all(type(stress) is Constant for stress in monitoring.stresses):
         return monitoring.replace(until=times, **simply)
     ended, layout, ends = copy.copy(monitoring), monitoring.layout, times[:, None]
+    vars(ended).pop("_parts", None)
     profiles = tuple(alike._replace(times=ends[alike.groups]) for alike in layout.profiles)
     vars(ended).update(
         inspections=tuple(zip(times.tolist(), strict=True)),

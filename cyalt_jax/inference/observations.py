@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from cyalt_jax import validation
 from cyalt_jax.data.counts import Data, observed_by_cause
 from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
@@ -36,6 +37,7 @@ def prepared(
             f"data must be a cy.Data or cy.Lifetimes, but got {type(data).__name__}. Write, for "
             "example, cy.read(file_or_dataframe)."
         )
+    validation.require_concrete(data.lower, "data")
     of_records, robust = loss_of_lifetimes(loss), any(beta != 0 for beta in betas)
     if has_intervals(data) and (robust or needs_schedule):
         if counts := on_schedule(data):
@@ -71,14 +73,15 @@ _LATE_INTERVALS = (
 
 def why_not_robust(data: Lifetimes) -> str | None:
     """The divergence weighs every outcome that a unit could have had, so those must be known."""
-    if data.entry.any():
+    pattern = data._pattern
+    if pattern.has_entry:
         return (
             "With late entry, the units that failed before they could enter are unknown, and so "
             "are the outcomes that a robust fit would have to weigh."
         )
-    if has_intervals(data):
+    if pattern.has_intervals:
         return _NO_SCHEDULE
-    return too_many_cycles(data.design.layout)
+    return too_many_cycles(data.design.layout, pattern.cycles)
 
 
 def has_intervals(data: Lifetimes) -> bool:

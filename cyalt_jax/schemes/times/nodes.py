@@ -3,8 +3,6 @@
 With nodes at fixed times, a narrow density could hide between them and seem to fit perfectly.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +19,7 @@ from cyalt_jax.model.model import Model, layout_under, on_probability_paper
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.quadrature import gauss_legendre
 from cyalt_jax.model.values import Named
+from cyalt_jax.validation import is_traced
 
 NODES_PER_PANEL = 5
 # The panels' edges, as logits of the share that has failed.
@@ -33,8 +32,6 @@ _REACH = 1e4
 _AROUND_THE_DATA = np.array([-12.0, 0.0, 12.0])
 # A stress that changes smoothly is itself integrated at every node, so it affords fewer panels.
 _PANELS_PER_WAVE, _MOST_STEP_PANELS, _MOST_WAVE_PANELS = 4, 4096, 1024
-# A test with no end is followed through its cycles for this many times its longest life.
-_BEYOND_THE_DATA = 4
 
 
 def log_times_at(
@@ -142,21 +139,16 @@ def _most_cycles(profile: Profile) -> int:
     return _MOST_WAVE_PANELS // (pieces + _PANELS_PER_WAVE)
 
 
-def cycles_until(groups: Layout, ends: Float[np.ndarray, " group"]) -> int:
-    """The cycles of stress to follow. A power of two seldom needs compiling for."""
-    horizons = np.minimum(ends, _BEYOND_THE_DATA * np.exp(groups.log_times[:, -1]))
-    periodic = (alike for alike in groups.profiles if alike.profile.period is not None)
-    most = max((np.max(horizons[a.groups] / a.profile.period) for a in periodic), default=0)
-    return 1 << math.ceil(max(math.log2(most), 0)) if most else 0
+def too_many_cycles(groups: Layout, if_traced: int = 0) -> str | None:
+    """Why the integrals of a robust fit cannot follow these groups' stresses, if they cannot.
 
-
-def too_many_cycles(groups: Layout) -> str | None:
-    """Why the integrals of a robust fit cannot follow these groups' stresses, if they cannot."""
+    Traced groups do not show their cycles, and are taken to have `if_traced`.
+    """
     for profile, times, _ in groups.profiles:
         if profile.period is None:
             continue
-        cycles, most = np.max(times[:, -1] / profile.period), _most_cycles(profile)
-        if cycles > most:
+        cycles = if_traced if is_traced(times) else np.max(times[:, -1] / profile.period)
+        if cycles > (most := _most_cycles(profile)):
             return (
                 f"A robust fit of exact times follows every cycle of the stress, up to {most:,}, "
                 f"and the test has {cycles:,.0f}. Among so many, a failure's place in its cycle "

@@ -5,18 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from cyalt_jax import validation
 from cyalt_jax.data.counts import require_same_causes
+from cyalt_jax.data.layout import Layout
 from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
-from cyalt_jax.data.monitoring import Monitoring, as_observed, ending_at
+from cyalt_jax.data.monitoring import Monitoring, as_observed, cycles_until, ending_at
+from cyalt_jax.data.regrouping import inspected_at
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.parameters import Params
 from cyalt_jax.schemes.times.censoring import keeps_to_plan
-from cyalt_jax.schemes.times.nodes import cycles_until
 from cyalt_jax.schemes.times.records import (
     AS_PLANNED,
     BINS,
@@ -111,19 +113,37 @@ def stacked_records(
 def records_under(
     monitoring: Monitoring, data: Lifetimes, causes: Sequence[str]
 ) -> tuple[RecordedTimes, Records]:
-    """One data set of the monitoring's groups, whose stresses and ends may be traced."""
+    """One data set of the monitoring's groups. JAX may be tracing either."""
     layout, records = as_records(data, causes)
     if monitoring is data.design:
         return layout, cast(Records, records)
-    if not validation.is_traced(monitoring.layout):
+    is_traced, data_are_traced = map(validation.is_traced, (monitoring.layout, data))
+    if not (is_traced or data_are_traced):
         group = _positions(data.design, monitoring, 0)[data.group]
         return _under(monitoring, group, records, layout.settings)
-    if monitoring.units != data.design.units:
-        raise CyaltError(f"The monitoring must have the data's units, {data.design.units}.")
-    fields = fields_of(records)
-    until = jnp.minimum(fields.until, jnp.asarray(monitoring.until)[data.group])
-    layout = RecordedTimes.of_records(monitoring.layout, data.group, **layout.settings)
-    return layout, records_of(fields._replace(until=until))
+    units = monitoring.units, data.design.units
+    if len(units[0]) != len(units[1]) or not (validation.is_traced(units) or units[0] == units[1]):
+        raise CyaltError("The monitoring must have the data's groups, each with the data's units.")
+    fields, groups, settings = fields_of(records), monitoring.layout, layout.settings
+    until: Any = jnp.where(monitoring._is_plan, jnp.asarray(monitoring.until), np.inf)
+    if not is_traced:
+        # Traced groups cannot be matched by their stresses, so the data keep their own.
+        latest = jax.ops.segment_max(fields.last_seen, data.group, layout.groups)
+        is_usable = (until == until[0]).all() | _in_same_order(layout, groups)
+        until = jnp.where(latest > until * (1 + 1e-9), np.inf, until)
+        until = jnp.where(is_usable, until, np.nan)
+        settings["cycles"] = max(layout.cycles, cycles_until(groups, np.array(monitoring.until)))
+        ends = jnp.where(jnp.isinf(until), latest, until)
+        groups = inspected_at(data.design.layout, ends[:, None])
+    fields = fields._replace(until=jnp.minimum(fields.until, until[data.group]))
+    return RecordedTimes.of_records(groups, data.group, **settings), records_of(fields)
+
+
+def _in_same_order(*layouts: Layout) -> Array | bool:
+    own, other = ([(each.profile, each.groups) for each in layout.profiles] for layout in layouts)
+    if jax.tree.structure(own) != jax.tree.structure(other):
+        return False
+    return jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, own, other))).all()
 
 
 def _under(

@@ -13,10 +13,11 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.data.counts import require_same_causes
 from cyalt_jax.data.layout import PerCell
-from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
+from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.losses.density_power import DPD, LOG_TIME
 from cyalt_jax.losses.loss import Loss, Observed
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.profile_base import array_module
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.options import is_in_haste
 from cyalt_jax.schemes.scheme import DataSet, Kept, Units, filled
@@ -25,7 +26,7 @@ from cyalt_jax.schemes.times.deviance import binned_cells
 from cyalt_jax.schemes.times.draws import resample_records
 from cyalt_jax.schemes.times.likelihood import LikelihoodSample
 from cyalt_jax.schemes.times.log_time import LogTimeSample
-from cyalt_jax.schemes.times.nodes import NODES_PER_PANEL, cycles_until
+from cyalt_jax.schemes.times.nodes import NODES_PER_PANEL
 from cyalt_jax.schemes.times.padded import padded_records
 from cyalt_jax.schemes.times.records import (
     BINS,
@@ -136,40 +137,20 @@ class RecordedTimes(RecordLayout):
 
 def as_records(data: Lifetimes, causes: Sequence[str]) -> tuple[RecordedTimes, np.ndarray]:
     """The records as a model with these `causes` sees them: pooled if either has none."""
-    cause = np.full(len(data), NO_CAUSE)
+    cause, pattern = np.full(len(data), NO_CAUSE), data._pattern
     if by_cause := bool(causes and data.causes):
         require_same_causes(data.causes, causes)
         for position, name in enumerate(causes):
-            cause[data.causes[name] > 0] = position
-    failed = np.isfinite(data.upper)
-    # A group whose last record is a failure could have gone on.
-    last_seen, survivors_seen, ends = np.zeros((3, len(data.design.units)))
-    np.maximum.at(last_seen, data.group, np.where(failed, data.upper, data.lower))
-    np.maximum.at(survivors_seen, data.group, np.where(failed, 0, data.lower))
-    np.maximum.at(ends, data.group, data.until)
-    ends = np.where(np.isinf(ends) & (survivors_seen == last_seen), last_seen, ends)
+            cause = array_module(data.causes).where(data.causes[name] > 0, position, cause)
     layout = RecordedTimes.of_records(
         data.design.layout,
         data.group,
-        has_entry=bool(data.entry.any()),
-        has_intervals=bool((failed & (data.lower < data.upper)).any()),
-        bins=BINS if _censoring_varies(data) else 1,
-        cycles=cycles_until(data.design.layout, ends),
+        has_entry=pattern.has_entry,
+        has_intervals=pattern.has_intervals,
+        bins=BINS if pattern.censoring_varies else 1,
+        cycles=pattern.cycles,
         causes=len(causes) * by_cause,
-        masks=by_cause and bool((failed & (cause == NO_CAUSE)).any()),
+        masks=by_cause and pattern.masks,
     )
     columns: Any = data.lower, data.upper, data.counts, cause, data.entry, data.until
     return layout, records_of(Fields(*columns))
-
-
-def _censoring_varies(data: Lifetimes) -> bool:
-    """Whether some group may have units that would be censored at more than two times."""
-    survived, ends = np.isinf(data.upper), np.ravel(data.design.inspections)
-    if (data.until < ends[data.group]).any():
-        return True
-    times, group = data.lower[survived], data.group[survived]
-    if not len(times) or np.isin(times, [times.min(), times.max()]).all():
-        return False
-    shows_its_end = np.bincount(group, minlength=len(ends)) > 0
-    needs_others = ~shows_its_end & (np.array(data.design.units) < LARGE_GROUP)
-    return bool((times < ends[group]).any() or needs_others.any())
