@@ -72,6 +72,8 @@ from .model.profiles import Steps as Steps
 from .model.profiles import Waveform as Waveform
 from .model.subpopulations import LimitedFailure as LimitedFailure
 from .model.subpopulations import Mixture as Mixture
+from .planning.demonstration import Demonstration as Demonstration
+from .planning.demonstration import demonstration as demonstration
 from .planning.influence import influence as influence
 from .planning.influence import score_influence as score_influence
 from .planning.influence import second_order_influence as second_order_influence

@@ -17,7 +17,7 @@ from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.incidence import tails_of
 from cyalt_jax.model.life import Lives, Vector, log_mean, log_quantile
 from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.values import Theta, named
+from cyalt_jax.model.values import named
 from cyalt_jax.runtime.compiled import compiled
 
 # The model is read at these times in place of 0 and infinity.
@@ -44,7 +44,7 @@ class Life:
     """
 
     model: Lives
-    theta: Theta
+    theta: Any
     profile: Profile
 
     def pdf(self, t: Numbers) -> Array:

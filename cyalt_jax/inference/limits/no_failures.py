@@ -1,6 +1,6 @@
 """A lower limit on life from a test in which nothing failed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from cyalt_jax.data.hypothesis import equalities, region_of
 from cyalt_jax.data.variables import levels_tested
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.cell_checks import loglik_at
-from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.inference.limits.intervals import Interval, normal_quantile, with_slopes
@@ -26,7 +25,8 @@ from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.solver.crossing import first_crossing
 
-_REACH = 600.0
+# The scales that are tried, on the axis that has no bounds.
+_SCALES = np.sinh(np.linspace(-1, 1, 21) * np.arcsinh(600))
 
 
 def life_bound(
@@ -68,46 +68,32 @@ def life_bound(
     model, design = runner.model, data.design
     if failures_by_group(data)[0].any():
         raise CyaltError('Some units failed. Use cy.fit, and fit.quantile with side="lower".')
-    region, names = region_of(model, known), list(model.parameters)
-    unknown = [name for name, free in zip(names, region.free, strict=True) if free]
-    slopes = [name for name in unknown if name in model._slopes]
-    trial = np.clip(to_theta(model, jnp.zeros(len(names))), region.lower, region.upper)
-    is_scale = roles_of(model, trial, region.free, design) == "scale"
-    if not is_scale.any():
-        raise EstimationError(f"With no failures there is no limit on life, as {NO_SCALE}")
-    scale = min(np.array(names)[is_scale].tolist(), key=lambda name: (name not in unknown, name))
-    if (others := [name for name in unknown if name not in slopes]) != [scale]:
+    theta, scale, slopes = unknown_scale(model, known, design)
+
+    def excess(theta: np.ndarray) -> float:
+        """How far the chance of no failure falls short. An underflow can give NaN."""
+        loglik = runner.map(loglik_at, (runner.problem.likelihood,), runner.data, theta)
+        return 1 - confidence - float(np.nan_to_num(np.exp(loglik)))
+
+    if (least := solve_for_scale(model, theta, scale, excess)) is None:
         raise EstimationError(
-            f"With no failures, the data can bound only {scale}, the scale of life. "
-            + (
-                f"State {' and '.join(n for n in others if n != scale)} with `known`."
-                if set(others) - {scale}
-                else "Leave it out of `known`."
-            )
+            f"No value of {scale} makes a test with no failures unlikely, so the data put no limit "
+            "on life. Test more units."
         )
-    theta = _least_scale(runner, np.where(region.free, 0.0, region.lower), scale, confidence)
     if at is None and len(set(design.stresses)) == 1:
         at = design.stresses[0]
-    use = quantities.use_profile(model, theta, design, at)
-    if slopes:
-        _require_milder(model, theta, design, use, slopes)
+    use = quantities.use_profile(model, least, design, at)
+    unaccelerated = require_milder(model, least, design, use, slopes)
 
     if time is None:
         quantity = quantities.quantile(model, design, use, probability)
     else:
         quantity = quantities.reliability(model, design, use, time)
-    lowest = np.asarray(unstretch(quantity.domain, with_slopes(quantity.stretched, theta)[0]))
+    lowest = np.asarray(unstretch(quantity.domain, with_slopes(quantity.stretched, least)[0]))
     highest, infinite = np.full_like(lowest, quantity.domain.upper), np.full_like(lowest, np.inf)
     lower, best, spread = map(quantity.shaped, (lowest, highest, infinite))
     stated = f" and on {equalities(known)}" if known else ""
-    notes = [
-        f"No unit failed, so this limit rests on the model{stated}, which the data cannot check."
-    ]
-    if slopes and set(design.stresses) != {use}:
-        notes.append(
-            f"No acceleration is assumed. State {' and '.join(slopes)} with `known` for a higher "
-            "limit."
-        )
+    note = f"No unit failed, so this limit rests on the model{stated}, which the data cannot check."
     return Interval(
         label=quantity.label,
         value=best,
@@ -117,40 +103,59 @@ def life_bound(
         confidence=confidence,
         method="no failures",
         _points=quantity.points,
-        notes=tuple(notes),
+        notes=(note, *unaccelerated),
         side="lower",
     )
 
 
-def _least_scale(runner: Runner, theta: np.ndarray, scale: str, confidence: float) -> np.ndarray:
-    """`theta` with the scale at which all units survive with the chance 1 - confidence."""
-    domain, shared = runner.model.parameters[scale], (runner.problem.likelihood,)
+def unknown_scale(
+    model: LifetimeModel, known: Mapping[str, float] | None, design: Design
+) -> tuple[np.ndarray, str, list[str]]:
+    """The `known` values with 0 for the others, and the names of those: the scale, and slopes."""
+    region, names = region_of(model, known), list(model.parameters)
+    unknown = [name for name, free in zip(names, region.free, strict=True) if free]
+    slopes = [name for name in unknown if name in model._slopes]
+    trial = np.clip(to_theta(model, jnp.zeros(len(names))), region.lower, region.upper)
+    is_scale = roles_of(model, trial, region.free, design) == "scale"
+    if not is_scale.any():
+        raise EstimationError(f"Such a test puts no limit on life, as {NO_SCALE}")
+    scale = min(np.array(names)[is_scale].tolist(), key=lambda name: (name not in unknown, name))
+    if (others := [name for name in unknown if name not in slopes]) != [scale]:
+        raise EstimationError(
+            f"A test with few or no failures can bound only {scale}, the scale of life. "
+            + (
+                f"State {' and '.join(n for n in others if n != scale)} with `known`."
+                if set(others) - {scale}
+                else "Leave it out of `known`."
+            )
+        )
+    return np.where(region.free, 0.0, region.lower), scale, slopes
+
+
+def solve_for_scale(
+    model: LifetimeModel, theta: np.ndarray, scale: str, excess: Callable[[np.ndarray], float]
+) -> np.ndarray | None:
+    """`theta` with the scale at which `excess` changes its sign, or None if it never does."""
+    domain = model.parameters[scale]
 
     def with_scale(x: float) -> np.ndarray:
         value = np.clip(unstretch(domain, x), domain.lower, domain.upper)
-        return np.where([name == scale for name in runner.model.parameters], value, theta)
+        return np.where([name == scale for name in model.parameters], value, theta)
 
-    def excess(x: float) -> float:
-        """How far the chance of no failure falls short. An underflow can give NaN."""
-        loglik = runner.map(loglik_at, shared, runner.data, with_scale(x))
-        return 1 - confidence - float(np.nan_to_num(np.exp(loglik)))
+    def along(x: float) -> float:
+        return excess(with_scale(x))
 
-    plausible, other = sorted((-_REACH, _REACH), key=excess)
-    least = None if excess(plausible) > 0 else first_crossing(excess, plausible, [other], 1e-13)
-    if least is None:
-        raise EstimationError(
-            f"No value of {scale} makes a test with no failures unlikely, so the data put no limit "
-            "on life. Test more units."
-        )
-    return with_scale(least)
+    first, *trials = _SCALES if along(_SCALES[0]) < along(_SCALES[-1]) else _SCALES[::-1]
+    root = None if along(first) > 0 else first_crossing(along, first, trials, 1e-13)
+    return None if root is None else with_scale(root)
 
 
-def _require_milder(
+def require_milder(
     model: LifetimeModel, theta: np.ndarray, design: Design, use: Profile, slopes: list[str]
-) -> None:
-    """A slope of 0 gives the shortest life only if any other favours use over every test level."""
-    if set(design.stresses) == {use}:
-        return
+) -> list[str]:
+    """A note if unknown `slopes` are taken as 0, which is safe only if use is the milder stress."""
+    if not slopes or set(design.stresses) == {use}:
+        return []
 
     def effects(plan: Design, name: str, slope: float) -> np.ndarray:
         assert isinstance(model, Model)
@@ -169,6 +174,8 @@ def _require_milder(
             )
         if not is_milder:
             raise EstimationError(
-                f"With no failures, life at this use condition depends on {name}, which the data "
-                "cannot show. State it with `known`."
+                f"Life at this use condition depends on {name}, which a test with few or no "
+                "failures cannot show. State it with `known`."
             )
+    stated = " and ".join(slopes)
+    return [f"No acceleration is assumed. State {stated} with `known` to get credit for it."]
