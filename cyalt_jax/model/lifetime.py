@@ -26,7 +26,7 @@ from cyalt_jax.model.component import (
 )
 from cyalt_jax.model.life_distribution import Life
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profile_base import Profile, Rate, Stress
+from cyalt_jax.model.profile_base import Profile, Rate
 from cyalt_jax.model.recording import Recording, recorded, recording_of
 from cyalt_jax.model.running_integral import (
     FEWEST_TIMES,
@@ -197,7 +197,7 @@ class LifetimeModel(Component):
             model._check_stresses(unit)
         return model, [unit.stresses[0] for unit in units]
 
-    def _life_under(self, stress: Stress, p: Named) -> Life:
+    def _life_under(self, stress: Any, p: Named) -> Life:
         """For the functions that a model does not define. `p` may hold other parameters too."""
         if self.causes:
             raise CyaltError(

@@ -48,7 +48,7 @@ def condition_profile(at: Condition, design: Design, needed: Collection[int]) ->
 
 def design_naming(conditions: Sequence[Condition | None]) -> Design:
     """A stand-in for a test, with the stress variables and the categories that these mention."""
-    named = [at for at in conditions if isinstance(at, Mapping)]
+    named: list[Any] = [at for at in conditions if isinstance(at, Mapping)]
     if not named:
         first = next((at for at in conditions if at is not None), 0.0)
         unit = _one_unit(as_profile(first, "The use condition"))  # type: ignore[arg-type]

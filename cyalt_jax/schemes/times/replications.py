@@ -141,7 +141,7 @@ def records_under(
 
 def _in_same_order(*layouts: Layout) -> Array | bool:
     own, other = ([(each.profile, each.groups) for each in layout.profiles] for layout in layouts)
-    if jax.tree.structure(own) != jax.tree.structure(other):
+    if len({jax.tree.structure(own), jax.tree.structure(other)}) > 1:
         return False
     return jnp.array(jax.tree.leaves(jax.tree.map(jnp.array_equal, own, other))).all()
 
