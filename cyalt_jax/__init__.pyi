@@ -48,6 +48,7 @@ from .model.distributions import LogLogistic as LogLogistic
 from .model.distributions import LogNormal as LogNormal
 from .model.distributions import Weibull as Weibull
 from .model.formula import Formula as Formula
+from .model.life_distribution import Life as Life
 from .model.lifetime import LifetimeModel as LifetimeModel
 from .model.links import Arrhenius as Arrhenius
 from .model.links import Eyring as Eyring
@@ -72,6 +73,8 @@ from .model.profiles import Steps as Steps
 from .model.profiles import Waveform as Waveform
 from .model.subpopulations import LimitedFailure as LimitedFailure
 from .model.subpopulations import Mixture as Mixture
+from .planning.demonstration import Demonstration as Demonstration
+from .planning.demonstration import demonstration as demonstration
 from .planning.influence import influence as influence
 from .planning.influence import score_influence as score_influence
 from .planning.influence import second_order_influence as second_order_influence
