@@ -132,6 +132,13 @@ def analyze(
         list[str] | None, _option("LIST", "Failed shares to give the life for. Default: 0.1,0.5.")
     ] = None,
     time: Annotated[list[str] | None, _option("LIST", "Times to give the reliability at.")] = None,
+    period: Annotated[
+        list[str] | None, _option("LIST", "Lengths of time to forecast the failures in.")
+    ] = None,
+    fleet: Annotated[
+        list[str] | None, _option("LIST", "Units in use, by age. Default: the test's survivors.")
+    ] = None,
+    ages: Annotated[list[str] | None, _option("LIST", "Their ages. Default: new.")] = None,
     known: Annotated[list[str] | None, _option("NAME=VALUE", "A parameter to hold fixed.")] = None,
     start: Annotated[
         list[str] | None, _option("NAME=VALUE", "A starting value to try, for every parameter.")
@@ -239,6 +246,9 @@ def analyze(
         use=use,
         quantiles=quantile or [],
         times=time or [],
+        periods=period or [],
+        fleet=fleet or [],
+        ages=ages or [],
         known=known or [],
         start=start or [],
         nulls=test or [],

@@ -2,6 +2,7 @@
 
 from cyalt_jax.plots.designs import inspections, stress
 from cyalt_jax.plots.fits import counts
+from cyalt_jax.plots.forecasts import forecast
 from cyalt_jax.plots.life_and_stress import life_stress
 from cyalt_jax.plots.posteriors import posterior
 from cyalt_jax.plots.probability_paper import probability
@@ -16,6 +17,7 @@ __all__ = [
     "by_beta",
     "counts",
     "coverage",
+    "forecast",
     "influence",
     "inspections",
     "life_stress",

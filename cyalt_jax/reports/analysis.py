@@ -20,6 +20,7 @@ from cyalt_jax.reports.choice import (
     with_diagnosis,
     with_distribution,
 )
+from cyalt_jax.reports.forecast import forecast_table
 from cyalt_jax.reports.life import (
     by_beta,
     estimate_tables,
@@ -56,6 +57,10 @@ def analysis_of(source: str, reading: Reading, observed: Settled, settings: Sett
 def _check_request(observed: Settled, settings: Settings) -> None:
     if settings.times and not settings.predicts:
         raise cy.CyaltError("`times` need the use condition. Add `at`.")
+    if (settings.fleet and not settings.periods) or (settings.ages and not settings.fleet):
+        raise cy.CyaltError("A forecast for a `fleet` needs its size and a `period`. Add them.")
+    if settings.fleet and not settings.predicts:
+        raise cy.CyaltError("A `fleet` needs the use condition. Add `at`.")
     if (
         settings.tolerate is not None or isinstance(settings.bootstrap, int)
     ) and not settings.nulls:
@@ -116,6 +121,8 @@ def _with_results(fitted: Analysis) -> Analysis:
     # That of lifetimes can differ from one beta to the next.
     columns += ["covariance"] if isinstance(fitted.data, cy.Lifetimes) else []
     tables = {**fitted.tables, **estimate_tables(fits, settings, notes)}
+    if settings.periods:
+        tables["forecast"] = forecast_table(fits_by_name(fitted), settings, notes)
     tables |= life_tables(fits_by_name(fitted), settings, notes) if settings.predicts else {}
     tables |= {} if settings.is_named else distributions_table(fitted)
     tables["fits"] = pd.DataFrame(
@@ -149,6 +156,8 @@ def _with_bounds(begun: Analysis) -> Analysis:
         )
     if settings.nulls:
         warn("With no failures there is no estimate, so the hypotheses are not tested.")
+    if settings.periods:
+        warn("With no failures there is no estimate, and so no forecast.")
     asked: list[tuple[str, dict[str, Any]]] = [
         *((quantile_label(share), {"probability": share}) for share in settings.shares),
         *((reliability_label(time), {"time": time}) for time in settings.times),

@@ -13,6 +13,7 @@ from cyalt_jax.atomic import write_atomically
 from cyalt_jax.io.tables.output import csv_text
 from cyalt_jax.latex import escaped, latex_table, mathematics
 from cyalt_jax.reports.choice_text import about_the_distribution
+from cyalt_jax.reports.forecast import forecast_sentences
 from cyalt_jax.reports.gap import explained, gap_of
 from cyalt_jax.reports.output import make_folder
 from cyalt_jax.reports.settings import Analysis
@@ -35,6 +36,7 @@ _ROWS_ON_A_PAGE = 40
 
 def as_text(analysis: Analysis) -> str:
     parts = [str(Summary(f"Analysis of {analysis.source}", facts(analysis)))]
+    parts[:0] = [textwrap.fill(sentence, 100) for sentence in forecast_sentences(analysis)]
     if gap := gap_of(analysis):
         parts.append(textwrap.fill(f"The two fits differ. {explained(analysis, gap)}", 100))
     parts += [textwrap.fill(sentence, 100) for sentence in about_the_distribution(analysis)]
@@ -95,6 +97,7 @@ def as_json(analysis: Analysis) -> str:
         "limits_method": settings.method,
         "distribution_chosen": analysis.is_chosen,
     }
+    content |= {"fleet": settings.fleet, "ages": settings.ages} if settings.fleet else {}
     content |= {"causes": model.causes} if model.causes else {}
     options = ("confidence", "side", "covariance", "tolerate", "seed")
     content |= {name: getattr(settings, name) for name in options}

@@ -20,6 +20,7 @@ from cyalt_jax.plots.records import draw_lifetimes
 from cyalt_jax.plots.residual_plot import draw_residuals
 from cyalt_jax.plots.robustness import draw_along_beta, fits_along_beta
 from cyalt_jax.plots.style import axes_or_new, literal
+from cyalt_jax.reports.forecast import forecast_of
 from cyalt_jax.reports.settings import Analysis
 
 _MOST_VARIABLES = 3
@@ -28,6 +29,13 @@ _MOST_VARIABLES = 3
 class Captioned(NamedTuple):
     figure: Figure
     caption: str
+
+
+def forecast_figures(analysis: Analysis) -> Iterator[Captioned]:
+    fit, periods = analysis.fits[-1], np.linspace(0, max(analysis.settings.periods), 21)
+    draw = partial(cy.plots.forecast, forecast_of(fit, analysis.settings, periods))
+    caption = f"The failures to come, by the best distribution and the fit at β = {fit.beta:g}."
+    yield _drawn(analysis, draw, caption, height=3.4)
 
 
 def life_figures(analysis: Analysis) -> Iterator[Captioned]:

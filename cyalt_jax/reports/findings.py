@@ -7,6 +7,7 @@ import pandas as pd
 
 import cyalt_jax as cy
 from cyalt_jax.reports.choice_text import about_the_distribution
+from cyalt_jax.reports.forecast import forecast_sentences
 from cyalt_jax.reports.gap import explained, gap_of
 from cyalt_jax.reports.life import from_all_causes, quantile_label
 from cyalt_jax.reports.rounding import pvalue_text, supported
@@ -19,6 +20,7 @@ def findings(analysis: Analysis) -> Iterator[str]:
         yield f"The test had {analysis.data.headline}, so it gives only lower limits on life."
         yield from _lives(analysis, both=False)
         return
+    yield from forecast_sentences(analysis)
     robust, gap = analysis.fits[-1], gap_of(analysis)
     which = f"the {'robust' if robust.beta else 'classical'} fit (β = {robust.beta:g})"
     opening = f"The test had {analysis.data.headline}."

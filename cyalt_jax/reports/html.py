@@ -50,7 +50,7 @@ def as_page(analysis: Analysis, content: str) -> str:
 
 def as_element(analysis: Analysis, findings: Sequence[str]) -> str:
     """The report with its style, to stand in a page or in a notebook."""
-    results = [_guide, _life, _groups, _distributions, _estimates, _tests]
+    results = [_forecast, _guide, _life, _groups, _distributions, _estimates, _tests]
     parts = [*(results if analysis.fits else [_life]), _data, _model]
     with collected_warnings() as gaps:
         sections = "\n".join(piece for part in parts for piece in part(analysis))
@@ -68,6 +68,17 @@ def as_element(analysis: Analysis, findings: Sequence[str]) -> str:
 
 def _title(analysis: Analysis) -> str:
     return escape(f"Life test analysis: {analysis.source}")
+
+
+def _forecast(analysis: Analysis) -> Iterator[str]:
+    if "forecast" in analysis.tables:
+        yield "<h2>Forecast</h2>"
+        yield paragraph(
+            "The limits allow both for chance among the units and for what the test leaves "
+            "uncertain, the choice of distribution included. Failed units are not replaced."
+        )
+        yield table_of(analysis.tables["forecast"])
+        yield from starmap(figure_of, figures.forecast_figures(analysis))
 
 
 def _guide(analysis: Analysis) -> Iterator[str]:

@@ -114,6 +114,9 @@ def analyze(
     at: Condition | None = None,
     probabilities: Numbers = DEFAULT_SHARES,
     times: Numbers = (),
+    period: Numbers = (),
+    fleet: Numbers = (),
+    ages: Numbers = (),
     hypotheses: cy.Hypothesis | Sequence[cy.Hypothesis] = (),
     confidence: float = 0.95,
     limits: str | None = None,
@@ -140,6 +143,9 @@ def analyze(
         at: The use condition, as in `Fit.quantile`.
         probabilities: The shares failed to give the life for. The checks use the first.
         times: The times to give the reliability at.
+        period: One or more lengths of time to forecast the failures in. The report leads with that.
+        fleet, ages: The `units` in use and their `ages`, as in `Fit.predict_failures`. By default
+            the forecast is for the test's survivors.
         hypotheses: One or more nulls, for the Wald and Rao tests.
         confidence: The confidence level of all limits.
         limits: "large-sample", or a `method` of `Fit.interval`, whose default is taken unless
@@ -197,6 +203,9 @@ def analyze(
                 for p in validation.listed(probabilities, "probabilities")
             ],
             times=[validation.number(t, "A time") for t in listed(times, "times")],
+            periods=[validation.number(t, "A period", 0) for t in listed(period, "period")],
+            fleet=[validation.whole(n, "The fleet", 0) for n in listed(fleet, "fleet")],
+            ages=[validation.number(t, "An age", 0) for t in listed(ages, "ages")],
             known=fixed,
             start=start,
             nulls=[_with_known(null, fixed) for null in nulls],

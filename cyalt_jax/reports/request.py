@@ -37,6 +37,9 @@ class Request:
     use: str | None
     quantiles: Sequence[str]
     times: Sequence[str]
+    periods: Sequence[str]
+    fleet: Sequence[str]
+    ages: Sequence[str]
     known: Sequence[str]
     start: Sequence[str]
     nulls: Sequence[str]
@@ -120,6 +123,9 @@ def _settings(data: Observations, request: Request, time_unit: str | None) -> Se
         time_unit=request.time_unit or time_unit,
         shares=shares or DEFAULT_SHARES,
         times=times,
+        periods=parsing.numbers(request.periods, "--period"),
+        fleet=parsing.numbers(request.fleet, "--fleet"),
+        ages=parsing.numbers(request.ages, "--ages"),
         known=known,
         start=parsing.assignments(request.start, "--start") or None,
         nulls=nulls,

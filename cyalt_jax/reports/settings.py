@@ -48,6 +48,9 @@ class Settings:
     time_unit: str | None
     shares: Sequence[float]
     times: Sequence[float]
+    periods: Sequence[float]
+    fleet: Sequence[float]
+    ages: Sequence[float]
     known: Mapping[str, float]
     start: Mapping[str, float] | None
     nulls: Sequence[cy.Hypothesis]

@@ -28,6 +28,7 @@ class Excerpt(NamedTuple):
 
 
 TABLES = {
+    "forecast": "Failures in the coming period, with prediction limits{spanning}",
     "columns": "The columns, as understood",
     "groups": "The groups, as understood",
     "cells": "The counts, as understood, against a robust fit",

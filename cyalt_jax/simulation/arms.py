@@ -38,6 +38,7 @@ from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.fits.many import problem_and_data, typical_estimate
 from cyalt_jax.inference.hypotheses.testing import require_regular
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
+from cyalt_jax.inference.limits.forecasts import PREDICTION
 from cyalt_jax.inference.observations import loss_of_lifetimes
 from cyalt_jax.inference.posteriors.priors import PriorArgument, prior_for, prior_in_words
 from cyalt_jax.inference.posteriors.sampling import FEWEST_DRAWS
@@ -159,7 +160,8 @@ def planned(asked: Request) -> Arm:
         prior = prior_for(asked.prior, model, region, design, theta)
         draws = validation.whole(asked.draws, "draws", FEWEST_DRAWS)
         sampling = Sampling(prior, draws, bool(asked.calibrate))
-        estimands = estimands._replace(methods={POSTERIOR.name: POSTERIOR})
+        methods = (POSTERIOR, PREDICTION) if estimands.futures else (POSTERIOR,)
+        estimands = estimands._replace(methods={way.name: way for way in methods})
     bootstrap = bootstrap_draws(asked.bootstrap)
     covariance = validation.choice(asked.covariance, COVARIANCES, "covariance")
     plan = Plan(
@@ -212,6 +214,9 @@ def planned(asked: Request) -> Arm:
         "confidence": float(asked.confidence),
         "samples": None if samples is None else sha256(np.float64(samples).tobytes()).hexdigest(),
     }
+    if estimands.futures:
+        predicting = [name for name, way in estimands.methods.items() if way.predicts]
+        settings["forecasts"] = {"of": [names[at] for at in estimands.futures], "by": predicting}
     shared = ("replications", "betas", "seed", "level", "covariance", "bootstrap", "raw", "search")
     settings |= {name: getattr(plan, name) for name in shared}
     return Arm(plan, json.loads(json.dumps(settings)), designs)

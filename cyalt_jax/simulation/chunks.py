@@ -40,12 +40,24 @@ TALLIES = ("rejections", "moments", "spreads", "intervals", "resamples", "audit"
 
 
 class Estimands(NamedTuple):
-    """The parameters and then the other quantities, their true values or NaN, and their limits."""
+    """The parameters and then the other quantities, their true values or NaN, and their limits.
+
+    `futures` has, by its position, each fleet's cohorts and their true chances of failing.
+    """
 
     quantities: tuple[Quantity, ...]
     targets: np.ndarray
     methods: Mapping[str, Method]
     limits: Limits
+    futures: Mapping[int, tuple[np.ndarray, np.ndarray]]
+
+    def realised(self, seed: int, numbers: np.ndarray) -> np.ndarray:
+        """[row, value]: the failures that each replication's fleets then have; else NaN."""
+        counts = np.full((len(numbers), len(self.targets)), np.nan)
+        for at, fleet in self.futures.items():
+            streams = (np.random.default_rng([seed % 2**64, number, at]) for number in numbers)
+            counts[:, at] = [stream.binomial(*fleet).sum() for stream in streams]
+        return counts
 
 
 @dataclass(frozen=True)
@@ -191,7 +203,7 @@ def _run_batch(plan: Plan, setting: int, batch: Batch) -> Arrays:
 
 def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np.ndarray) -> Arrays:
     """The arrays of one fit to the replications with these `numbers`."""
-    quantities, targets, methods, limits = plan.estimands
+    quantities, targets, methods, limits, futures = plan.estimands
     chosen = beta_for(batch, region, beta)
     result: Any = fit_and_covariance(batch, region, chosen, plan.covariance)
     (theta, divergence, status), cov = result
@@ -223,7 +235,14 @@ def _estimates(plan: Plan, batch: Batch, region: Region, beta: Beta, numbers: np
         status = np.where(np.isnan(found.value[:, 0]), Status.NOT_CONVERGED, Status.CONVERGED)
 
     moments, spreads = estimate_sums(found, targets)
-    sums, widths = zip(*(interval_sums(found, method, targets) for method in methods), strict=True)
+    realised = plan.estimands.realised(plan.seed, numbers)
+    judged = (
+        interval_sums(found, name, realised if way.predicts else targets)
+        for name, way in methods.items()
+    )
+    sums, widths = zip(*judged, strict=True)
+    if plan.raw and futures:
+        arrays["realised"] = realised
     arrays |= {"moments": moments, "spreads": spreads, "intervals": np.array(sums)}
     arrays["resamples"] = found.resamples
     arrays["widths"] = np.stack(widths, 1)[: np.sum(numbers < WIDTHS_KEPT)]

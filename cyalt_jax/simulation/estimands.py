@@ -10,6 +10,7 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.hypothesis import Function, region_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.diagnostics.model_check import require_rising
+from cyalt_jax.inference.limits.forecasts import PREDICTING, PREDICTION, Fleet
 from cyalt_jax.inference.limits.intervals import (
     Limits,
     Quantity,
@@ -18,9 +19,10 @@ from cyalt_jax.inference.limits.intervals import (
 )
 from cyalt_jax.inference.limits.methods import checked_resamples, method_for
 from cyalt_jax.inference.limits.quantities import derived, use_profile
-from cyalt_jax.inference.limits.targets import Target
+from cyalt_jax.inference.limits.targets import Failures, Target
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import unstretch
+from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.simulation.chunks import Estimands
 
 Estimand = Target | Function
@@ -46,18 +48,28 @@ def estimands_of(
         raise CyaltError(f"{clashes} is the name of a parameter. Give the quantity another.")
     found = [derived(model, region_of(model), name) for name in model.parameters]
     targets = list(true[1] if is_right else np.full(len(found), np.nan))
+    futures = {}
     for name, each in others.items():
+        if isinstance(each, Failures):
+            fleet = _quantity(name, each, design, true).future
+            chances = np.asarray(compiled_quickly(Fleet.chances)(fleet, true[1]))[:, 0]
+            futures[len(found)] = fleet.units.astype(int), chances
         found.append(_quantity(name, each, design, fitted))
         has_truth = is_right or isinstance(each, Target)
         targets.append(_true_value(name, each, design, true) if has_truth else np.nan)
     normal_quantile(confidence)
     resamples = checked_resamples(resamples, "resamples")
+    predicting = PREDICTING if futures else {}
     methods = {
-        name: replace(method_for(way, resamples, name), name=name)
-        for name, way in intervals.items()
+        name: replace(method_for(predicting.get(way, way), resamples, name), name=name)
+        for name, way in (
+            {**intervals, PREDICTION.name: PREDICTION} if futures else intervals
+        ).items()
     }
     limits = Limits(confidence, replications=resamples)
-    return [*model.parameters, *others], Estimands(tuple(found), np.array(targets), methods, limits)
+    return [*model.parameters, *others], Estimands(
+        tuple(found), np.array(targets), methods, limits, futures
+    )
 
 
 def _quantity(name: str, given: Estimand, design: Design, stated: Stated) -> Quantity:
@@ -89,6 +101,10 @@ def _true_value(name: str, given: Estimand, design: Design, true: Stated) -> flo
             "mean, or if some units never fail, ask for a low quantile instead."
         )
     if isinstance(given, Target):
-        until = getattr(given, "time", value)
+        until = (
+            given.period + np.max(given.ages)
+            if isinstance(given, Failures)
+            else getattr(given, "time", value)
+        )
         require_rising(*true, use_profile(*true, design, given.at), until)
     return float(value)

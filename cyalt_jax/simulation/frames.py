@@ -77,6 +77,12 @@ class ArmTables(NamedTuple):
             columns["lower"], columns["upper"] = limits
             axes.append("method")
         columns["true_value"] = self._truth(len(axes) + 2)
+        if with_limits and "realised" in self.arrays:
+            counts = self.arrays["realised"].transpose(3, 5, 4, 0, 1, 2)[:, :, None]
+            predicts = np.isin(self.settings["intervals"], self.settings["forecasts"]["by"])
+            columns["true_value"] = np.where(
+                predicts.reshape(-1, 1, 1, 1, 1), counts, columns["true_value"]
+            )
         return self._table(axes, ["replication"], **columns)
 
     def _truth(self, further_axes: int) -> np.ndarray:
@@ -104,6 +110,10 @@ class ArmTables(NamedTuple):
         for known in settings["known"] if "parameter" in first else ():
             fixed = (table["known"] == known_label(known)) & table["parameter"].isin(list(known))
             table = table[~fixed]
+        if "method" in first and (forecasts := settings.get("forecasts")):
+            table = table[
+                ~table["method"].isin(forecasts["by"]) | table["parameter"].isin(forecasts["of"])
+            ]
         return table
 
 

@@ -1,6 +1,7 @@
 """The posteriors of a study's replications, in the form that its tallies take."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -60,6 +61,8 @@ def posteriors_of_rows(
     """Medians, standard deviations and credible limits, and the sums of `CHECKS`."""
     prior, (_, draws, calibrate) = sampling.prior.for_compiling(), sampling
     figures, checks = np.full((4, len(rows), len(quantities)), np.nan), np.zeros(len(CHECKS))
+    predicted = np.full((len(rows), 2, len(quantities)), np.nan)
+    fleets = [(at, each.future) for at, each in enumerate(quantities) if each.future]
     for positions, alike in rows.at_each_beta(~np.isnan(rows.beta)):
         belief = Belief(alike.problem, prior.within(rows.region), prior, np.bool(calibrate))
         evidence, modes = modes_of_rows(belief, alike.data, alike.beta, alike.theta)
@@ -76,10 +79,15 @@ def posteriors_of_rows(
             figures[:3, positions[part]] = percentiles(values, credible_shares(confidence, "both"))
             with np.errstate(invalid="ignore", over="ignore"):
                 figures[3, positions[part]] = values.std(-1, ddof=1)
+            for (row, own), (at, fleet) in product(
+                zip(positions[part], theta, strict=True), fleets
+            ):
+                predicted[row, :, at] = fleet.ends(own[0], own, (1 - confidence) / 2, False)[:, 0]
             checks[:-1] += _checks(chains)
         checks[-1] += endless_along(belief, *rows_of((evidence, modes), usable)).any(1).sum()
     # The posterior's limits are also its default ones.
     limits = dict.fromkeys(("posterior", "transformed"), figures[1:3].swapaxes(0, 1))
+    limits["prediction"] = predicted
     spread = np.where(np.isnan(figures[3]) & ~np.isnan(figures[0]), np.inf, figures[3])
     return RowLimits(figures[0], spread, limits, np.zeros(4, int)), checks
 

@@ -90,7 +90,7 @@ def simulate(
         truth: The true value of every parameter, by name.
         betas: One β or several. "auto" can be one of them.
         quantities: What to estimate besides the parameters, by name: a `Quantile`, `Mean`,
-            `Reliability` or `AccelerationFactor`, or a function of the parameters.
+            `Reliability`, `AccelerationFactor` or `Failures`, or a function of the parameters.
         intervals: The methods for `Study.intervals`: any that `Fit.interval` takes, functions of
             your own included; a mapping names them. A fit's default is "adjusted-profile".
         resamples: The number of bootstrap samples for each such interval. Those of replication r

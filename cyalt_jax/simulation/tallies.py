@@ -31,13 +31,18 @@ def estimate_sums(found: RowLimits, targets: Targets) -> tuple[np.ndarray, np.nd
 
 
 def interval_sums(found: RowLimits, method: str, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
-    """The "intervals" [sum, value], and the widths [row, value], which are NaN for a failure."""
+    """The "intervals" [sum, value], and the widths [row, value], which are NaN for a failure.
+
+    Each row can have its own `targets`. A value that then has none is not tallied.
+    """
     lower, upper = np.array(found.limits[method].transpose(1, 2, 0), order="C")
     with np.errstate(invalid="ignore", over="ignore"):
         usable = np.isfinite(found.value.T) & (upper - lower >= 0)
-        width, targets = np.where(usable, upper - lower, 0.0), targets[:, None]
+        width, is_tallied = np.where(usable, upper - lower, 0.0), np.ones_like(usable)
+        is_tallied &= targets.ndim == 1 or ~np.isnan(targets.T)
+        targets = np.atleast_2d(targets).T
         above, below = usable & (lower > targets), usable & (upper < targets)
-        terms = np.ones_like(usable), usable, above, below, width, width**2
+        terms = is_tallied, usable, above, below, width, width**2
     return np.array([x.sum(1) for x in terms]), np.where(usable, width, np.nan).T
 
 

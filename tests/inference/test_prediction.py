@@ -1,0 +1,140 @@
+"""Prediction limits for a fleet's failures and for one new unit."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PUBLISHED, needs_published_data
+
+import cyalt_jax as cy
+
+WEIBULL = cy.Model(cy.Weibull(), cy.NoStress())
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cy.fit(EVAPORATOR, beta=0.4)
+
+
+def life_at(fit, stress):
+    p = fit.params
+    return stats.lognorm(p["sigma"], scale=np.exp(p["alpha0"] + p["alpha1"] * stress))
+
+
+@pytest.mark.parametrize("units", [1, 50, 100_000])
+def test_plug_in_limits_are_binomial_quantiles(fit, units):
+    life, periods = life_at(fit, 0.3), np.array([0, 5e3, 2e4, 1e9])
+    chances = 1 - life.sf(5e4 + periods) / life.sf(5e4)
+    found = fit.predict_failures(periods, at=0.3, units=units, ages=5e4, method="plug-in")
+    assert_allclose(found.value, units * chances, rtol=1e-9)
+    assert_array_equal(
+        [found.lower, found.upper], stats.binom.ppf([[0.025], [0.975]], units, chances)
+    )
+
+
+def test_a_fleet_of_many_ages_is_near_the_exact_sum_of_its_units(fit):
+    life, ages = life_at(fit, 0.3), np.random.default_rng(0).uniform(0, 8e4, 3000)
+    chances, pmf = 1 - life.sf(ages + 1e4) / life.sf(ages), np.ones(1)
+    for chance in chances:
+        pmf = np.convolve(pmf, [1 - chance, chance])
+    found = fit.predict_failures(1e4, at=0.3, units=1, ages=ages, method="plug-in")
+    assert found.value == pytest.approx(chances.sum(), rel=2e-4)
+    assert [found.lower, found.upper] == np.searchsorted(pmf.cumsum(), [0.025, 0.975]).tolist()
+
+
+def test_the_survivors_go_on_under_their_own_stress(fit):
+    design, end = EVAPORATOR.design, EVAPORATOR.design.inspections[0][-1]
+    alone = fit.predict_failures(9000, at=design.stresses[0], units=18, ages=end)
+    found = fit.predict_failures(9000)
+    assert (found.value, found.lower, found.upper) == pytest.approx(
+        (alone.value, alone.lower, alone.upper)
+    )
+    assert "18 survivors" in found.label
+
+
+def test_the_limits_of_a_large_fleet_are_those_of_its_share(fit):
+    found = fit.predict_failures(7e4, at=EVAPORATOR_USE, units=10**8)
+    plain = fit.predict_failures(7e4, at=EVAPORATOR_USE, units=10**8, method="plug-in")
+    share = fit.reliability(7e4, at=EVAPORATOR_USE)
+    assert_allclose(
+        [found.lower, found.upper], 1e8 * (1 - np.array([share.upper, share.lower])), rtol=0.2
+    )
+    assert plain.upper - plain.lower < (found.upper - found.lower) / 100
+
+
+def test_a_new_life_has_the_exact_t_limits():
+    logs = np.random.default_rng(0).normal(3, 0.5, 8)
+    fit = cy.fit(cy.Lifetimes(np.exp(logs)), beta=0, model=cy.Model(link=cy.NoStress()))
+    found = fit.predict_life(replications=9999)
+    halves = np.abs(np.log([found.lower, found.upper]) - logs.mean()) / logs.std(ddof=1)
+    assert_allclose(halves, stats.t.ppf(0.975, 7) * np.sqrt(1 + 1 / 8), rtol=0.015)
+
+
+def test_a_posterior_averages_over_its_draws():
+    post = cy.posterior(EVAPORATOR, beta=0.4)
+    p = {name: draws.ravel() for name, draws in post.draws.items()}
+    life = stats.lognorm(p["sigma"], scale=np.exp(p["alpha0"] + p["alpha1"] * 0.3))
+    unit = post.predict_life(at=0.3)
+    assert_allclose([life.cdf(unit.lower).mean(), life.sf(unit.upper).mean()], 0.025, rtol=1e-3)
+    fleet, chances = post.predict_failures(5e4, at=0.3, units=500), life.cdf(5e4)
+    mixture = stats.binom.cdf(np.arange(501)[:, None], 500, chances).mean(1)
+    assert [fleet.lower, fleet.upper] == np.searchsorted(mixture, [0.025, 0.975]).tolist()
+    assert fleet.value == pytest.approx(500 * chances.mean())
+
+
+@needs_published_data
+def test_the_bearing_cages_next_300_hours():
+    """Tian, Meng, Nordman and Meeker expect 5.06 failures."""
+    data = cy.read(PUBLISHED / "as_published" / "BearingCage.csv")
+    with pytest.warns(cy.CyaltWarning, match="bootstrap replications had no estimate"):
+        found = cy.fit(data, beta=0, model=WEIBULL).predict_failures(300, confidence=0.9)
+    assert found.value == pytest.approx(5.06, abs=0.005)
+    assert found.lower in (1, 2) and 10 <= found.upper <= 20
+
+
+def test_a_study_judges_the_limits_against_drawn_counts():
+    fleet = {"returns": cy.Failures(60, at=PAPER.use, units=20_000)}
+    options = {"betas": 0.4, "resamples": 99, "replications": 100, "raw": True}
+    study = cy.simulate(PAPER.design, PAPER.truth, quantities=fleet, intervals="plug-in", **options)
+    coverage = study.intervals.set_index("method")["coverage"]
+    assert list(coverage.index) == ["plug-in", "prediction"]
+    assert coverage["plug-in"] < 0.4 and coverage["prediction"] >= 0.9
+    rows = study.raw.to_frame().query("method == 'prediction'")
+    assert rows["true_value"].between(rows["lower"], rows["upper"]).mean() == coverage["prediction"]
+    chance = float(cy.Model().life(PAPER.truth, at=PAPER.use).cdf(60))
+    assert stats.kstest(rows["true_value"], stats.binom(20_000, chance).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"period": -1}, "period must be at least 0"),
+        ({"period": 1, "at": 0.3}, "size of the fleet"),
+        ({"period": 1, "units": 5}, "use condition"),
+        ({"period": 1, "at": {"volts": 3}, "units": 5}, "volts|name"),
+        ({"period": 1, "at": 0.3, "units": 2.5}, "whole numbers"),
+        ({"period": 1, "at": 0.3, "units": [1, 2], "ages": [1, 2, 3]}, "one for each"),
+        ({"period": 1, "cause": "wear"}, "no causes"),
+        ({"period": 1, "method": "bca"}, "prediction method"),
+    ],
+)
+def test_a_bad_request_is_explained(fit, options, message):
+    with pytest.raises(cy.CyaltError, match=message):
+        fit.predict_failures(**options)
+
+
+def test_a_report_leads_with_the_forecast(fit):
+    options = {"model": cy.Model(), "beta": 0.4, "goodness": 0, "limits": "large-sample"}
+    report = cy.analyze(EVAPORATOR, at=EVAPORATOR_USE, fleet=5000, period=6e4, **options)
+    found = fit.predict_failures(6e4, at=EVAPORATOR_USE, units=5000)
+    assert report.findings[0].startswith("Of 5,000 units in use")
+    assert f"limits {found.lower:,.0f} to {found.upper:,.0f}" in report.findings[0]
+    with pytest.raises(cy.CyaltError, match="`period`"):
+        cy.analyze(EVAPORATOR, at=EVAPORATOR_USE, fleet=5000, **options)
+
+
+def test_the_plot_draws_the_curve(fit):
+    found = fit.predict_failures([3000, 1000, 2000])
+    assert_allclose(cy.plots.forecast(found).lines[0].get_ydata(), np.sort(found.value))
+    with pytest.raises(cy.CyaltError, match="predict_failures"):
+        cy.plots.forecast(fit.interval("sigma", method="direct"))
