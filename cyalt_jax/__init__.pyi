@@ -36,6 +36,7 @@ from .inference.posteriors.result import Posterior as Posterior
 from .inference.posteriors.sampling import posterior as posterior
 from .io.reader import read as read
 from .io.writer import write as write
+from .losses.density_loss import DensityLoss as DensityLoss
 from .model.competing import CompetingRisks as CompetingRisks
 from .model.distributions import BirnbaumSaunders as BirnbaumSaunders
 from .model.distributions import Burr as Burr

@@ -27,7 +27,7 @@ from cyalt_jax.estimation.testing import procedures
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome
 from cyalt_jax.inference.arguments import covariance_for, solver_for
 from cyalt_jax.inference.observations import loss_of_lifetimes, why_not_robust
-from cyalt_jax.losses.choice import LossArgument, loss_for
+from cyalt_jax.losses.choice import LossArgument, is_likelihood, loss_for
 from cyalt_jax.model.admission import traceable_model_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, as_theta
@@ -284,12 +284,12 @@ def _runner(
 def _of_lifetimes(
     model: LifetimeModel, design: Monitoring, data: Lifetimes, beta: ArrayLike, loss: LossArgument
 ) -> tuple[Problem, DataSet]:
-    is_likelihood = not validation.is_traced(beta) and not np.any(beta)
-    if not is_likelihood and (reason := why_not_robust(data)):
+    is_classical = not validation.is_traced(beta) and is_likelihood(loss, np.ravel(beta))
+    if not is_classical and (reason := why_not_robust(data)):
         raise EstimationError(f"These lifetimes allow only a plain beta = 0. {reason}")
     scheme, records = records_under(design, data, model.causes)
     problem = Problem(model, scheme, loss_for(loss_of_lifetimes(loss), scheme))
-    return problem.likelihood if is_likelihood else problem, records
+    return problem.likelihood if is_classical else problem, records
 
 
 def _of_counts(

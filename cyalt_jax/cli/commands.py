@@ -172,7 +172,7 @@ def analyze(
     ] = "expected",
     loss: Annotated[
         str | None,
-        _option("NAME", "dpd (the paper's) or log-time. Default: what the inspections suit."),
+        _option("NAME", "dpd (the paper's), log-time or gamma. Default: what the data suit."),
     ] = None,
     seed: Seed = 0,
     schedule: Annotated[

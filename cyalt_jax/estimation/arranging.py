@@ -15,11 +15,10 @@ class _Arranged(Runner):
 
 def arranged(runner: Runner) -> Runner:
     """A runner with the same results. Arrays by cell or by record can differ in shape."""
-    # A user's loss is traced for the number of cells that the table has.
-    if not runner.problem.loss.is_density_power:
+    if (loss := runner.problem.loss).has_fixed_cells:
         return runner
     scheme, data = runner.scheme.arranged(runner.data)
-    if scheme is runner.scheme:
+    if scheme is runner.scheme or (len(scheme.parts) > 1 and not loss.sums_over_groups):
         return runner
     problem = runner.problem._replace(scheme=scheme)
     return _Arranged(problem, data, runner.start, runner.solver, given=runner.scheme)

@@ -89,7 +89,8 @@ class Runner:
         """The same data under the default loss, whose beta = 0 is the likelihood."""
         if self.problem.loss.is_density_power:
             return self
-        return replace(self, problem=self.problem._replace(loss=loss_for(None, self.scheme)))
+        name = "log-time" if self.problem.loss.compares_densities else None
+        return replace(self, problem=self.problem._replace(loss=loss_for(name, self.scheme)))
 
     def fit(self, region: Region, beta: Tuning) -> Estimate:
         """The estimate in `region`. Hypotheses that need the same fit share it."""

@@ -15,7 +15,7 @@ from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.inference.arguments import Beta, covariance_for, problem_for
 from cyalt_jax.inference.observations import loss_of_lifetimes
-from cyalt_jax.losses.choice import LossArgument, loss_for
+from cyalt_jax.losses.choice import LossArgument, is_likelihood, loss_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.schemes.scheme import Problem
@@ -29,8 +29,9 @@ def batch_problem(
     """The problem for data of this design. That of a `Monitoring` awaits its records' layout."""
     if not isinstance(design, Monitoring):
         return problem_for(model, split_by_cause(design, model.causes), loss, betas)
-    problem = table_problem(model, design.layout, loss_for(loss_of_lifetimes(loss), design.layout))
-    return problem.likelihood if all(beta == 0 for beta in betas) else problem
+    layout = design.layout
+    problem = table_problem(model, layout, loss_for(loss_of_lifetimes(loss), layout, betas))
+    return problem.likelihood if is_likelihood(loss, betas) else problem
 
 
 def at_each_beta(batch: Runner, beta: Tuning, compute: Callable[[Tuning], T]) -> T:

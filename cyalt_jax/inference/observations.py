@@ -10,7 +10,7 @@ from cyalt_jax.data.design import cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.schedules import on_schedule
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.losses.choice import LossArgument, is_likelihood
 from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.schemes.counts.scheme import table_problem
@@ -36,7 +36,7 @@ def prepared(
             f"data must be a cy.Data or cy.Lifetimes, but got {type(data).__name__}. Write, for "
             "example, cy.read(file_or_dataframe)."
         )
-    of_records, robust = loss_of_lifetimes(loss), any(beta != 0 for beta in betas)
+    of_records, robust = loss_of_lifetimes(loss), not is_likelihood(loss, betas)
     if has_intervals(data) and (robust or needs_schedule):
         if counts := on_schedule(data):
             return counts, loss
@@ -44,16 +44,19 @@ def prepared(
             obstacle = _LATE_INTERVALS if data.entry.any() else _NO_SCHEDULE
             raise EstimationError(f"{needs_schedule} draws new data. {obstacle}")
     if robust and (reason := why_not_robust(data)):
-        raise EstimationError(f"These lifetimes allow only beta = 0, maximum likelihood. {reason}")
+        raise EstimationError(
+            "These lifetimes allow only beta = 0, maximum likelihood, and no loss of your own. "
+            + reason
+        )
     return data, of_records
 
 
 def loss_of_lifetimes(loss: LossArgument) -> LossArgument:
-    """The two built-in losses differ only in how they weigh cells, which records do not have."""
+    """The paper's loss differs from the log-time one only in cells, which records do not have."""
     if callable(loss):
         raise CyaltError(
-            "A loss of your own compares shares in cells, which lifetimes do not have. Count them "
-            "on a schedule, as cy.read(..., schedule=...) does, or leave out `loss`."
+            "This loss of your own compares shares in cells, which lifetimes do not have. Write it "
+            "as a cy.DensityLoss, or count them on a schedule, as cy.read(..., schedule=...) does."
         )
     return "log-time" if loss in (None, "dpd") else loss
 

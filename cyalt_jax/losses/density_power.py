@@ -1,7 +1,6 @@
 """The density power divergence: zero at a perfect fit, and Kullback-Leibler at beta = 0."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.layout import Layout, PerCell
-from cyalt_jax.losses.loss import UNDERFLOW, Loss, Observed, PerParameterAndCell, Terms
+from cyalt_jax.losses.loss import UNDERFLOW, Densities, Loss, Observed, PerParameterAndCell, Terms
 
 # From this beta up, an outcome whose density has underflowed has no weight to speak of.
 _BETA_THAT_IGNORES_UNDERFLOW = 0.05
@@ -45,15 +44,16 @@ def box_cox(log_x: Array, beta: Array) -> Array:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class DensityPower(Loss):
-    """The paper's compares the cells' probabilities. In `log_time` it compares their densities."""
+    """The paper's compares the cells' probabilities, and the log-time loss their densities."""
 
-    log_time: bool = False
-    is_density_power: ClassVar[bool] = True
+    compares_densities: bool = False
+    is_density_power = True
+    is_likelihood_at_zero = True
 
-    def observe(self, shares: PerCell, beta: Array, layout: Layout) -> Observed:
+    def observe(self, shares: PerCell, beta: Array, layout: Layout, units: Array) -> Observed:
         # An empty cell's log shows only in derivatives by its count, where this serves for -inf.
         logs = jnp.log(jnp.where(shares > UNDERFLOW, shares, jnp.exp(-200 / (1 + beta))))
-        emphasis = layout.widths**-beta if self.log_time else jnp.ones(())
+        emphasis = layout.widths**-beta if self.compares_densities else jnp.ones(())
         return Observed(shares, beta, (logs, emphasis * jnp.exp(beta * logs), emphasis))
 
     def terms(self, observed: Observed, p: PerCell, slopes: PerParameterAndCell) -> Terms:
@@ -64,6 +64,16 @@ class DensityPower(Loss):
     def weights(self, observed: Observed, p: PerCell) -> PerCell:
         return observed.prepared[-1] * jnp.maximum(p, UNDERFLOW) ** observed.beta
 
+    def density_terms(self, at: Densities, shown: PerCell, slopes: PerParameterAndCell) -> Terms:
+        observed = Observed(at.shares, at.beta, (shown, jnp.exp(at.beta * shown), jnp.ones(())))
+        return density_power(observed, at.p, at.logs, slopes)
+
+    def density_effects(self, at: Densities, slopes: PerParameterAndCell) -> PerParameterAndCell:
+        return self.density_weights(at, at.logs) * slopes
+
+    def density_weights(self, at: Densities, logs: PerCell) -> PerCell:
+        return jnp.exp(at.beta * logs)
+
 
 DPD = DensityPower()
-LOG_TIME = DensityPower(log_time=True)
+LOG_TIME = DensityPower(compares_densities=True)

@@ -1,9 +1,10 @@
-"""What every loss provides. To add one, subclass `Loss` and name it in `choice.BY_NAME`."""
+"""What every loss provides. `gamma.py` shows how to add one, with a line in `choice.BY_NAME`."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
-from jaxtyping import Array, Float
+import jax
+from jaxtyping import Array, Float, Int
 
 from cyalt_jax.data.layout import Layout, PerCell
 
@@ -22,6 +23,36 @@ class Observed(NamedTuple):
     prepared: tuple[Array, ...]
 
 
+class Densities(NamedTuple):
+    """Outcomes with their log densities: cells, or exact times and quadrature nodes.
+
+    `shares` are observed and `p` expected, both out of all units. `widths` is p over the density.
+    `group` is that of each outcome, or None if each row is a group. `units` are those of the groups.
+    """
+
+    shares: PerCell
+    p: PerCell
+    widths: PerCell
+    logs: PerCell
+    group: Int[Array, " cell"] | None
+    units: Float[Array, " group"]
+    beta: Array
+
+    @property
+    def group_shares(self) -> Float[Array, " group"]:
+        return self.units / self.units.sum()
+
+    def for_groups(self, values: PerCell) -> Float[Array, " group"]:
+        """The sum in each group."""
+        if self.group is None:
+            return values.sum(1)
+        return jax.ops.segment_sum(values[0], self.group, len(self.units))
+
+    def for_cells(self, values: Float[Array, " group"]) -> PerCell:
+        """Its group's value at each outcome."""
+        return values[:, None] if self.group is None else values[self.group][None]
+
+
 class Terms(NamedTuple):
     """A loss and its derivatives at one theta, before the groups are weighted.
 
@@ -38,11 +69,19 @@ class Terms(NamedTuple):
 class Loss(ABC):
     """How far a group's observed shares are from the model's. It is a static part of a pytree."""
 
-    # Whether beta has its usual meaning, so that 0 gives the likelihood.
+    # Whether it is the density power divergence, for which the search has shortcuts.
     is_density_power: ClassVar[bool] = False
+    # If not, it cannot be computed for some groups at a time.
+    sums_over_groups: ClassVar[bool] = True
+    # Whether it is traced for one number of cells, so that the table cannot be padded.
+    has_fixed_cells: ClassVar[bool] = False
+    # Whether beta = 0 gives maximum likelihood.
+    is_likelihood_at_zero: bool = False
+    # If so it takes exact times too, through the three methods that read `Densities`.
+    compares_densities: bool = False
 
     @abstractmethod
-    def observe(self, shares: PerCell, beta: Array, layout: Layout) -> Observed:
+    def observe(self, shares: PerCell, beta: Array, layout: Layout, units: PerGroup) -> Observed:
         """What does not change with theta."""
 
     @abstractmethod
@@ -52,3 +91,15 @@ class Loss(ABC):
     @abstractmethod
     def weights(self, observed: Observed, p: PerCell) -> PerCell:
         """What a unit in each cell counts for, against the likelihood."""
+
+    def density_terms(self, at: Densities, shown: PerCell, slopes: PerParameterAndCell) -> Terms:
+        """As `terms`, where the data themselves show the log densities `shown`."""
+        raise NotImplementedError
+
+    def density_effects(self, at: Densities, slopes: PerParameterAndCell) -> PerParameterAndCell:
+        """The `effects` of `Terms`, but at the observed shares."""
+        raise NotImplementedError
+
+    def density_weights(self, at: Densities, logs: PerCell) -> PerCell:
+        """What a unit would count for at each outcome, if its log density there were `logs`."""
+        raise NotImplementedError

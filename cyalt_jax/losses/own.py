@@ -1,4 +1,4 @@
-"""A loss that a user writes, differentiated by JAX."""
+"""A loss that a user writes in the shares of a group's cells, differentiated by JAX."""
 
 from dataclasses import dataclass
 
@@ -21,8 +21,9 @@ class OwnLoss(Loss):
     """`function(observed, p, beta)` of one group, less its value at a perfect fit."""
 
     function: FrozenFunction
+    has_fixed_cells = True
 
-    def observe(self, shares: PerCell, beta: Array, layout: Layout) -> Observed:
+    def observe(self, shares: PerCell, beta: Array, layout: Layout, units: Array) -> Observed:
         def in_group(own: Array) -> tuple[Array, Array]:
             typical = (own + 1 / len(own)) / 2
             # Alternating signs, as a loss can be flat along p itself.

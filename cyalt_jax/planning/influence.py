@@ -159,7 +159,7 @@ def _probe(
     model = model_for(design, model)
     theta, problem = parameter_vector(model, params), batch_problem(model, design, loss, [beta])
     if isinstance(given, Lifetimes):
-        if beta and (reason := why_not_robust(given)):
+        if problem.loss.compares_densities and (reason := why_not_robust(given)):
             raise EstimationError(f"These lifetimes allow only beta = 0. {reason}")
         runner = Runner(*problem_and_counts(given, model, problem.loss))
     else:

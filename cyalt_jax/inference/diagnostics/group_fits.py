@@ -18,6 +18,7 @@ from cyalt_jax.inference.roles import roles_of
 from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.schemes.scheme import Kept
+from cyalt_jax.status import succeeded
 
 MOST_PARTS = 24
 _LEAST_MEAN_UNITS, _FAILURES_FOR_A_SHAPE = 3, 3
@@ -61,14 +62,25 @@ class GroupFits:
         self.fit, self.members = fit, parts_of(fit.data)
         failures = failures_by_group(fit.data)[0]
         self.failures = np.array([failures[kept].sum() for kept in self.members])
-        self._whole = problem_and_counts(fit.data, fit.model, fit._runner.problem.loss)
+        runner, theta = fit._runner, fit._theta
+        if not runner.problem.loss.sums_over_groups:
+            # The tests add up the losses of parts, so the log-time loss stands in.
+            runner = runner.with_dpd()
+            found = runner.fit(fit._region, np.float64(fit.beta))
+            if not succeeded(int(found.status)):
+                raise EstimationError(
+                    "Groups are checked under the log-time loss, which gives no estimate here. "
+                    "Check them at a smaller beta."
+                )
+            theta = np.asarray(found.theta)
+        self._whole = problem_and_counts(fit.data, fit.model, runner.problem.loss)
         self.parts = Parts([self._surface(kept) for kept in self.members])
         self.rests = [self._surface(~kept) for kept in self.members]
-        self.joint = self.rests[0].point(fit._theta)
+        self.joint = self.rests[0].point(theta)
         roles = roles_of(fit.model, fit._theta, fit._region.free, fit.data.design)
         self.link, self.scale = roles != "shape", roles == "scale"
         # An estimate on a bound counts as known.
-        self.free = np.asarray((fit._region.lower < fit._theta) & (fit._theta < fit._region.upper))
+        self.free = np.asarray((fit._region.lower < theta) & (theta < fit._region.upper))
 
     @cached_property
     def left_out(self) -> list[Vector | None]:

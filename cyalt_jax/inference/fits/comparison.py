@@ -134,7 +134,7 @@ def _completed(values: Start, runner: Runner, beta: float) -> Start | None:
 
 
 def criterion_of(fitted: Fit) -> float:
-    if fitted.beta == 0 and fitted._loss.is_density_power:
+    if fitted.beta == 0 and fitted._loss.is_likelihood_at_zero:
         return fitted.aic  # The same number, but for rounding.
     beta = np.float64(fitted.beta)
     return float(fitted._runner.apply(information_criterion, fitted._region, beta, fitted._theta))
@@ -142,7 +142,7 @@ def criterion_of(fitted: Fit) -> float:
 
 def criterion_scale(fitted: Fit) -> float:
     """What a gap of 1 in AIC is in this fit's criterion: the mean eigenvalue of J⁻¹K."""
-    if not fitted.estimated or (fitted.beta == 0 and fitted._loss.is_density_power):
+    if not fitted.estimated or (fitted.beta == 0 and fitted._loss.is_likelihood_at_zero):
         return 1.0
     trace = fitted._runner.apply(_optimism, fitted._region, np.float64(fitted.beta), fitted._theta)
     return float(trace) / fitted.estimated

@@ -206,7 +206,7 @@ class Fit(Predictions):
         facts += [("Fixed", equalities(fixed))] if fixed else []
         facts.append(((diagnosis := self.diagnose())._heading, diagnosis.verdict))
         kind = "Maximum likelihood" if self.beta == 0 else "Minimum density power divergence"
-        if not self._loss.is_density_power or (self.beta and self._loss != DPD):
+        if not self._loss.is_likelihood_at_zero or (self.beta and self._loss != DPD):
             kind = f"Minimum divergence ({self.loss} loss)"
         return Summary(f"{kind} fit, beta = {self.beta:g}", facts, self._printed_table, self.notes)
 

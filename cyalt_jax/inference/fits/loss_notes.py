@@ -26,7 +26,7 @@ _INTEGRATION_ERROR = 1e-5
 
 def loss_notes(runner: Runner, beta: float, theta: EitherArray) -> list[str]:
     """Those that point to a wrong number are also issued as warnings."""
-    if beta == 0:
+    if beta == 0 and runner.problem.loss.is_likelihood_at_zero:
         return []
     if isinstance(layout := runner.scheme, RecordLayout):
         serious = _quadrature_notes(runner, beta, theta)

@@ -30,7 +30,7 @@ from cyalt_jax.inference.arguments import (
 )
 from cyalt_jax.inference.batches import batch_problem, fit_and_covariance
 from cyalt_jax.inference.fits.many_result import Fits, Source, tally_of
-from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.losses.choice import LossArgument, is_likelihood
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
 from cyalt_jax.model.lifetime import LifetimeModel
@@ -153,10 +153,10 @@ def problem_and_data(
         design, counts = checked_replications(design, given, model.causes)
         return problem_for(model, design, loss, betas), counts
     layout, records = stacked_records(design, given, model.causes)
-    if any(betas) and (layout.has_intervals or layout.has_entry):
+    if not is_likelihood(loss, betas) and (layout.has_intervals or layout.has_entry):
         raise CyaltError(
-            "A batch of lifetimes with intervals or late entry allows only beta = 0. If the "
-            "intervals come from a schedule, give a cy.Design and counts."
+            "A batch of lifetimes with intervals or late entry allows only beta = 0, and no loss "
+            "of your own. If the intervals come from a schedule, give a cy.Design and counts."
         )
     problem = batch_problem(model, design, loss, betas)._replace(scheme=layout)
     require_followable(layout, problem.loss)

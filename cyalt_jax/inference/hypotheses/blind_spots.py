@@ -33,7 +33,7 @@ def blind_spot_notes(
         or (likelihood := _likelihood_pvalue(runner.with_dpd(), null)) >= _DECISIVE
     ):
         return []
-    is_likelihood = beta == 0 and runner.problem.loss.is_density_power
+    is_likelihood = beta == 0 and runner.problem.loss.is_likelihood_at_zero
     robust = likelihood if is_likelihood else _divergence_pvalue(runner, null, beta)
     if plain_pvalue > _ACCEPTED and robust < _DECISIVE:
         evidence = f"the divergence test at the same beta gives {_pvalue_text(robust)}"

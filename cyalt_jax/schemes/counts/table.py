@@ -40,7 +40,7 @@ class CountTable(Scheme):
     def sample(self, model: LifetimeModel, loss: Loss, data: DataSet, beta: ArrayLike) -> "Counts":
         counts = jnp.asarray(data, float)
         group_units = counts.sum(1, keepdims=True)
-        observed = loss.observe(counts / group_units, jnp.asarray(beta, float), self)
+        observed = loss.observe(counts / group_units, jnp.asarray(beta, float), self, group_units)
         units = counts.sum()
         layout = with_observed_shares(self, counts)
         return Counts(model, layout, loss, observed, units, group_units / units)
@@ -150,7 +150,7 @@ class Counts(Sample):
 
         few = [region.estimated <= 1, region.estimated == 2]
         limit = jnp.select(few, _MISFIT_LIMITS[:2], _MISFIT_LIMITS[2])
-        # Near the likelihood other minima are rare. What beta means to a user's loss is not known.
+        # Near the likelihood other minima are rare. For any other loss, no limit was measured.
         limit /= jnp.maximum(self.beta + 0.1, 0.0 if self.loss.is_density_power else 0.7)
         cautious = jnp.minimum(limit, _LIMIT_WITH_SEVERAL_SHAPES)
         return misfit < jnp.where(has_several_shapes(self.model, region), cautious, limit)
@@ -168,10 +168,13 @@ class Counts(Sample):
                 after = jnp.asarray(with_observed_shares(self.layout, observed).retained)
                 usable = (before > 0) & (after > 0)
                 p *= jnp.where(usable, after, 1.0) / jnp.where(usable, before, 1.0)
-            seen = self.loss.observe(observed, self.beta, self.layout)
-            return jnp.sum(cells.slopes * self.loss.terms(seen, p, cells.slopes).residuals, (1, 2))
+            seen = self.loss.observe(observed, self.beta, self.layout, self.units * self.weights)
+            residuals = self.loss.terms(seen, p, cells.slopes).residuals
+            return jnp.sum(cells.slopes * (weights * residuals), (1, 2))
 
-        return _centred(-jax.jacrev(total_score)(shares), shares)
+        # A unit can move the scores of other groups, unless the loss is a sum over them.
+        weights = 1.0 if self.loss.sums_over_groups else self.weights
+        return _centred(-jax.jacrev(total_score)(shares) / weights, shares)
 
 
 def _centred(effects: PerParameterAndCell, shares: PerCell) -> PerParameterAndCell:

@@ -1,4 +1,4 @@
-"""The density power divergence of exact and right-censored times, in log time.
+"""A loss that compares densities in log time, for exact and right-censored times.
 
 Its cells are of two kinds. A record has units and no probability. The outcomes that the model
 expects have a probability and no units: failing at a quadrature node, or surviving to an end.
@@ -6,14 +6,15 @@ expects have a probability and no units: failing at a quadrature node, or surviv
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import PerCell, along_profiles
-from cyalt_jax.losses.density_power import LOG_UNDERFLOW, density_power
-from cyalt_jax.losses.loss import UNDERFLOW, Observed, PerParameterAndCell, Terms
+from cyalt_jax.losses.density_power import LOG_UNDERFLOW
+from cyalt_jax.losses.loss import UNDERFLOW, Densities, PerParameterAndCell, Terms
 from cyalt_jax.model.hazard_rates import Reading, read_at
 from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named, Theta, named
@@ -42,6 +43,7 @@ class TimeCells(NamedTuple):
     slopes: PerParameterAndCell
     terms: Terms
     outcomes: Outcomes
+    densities: Densities
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,16 @@ class LogTimeSample(RecordSample):
         units = self.censoring.units[:, None] / self.units * self.censoring.shares
         watched = jnp.sum(units[..., None] * outcomes.reaches, 1)[..., None] * outcomes.widths
         seen = self.proportions[0]
-        p = jnp.concatenate([0 * seen, watched.ravel(), units.ravel()]) * jnp.exp(logs)
+        widths = jnp.concatenate([0 * seen, watched.ravel(), units.ravel()])[None]
+        p = widths * jnp.exp(logs)
         shares = jnp.pad(self.proportions, ((0, 0), (0, logs.shape[1] - len(seen))))
+        of_outcomes = (np.indices(each.shape)[0].ravel() for each in (watched, units))
+        group = jnp.concatenate([self.layout.group, *of_outcomes])
+        densities = Densities(shares, p, widths, logs, group, self.censoring.units, self.beta)
 
         # A record shows no density of its own, which only adds a constant to the divergence.
-        observed = Observed(shares, self.beta, (jnp.zeros(()), jnp.ones(()), jnp.ones(())))
-        terms = density_power(observed, p, logs, slopes)
-        return TimeCells(p, slopes, terms, outcomes)
+        terms = self.loss.density_terms(densities, jnp.zeros(()), slopes)
+        return TimeCells(p, slopes, terms, outcomes, densities)
 
     def log_densities(self, p: Named) -> PerRecord:
         """In log time for a failure. For a survivor, it is the log of the chance to survive."""
@@ -83,6 +88,12 @@ class LogTimeSample(RecordSample):
         known = products(cells.terms.effects, cells.p)
         known -= products(means, units[:, None] * shares / self.units)
         return _less(known, self._imputation_error(means))
+
+    def observed_variability(self, cells: Cells) -> Matrix:
+        assert isinstance(cells, TimeCells)
+        effects = self.loss.density_effects(cells.densities, cells.slopes)
+        observed: Any = cells._replace(terms=cells.terms._replace(effects=effects))
+        return super().observed_variability(observed)
 
     def scores_of_units(self, cells: Cells) -> tuple[PerParameterAndCell, PerCell]:
         """Each record's score, about the mean for its own end, or for those still open to it."""
@@ -101,10 +112,10 @@ class LogTimeSample(RecordSample):
         group, count = self.layout.group, len(self.records.lower)
         failing, widths, *_ = cells.outcomes
         highest = jnp.max(jnp.where(widths > 0, failing, LOG_UNDERFLOW), (1, 2))[group]
-        weights = -cells.terms.residuals[0, :count] / self.proportions[0]
-        return jnp.minimum(
-            weights / jnp.exp(self.beta * jnp.where(self.records.exact, highest, 0)), 1
-        )
+        at = cells.densities
+        best = at.logs.at[0, :count].set(jnp.where(self.records.exact, highest, 0.0))
+        ratios = self.loss.density_weights(at, at.logs) / self.loss.density_weights(at, best)
+        return jnp.minimum(ratios[0, :count], 1)
 
     def _outcomes(self, p: Named) -> Outcomes:
         model, layout, records = self.model, self.layout, self.records

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import EstimationError
-from cyalt_jax.losses.density_power import LOG_TIME
 from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.life import bisect
@@ -167,7 +166,7 @@ def too_many_cycles(groups: Layout) -> str | None:
 
 
 def require_followable(groups: Layout, loss: Loss) -> None:
-    if loss == LOG_TIME and (reason := too_many_cycles(groups)):
+    if loss.compares_densities and (reason := too_many_cycles(groups)):
         raise EstimationError(f"This test allows only beta = 0, maximum likelihood. {reason}")
 
 

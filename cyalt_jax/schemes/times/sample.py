@@ -114,17 +114,20 @@ class RecordSample(Sample):
         self, region: Region, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
     ) -> Array:
         is_simple = on_probability_paper(self.model) is not None
-        if self.loss == DPD and (is_simple or self.layout.has_intervals):
+        if not self.loss.compares_densities and (is_simple or self.layout.has_intervals):
             # Intervals have no deviance to go by.
             return jnp.asarray(is_simple)
         misfit = self.deviance(theta) / jnp.sum(self.records.count * self.records.exact)
-        is_small = misfit * (self.beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT
+        # For any other loss, no limit was measured.
+        beta = self.beta if self.loss.is_density_power else jnp.maximum(self.beta, 0.6)
+        is_small = misfit * (beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT
         # A small component of a mixture can settle on any cluster of times, however good the fit.
         return is_small & (is_simple | ~has_several_shapes(self.model, region))
 
     def has_collapsed(self, theta: Theta, is_minimum: Array) -> Array:
         hazard, rate, _ = self.read(named(self.model, theta), self.records.last_seen)
-        limit = jnp.where(is_minimum, jnp.inf if self.loss == DPD else _BEYOND_THE_NODES, _SPIKE)
+        highest = _BEYOND_THE_NODES if self.loss.compares_densities else jnp.inf
+        limit = jnp.where(is_minimum, highest, _SPIKE)
         return jnp.any(self.records.exact & (rate * jnp.exp(-hazard) > limit))
 
     def as_counts(self) -> Sample:

@@ -14,7 +14,7 @@ from cyalt_jax import validation
 from cyalt_jax.data.counts import require_same_causes
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
-from cyalt_jax.losses.density_power import DPD, LOG_TIME
+from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss, Observed
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, named
@@ -60,7 +60,7 @@ class RecordedTimes(RecordLayout):
         units = records.count.sum()
         observed = Observed(records.count[None] / units, jnp.asarray(beta, float), ())
         common = model, self, loss, observed, units, jnp.ones((1, 1)), records
-        if loss == LOG_TIME:
+        if loss.compares_densities:
             return LogTimeSample(*common, censoring_of(self, records))
         return LikelihoodSample(*common)
 
@@ -75,8 +75,8 @@ class RecordedTimes(RecordLayout):
         return fields_of(data).count.sum()
 
     def work(self, loss: Loss) -> int:
-        nodes = NODES_PER_PANEL * (10 + 2 * self.bins + 2 * self.cycles) if loss == LOG_TIME else 0
-        return len(self.group) + self.groups * nodes
+        nodes = NODES_PER_PANEL * (10 + 2 * self.bins + 2 * self.cycles)
+        return len(self.group) + self.groups * nodes * loss.compares_densities
 
     @property
     def free_cells(self) -> int:
@@ -97,10 +97,10 @@ class RecordedTimes(RecordLayout):
         return self, data
 
     def loss_at(self, loss: Loss, beta: object) -> Loss:
-        return DPD if isinstance(beta, float) and beta == 0 else loss
+        return DPD if isinstance(beta, float) and beta == 0 and loss.is_likelihood_at_zero else loss
 
     def has_expected_information(self, loss: Loss) -> bool:
-        return loss != DPD
+        return loss.compares_densities
 
     def thinned(self, data: DataSet) -> tuple[Self, Any] | None:
         if len(data) <= 2 * _THINNED or validation.is_traced((self, data)):
