@@ -7,6 +7,7 @@ from claims import (
     intervals,
     levels,
     lifetimes,
+    losses,
     minima,
     paper_study,
     planning,
@@ -61,4 +62,6 @@ if __name__ == "__main__":
         lifetimes.fine_grid,
         lifetimes.batches_of_lifetimes,
         lifetimes.checks_of_lifetimes,
+        losses.gamma_on_the_panel,
+        losses.gamma_on_exact_times,
     )

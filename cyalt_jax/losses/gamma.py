@@ -1,4 +1,4 @@
-"""The γ-divergence of Fujisawa and Eguchi, with γ = beta. At 0 it is the likelihood."""
+"""The γ-divergence, with γ = beta. At 0 it is the likelihood."""
 
 import jax.numpy as jnp
 from jaxtyping import Array

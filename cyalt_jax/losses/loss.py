@@ -27,7 +27,7 @@ class Densities(NamedTuple):
     """Outcomes with their log densities: cells, or exact times and quadrature nodes.
 
     `shares` are observed and `p` expected, both out of all units. `widths` is p over the density.
-    `group` is that of each outcome, or None if each row is a group. `units` are those of the groups.
+    `group` is that of each outcome, or None if each row is a group. `units` are the groups'.
     """
 
     shares: PerCell

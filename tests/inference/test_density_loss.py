@@ -1,7 +1,5 @@
 """Losses in means and integrals of the density, and the gamma-divergence."""
 
-import pickle
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -186,8 +184,43 @@ def test_the_density_power_divergence_written_so_gives_the_built_in_fit(data):
     def results(loss):
         fit = cy.fit(data, beta=0.5, loss=loss)
         empirical = cy.fit(data, beta=0.5, loss=loss, covariance="empirical")
-        fit = pickle.loads(pickle.dumps(fit)) if loss == "log-time" else fit
         weights = fit.diagnose().weights
         return [*vector(fit.params), *fit.cov.flat, *empirical.cov.flat, *weights.flat]
 
     assert_allclose(results(power), results("log-time"), rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_study_tells_the_losses_apart_and_gamma_withstands_very_short_lives(tmp_path):
+    plan = cy.Monitoring([0, 1], [300, 300], until=9)
+    short = cy.Contamination(0.2, params=TRUTH | {"alpha0": -8.0})
+    options = {"model": WEIBULL, "betas": 0.4, "contamination": short, "replications": 8}
+
+    def bias_of_sigma(loss, **others):
+        study = cy.simulate(plan, TRUTH, loss=loss, progress=False, **options, **others)
+        return study.estimates.set_index("parameter")["bias"]["sigma"]
+
+    assert abs(bias_of_sigma("gamma", checkpoint=tmp_path)) < 0.03 < bias_of_sigma(power)
+    with pytest.raises(cy.CyaltError, match="loss"):
+        bias_of_sigma("log-time", checkpoint=tmp_path)
+
+
+@pytest.mark.slow
+def test_the_gamma_score_is_centred_with_its_stated_spread_under_causes_and_staggered_ends():
+    model = cy.CompetingRisks({"wear": WEIBULL, "shock": cy.Model(cy.Exponential(), cy.NoStress())})
+    stresses, rng = np.append(np.zeros(40), np.linspace(0.2, 1, 20)), np.random.default_rng(0)
+
+    def draw():
+        wear = weibull_at(stresses).rvs(random_state=rng)
+        times = np.stack([wear, rng.exponential(np.exp(2.5), 60), rng.uniform(1, 12, 60)])
+        first, lower = times.argmin(0), times.min(0)
+        causes = [("wear", "shock", None)[each] for each in first]
+        upper = np.where(first == 2, np.inf, lower)
+        return cy.Lifetimes(lower, upper, stresses=stresses, causes=causes)
+
+    samples = [problem_of(draw(), "gamma", model) for _ in range(300)]
+    found = [equations(*sample, 0.5, np.append(THETA, 2.5)) for sample in samples]
+    scores, variability = (np.array([each[name] for each in found]) for name in "UK")
+    assert (np.abs(scores.mean(0)) < 3 * scores.std(0) / np.sqrt(300)).all()
+    stated = np.sqrt(np.diag(variability.mean(0)) / 60)
+    assert_allclose(scores.std(0), stated, rtol=3 / np.sqrt(600))

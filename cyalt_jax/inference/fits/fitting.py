@@ -66,10 +66,10 @@ def fit(
         solver: "scoring", the fastest, or "jaxopt-lbfgs" or "optax-lbfgs".
         loss: "dpd" (the paper's) counts each cell by its probability, and "log-time" by its
             density. Exact times have no cells, so there the two are one. The default is "dpd" for
-            up to ten inspections, and else "log-time". "gamma" is the γ-divergence, with γ = `beta`,
-            which is less biased by many outliers where the model has almost no failures. Your own
-            is a `DensityLoss`, or for counts a function of one group's `(observed, p, beta)` that
-            is least where the model's shares `p` equal those observed.
+            up to ten inspections, and else "log-time". "gamma" is the γ-divergence with γ = β,
+            which is less biased by many very short lives. A loss of your own is a `DensityLoss`,
+            or for counts a function of one group's `(observed, p, beta)` that is least where the
+            model's shares `p` equal those observed.
 
     Returns:
         The `Fit`.

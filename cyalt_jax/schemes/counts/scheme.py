@@ -46,10 +46,11 @@ class InspectedCounts(CountTable):
             most = int(longest * _MOST_BYTES_OF_PADDING / needed)
             raise CyaltError(
                 f"One group has {longest:,} inspections, where the {groups:,} groups have "
-                f"{usual:,.0f} on average. Batches, plans, `tolerate` and a loss of your own pad "
-                f"every group to the longest schedule, which would take about {needed / 1e9:,.1f} "
-                "GB of memory. A single fit or test without them does not. Or join neighbouring "
-                f"intervals in the longest schedules, to leave at most {most:,} in each."
+                f"{usual:,.0f} on average. Batches, plans, `tolerate`, the gamma loss and a loss "
+                "of your own pad every group to the longest schedule, which would take about "
+                f"{needed / 1e9:,.1f} GB of memory. A single fit or test without them does not. Or "
+                "join neighbouring intervals in the longest schedules, to leave at most "
+                f"{most:,} in each."
             )
         what = f"A fit of {groups:,} groups with up to {longest:,} inspections"
         require_memory(needed, what, TO_SHRINK)
