@@ -62,7 +62,7 @@ class Surface:
 
     @property
     def is_likelihood(self) -> bool:
-        return bool(self.beta == 0) and self.runner.problem.loss.is_density_power
+        return bool(self.beta == 0) and self.runner.problem.loss.is_likelihood_at_zero
 
     def point(self, theta: Any) -> Vector:
         return to_point(self.runner.model, np.asarray(theta))

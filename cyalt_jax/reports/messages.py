@@ -18,6 +18,7 @@ _REWORDINGS = (
     (r"\b(schedule|stresses)=(\[[^\]]*\]|\.\.\.)?", r"--\1"),
     (r"\b(as|profile in|Steps in) (schedule|stresses)\b", r"\1 --\2"),
     (r"`(known|start|schedule|stresses|columns|loss|tolerate|bootstrap|goodness)`", r"--\1"),
+    (r"`(period|fleet|ages)`", r"--\1"),
     (r"`at`", "--use"),
     (r"`model` gives", "--link gives"),
     (r"`probabilities`", "--quantile"),

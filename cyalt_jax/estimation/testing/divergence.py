@@ -28,7 +28,7 @@ class Divergence(Test):
         return self.between(runner, null, beta, *(runner.fit(region, beta) for region in null))
 
     def between(self, runner: Runner, null: Null, beta: Tuning, *fits: Estimate) -> Outcome:
-        shared = null, runner.problem.loss.is_density_power
+        shared = null, runner.problem.loss.is_likelihood_at_zero
         sums = runner.sums_at_fit(null.restricted, beta)
         return runner.map(_divergence_outcome, shared, beta, *fits, sums)
 
@@ -41,7 +41,7 @@ DIVERGENCE = Divergence()
 
 def _divergence_outcome(
     null: Null,
-    is_density_power: Array,
+    is_likelihood_at_zero: Array,
     beta: Array,
     fitted: Estimate,
     restricted: Estimate,
@@ -55,7 +55,7 @@ def _divergence_outcome(
     whitened = whiten(slopes.T @ bread @ slopes, slopes.T, null.rows)
     spread = sums.units * whitened @ covariance @ whitened.T
     # The likelihood ratio needs no covariance, which is singular at a null far from the data.
-    spread = jnp.where((beta == 0) & is_density_power, jnp.diag(null.rows), spread)
+    spread = jnp.where((beta == 0) & is_likelihood_at_zero, jnp.diag(null.rows), spread)
     # A restricted fit that beats the free one shows that the free one missed its minimum.
     missed = jnp.where(rise < -1e-9, int(Status.NOT_CONVERGED), fitted.status)
     statistic = jnp.maximum(statistic, 0.0)

@@ -97,7 +97,7 @@ def _origins(
 
 def _other_starts(rows: FittedRows) -> list[np.ndarray]:
     """Those from which a restricted fit may be lower than the one that is followed."""
-    is_likelihood = rows.beta[0] == 0 and rows.problem.loss.is_density_power
+    is_likelihood = rows.beta[0] == 0 and rows.problem.loss.is_likelihood_at_zero
     if is_likelihood and on_probability_paper(rows.problem.model):
         return []
     found = (rows.estimates_at(np.float64(beta)) for beta in _OTHER_BETAS)

@@ -74,7 +74,7 @@ class OnDevice:
         theta, divergence, status = found.estimate
         sums = sums_at(problem, theta, samples)
         weight = np.ones(len(rows))
-        if beta or not problem.loss.is_density_power:
+        if beta or not problem.loss.is_likelihood_at_zero:
             weight = rows.map(_weight, (region, equations), theta, sums)
         with np.errstate(invalid="ignore", over="ignore"):
             rise = 2 * sums.units * np.maximum(divergence - rows.divergence, 0) / (1 + beta)

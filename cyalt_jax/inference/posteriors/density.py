@@ -83,7 +83,7 @@ def evidence_of(
     # With the ridge, a parameter that only its prior determines counts in neither trace.
     bread = inverse(curvature + 1e-9 * jnp.diag(diagonal(curvature) + 1e-100), free)
     weight = jnp.sum(bread * curvature) / jnp.sum(bread * sample.variability(cells))
-    is_likelihood = (beta == 0) & sample.loss.is_density_power
+    is_likelihood = (beta == 0) & sample.loss.is_likelihood_at_zero
     weight = jnp.where(belief.calibrate & ~is_likelihood, weight, 1.0)
 
     of_shapes = jnp.diag(belief.prior.shapes * (SHAPE_SPREAD**-2 - LIFE_SPREAD**-2))

@@ -108,11 +108,13 @@ class RecordSample(Sample):
         self, freedom: Freedom, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
     ) -> Array:
         is_simple = on_probability_paper(self.model) is not None
-        if self.loss == DPD and (is_simple or self.layout.has_intervals):
+        if not self.loss.compares_densities and (is_simple or self.layout.has_intervals):
             # Intervals have no deviance to go by.
             return jnp.asarray(is_simple)
         misfit = self.deviance(theta) / jnp.sum(self.records.count * self.records.exact)
-        is_small = misfit * (self.beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT
+        # For any other loss, no limit was measured.
+        beta = self.beta if self.loss.is_density_power else jnp.maximum(self.beta, 0.6)
+        is_small = misfit * (beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT
         # A small component of a mixture can settle on any cluster of times, however good the fit.
         return is_small & (is_simple | ~freedom.has_several_shapes)
 

@@ -16,7 +16,7 @@ from cyalt_jax.data.counts import require_same_causes
 from cyalt_jax.data.layout import Layout, PerCell, with_causes
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.regrouping import inspected_at
-from cyalt_jax.losses.density_power import DPD, LOG_TIME
+from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss, Observed
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, named
@@ -66,12 +66,12 @@ class RecordedTimes(RecordLayout):
         units = records.count.sum()
         observed = Observed(records.count[None] / units, jnp.asarray(beta, float), ())
         common = model, self, loss, observed, units, jnp.ones((1, 1)), records
-        if loss == LOG_TIME:
+        if loss.compares_densities:
             return LogTimeSample(*common, prepared or censoring_of(self, records))
         return LikelihoodSample(*common)
 
     def prepares(self, loss: Loss) -> bool:
-        return loss != DPD and self.bins != AS_PLANNED
+        return loss.compares_densities and self.bins != AS_PLANNED
 
     def prepared(self, data: DataSet) -> Censoring:
         return censoring_of(self, fields_of(data))
@@ -82,7 +82,7 @@ class RecordedTimes(RecordLayout):
         return with_causes(layout, self.causes) if self.causes else layout
 
     def is_spike(self, loss: Loss, peak: Any, is_minimum: Any) -> Any:
-        is_credible = (loss == DPD) | (peak <= np.log(_BEYOND_THE_NODES))
+        is_credible = (not loss.compares_densities) | (peak <= np.log(_BEYOND_THE_NODES))
         return (peak > np.log(_SPIKE)) & ~(is_minimum & is_credible)
 
     def resample(self, key: Array, model: LifetimeModel, theta: Theta, data: DataSet) -> DataSet:
@@ -96,8 +96,8 @@ class RecordedTimes(RecordLayout):
         return fields_of(data).count.sum()
 
     def work(self, loss: Loss) -> int:
-        nodes = NODES_PER_PANEL * (10 + 2 * self.bins + 2 * self.cycles) if loss == LOG_TIME else 0
-        return len(self.group) + self.groups * nodes
+        nodes = NODES_PER_PANEL * (10 + 2 * self.bins + 2 * self.cycles)
+        return len(self.group) + self.groups * nodes * loss.compares_densities
 
     @property
     def free_cells(self) -> int:
@@ -115,10 +115,10 @@ class RecordedTimes(RecordLayout):
         return self, data
 
     def loss_at(self, loss: Loss, beta: object) -> Loss:
-        return DPD if isinstance(beta, float) and beta == 0 else loss
+        return DPD if isinstance(beta, float) and beta == 0 and loss.is_likelihood_at_zero else loss
 
     def has_expected_information(self, loss: Loss) -> bool:
-        return loss != DPD
+        return loss.compares_densities
 
     def thinned(self, data: DataSet) -> tuple[Self, Any] | None:
         if len(data) <= 2 * _THINNED or validation.is_traced((self, data)):
