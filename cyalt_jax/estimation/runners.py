@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from threading import Lock
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -100,7 +100,7 @@ class Runner:
             return self.once("fit", region, beta, lambda: self._fit(region, beta))
         rows = np.shape(self.data)[:-2]
         found = np.full(rows, np.nan), np.full(rows, Status.CONVERGED, np.int32)
-        return Estimate(np.zeros((*rows, 1)) + region.lower, *cast(Any, found))
+        return Estimate(np.zeros((*rows, 1)) + region.lower, *found)
 
     def samples(self, beta: Tuning) -> Samples:
         """With a row for each data set."""

@@ -102,7 +102,7 @@ def _true_value(name: str, given: Estimand, design: Design, true: Stated) -> flo
         )
     if isinstance(given, Target):
         until = (
-            given.period + np.max(given.ages)
+            given.period + np.asarray(given.ages).max()
             if isinstance(given, Failures)
             else getattr(given, "time", value)
         )

@@ -105,7 +105,7 @@ def descend(
 
 
 def descend_from(
-    problem: Problem, solver: Solver, region: Region, samples: Samples, starts: Theta, *stops: Any
+    problem: Problem, solver: Solver, region: Region, samples: Samples, starts: Any, *stops: Any
 ) -> Descent:
     """The same from some parameter values, in the metric that the model has there."""
     x = to_point(problem.model, np.clip(starts, region.lower, region.upper))

@@ -69,7 +69,7 @@ def lowest_minima(
             [searched(problem, solver, region, data[at], beta, starts[at]) for at in parts]
         )
 
-    def rough(row: np.ndarray, start: np.ndarray) -> Estimate:
+    def rough(row: Any, start: np.ndarray) -> Estimate:
         scheme, few = problem.scheme.thinned(row) or (problem.scheme, row)
         return searched(
             problem._replace(scheme=scheme), solver, region, few[None], beta, start[None]

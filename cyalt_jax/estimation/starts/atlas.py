@@ -107,7 +107,7 @@ def _spread_from(problem: Problem, region: Region, counts: np.ndarray, centre: T
             _far_apart(np.einsum("pc,cf->pf", angles.reshape(len(p), -1), projection))
         )
         points, p = points[kept], p[kept]
-    return Atlas(to_theta(model, points), p)
+    return Atlas(to_theta(model, points), cast(Array, p))
 
 
 def powers_of(p: Array, beta: Array) -> Powers:
@@ -168,7 +168,7 @@ def position_of_least(values: Float[Array, " point"]) -> Array:
 
 
 def _probabilities(problem: Problem, thetas: np.ndarray) -> np.ndarray:
-    return over_rows(_before_removals, problem.work, (problem.likelihood,), thetas)
+    return np.asarray(over_rows(_before_removals, problem.work, (problem.likelihood,), thetas))
 
 
 def _before_removals(problem: Problem, theta: Theta) -> PerCell:

@@ -6,7 +6,7 @@ it sees the failures. A penalty on that delay then leads the parameters to the d
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -91,8 +91,9 @@ def curve_starts(problem: Problem, data: Any, lower: Point, upper: Point) -> tup
         )[0]
         return mapped(_improved, 1, limits, old, new)
 
-    points, zero = xp.pad(origins, ((0, 0), (0, 1))), np.zeros(len(origins))
-    blank = _Misfit(zero + np.inf, 0 * points, np.zeros((*points.shape, points.shape[1])), zero)
+    points, zero = xp.pad(origins, ((0, 0), (0, 1))), cast(Any, np.zeros(len(origins)))
+    normal = zero[:, None, None] + np.zeros(2 * points.shape[1:])
+    blank = _Misfit(zero + np.inf, 0 * points, normal, zero)
     first = _Fitting(points, points, blank, zero + 1e-2, zero, zero == 0)
     found = by_row(iterated(turn, problem.likelihood.work, first, *own))
     points = found.best[..., :-1]

@@ -1,6 +1,6 @@
 """What the tests share: the forms of their results, and how their vectors move."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -18,16 +18,18 @@ Rows = Float[Array, " row"]
 
 
 class Estimate(NamedTuple):
-    theta: Theta
-    divergence: Array
-    status: Array
+    """Of one data set or of each, on the host or on the device."""
+
+    theta: Any
+    divergence: Any
+    status: Any
 
 
 class Outcome(NamedTuple):
     """A test's result. The statistic and p-value are NaN unless `status` is a success."""
 
     statistic: Array
-    pvalue: Array
+    pvalue: Any
     status: Array
 
 

@@ -229,7 +229,7 @@ class Predictions(Summarised):
             >>> round(fit.predict_failures(1000).value)
             2
         """
-        if units is None and at is None and not np.any(ages) and hasattr(self, "data"):
+        if units is None and at is None and not np.asarray(ages).any() and hasattr(self, "data"):
             quantity = fleets.survivors(self.model, self.data, period, cause)
         else:
             fleet = self._use(at), period, units, ages, cause

@@ -81,7 +81,7 @@ class Fleet(NamedTuple):
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def _recentred(chances: np.ndarray, means: np.ndarray, fitted: np.ndarray, units: float) -> Any:
+def _recentred(chances: np.ndarray, means: Any, fitted: Any, units: float) -> Any:
     """A bootstrap adds the estimate's bias once more. This takes it off twice, in the odds."""
     middle = np.median(means, 1)
     factor = np.nan_to_num(fitted / middle * (units - middle) / (units - fitted), nan=1, posinf=1)

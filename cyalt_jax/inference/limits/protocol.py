@@ -87,7 +87,8 @@ class Estimate:
         is_fitted = succeeded(found.status)[:, None]
         if self.studentises:
             cov = fit_and_covariance(batch, rows.region, beta, rows.covariance)[1]
-            again = replace(rows, problem=batch.problem, theta=found.theta, cov=cov, single=None)
+            own = {"theta": found.theta, "cov": cov}
+            again = replace(rows, problem=batch.problem, single=None, **own)
             centre, *_, stderr = delta_method(again, self.quantities)
         else:
             centre = stderr = batch.map(stretched_values, joint(self.quantities)[:1], found.theta)

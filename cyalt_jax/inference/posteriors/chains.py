@@ -5,7 +5,7 @@ which its posterior is nearly a standard normal, where one short length of path 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -162,8 +162,8 @@ def _best_powers(belief: Belief, evidence: Evidence, chains: Chain) -> np.ndarra
     """Those under which the density stays highest, two standard deviations along each axis."""
     x = np.asarray(_probes(_walls_of(belief), chains))
     each = rows_of(evidence, np.arange(len(x)).repeat(x[0, ..., 0].size))
-    losses = read_posteriors(belief, over_rows, x.reshape(-1, x.shape[-1]), each).loss
-    losses = np.nan_to_num(losses, nan=_NO_WALL, posinf=_NO_WALL).reshape(x.shape[:-1])
+    read = read_posteriors(belief, over_rows, cast(Array, x.reshape(-1, x.shape[-1])), each)
+    losses = np.nan_to_num(read.loss, nan=_NO_WALL, posinf=_NO_WALL).reshape(x.shape[:-1])
     return _POWERS[np.argmin(losses.sum(2) + np.abs(_POWERS), 1)]
 
 

@@ -1,7 +1,7 @@
 """The `prior` argument, as a function of theta and the parameters that it leaves to the default."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
@@ -131,7 +131,7 @@ def _traced(model: LifetimeModel, function: Function) -> FrozenFunction:
     return traced
 
 
-def _sum_of(terms: list[Function], p: Named) -> Array:
+def _sum_of(terms: Sequence[Function], p: Named) -> Array:
     return sum((term(p) for term in terms), jnp.zeros(()))
 
 
