@@ -18,9 +18,12 @@ R = TypeVar("R")
 
 _LEVEL = "xla_backend_optimization_level"
 _ON_A_CPU = {
-    # JAX 0.10 would drop the barriers of `vmap_lanes` before they have had their effect. And
-    # each of our threads has rows of its own, so that sharing one's work only holds it up.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    # JAX 0.10 would drop the barriers of the lanes before they have had their effect, and cannot
+    # compile one in a hoisted loop. Each of our threads has rows of its own, so that sharing
+    # one's work only holds it up.
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner"
+    ),
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # The older code generator compiles our kernels in half the time, and they run as fast.
     "xla_cpu_use_fusion_emitters": False,

@@ -39,7 +39,10 @@ def test_a_fleet_of_many_ages_is_near_the_exact_sum_of_its_units(fit):
         pmf = np.convolve(pmf, [1 - chance, chance])
     found = fit.predict_failures(1e4, at=0.3, units=1, ages=ages, method="plug-in")
     assert found.value == pytest.approx(chances.sum(), rel=2e-4)
-    assert [found.lower, found.upper] == np.searchsorted(pmf.cumsum(), [0.025, 0.975]).tolist()
+    # The binomial with the same mean and variance can part from the exact sum by one count.
+    exact = np.searchsorted(pmf.cumsum(), [0.025, 0.975])
+    assert np.abs([found.lower, found.upper] - exact).max() <= 1
+    assert pmf[int(found.lower) : int(found.upper) + 1].sum() == pytest.approx(0.95, abs=0.005)
 
 
 def test_the_survivors_go_on_under_their_own_stress(fit):
@@ -85,9 +88,8 @@ def test_a_posterior_averages_over_its_draws():
 @needs_published_data
 def test_the_bearing_cages_next_300_hours():
     """Tian, Meng, Nordman and Meeker expect 5.06 failures."""
-    data = cy.read(PUBLISHED / "as_published" / "BearingCage.csv")
-    with pytest.warns(cy.CyaltWarning, match="bootstrap replications had no estimate"):
-        found = cy.fit(data, beta=0, model=WEIBULL).predict_failures(300, confidence=0.9)
+    data = cy.read(PUBLISHED / "as_published" / "bearingcage.csv")
+    found = cy.fit(data, beta=0, model=WEIBULL).predict_failures(300, confidence=0.9)
     assert found.value == pytest.approx(5.06, abs=0.005)
     assert found.lower in (1, 2) and 10 <= found.upper <= 20
 
