@@ -1,10 +1,8 @@
 from . import datasets as datasets
 from . import kernels as kernels
 from . import plots as plots
-from .data.contamination import Contamination as Contamination
 from .data.counts import Data as Data
 from .data.design import Design as Design
-from .data.hypothesis import Hypothesis as Hypothesis
 from .data.lifetimes import Lifetimes as Lifetimes
 from .data.monitoring import Monitoring as Monitoring
 from .errors import CyaltError as CyaltError
@@ -39,6 +37,7 @@ from .io.reader import read as read
 from .io.writer import write as write
 from .losses.density_loss import DensityLoss as DensityLoss
 from .model.competing import CompetingRisks as CompetingRisks
+from .model.contamination import Contamination as Contamination
 from .model.distributions import BirnbaumSaunders as BirnbaumSaunders
 from .model.distributions import Burr as Burr
 from .model.distributions import Distribution as Distribution
@@ -49,6 +48,7 @@ from .model.distributions import LogLogistic as LogLogistic
 from .model.distributions import LogNormal as LogNormal
 from .model.distributions import Weibull as Weibull
 from .model.formula import Formula as Formula
+from .model.hypothesis import Hypothesis as Hypothesis
 from .model.life_distribution import Life as Life
 from .model.lifetime import LifetimeModel as LifetimeModel
 from .model.links import Arrhenius as Arrhenius
@@ -65,13 +65,6 @@ from .model.parameters import NONPOSITIVE as NONPOSITIVE
 from .model.parameters import POSITIVE as POSITIVE
 from .model.parameters import REAL as REAL
 from .model.parameters import Domain as Domain
-from .model.profile_base import Profile as Profile
-from .model.profiles import Constant as Constant
-from .model.profiles import Cyclic as Cyclic
-from .model.profiles import MultiCyclic as MultiCyclic
-from .model.profiles import Ramp as Ramp
-from .model.profiles import Steps as Steps
-from .model.profiles import Waveform as Waveform
 from .model.subpopulations import LimitedFailure as LimitedFailure
 from .model.subpopulations import Mixture as Mixture
 from .planning.demonstration import Demonstration as Demonstration
@@ -94,6 +87,13 @@ from .simulation.simulating import simulate as simulate
 from .simulation.study import Study as Study
 from .simulation.study import load_study as load_study
 from .status import Status as Status
+from .stress.profile_base import Profile as Profile
+from .stress.profiles import Constant as Constant
+from .stress.profiles import Cyclic as Cyclic
+from .stress.profiles import MultiCyclic as MultiCyclic
+from .stress.profiles import Ramp as Ramp
+from .stress.profiles import Steps as Steps
+from .stress.profiles import Waveform as Waveform
 
 __version__: str
 _IMPORTED_AT: float

@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of, regions_for
 from cyalt_jax.data.layout import PerCell, with_causes
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.monitoring import Monitoring
@@ -31,6 +30,7 @@ from cyalt_jax.inference.arguments import covariance_for, solver_for
 from cyalt_jax.inference.observations import loss_of_lifetimes, why_not_robust
 from cyalt_jax.losses.choice import LossArgument, is_likelihood, loss_for
 from cyalt_jax.model.admission import traceable_model_for
+from cyalt_jax.model.hypothesis import Hypothesis, bind, region_of, regions_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, as_theta
 from cyalt_jax.schemes.counts.multinomial import draw_table

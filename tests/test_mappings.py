@@ -33,5 +33,5 @@ def test_mappings_that_are_not_ours_cause_one_clearing_only(monkeypatch):
     monkeypatch.setattr(mappings.jax, "clear_caches", lambda: cleared.append(True))
     for _ in range(3):
         room.has_grown = True
-        room.make_room()
+        room.free_mappings()
     assert cleared == [True]

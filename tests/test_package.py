@@ -17,7 +17,9 @@ import cyalt_jax as cy
 LAYERS = [
     ["arrays", "errors", "summary", "atomic", "latex", "status", "validation"],
     ["runtime"],
-    ["model", "data"],
+    ["stress"],
+    ["data"],
+    ["model"],
     ["solver"],
     ["losses"],
     ["schemes"],

@@ -13,11 +13,11 @@ from panel import OUTLIER_SHARES, PANEL, Case
 from verdicts import report
 
 import cyalt_jax as cy
-from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.estimation.readings import samples_of
 from cyalt_jax.estimation.search.descent import FINAL_STEPS, SCORING, TOLERANCE, box_of, descend
 from cyalt_jax.estimation.starts.start import axes_of, metrics_at
 from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.hypothesis import region_of
 from cyalt_jax.schemes.counts.scheme import table_problem
 
 _GAP = 1e-7

@@ -11,13 +11,13 @@ from verdicts import report
 
 import cyalt_jax as cy
 from claims.paper_study import PAPER, early, study
-from cyalt_jax.data.contamination import outlier_probabilities, outlier_units
-from cyalt_jax.data.hypothesis import bind
 from cyalt_jax.estimation.runners import Batch
 from cyalt_jax.estimation.testing.choice import TESTS
 from cyalt_jax.estimation.testing.tolerance import Tolerant
 from cyalt_jax.inference.arguments import tolerance_for
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level
+from cyalt_jax.model.contamination import outlier_probabilities, outlier_units
+from cyalt_jax.model.hypothesis import bind
 from cyalt_jax.runtime.chunks import over_chunks
 from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.simulation.expected import expected_data

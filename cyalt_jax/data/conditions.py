@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from cyalt_jax import validation
 from cyalt_jax.data.monitoring import Monitoring, at_constant_levels
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profile_checks import as_profile
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profile_checks import as_profile
 
 
 def grouped(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import Numbers
+from cyalt_jax.arrays import Numbers, Params
 from cyalt_jax.data.design import (
     Design,
     cell_table,
@@ -18,7 +18,6 @@ from cyalt_jax.data.design import (
 )
 from cyalt_jax.data.layout import by_cause, pooled, withdrawal_fractions
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.parameters import Params
 from cyalt_jax.summary import Summarised, Summary, counted
 
 if TYPE_CHECKING:

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import array_module
+from cyalt_jax.arrays import Params, array_module
 from cyalt_jax.data.layout import Layout, build_layout, with_causes, with_observed_shares
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.parameters import Params
-from cyalt_jax.model.profile_base import Level, Profile
-from cyalt_jax.model.profile_checks import as_profile, checked_mix
-from cyalt_jax.model.profile_text import described
+from cyalt_jax.stress.profile_base import Level, Profile
+from cyalt_jax.stress.profile_checks import as_profile, checked_mix
+from cyalt_jax.stress.profile_text import described
 from cyalt_jax.summary import Summarised, Summary, counted
 
 if TYPE_CHECKING:

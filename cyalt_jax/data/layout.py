@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cyalt_jax.arrays import EitherArray, array_module
-from cyalt_jax.model.profile_base import Mix, Profile
+from cyalt_jax.stress.profile_base import Mix, Profile
 
 PerCell = Float[Array, "group cell"]
 PerInspection = Float[Array, "group inspection"]

@@ -8,14 +8,13 @@ import jax
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import Numbers
+from cyalt_jax.arrays import Numbers, Params
 from cyalt_jax.data.conditions import grouped, per_record
 from cyalt_jax.data.counts import headline_of, whole_counts
 from cyalt_jax.data.monitoring import Monitoring, as_observed, cycles_until
 from cyalt_jax.data.readouts import readouts_in
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.model.parameters import Params
-from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.stress.profiles import Constant, is_plain
 from cyalt_jax.summary import Summarised, Summary
 
 if TYPE_CHECKING:

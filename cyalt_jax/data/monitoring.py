@@ -14,14 +14,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import array_module
+from cyalt_jax.arrays import Params, array_module
 from cyalt_jax.data.design import Design, apportion, one_per_group, row_per_group
 from cyalt_jax.data.layout import Alike, Layout
 from cyalt_jax.data.regrouping import inspected_at
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.parameters import Params
-from cyalt_jax.model.profile_base import Level, Profile
-from cyalt_jax.model.profiles import Constant
+from cyalt_jax.stress.profile_base import Level, Profile
+from cyalt_jax.stress.profiles import Constant
 from cyalt_jax.summary import Summary, counted
 
 if TYPE_CHECKING:

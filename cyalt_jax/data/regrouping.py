@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cyalt_jax.data.layout import Alike, AnyLayout, Layout, PerInspection, along_profiles
-from cyalt_jax.model.profile_base import changed
+from cyalt_jax.stress.profile_base import changed
 
 
 def of_groups(layout: Layout, chosen: Any, at: np.ndarray | None = None) -> Layout:

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from cyalt_jax.data.contamination import Contamination
 from cyalt_jax.data.counts import Data
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis
-from cyalt_jax.model.profiles import Cyclic
+from cyalt_jax.model.contamination import Contamination
+from cyalt_jax.model.hypothesis import Hypothesis
+from cyalt_jax.stress.profiles import Cyclic
 
 
 class PaperStudy(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cyalt_jax.estimation.runners import Runner
-from cyalt_jax.model.component import is_built_in
+from cyalt_jax.runtime.component import is_built_in
 from cyalt_jax.schemes.scheme import Scheme
 
 

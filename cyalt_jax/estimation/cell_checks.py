@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell, with_observed_shares
 from cyalt_jax.estimation.equations import cells_at, sums_of, weighted_divergence
 from cyalt_jax.estimation.sandwich import sandwich, score_influence
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.scheme import Cells, DataSet, Problem, Sample
 from cyalt_jax.solver.linalg import inverse

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import Sums, cells_at, score, sums_of, weighted_divergence
 from cyalt_jax.estimation.runners import Runner, Tuning
@@ -20,6 +19,7 @@ from cyalt_jax.estimation.sandwich import hessian_in, inverse_in
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.search.driver import searched
 from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
 from cyalt_jax.schemes.scheme import Problem

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Region, has_several_shapes
 from cyalt_jax.estimation.equations import Sums, quadratic_at
 from cyalt_jax.model.coordinates import point_rates, to_point, to_theta
+from cyalt_jax.model.hypothesis import Region, has_several_shapes
 from cyalt_jax.runtime.rows import Mapped, over_rows
 from cyalt_jax.schemes.scheme import DataSet, Freedom, Problem
 from cyalt_jax.solver.geometry import Point, Quadratic

@@ -7,14 +7,13 @@ from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import along_profiles
 from cyalt_jax.estimation.equations import cells_at, sums_of
 from cyalt_jax.estimation.sandwich import sandwich
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model, layout_under
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.subpopulations import LimitedFailure
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.autodiff import value_and_slopes
@@ -22,6 +21,7 @@ from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.records import PerRecord, Records
 from cyalt_jax.schemes.times.sample import RecordSample
 from cyalt_jax.solver.linalg import Matrix, inverse
+from cyalt_jax.stress.profile_base import Profile
 
 _USUAL_LEVEL = 0.05
 

@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.equations import Sums
 from cyalt_jax.estimation.readings import Samples, as_sums, checked_readings, samples_of, sums_at
 from cyalt_jax.estimation.sandwich import BY_HESSIAN, covariance_of
@@ -27,6 +26,7 @@ from cyalt_jax.estimation.starts.atlas import has_atlas
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.losses.choice import loss_for
 from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
 from cyalt_jax.runtime.rows import over_rows, rows_last

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.arrays import array_module
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.equations import (
     Sums,
@@ -19,6 +18,7 @@ from cyalt_jax.estimation.equations import (
     sums_of,
 )
 from cyalt_jax.losses.loss import PerParameterAndCell
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.trees import with_rows

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.status import succeeded
 
 GRID = tuple(step / 10 for step in range(11))

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.readings import checked_readings
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.status import succeeded
 
 Vector = Float[np.ndarray, " coordinate"]

@@ -6,9 +6,7 @@ from typing import Literal
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.contamination import Contamination, affected_cells, single_epsilon
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.arranging import arranged, as_given
 from cyalt_jax.estimation.bootstrap import require_feasible
@@ -22,6 +20,8 @@ from cyalt_jax.inference.observations import Observations, problem_and_counts
 from cyalt_jax.losses.choice import LossArgument, loss_for
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.contamination import Contamination, affected_cells, single_epsilon
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import parameter_vector
 from cyalt_jax.schemes.counts.scheme import table_problem
@@ -59,14 +59,14 @@ def runner_for(
     problem, counts = problem_and_counts(data, model, DPD)
     problem = problem._replace(loss=loss_for(loss, problem.scheme, betas))
     runner = arranged(Runner(problem, counts, solver=solver_for(solver)))
-    runner.problem.require_room()
+    runner.problem.check_memory()
     return runner
 
 
 def for_tolerating(runner: Runner) -> Runner:
     """Outliers are placed in the table as given, which must then fit in memory."""
     runner = as_given(runner)
-    runner.problem.require_room()
+    runner.problem.check_memory()
     return runner
 
 
@@ -81,7 +81,7 @@ def problem_for(
     model: LifetimeModel, design: Design, loss: LossArgument, betas: Iterable[float | str]
 ) -> Problem:
     problem = table_problem(model, design.layout, loss_for(loss, design.layout, betas))
-    problem.require_room()
+    problem.check_memory()
     return problem
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.design import Design, split_by_cause
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.inference.arguments import Beta, covariance_for, problem_for
 from cyalt_jax.inference.observations import loss_of_lifetimes
 from cyalt_jax.losses.choice import LossArgument, is_likelihood, loss_for
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.schemes.counts.scheme import table_problem
 from cyalt_jax.schemes.scheme import Problem

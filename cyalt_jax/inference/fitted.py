@@ -5,9 +5,9 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.observations import Observations
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.status import Status
 

@@ -12,17 +12,17 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.data.variables import levels_tested
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.competing import CompetingRisks
-from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import Link
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import prefixed
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.component import is_built_in
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profiles import Constant
 
 ROLES = "scale", "stress", "shape"
 NO_SCALE = (

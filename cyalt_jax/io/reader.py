@@ -28,7 +28,7 @@ from cyalt_jax.io.rows.assembly import assembled
 from cyalt_jax.io.rows.layouts.choice import groups_in
 from cyalt_jax.io.tables import sources
 from cyalt_jax.io.tables.grid import Grid
-from cyalt_jax.model.profile_base import Level, Profile
+from cyalt_jax.stress.profile_base import Level, Profile
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -19,7 +19,7 @@ from cyalt_jax.io.reader import read_content
 from cyalt_jax.io.rows.causes import cause_text
 from cyalt_jax.io.tables.output import csv_text
 from cyalt_jax.io.tables.workbook import workbook_bytes
-from cyalt_jax.model.profiles import Constant, Cyclic
+from cyalt_jax.stress.profiles import Constant, Cyclic
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _COLUMNS = ("entry", "lower", "upper", "cause", "count", "planned_end")

@@ -17,8 +17,8 @@ from cyalt_jax.losses.density_power import DPD, LOG_TIME
 from cyalt_jax.losses.gamma import GAMMA
 from cyalt_jax.losses.loss import Loss
 from cyalt_jax.losses.own import OwnLoss
-from cyalt_jax.model.frozen import FrozenFunction, freeze
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.frozen import FrozenFunction, freeze
 
 BY_NAME = {"dpd": DPD, "log-time": LOG_TIME, "gamma": GAMMA}
 # The paper's loss counts a cell by its probability. With more inspections than this, the survivors'

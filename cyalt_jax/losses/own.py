@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.losses.loss import Loss, Observed, PerParameterAndCell, Terms
-from cyalt_jax.model.frozen import FrozenFunction
+from cyalt_jax.runtime.frozen import FrozenFunction
 
 # A user's loss sees no share below this: too small to matter, but its fifth power is not 0.
 _LEAST_SHARE = 1e-60

@@ -11,13 +11,13 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.competing import CompetingRisks
-from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.lifetime import LifetimeModel, unrecorded, up_to_date
 from cyalt_jax.model.links import TEMPERATURE_UNITS
 from cyalt_jax.model.model import Model
-from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.usual_link import POWER_LAWS, usual_link
 from cyalt_jax.model.values import named
+from cyalt_jax.runtime.component import is_built_in
+from cyalt_jax.stress.profiles import Constant
 
 _DEFAULT = Model()
 # What JAX says, and what the author of a model can do about it.

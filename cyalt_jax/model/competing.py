@@ -7,14 +7,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Params
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.component import defining_class
+from cyalt_jax.model.editions import recorded
 from cyalt_jax.model.lifetime import FORMS, LifetimeModel, require_complete, unrecorded
-from cyalt_jax.model.parameters import Params, prefixed, prefixed_in, unprefixed
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.recording import recorded
+from cyalt_jax.model.parameters import prefixed, prefixed_in, unprefixed
 from cyalt_jax.model.values import Named
+from cyalt_jax.runtime.component import defining_class
+from cyalt_jax.stress.profile_base import Profile
 
 
 class CompetingRisks(LifetimeModel):

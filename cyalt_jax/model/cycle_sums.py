@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.model import quadrature
-from cyalt_jax.model.profile_base import Profile, Rate
-from cyalt_jax.model.quadrature import AROUND_AN_END, END_CORRECTION, SUMMED_CYCLES
+from cyalt_jax.stress import quadrature
+from cyalt_jax.stress.profile_base import Profile, Rate
+from cyalt_jax.stress.quadrature import AROUND_AN_END, END_CORRECTION, SUMMED_CYCLES
 
 # Each row of the table holds a number of cycles, and the sum of G up to there. Beyond
 # `SUMMED_CYCLES`, that sum lacks the correction for its upper end.

@@ -13,11 +13,11 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError, not_defined
-from cyalt_jax.model.component import Component, defining_class, forget_outdated, overrides
 from cyalt_jax.model.incidence import hazard_of, tails_of
 from cyalt_jax.model.incomplete_gamma import gamma_tails, log_gamma_tails, normal_tails
 from cyalt_jax.model.parameters import POSITIVE, REAL, Domain
 from cyalt_jax.model.values import Named
+from cyalt_jax.runtime.component import Component, defining_class, forget_outdated, overrides
 
 FORMS = ("tails", "cumulative_hazard", "cdf", "survival")
 

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import EitherArray
+from cyalt_jax.arrays import EitherArray, Params
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.variables import levels_tested, position_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.formula_columns import Source, columns_of, require_in_domain, value_of, written
 from cyalt_jax.model.formula_syntax import Term, Variable, terms_of
 from cyalt_jax.model.links import TEMPERATURE_UNITS, Link
-from cyalt_jax.model.parameters import REAL, Params
+from cyalt_jax.model.parameters import REAL
 from cyalt_jax.model.values import Named
 
 # A column is taken to follow from others if they leave less than this share of its length.

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Int
 
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.formula import Formula
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 

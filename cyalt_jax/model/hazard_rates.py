@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.model.incidence import normalised
 from cyalt_jax.model.lifetime import LifetimeModel, Times
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named
+from cyalt_jax.stress.profile_base import Profile
 
 
 class Reading(NamedTuple):

@@ -14,8 +14,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named, Parametrised, Theta, named
+from cyalt_jax.stress.profile_base import Profile
 
 Vector = Float[Array, " value"]
 

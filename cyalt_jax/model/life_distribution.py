@@ -16,9 +16,9 @@ from cyalt_jax.arrays import Numbers
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.incidence import tails_of
 from cyalt_jax.model.life import Lives, Vector, log_mean, log_quantile
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.compiled import compiled
+from cyalt_jax.stress.profile_base import Profile
 
 # The model is read at these times in place of 0 and infinity.
 _FIRST, _LAST = 1e-100, 1e100

@@ -17,17 +17,9 @@ from cyalt_jax.data.design import Design, split_by_cause
 from cyalt_jax.data.layout import Layout, PerCell, PerInspection, along_profiles, cells_from
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model import incidence
-from cyalt_jax.model.component import (
-    Component,
-    defining_class,
-    forget_outdated,
-    is_built_in,
-    value_key,
-)
+from cyalt_jax.model.editions import Edition, edition_of, recorded
 from cyalt_jax.model.life_distribution import Life
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profile_base import Profile, Rate
-from cyalt_jax.model.recording import Recording, recorded, recording_of
 from cyalt_jax.model.running_integral import (
     FEWEST_TIMES,
     Span,
@@ -40,6 +32,14 @@ from cyalt_jax.model.running_integral import (
 from cyalt_jax.model.use_conditions import Condition, design_naming, one_unit_under
 from cyalt_jax.model.values import Named, Theta, as_theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.component import (
+    Component,
+    defining_class,
+    forget_outdated,
+    is_built_in,
+    value_key,
+)
+from cyalt_jax.stress.profile_base import Profile, Rate
 
 Times = Float[Array, " time"]
 # One number, or one for each cause: in order, or by name.
@@ -372,7 +372,7 @@ class _Identity:
     """What compiled code is cached by: a model's class and attributes, and any user's code."""
 
     settings: Hashable
-    recording: Recording | None
+    edition: Edition | None
 
 
 @dataclass(frozen=True)
@@ -429,8 +429,8 @@ def up_to_date(model: Kind) -> Kind:
     require_complete(model)
     settings = value_key(model), tuple(model.parameters.items()), tuple(model.causes)
     current = unrecorded(model)
-    recording = None if is_built_in(model) else recording_of(current, settings)
-    if vars(model).get("_identity") == (identity := _Identity(settings, recording)):
+    edition = None if is_built_in(model) else edition_of(current, settings)
+    if vars(model).get("_identity") == (identity := _Identity(settings, edition)):
         return model
     vars(current)["_identity"] = identity
     return current
@@ -447,7 +447,7 @@ def require_unchanged(model: Kind) -> Kind:
     """Estimates mean nothing under code other than that which was fitted."""
     validation.require_x64()
     then = _flatten(model)[1].identity
-    if then.recording and not then.recording.describes(unrecorded(model)):
+    if then.edition and not then.edition.describes(unrecorded(model)):
         raise CyaltError(
             f"The code of the model ({model}) reads a variable that has changed since this result "
             "was computed. Restore it or fit again, and keep such settings in attributes."

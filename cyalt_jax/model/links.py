@@ -11,9 +11,9 @@ from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError, not_defined
-from cyalt_jax.model.component import Component, forget_outdated, is_built_in
 from cyalt_jax.model.parameters import NONNEGATIVE, NONPOSITIVE, REAL, Domain
 from cyalt_jax.model.values import Named
+from cyalt_jax.runtime.component import Component, forget_outdated, is_built_in
 
 KELVIN_PER_EV = 11604.518
 

@@ -13,24 +13,24 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import Numbers
+from cyalt_jax.arrays import Numbers, Params
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.layout import Layout, PerInspection, build_layout
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.component import Component, is_built_in, overrides
 from cyalt_jax.model.distributions import Distribution, Exponential, LogNormal, checked_distribution
+from cyalt_jax.model.editions import recorded
 from cyalt_jax.model.formula import Formula
 from cyalt_jax.model.formula_syntax import quoted
 from cyalt_jax.model.incidence import hazard_of
 from cyalt_jax.model.life import has_mean
 from cyalt_jax.model.lifetime import FORMS, LifetimeModel, Times, require_domains, up_to_date
 from cyalt_jax.model.links import Link, LogLinear
-from cyalt_jax.model.parameters import Domain, Params, prefixed, prefixed_in, unprefixed, unstretch
-from cyalt_jax.model.profile_base import Profile, Stress
-from cyalt_jax.model.profiles import Constant, is_plain
-from cyalt_jax.model.recording import recorded
+from cyalt_jax.model.parameters import Domain, prefixed, prefixed_in, unprefixed, unstretch
 from cyalt_jax.model.subpopulations import LimitedFailure
 from cyalt_jax.model.values import Named
+from cyalt_jax.runtime.component import Component, is_built_in, overrides
+from cyalt_jax.stress.profile_base import Profile, Stress
+from cyalt_jax.stress.profiles import Constant, is_plain
 
 T = TypeVar("T")
 

@@ -1,16 +1,16 @@
-"""Parameter domains, and the read-only mapping in which parameters travel."""
+"""Parameters' domains and names."""
 
 import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.arrays import array_module
+from cyalt_jax.arrays import Params, array_module
 from cyalt_jax.errors import CyaltError
 
 
@@ -106,19 +106,6 @@ def unstretch(domain: Domain, value: Any) -> Any:
     return domain.upper - xp.exp(-value) if above else value
 
 
-class Params(dict[str, Any]):
-    """A dict that cannot be changed. `dict(params)` gives one that can."""
-
-    def _refuse(self, *args: object, **kwargs: Any) -> NoReturn:
-        raise TypeError("This mapping is read-only. Copy it with dict(...) first.")
-
-    __setitem__ = __delitem__ = __ior__ = _refuse
-    clear = pop = popitem = setdefault = update = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Params, (dict(self),)
-
-
 def prefixed(prefix: str, parameters: Mapping[str, Domain]) -> dict[str, Domain]:
     """A part's parameters as a larger model names them."""
     return {f"{prefix}_{name}": domain for name, domain in parameters.items()}
@@ -134,10 +121,3 @@ def prefixed_in(equation: str, prefix: str, names: Iterable[str]) -> str:
 def unprefixed(prefix: str, names: Iterable[str], values: Mapping[str, Array]) -> Params:
     """A part's share of a larger model's values, under its own names."""
     return Params((name, values[f"{prefix}_{name}"]) for name in names)
-
-
-def _from_leaves(names: tuple[str, ...], values: tuple[Any, ...]) -> Params:
-    return Params(zip(names, values, strict=True))
-
-
-jax.tree_util.register_pytree_node(Params, lambda p: (tuple(p.values()), tuple(p)), _from_leaves)

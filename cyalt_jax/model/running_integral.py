@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.model import cycle_sums, quadrature
-from cyalt_jax.model.frozen import arguments_read
-from cyalt_jax.model.profile_base import Profile, Rate
+from cyalt_jax.model import cycle_sums
+from cyalt_jax.runtime.frozen import arguments_read
+from cyalt_jax.stress import quadrature
+from cyalt_jax.stress.profile_base import Profile, Rate
 
 # For fewer times than this, a table is more work than it saves.
 FEWEST_TIMES = 3

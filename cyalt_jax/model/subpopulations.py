@@ -5,9 +5,10 @@ import copy
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from cyalt_jax.arrays import Params
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.distributions import Distribution, checked_distribution
-from cyalt_jax.model.parameters import Domain, Params, prefixed, unprefixed
+from cyalt_jax.model.parameters import Domain, prefixed, unprefixed
 from cyalt_jax.model.values import Named
 
 

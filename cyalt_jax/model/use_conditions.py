@@ -10,10 +10,10 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.variables import category_of, position_of
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.profile_base import Profile, Stress, changed
-from cyalt_jax.model.profile_checks import as_profile
-from cyalt_jax.model.profile_text import variables_of
-from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.stress.profile_base import Profile, Stress, changed
+from cyalt_jax.stress.profile_checks import as_profile
+from cyalt_jax.stress.profile_text import variables_of
+from cyalt_jax.stress.profiles import Constant, is_plain
 
 # A stress as a profile or a level, or a level, category or profile for each variable by name.
 Condition = Stress | Mapping[str, float | str | Profile]

@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import EitherArray
+from cyalt_jax.arrays import EitherArray, Params
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.parameters import Domain, Params
+from cyalt_jax.model.parameters import Domain
 
 Theta = Float[Array, " parameter"]
 Named = Mapping[str, Array]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.frozen import FrozenFunction, freeze, tracing_explained
 from cyalt_jax.model.life import bisect
+from cyalt_jax.runtime.frozen import FrozenFunction, freeze, tracing_explained
 
 Cost = Callable[[Array, Any], Any]
 Units = Float[Any, " group"]

@@ -11,16 +11,16 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, region_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.inference.limits.intervals import with_slopes
-from cyalt_jax.model.frozen import FrozenFunction, freeze, tracing_explained
+from cyalt_jax.model.hypothesis import Hypothesis, Null, Region, bind, region_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.planning.effects import require_known_true, wald_effect
+from cyalt_jax.runtime.frozen import FrozenFunction, freeze, tracing_explained
 from cyalt_jax.runtime.trees import stacked
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.linalg import Matrix, only, whiten

@@ -14,23 +14,23 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Params
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.diagnostics.model_check import require_rising
 from cyalt_jax.inference.limits.no_failures import require_milder, solve_for_scale, unknown_scale
 from cyalt_jax.inference.posteriors.result import Posterior
 from cyalt_jax.model.admission import current_model, traceable_model_for
+from cyalt_jax.model.hypothesis import equalities
 from cyalt_jax.model.life_distribution import Life
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
 from cyalt_jax.model.links import NoStress
 from cyalt_jax.model.model import Model
-from cyalt_jax.model.parameters import Params
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profile_text import described
 from cyalt_jax.model.use_conditions import Condition, design_naming
 from cyalt_jax.model.values import checked_values
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profile_text import described
 from cyalt_jax.summary import Summarised, Summary, counted, format_number
 
 if TYPE_CHECKING:

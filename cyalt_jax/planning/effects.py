@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from scipy.special import chdtri, chndtr, ndtr
 
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.sandwich import expected_covariance
 from cyalt_jax.estimation.testing.wald import WALD, wald_vector
+from cyalt_jax.model.hypothesis import Null
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.planning.rejections import PlannedTest

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray, Numbers
 from cyalt_jax.data.design import Design, one_per_group, real_cells, split_by_cause
-from cyalt_jax.data.hypothesis import Hypothesis, Null, Region, bind, regions_for
 from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError, EstimationError
@@ -26,6 +25,7 @@ from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.observations import problem_and_counts, why_not_robust
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.hypothesis import Hypothesis, Null, Region, bind, regions_for
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, parameter_vector

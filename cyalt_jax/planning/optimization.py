@@ -17,11 +17,11 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis, Region, equalities
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.inference.arguments import fixed_beta
 from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.model.hypothesis import Hypothesis, Region, equalities
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.model.values import named

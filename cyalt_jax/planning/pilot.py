@@ -7,11 +7,11 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, one_per_group
-from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.arguments import start_vector
 from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.hypothesis import region_of
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import named
 from cyalt_jax.schemes.counts.scheme import table_problem

@@ -7,9 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from cyalt_jax import validation
-from cyalt_jax.data.contamination import Contamination, single_epsilon
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis, bind
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.testing.choice import TESTS
@@ -20,7 +18,9 @@ from cyalt_jax.inference.arguments import Bootstrap, bootstrap_draws, fixed_beta
 from cyalt_jax.inference.batches import batch_problem
 from cyalt_jax.inference.hypotheses.testing import require_regular
 from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.model.contamination import Contamination, single_epsilon
 from cyalt_jax.model.formula_checks import require_separable
+from cyalt_jax.model.hypothesis import Hypothesis, bind
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.planning.effects import TRUE_NULL, approximate_power, defined, effects_of
 from cyalt_jax.planning.rejections import (
@@ -33,7 +33,7 @@ from cyalt_jax.planning.rejections import (
 )
 from cyalt_jax.planning.values import PlanningValues, planning_for
 from cyalt_jax.runtime.compiled import compiled_quickly
-from cyalt_jax.schemes.times.records import require_room_for_lives
+from cyalt_jax.schemes.times.records import check_memory_for_lives
 from cyalt_jax.simulation.expected import expected_data
 from cyalt_jax.solver.crossing import first_crossing
 
@@ -250,7 +250,7 @@ def _check_method(planned: PlannedTest, method: str, methods: Sequence[str]) -> 
 
 def _simulates(method: str, design: Design, units: int) -> bool:
     if method == "simulation" and isinstance(design, Monitoring):
-        require_room_for_lives(units)
+        check_memory_for_lives(units)
         return True
     if method == "simulation" and units > MOST_UNITS:
         warn(

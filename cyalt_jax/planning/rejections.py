@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.data.contamination import CLEAN, Contamination, single_epsilon
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.bootstrap import bootstrap_pvalue, least_as_extreme
@@ -20,6 +18,8 @@ from cyalt_jax.estimation.runners import Batch
 from cyalt_jax.estimation.testing.protocol import VectorTest
 from cyalt_jax.inference.arguments import Bootstrap
 from cyalt_jax.inference.hypotheses.procedure import Procedure
+from cyalt_jax.model.contamination import CLEAN, Contamination, single_epsilon
+from cyalt_jax.model.hypothesis import Null
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.schemes.times.population import MonitoredPopulation

@@ -13,9 +13,9 @@ from cyalt_jax.data.design import Design, apportion, one_per_group, withdrawal_a
 from cyalt_jax.data.layout import Layout, build_layout
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Steps
 from cyalt_jax.planning.budget import Budget, require_binding
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profiles import Constant, Cyclic, MultiCyclic, Steps
 
 
 class Point(NamedTuple):

@@ -9,8 +9,6 @@ from matplotlib.ticker import MaxNLocator
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, is_plain
 from cyalt_jax.model.use_conditions import condition_profile
 from cyalt_jax.plots.style import (
     axes_or_new,
@@ -21,6 +19,8 @@ from cyalt_jax.plots.style import (
     marked,
     tick_number,
 )
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profiles import Constant, Cyclic, MultiCyclic, is_plain
 
 _CYCLES_SHOWN, _MOST_CYCLES = 3, 12
 _MOST_NAMED, _MOST_LINES = 16, 500

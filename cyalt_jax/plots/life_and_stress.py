@@ -22,13 +22,13 @@ from cyalt_jax.inference.limits.intervals import USUAL_METHOD
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import TEMPERATURE_UNITS
-from cyalt_jax.model.profile_base import Profile, changed
-from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.model.values import Theta
 from cyalt_jax.plots.positions import spans_of
 from cyalt_jax.plots.style import axes_or_new, colour, dashes, legend_beside, literal, tick_number
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.stress.profile_base import Profile, changed
+from cyalt_jax.stress.profiles import Constant
 
 _LEVELS, _BAND_STEP, _CROWDED = 25, 4, 1000
 _Scale = tuple[Callable[[Any], Any], Callable[[Any], Any]]

@@ -17,10 +17,10 @@ from cyalt_jax.inference.observations import Observations, has_intervals
 from cyalt_jax.model.incidence import hazard_of
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.plots.nonparametric import Spans, stretches, survival_steps
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.stress.profile_base import Profile
 
 # Times, and the share failed by each.
 Points = tuple[np.ndarray, np.ndarray]

@@ -17,7 +17,6 @@ from cyalt_jax.inference.limits.intervals import USUAL_METHOD
 from cyalt_jax.model.competing import CompetingRisks
 from cyalt_jax.model.life import log_exposure_quantile
 from cyalt_jax.model.model import on_probability_paper
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.plots.positions import failed_by, own_points, pooled_points, why_not_by_cause
 from cyalt_jax.plots.style import (
@@ -32,6 +31,7 @@ from cyalt_jax.plots.style import (
     wrapped,
 )
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.stress.profile_base import Profile
 
 _PERCENTS = np.array([1e-4, 0.001, 0.01, 0.1, 0.5, 2, 10, 30, 50, 70, 90, 99, 99.9, 99.999])
 _MOST_STRESSES, _BAND_POINTS = 6, 9

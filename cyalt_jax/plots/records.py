@@ -15,7 +15,6 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta
 from cyalt_jax.plots.style import (
     axes_or_new,
@@ -29,6 +28,7 @@ from cyalt_jax.plots.style import (
     marked,
 )
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.stress.profile_base import Profile
 
 _MOST_LABELS, _MOST_BARS = 16, 500
 # More marks than this make a vector file huge, and hide each other unless they are small.

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design, cell_table, group_position, split_by_cause
-from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.estimation.selection import GRID
@@ -21,6 +20,7 @@ from cyalt_jax.inference.limits.quantities import life_at
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.hypothesis import Hypothesis
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import parameter_vector
 from cyalt_jax.planning.influence import influence as of_estimator

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from cyalt_jax.data.design import Design
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profile_text import described
-from cyalt_jax.model.profiles import Constant, is_plain
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profile_text import described
+from cyalt_jax.stress.profiles import Constant, is_plain
 
 # Okabe and Ito's palette for colour-blind readers. Markers and dashes repeat the distinction.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F")

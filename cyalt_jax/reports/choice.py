@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 import cyalt_jax as cy
-from cyalt_jax.data.hypothesis import bind
 from cyalt_jax.errors import collected_warnings, warn
 from cyalt_jax.inference.limits.quantities import life_at
+from cyalt_jax.model.hypothesis import bind
 from cyalt_jax.reports.comparisons import ranked, reconsidered
 from cyalt_jax.reports.observed import rows_table
 from cyalt_jax.reports.settings import Analysis, Settings

@@ -8,7 +8,7 @@ import pandas as pd
 import cyalt_jax as cy
 from cyalt_jax.errors import warn
 from cyalt_jax.inference.observations import Observations, failures_by_group, prepared
-from cyalt_jax.model.profile_text import described
+from cyalt_jax.stress.profile_text import described
 
 
 class Settled(NamedTuple):

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 import cyalt_jax as cy
-from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.data.variables import levels_tested
-from cyalt_jax.model.profile_text import described
+from cyalt_jax.model.hypothesis import equalities
 from cyalt_jax.reports.life import quantile_label
 from cyalt_jax.reports.rounding import supported
 from cyalt_jax.reports.settings import Analysis
+from cyalt_jax.stress.profile_text import described
 
 CAUSES = "taken to be independent; the life for one cause is that with the others removed"
 _MOST_GROUPS, _EXCERPT, _MOST_TIMES = 30, 10, 12

@@ -99,7 +99,7 @@ def _at_level(function: Callable[..., R], level: int) -> Callable[..., R]:
             if "compiler_options" not in str(error):
                 raise
             return jitted(None)(*args)
-        _MAPPINGS.make_room()
+        _MAPPINGS.free_mappings()
         return result
 
     return call

@@ -29,7 +29,7 @@ class MappingBudget:
     held: int = 0
     has_grown: bool = False
 
-    def make_room(self) -> None:
+    def free_mappings(self) -> None:
         """Drop every compiled program if the mappings are about to run out."""
         has_grown, self.has_grown = self.has_grown, False
         if not has_grown or (found := mappings_and_limit()) is None:

@@ -204,7 +204,7 @@ class Scheme(Layout, ABC):
         """Values laid out as this arrangement's data are, in the `shape` that was given."""
         return values[: shape[0]]
 
-    def require_room(self, needed: int) -> None:
+    def check_memory(self, needed: int) -> None:
         """Raise, with a remedy, if a search that takes so many bytes cannot be made."""
         return
 
@@ -275,8 +275,8 @@ class Problem(NamedTuple):
             work *= _PER_PERIODIC_INTEGRAL if is_periodic else _PER_INTEGRAL
         return work
 
-    def require_room(self) -> None:
-        self.scheme.require_room(self.work * (1 + len(self.model.parameters)) * _BYTES_PER_NUMBER)
+    def check_memory(self) -> None:
+        self.scheme.check_memory(self.work * (1 + len(self.model.parameters)) * _BYTES_PER_NUMBER)
 
     @property
     def has_expected_information(self) -> bool:

@@ -12,9 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.contamination import CLEAN, Contamination
 from cyalt_jax.data.design import Design, split_by_cause
-from cyalt_jax.data.hypothesis import Hypothesis, bind, region_of
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.drawn import drawn_data
@@ -44,7 +42,9 @@ from cyalt_jax.inference.posteriors.priors import PriorArgument, prior_for, prio
 from cyalt_jax.inference.posteriors.sampling import FEWEST_DRAWS
 from cyalt_jax.losses.choice import LossArgument, loss_name
 from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.contamination import CLEAN, Contamination
 from cyalt_jax.model.formula_checks import require_separable
+from cyalt_jax.model.hypothesis import Hypothesis, bind, region_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named, parameter_vector
 from cyalt_jax.schemes.scheme import Problem

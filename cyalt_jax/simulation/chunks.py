@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.bootstrap import USUAL_DRAWS, bootstrap_pvalue
 from cyalt_jax.estimation.drawn import drawn_rows
 from cyalt_jax.estimation.runners import Batch, Pilot, pilot_for
@@ -25,6 +24,7 @@ from cyalt_jax.inference.limits.intervals import Limits, Quantity
 from cyalt_jax.inference.limits.large_sample import TRANSFORMED
 from cyalt_jax.inference.limits.methods import limits_of_rows
 from cyalt_jax.inference.limits.protocol import Method
+from cyalt_jax.model.hypothesis import Null, Region
 from cyalt_jax.runtime.chunks import chunks
 from cyalt_jax.schemes.sampling import AnyPopulation
 from cyalt_jax.schemes.scheme import Problem

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Function, region_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.diagnostics.model_check import require_rising
 from cyalt_jax.inference.limits.forecasts import PREDICTING, PREDICTION, Fleet
@@ -20,6 +19,7 @@ from cyalt_jax.inference.limits.intervals import (
 from cyalt_jax.inference.limits.methods import checked_resamples, method_for
 from cyalt_jax.inference.limits.quantities import derived, use_profile
 from cyalt_jax.inference.limits.targets import Failures, Target
+from cyalt_jax.model.hypothesis import Function, region_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import unstretch
 from cyalt_jax.runtime.compiled import compiled_quickly

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from cyalt_jax.data.contamination import CLEAN, Contamination, affected_groups
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.estimation.drawn import drawn_data
 from cyalt_jax.estimation.runners import Runner
+from cyalt_jax.model.contamination import CLEAN, Contamination, affected_groups
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled_quickly

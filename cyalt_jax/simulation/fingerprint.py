@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import Alike, Layout
 from cyalt_jax.estimation.cell_checks import divergence_at
 from cyalt_jax.estimation.drawn import drawn_data
@@ -21,19 +20,20 @@ from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.inference.limits.intervals import with_slopes
 from cyalt_jax.inference.posteriors.priors import Prior
 from cyalt_jax.losses.density_power import DPD
-from cyalt_jax.model.component import is_built_in
-from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.model.hypothesis import Null, Region
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities, unrecorded
 from cyalt_jax.model.model import Model
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Ramp, Steps
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.component import is_built_in
+from cyalt_jax.runtime.frozen import FrozenFunction, freeze
 from cyalt_jax.schemes.sampling import Population
 from cyalt_jax.schemes.times.endings import ByFunction
 from cyalt_jax.schemes.times.population import MonitoredPopulation
 from cyalt_jax.schemes.times.records import RecordLayout, fields_of
 from cyalt_jax.simulation.chunks import Plan
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profiles import Constant, Cyclic, MultiCyclic, Ramp, Steps
 
 # For each field of a plan that holds some code of the user's, the digests of its programs.
 Code = dict[str, list[str]]

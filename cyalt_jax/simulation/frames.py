@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cyalt_jax.data.hypothesis import equalities
+from cyalt_jax.model.hypothesis import equalities
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.simulation.posteriors import CHECKS
 from cyalt_jax.simulation.tallies import estimate_figures, interval_figures, proportion

@@ -10,15 +10,14 @@ from jaxtyping import Array, Bool, Float
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.contamination import CLEAN, Contamination, affected_groups, single_epsilon
 from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.monitoring import Monitoring, PerGroup, cycles_until, ending_at
 from cyalt_jax.data.regrouping import of_groups
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.drawn import drawn_data
 from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.contamination import CLEAN, Contamination, affected_groups, single_epsilon
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.schemes.times.endings import ByFunction, endings_of
@@ -27,6 +26,7 @@ from cyalt_jax.schemes.times.population import MonitoredPopulation, Source
 from cyalt_jax.schemes.times.records import fields_of, unit_by_unit
 from cyalt_jax.schemes.times.replications import DrawnLifetimes, bins_for
 from cyalt_jax.schemes.times.scheme import RecordedTimes
+from cyalt_jax.stress.profile_base import Profile
 
 # The cumulative hazard that all but one unit in three million fail before.
 _LAST_HAZARD = 15.0

@@ -7,18 +7,18 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.contamination import (
+from cyalt_jax.data.design import Design, split_by_cause
+from cyalt_jax.data.monitoring import Monitoring
+from cyalt_jax.errors import CyaltError
+from cyalt_jax.estimation.drawn import drawn_data
+from cyalt_jax.model.admission import model_for
+from cyalt_jax.model.contamination import (
     CLEAN,
     Contamination,
     outlier_probabilities,
     outlier_units,
     single_epsilon,
 )
-from cyalt_jax.data.design import Design, split_by_cause
-from cyalt_jax.data.monitoring import Monitoring
-from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.drawn import drawn_data
-from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.values import parameter_vector
 from cyalt_jax.schemes.sampling import AnyPopulation, Population

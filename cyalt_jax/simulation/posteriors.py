@@ -12,7 +12,7 @@ from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.methods import RowLimits
 from cyalt_jax.inference.limits.protocol import Method
-from cyalt_jax.inference.posteriors.density import Belief
+from cyalt_jax.inference.posteriors.density import BayesianModel
 from cyalt_jax.inference.posteriors.modes import modes_of_rows
 from cyalt_jax.inference.posteriors.notes import MOST_DIVERGENT
 from cyalt_jax.inference.posteriors.priors import Prior
@@ -64,16 +64,18 @@ def posteriors_of_rows(
     predicted = np.full((len(rows), 2, len(quantities)), np.nan)
     fleets = [(at, each.future) for at, each in enumerate(quantities) if each.future]
     for positions, alike in rows.at_each_beta(~np.isnan(rows.beta)):
-        belief = Belief(alike.problem, prior.within(rows.region), prior, np.bool(calibrate))
-        evidence, modes = modes_of_rows(belief, alike.data, alike.beta, alike.theta)
-        usable = np.flatnonzero(has_posterior(belief, modes))
+        bayesian = BayesianModel(
+            alike.problem, prior.within(rows.region), prior, np.bool(calibrate)
+        )
+        weighted, modes = modes_of_rows(bayesian, alike.data, alike.beta, alike.theta)
+        usable = np.flatnonzero(has_posterior(bayesian, modes))
         # A block runs as many sets of chains as any of its rows needs.
         usable = usable[np.argsort(parts_of(modes)[usable], stable=True)]
         size = max(lanes_for(alike.problem.work, _CHAINS * len(usable)) // _CHAINS, 1)
         for part in (usable[first : first + size] for first in range(0, len(usable), size)):
             # Every block has one size, so that one compiled program serves.
-            block = rows_of((evidence, modes, alike.seeds), np.resize(part, size))
-            chains = rows_of(chains_of_rows(belief, *block, _CHAINS, draws), slice(len(part)))
+            block = rows_of((weighted, modes, alike.seeds), np.resize(part, size))
+            chains = rows_of(chains_of_rows(bayesian, *block, _CHAINS, draws), slice(len(part)))
             theta = chains.theta.reshape(len(part), _CHAINS * draws, -1)
             values = values_of_draws(quantities, theta, alike.problem.work).mT
             figures[:3, positions[part]] = percentiles(values, credible_shares(confidence, "both"))
@@ -84,7 +86,7 @@ def posteriors_of_rows(
             ):
                 predicted[row, :, at] = fleet.ends(own[0], own, (1 - confidence) / 2, False)[:, 0]
             checks[:-1] += _checks(chains)
-        checks[-1] += endless_along(belief, *rows_of((evidence, modes), usable)).any(1).sum()
+        checks[-1] += endless_along(bayesian, *rows_of((weighted, modes), usable)).any(1).sum()
     # The posterior's limits are also its default ones.
     limits = dict.fromkeys(("posterior", "transformed"), figures[1:3].swapaxes(0, 1))
     limits["prediction"] = predicted

@@ -7,9 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.contamination import Contamination
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.estimation.bootstrap import warn_of_resamples
 from cyalt_jax.estimation.search.pilot import warn_of_misses
@@ -17,6 +15,8 @@ from cyalt_jax.inference.arguments import Beta, Bootstrap
 from cyalt_jax.inference.limits.own_method import GivenMethod
 from cyalt_jax.inference.posteriors.priors import PriorArgument, is_by_parameter
 from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.model.contamination import Contamination
+from cyalt_jax.model.hypothesis import Hypothesis
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.runtime.stopping import interruptible

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
+from cyalt_jax.model.hypothesis import equalities
 from cyalt_jax.simulation.archive import Path, Versions, read_archive, write_archive
 from cyalt_jax.simulation.chunks import Arrays
 from cyalt_jax.simulation.frames import ArmTables

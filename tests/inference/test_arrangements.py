@@ -8,7 +8,6 @@ from scipy import optimize, special
 from support import EVAPORATOR, PAPER, THETA, vector
 
 import cyalt_jax as cy
-from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.bootstrap import over_resamples
 from cyalt_jax.estimation.cell_checks import cell_measures, loglik_at
@@ -17,6 +16,7 @@ from cyalt_jax.estimation.starts.start import starts_of
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.observations import problem_and_counts
 from cyalt_jax.losses.density_power import LOG_TIME
+from cyalt_jax.model.hypothesis import region_of
 from cyalt_jax.schemes.counts.banded import banded
 from cyalt_jax.schemes.counts.padded import padded
 from cyalt_jax.schemes.sampling import resample

@@ -13,8 +13,8 @@ from scipy import optimize
 from support import EVAPORATOR, PAPER, PILOT, REFERENCE, SPOILED, expected_counts, vector
 
 import cyalt_jax as cy
-from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.inference.arguments import runner_for
+from cyalt_jax.model.hypothesis import region_of
 
 ON_BOUND = "ignore:The estimate is on a bound"
 

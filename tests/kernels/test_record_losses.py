@@ -13,8 +13,7 @@ from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.schemes.times.censoring import censoring_of
 from cyalt_jax.schemes.times.records import fields_of
-from cyalt_jax.schemes.times.scheme import as_records
-from cyalt_jax.schemes.times.thinning import thinned
+from cyalt_jax.schemes.times.scheme import as_records, thinned
 
 WEIBULL = cy.Model(cy.Weibull())
 THETA = np.array([2.0, -1.0, 0.6])

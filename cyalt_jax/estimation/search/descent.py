@@ -11,12 +11,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from cyalt_jax.arrays import array_module
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.equations import quadratic_at
 from cyalt_jax.estimation.readings import Samples, no_bread, quadratics
 from cyalt_jax.estimation.starts.start import metrics_at
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.coordinates import Space, space_of, to_point, to_theta
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled_quickly

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from cyalt_jax.arrays import array_module
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.readings import Samples, samples_of
 from cyalt_jax.estimation.search.descent import (
     FINAL_STEPS,
@@ -25,6 +24,7 @@ from cyalt_jax.estimation.starts.recipes import STARTS, UNTRIMMED, by_row, for_e
 from cyalt_jax.estimation.starts.start import ROUNDS, axes_of, scattered, starts_of
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.runtime.rows import until_done
 from cyalt_jax.runtime.trees import joined, where_rows, with_rows
 from cyalt_jax.schemes.scheme import DataSet, Problem

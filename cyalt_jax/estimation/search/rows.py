@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.readings import Samples
 from cyalt_jax.estimation.search.descent import (
     FINAL_STEPS,
@@ -18,6 +17,7 @@ from cyalt_jax.estimation.search.descent import (
 from cyalt_jax.estimation.search.driver import SAME_LOSS, lowest_minima
 from cyalt_jax.estimation.starts.atlas import CANDIDATES, atlas_of, candidates
 from cyalt_jax.estimation.testing.statistics import Estimate
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.status import Status, succeeded

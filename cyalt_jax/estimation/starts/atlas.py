@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import Layout, PerCell
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.search.driver import lowest_minima
@@ -22,6 +21,7 @@ from cyalt_jax.estimation.starts.start import axes_of, metrics_at
 from cyalt_jax.losses.density_power import box_cox
 from cyalt_jax.losses.loss import UNDERFLOW
 from cyalt_jax.model.coordinates import to_point, to_theta
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import cell_probabilities
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled

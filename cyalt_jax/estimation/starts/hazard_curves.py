@@ -28,13 +28,13 @@ from cyalt_jax.estimation.starts.recipes import (
     recipes,
     trimmed,
 )
-from cyalt_jax.model.component import overrides
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.incidence import hazard_of, normalised
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import is_stretched, stretch
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.autodiff import value_and_slopes
+from cyalt_jax.runtime.component import overrides
 from cyalt_jax.runtime.rows import Mapped, iterated, over_rows
 from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
 from cyalt_jax.solver.geometry import Point

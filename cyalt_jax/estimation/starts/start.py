@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cyalt_jax.arrays import array_module
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.starts.hazard_curves import curve_metrics, curve_starts
 from cyalt_jax.estimation.starts.probability_plot import exposure_metrics, plot_starts
 from cyalt_jax.estimation.starts.recipes import STARTS
 from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.schemes.scheme import Problem

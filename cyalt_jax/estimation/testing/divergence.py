@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.estimation.equations import Sums
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.estimation.testing.protocol import Test
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, outcome_of
 from cyalt_jax.estimation.testing.tails import squared_norm_tail
+from cyalt_jax.model.hypothesis import Null
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.solver.linalg import whiten
 from cyalt_jax.status import Status

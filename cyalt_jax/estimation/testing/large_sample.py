@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import cells_at, score, sensitivity
 from cyalt_jax.estimation.sandwich import (
@@ -17,6 +16,7 @@ from cyalt_jax.estimation.sandwich import (
 )
 from cyalt_jax.estimation.testing.protocol import VectorTest
 from cyalt_jax.estimation.testing.statistics import Rows
+from cyalt_jax.model.hypothesis import Null
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.sampling import Population
 from cyalt_jax.schemes.scheme import DataSet, Problem

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.equations import cells_at, weighted_divergence
@@ -18,8 +17,9 @@ from cyalt_jax.estimation.sandwich import usual_covariance
 from cyalt_jax.estimation.testing.protocol import Test
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, outcome_of
 from cyalt_jax.estimation.testing.tails import chi_square_tail
-from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze
+from cyalt_jax.model.hypothesis import Null, Region
 from cyalt_jax.model.values import Named, Theta, named
+from cyalt_jax.runtime.frozen import FrozenFunction, arguments_read, freeze
 from cyalt_jax.schemes.scheme import DataSet, Problem, Units
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.status import Status

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.testing.statistics import Outcome, Rows, outcome_of
 from cyalt_jax.estimation.testing.tails import chi_square_tail
+from cyalt_jax.model.hypothesis import Null, Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.scheme import DataSet, Problem
 

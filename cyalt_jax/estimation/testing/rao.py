@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.estimation.equations import Sums, cells_at, sums_of
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.estimation.testing.protocol import VectorTest, chi_square_outcome
 from cyalt_jax.estimation.testing.statistics import Estimate, Outcome, Rows
+from cyalt_jax.model.hypothesis import Null
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.schemes.scheme import DataSet, Problem

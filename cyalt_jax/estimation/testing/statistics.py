@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.estimation.equations import Sums, cells_at, sums_of
 from cyalt_jax.estimation.sandwich import estimator_influence, sandwich
+from cyalt_jax.model.hypothesis import Null, Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.schemes.scheme import Sample

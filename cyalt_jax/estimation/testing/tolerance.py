@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Null, Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.runners import Runner, Tuning
 from cyalt_jax.estimation.testing import suspects
@@ -25,6 +24,7 @@ from cyalt_jax.estimation.testing.statistics import (
 )
 from cyalt_jax.estimation.testing.suspects import Effects, Tolerance
 from cyalt_jax.estimation.testing.tails import chi_square_tail
+from cyalt_jax.model.hypothesis import Null, Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.trees import where_rows
 from cyalt_jax.schemes.scheme import Problem

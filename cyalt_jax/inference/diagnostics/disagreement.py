@@ -5,7 +5,6 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax.data.counts import Data
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.layout import PerCell
 from cyalt_jax.estimation.equations import cells_at, sensitivity
 from cyalt_jax.estimation.sandwich import inverse_in
@@ -13,6 +12,7 @@ from cyalt_jax.inference.diagnostics.cells import CellChecks
 from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis, checks_of
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.limits.intervals import Quantity, with_slopes
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.scheme import Cells, Problem, Sample
 from cyalt_jax.status import succeeded

@@ -13,8 +13,8 @@ from cyalt_jax.inference.diagnostics.group_fits import GroupFits, OwnScale
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.inference.roles import NO_SCALE
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profile_text import described
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profile_text import described
 from cyalt_jax.summary import Summarised, Summary, counted
 
 if TYPE_CHECKING:

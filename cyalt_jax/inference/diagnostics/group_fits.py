@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cyalt_jax.data.counts import Data
-from cyalt_jax.data.hypothesis import Region, region_of
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.arranging import arranged
 from cyalt_jax.estimation.runners import Runner
@@ -15,10 +14,11 @@ from cyalt_jax.estimation.surface import Surface, Vector
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.observations import Observations, failures_by_group, problem_and_counts
 from cyalt_jax.inference.roles import roles_of
-from cyalt_jax.model.component import is_built_in
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.hypothesis import Region, region_of
+from cyalt_jax.runtime.component import is_built_in
 from cyalt_jax.schemes.scheme import Kept
 from cyalt_jax.status import succeeded
+from cyalt_jax.stress.profile_base import Profile
 
 MOST_PARTS = 24
 _LEAST_MEAN_UNITS, _FAILURES_FOR_A_SHAPE = 3, 3

@@ -9,26 +9,26 @@ import numpy as np
 from jaxtyping import Array
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import EitherArray
+from cyalt_jax.arrays import EitherArray, Params
 from cyalt_jax.data.design import Design, split_by_cause
-from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.regrouping import refined
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.model.admission import current_model, model_for, require_traceable
 from cyalt_jax.model.competing import CompetingRisks
-from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.coordinates import to_theta
 from cyalt_jax.model.formula import Formula
+from cyalt_jax.model.hypothesis import equalities
 from cyalt_jax.model.lifetime import LifetimeModel, cell_probabilities
 from cyalt_jax.model.links import NoStress
 from cyalt_jax.model.model import Model
-from cyalt_jax.model.parameters import Params, unprefixed
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.model.parameters import unprefixed
 from cyalt_jax.model.values import Named, Theta, named, parameter_vector
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.component import is_built_in
 from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.schemes.scheme import Scheme
+from cyalt_jax.stress.profile_base import Profile
 
 # Each fault, and the parameters at which it was first seen.
 Faults = dict[str, str]

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.selection import GRID, ROUNDS, select
 from cyalt_jax.inference.arguments import fixed_beta, runner_for, start_vector
@@ -16,6 +15,7 @@ from cyalt_jax.inference.fits.failures import require_estimate, require_success
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.formula_checks import require_separable
+from cyalt_jax.model.hypothesis import region_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.status import Status
 from cyalt_jax.summary import Summarised, Summary

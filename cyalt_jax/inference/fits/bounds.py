@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cyalt_jax.data.hypothesis import Null, Region, equalities
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.statistics import pull
+from cyalt_jax.model.hypothesis import Null, Region, equalities
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 

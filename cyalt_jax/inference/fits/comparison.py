@@ -5,14 +5,12 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from cyalt_jax import validation
-from cyalt_jax.data.hypothesis import Region, region_of
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.cell_checks import loglik_at
-from cyalt_jax.estimation.criterion import information_criterion
-from cyalt_jax.estimation.equations import cells_at, sensitivity
+from cyalt_jax.estimation.equations import cells_at, sensitivity, weighted_divergence
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.inference.arguments import fixed_beta, runner_for
@@ -21,10 +19,28 @@ from cyalt_jax.inference.fits.fit_result import Fit
 from cyalt_jax.inference.fits.fitting import fit
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.model.hypothesis import Region, region_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, checked_values, named
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import succeeded
+
+
+def information_criterion(
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
+) -> Float[Array, ""]:
+    """2n·divergence / (1 + beta) + 2·tr(J⁻¹K) - 2·(the log-likelihood of a perfect fit).
+
+    The trace is by how much a fit looks better on its own data than on new data. At beta = 0 it
+    counts the parameters, and the last term, which no model changes, then makes the sum AIC.
+    """
+    sample = problem.sample(data, beta)
+    cells = cells_at(theta, sample)
+    misfit = sample.units * weighted_divergence(cells, sample) / (1 + beta)
+    bread = inverse_in(region, theta, sensitivity(cells, sample))
+    optimism = jnp.trace(bread @ sample.variability(cells))
+    return 2 * (misfit + optimism - sample.perfect_loglik())
+
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cyalt_jax.data.design import cell_table
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.runners import Runner, Tuning
@@ -11,6 +10,7 @@ from cyalt_jax.estimation.search.driver import distance_from_start
 from cyalt_jax.inference.diagnostics.model_check import faults_of_own_code
 from cyalt_jax.inference.observations import Observations, failures_by_group
 from cyalt_jax.model.formula_checks import category_without_failures
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.values import Theta

@@ -10,7 +10,6 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis, Region, equalities
 from cyalt_jax.data.layout import pooled
 from cyalt_jax.estimation.arranging import arranged, as_given
 from cyalt_jax.estimation.cell_checks import loglik_at
@@ -31,6 +30,7 @@ from cyalt_jax.inference.limits.own_method import GivenMethod
 from cyalt_jax.inference.observations import Observations, problem_and_counts, require_counts
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.losses.loss import Loss
+from cyalt_jax.model.hypothesis import Hypothesis, Region, equalities
 from cyalt_jax.model.life_distribution import Life
 from cyalt_jax.model.lifetime import (
     LifetimeModel,

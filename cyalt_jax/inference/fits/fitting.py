@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import COVARIANCES, standard_errors
@@ -27,6 +26,7 @@ from cyalt_jax.inference.fits.loss_notes import loss_notes
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.losses.choice import LossArgument, loss_name
 from cyalt_jax.model.formula_checks import left_out_notes, require_separable
+from cyalt_jax.model.hypothesis import Bounds, Hypothesis, Region, equalities, regions_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.links import TEMPERATURE_UNITS, LogLinear
 from cyalt_jax.model.model import Model

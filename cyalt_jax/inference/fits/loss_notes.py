@@ -5,19 +5,19 @@ from typing import Any, cast
 import numpy as np
 
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.hypothesis import region_of
 from cyalt_jax.data.lifetimes import LARGE_GROUP
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.readings import checked_readings
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import covariance_of
-from cyalt_jax.model.component import is_built_in
 from cyalt_jax.model.coordinates import to_point
+from cyalt_jax.model.hypothesis import region_of
 from cyalt_jax.model.model import on_probability_paper
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant, Steps, is_plain
+from cyalt_jax.runtime.component import is_built_in
 from cyalt_jax.schemes.times.records import RecordLayout, fields_of
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profiles import Constant, Steps, is_plain
 
 _TINY, _MANY = 5, 0.2
 _INTEGRATION_ERROR = 1e-5

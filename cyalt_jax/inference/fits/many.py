@@ -9,7 +9,6 @@ from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.counts import checked_replications
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Bounds, Hypothesis, Region, regions_for
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.monitoring import Monitoring
 from cyalt_jax.errors import CyaltError, warn
@@ -32,6 +31,7 @@ from cyalt_jax.inference.fits.many_result import Fits, Source, tally_of
 from cyalt_jax.losses.choice import LossArgument, is_likelihood
 from cyalt_jax.model.admission import model_for
 from cyalt_jax.model.formula_checks import require_separable
+from cyalt_jax.model.hypothesis import Bounds, Hypothesis, Region, regions_for
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.chunks import over_chunks

@@ -8,7 +8,6 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.estimation.bootstrap import warn_of_resamples
 from cyalt_jax.estimation.runners import Batch, pilot_for
@@ -26,6 +25,7 @@ from cyalt_jax.inference.limits.methods import (
     limits_of_rows,
     rows_at_a_time,
 )
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
 from cyalt_jax.runtime.chunks import chunk_size
 from cyalt_jax.runtime.parallel import in_parallel

@@ -7,16 +7,16 @@ import numpy as np
 from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Function, Region
 from cyalt_jax.inference.diagnostics.model_check import require_rising
 from cyalt_jax.inference.limits import fleets, quantities
 from cyalt_jax.inference.limits.forecasts import PREDICTING, PREDICTION
 from cyalt_jax.inference.limits.intervals import USUAL_METHOD, Interval, Limits, Quantity
 from cyalt_jax.inference.limits.own_method import GivenMethod
+from cyalt_jax.model.hypothesis import Function, Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
+from cyalt_jax.stress.profile_base import Profile
 from cyalt_jax.summary import Summarised
 
 

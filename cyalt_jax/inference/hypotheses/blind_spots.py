@@ -7,11 +7,11 @@ loss at one point only. The rise in the loss itself cannot.
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from cyalt_jax.data.hypothesis import Null
 from cyalt_jax.errors import warn
 from cyalt_jax.estimation.cell_checks import misplaced_share
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.divergence import DIVERGENCE
+from cyalt_jax.model.hypothesis import Null
 from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.status import Status, succeeded
 

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, cast
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.contamination import Contamination, affected_cells
 from cyalt_jax.data.counts import Data, observed_by_cause
-from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.testing.choice import TESTS
@@ -19,6 +17,8 @@ from cyalt_jax.estimation.testing.suspects import Tolerance
 from cyalt_jax.estimation.testing.tolerance import Tolerant
 from cyalt_jax.inference.arguments import for_tolerating, runner_for
 from cyalt_jax.inference.observations import Observations, require_counts
+from cyalt_jax.model.contamination import Contamination, affected_cells
+from cyalt_jax.model.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
 from cyalt_jax.solver.crossing import first_crossing
 from cyalt_jax.summary import Summarised, Summary, counted, format_number

@@ -8,10 +8,8 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray
-from cyalt_jax.data.contamination import Contamination
 from cyalt_jax.data.counts import observed_by_cause
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.schedules import on_schedule
 from cyalt_jax.errors import CyaltError, warn
@@ -51,7 +49,9 @@ from cyalt_jax.inference.hypotheses.result import TestResult
 from cyalt_jax.inference.hypotheses.tolerance_check import excess_level, too_small_notes
 from cyalt_jax.inference.observations import Observations, has_intervals, prepared, require_counts
 from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.model.contamination import Contamination
 from cyalt_jax.model.formula_checks import require_separable
+from cyalt_jax.model.hypothesis import Hypothesis, Null, bind
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import named
 from cyalt_jax.status import Status, succeeded

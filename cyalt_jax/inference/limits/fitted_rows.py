@@ -10,11 +10,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.runners import Batch, Pilot, Runner
 from cyalt_jax.estimation.search.descent import Solver
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.coordinates import moved
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.rows import over_rows

@@ -17,7 +17,7 @@ from cyalt_jax.inference.limits.quantities import labelled_at
 from cyalt_jax.inference.observations import Observations
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import POSITIVE
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.stress.profile_base import Profile
 
 # Beyond so many ages in a group, neighbouring ones are joined at their mean.
 _MOST_AGES = 64

@@ -18,10 +18,10 @@ from cyalt_jax.inference.limits.protocol import Estimate, Method, PerValue
 from cyalt_jax.model.hazard_rates import shares_between
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.rows import over_rows
+from cyalt_jax.stress.profile_base import Profile
 
 Draws = Float[np.ndarray, "draw parameter"]
 Ends = Float[np.ndarray, "2 value"]

@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.model.coordinates import moved
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.values import Theta

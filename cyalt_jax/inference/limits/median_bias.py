@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.equations import cells_at, sums_of
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.inference.limits.delta import delta_method
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Quantity
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.scheme import DataSet, Problem
 

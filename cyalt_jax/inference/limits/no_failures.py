@@ -8,7 +8,6 @@ import numpy as np
 
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import equalities, region_of
 from cyalt_jax.data.variables import levels_tested
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.estimation.cell_checks import loglik_at
@@ -18,12 +17,13 @@ from cyalt_jax.inference.limits.intervals import Interval, normal_quantile, with
 from cyalt_jax.inference.observations import Observations, failures_by_group, prepared
 from cyalt_jax.inference.roles import NO_SCALE, roles_of
 from cyalt_jax.model.coordinates import to_theta
+from cyalt_jax.model.hypothesis import equalities, region_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
 from cyalt_jax.model.parameters import unstretch
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
 from cyalt_jax.solver.crossing import first_crossing
+from cyalt_jax.stress.profile_base import Profile
 
 # The scales that are tried, on the axis that has no bounds.
 _SCALES = np.sinh(np.linspace(-1, 1, 21) * np.arcsinh(600))

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.limits.protocol import Estimate, Method, PerValue
-from cyalt_jax.model.frozen import FrozenFunction, arguments_read, freeze, tracing_explained
+from cyalt_jax.runtime.frozen import FrozenFunction, arguments_read, freeze, tracing_explained
 from cyalt_jax.runtime.rows import in_plain_vmap, over_rows
 
 OwnMethod = Callable[[Any, Any], tuple[Any, Any]]

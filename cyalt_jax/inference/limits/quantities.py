@@ -12,7 +12,6 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Function, Region, trace_function
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.diagnostics.model_check import require_rising
@@ -20,16 +19,17 @@ from cyalt_jax.inference.limits.forecasts import NewUnit
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.life_limits import ANGLES, life_limits, ratio_limits
 from cyalt_jax.model import life
-from cyalt_jax.model.frozen import FrozenFunction
+from cyalt_jax.model.hypothesis import Function, Region, trace_function
 from cyalt_jax.model.lifetime import LifetimeModel, OneCause, up_to_date
 from cyalt_jax.model.model import Model, link_alone
 from cyalt_jax.model.parameters import POSITIVE, Domain, stretch
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profile_text import described
-from cyalt_jax.model.profiles import Constant
 from cyalt_jax.model.use_conditions import Condition, condition_profile
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.runtime.frozen import FrozenFunction
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profile_text import described
+from cyalt_jax.stress.profiles import Constant
 
 _LARGEST_FACTOR = 1e10
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cyalt_jax.data.hypothesis import Function, Hypothesis, bind
 from cyalt_jax.errors import CyaltError, EstimationError, warn
 from cyalt_jax.estimation.testing.rao import RAO
 from cyalt_jax.estimation.testing.statistics import Outcome
@@ -16,6 +15,7 @@ from cyalt_jax.inference.limits.inversion import Trial, followed, line_of
 from cyalt_jax.inference.limits.quantities import derived
 from cyalt_jax.inference.observations import Observations
 from cyalt_jax.losses.choice import LossArgument
+from cyalt_jax.model.hypothesis import Function, Hypothesis, bind
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import stretch, stretch_rate, unstretch
 from cyalt_jax.status import Status

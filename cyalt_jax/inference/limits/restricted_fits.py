@@ -14,7 +14,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.equations import Sums
 from cyalt_jax.estimation.readings import samples_of, sums_at
 from cyalt_jax.estimation.sandwich import inverse_in
@@ -25,6 +24,7 @@ from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import with_slopes
 from cyalt_jax.inference.limits.inversion import PerRow, Trial
 from cyalt_jax.model.coordinates import point_rates, to_theta
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes

@@ -10,8 +10,8 @@ from cyalt_jax.data.design import Design
 from cyalt_jax.inference.limits import fleets, quantities
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.model.lifetime import LifetimeModel, OneCause, up_to_date
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.use_conditions import Condition
+from cyalt_jax.stress.profile_base import Profile
 
 
 @dataclass(frozen=True)

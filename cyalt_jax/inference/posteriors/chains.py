@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax.inference.posteriors.density import (
-    Belief,
-    Evidence,
+    BayesianModel,
+    WeightedData,
     minus_log_posterior,
     read_posteriors,
 )
@@ -92,8 +92,8 @@ class Walls(NamedTuple):
     shapes: Any
 
 
-def _walls_of(belief: Belief) -> Walls:
-    return Walls(*belief.box, belief.region.free, belief.prior.shapes)
+def _walls_of(bayesian: BayesianModel) -> Walls:
+    return Walls(*bayesian.box, bayesian.region.free, bayesian.prior.shapes)
 
 
 class Draws(NamedTuple):
@@ -106,8 +106,8 @@ class Draws(NamedTuple):
 
 
 def draws_of_part(
-    belief: Belief,
-    evidence: Evidence,
+    bayesian: BayesianModel,
+    weighted: WeightedData,
     peaks: Peaks,
     cov: np.ndarray,
     seeds: np.ndarray,
@@ -116,21 +116,21 @@ def draws_of_part(
 ) -> Draws:
     """Each row's chains with these `numbers`, after a warm-up that is half as long."""
     row = np.repeat(np.arange(len(seeds)), len(numbers))
-    evidence, *each = rows_of((evidence, peaks, cov, seeds), row)
-    state = jax.device_get(_begun(_walls_of(belief), *each, np.tile(numbers, len(seeds))))
-    state = state._replace(power=_best_powers(belief, evidence, state))
+    weighted, *each = rows_of((weighted, peaks, cov, seeds), row)
+    state = jax.device_get(_begun(_walls_of(bayesian), *each, np.tile(numbers, len(seeds))))
+    state = state._replace(power=_best_powers(bayesian, weighted, state))
     warm_up, visited, kept = max(draws // (2 * _WINDOW), _LEAST_WARM_UP), [], []
     for window in range(warm_up + math.ceil(draws / _WINDOW)):
         gain = 0.4 / (1 + window) if window < warm_up else 0.0
         with usual_streams():
-            state, *found = _advance(belief, evidence, state, np.int64(window), np.float64(gain))
+            state, *found = _advance(bayesian, weighted, state, np.int64(window), np.float64(gain))
         if window >= warm_up:
             kept.append(found)
         # The last window of the warm-up tunes the step alone.
         elif window < warm_up - 1:
             state = jax.device_get(state)
             visited.append(state.origin[:, None] + np.asarray(found[0]) @ state.factor.mT)
-            state = _rescaled(state, np.hstack(visited[len(visited) // 3 :]), belief.region.free)
+            state = _rescaled(state, np.hstack(visited[len(visited) // 3 :]), bayesian.region.free)
     *seen, logs = (np.hstack(parts)[:, :draws] for parts in zip(*kept, strict=True))
     seen.append(logs + np.linalg.slogdet(state.factor)[1][:, None])
     return Draws(*(each.reshape(len(seeds), len(numbers), *each.shape[1:]) for each in seen))
@@ -158,11 +158,11 @@ def _begun(walls: Walls, *each: Any) -> Chain:
     return jax.vmap(begin)(*each)
 
 
-def _best_powers(belief: Belief, evidence: Evidence, chains: Chain) -> np.ndarray:
+def _best_powers(bayesian: BayesianModel, weighted: WeightedData, chains: Chain) -> np.ndarray:
     """Those under which the density stays highest, two standard deviations along each axis."""
-    x = np.asarray(_probes(_walls_of(belief), chains))
-    each = rows_of(evidence, np.arange(len(x)).repeat(x[0, ..., 0].size))
-    read = read_posteriors(belief, over_rows, cast(Array, x.reshape(-1, x.shape[-1])), each)
+    x = np.asarray(_probes(_walls_of(bayesian), chains))
+    each = rows_of(weighted, np.arange(len(x)).repeat(x[0, ..., 0].size))
+    read = read_posteriors(bayesian, over_rows, cast(Array, x.reshape(-1, x.shape[-1])), each)
     losses = np.nan_to_num(read.loss, nan=_NO_WALL, posinf=_NO_WALL).reshape(x.shape[:-1])
     return _POWERS[np.argmin(losses.sum(2) + np.abs(_POWERS), 1)]
 
@@ -218,22 +218,22 @@ def _with_gradient(both: Any) -> Any:
 
 @compiled
 def _advance(
-    belief: Belief, evidence: Evidence, chains: Chain, window: Array, gain: Array
+    bayesian: BayesianModel, weighted: WeightedData, chains: Chain, window: Array, gain: Array
 ) -> tuple[Chain, *tuple[Array, ...]]:
     """One window: the chains after it, and the fields of their `Draws`."""
     # The sampler takes a second to import, which no fit should wait for.
     from blackjax.mcmc import hmc
 
-    kernel, free = hmc.build_kernel(), belief.region.free
+    kernel, free = hmc.build_kernel(), bayesian.region.free
 
-    def log_density(own: Evidence, chain: Chain) -> Any:
+    def log_density(own: WeightedData, chain: Chain) -> Any:
         def placed(z: Point) -> tuple[Point, Array]:
-            x, log_jacobian = _position(_walls_of(belief), chain, z)
+            x, log_jacobian = _position(_walls_of(bayesian), chain, z)
             return x, log_jacobian + chain.peaks.log_part(x)
 
         def both(z: Point) -> tuple[Array, Point]:
             (x, fold), (rates, bend) = value_and_slopes(placed, z)
-            loss, gradient, *_ = minus_log_posterior(belief, own, x)
+            loss, gradient, *_ = minus_log_posterior(bayesian, own, x)
             # A known parameter's z is a standard normal that nothing reads.
             idle = jnp.where(free, 0.0, z)
             return fold - loss - idle @ idle / 2, bend - rates @ gradient - idle
@@ -243,7 +243,7 @@ def _advance(
     def transition(carry: tuple[Any, Array], turn: Array) -> tuple[Any, Any]:
         moves = turn >= window * _WINDOW
 
-        def move(own: Evidence, chain: Chain, state: Any, step: Array) -> tuple[Any, Any]:
+        def move(own: WeightedData, chain: Chain, state: Any, step: Array) -> tuple[Any, Any]:
             keys = jax.random.split(key_of(chain.seed, np.uint32(STREAM), chain.number, turn))
             steps = jnp.minimum(jnp.ceil(_PATH / step), _MOST_STEPS).astype(int)
             # Steps of varied length get through narrow places, and keep paths from closing.
@@ -251,10 +251,10 @@ def _advance(
             path = jnp.where(moves, length, 0.0), jnp.ones_like(chain.z), jnp.where(moves, steps, 1)
             state, outcome = kernel(keys[1], state, log_density(own, chain), *path)
             step *= jnp.exp(moves * gain * (outcome.acceptance_rate - _ACCEPTANCE))
-            x = _position(_walls_of(belief), chain, state.position)[0]
+            x = _position(_walls_of(bayesian), chain, state.position)[0]
             return (state, step), (state.position, x, outcome.is_divergent, state.logdensity)
 
-        return vmap_lanes(move)(evidence, chains, *carry)
+        return vmap_lanes(move)(weighted, chains, *carry)
 
     # A first turn stays in place and only reads the density, which so is compiled once.
     first = hmc.HMCState(chains.z, jnp.full_like(chains.step, -jnp.inf), jnp.zeros_like(chains.z))

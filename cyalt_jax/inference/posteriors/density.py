@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.data.hypothesis import Region
 from cyalt_jax.estimation.equations import quadratic_at
 from cyalt_jax.inference.posteriors.priors import Prior
 from cyalt_jax.model.coordinates import Space, space_of, to_point, to_theta
+from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Parametrised, Theta
 from cyalt_jax.runtime.autodiff import value_and_slopes
@@ -30,7 +30,7 @@ _NEGLIGIBLE = 0.01
 _DIFFERENCE = 1e-6
 
 
-class Belief(NamedTuple):
+class BayesianModel(NamedTuple):
     """What the posteriors of all data sets of one design share. `region` is the prior's support."""
 
     problem: Problem
@@ -39,7 +39,7 @@ class Belief(NamedTuple):
     calibrate: Any
 
     @property
-    def without_own(self) -> "Belief":
+    def without_own(self) -> "BayesianModel":
         """For the programs that hold the model, so that another prior does not compile them."""
         return self._replace(prior=self.prior._replace(own=None))
 
@@ -52,7 +52,7 @@ class Belief(NamedTuple):
         return to_point(self.model, self.region.lower), to_point(self.model, self.region.upper)
 
 
-class Evidence(NamedTuple):
+class WeightedData(NamedTuple):
     """One data set, the weight w of its loss, and the default prior that suits it.
 
     That is a normal, times Jeffreys' factor less its `trend`. Like all that follows, it is in the
@@ -70,68 +70,77 @@ class Evidence(NamedTuple):
 
     def loosened(
         self,
-    ) -> "Evidence":
+    ) -> "WeightedData":
         """With next to no default prior."""
         return self._replace(precision=self.precision * _NEGLIGIBLE, has_factor=~self.has_factor)
 
 
-def evidence_of(
-    belief: Belief, data: DataSet, beta: Array, centre: Point, metric: Matrix, has_estimate: Array
-) -> Evidence:
-    free, sample = belief.region.free, belief.problem.sample(data, beta)
+def weighted_data(
+    bayesian: BayesianModel,
+    data: DataSet,
+    beta: Array,
+    centre: Point,
+    metric: Matrix,
+    has_estimate: Array,
+) -> WeightedData:
+    free, sample = bayesian.region.free, bayesian.problem.sample(data, beta)
     (_, _, curvature, *_), cells = quadratic_at(centre, sample)
     # With the ridge, a parameter that only its prior determines counts in neither trace.
     bread = inverse(curvature + 1e-9 * jnp.diag(diagonal(curvature) + 1e-100), free)
     weight = jnp.sum(bread * curvature) / jnp.sum(bread * sample.variability(cells))
     is_likelihood = (beta == 0) & sample.loss.is_likelihood_at_zero
-    weight = jnp.where(belief.calibrate & ~is_likelihood, weight, 1.0)
+    weight = jnp.where(bayesian.calibrate & ~is_likelihood, weight, 1.0)
 
-    of_shapes = jnp.diag(belief.prior.shapes * (SHAPE_SPREAD**-2 - LIFE_SPREAD**-2))
+    of_shapes = jnp.diag(bayesian.prior.shapes * (SHAPE_SPREAD**-2 - LIFE_SPREAD**-2))
     joint = metric / LIFE_SPREAD**2 + of_shapes
     # Given the other parameters, so that it says nothing of those that have priors of their own.
-    precision = joint @ inverse(joint, free & belief.prior.defaulted) @ joint
+    precision = joint @ inverse(joint, free & bayesian.prior.defaulted) @ joint
     # A search can come to rest on a level ridge, which is no estimate.
     surplus = weight * sample.units * curvature - _NEGLIGIBLE * precision
-    has_estimate &= jnp.isfinite(inverse(surplus, free & belief.prior.defaulted)).all()
+    has_estimate &= jnp.isfinite(inverse(surplus, free & bayesian.prior.defaulted)).all()
     level = jnp.zeros_like(centre)
-    evidence = Evidence(data, beta, weight, centre, precision, level, has_estimate, jnp.array(True))
-    if belief.prior.jeffreys is None:
-        return evidence
-    return evidence._replace(trend=_trend(belief, evidence))
+    weighted = WeightedData(
+        data, beta, weight, centre, precision, level, has_estimate, jnp.array(True)
+    )
+    if bayesian.prior.jeffreys is None:
+        return weighted
+    return weighted._replace(trend=_trend(bayesian, weighted))
 
 
-def _trend(belief: Belief, evidence: Evidence) -> Point:
+def _trend(bayesian: BayesianModel, weighted: WeightedData) -> Point:
     """The slopes that are taken out of Jeffreys' factor, along the ridge of the likelihood.
 
     The factor would tilt a user's prior, so it is made level in those parameters. And it shrinks
     sigma by one power for each parameter of life, of which powers only one is kept.
     """
-    free, centre, prior = belief.region.free, evidence.centre, belief.prior
+    free, centre, prior = bayesian.region.free, weighted.centre, bayesian.prior
     of_life = free & prior.defaulted & ~prior.shapes
-    slopes = _with_slopes(partial(log_jeffreys, belief, evidence), centre)[1]
-    information = _information(belief, evidence, centre)
+    slopes = _with_slopes(partial(log_jeffreys, bayesian, weighted), centre)[1]
+    information = _information(bayesian, weighted, centre)
     slopes -= information @ inverse(information, of_life) @ jnp.where(of_life, slopes, 0.0)
     taken = jnp.where(prior.defaulted, 1 - 1 / jnp.maximum(of_life.sum(), 1), 1.0)
     return jnp.where(free, taken * slopes, 0.0)
 
 
-def _information(belief: Belief, evidence: Evidence, x: Point) -> Matrix:
+def _information(bayesian: BayesianModel, weighted: WeightedData, x: Point) -> Matrix:
     """Fisher's, whatever the loss. Exact times count as units that were inspected at them."""
-    counts = belief.problem.sample(evidence.data, evidence.beta).as_counts()
-    cells = counts.cells(lambda y: to_theta(belief.model, y), x)
+    counts = bayesian.problem.sample(weighted.data, weighted.beta).as_counts()
+    cells = counts.cells(lambda y: to_theta(bayesian.model, y), x)
     information = products(cells.slopes, counts.units * counts.weights * cells.p)
     # Rounding must not make a pivot negative.
-    return information * (1 + 1e-10 * np.eye(len(x))) + _LEAST_INFORMATION * evidence.precision
+    return information * (1 + 1e-10 * np.eye(len(x))) + _LEAST_INFORMATION * weighted.precision
 
 
-def log_jeffreys(belief: Belief, evidence: Evidence, x: Point) -> Array:
+def log_jeffreys(bayesian: BayesianModel, weighted: WeightedData, x: Point) -> Array:
     """Half the log determinant of the information, less its trend."""
-    if belief.prior.jeffreys is None:
+    if bayesian.prior.jeffreys is None:
         return jnp.zeros(())
-    covered = only(_information(belief, evidence, x), belief.prior.jeffreys & belief.region.free)
+    covered = only(
+        _information(bayesian, weighted, x), bayesian.prior.jeffreys & bayesian.region.free
+    )
     pivots = eliminate(covered, covered[:, :0])[1]
-    value = jnp.sum(jnp.log(pivots)) / 2 - evidence.trend @ (x - evidence.centre)
-    return jnp.where(evidence.has_factor, value, 0.0)
+    value = jnp.sum(jnp.log(pivots)) / 2 - weighted.trend @ (x - weighted.centre)
+    return jnp.where(weighted.has_factor, value, 0.0)
 
 
 def log_stretching(model: Parametrised, x: Point, among: Array) -> Array:
@@ -144,12 +153,12 @@ def log_own_prior(model: Parametrised, prior: Prior, free: Array, x: Point) -> A
     return prior.log_own(to_theta(model, x)) + log_stretching(model, x, free & ~prior.defaulted)
 
 
-def log_prior(belief: Belief, evidence: Evidence, x: Point) -> Array:
-    gap = x - evidence.centre
-    default = log_jeffreys(belief, evidence, x) - gap @ evidence.precision @ gap / 2
-    if belief.prior.own is None:
+def log_prior(bayesian: BayesianModel, weighted: WeightedData, x: Point) -> Array:
+    gap = x - weighted.centre
+    default = log_jeffreys(bayesian, weighted, x) - gap @ weighted.precision @ gap / 2
+    if bayesian.prior.own is None:
         return default
-    return log_own_prior(belief.model, belief.prior, belief.region.free, x) + default
+    return log_own_prior(bayesian.model, bayesian.prior, bayesian.region.free, x) + default
 
 
 def _with_slopes(function: Callable[[Point], Array], x: Point) -> tuple[Array, Point]:
@@ -165,23 +174,25 @@ def _with_slopes(function: Callable[[Point], Array], x: Point) -> tuple[Array, P
         return values[0], (values[1 : len(x) + 1] - values[len(x) + 1 :]) / (2 * _DIFFERENCE)
 
 
-def minus_log_posterior(belief: Belief, evidence: Evidence, x: Point) -> Quadratic:
+def minus_log_posterior(bayesian: BayesianModel, weighted: WeightedData, x: Point) -> Quadratic:
     """Its curvature is that of the loss and of the normal prior."""
-    sample = belief.problem.sample(evidence.data, evidence.beta)
-    at, factor = quadratic_at(x, sample)[0], evidence.weight * sample.units
-    prior, slopes = _with_slopes(partial(log_prior, belief, evidence), x)
-    gradient = jnp.where(belief.region.free, factor * at.gradient - slopes, 0.0)
-    curvature = factor * at.curvature + evidence.precision
+    sample = bayesian.problem.sample(weighted.data, weighted.beta)
+    at, factor = quadratic_at(x, sample)[0], weighted.weight * sample.units
+    prior, slopes = _with_slopes(partial(log_prior, bayesian, weighted), x)
+    gradient = jnp.where(bayesian.region.free, factor * at.gradient - slopes, 0.0)
+    curvature = factor * at.curvature + weighted.precision
     return Quadratic(factor * at.loss - prior, gradient, curvature, sample.units, at.peak)
 
 
-def read_posteriors(belief: Belief, mapped: Mapped, x: Point, evidence: Evidence) -> Quadratic:
+def read_posteriors(
+    bayesian: BayesianModel, mapped: Mapped, x: Point, weighted: WeightedData
+) -> Quadratic:
     """The same for many rows. The user's prior is added by a small program of its own."""
-    found = mapped(minus_log_posterior, belief.problem.work, (belief.without_own,), evidence, x)
-    if belief.prior.own is None:
+    found = mapped(minus_log_posterior, bayesian.problem.work, (bayesian.without_own,), weighted, x)
+    if bayesian.prior.own is None:
         return found
-    shared = space_of(belief.model), belief.prior, belief.region.free, *belief.box
-    return mapped(_with_own_prior, belief.problem.work, shared, x, found)
+    shared = space_of(bayesian.model), bayesian.prior, bayesian.region.free, *bayesian.box
+    return mapped(_with_own_prior, bayesian.problem.work, shared, x, found)
 
 
 def _with_own_prior(
@@ -203,14 +214,14 @@ def _with_own_prior(
     )
 
 
-def log_density_of_theta(belief: Belief, evidence: Evidence, theta: Theta) -> Array:
+def log_density_of_theta(bayesian: BayesianModel, weighted: WeightedData, theta: Theta) -> Array:
     """On the parameters' own scales. The entries of known parameters are not read."""
-    region = belief.region
+    region = bayesian.region
     theta = jnp.where(region.free, theta, region.lower)
-    x = to_point(belief.model, theta)
+    x = to_point(bayesian.model, theta)
     is_inside = jnp.all((region.lower <= theta) & (theta <= region.upper) & jnp.isfinite(x))
-    x = jnp.where(is_inside, x, evidence.centre)
-    sample = belief.problem.sample(evidence.data, evidence.beta)
-    loss = evidence.weight * sample.units * quadratic_at(x, sample)[0].loss
-    value = log_prior(belief, evidence, x) - loss - log_stretching(belief.model, x, region.free)
+    x = jnp.where(is_inside, x, weighted.centre)
+    sample = bayesian.problem.sample(weighted.data, weighted.beta)
+    loss = weighted.weight * sample.units * quadratic_at(x, sample)[0].loss
+    value = log_prior(bayesian, weighted, x) - loss - log_stretching(bayesian.model, x, region.free)
     return jnp.where(is_inside, value, -np.inf)

@@ -17,28 +17,28 @@ _log_factors = compiled_quickly(jax.vmap(log_jeffreys, (None, None, 0)))
 
 def prior_curve(result: Posterior, at: int, values: np.ndarray) -> tuple[np.ndarray, bool]:
     """Its density at these `values`, and whether that is to scale. If not, its highest is 1."""
-    belief, evidence = result._belief, result._evidence
+    bayesian, weighted = result._bayesian, result._weighted
     medians = jnp.asarray(result._theta)
     name, domain = list(result.model.parameters.items())[at]
     if name in result._distributions:
         return np.exp(result._distributions[name].log_prob(jnp.asarray(values))), True
-    if not belief.prior.defaulted[at]:
+    if not bayesian.prior.defaulted[at]:
         thetas = jnp.tile(medians, (len(values), 1)).at[:, at].set(values)
-        logs = np.nan_to_num(jax.vmap(belief.prior.log_own)(thetas), nan=-np.inf)
+        logs = np.nan_to_num(jax.vmap(bayesian.prior.log_own)(thetas), nan=-np.inf)
         return np.exp(logs - logs.max()), False
     # The normal is given the other parameters' values, and is cut off at the bounds.
-    cov = inverse(evidence.precision, belief.prior.defaulted & belief.region.free)
-    gap = to_point(result.model, medians) - evidence.centre
-    mean = (evidence.centre + gap - cov @ evidence.precision @ gap)[at]
+    cov = inverse(weighted.precision, bayesian.prior.defaulted & bayesian.region.free)
+    gap = to_point(result.model, medians) - weighted.centre
+    mean = (weighted.centre + gap - cov @ weighted.precision @ gap)[at]
     spread = jnp.sqrt(cov[at, at])
     x, rates = jax.jvp(lambda value: stretch(domain, value), (values,), (np.ones_like(values),))
-    mass = np.ptp([ndtr(float((end[at] - mean) / spread)) for end in belief.box])
+    mass = np.ptp([ndtr(float((end[at] - mean) / spread)) for end in bayesian.box])
     density = np.asarray(jax.scipy.stats.norm.pdf(x, mean, spread) * rates / mass)
-    if belief.prior.jeffreys is None:
+    if bayesian.prior.jeffreys is None:
         return density, True
     # Jeffreys' factor has no known marginals. It is read along the normal's ridge.
-    median = evidence.centre + gap
-    ridge = jnp.clip(median + jnp.outer(x - median[at], cov[at] / cov[at, at]), *belief.box)
-    logs = np.nan_to_num(_log_factors(belief, evidence, ridge), nan=-np.inf)
+    median = weighted.centre + gap
+    ridge = jnp.clip(median + jnp.outer(x - median[at], cov[at] / cov[at, at]), *bayesian.box)
+    logs = np.nan_to_num(_log_factors(bayesian, weighted, ridge), nan=-np.inf)
     density = density * np.exp(logs - logs.max())
     return density / density.max(), False

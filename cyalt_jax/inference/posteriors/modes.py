@@ -13,11 +13,11 @@ from cyalt_jax.estimation.search.descent import FINAL_STEPS
 from cyalt_jax.estimation.starts.recipes import STARTS, by_row, flat, for_each_start
 from cyalt_jax.estimation.starts.start import Metrics, Points, metrics_at, starts_of
 from cyalt_jax.inference.posteriors.density import (
-    Belief,
-    Evidence,
-    evidence_of,
+    BayesianModel,
+    WeightedData,
     log_own_prior,
     read_posteriors,
+    weighted_data,
 )
 from cyalt_jax.model.coordinates import space_of, to_point
 from cyalt_jax.runtime.rows import in_plain_vmap, over_rows
@@ -49,25 +49,28 @@ class Modes(NamedTuple):
 
 
 def modes_of_rows(
-    belief: Belief, data: np.ndarray, beta: np.ndarray, estimates: np.ndarray
-) -> tuple[Evidence, Modes]:
+    bayesian: BayesianModel, data: np.ndarray, beta: np.ndarray, estimates: np.ndarray
+) -> tuple[WeightedData, Modes]:
     """A row that has no estimate, but NaN, centres its default prior on the best of the starts."""
-    problem, is_fitted = belief.problem, ~np.isnan(estimates).any(1)
-    points, metrics = starts_of(problem, belief.region, data, estimates)
+    problem, is_fitted = bayesian.problem, ~np.isnan(estimates).any(1)
+    points, metrics = starts_of(problem, bayesian.region, data, estimates)
     samples = for_each_start(samples_of(problem, data, beta))
     misfits = by_row(checked_readings(problem, flat(points, len(data)), samples)[0].loss)
     best_start = points[np.arange(len(data)), np.nan_to_num(misfits, nan=np.inf).argmin(1)]
-    centre = np.where(is_fitted[:, None], to_point(belief.model, estimates), best_start)
-    centre = np.where(belief.region.free, centre, belief.box[0])
+    centre = np.where(is_fitted[:, None], to_point(bayesian.model, estimates), best_start)
+    centre = np.where(bayesian.region.free, centre, bayesian.box[0])
     own = data, beta, centre, metrics_at(problem, data, centre), is_fitted
-    evidence = over_rows(evidence_of, problem.work, (belief.without_own,), *own)
-    modes = _modes(belief, evidence, is_fitted, points, metrics)
-    lacking = np.flatnonzero(~evidence.has_estimate)
-    if belief.prior.jeffreys is None or not len(lacking):
-        return evidence, modes
+    weighted = over_rows(weighted_data, problem.work, (bayesian.without_own,), *own)
+    modes = _modes(bayesian, weighted, is_fitted, points, metrics)
+    lacking = np.flatnonzero(~weighted.has_estimate)
+    if bayesian.prior.jeffreys is None or not len(lacking):
+        return weighted, modes
     # Jeffreys' factor closes every side, so only a search without it shows which are open.
-    loose = _modes(belief, *rows_of((evidence.loosened(), is_fitted, points, metrics), lacking))
-    at, precision = np.flatnonzero(belief.prior.defaulted & belief.region.free), evidence.precision
+    loose = _modes(bayesian, *rows_of((weighted.loosened(), is_fitted, points, metrics), lacking))
+    at, precision = (
+        np.flatnonzero(bayesian.prior.defaulted & bayesian.region.free),
+        weighted.precision,
+    )
     of_prior = np.linalg.inv(precision[np.ix_(lacking, at, at)])
     # What follows from a parameter with a prior of its own does not count.
     given_own = of_prior @ precision[np.ix_(lacking, at)]
@@ -76,19 +79,23 @@ def modes_of_rows(
     is_closed = (squares < _OPEN**2 * of_prior).diagonal(0, 1, 2) & (loose.share[:, :1] > 0)
     left_open = np.array(modes.left_open)
     left_open[np.ix_(lacking, at)] = ~is_closed
-    return evidence, modes._replace(left_open=left_open)
+    return weighted, modes._replace(left_open=left_open)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def _modes(
-    belief: Belief, evidence: Evidence, is_fitted: np.ndarray, points: Points, metrics: Metrics
+    bayesian: BayesianModel,
+    weighted: WeightedData,
+    is_fitted: np.ndarray,
+    points: Points,
+    metrics: Metrics,
 ) -> Modes:
-    (lower, upper), free, rows = belief.box, belief.region.free, len(points)
-    problem, read = belief.problem, partial(read_posteriors, belief)
+    (lower, upper), free, rows = bayesian.box, bayesian.region.free, len(points)
+    problem, read = bayesian.problem, partial(read_posteriors, bayesian)
     # On the very edge of its support, a prior can be 0.
     margin = 1e-9 * np.where(free, np.minimum(upper - lower, 1.0), 0.0)
     box = Box(lower + margin, upper - margin, flat(metrics, rows))
-    starts, own = np.clip(flat(points, rows), *box[:2]), (for_each_start(evidence),)
+    starts, own = np.clip(flat(points, rows), *box[:2]), (for_each_start(weighted),)
     x, at, converged, *_ = by_row(
         minimised(read, problem.work, own, starts, box, _TOLERANCE, FINAL_STEPS)
     )
@@ -100,8 +107,8 @@ def _modes(
     x, cov, share = over_rows(_heaviest, STARTS**2, (free,), *ends, vectorised=in_plain_vmap)
 
     steps = _PROBED * cov[:, 0] / np.sqrt(cov[:, 0].diagonal(0, 1, 2))[..., None]
-    probes = np.hstack([evidence.centre[:, None], x[:, :1] + steps, x[:, :1] - steps])
-    undefined_at = _first_undefined(belief, np.clip(probes, *box[:2]))
+    probes = np.hstack([weighted.centre[:, None], x[:, :1] + steps, x[:, :1] - steps])
+    undefined_at = _first_undefined(bayesian, np.clip(probes, *box[:2]))
     return Modes(x, cov, share, undefined_at, np.zeros((rows, len(free)), bool))
 
 
@@ -123,10 +130,10 @@ def _is_repeated(x: Points, curvature: Metrics, log_mass: Array) -> Array:
     return jnp.any((distances < _APART**2) & (rank[:, None] < rank[None]), 0)
 
 
-def _first_undefined(belief: Belief, probes: np.ndarray) -> np.ndarray:
-    if belief.prior.own is None:
+def _first_undefined(bayesian: BayesianModel, probes: np.ndarray) -> np.ndarray:
+    if bayesian.prior.own is None:
         return np.full(probes[:, 0].shape, np.nan)
-    shared = space_of(belief.model), belief.prior, belief.region.free
+    shared = space_of(bayesian.model), bayesian.prior, bayesian.region.free
     logs = over_rows(log_own_prior, 1, shared, probes.reshape(-1, probes.shape[2]))
     undefined = np.isnan(logs).reshape(len(probes), -1) & np.isfinite(probes).all(2)
     first = probes[np.arange(len(probes)), undefined.argmax(1)]

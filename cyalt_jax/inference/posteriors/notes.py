@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from cyalt_jax.inference.posteriors.density import Belief, Evidence
+from cyalt_jax.inference.posteriors.density import BayesianModel, WeightedData
 from cyalt_jax.inference.posteriors.rows import Chains
 
 _HIGHEST_RHAT, _LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.01
 
 
-def improper_notes(belief: Belief, evidence: Evidence, endless: np.ndarray) -> list[str]:
+def improper_notes(
+    bayesian: BayesianModel, weighted: WeightedData, endless: np.ndarray
+) -> list[str]:
     if not endless.any():
         return []
-    names = np.array(list(belief.model.parameters))[endless]
-    reason = " Above beta = 0 the loss is bounded, so no flat prior serves." * bool(evidence.beta)
+    names = np.array(list(bayesian.model.parameters))[endless]
+    reason = " Above beta = 0 the loss is bounded, so no flat prior serves." * bool(weighted.beta)
     return [
         f"The posterior is improper: its density does not fall off along {' and '.join(names)}."
         f"{reason} The draws show only the region near the mode. Use a proper prior or `bounds`, "
@@ -20,9 +22,9 @@ def improper_notes(belief: Belief, evidence: Evidence, endless: np.ndarray) -> l
     ]
 
 
-def chain_notes(belief: Belief, chains: Chains) -> list[str]:
-    names, (rhat, ess), notes = list(belief.model.parameters), chains.mixing, []
-    free, total = belief.region.free, chains.theta[..., 0].size
+def chain_notes(bayesian: BayesianModel, chains: Chains) -> list[str]:
+    names, (rhat, ess), notes = list(bayesian.model.parameters), chains.mixing, []
+    free, total = bayesian.region.free, chains.theta[..., 0].size
     rhat, ess = np.nan_to_num(rhat, nan=np.inf), np.nan_to_num(ess)
     if (worst := rhat.max(where=free, initial=1)) > _HIGHEST_RHAT:
         notes.append(
@@ -44,8 +46,8 @@ def chain_notes(belief: Belief, chains: Chains) -> list[str]:
     return notes
 
 
-def leaning_notes(belief: Belief, chains: Chains, has_estimate: bool) -> list[str]:
-    names = np.array(list(belief.model.parameters))[chains.leans]
+def leaning_notes(bayesian: BayesianModel, chains: Chains, has_estimate: bool) -> list[str]:
+    names = np.array(list(bayesian.model.parameters))[chains.leans]
     if not len(names):
         return []
     why = "say little" if has_estimate else "alone give no estimate"

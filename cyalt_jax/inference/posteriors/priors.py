@@ -11,15 +11,15 @@ from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Function, Region, trace_function
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.targets import Target
 from cyalt_jax.inference.roles import roles_of
-from cyalt_jax.model.frozen import FrozenFunction, with_numbers_apart
+from cyalt_jax.model.hypothesis import Function, Region, trace_function
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import is_stretched, unstretch
 from cyalt_jax.model.values import Named, Theta
+from cyalt_jax.runtime.frozen import FrozenFunction, with_numbers_apart
 
 PriorArgument: TypeAlias = Function | Mapping[Any, Any] | Literal["default", "normal"] | None
 

@@ -9,19 +9,19 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Params
 from cyalt_jax.data.design import Design
-from cyalt_jax.data.hypothesis import Region, equalities
 from cyalt_jax.errors import CyaltError, EstimationError
 from cyalt_jax.inference.fits.predictions import Predictions
 from cyalt_jax.inference.limits.forecasts import PREDICTION, Fleet
 from cyalt_jax.inference.limits.intervals import Interval, Limits, Quantity, normal_quantile
 from cyalt_jax.inference.observations import Observations
-from cyalt_jax.inference.posteriors.density import Belief, Evidence, log_density_of_theta
+from cyalt_jax.inference.posteriors.density import BayesianModel, WeightedData, log_density_of_theta
 from cyalt_jax.inference.posteriors.modes import Modes
 from cyalt_jax.inference.posteriors.rows import Chains, percentiles, values_of_draws
 from cyalt_jax.model.coordinates import to_theta
+from cyalt_jax.model.hypothesis import Region, equalities
 from cyalt_jax.model.lifetime import LifetimeModel, require_unchanged
-from cyalt_jax.model.parameters import Params
 from cyalt_jax.model.values import as_theta, named
 from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.summary import Summary
@@ -53,8 +53,8 @@ class Posterior(Predictions):
     beta: float
     prior: str
     notes: tuple[str, ...]
-    _belief: Belief
-    _evidence: Evidence
+    _bayesian: BayesianModel
+    _weighted: WeightedData
     _modes: Modes
     _chains: Chains
     _distributions: Mapping[str, Any]
@@ -72,7 +72,7 @@ class Posterior(Predictions):
     @property
     def weight(self) -> float:
         """The factor w on the loss, which is 1 at β = 0 and with `calibrate=False`."""
-        return float(self._evidence.weight)
+        return float(self._weighted.weight)
 
     @property
     def rhat(self) -> Mapping[str, float]:
@@ -110,7 +110,7 @@ class Posterior(Predictions):
             The log density, which is -inf outside the bounds.
         """
         params = self._known | dict(params) if isinstance(params, Mapping) else params
-        return _log_density(self._belief, self._evidence, as_theta(self.model, params))
+        return _log_density(self._bayesian, self._weighted, as_theta(self.model, params))
 
     def to_arviz(self) -> Any:
         """The free parameters' draws, for ArviZ's plots and further checks."""
@@ -157,7 +157,7 @@ class Posterior(Predictions):
 
     @property
     def _region(self) -> Region:
-        return self._belief.region
+        return self._bayesian.region
 
     @property
     def _pooled(self) -> np.ndarray:
@@ -180,7 +180,7 @@ class Posterior(Predictions):
     def _interval(self, quantity: Quantity, wanted: Limits) -> Interval:
         if wanted.method not in ("posterior", Limits().method, PREDICTION):
             raise CyaltError("A posterior's limits come from its draws. Leave out `method`.")
-        draws = values_of_draws([quantity], self._pooled, self._belief.problem.work).T
+        draws = values_of_draws([quantity], self._pooled, self._bayesian.problem.work).T
         if np.isnan(draws).any():
             raise EstimationError(
                 f"{quantity.label} is undefined at {np.isnan(draws).any(0).mean():.1%} of the "

@@ -3,21 +3,65 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
+from scipy.special import ndtri
 
-from cyalt_jax.data.hypothesis import equalities
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.limits.delta import joint, natural_values
 from cyalt_jax.inference.limits.fitted_rows import stretched_values
 from cyalt_jax.inference.limits.intervals import Quantity
-from cyalt_jax.inference.posteriors.density import Belief, Evidence
-from cyalt_jax.inference.posteriors.mixing import LEANS, Mixing, mixing_of, prior_shares
+from cyalt_jax.inference.posteriors.density import BayesianModel, WeightedData
 from cyalt_jax.inference.posteriors.modes import Modes
 from cyalt_jax.inference.posteriors.weighing import sampled
 from cyalt_jax.model.coordinates import to_theta
+from cyalt_jax.model.hypothesis import equalities
 from cyalt_jax.model.values import named
+from cyalt_jax.runtime.compiled import compiled
 from cyalt_jax.runtime.rows import over_rows
+
+Points = Float[np.ndarray, "row chain draw parameter"]
+
+# The default prior matters once it gives this share of the precision in some direction.
+LEANS = 0.1
+
+
+class Mixing(NamedTuple):
+    """R-hat and the effective sample size, each the worse of the bulk's and the tails'."""
+
+    rhat: Float[np.ndarray, "row parameter"]
+    ess: Float[np.ndarray, "row parameter"]
+
+
+def mixing_of(x: Points) -> Mixing:
+    """On the normal scores of split chains, as in Vehtari and others (2021)."""
+    rows, chains, draws, parameters = x.shape
+    halves = x[:, :, : draws // 2 * 2].transpose(0, 3, 1, 2).reshape(rows, parameters, -1)
+    folded = np.abs(halves - np.median(halves, -1, keepdims=True))
+    # NumPy sorts many times faster than XLA does on a CPU.
+    order, count = np.argsort([halves, folded]), halves.shape[-1]
+    scores = np.empty(order.shape)
+    np.put_along_axis(scores, order, ndtri((np.arange(count) + 0.625) / (count + 0.25)), -1)
+    rhat, ess = map(np.asarray, _of_scores(scores.reshape(-1, 2 * chains, draws // 2)))
+    return Mixing(rhat.reshape(2, rows, -1).max(0), ess.reshape(2, rows, -1).min(0))
+
+
+@compiled
+def _of_scores(scores: Float[Array, "series chain draw"]) -> tuple[Array, Array]:
+    from blackjax import diagnostics
+
+    by_chain = jnp.moveaxis(scores, 0, -1)
+    rhat = diagnostics.potential_scale_reduction(by_chain)
+    return rhat, diagnostics.effective_sample_size(by_chain)
+
+
+def prior_shares(x: Points, precision: np.ndarray) -> Float[np.ndarray, "row parameter"]:
+    """The share of each parameter's variance that the default prior takes away, to first order."""
+    gaps = (x - x.mean((1, 2), keepdims=True)).reshape(len(x), -1, x.shape[-1])
+    cov = gaps.mT @ gaps / gaps.shape[1]
+    variances = np.einsum("rii->ri", cov)
+    return np.einsum("rii->ri", cov @ precision @ cov) / np.where(variances > 0, variances, np.inf)
 
 
 class Chains(NamedTuple):
@@ -33,27 +77,32 @@ class Chains(NamedTuple):
     mode_shares: Float[np.ndarray, "row mode"]
 
 
-def has_posterior(belief: Belief, modes: Modes) -> np.ndarray:
+def has_posterior(bayesian: BayesianModel, modes: Modes) -> np.ndarray:
     """For each row, whether it has a mode. A prior that is NaN near one is an error."""
     for point in modes.undefined_at[~np.isnan(modes.undefined_at).any(1)]:
-        where = equalities(named(belief.model, to_theta(belief.model, point)))
+        where = equalities(named(bayesian.model, to_theta(bayesian.model, point)))
         raise CyaltError(
             f"The prior is NaN at {where}. It must return a log density wherever the parameters "
             "can be. Mend it, or narrow their range with `bounds`."
         )
     has_mode = np.isfinite(modes.cov[:, 0]).all((1, 2)) & (modes.share[:, 0] > 0)
     # The width of every interval follows from the shapes, so a convention may not set one.
-    return has_mode & ~modes.left_open[:, belief.prior.shapes & belief.prior.defaulted].any(1)
+    return has_mode & ~modes.left_open[:, bayesian.prior.shapes & bayesian.prior.defaulted].any(1)
 
 
 def chains_of_rows(
-    belief: Belief, evidence: Evidence, modes: Modes, seeds: np.ndarray, chains: int, draws: int
+    bayesian: BayesianModel,
+    weighted: WeightedData,
+    modes: Modes,
+    seeds: np.ndarray,
+    chains: int,
+    draws: int,
 ) -> Chains:
-    x, divergences, mode_shares = sampled(belief, evidence, modes, seeds, chains, draws)
-    lower, upper, *_ = belief.region
-    theta = np.clip(to_theta(belief.model, x), lower, upper)
-    checks = *mixing_of(x), prior_shares(x, evidence.precision)
-    rhat, ess, shares = np.where(belief.region.free, checks, np.nan)
+    x, divergences, mode_shares = sampled(bayesian, weighted, modes, seeds, chains, draws)
+    lower, upper, *_ = bayesian.region
+    theta = np.clip(to_theta(bayesian.model, x), lower, upper)
+    checks = *mixing_of(x), prior_shares(x, weighted.precision)
+    rhat, ess, shares = np.where(bayesian.region.free, checks, np.nan)
     leans = (shares > LEANS) | modes.left_open
     return Chains(theta, Mixing(rhat, ess), divergences, leans, mode_shares)
 

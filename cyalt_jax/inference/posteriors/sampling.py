@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from cyalt_jax import validation
-from cyalt_jax.data.hypothesis import Bounds, region_of
 from cyalt_jax.errors import EstimationError, warn
 from cyalt_jax.inference.arguments import Beta, beta_for, checked_beta, runner_for
 from cyalt_jax.inference.diagnostics.model_check import faults_of_own_code
@@ -15,7 +14,7 @@ from cyalt_jax.inference.fits.failures import require_success
 from cyalt_jax.inference.fits.fitting import model_notes
 from cyalt_jax.inference.observations import Observations, prepared
 from cyalt_jax.inference.posteriors import notes
-from cyalt_jax.inference.posteriors.density import Belief, Evidence
+from cyalt_jax.inference.posteriors.density import BayesianModel, WeightedData
 from cyalt_jax.inference.posteriors.modes import modes_of_rows
 from cyalt_jax.inference.posteriors.priors import (
     PriorArgument,
@@ -28,6 +27,7 @@ from cyalt_jax.inference.posteriors.result import Posterior
 from cyalt_jax.inference.posteriors.rows import chains_of_rows, has_posterior
 from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.coordinates import stretched_names
+from cyalt_jax.model.hypothesis import Bounds, region_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.status import Status, succeeded
@@ -92,55 +92,59 @@ def posterior(
     chosen = np.float64(beta_for(runner, region, beta))
     found = jax.device_get(runner.fit(region, chosen))
     stated = prior_for(prior, model, region, data.design, found.theta).for_compiling()
-    belief = Belief(runner.problem.at(chosen), stated.within(region), stated, np.bool(calibrate))
+    bayesian = BayesianModel(
+        runner.problem.at(chosen), stated.within(region), stated, np.bool(calibrate)
+    )
 
     status = Status(int(found.status))
     row = runner.data, chosen, np.where(succeeded(status), found.theta, np.nan)
-    rows = modes_of_rows(belief, *(np.asarray(each)[None] for each in row))
-    if not has_posterior(belief, rows[1])[0]:
-        _refuse(belief, rows[0], data, status)
-    sample = chains_of_rows(belief, *rows, seeds, chains, draws)
-    every = *rows, sample, endless_along(belief, *rows)
-    evidence, modes, sample, endless = jax.tree.map(lambda leaf: leaf[0], every)
+    rows = modes_of_rows(bayesian, *(np.asarray(each)[None] for each in row))
+    if not has_posterior(bayesian, rows[1])[0]:
+        _refuse(bayesian, rows[0], data, status)
+    sample = chains_of_rows(bayesian, *rows, seeds, chains, draws)
+    every = *rows, sample, endless_along(bayesian, *rows)
+    weighted, modes, sample, endless = jax.tree.map(lambda leaf: leaf[0], every)
 
-    warnings = notes.improper_notes(belief, evidence, endless)
-    warnings += notes.chain_notes(belief, sample)
-    warnings += notes.leaning_notes(belief, sample, evidence.has_estimate)
+    warnings = notes.improper_notes(bayesian, weighted, endless)
+    warnings += notes.chain_notes(bayesian, sample)
+    warnings += notes.leaning_notes(bayesian, sample, weighted.has_estimate)
     for each in warnings:
         warn(each)
     remarks = model_notes(data, runner, np.median(sample.theta, (0, 1)))
     remarks += [_UNCALIBRATED] if chosen and not calibrate else []
-    words = _in_words(prior, belief, evidence)
-    parts = belief, evidence, modes, sample, {} if callable(prior) else split_prior(prior)[0]
+    words = _in_words(prior, bayesian, weighted)
+    parts = bayesian, weighted, modes, sample, {} if callable(prior) else split_prior(prior)[0]
     return Posterior(data, model, float(chosen), words, (*warnings, *remarks), *parts)
 
 
-def _refuse(belief: Belief, evidence: Evidence, data: Observations, status: Status) -> NoReturn:
-    if not np.isfinite(evidence.precision).all():
+def _refuse(
+    bayesian: BayesianModel, weighted: WeightedData, data: Observations, status: Status
+) -> NoReturn:
+    if not np.isfinite(weighted.precision).all():
         raise EstimationError(
             "The design cannot tell some parameters apart, as with a slope and a single stress, "
             "and the default prior does not either. Give one of them a `prior`, or state it in "
             "`known`."
         )
-    if succeeded(status) and not evidence.has_estimate.all():
+    if succeeded(status) and not weighted.has_estimate.all():
         status = Status.NO_FINITE_ESTIMATE
     remark = "A posterior then needs a `prior` that says more, above all of a shape such as sigma."
-    require_success(status, data, belief.model, belief.region, remark)
+    require_success(status, data, bayesian.model, bayesian.region, remark)
     raise EstimationError(
         "The posterior has no mode: it is 0 wherever the search began, or flat. Check that the "
         "prior suits the data's units and is proper, and give any edge of its support in `bounds`."
-        f"\n{faults_of_own_code(belief.model, data.design)}".strip()
+        f"\n{faults_of_own_code(bayesian.model, data.design)}".strip()
     )
 
 
-def _in_words(given: PriorArgument, belief: Belief, evidence: Evidence) -> str:
-    defaulted = belief.prior.defaulted & belief.region.free
+def _in_words(given: PriorArgument, bayesian: BayesianModel, weighted: WeightedData) -> str:
+    defaulted = bayesian.prior.defaulted & bayesian.region.free
     if not defaulted.any():
         return prior_in_words(given)
-    cov = np.linalg.inv(evidence.precision[np.ix_(defaulted, defaulted)])
-    labels = np.array(stretched_names(belief.model))[defaulted]
-    figures = zip(labels, evidence.centre[defaulted], np.sqrt(np.diag(cov)), strict=True)
+    cov = np.linalg.inv(weighted.precision[np.ix_(defaulted, defaulted)])
+    labels = np.array(stretched_names(bayesian.model))[defaulted]
+    figures = zip(labels, weighted.centre[defaulted], np.sqrt(np.diag(cov)), strict=True)
     normals = [f"{label} {mean:.3g} ± {spread:.3g}" for label, mean, spread in figures]
-    own = "" if belief.prior.own is None else f"{prior_in_words(given)}; for the others, "
-    factor = "Jeffreys', times " * (belief.prior.jeffreys is not None)
+    own = "" if bayesian.prior.own is None else f"{prior_in_words(given)}; for the others, "
+    factor = "Jeffreys', times " * (bayesian.prior.jeffreys is not None)
     return f"{own}{factor}a joint normal: {', '.join(normals)}"

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy.special import chdtri, logsumexp, softmax
 
 from cyalt_jax.inference.posteriors.chains import STREAM, Draws, Peaks, draws_of_part
-from cyalt_jax.inference.posteriors.density import Belief, Evidence
+from cyalt_jax.inference.posteriors.density import BayesianModel, WeightedData
 from cyalt_jax.inference.posteriors.modes import Modes
 
 # A mode gets chains if Laplace's approximation, which can be well off, gives it this share.
@@ -24,10 +24,15 @@ def parts_of(modes: Modes) -> Int[np.ndarray, " row"]:
 
 
 def sampled(
-    belief: Belief, evidence: Evidence, modes: Modes, seeds: np.ndarray, chains: int, draws: int
+    bayesian: BayesianModel,
+    weighted: WeightedData,
+    modes: Modes,
+    seeds: np.ndarray,
+    chains: int,
+    draws: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's draws [chain, draw, parameter], its divergences, and the shares of its modes."""
-    rows, count, free = np.arange(len(seeds))[:, None], parts_of(modes), belief.region.free
+    rows, count, free = np.arange(len(seeds))[:, None], parts_of(modes), bayesian.region.free
     places = np.arange(modes.share.shape[1])
     has_chains, both_free = places < count[:, None], np.outer(free, free)
     # Places with no chains repeat the first, so that every row has the same work.
@@ -41,7 +46,7 @@ def sampled(
         order = rows, (places + own) % len(places)
         peaks = Peaks(x[order], precision[order] * both_free, height[order] / height[rows, own])
         numbers = part * chains + np.arange(chains)
-        parts.append(draws_of_part(belief, evidence, peaks, cov[:, part], seeds, numbers, draws))
+        parts.append(draws_of_part(bayesian, weighted, peaks, cov[:, part], seeds, numbers, draws))
 
     masses = np.full(has_chains.shape, -np.inf)
     masses[:, : len(parts)] = np.column_stack([_log_mass(each) for each in parts])

@@ -13,8 +13,8 @@ from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.columns.vocabulary import VARIABLES, is_total, plain, role_of, tidy
 from cyalt_jax.io.tables.grid import Row
 from cyalt_jax.io.tables.output import unguarded, would_be_converted
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant, Cyclic, MultiCyclic, Ramp, Steps
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profiles import Constant, Cyclic, MultiCyclic, Ramp, Steps
 
 _PROFILES = {kind.__name__: kind for kind in (Constant, Cyclic, MultiCyclic, Steps, Ramp)}
 

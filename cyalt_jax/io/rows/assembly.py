@@ -21,9 +21,9 @@ from cyalt_jax.io.rows.causes import Causes
 from cyalt_jax.io.rows.groups import Entry, Group
 from cyalt_jax.io.rows.tally import own_times, same_time, tallied, unlisted_survivors
 from cyalt_jax.io.tables.grid import MAX_CELLS, MAX_GROUPS, Row
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profile_checks import as_profile
-from cyalt_jax.model.profiles import Constant
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profile_checks import as_profile
+from cyalt_jax.stress.profiles import Constant
 
 _READOUT_WORDS = {"readout", "readpoint", "read", "inspection"}
 

@@ -13,7 +13,7 @@ from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.columns.vocabulary import CYCLE, TIMES, VARIABLES, tidy, words
 from cyalt_jax.io.rows.stresses import StressColumns, Variables
 from cyalt_jax.io.tables.grid import Row
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.stress.profile_base import Profile
 
 # Other code pages, read as Western European, give runs of accents and odd symbols.
 _GARBLED = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿŒœŠšŽž°ºµ±–—’\xa0]")

@@ -18,9 +18,9 @@ from cyalt_jax.io.columns.vocabulary import (
     tidy,
 )
 from cyalt_jax.io.tables.grid import Row, Value
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.profiles import Constant, Cyclic
 from cyalt_jax.model.usual_link import POWER_LAWS
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.profiles import Constant, Cyclic
 
 
 class Setting(NamedTuple):

@@ -13,7 +13,7 @@ from cyalt_jax.io.columns.table import Table
 from cyalt_jax.io.rows.causes import Causes
 from cyalt_jax.io.rows.groups import Entry, Group
 from cyalt_jax.io.tables.grid import MAX_CELLS, MAX_GROUPS, too_large
-from cyalt_jax.model.profile_base import Profile
+from cyalt_jax.stress.profile_base import Profile
 
 Times = Sequence[float]
 

@@ -44,7 +44,7 @@ class InspectedCounts(CountTable):
             return banded(self, data)
         return self, data
 
-    def require_room(self, needed: int) -> None:
+    def check_memory(self, needed: int) -> None:
         groups, longest = self.inspected.shape
         usual = np.sum(self.inspected) / groups
         if needed > _MOST_BYTES_OF_PADDING and usual < longest / 10:

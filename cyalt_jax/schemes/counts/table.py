@@ -78,7 +78,7 @@ class CountTable(Scheme):
     def data_shape(self) -> tuple[int, int]:
         return len(self.log_times), self.cells
 
-    def require_room(self, needed: int) -> None:
+    def check_memory(self, needed: int) -> None:
         require_memory(needed, f"A fit of {self.work(DPD):,} cells", TO_SHRINK)
 
 

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 from cyalt_jax.data.layout import along_profiles
 from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.schemes.times.censoring import censoring_of, keeps_to_plan
 from cyalt_jax.schemes.times.nodes import log_times_at
@@ -20,6 +19,7 @@ from cyalt_jax.schemes.times.records import (
     fields_of,
     records_of,
 )
+from cyalt_jax.stress.profile_base import Profile
 
 # This many halvings find a life to about ten digits.
 _STEPS = 40

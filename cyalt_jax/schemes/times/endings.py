@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from cyalt_jax.data.monitoring import Monitoring, Rule
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.runtime.frozen import FrozenFunction, freeze
 from cyalt_jax.schemes.times.records import PerRecord
 
 # No stream of `Draw.key` that a test's lives use has this number.

@@ -14,13 +14,13 @@ from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.data.regrouping import repeated
 from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.quadrature import gauss_legendre
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.schemes.times.censoring import PerEnd
 from cyalt_jax.schemes.times.nodes import nodes_between, panel_edges
 from cyalt_jax.schemes.times.records import NO_CAUSE, Fields, Records, records_of
 from cyalt_jax.schemes.times.scheme import RecordedTimes
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.quadrature import gauss_legendre
 
 _STAGGERED_ENDS = 8
 

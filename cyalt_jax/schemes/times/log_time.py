@@ -16,7 +16,6 @@ from cyalt_jax.data.layout import PerCell, along_profiles
 from cyalt_jax.losses.density_power import LOG_UNDERFLOW
 from cyalt_jax.losses.loss import UNDERFLOW, Densities, PerParameterAndCell, Terms
 from cyalt_jax.model.hazard_rates import Reading, read_at
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.schemes.scheme import Cells, products
@@ -25,6 +24,7 @@ from cyalt_jax.schemes.times.nodes import nodes_between, panel_edges
 from cyalt_jax.schemes.times.records import NO_CAUSE, PerRecord
 from cyalt_jax.schemes.times.sample import RecordSample
 from cyalt_jax.solver.linalg import Matrix, diagonal, eliminate
+from cyalt_jax.stress.profile_base import Profile
 
 
 class Outcomes(NamedTuple):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cyalt_jax.arrays import Params
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.losses.loss import Loss
@@ -19,11 +20,11 @@ from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.life import bisect
 from cyalt_jax.model.lifetime import LifetimeModel, Times
 from cyalt_jax.model.model import Model, layout_under, on_probability_paper
-from cyalt_jax.model.parameters import Params, unstretch
-from cyalt_jax.model.profile_base import Profile
-from cyalt_jax.model.quadrature import gauss_legendre
+from cyalt_jax.model.parameters import unstretch
 from cyalt_jax.model.values import Named
 from cyalt_jax.runtime.compiled import compiled_quickly
+from cyalt_jax.stress.profile_base import Profile
+from cyalt_jax.stress.quadrature import gauss_legendre
 from cyalt_jax.validation import is_traced
 
 NODES_PER_PANEL = 5

@@ -106,10 +106,10 @@ class RecordLayout(Scheme):
 
 def unit_by_unit(units: Any) -> Int[np.ndarray, " unit"]:
     """For each unit, the position of its entry in `units`."""
-    require_room_for_lives(sum(map(int, units)))
+    check_memory_for_lives(sum(map(int, units)))
     return np.repeat(np.arange(len(units)), units)
 
 
-def require_room_for_lives(units: int) -> None:
+def check_memory_for_lives(units: int) -> None:
     remedy = "Use fewer units, or count them on a schedule: a cy.Design takes any number."
     require_memory(units * _BYTES_PER_UNIT, f"Drawing the lives of {units:,} units", remedy)

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Params
 from cyalt_jax.data.counts import require_same_causes
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.data.lifetimes import LARGE_GROUP, Lifetimes
 from cyalt_jax.data.monitoring import Monitoring, as_observed, cycles_until, ending_at
 from cyalt_jax.data.regrouping import inspected_at
 from cyalt_jax.errors import CyaltError, warn
-from cyalt_jax.model.parameters import Params
 from cyalt_jax.schemes.times.censoring import keeps_to_plan
 from cyalt_jax.schemes.times.records import (
     AS_PLANNED,

@@ -11,7 +11,6 @@ from cyalt_jax.data.layout import along_profiles
 from cyalt_jax.losses.density_power import DPD
 from cyalt_jax.model.hazard_rates import Reading, read_at
 from cyalt_jax.model.model import on_probability_paper
-from cyalt_jax.model.profile_base import Profile
 from cyalt_jax.model.running_integral import FEWEST_TIMES, Span, Table
 from cyalt_jax.model.values import Named, Theta, named
 from cyalt_jax.schemes.counts.table import CountTable
@@ -20,6 +19,7 @@ from cyalt_jax.schemes.times.censoring import survival_before
 from cyalt_jax.schemes.times.deviance import binned_deviance
 from cyalt_jax.schemes.times.records import NO_CAUSE, Fields, PerRecord, RecordLayout, records_of
 from cyalt_jax.solver.linalg import Matrix
+from cyalt_jax.stress.profile_base import Profile
 
 # Just below the least misfit at which simulations showed a lower minimum.
 _MISFIT_LIMIT = 0.55

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Array
 from cyalt_jax import validation
 from cyalt_jax.arrays import array_module
 from cyalt_jax.data.counts import require_same_causes
+from cyalt_jax.data.design import apportion
 from cyalt_jax.data.layout import Layout, PerCell, with_causes
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.regrouping import inspected_at
@@ -39,7 +40,32 @@ from cyalt_jax.schemes.times.records import (
     unit_by_unit,
 )
 from cyalt_jax.schemes.times.sample import RecordSample
-from cyalt_jax.schemes.times.thinning import thinned
+
+Kind = TypeVar("Kind", bound=RecordLayout)
+
+
+def thinned(layout: Kind, records: np.ndarray, size: int) -> tuple[Kind, np.ndarray]:
+    """`size` records at evenly spaced ranks, counted so that they stand for all of the data.
+
+    Rare kinds of record, such as a few failures among many survivors, get more than their share.
+    """
+    lower, upper, counts, cause, *_ = map(np.asarray, fields_of(records))
+    group, kind = np.asarray(layout.group), np.where(np.isinf(upper), 0, cause + 2).astype(int)
+    few_groups = layout.groups * (layout.causes + 2) <= size / 2
+    stratum = kind * layout.groups + group * few_groups
+    order = np.argsort(lower if few_groups else group)
+    order = order[np.argsort(stratum[order], kind="stable")]
+    units = np.bincount(stratum, counts)
+    units = units[units > 0]
+    quotas = apportion(np.sqrt(units), size)
+    weights = np.repeat(units / quotas, quotas)
+    picks = order[np.searchsorted(np.cumsum(counts[order]), np.cumsum(weights) - weights / 2)]
+    if few_groups:
+        return layout.picked(records, picks, weights)
+    # A group for each pick keeps the shapes, and so the compiled code, the same for any data.
+    layout, records = layout.picked(records, picks, weights / weights.max())
+    return layout.of_records(layout.rows, np.arange(size), **layout.settings), records
+
 
 # The records of a thinned data set.
 _THINNED = 256

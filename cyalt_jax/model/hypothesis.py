@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cyalt_jax import validation
-from cyalt_jax.arrays import Numbers, array_module
+from cyalt_jax.arrays import Numbers, Params, array_module
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.frozen import FrozenFunction, freeze, tracing_explained
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.model import Model
-from cyalt_jax.model.parameters import Params, unstretch
+from cyalt_jax.model.parameters import unstretch
 from cyalt_jax.model.values import Theta, checked_values, named
+from cyalt_jax.runtime.frozen import FrozenFunction, freeze, tracing_explained
 
 Function = Callable[[Mapping[str, Array]], Any]
 Bounds = Mapping[str, tuple[float | None, float | None]]

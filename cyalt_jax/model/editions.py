@@ -1,8 +1,8 @@
 """What a model with a user's code in it has run, so that compiled code can never be stale.
 
 Kernels reach a user's code only through the methods that are marked `recorded`. The first call with
-each kind of argument is traced and kept in the model's `Recording`, and it is this trace that runs.
-Compiled code is cached by the recording. A model keeps its recording for as long as every call in
+each kind of argument is traced and kept in the model's `Edition`, and it is this trace that runs.
+Compiled code is cached by the edition. A model keeps its edition for as long as every call in
 it, traced afresh, gives the same program with the same derivatives.
 """
 
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
-from cyalt_jax.model.frozen import FrozenFunction, freeze
+from cyalt_jax.runtime.frozen import FrozenFunction, freeze
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -35,7 +35,7 @@ class Call(NamedTuple):
         return freeze(functools.partial(unrecorded, model), *examples)
 
 
-class Recording:
+class Edition:
     """One edition of a model's code. It is equal only to itself."""
 
     def __init__(self, programs: list[tuple[Call, Hashable]] | None = None) -> None:
@@ -43,7 +43,7 @@ class Recording:
         self._functions: dict[Call, FrozenFunction] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Recording, (self.programs,)
+        return Edition, (self.programs,)
 
     def function_for(self, call: Call, model: object) -> FrozenFunction:
         if call not in self._functions:
@@ -70,27 +70,27 @@ def recorded(method: Method) -> Method:
     @functools.wraps(method)
     def run(model: object, *arguments: object) -> Any:
         identity = vars(model).get("_identity")
-        if identity is None or identity.recording is None:
+        if identity is None or identity.edition is None:
             return method(model, *arguments)
         leaves, structure = jax.tree.flatten(arguments)
         call = Call(method.__name__, structure, tuple(map(np.shape, leaves)))
-        return identity.recording.function_for(call, model)(*arguments)
+        return identity.edition.function_for(call, model)(*arguments)
 
     return cast(Method, run)
 
 
-def recording_of(model: object, settings: Hashable) -> Recording:
-    """The recording that holds for the model now, among those of models with equal `settings`."""
+def edition_of(model: object, settings: Hashable) -> Edition:
+    """The edition that holds for the model now, among those of models with equal `settings`."""
     editions = _editions(settings)
-    for recording in editions[::-1]:
-        if len(recording.programs) <= _MOST_CALLS and recording.holds_for(model):
-            return recording
-    editions[:] = [*editions[1 - _MOST_EDITIONS :], recording := Recording()]
-    return recording
+    for edition in editions[::-1]:
+        if len(edition.programs) <= _MOST_CALLS and edition.holds_for(model):
+            return edition
+    editions[:] = [*editions[1 - _MOST_EDITIONS :], edition := Edition()]
+    return edition
 
 
 @functools.lru_cache(256)
-def _editions(settings: Hashable) -> list[Recording]:
+def _editions(settings: Hashable) -> list[Edition]:
     return []
 
 

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 from cyalt_jax import validation
 from cyalt_jax.arrays import EitherArray, array_module
 from cyalt_jax.errors import CyaltError, not_defined
-from cyalt_jax.model import quadrature
-from cyalt_jax.model.component import (
+from cyalt_jax.runtime.component import (
     is_built_in,
     overrides,
 )
-from cyalt_jax.model.profile_base import Level, Mix, Profile
+from cyalt_jax.stress import quadrature
+from cyalt_jax.stress.profile_base import Level, Mix, Profile
 
 Kind = TypeVar("Kind", bound="Profile")
 

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.arrays import EitherArray, array_module
 from cyalt_jax.errors import not_defined
-from cyalt_jax.model import quadrature
-from cyalt_jax.model.component import Component, value_key
-from cyalt_jax.model.frozen import arguments_read
+from cyalt_jax.runtime.component import Component, value_key
+from cyalt_jax.runtime.frozen import arguments_read
+from cyalt_jax.stress import quadrature
 
 Level = float | Sequence[float]
 # A function of time and of the stress variables.

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cyalt_jax.model.profile_base import Profile, changed
-from cyalt_jax.model.profiles import Constant, has_own_stress, is_plain
+from cyalt_jax.stress.profile_base import Profile, changed
+from cyalt_jax.stress.profiles import Constant, has_own_stress, is_plain
 
 
 class NamedVariables(Protocol):

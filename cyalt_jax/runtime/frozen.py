@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.component import value_key
+from cyalt_jax.runtime.component import value_key
 
 
 @jax.tree_util.register_static

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cyalt_jax import validation
+from cyalt_jax.arrays import Params
 from cyalt_jax.data.design import Design, cell_table, group_position
 from cyalt_jax.errors import CyaltError
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.parameters import Params
 
 
 @dataclass(frozen=True, init=False)

@@ -7,10 +7,10 @@ import numpy as np
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.model.frozen import freeze
-from cyalt_jax.model.profile_base import Profile, Stress, changed
-from cyalt_jax.model.profiles import Constant, has_own_stress
-from cyalt_jax.model.quadrature import gauss_legendre
+from cyalt_jax.runtime.frozen import freeze
+from cyalt_jax.stress.profile_base import Profile, Stress, changed
+from cyalt_jax.stress.profiles import Constant, has_own_stress
+from cyalt_jax.stress.quadrature import gauss_legendre
 
 
 def as_profile(stress: Stress, what: str = "A stress") -> Profile:

@@ -1,0 +1,1 @@
+"""Stress over time: the profiles that designs state and models read."""
