@@ -1,1 +1,1 @@
-"""Designs, their cells and counts, and what is supposed of them: hypotheses and outliers."""
+"""Designs, and the counts or lifetimes that they yield."""

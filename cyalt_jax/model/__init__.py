@@ -1,1 +1,1 @@
-"""Lifetime models and their parts: distributions, links and stress profiles."""
+"""Lifetime models, their parts, and the hypotheses and outliers that are stated in their terms."""

@@ -47,6 +47,7 @@ def test_the_columns_and_groups_of_piped_counts_are_shown(cyalt, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_options_reach_the_library(cyalt):
     options = "--beta", "auto", "--known", "sigma=0.16", "--test", "alpha1=-0.7", "--tolerate", 0.02
     found = json.loads(cyalt("analyze", COUNTS, *options, *AS_RELEASED, "--json", "-"))["tests"][1]

@@ -82,6 +82,7 @@ def test_defects_are_found_and_only_they():
     assert list(np.flatnonzero(report.tables["cells"]["flag"])) == [0]
 
 
+@pytest.mark.slow
 def test_what_another_family_explains_is_no_outlier_of_a_named_one():
     assert cy.fit(WEIBULL, beta=0.4).diagnose().flags.any()
     report = cy.analyze(WEIBULL, model="lognormal", at=0, **QUICK)
@@ -111,6 +112,7 @@ def test_where_the_data_cannot_choose_and_life_differs_both_are_given():
         (["--test", "exp(alpha1) = 0.5"], True),
     ],
 )
+@pytest.mark.slow
 def test_a_stated_shape_is_the_log_normals(cyalt, options, is_chosen):
     cy.write(WEIBULL, "counts.csv")
     quick = (

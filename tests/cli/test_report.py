@@ -94,6 +94,7 @@ def test_it_pickles(report):
 
 
 @pytest.mark.filterwarnings("ignore::cyalt_jax.errors.CyaltWarning")
+@pytest.mark.slow
 def test_analyses_on_two_threads_keep_their_own_notes():
     def notes(case):
         data, use = case

@@ -153,6 +153,7 @@ def assert_recovers(model, design, truth):
 
 
 @pytest.mark.parametrize("name", catalogue.SHAPES)
+@pytest.mark.slow
 def test_expected_counts_give_the_truth_for_every_distribution_and_all_profiles(name):
     assert_recovers(*catalogue.case(name, *catalogue.PROFILES, withdrawals=name == "weibull"))
 

@@ -120,6 +120,7 @@ class SlopeFirst(cy.Link):
 @pytest.mark.parametrize(
     "model", [Proportional("shape", "a1", "a0"), cy.Model(cy.Weibull(), SlopeFirst())]
 )
+@pytest.mark.slow
 def test_the_check_does_not_depend_on_the_order_of_the_parameters(model):
     own, built_in = (
         cy.fit(WRONG, beta=0, model=each).check_groups() for each in (model, cy.Model(cy.Weibull()))

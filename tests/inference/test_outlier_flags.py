@@ -30,6 +30,7 @@ def assert_ever_more_suspect(pvalues):
 @pytest.mark.parametrize("family", FAMILIES, ids=repr)
 @settings(max_examples=6)
 @given(st.integers(0, 1000), st.sampled_from(["early", "late", "survivor"]))
+@pytest.mark.slow
 def test_a_record_further_out_is_more_suspect(family, seed, kind):
     model, others, pvalues = cy.Model(family, cy.NoStress()), lives(seed), []
     for time in others.min() / FACTORS if kind == "early" else others.max() * FACTORS:

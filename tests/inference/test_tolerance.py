@@ -127,6 +127,7 @@ def test_the_tolerant_wald_test_finds_outliers_that_the_influence_function_misse
 
 
 @pytest.mark.parametrize("test", [cy.wald_test, cy.rao_test])
+@pytest.mark.slow
 def test_the_smallest_contamination_just_explains_a_rejection(test):
     null = cy.Hypothesis({"alpha1": -0.6})
     result = test(EVAPORATOR, null, beta=0.4)

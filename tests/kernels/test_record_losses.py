@@ -130,6 +130,7 @@ def test_causes_have_their_own_densities_and_unknown_ones_the_total():
     assert at_theta(loglik_at, mixed, model, theta) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_two_narrow_peaks_far_apart_are_integrated():
     model = cy.Model(cy.Mixture(cy.LogNormal(), cy.LogNormal()), cy.NoStress())
     # At beta = 1 the integral is that of two squared normal densities, which do not overlap.
@@ -138,6 +139,7 @@ def test_two_narrow_peaks_far_apart_are_integrated():
     assert found == pytest.approx(divergence(squares, 0.9 * stats.norm.pdf(0, 0, 0.3), 1), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cure_fraction_survives_for_ever():
     model, life = cy.Model(cy.LimitedFailure(cy.Weibull())), weibull_at(0)
     times = np.array([1.0, 4, 9])
@@ -212,6 +214,7 @@ def test_thinning_keeps_rare_failures_and_each_groups_units():
         (cy.Gamma(), [0.2, 1, 30, 3000]),
     ],
 )
+@pytest.mark.slow
 def test_the_nodes_find_a_density_however_narrow_or_wide(family, shapes):
     runner = runner_for(cy.Lifetimes([1, 2], [1, 2], stresses=[0, 1]), cy.Model(family), "log-time")
 

@@ -28,6 +28,7 @@ def log_determinant(x):
     return jnp.linalg.slogdet(cy.kernels.covariance(MODEL, design, counts, 0.4, TRUTH))[1]
 
 
+@pytest.mark.slow
 def test_grad_and_jit_go_through_times_levels_and_changes():
     x = np.array([0.9, 20, 0.5, 25])
     compiled = jax.jit(log_determinant)

@@ -28,6 +28,7 @@ def by_hand(theta):
     return -np.diff(surviving, prepend=1) * rates / rates.sum(0), surviving[-1]
 
 
+@pytest.mark.slow
 def test_the_published_fit():
     fit = cy.fit(DATA, beta=0.4, model=MODEL)
     assert list(fit.params) == ["wear_alpha0", "wear_alpha1", "shock_alpha0", "shock_alpha1"]

@@ -65,6 +65,7 @@ def test_the_generalised_gamma_holds_the_log_normal_and_the_weibull():
         assert_allclose(vector(fit.params)[:3], vector(plain.params), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_limited_population_has_low_quantiles_only():
     model = cy.Model(FAMILIES["limited failure"][0], HEAT)
     truth = LINK | FAMILIES["limited failure"][1]

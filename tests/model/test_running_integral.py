@@ -88,6 +88,7 @@ def test_the_likelihood_of_exact_times_under_cycles():
 
 
 @pytest.mark.parametrize("period", [9.0, 2.9, 1.3])
+@pytest.mark.slow
 def test_derivatives_in_a_period_and_in_an_inspection_time(period):
     def hazard(x):
         wave = cy.Cyclic(0, 1, 0.3, period=x[0])

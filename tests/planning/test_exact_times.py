@@ -29,6 +29,7 @@ def two_starts(monkeypatch):
 
 
 @pytest.mark.parametrize("beta", [0, 0.5])
+@pytest.mark.slow
 def test_the_kernels_give_what_the_entry_points_do(data, beta):
     fit, given = cy.fit(data, beta=beta, model=WEIBULL), (WEIBULL, data.design, data, beta)
     assert_allclose(cy.kernels.estimate(*given).theta, vector(fit.params), rtol=1e-7)

@@ -55,6 +55,7 @@ def test_each_row_has_the_limits_of_its_own_fit(fits, singles, method):
             assert_allclose(found[:, row], ends(ask(single)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_rows_answer_every_question_of_a_fit(fits, singles):
     for ask in (
         lambda fit: fit.mean(at=USE),

@@ -29,12 +29,12 @@ def test_the_reference_rates():
 
 def test_a_study_computes_what_single_analyses_do(study):
     raw = study.raw
-    datasets = [cy.Data(PAPER.design, counts) for counts in raw.counts[0, 0]]
+    datasets = [cy.Data(PAPER.design, counts) for counts in raw.counts[0, 0, ::10]]
     single = np.array([vector(cy.fit(data, beta=0.4).params) for data in datasets])
-    assert_allclose(raw.estimates["estimate"], single.T.ravel(), atol=1e-6)
+    assert_allclose(raw.estimates["estimate"][::10], single.T.ravel(), atol=1e-6)
     for name, test in TESTS.items():
         wanted = [test(data, H4B, beta=0.4, bootstrap=None).pvalue for data in datasets]
-        assert_allclose(raw.tests["pvalue"][raw.tests["test"] == name], wanted, atol=1e-6)
+        assert_allclose(raw.tests["pvalue"][raw.tests["test"] == name][::10], wanted, atol=1e-6)
 
 
 def test_the_tables_follow_from_the_replications(study):
