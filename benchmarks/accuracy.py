@@ -12,6 +12,7 @@ from claims import (
     paper_study,
     planning,
     posteriors,
+    prediction,
     profiles,
     tolerance,
 )
@@ -27,6 +28,7 @@ if __name__ == "__main__":
         planning.planning,
         planning.bootstrap_power,
         planning.prediction,
+        prediction.prediction_limits,
         intervals.coverage,
         intervals.tails,
         intervals.tails_with_outliers,
