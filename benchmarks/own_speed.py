@@ -270,8 +270,38 @@ def intervals() -> None:
     report("that / 15 million fits in fit_many", taken / (15e6 * per_fit), most=2)
 
 
+def own_methods() -> None:
+    """A user's interval functions over the built-in ones, and a prediction over its bootstrap."""
+
+    def direct(estimate: Any, confidence: float) -> Any:
+        half = jax.scipy.special.ndtri((1 + confidence) / 2) * estimate.stderr
+        return estimate.value - half, estimate.value + half
+
+    def percentile(estimate: Any, confidence: float) -> Any:
+        shares = jnp.array([1 - confidence, 1 + confidence]) / 2
+        return tuple(jnp.nanquantile(estimate.resampled.value, shares))
+
+    study = partial(cy.simulate, PAPER.design, PAPER.truth, betas=BETA)
+    for own, rows in ((direct, MANY), (percentile, 200)):
+        pair = (warmed(partial(study, intervals=m, replications=rows)) for m in (own, own.__name__))
+        ratio = np.divide(*alternating(*pair, rounds=3))
+        report(f"a study with a user's {own.__name__} limits / built in", ratio, most=1.5)
+
+    data = cy.datasets.evaporator()
+    fit = partial(cy.fit, data, beta=BETA)
+    bootstrap = warmed(lambda: fit().quantile(0.1, at=0.3, method="percentile"))
+    jobs = {
+        "a fleet of 50": lambda: fit().predict_failures(1e4, at=0.3, units=50),
+        "a fleet of 10 million": lambda: fit().predict_failures(1e4, at=0.3, units=10**7),
+        "a new unit": lambda: fit().predict_life(at=0.3),
+    }
+    for name, job in jobs.items():
+        ratio = np.divide(*alternating(warmed(job), bootstrap))
+        report(f"a prediction for {name} / a percentile interval", ratio, most=1.5)
+
+
 if __name__ == "__main__":
     # Times that include compiling must not depend on what an earlier run has left.
     os.environ["CYALT_CACHE"] = "off"
     print(f"JAX {jax.__version__}, Python {sys.version.split()[0]}")
-    run_sections(larger_models, hazards, memory, exact_times, first_use, intervals)
+    run_sections(larger_models, hazards, memory, exact_times, first_use, intervals, own_methods)

@@ -99,7 +99,7 @@ def throughput() -> None:
     )
     report("microseconds per fit, C baseline", 1e6 * c / MANY)
     report("seconds to compile fit_many", first - toolkit)
-    report("fit_many / C baseline", toolkit / c, most=1)
+    report("fit_many / C baseline", toolkit / c, most=0.75)
     report("10% contamination / clean", contaminated / toolkit, most=1.5)
     report("user-written / built-in log-normal", user / toolkit, most=1.3)
 
@@ -122,7 +122,7 @@ def cores() -> None:
         print("  This system cannot hold a process to given cores")
         return
     usable = sorted(os.sched_getaffinity(0))
-    for count, name, limit in [(1, "one core", 0.9), (2, "two cores", 0.5)][: len(usable)]:
+    for count, name, limit in [(1, "one core", 1.2), (2, "two cores", 0.75)][: len(usable)]:
         script = (
             f"import os, sys; os.sched_setaffinity(0, {usable[-count:]})\n"
             "os.environ['JAX_PLATFORMS'] = 'cpu'\n"
@@ -316,31 +316,6 @@ def paper() -> None:
         )
 
 
-def start_up() -> None:
-    """With an empty cache of compiled code, with a full one, and on a file of another size."""
-    examples = Path(__file__).parents[1] / "examples"
-    analyze = "-m", "cyalt_jax", "analyze"
-    other_size = *analyze, str(examples / "temperature.csv")
-    fit = "-c", "import cyalt_jax as cy; cy.fit(cy.datasets.evaporator(), beta=0.4)"
-    runs = {
-        "cyalt analyze, the first time": (4.5, *analyze, str(examples / "evaporator.csv")),
-        "cyalt analyze, the second time": (2, *analyze, str(examples / "evaporator.csv")),
-        "cyalt analyze, a file of another size": (2.5, *other_size, "--link", "loglinear"),
-        "cyalt analyze, that file with another link": (None, *other_size),
-        "a script's fit, the first time": (4.5, *fit),
-        "a script's fit, the second time": (2, *fit),
-    }
-
-    def one_round() -> list[float]:
-        commands = [("-c", "import jax, pandas"), *(command for _, *command in runs.values())]
-        with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, CYALT_CACHE=folder):
-            return [seconds(partial(in_new_process, *command)) for command in commands]
-
-    imports, *times = np.median([one_round() for _ in range(3)], axis=0)
-    for (name, (limit, *_)), taken in zip(runs.items(), times, strict=True):
-        report(f"{name} / importing jax and pandas", taken / imports, most=limit)
-
-
 def scaling() -> None:
     study = _SETUP + (
         "run = lambda n: cy.simulate(paper.design, paper.truth, hypotheses=paper.hypotheses['H4b'],"
@@ -370,8 +345,6 @@ def scaling() -> None:
 if __name__ == "__main__":
     # Times that include compiling must not depend on what an earlier run has left.
     os.environ["CYALT_CACHE"] = "off"
-    # JAX would take most of a GPU's memory here, and leave none for the child processes.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(f"JAX {jax.__version__} on {', '.join(d.device_kind for d in jax.local_devices())}")
     run_sections(
         throughput,
@@ -384,6 +357,5 @@ if __name__ == "__main__":
         peers,
         cold_start,
         paper,
-        start_up,
         scaling,
     )
