@@ -106,6 +106,36 @@ def test_the_draws_match_quadrature(counts, beta, bounds):
         assert 0.6 <= post.draws["sigma"].min() < post.draws["sigma"].max() <= 0.7
 
 
+def test_a_prior_on_a_quantile_matches_a_grid_in_that_quantile():
+    """The grid's axes are log B1 at 60 degrees, the energy and log sigma: it has no Jacobian."""
+    prior = {
+        cy.Quantile(0.01, at=60): dist.LogNormal(6, 0.4),
+        "activation_energy": dist.Normal(0.6, 0.2),
+        "sigma": dist.LogNormal(-0.5, 0.3),
+    }
+    post = cy.posterior(COUNTS, beta=0, model=WEIBULL, prior=prior, draws=2000)
+    middle, spreads = np.array([6, 0.6, -0.5]), np.array([0.4, 0.2, 0.3])
+    steps = 8 * qmc.Sobol(3, seed=0).random(2**19) - 4
+    log_life, energy, log_sigma = (middle + spreads * steps).T
+    sigma = np.exp(log_sigma)
+    alpha0 = log_life - energy * 11604.518 / 333.15 - sigma * np.log(-np.log(0.99))
+    logs = -loss_by_hand(COUNTS.counts, cells_by_hand(alpha0, energy, sigma), 0)
+    logs -= (steps**2).sum(1) / 2
+    weights = np.exp(logs - logs.max()) * (energy > 0)
+    for (name, draws), values in zip(post.draws.items(), (alpha0, energy, sigma), strict=True):
+        assert_draws_match_grid(draws, values, weights, post.ess[name])
+
+
+def test_other_numbers_in_a_prior_compile_nothing(compilations):
+    for mean in (-0.5, -0.3):
+        compilations.clear()
+        post = cy.posterior(
+            COUNTS, beta=0, model=WEIBULL, prior={"sigma": dist.LogNormal(mean, 0.01)}
+        )
+        assert np.log(post.params["sigma"]) == pytest.approx(mean, abs=0.005)
+    assert not compilations
+
+
 def test_the_log_density_is_the_formula_and_is_pure_jax(robust):
     fit = cy.fit(COUNTS, beta=0.5, model=WEIBULL)
     at = WEIBULL, OVENS, COUNTS.counts, 0.5, fit.params

@@ -7,6 +7,7 @@ from scipy import stats
 from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PUBLISHED, needs_published_data
 
 import cyalt_jax as cy
+from cyalt_jax.inference.limits.forecasts import _count_quantile
 
 WEIBULL = cy.Model(cy.Weibull(), cy.NoStress())
 
@@ -140,3 +141,23 @@ def test_the_plot_draws_the_curve(fit):
     assert_allclose(cy.plots.forecast(found).lines[0].get_ydata(), np.sort(found.value))
     with pytest.raises(cy.CyaltError, match="predict_failures"):
         cy.plots.forecast(fit.interval("sigma", method="direct"))
+
+
+@pytest.mark.parametrize("share", [0.025, 0.5, 0.975])
+def test_a_mixture_of_far_apart_and_certain_counts_has_its_exact_quantile(share):
+    chances = np.array([[0, 1e-300, 1e-4, 0.2, 0.9, 1, 1], [1, 1, 1, 1, 1, 1, 1]])
+    cdfs = stats.binom.cdf(np.arange(100_001)[:, None, None], 100_000, chances).mean(2)
+    found = _count_quantile(np.full(chances.shape, 1e5), chances, share)
+    assert_array_equal(found, (cdfs < share).sum(0))
+
+
+def test_a_cause_takes_its_share_of_the_failures():
+    """Two exponential causes, whose rates are estimated as failures over exposure."""
+    times, causes = np.arange(1.0, 13), ["wear"] * 9 + ["shock"] * 3
+    part = cy.Model(cy.Exponential(), cy.NoStress())
+    model = cy.CompetingRisks({"wear": part, "shock": part})
+    fit = cy.fit(cy.Lifetimes(times, times, causes=causes), beta=0, model=model)
+    found = fit.predict_failures(5, units=1000, ages=2, cause="wear", method="plug-in")
+    chance = 0.75 * -np.expm1(-5 * 12 / times.sum())
+    assert found.value == pytest.approx(1000 * chance, rel=1e-6)
+    assert_array_equal([found.lower, found.upper], stats.binom.ppf([0.025, 0.975], 1000, chance))

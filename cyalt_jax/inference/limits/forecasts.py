@@ -4,6 +4,7 @@ Both average a predictive distribution over draws of the parameters, which come 
 from a posterior. docs/methods.md has the formulas.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -73,11 +74,13 @@ class Fleet(NamedTuple):
         work = len(self.ages) * (1 + len(self.periods))
         means, squares = over_rows(Fleet.moments, work, (self,), np.vstack([fitted, draws]))
         chances = np.divide(squares, means, out=np.zeros_like(means), where=means > 0)[1:].T
+        chances = chances.clip(0, 1)
         trials = np.divide(means[1:].T, chances, out=np.zeros_like(chances), where=chances > 0)
+        trials = trials.clip(0, self.units.sum())
         if is_bootstrap:
             chances = _recentred(chances, means[1:].T, means[0], self.units.sum())
         ends = [_count_quantile(trials, chances, share) for share in (tail, 1 - tail)]
-        return np.minimum(ends, self.units.sum())
+        return np.where(np.isnan(means).any(0), np.nan, ends)
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
@@ -93,24 +96,31 @@ def _count_quantile(trials: np.ndarray, chances: np.ndarray, share: float) -> np
     """For each row, the least count at which the mean of the binomial cdfs reaches `share`."""
     means = trials * chances
     spreads = np.sqrt(means * (1 - chances)) + 1e-9
-    low, high = np.zeros(len(means)), (means + 10 * spreads).max(1)
-    while (high - low).max() > 0.5:
-        middle = (low + high) / 2
-        is_low = ndtr((middle[:, None] + 0.5 - means) / spreads).mean(1) < share
-        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+
+    def roughly_reaches(counts: np.ndarray) -> np.ndarray:
+        return ndtr((counts[:, None] + 0.5 - means) / spreads).mean(1) >= share
 
     def reaches(counts: np.ndarray) -> np.ndarray:
         left = trials - counts[:, None]
         cdfs = betainc(np.maximum(left, 1e-9), np.maximum(counts[:, None] + 1, 1), 1 - chances)
         return (counts >= 0) & (np.where(left > 1e-9, cdfs, 1.0).mean(1) >= share)
 
-    # The normal approximation is within a few counts, whatever the size of the fleet.
-    counts = np.ceil(low)
-    while (is_short := ~reaches(counts)).any():
-        counts += is_short
-    while (is_over := reaches(counts - 1)).any():
-        counts -= is_over
-    return counts
+    # The normal approximation is cheap, and usually within a count, whatever the size of the fleet.
+    none, every = np.full(len(means), -1.0), np.ceil(trials.max(1))
+    near = _least_count(roughly_reaches, none, every)
+    low, high = near - 2, near + 1
+    return _least_count(
+        reaches, np.where(reaches(low), none, low), np.where(reaches(high), high, every)
+    )
+
+
+def _least_count(holds: Callable[..., np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """By bisection between a count at which it does not hold, and one at which it does."""
+    while (high - low > 1).any():
+        middle = np.floor((low + high) / 2)
+        is_high = holds(middle) & (middle > low)
+        low, high = np.where(is_high, low, middle), np.where(is_high, middle, high)
+    return high
 
 
 @dataclass(frozen=True)
