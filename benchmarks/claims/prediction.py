@@ -7,6 +7,7 @@ from panel import PANEL, Case
 from verdicts import report
 
 import cyalt_jax as cy
+from claims.intervals import with_failures
 
 FLEETS = 50, 5000, 100_000
 _REPLICATIONS, _RESAMPLES = 600, 99
@@ -31,9 +32,13 @@ def tails(case: Case, beta: float, replications: int = _REPLICATIONS, **options)
 def prediction_limits() -> None:
     for name, case in PANEL.items():
         rows = _REPLICATIONS // 3 if name == "100 inspections" else _REPLICATIONS
-        settings = {"clean": (0.4, None), "10% early": (0.4, case.outliers(0.1, "early"))}
-        for what, (beta, outliers) in settings.items():
-            found = tails(case, beta, rows, contamination=outliers)
+        settings = {
+            "clean": (case, None),
+            "15 failures": (with_failures(case, 15), None),
+            "10% early": (case, case.outliers(0.1, "early")),
+        }
+        for what, (sized, outliers) in settings.items():
+            found = tails(sized, 0.4, rows, contamination=outliers)
             for method, (above, below) in found.iterrows():
                 most = 0.05 if method == "prediction" and outliers is None else None
                 label = f"{name}, {what}, {method}: too high {above:.3f}, too low {below:.3f}"

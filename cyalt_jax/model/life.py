@@ -5,7 +5,6 @@ A `shift` lengthens life on the scale where its estimate is nearly normal: see t
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Protocol
 
 import jax
@@ -63,26 +62,25 @@ def log_quantile(
 ) -> Vector:
     """The log time by which each share has failed; infinite if exposure never gets that far."""
 
-    def excess(theta: Theta, shift: ArrayLike, log_times: Vector) -> Vector:
+    def excess(log_times: Vector) -> Vector:
         return _excess(*_shifted_tails(model, theta, profile, log_times, shift), shares)
 
-    fixed = jax.lax.stop_gradient((theta, shift))
-    at_fixed, ones, is_smooth = (
-        partial(excess, *fixed),
-        jnp.ones(shares.shape),
-        profile._is_steady(),
-    )
-    root = bisect(at_fixed, shares, 200.0, 26 if is_smooth else 60)
-    if is_smooth:
-        # Where there are no corners, one Newton step doubles the digits.
-        step = jnp.divide(*jax.jvp(at_fixed, (root,), (ones,)))
-        root -= jnp.where(jnp.abs(step) < 1e-4, step, 0.0)
-    # One Newton step from the root carries the implicit derivative.
-    root = jax.lax.stop_gradient(root)
-    slope = jax.jvp(at_fixed, (root,), (ones,))[1]
-    is_reached = jnp.abs(root) < 199
-    step = excess(theta, shift, root) / jnp.where(is_reached, slope, 1.0)
-    return jnp.where(is_reached, root - step, root * jnp.inf)
+    ones, is_smooth = jnp.ones(shares.shape), profile._is_steady()
+
+    def solve(function: Callable[[Vector], Vector], _: Vector) -> Vector:
+        root = bisect(function, shares, 200.0, 32 if is_smooth else 60)
+        if is_smooth:
+            # Where there are no corners, one Newton step doubles the digits.
+            step = jnp.divide(*jax.jvp(function, (root,), (ones,)))
+            root -= jnp.where(jnp.abs(step) < 1e-4, step, 0.0)
+        return root
+
+    def undo(linear: Callable[[Vector], Vector], change: Vector) -> Vector:
+        slope = linear(ones)
+        return change / jnp.where(slope == 0, 1.0, slope)
+
+    root = jax.lax.custom_root(excess, ones, solve, undo)
+    return jnp.where(jnp.abs(root) < 199, root, jax.lax.stop_gradient(root) * jnp.inf)
 
 
 def failure_logit(model: Lives, theta: Theta, profile: Profile, times: Vector) -> Vector:

@@ -1,6 +1,5 @@
 """The failures to come."""
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -16,7 +15,7 @@ def forecast(prediction: Interval, *, ax: Axes | None = None) -> Axes:
         prediction: What `predict_failures` gives for several periods.
         ax: The axes to draw on; by default new ones.
     """
-    if not isinstance(prediction, Interval) or "period" not in prediction.to_frame():
+    if not isinstance(prediction, Interval) or len(prediction.to_frame().get("period", ())) < 2:
         raise CyaltError("Give the result of predict_failures, for several periods.")
     table, ax = prediction.to_frame().sort_values("period"), axes_or_new(ax)
     band = limits_in_words(prediction.confidence, prediction.side)
@@ -29,7 +28,9 @@ def forecast(prediction: Interval, *, ax: Axes | None = None) -> Axes:
     ax.plot(table["period"], table["value"], ".-", color=colour(0), label="expected")
     ax.fill_between(table["period"], table["lower"], table["upper"], **shade)  # type: ignore[arg-type]
     ax.set(xlabel="Time from now", ylabel="Failures", title=literal(prediction.label, 80))
-    ax.set(xlim=(0, None), ylim=(0, np.maximum(1.05 * table[["value", "upper"]].max(axis=None), 1)))
+    ax.update_datalim([(0, 0), (0, 1)])
+    ax.lines[-1].sticky_edges.y.append(0)
+    ax.autoscale_view()
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(tick_number)

@@ -79,3 +79,9 @@ def test_a_bad_method_gets_a_clear_error(method, message):
     fit = cy.fit(cy.Data(PAPER.design, COUNTS[0]), beta=0.4)
     with pytest.raises(cy.CyaltError, match=message):
         fit.interval("sigma", method=method)
+
+
+def test_reversed_limits_are_refused():
+    fit = cy.fit(cy.datasets.evaporator(), beta=0.4)
+    with pytest.raises(cy.CyaltError, match="lower limit above its upper"):
+        fit.interval("sigma", method=lambda estimate, _: (estimate.value + 1, estimate.value - 1))

@@ -151,13 +151,14 @@ def test_a_mixture_of_far_apart_and_certain_counts_has_its_exact_quantile(share)
     assert_array_equal(found, (cdfs < share).sum(0))
 
 
-def test_a_cause_takes_its_share_of_the_failures():
+@pytest.mark.parametrize("age", [0, 2, 1e4])
+def test_a_cause_takes_its_share_of_the_failures(age):
     """Two exponential causes, whose rates are estimated as failures over exposure."""
     times, causes = np.arange(1.0, 13), ["wear"] * 9 + ["shock"] * 3
     part = cy.Model(cy.Exponential(), cy.NoStress())
     model = cy.CompetingRisks({"wear": part, "shock": part})
     fit = cy.fit(cy.Lifetimes(times, times, causes=causes), beta=0, model=model)
-    found = fit.predict_failures(5, units=1000, ages=2, cause="wear", method="plug-in")
+    found = fit.predict_failures(5, units=1000, ages=age, cause="wear", method="plug-in")
     chance = 0.75 * -np.expm1(-5 * 12 / times.sum())
     assert found.value == pytest.approx(1000 * chance, rel=1e-6)
     assert_array_equal([found.lower, found.upper], stats.binom.ppf([0.025, 0.975], 1000, chance))

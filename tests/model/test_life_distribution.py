@@ -150,3 +150,11 @@ def test_the_functions_that_a_model_does_not_define_follow_and_take_arrays():
 def test_bad_input_is_refused(call, cause):
     with pytest.raises(cy.CyaltError, match=cause):
         call()
+
+
+def test_a_quantile_has_its_second_derivatives():
+    def quantile(sigma):
+        return WEIBULL.life(TRUTH | {"sigma": sigma}, at=0.5).ppf(0.1)
+
+    z = np.log(-np.log(0.9))
+    assert_allclose(jax.hessian(quantile)(0.5), SCALE * np.exp(0.5 * z) * z**2, rtol=1e-8)

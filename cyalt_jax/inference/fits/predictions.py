@@ -227,7 +227,7 @@ class Predictions(Summarised):
         Example:
             >>> fit = cy.fit(cy.datasets.evaporator(), beta=0.4)
             >>> round(fit.predict_failures(1000).value)
-            2
+            3
         """
         if units is None and at is None and not np.asarray(ages).any() and hasattr(self, "data"):
             quantity = fleets.survivors(self.model, self.data, period, cause)

@@ -6,7 +6,7 @@ from a posterior. docs/methods.md has the formulas.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from scipy.special import betainc, ndtr, ndtri
 
 from cyalt_jax.data.layout import Layout, along_profiles
 from cyalt_jax.inference.limits.protocol import Estimate, Method, PerValue
-from cyalt_jax.model.hazard_rates import shares_between
+from cyalt_jax.model.hazard_rates import read_at, shares_between
 from cyalt_jax.model.life import log_quantile
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, named
@@ -27,6 +27,8 @@ from cyalt_jax.stress.profile_base import Profile
 Draws = Float[np.ndarray, "draw parameter"]
 Ends = Float[np.ndarray, "2 value"]
 
+# Past this cumulative hazard, shares of survival underflow. Such a unit fails as the hazards stand.
+_OUTLIVED = 200.0
 # The normal scores of the shares failed at which a new unit's distribution is read.
 _SCORES = np.linspace(-7.5, 7.5, 41)
 
@@ -56,7 +58,8 @@ class Fleet(NamedTuple):
             if self.cause is not None:
                 ends = jnp.stack([age + 0 * self.periods, jnp.maximum(times[1:], 1e-100)], 1)
                 shares = jax.vmap(lambda own: shares_between(model, p, profile, own))(ends)
-                chances *= shares[:, self.cause]
+                at_once = read_at(model, p, profile, jnp.maximum(age, 1e-100)[None], True).shares
+                chances *= jnp.where(now > _OUTLIVED, cast(Array, at_once), shares)[:, self.cause]
             return jnp.where(self.periods > 0, chances, 0.0)
 
         return along_profiles(in_cohort, self.layout, self.ages)
@@ -72,24 +75,12 @@ class Fleet(NamedTuple):
     def ends(self, fitted: np.ndarray, draws: Draws, tail: float, is_bootstrap: bool) -> Ends:
         """Each draw's count is taken as the binomial with its mean and variance."""
         work = len(self.ages) * (1 + len(self.periods))
-        means, squares = over_rows(Fleet.moments, work, (self,), np.vstack([fitted, draws]))
-        chances = np.divide(squares, means, out=np.zeros_like(means), where=means > 0)[1:].T
-        chances = chances.clip(0, 1)
-        trials = np.divide(means[1:].T, chances, out=np.zeros_like(chances), where=chances > 0)
+        means, squares = (each.T for each in over_rows(Fleet.moments, work, (self,), draws))
+        chances = np.divide(squares, means, out=np.zeros_like(means), where=means > 0).clip(0, 1)
+        trials = np.divide(means, chances, out=np.zeros_like(chances), where=chances > 0)
         trials = trials.clip(0, self.units.sum())
-        if is_bootstrap:
-            chances = _recentred(chances, means[1:].T, means[0], self.units.sum())
         ends = [_count_quantile(trials, chances, share) for share in (tail, 1 - tail)]
-        return np.where(np.isnan(means).any(0), np.nan, ends)
-
-
-@np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def _recentred(chances: np.ndarray, means: Any, fitted: Any, units: float) -> Any:
-    """A bootstrap adds the estimate's bias once more. This takes it off twice, in the odds."""
-    middle = np.median(means, 1)
-    factor = np.nan_to_num(fitted / middle * (units - middle) / (units - fitted), nan=1, posinf=1)
-    odds = chances * factor[:, None] ** 2
-    return np.nan_to_num(odds / (odds + 1 - chances))
+        return np.where(np.isnan(means).any(1), np.nan, ends)
 
 
 def _count_quantile(trials: np.ndarray, chances: np.ndarray, share: float) -> np.ndarray:

@@ -46,7 +46,7 @@ def own_method(name: str, function: OwnMethod, resamples: int) -> Method:
         raise CyaltError(f"The interval method {name!r} must return two numbers, (lower, upper).")
     _, _, of_values, of_errors, _ = arguments_read(frozen.traced)
     draws_any = of_values or of_errors
-    limits = partial(_limits, frozen, draws_any)
+    limits = partial(_limits, name, frozen, draws_any)
     return Method(name, limits, 128 if draws_any else np.inf, draws_any, of_errors, False, True)
 
 
@@ -55,7 +55,7 @@ def _as_array(function: OwnMethod, estimate: OneEstimate, confidence: Array) -> 
 
 
 def _limits(
-    function: FrozenFunction, resamples: bool, estimate: Estimate, confidence: float
+    name: str, function: FrozenFunction, resamples: bool, estimate: Estimate, confidence: float
 ) -> tuple[PerValue, PerValue]:
     drawn = None
     if resamples:
@@ -65,6 +65,11 @@ def _limits(
     own = estimate.value.ravel(), estimate.stderr.ravel(), drawn
     shared, work = (function, np.float64(confidence)), estimate.resamples * resamples + 1
     found = over_rows(_of_one, work, shared, *own, vectorised=in_plain_vmap)
+    if (found[:, 0] > found[:, 1]).any():
+        raise CyaltError(
+            f"The interval method {name!r} gave a lower limit above its upper one. Return (lower, "
+            "upper), or NaN where it has no interval."
+        )
     return tuple(found.T.reshape(2, *estimate.value.shape))
 
 
