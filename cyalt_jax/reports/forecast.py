@@ -49,6 +49,6 @@ def forecast_sentences(analysis: Analysis) -> Iterator[str]:
         expected = f"{row['expected']:,.0f}" if row["expected"] >= 10 else f"{row['expected']:.2g}"
         yield (
             f"{among}, {expected} are expected to fail in the next {row['period']:,.10g}"
-            f"{time_unit(analysis) or ' time units'} ({100 * settings.confidence:g}% prediction limits "
-            f"{row['lower']:,} to {row['upper']:,})."
+            f"{time_unit(analysis) or ' time units'} ({100 * settings.confidence:g}% prediction "
+            f"limits {row['lower']:,} to {row['upper']:,})."
         )

@@ -7,7 +7,7 @@ from scipy import stats
 from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PUBLISHED, needs_published_data
 
 import cyalt_jax as cy
-from cyalt_jax.inference.limits.forecasts import _count_quantile
+from cyalt_jax.inference.limits.forecasts import Fleet, _count_quantile
 
 WEIBULL = cy.Model(cy.Weibull(), cy.NoStress())
 
@@ -147,7 +147,9 @@ def test_the_plot_draws_the_curve(fit):
 def test_a_mixture_of_far_apart_and_certain_counts_has_its_exact_quantile(share):
     chances = np.array([[0, 1e-300, 1e-4, 0.2, 0.9, 1, 1], [1, 1, 1, 1, 1, 1, 1]])
     cdfs = stats.binom.cdf(np.arange(100_001)[:, None, None], 100_000, chances).mean(2)
-    found = _count_quantile(np.full(chances.shape, 1e5), chances, share)
+    found = _count_quantile(
+        np.full(chances.shape, 1e5), chances, np.full(chances.shape, 1 / 7), share
+    )
     assert_array_equal(found, (cdfs < share).sum(0))
 
 
@@ -162,3 +164,13 @@ def test_a_cause_takes_its_share_of_the_failures(age):
     chance = 0.75 * -np.expm1(-5 * 12 / times.sum())
     assert found.value == pytest.approx(1000 * chance, rel=1e-6)
     assert_array_equal([found.lower, found.upper], stats.binom.ppf([0.025, 0.975], 1000, chance))
+
+
+def test_biased_draws_widen_one_limit_to_the_bias_corrected_percentile():
+    """Log scales are normal about a point 0.4 deviations above the estimate. The fleet is vast."""
+    model, design = cy.Model(cy.Exponential(), cy.NoStress()), cy.Design([0], [1], [1])
+    fleet = Fleet(model, design.layout, np.zeros(1), np.array([1e12]), np.ones(1), None)
+    draws = 0.1 * (0.4 + stats.norm.ppf(np.arange(0.5, 20_000) / 20_000))[:, None]
+    found = fleet.ends(np.zeros(1), draws, 0.025, True)[:, 0]
+    scales = np.exp(0.1 * np.array([0.4 + 1.96, -0.4 - 1.96]))
+    assert found == pytest.approx(1e12 * stats.expon.cdf(1, scale=scales), rel=1e-3)

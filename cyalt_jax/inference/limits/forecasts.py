@@ -75,26 +75,41 @@ class Fleet(NamedTuple):
     def ends(self, fitted: np.ndarray, draws: Draws, tail: float, is_bootstrap: bool) -> Ends:
         """Each draw's count is taken as the binomial with its mean and variance."""
         work = len(self.ages) * (1 + len(self.periods))
-        means, squares = (each.T for each in over_rows(Fleet.moments, work, (self,), draws))
+        moments = over_rows(Fleet.moments, work, (self,), np.vstack([fitted, draws]))
+        expected, (means, squares) = moments[0][0], (each[1:].T for each in moments)
         chances = np.divide(squares, means, out=np.zeros_like(means), where=means > 0).clip(0, 1)
         trials = np.divide(means, chances, out=np.zeros_like(chances), where=chances > 0)
         trials = trials.clip(0, self.units.sum())
-        ends = [_count_quantile(trials, chances, share) for share in (tail, 1 - tail)]
+        # A bootstrap adds the estimate's bias once more. Taking it off may only widen a limit.
+        below = np.sign(expected[:, None] - means).sum(1) / (len(draws) + 1)
+        bias = ndtri((1 + below) / 2) * is_bootstrap
+        ends = [
+            _count_quantile(trials, chances, _debiased(means, outwards(bias, 0)), share)
+            for outwards, share in ((np.minimum, tail), (np.maximum, 1 - tail))
+        ]
         return np.where(np.isnan(means).any(1), np.nan, ends)
 
 
-def _count_quantile(trials: np.ndarray, chances: np.ndarray, share: float) -> np.ndarray:
-    """For each row, the least count at which the mean of the binomial cdfs reaches `share`."""
+def _debiased(means: Any, bias: np.ndarray) -> np.ndarray:
+    """The draws' weights under Efron's correction for a median `bias`, which is a normal score."""
+    edges = ndtr(ndtri(np.linspace(0, 1, means.shape[1] + 1)) - 2 * bias[:, None])
+    return np.take_along_axis(np.diff(edges), means.argsort(1).argsort(1), 1)
+
+
+def _count_quantile(
+    trials: np.ndarray, chances: np.ndarray, weights: np.ndarray, share: float
+) -> np.ndarray:
+    """For each row, the least count at which the weighted binomial cdfs reach `share`."""
     means = trials * chances
     spreads = np.sqrt(means * (1 - chances)) + 1e-9
 
     def roughly_reaches(counts: np.ndarray) -> np.ndarray:
-        return ndtr((counts[:, None] + 0.5 - means) / spreads).mean(1) >= share
+        return np.vecdot(weights, ndtr((counts[:, None] + 0.5 - means) / spreads)) >= share
 
     def reaches(counts: np.ndarray) -> np.ndarray:
         left = trials - counts[:, None]
         cdfs = betainc(np.maximum(left, 1e-9), np.maximum(counts[:, None] + 1, 1), 1 - chances)
-        return (counts >= 0) & (np.where(left > 1e-9, cdfs, 1.0).mean(1) >= share)
+        return (counts >= 0) & (np.vecdot(weights, np.where(left > 1e-9, cdfs, 1.0)) >= share)
 
     # The normal approximation is cheap, and usually within a count, whatever the size of the fleet.
     none, every = np.full(len(means), -1.0), np.ceil(trials.max(1))
