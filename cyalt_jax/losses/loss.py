@@ -7,6 +7,7 @@ import jax
 from jaxtyping import Array, Float, Int
 
 from cyalt_jax.data.layout import Layout, PerCell
+from cyalt_jax.errors import not_defined
 
 PerParameterAndCell = Float[Array, "parameter group cell"]
 PerGroup = Float[Array, "group 1"]
@@ -94,12 +95,12 @@ class Loss(ABC):
 
     def density_terms(self, at: Densities, shown: PerCell, slopes: PerParameterAndCell) -> Terms:
         """As `terms`, where the data themselves show the log densities `shown`."""
-        raise NotImplementedError
+        raise not_defined(self, "density_terms")
 
     def density_effects(self, at: Densities, slopes: PerParameterAndCell) -> PerParameterAndCell:
         """The `effects` of `Terms`, but at the observed shares."""
-        raise NotImplementedError
+        raise not_defined(self, "density_effects")
 
     def density_weights(self, at: Densities, logs: PerCell) -> PerCell:
         """What a unit would count for at each outcome, if its log density there were `logs`."""
-        raise NotImplementedError
+        raise not_defined(self, "density_weights")

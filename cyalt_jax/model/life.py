@@ -69,11 +69,11 @@ def log_quantile(
 
     def solve(function: Callable[[Vector], Vector], _: Vector) -> Vector:
         root = bisect(function, shares, 200.0, 32 if is_smooth else 60)
+        gap, slope = jax.jvp(function, (root,), (ones,))
         if is_smooth:
             # Where there are no corners, one Newton step doubles the digits.
-            step = jnp.divide(*jax.jvp(function, (root,), (ones,)))
-            root -= jnp.where(jnp.abs(step) < 1e-4, step, 0.0)
-        return root
+            root -= jnp.where(jnp.abs(gap / slope) < 1e-4, gap / slope, 0.0)
+        return jnp.where(jnp.isnan(gap), jnp.nan, root)
 
     def undo(linear: Callable[[Vector], Vector], change: Vector) -> Vector:
         slope = linear(ones)

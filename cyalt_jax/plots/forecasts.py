@@ -14,6 +14,9 @@ def forecast(prediction: Interval, *, ax: Axes | None = None) -> Axes:
     Args:
         prediction: What `predict_failures` gives for several periods.
         ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     if not isinstance(prediction, Interval) or len(prediction.to_frame().get("period", ())) < 2:
         raise CyaltError("Give the result of predict_failures, for several periods.")
