@@ -19,7 +19,7 @@ import cyalt_jax as cy
 from cyalt_jax.cli.commands import app
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "notebooks/README.md"]
-LONG = "analysis.md", "command-line.md", "lifetimes.md", "models.md", "reports.md"
+LONG = "analysis command-line lifetimes models posterior reports studies"
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -41,7 +41,7 @@ def examples_in(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LONG.split()))
         for page in filter(examples_in, PAGES)
     ],
 )

@@ -75,6 +75,7 @@ def test_the_density_power_divergence_written_so_has_the_built_in_equations(data
     assert_all_close(found, wanted, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gamma_on_counts_has_the_sandwich_of_finite_differences():
     """The estimate solves U = 0, so it moves with the counts by -J⁻¹·dU/dcounts."""
     problem, counts = problem_of(WITHDRAWN, "gamma")

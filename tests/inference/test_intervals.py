@@ -87,6 +87,7 @@ def test_each_tail_under_a_step_is_as_good_as_at_constant_stress():
     assert (stepped <= constant).all() and constant.max() < 0.07
 
 
+@pytest.mark.slow
 def test_the_mean_and_the_factor_reach_back_before_a_step(fit):
     """The estimate lies just after the step, where it hardly moves with the parameters."""
     mean, factor = fit.mean(at=30, **DELTA), fit.acceleration_factor(120, at=30, **DELTA)
@@ -176,6 +177,7 @@ def test_limits_that_collapse_by_underflow_are_noted(distribution):
 
 
 @pytest.mark.parametrize("place", [0.2, 0.4, 0.9])
+@pytest.mark.slow
 def test_the_default_lower_limit_reaches_back_before_a_step(fit, place):
     # Life after this step is 10,000 times shorter, and so is the estimate's standard error.
     steady = fit.quantile(0.1, at=-20, method="profile")

@@ -74,6 +74,7 @@ def test_clean_lifetimes_raise_few_flags():
     assert np.mean(flagged) < 0.05 + 2 * monte_carlo_error(0.05, len(samples))
 
 
+@pytest.mark.slow
 def test_a_report_blames_a_gross_outlier_and_does_not_recommend_the_fit_that_it_wrecks():
     times = np.append(lives(4), 4e7)
     report = cy.analyze(cy.Lifetimes(times, times), model=WEIBULL, **QUICK)

@@ -87,6 +87,7 @@ def test_a_posterior_averages_over_its_draws():
 
 
 @needs_published_data
+@pytest.mark.slow
 def test_the_bearing_cages_next_300_hours():
     """Tian, Meng, Nordman and Meeker expect 5.06 failures."""
     data = cy.read(PUBLISHED / "as_published" / "bearingcage.csv")

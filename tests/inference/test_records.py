@@ -36,6 +36,7 @@ DATA = censored(LIVES)
 
 
 @needs_published_data
+@pytest.mark.slow
 def test_motor_insulation_matches_survreg_and_the_reference_divergence_fit():
     table = pd.read_csv(PUBLISHED / "as_published" / "imotor.csv")
     upper = table.time.where(table.status == 1, np.inf)
@@ -115,6 +116,7 @@ def test_the_three_tests_and_the_restricted_fit_agree_with_scipy():
     assert cy.rao_test(DATA, null, **options).statistic == pytest.approx(ratio, rel=0.3)
 
 
+@pytest.mark.slow
 def test_early_failures_are_discounted_and_named():
     spoiled = censored(np.where(np.isin(np.arange(40), [31, 35]), [[0.5]], LIVES)[0])
     clean, robust, likelihood = (

@@ -44,6 +44,7 @@ def test_the_wald_test_of_a_normal_mean_is_the_t_test():
     assert result.large_sample_pvalue < exact / 2
 
 
+@pytest.mark.slow
 def test_intervals_are_resampled_on_their_schedule_or_else_say_so():
     rows = DATA.to_frame().query("count > 0")
     stresses = [SMALL.stresses[int(group) - 1] for group in rows.group]

@@ -39,6 +39,7 @@ def test_data_sets_of_one_shape_share_a_compiled_function():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_batch_under_a_plan_gives_what_each_data_set_does():
     def loss(data, plan):
         return cy.kernels.divergence(WEIBULL, plan, data, 0.5, TRUTH)

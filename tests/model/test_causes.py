@@ -103,6 +103,7 @@ def test_incidences_with_unlike_shapes_and_a_step_inside_an_interval():
     assert_allclose(cells.sum(1), 1)
 
 
+@pytest.mark.slow
 def test_life_by_cause_and_overall():
     fit = cy.fit(DATA, beta=0.4, model=MODEL)
     wear, shock = np.exp(vector(fit.params).reshape(2, 2) @ [1, 20])

@@ -196,6 +196,7 @@ def test_the_fit_maximises_a_likelihood_written_by_hand(fit):
 
 
 @needs_published_data
+@pytest.mark.slow
 def test_published_springs_give_the_coefficients_of_survreg():
     springs = model("log(centimeters) + fahrenheit + factor(method, Old)")
     fit = cy.fit(cy.read(PUBLISHED / "as_published" / "newspring.csv"), beta=0, model=springs)

@@ -107,6 +107,7 @@ def test_short_cycles_average_the_hazard_however_many_there_are():
     assert_allclose(-np.log(cells[:, 1]), wanted, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_hazard_with_a_hidden_jump_draws_a_warning():
     class Jumping(cy.LifetimeModel):
         parameters = {"a0": cy.REAL}
@@ -163,6 +164,7 @@ def test_a_models_attributes_and_globals_are_never_stale():
     assert traced[0, 1] == pytest.approx(np.exp(-1.2))
 
 
+@pytest.mark.slow
 def test_a_start_method_reaches_a_model_that_is_undefined_elsewhere():
     class Normal(cy.LifetimeModel):
         parameters = {"mean": cy.REAL, "slope": cy.REAL, "cv": cy.POSITIVE}

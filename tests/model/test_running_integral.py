@@ -78,6 +78,7 @@ def test_cells_under_few_and_many_cycles(shape):
     assert_allclose(np.cumsum(cells, 1)[:, :-1], -np.expm1(-hazards), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_likelihood_of_exact_times_under_cycles():
     times, wave = np.linspace(0.3, 70, 20), cy.Cyclic(0, 1, 0.3, period=1.9)
     data = cy.Lifetimes(times, times, stresses=[wave] * 20)

@@ -111,6 +111,7 @@ def test_power_and_sample_size_are_for_the_mean_over_the_values():
         cy.sample_size(OVENS, with_null, NULL, power=0.8, **options)
 
 
+@pytest.mark.slow
 def test_simulated_power_shares_the_replications():
     options = {"beta": 0.4, "model": WEIBULL}
     each = [

@@ -69,6 +69,7 @@ def test_a_batch_uses_the_end_of_a_plan_but_not_the_last_time_seen():
         cy.Lifetimes(TIMES, until=30)
 
 
+@pytest.mark.slow
 def test_the_published_progressive_sample():
     """Viveros and Balakrishnan (1994), Technometrics 36, 84-91."""
     times = [0.19, 0.78, 0.96, 1.31, 2.78, 4.85, 6.5, 7.35]

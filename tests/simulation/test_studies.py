@@ -116,6 +116,7 @@ def test_other_settings_do_not_recompile(compilations):
 
 
 @pytest.mark.parametrize("cells", [[0, 1, 2], [0]])
+@pytest.mark.slow
 def test_tolerant_tests_keep_their_level(cells):
     options = {"tolerate": early(0.1), "contamination": early(0.1, cells)}
     rates = paper_study.study(replications=2000, hypotheses=[H1, H4B], betas=1, **options).rates
