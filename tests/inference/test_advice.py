@@ -52,3 +52,12 @@ def test_no_exception_that_a_user_can_meet_is_without_a_message():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Raise) and isinstance(node.exc, ast.Name):
                 assert node.exc.id in caught_inside or node.exc.id.islower(), (path, node.lineno)
+
+
+@pytest.mark.parametrize("beta", [0, 0.4])
+def test_failures_all_in_one_interval_leave_a_level_ridge_and_no_estimate(beta):
+    data = cy.Data(
+        cy.Design([80, 120], [300, 600, 1000], [50, 50]), [[0, 0, 5, 45], [0, 0, 30, 20]]
+    )
+    with pytest.raises(cy.EstimationError, match="no finite estimate"):
+        cy.fit(data, beta=beta, model=cy.Model(cy.Weibull(), cy.Arrhenius(unit="celsius")))
