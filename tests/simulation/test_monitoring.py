@@ -179,7 +179,8 @@ def test_a_study_computes_what_single_analyses_do():
     options = {"model": MODEL, "replications": 6, "hypotheses": NULL, "tests": "wald"}
     monitoring = TYPE_II.replace(until=60, failures=None)
     study = cy.simulate(monitoring, TRUTH, betas="auto", raw=True, **options)
-    drawn, (counts, estimates, tests) = drawn_from(monitoring, 6), study.raw
+    drawn, raw = drawn_from(monitoring, 6), study.raw
+    counts, estimates, tests = raw.counts, raw.estimates, raw.tests
     failed = times_and_failures(drawn)[1]
     assert np.array_equal(counts[0, 0, :, 1, 0], failed[:, 12:].sum(1))
     assert (counts.sum(-1) == UNITS).all()
