@@ -16,9 +16,9 @@ import cyalt_jax as cy
 from cyalt_jax.estimation.readings import samples_of
 from cyalt_jax.estimation.search.descent import FINAL_STEPS, SCORING, TOLERANCE, box_of, descend
 from cyalt_jax.estimation.starts.start import axes_of, metrics_at
+from cyalt_jax.inference.arguments import problem_for
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.hypothesis import region_of
-from cyalt_jax.schemes.counts.scheme import table_problem
 
 _GAP = 1e-7
 _WIDE_STARTS = 128
@@ -62,7 +62,7 @@ def widest(case: Case, counts: np.ndarray, beta: float) -> float:
         size=(_WIDE_STARTS, len(truth))
     )
     steps[0] = 0
-    problem, region = table_problem(case.model, case.design.layout), region_of(case.model)
+    problem, region = problem_for(case.model, case.design, None, [beta]), region_of(case.model)
     data, x = np.tile(counts.astype(float), (_WIDE_STARTS, 1, 1)), to_point(case.model, truth)
     metrics = metrics_at(problem, data, np.tile(x, (_WIDE_STARTS, 1)))
     box = box_of(case.model, region, metrics)
