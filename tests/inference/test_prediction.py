@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PUBLISHED, needs_published_data
+from support import EVAPORATOR, EVAPORATOR_USE, PAPER, PUBLISHED, ROOT, needs_published_data
 
 import cyalt_jax as cy
 from cyalt_jax.inference.limits.forecasts import Fleet, _count_quantile
+from cyalt_jax.reports.figures import forecast_figures
 
 WEIBULL = cy.Model(cy.Weibull(), cy.NoStress())
 
@@ -135,6 +136,16 @@ def test_a_report_leads_with_the_forecast(fit):
     assert f"limits {found.lower:,.0f} to {found.upper:,.0f}" in report.findings[0]
     with pytest.raises(cy.CyaltError, match="`period`"):
         cy.analyze(EVAPORATOR, at=EVAPORATOR_USE, fleet=5000, **options)
+
+
+@pytest.mark.slow
+def test_a_reports_figure_spans_the_distributions_as_its_table_does():
+    options = {"at": 55, "period": 8760, "fleet": 5000, "goodness": 0, "limits": "large-sample"}
+    report = cy.analyze(ROOT / "examples" / "temperature.csv", **options)
+    (drawn,) = forecast_figures(report._analysis)
+    top = drawn.figure.axes[0].collections[0].get_paths()[0].vertices[:, 1].max()
+    alone = report.fits[0.4].predict_failures(8760, at=55, units=5000).upper
+    assert alone < top == report.tables["forecast"]["upper"].iloc[-1]
 
 
 def test_the_plot_draws_the_curve(fit):
