@@ -47,10 +47,9 @@ def cell_measures(
     """`influence` is how far one more unit in a cell moves the estimate, in standard errors."""
     sample = problem.sample(counts, beta)
     everywhere = cells_at(theta, sample)
-    bread, covariance = sandwich(region, theta, sums_of(everywhere, sample))
-    unconstrained = sandwich(
-        Region(region.lower, region.upper), theta, sums_of(everywhere, sample)
-    )[1]
+    sums = sums_of(everywhere, sample)
+    bread, covariance = sandwich(region, theta, sums)
+    unconstrained = sandwich(Region(region.lower, region.upper), theta, sums)[1]
     precision = inverse(unconstrained, region.free)
 
     def measures(cells: Cells, part: Sample) -> CellMeasures:

@@ -45,9 +45,10 @@ def record_measures(
     """`influence` is how far one more such unit moves the estimate, in standard errors."""
     sample = cast(RecordSample, problem.sample(records, beta))
     cells = cells_at(theta, sample)
-    bread, covariance = sandwich(region, theta, sums_of(cells, sample))
+    sums = sums_of(cells, sample)
+    bread, covariance = sandwich(region, theta, sums)
     per_unit = bread @ sample.scores_of_units(cells)[0][:, 0] / sample.units
-    unconstrained = sandwich(Region(region.lower, region.upper), theta, sums_of(cells, sample))[1]
+    unconstrained = sandwich(Region(region.lower, region.upper), theta, sums)[1]
     distance = jnp.sum(per_unit * (inverse(unconstrained, region.free) @ per_unit), 0)
 
     weight = sample.relative_weights(cells)

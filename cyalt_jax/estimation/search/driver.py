@@ -99,25 +99,27 @@ def searched(
 
     def next_round(old: _Search, samples: Samples, starts: Any, metrics: Any, axes: Any) -> _Search:
         is_last, is_first = (old.patience == 0)[:, None], (old.rounds == 0)[:, None]
-        is_best = np.arange(STARTS) == rank(old.kept).argmin(1)[:, None]
+        old_ranks = rank(old.kept)
+        is_best = np.arange(STARTS) == old_ranks.argmin(1)[:, None]
         steps = xp.where(is_last, FINAL_STEPS * is_best, _SCOUTING_STEPS)
         tolerance = xp.where(is_last, TOLERANCE, _SCOUTING_TOLERANCE) + 0 * steps
         each = (
             leaf.reshape(-1, *leaf.shape[2:]) for leaf in (old.points, metrics, tolerance, steps)
         )
         new = by_row(descend(problem, solver, region, for_each_start(samples), *each))
-        new = where_rows(is_last[:, 0], _picked(new, rank(old.kept).argmin(1), STARTS), new)
+        new = where_rows(is_last[:, 0], _picked(new, old_ranks.argmin(1), STARTS), new)
 
         margin = xp.where(is_last, SAME_LOSS * new.scale, 0)
-        is_better = is_first | (rank(new) < rank(old.kept) + margin)
+        is_better = is_first | (rank(new) < old_ranks + margin)
         # If the lowest descent ends on a spike, the unfinished ones were on their way there.
         to_spike = is_last & (new.estimate.divergence >= ON_A_SPIKE)
         is_better |= to_spike & ~succeeded(old.kept.estimate.status)
         kept = where_rows(is_better, new, old.kept)
 
         # After a first round that is of one mind, one more is enough to confirm it.
-        ranks, best = rank(kept), rank(kept).argmin(1)
-        rival = xp.where(old.rounds == 0, ranks.max(1), rank(old.kept).min(1))
+        ranks = rank(kept)
+        best = ranks.argmin(1)
+        rival = xp.where(old.rounds == 0, ranks.max(1), old_ranks.min(1))
         is_settled = rival - ranks.min(1) < SAME_LOSS * _picked(kept.scale, best)[:, 0]
         patience = xp.where(~is_settled & (old.patience > 0), 2, old.patience - 1)
         patience = xp.minimum(patience, ROUNDS - 1 - old.rounds)

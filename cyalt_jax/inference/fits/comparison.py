@@ -25,23 +25,6 @@ from cyalt_jax.model.values import Theta, checked_values, named
 from cyalt_jax.schemes.scheme import DataSet, Problem
 from cyalt_jax.status import succeeded
 
-
-def information_criterion(
-    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
-) -> Float[Array, ""]:
-    """2n·divergence / (1 + beta) + 2·tr(J⁻¹K) - 2·(the log-likelihood of a perfect fit).
-
-    The trace is by how much a fit looks better on its own data than on new data. At beta = 0 it
-    counts the parameters, and the last term, which no model changes, then makes the sum AIC.
-    """
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
-    misfit = sample.units * weighted_divergence(cells, sample) / (1 + beta)
-    bread = inverse_in(region, theta, sensitivity(cells, sample))
-    optimism = jnp.trace(bread @ sample.variability(cells))
-    return 2 * (misfit + optimism - sample.perfect_loglik())
-
-
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -147,6 +130,22 @@ def _completed(values: Start, runner: Runner, beta: float) -> Start | None:
         return values or None
     found = runner.fit(region_of(model), beta)
     return {**named(model, np.asarray(found.theta).tolist()), **values}
+
+
+def information_criterion(
+    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
+) -> Float[Array, ""]:
+    """2n·divergence / (1 + beta) + 2·tr(J⁻¹K) - 2·(the log-likelihood of a perfect fit).
+
+    The trace is by how much a fit looks better on its own data than on new data. At beta = 0 it
+    counts the parameters, and the last term, which no model changes, then makes the sum AIC.
+    """
+    sample = problem.sample(data, beta)
+    cells = cells_at(theta, sample)
+    misfit = sample.units * weighted_divergence(cells, sample) / (1 + beta)
+    bread = inverse_in(region, theta, sensitivity(cells, sample))
+    optimism = jnp.trace(bread @ sample.variability(cells))
+    return 2 * (misfit + optimism - sample.perfect_loglik())
 
 
 def criterion_of(fitted: Fit) -> float:

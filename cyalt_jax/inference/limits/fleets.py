@@ -15,7 +15,7 @@ from cyalt_jax.inference.limits.forecasts import Fleet
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.quantities import labelled_at
 from cyalt_jax.inference.observations import Observations
-from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.model.lifetime import LifetimeModel, OneCause
 from cyalt_jax.model.parameters import POSITIVE
 from cyalt_jax.stress.profile_base import Profile
 
@@ -72,9 +72,7 @@ def _failures(
     periods, (groups, ages, counts) = _not_negative(period, "The period"), _cohorts(*rows)
     position = None
     if cause is not None:
-        if not model.causes:
-            raise CyaltError(f"The model ({model}) has no causes. Leave out `cause`.")
-        position = np.int64(model.causes.index(validation.choice(cause, model.causes, "cause")))
+        position = np.int64(model.causes.index(OneCause(model, cause).cause))
         label += f", from {cause}"
     fleet = Fleet(model, of_groups(design.layout, groups), ages, counts, periods.ravel(), position)
     expected, points = Partial(Fleet.log_expected, fleet), ("period", periods)

@@ -47,7 +47,15 @@ def own_method(name: str, function: OwnMethod, resamples: int) -> Method:
     _, _, of_values, of_errors, _ = arguments_read(frozen.traced)
     draws_any = of_values or of_errors
     limits = partial(_limits, name, frozen, draws_any)
-    return Method(name, limits, 128 if draws_any else np.inf, draws_any, of_errors, False, True)
+    return Method(
+        name,
+        limits,
+        rows_at_a_time=128 if draws_any else np.inf,
+        resamples=draws_any,
+        studentises=of_errors,
+        keeps_to_range=False,
+        sees_tails=True,
+    )
 
 
 def _as_array(function: OwnMethod, estimate: OneEstimate, confidence: Array) -> Array:

@@ -99,7 +99,7 @@ class Estimate:
 class Method:
     """`limits(estimate, confidence)` gives the lower and the upper limits, as a user's does.
 
-    Limits that `keep_to_range` are cut to the values that the quantity can take. Unless a method
+    If it `keeps_to_range`, they are cut to the values that the quantity can take. Unless a method
     `sees_tails` itself, its upper limit is infinite wherever nearby parameters make the value so.
     """
 
