@@ -27,26 +27,21 @@ def divergence_at(problem: Problem, data: DataSet, beta: Array, theta: Theta) ->
     return weighted_divergence(cells_at(theta, sample), sample)
 
 
-def deviance_at(problem: Problem, data: DataSet, theta: Theta) -> Array:
-    return problem.sample(data, 0.0).deviance(theta)
+def deviance(cells: Cells, sample: Sample) -> Array:
+    return sample.deviance(cells)
 
 
-def loglik_at(problem: Problem, data: DataSet, theta: Theta) -> Array:
-    sample = problem.sample(data, 0.0)
-    divergence = weighted_divergence(cells_at(theta, sample), sample)
-    return sample.perfect_loglik() - sample.units * divergence
+def loglik(cells: Cells, sample: Sample) -> Array:
+    """Of a sample at beta = 0."""
+    return sample.perfect_loglik() - sample.units * weighted_divergence(cells, sample)
 
 
-def misplaced_share(problem: Problem, data: DataSet, theta: Theta) -> tuple[Array, Array]:
-    return problem.sample(data, 0.0).misplaced_share(theta)
+def misplaced_share(cells: Cells, sample: Sample) -> tuple[Array, Array]:
+    return sample.misplaced_share(cells)
 
 
-def cell_measures(
-    problem: Problem, region: Region, counts: PerCell, beta: Array, theta: Theta
-) -> CellMeasures:
+def cell_measures(region: Region, everywhere: Cells, sample: Sample, theta: Theta) -> CellMeasures:
     """`influence` is how far one more unit in a cell moves the estimate, in standard errors."""
-    sample = problem.sample(counts, beta)
-    everywhere = cells_at(theta, sample)
     sums = sums_of(everywhere, sample)
     bread, covariance = sandwich(region, theta, sums)
     unconstrained = sandwich(Region(region.lower, region.upper), theta, sums)[1]

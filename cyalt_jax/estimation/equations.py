@@ -59,10 +59,14 @@ def sensitivity(cells: Cells, sample: Sample) -> Matrix:
 def quadratic_at(x: Point, sample: Sample) -> tuple[Quadratic, Cells]:
     """The divergence over 1 + beta, U and J, in the solver's coordinates; and the cells there."""
     cells = sample.cells(lambda y: to_theta(sample.model, y), x)
+    return quadratic_of(cells, sample), cells
+
+
+def quadratic_of(cells: Cells, sample: Sample) -> Quadratic:
     loss = weighted_divergence(cells, sample) / (1 + sample.beta)
     derivatives = score(cells, sample), sensitivity(cells, sample)
     peak = jnp.zeros(()) if cells.peak is None else cells.peak
-    return Quadratic(loss, *derivatives, loss_scale(cells, sample), peak), cells
+    return Quadratic(loss, *derivatives, loss_scale(cells, sample), peak)
 
 
 def observed_sensitivity(theta: Theta, sample: Sample) -> Matrix:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from cyalt_jax.data.layout import PerCell
@@ -34,17 +35,24 @@ class Differentiable(Runner):
     def map(self, kernel: Callable[..., Any], shared: tuple[Any, ...], *own: object) -> Any:
         return compiled_quickly(kernel)(*shared, *own)
 
+    def on_cells(
+        self, kernel: Callable[..., Any], shared: tuple, beta: Tuning, theta: Any, *own: object
+    ) -> Any:
+        return self.apply(_on_cells, (Partial(kernel), *shared), beta, theta, *own)
+
     def sums(self, beta: Tuning, theta: Any) -> Sums:
-        return self.apply(_sums, None, beta, theta)
+        return self.on_cells(sums_of, (), beta, theta)
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
         inputs = self.problem, self.data, jnp.asarray(beta, float)
         return _estimate(inputs, self.solver, region, self.start)
 
 
-def _sums(problem: Problem, _: None, data: PerCell, beta: Array, theta: Theta) -> Sums:
+def _on_cells(
+    problem: Problem, shared: tuple, data: PerCell, beta: Array, theta: Theta, *own: Any
+) -> Any:
     sample = problem.sample(data, beta)
-    return sums_of(cells_at(theta, sample), sample)
+    return shared[0](*shared[1:], cells_at(theta, sample), sample, *own)
 
 
 @compiled

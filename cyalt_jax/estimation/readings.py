@@ -1,25 +1,27 @@
-"""The one program of a fit that holds the model: the loss, U, J and K of each row at its theta.
+"""The programs of a fit that hold the model, and those that turn its readings into sums.
 
-The solver, the covariances and the tests need only these few numbers. So an edit of the model or
-the loss compiles this program again, and none of theirs.
+`read_model` gives probabilities or hazards with their slopes, and `read_nodes` the same for an
+integral over exact times. The loss, U, J and K need only those arrays. So an edit of the model
+compiles these two programs again, and no other.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cyalt_jax.estimation.equations import Sums, quadratic_at
+from cyalt_jax.estimation.equations import Sums, quadratic_of
+from cyalt_jax.losses.density_power import LOG_TIME
 from cyalt_jax.model.coordinates import point_rates, to_point, to_theta
 from cyalt_jax.model.hypothesis import Region, has_several_shapes
-from cyalt_jax.runtime.rows import Mapped, over_rows
-from cyalt_jax.schemes.scheme import DataSet, Freedom, Problem
+from cyalt_jax.model.model import on_probability_paper
+from cyalt_jax.runtime.rows import Mapped, in_buffers, over_rows
+from cyalt_jax.schemes.scheme import DataSet, Freedom, Problem, Readings
 from cyalt_jax.solver.geometry import Point, Quadratic
 from cyalt_jax.solver.linalg import Matrix
-
-_ANY_FREEDOM = Freedom(np.int64(0), np.False_)
 
 
 class Samples(NamedTuple):
@@ -36,40 +38,68 @@ class Checks(NamedTuple):
     variability: Matrix
     units: Array
     probability: Array
-    is_lowest: Array
+    is_lowest: Any
 
 
 def samples_of(problem: Problem, data: Any, beta: Any) -> Samples:
     scheme, loss, prepared = problem.scheme, problem.loss, None
-    if scheme.prepares(loss):
+    if scheme.has_nodes(loss):
         prepared = over_rows(type(scheme).prepared, problem.work, (scheme,), data)
     return Samples(data, np.float64(beta) if isinstance(beta, int | float) else beta, prepared)
 
 
-def quadratics(
-    problem: Problem, mapped: Mapped, x: Point, samples: Samples, bread: Any
-) -> Quadratic:
-    """A step's reading. `bread` is not used, but keeps to the one program."""
-    return mapped(read_model, problem.work, (problem, _ANY_FREEDOM, np.False_), x, samples, bread)[
-        0
-    ]
+def read_model(problem: Problem, x: Point, data: DataSet) -> Any:
+    return problem.sample(data, 0.0).read_data(partial(to_theta, problem.model), x)
+
+
+def read_nodes(problem: Problem, x: Point, data: DataSet, prepared: Any) -> Any:
+    return problem.sample(data, 0.0, prepared).read_nodes(partial(to_theta, problem.model), x)
+
+
+def _readings(problem: Problem, mapped: Mapped, x: Point, samples: Samples) -> Readings:
+    """With one loss in place of all, so that they share these programs."""
+    at_data = mapped(read_model, problem.work, (problem.likelihood,), x, samples.data)
+    if not problem.scheme.has_nodes(problem.loss):
+        return Readings(at_data)
+    shared, own = (problem._replace(loss=LOG_TIME),), (x, samples.data, samples.prepared)
+    return Readings(at_data, mapped(read_nodes, problem.work, shared, *own))
+
+
+def read_loss(problem: Problem, readings: Readings, own: Samples) -> Quadratic:
+    sample = problem.sample(*own)
+    return quadratic_of(sample.cells_of(readings), sample)
+
+
+def read_checks(
+    problem: Problem, freedom: Freedom | None, readings: Readings, own: Samples, bread: Matrix
+) -> Checks:
+    sample = problem.sample(*own)
+    cells = sample.cells_of(readings)
+    is_lowest = freedom and sample.rules_out_lower_minima(freedom, cells, bread)
+    return Checks(sample.variability(cells), sample.units, cells.p.sum(), is_lowest)
+
+
+def quadratics(problem: Problem, mapped: Mapped, x: Point, samples: Samples) -> Quadratic:
+    """A step's reading."""
+    readings = _readings(problem, mapped, x, samples)
+    return mapped(read_loss, problem.work, (problem.without_model,), readings, samples)
 
 
 def checked_readings(
     problem: Problem, x: Any, samples: Samples, region: Region | None = None, bread: Any = None
 ) -> tuple[Quadratic, Checks]:
     """`is_lowest` needs the `region` in which `x` is a minimum, and J⁻¹ within that."""
-    freedom = _ANY_FREEDOM
+    model, work, rest, freedom = problem.model, problem.work, problem.without_model, None
     if region is not None:
-        freedom = Freedom(
-            np.int64(region.estimated), np.bool(has_several_shapes(problem.model, region))
-        )
-    bread = no_bread(x) if bread is None else bread
-    return over_rows(read_model, problem.work, (problem, freedom, np.True_), x, samples, bread)
+        counts = np.int64(region.estimated), np.bool(has_several_shapes(model, region))
+        freedom = Freedom(*counts, on_probability_paper(model) is not None)
 
+    def calls(mapped: Mapped, x: Point, samples: Samples, bread: Any) -> tuple[Quadratic, Checks]:
+        own = _readings(problem, mapped, x, samples), samples
+        checks = mapped(read_checks, work, (rest, freedom), *own, bread)
+        return mapped(read_loss, work, (rest,), *own), checks
 
-def no_bread(x: Any) -> np.ndarray:
-    return np.broadcast_to(0.0, (*x.shape, x.shape[-1]))
+    return in_buffers(calls, work, x, samples, bread)
 
 
 def sums_at(problem: Problem, theta: Any, samples: Samples) -> Sums:
@@ -86,16 +116,26 @@ def as_sums(problem: Problem, theta: Any, samples: Samples, at: Quadratic, check
     return Sums(at.loss * (1 + samples.beta), at.gradient * rates, *matrices, checks.units)
 
 
-def read_model(
-    problem: Problem, freedom: Freedom, is_last: Array, x: Point, own: Samples, bread: Matrix
-) -> tuple[Quadratic, Checks]:
-    data: DataSet = own.data
-    sample = problem.sample(data, own.beta, own.prepared)
-    at, cells = quadratic_at(x, sample)
+@np.errstate(invalid="ignore", over="ignore")
+def readings_at(problem: Problem, theta: Any, samples: Samples) -> Readings:
+    """Each row's, with derivatives by theta."""
+    rates = point_rates(problem.model, theta)
 
-    def checks() -> Checks:
-        is_lowest = sample.rules_out_lower_minima(freedom, to_theta(problem.model, x), cells, bread)
-        return Checks(sample.variability(cells), sample.units, cells.p.sum(), is_lowest)
+    def by_theta(values: Any, slopes: Any) -> tuple[Any, Any]:
+        return values, jax.tree.map(lambda each: (each.T * rates.T).T, slopes)
 
-    blank = Checks(jnp.zeros_like(bread), jnp.zeros(()), jnp.zeros(()), jnp.asarray(False))
-    return at, jax.lax.cond(is_last, checks, lambda: blank)
+    x = to_point(problem.model, theta)
+    found = in_buffers(partial(_readings, problem), problem.work, x, samples)
+    return Readings(*(pair and by_theta(*pair) for pair in found))
+
+
+def on_readings(
+    kernel: Callable[..., Any],
+    problem: Problem,
+    setting: Any,
+    readings: Readings,
+    own: Samples,
+    *more: Any,
+) -> Any:
+    sample = problem.sample(*own)
+    return kernel(*setting, sample.cells_of(readings), sample, *more)

@@ -1,14 +1,16 @@
 """How well a fitted model accounts for records."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import along_profiles
-from cyalt_jax.estimation.equations import cells_at, sums_of
+from cyalt_jax.estimation.equations import sums_of
+from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.life import log_quantile
@@ -17,8 +19,8 @@ from cyalt_jax.model.model import Model, layout_under
 from cyalt_jax.model.subpopulations import LimitedFailure
 from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.scheme import Problem
-from cyalt_jax.schemes.times.records import PerRecord, Records
+from cyalt_jax.schemes.scheme import Cells
+from cyalt_jax.schemes.times.records import PerRecord, RecordLayout
 from cyalt_jax.schemes.times.sample import RecordSample
 from cyalt_jax.solver.linalg import Matrix, inverse
 from cyalt_jax.stress.profile_base import Profile
@@ -39,33 +41,37 @@ class RecordMeasures(NamedTuple):
     influence: PerRecord
 
 
-def record_measures(
-    problem: Problem, region: Region, records: Records, beta: Array, theta: Theta
-) -> RecordMeasures:
+def record_measures(runner: Runner, region: Region, beta: np.float64, theta: Any) -> RecordMeasures:
     """`influence` is how far one more such unit moves the estimate, in standard errors."""
-    sample = cast(RecordSample, problem.sample(records, beta))
-    cells = cells_at(theta, sample)
+    cov, units, entered, hazards, *own = runner.on_cells(_of_records, (region,), beta, theta, theta)
+    scheme = cast(RecordLayout, runner.scheme)
+    immune, freedom = runner.map(_of_groups, (runner.model, scheme), theta, cov, units)
+    with np.errstate(invalid="ignore", over="ignore"):
+        immune = np.nan_to_num(immune[scheme.group] * np.exp(entered))
+    return RecordMeasures(hazards, immune, freedom[scheme.group].T, *own)
+
+
+def _of_records(region: Region, cells: Cells, sample: RecordSample, theta: Theta) -> tuple:
     sums = sums_of(cells, sample)
     bread, covariance = sandwich(region, theta, sums)
     per_unit = bread @ sample.scores_of_units(cells)[0][:, 0] / sample.units
     unconstrained = sandwich(Region(region.lower, region.upper), theta, sums)[1]
     distance = jnp.sum(per_unit * (inverse(unconstrained, region.free) @ per_unit), 0)
+    hazards, weight = sample.hazards_at_bounds(cells), sample.relative_weights(cells)
+    return covariance, sample.units, cells.hazards[0], hazards, weight, jnp.sqrt(jnp.abs(distance))
 
-    weight = sample.relative_weights(cells)
 
+def _of_groups(
+    model: LifetimeModel, layout: RecordLayout, theta: Theta, cov: Matrix, units: Array
+) -> tuple[Array, Array]:
     def in_group(profile: Profile, _: Array) -> tuple[Array, Array]:
-        can_fail = _share_that_can_fail(problem.model, theta, profile)
+        can_fail = _share_that_can_fail(model, theta, profile)
         # Where a lone unit would begin to be flagged.
-        tail = jnp.minimum(_USUAL_LEVEL / (2 * sample.units), can_fail / 4)
+        tail = jnp.minimum(_USUAL_LEVEL / (2 * units), can_fail / 4)
         shares = jnp.stack([tail, can_fail - tail])
-        return 1 - can_fail, _freedom(problem.model, theta, covariance, profile, shares, tail)
+        return 1 - can_fail, _freedom(model, theta, cov, profile, shares, tail)
 
-    immune, freedom = (x[sample.layout.group] for x in along_profiles(in_group, sample.layout))
-    immune *= jnp.exp(sample.hazard_at(named(problem.model, theta), sample.entry))
-    hazards = sample.hazards_at_bounds(theta)
-    return RecordMeasures(
-        hazards, jnp.nan_to_num(immune), freedom.T, weight, jnp.sqrt(jnp.abs(distance))
-    )
+    return along_profiles(in_group, layout)
 
 
 def _share_that_can_fail(model: LifetimeModel, theta: Theta, profile: Profile) -> Array:

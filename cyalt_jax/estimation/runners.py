@@ -12,12 +12,21 @@ from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from cyalt_jax.arrays import EitherArray
 from cyalt_jax.estimation.equations import Sums
-from cyalt_jax.estimation.readings import Samples, as_sums, checked_readings, samples_of, sums_at
-from cyalt_jax.estimation.sandwich import BY_HESSIAN, covariance_of
+from cyalt_jax.estimation.readings import (
+    Samples,
+    as_sums,
+    checked_readings,
+    on_readings,
+    readings_at,
+    samples_of,
+    sums_at,
+)
+from cyalt_jax.estimation.sandwich import BY_HESSIAN, covariance_of, read_hessian
 from cyalt_jax.estimation.search.descent import SCORING, Solver, descend_from
 from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.search.pilot import FEWEST_ROWS, from_learnt, learnt_starts
@@ -80,6 +89,24 @@ class Runner:
         """`kernel(problem, setting, data, beta, *own)`."""
         return self.map(kernel, (self.problem.at(beta), setting), self.data, beta, *own)
 
+    def on_cells(
+        self, kernel: Callable[..., T], shared: tuple, beta: Tuning, theta: Any, *own: object
+    ) -> T:
+        """`kernel(*shared, cells, sample, *own)` at `theta`, by a program that holds no model."""
+        problem, samples = self.problem.at(beta), self.samples(beta)
+        readings = readings_at(problem, np.reshape(theta, (len(samples.data), -1)), samples)
+        rows = self._as_mapped((readings, samples))
+        return self.map(on_readings, (Partial(kernel), problem.without_model, shared), *rows, *own)
+
+    def by_likelihood(self, kernel: Callable[..., T], theta: Any) -> T:
+        """`kernel(cells, sample)` at `theta`, whatever this runner's loss is."""
+        runner = replace(self, problem=self.problem.likelihood)
+        return runner.on_cells(kernel, (), np.float64(0), theta)
+
+    def _as_mapped(self, rows: T) -> T:
+        """Arrays with a row for each data set, as `map` takes them."""
+        return rows_of(rows, 0)
+
     def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
         """`update(runner, old, *own)` for the replications that are `chosen`, else `old`."""
         return update(self, old, *own) if chosen else old
@@ -110,9 +137,9 @@ class Runner:
         return self._results[problem.loss][1]._replace(beta=np.asarray(beta, float))
 
     def sums(self, beta: Tuning, theta: Any) -> Sums:
-        return rows_of(
-            sums_at(self.problem.at(beta), np.asarray(theta)[None], self.samples(beta)), 0
-        )
+        samples = self.samples(beta)
+        thetas = np.reshape(theta, (len(samples.data), -1))
+        return self._as_mapped(sums_at(self.problem.at(beta), thetas, samples))
 
     def sums_at_fit(self, region: Region, beta: Tuning) -> Sums:
         theta = self.fit(region, beta).theta
@@ -124,7 +151,8 @@ class Runner:
 
         def compute() -> Array:
             if kind in BY_HESSIAN:
-                return self.apply(BY_HESSIAN[kind], region, beta, theta)
+                hessian = self.apply(read_hessian, None, beta, theta)
+                return self.on_cells(BY_HESSIAN[kind], (region,), beta, theta, theta, hessian)
             return self.map(covariance_of, (region,), theta, self.sums_at_fit(region, beta))
 
         return self.once(kind, region, beta, compute)
@@ -169,8 +197,8 @@ class Batch(Runner):
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         return over_rows(kernel, self.problem.work, shared, *own)
 
-    def sums(self, beta: Tuning, theta: Any) -> Sums:
-        return sums_at(self.problem.at(beta), theta, self.samples(beta))
+    def _as_mapped(self, rows: T) -> T:
+        return rows
 
     def updated_where(self, chosen: np.ndarray, update: Callable[..., T], old: T, *own: Any) -> T:
         if not len(rows := np.flatnonzero(chosen)):

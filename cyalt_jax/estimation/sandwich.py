@@ -38,18 +38,29 @@ def inverse_in(region: Region, theta: Theta, curvature: Matrix) -> Matrix:
     return jnp.where(definite, result, jnp.nan)
 
 
-def hessian_in(region: Region, theta: Theta, sample: Sample) -> Matrix:
-    """The observed counterpart of J. A curved constraint adds its own curvature."""
+def hessian_of(theta: Theta, sample: Sample) -> Matrix:
+    """The observed counterpart of J."""
     try:
-        hessian = observed_sensitivity(theta, sample)
+        return observed_sensitivity(theta, sample)
     except NotImplementedError as error:
         raise CyaltError(
             f"This needs the model's second derivative, which JAX lacks: {error}. Keep to the "
             "expected covariance, or in place of gammainc use cy.Gamma or cy.GeneralizedGamma."
         ) from error
+
+
+def read_hessian(problem: Problem, _: None, data: DataSet, beta: Array, theta: Theta) -> Matrix:
+    return hessian_of(theta, problem.sample(data, beta))
+
+
+def hessian_in(region: Region, theta: Theta, sample: Sample) -> Matrix:
+    return _bent(region, cells_at(theta, sample), sample, theta, hessian_of(theta, sample))
+
+
+def _bent(region: Region, cells: Cells, sample: Sample, theta: Theta, hessian: Matrix) -> Matrix:
+    """A curved constraint adds its own curvature."""
     if (constraint := region.constraint) is None:
         return hessian
-    cells = cells_at(theta, sample)
     normals = value_and_slopes(constraint, theta)[1].T
     gradient, curvature = score(cells, sample)[:, None], sensitivity(cells, sample)
     multipliers = solve_kkt(curvature, -gradient, region.free, normals, normals[:, :1] * 0)[1][:, 0]
@@ -76,13 +87,11 @@ def expected_covariance(
 
 
 def observed_covariance(
-    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
+    region: Region, cells: Cells, sample: Sample, theta: Theta, hessian: Matrix
 ) -> Matrix:
     """H⁻¹·K·J⁻¹ / n with H the observed Hessian, made symmetric: H⁻¹ / n at beta = 0."""
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
-    observed = inverse_in(region, theta, hessian_in(region, theta, sample))
-    if not problem.has_expected_information:
+    observed = inverse_in(region, theta, _bent(region, cells, sample, theta, hessian))
+    if not sample.layout.has_expected_information(sample.loss):
         return observed / sample.units
     expected = inverse_in(region, theta, sensitivity(cells, sample))
     product = observed @ sample.variability(cells) @ expected / sample.units
@@ -90,12 +99,10 @@ def observed_covariance(
 
 
 def empirical_covariance(
-    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
+    region: Region, cells: Cells, sample: Sample, theta: Theta, hessian: Matrix
 ) -> Matrix:
     """The observed Hessian around the observed spread of the scores: valid for a wrong model."""
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
-    bread = inverse_in(region, theta, hessian_in(region, theta, sample))
+    bread = inverse_in(region, theta, _bent(region, cells, sample, theta, hessian))
     return bread @ sample.observed_variability(cells) @ bread / sample.units
 
 
@@ -103,8 +110,11 @@ def usual_covariance(
     problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
 ) -> Matrix:
     """The expected one, or the observed one where a scheme has no other."""
-    usual = expected_covariance if problem.has_expected_information else observed_covariance
-    return usual(problem, region, data, beta, theta)
+    if problem.has_expected_information:
+        return expected_covariance(problem, region, data, beta, theta)
+    sample = problem.sample(data, beta)
+    hessian = hessian_of(theta, sample)
+    return observed_covariance(region, cells_at(theta, sample), sample, theta, hessian)
 
 
 # These take the model's second derivative, and so a program of their own.

@@ -1,7 +1,7 @@
 """Forward-mode Jacobians, laid out as the kernels and the solver take them."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,12 @@ T = TypeVar("T")
 
 def value_and_slopes(function: Callable[[Array], T], x: Array) -> tuple[T, T]:
     """`function(x)` and its forward-mode Jacobian, with the axis of `x` first."""
-    directions = jnp.asarray(np.eye(len(x)))
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(directions)
+    return chained(function, x, jnp.asarray(np.eye(len(x))))
+
+
+def chained(function: Callable[[Any], T], value: Any, slopes: Any) -> tuple[T, T]:
+    """The chain rule: `value_and_slopes` of `function`, given those of its argument."""
+    return jax.vmap(lambda v: jax.jvp(function, (value,), (v,)), out_axes=(None, 0))(slopes)
 
 
 def with_partials_first(

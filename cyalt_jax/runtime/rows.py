@@ -23,7 +23,7 @@ Kernel = Callable[..., Any]
 
 # On a CPU, for rows of up to so much work: the size of a buffer, and the lanes of a block. A block
 # should stay in the cache. A size that is a power of two would make its rows collide there.
-_CPU_SHAPES = {48: (2112, 64), 160: (320, 32), 2048: (320, 8), 32_768: (32, 4), np.inf: (1, 1)}
+_CPU_SHAPES = {48: (2112, 64), 640: (320, 32), 2048: (64, 8), 32_768: (32, 4), np.inf: (1, 1)}
 _WIDEST = 64
 # A GPU computes a whole buffer at once. It has few sizes, as each is compiled apart.
 _GPU_SIZES = (1, 64, 1024, 16_384, 131_072)
@@ -73,24 +73,32 @@ def over_rows(
 
     A kernel whose work is in large matrix products is better `vectorised` by `in_plain_vmap`.
     """
-    if is_traced((shared, own)):
+    if is_traced(shared):
         return _traced(kernel, work, shared, *own)
+
+    def call(mapped: Mapped, *own: Any) -> T:
+        return mapped(kernel, work, shared, *own)
+
+    return in_buffers(call, work, *own, vectorised=vectorised)
+
+
+def in_buffers(calls: Callable[..., T], work: int, *own: Any, vectorised: Kernel = in_lanes) -> T:
+    """`calls(mapped, *own)`, where `mapped` is like `over_rows` but leaves arrays on the device."""
+    if is_traced(own):
+        return calls(_traced, *own)
     count, parts = _count(own), []
     for first in range(0, count, size := buffer_size(work, count)):
         live = min(size, count - first)
         buffer = _packed(rows_of(own, slice(first, first + live)), live, size)
-        parts.append(
-            _unpacked(_on_buffer(live, size, vectorised)(kernel, work, shared, *buffer), live)
-        )
+        parts.append(_unpacked(calls(_on_buffer(live, size, vectorised), *buffer), live))
     return joined(parts)
 
 
 def iterated(turn: Callable[..., State], work: int, state: State, *own: Any) -> State:
     """Repeat `turn(mapped, state, *own)` until no row of the state `is_running`.
 
-    A turn calls its kernels through `mapped`, which is like `over_rows` but leaves the arrays on
-    the device. It must keep the state of a finished row. Once half of a buffer has finished, the
-    other half waits for company.
+    `mapped` is as in `in_buffers`. A turn must keep the state of a finished row. Once half of a
+    buffer has finished, the other half waits for company.
     """
     if is_traced((state, own)):
         return until_done(functools.partial(turn, _traced), state, *own)

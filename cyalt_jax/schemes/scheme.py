@@ -12,9 +12,10 @@ The divergence, U, J, K and influence are then each one sum over cells: see `est
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -37,23 +38,41 @@ _PER_CELL_OF_A_CAUSE, _PER_INTEGRAL, _PER_PERIODIC_INTEGRAL = 8, 8, 200
 _BYTES_PER_NUMBER = 900
 
 
+class Readings(NamedTuple):
+    """All that a loss needs of the model at one theta, as pairs of values and their slopes.
+
+    `at_nodes` is None unless the loss has an integral.
+    """
+
+    at_data: Any
+    at_nodes: Any = None
+
+
 class Cells(NamedTuple):
     """The model at one theta: the expected shares, the gradient of the log density, the loss.
 
-    `peak` is the highest log density at an exact time.
+    Records also have a `peak`, the highest log density at an exact time, and the cumulative
+    `hazards` at each one's entry and its two bounds.
     """
 
     p: PerCell
     slopes: PerParameterAndCell
     terms: Terms
     peak: Array | None = None
+    hazards: Any = None
 
 
-class Freedom(NamedTuple):
-    """The number of parameters that a fit estimates, and whether several of them are shapes."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Freedom:
+    """The number of parameters that a fit estimates, and whether several of them are shapes.
+
+    A model `is_simple` if it is a straight line on probability paper.
+    """
 
     estimated: Any
     has_several_shapes: Any
+    is_simple: bool = field(metadata={"static": True})
 
 
 class Units(NamedTuple):
@@ -67,7 +86,10 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample(ABC):
-    """One data set, ready for a loss. `weights` are the shares of all `units` in rows of cells."""
+    """One data set, ready for a loss. `weights` are the shares of all `units` in rows of cells.
+
+    Only the two `read` methods call the model. All else serves any model with no more compiling.
+    """
 
     model: LifetimeModel
     layout: "Scheme"
@@ -84,9 +106,20 @@ class Sample(ABC):
     def proportions(self) -> PerCell:
         return self.observed.shares
 
-    @abstractmethod
     def cells(self, theta_of: Callable[[Array], Theta], x: Array) -> Cells:
         """The cells at `theta_of(x)`, with derivatives by `x`."""
+        return self.cells_of(Readings(self.read_data(theta_of, x), self.read_nodes(theta_of, x)))
+
+    @abstractmethod
+    def read_data(self, theta_of: Callable[[Array], Theta], x: Array) -> Any:
+        """The model where the units were observed. It is the same under any loss."""
+
+    def read_nodes(self, theta_of: Callable[[Array], Theta], x: Array) -> Any:
+        return None
+
+    @abstractmethod
+    def cells_of(self, readings: Readings) -> Cells:
+        """With derivatives by whatever those of the readings are by."""
 
     @abstractmethod
     def variability(self, cells: Cells) -> Matrix:
@@ -105,7 +138,7 @@ class Sample(ABC):
         """The log-likelihood where the divergence at beta = 0 is nil."""
 
     @abstractmethod
-    def deviance(self, theta: Theta) -> Array:
+    def deviance(self, cells: Cells) -> Array:
         """Against a model with the scheme's `free_cells` for parameters. It takes beta = 0."""
 
     @abstractmethod
@@ -114,11 +147,11 @@ class Sample(ABC):
 
     @abstractmethod
     def rules_out_lower_minima(
-        self, freedom: Freedom, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
+        self, freedom: Freedom, cells: Cells, inverse_sensitivity: Matrix
     ) -> Array:
         """Whether too little of the data is at odds with this minimum to hold one of its own."""
 
-    def misplaced_share(self, theta: Theta) -> tuple[Array, Array]:
+    def misplaced_share(self, cells: Cells) -> tuple[Array, Array]:
         """The share of the units that lie where the model has none, and its chance part."""
         return jnp.zeros(()), jnp.zeros(())
 
@@ -177,8 +210,8 @@ class Scheme(Layout, ABC):
         """The layouts at whose inspections the model is read."""
         return (self,)
 
-    def prepares(self, loss: Loss) -> bool:
-        """Whether `sample` has work to do that is better done once than at every step."""
+    def has_nodes(self, loss: Loss) -> bool:
+        """Whether the loss has an integral. What that needs of the data is `prepared` once."""
         return False
 
     def prepared(self, data: DataSet) -> Any:
@@ -263,6 +296,11 @@ class Problem(NamedTuple):
     def likelihood(self) -> "Problem":
         """The problem whose beta = 0 is maximum likelihood."""
         return self._replace(loss=DPD)
+
+    @property
+    def without_model(self) -> "Problem":
+        """For the programs that are given the model's `Readings`, and so serve every model."""
+        return self._replace(model=cast(Any, None))
 
     @property
     def work(self) -> int:

@@ -10,7 +10,8 @@ from support import EVAPORATOR, PAPER, THETA, vector
 import cyalt_jax as cy
 from cyalt_jax.estimation.arranging import as_given
 from cyalt_jax.estimation.bootstrap import over_resamples
-from cyalt_jax.estimation.cell_checks import cell_measures, loglik_at
+from cyalt_jax.estimation.cell_checks import cell_measures, loglik
+from cyalt_jax.estimation.equations import cells_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.starts.start import starts_of
 from cyalt_jax.inference.arguments import runner_for
@@ -54,9 +55,10 @@ def test_padding_and_bands_keep_starts_diagnostics_and_draws():
     @jax.jit
     def compute(problem, counts):
         starts = starts_of(problem, region, counts[None], np.full((1, 3), np.nan))
-        measures = cell_measures(problem, region, counts, BETA, THETA)
+        robust, plain = (problem.sample(counts, beta) for beta in (BETA, 0.0))
+        measures = cell_measures(region, cells_at(THETA, robust), robust, THETA)
         drawn = resample(problem, (np.int64(5), 3, 0), counts, THETA)
-        return (*starts, loglik_at(problem, counts, THETA)), measures, drawn
+        return (*starts, loglik(cells_at(THETA, plain), plain)), measures, drawn
 
     totals, measures, drawn = jax.device_get(compute(problem, counts))
     exists = measures.probability > 0

@@ -43,9 +43,8 @@ def test_the_likelihood_ratio_is_defined_however_far_the_null():
 
 def test_the_share_that_a_null_misplaces_is_that_of_the_data_as_given():
     def measured(data, params):
-        runner = runner_for(data, OVENS.model)
-        shared, theta = (runner.problem.likelihood,), np.array(list(params.values()))
-        return np.array(runner.map(misplaced_share, shared, runner.data, theta))
+        runner, theta = runner_for(data, OVENS.model), np.array(list(params.values()))
+        return np.array(runner.by_likelihood(misplaced_share, theta))
 
     far, counts = longer_lived(3), TEMPERATURE.counts
     moved = np.abs(counts - expected_counts(TEMPERATURE.design, far, OVENS.model)).sum() / 2

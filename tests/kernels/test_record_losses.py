@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import cyalt_jax as cy
-from cyalt_jax.estimation.cell_checks import divergence_at, loglik_at
+from cyalt_jax.estimation.cell_checks import divergence_at, loglik
 from cyalt_jax.estimation.equations import cells_at, observed_sensitivity, score, sensitivity
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.runtime.compiled import compiled
@@ -22,6 +22,11 @@ THETA = np.array([2.0, -1.0, 0.6])
 def at_theta(kernel, data, model, theta, *beta):
     runner = runner_for(data, model, "log-time" if beta else "dpd")
     return jax.jit(kernel)(runner.problem, runner.data, *beta, np.array(theta, float))
+
+
+def loglik_at(problem, data, theta):
+    sample = problem.sample(data, 0.0)
+    return loglik(cells_at(theta, sample), sample)
 
 
 def weibull_at(stress):

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from cyalt_jax.arrays import array_module
 from cyalt_jax.estimation.equations import quadratic_at
-from cyalt_jax.estimation.readings import Samples, no_bread, quadratics
+from cyalt_jax.estimation.readings import Samples, quadratics
 from cyalt_jax.estimation.starts.start import metrics_at
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.coordinates import Space, space_of, to_point, to_theta
@@ -79,7 +79,7 @@ def descend(
             _by_lbfgs, problem.work, shared, samples, starts, metrics, targets, steps
         )
         tolerance, steps = _LBFGS_TOLERANCE, xp.minimum(steps, _JUDGING_STEPS)
-    read, own = partial(quadratics, problem), (samples, no_bread(starts))
+    read, own = partial(quadratics, problem), (samples,)
     end = minimised(read, problem.work, own, starts, box, tolerance, steps, equations)
     x, converged = end.x, end.converged
     if solver != SCORING:

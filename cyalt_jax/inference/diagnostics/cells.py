@@ -31,7 +31,7 @@ class CellChecks:
         self.real, self.groups = (cells["group"], cells["cell"]), cells["group"]
 
     def measured(self, runner: Runner, beta: np.float64, theta: EitherArray) -> CellMeasures:
-        found = jax.device_get(runner.apply(cell_measures, self.fit._region, beta, theta))
+        found = runner.on_cells(cell_measures, (self.fit._region,), beta, theta, theta)
         return jax.tree.map(lambda cells: runner.scheme.in_place(cells, self.counts.shape), found)
 
     def judged(self, own: CellMeasures, judge: CellMeasures, _: bool) -> tuple[np.ndarray, ...]:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cyalt_jax.arrays import EitherArray
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.estimation.arranging import arranged
 from cyalt_jax.estimation.bootstrap import (
@@ -14,7 +13,7 @@ from cyalt_jax.estimation.bootstrap import (
     over_resamples,
     report_failures,
 )
-from cyalt_jax.estimation.cell_checks import deviance_at
+from cyalt_jax.estimation.cell_checks import deviance
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.fitted import Fitted
 from cyalt_jax.inference.observations import prepared, problem_and_counts
@@ -68,14 +67,11 @@ def goodness_of_fit(fit: Fitted, replications: int, seed: int) -> GoodnessOfFit:
             "That needs more inspections or groups."
         )
 
-    def deviance(runner: Runner, theta: EitherArray) -> EitherArray:
-        return runner.map(deviance_at, (runner.problem.likelihood,), runner.data, theta)
-
     def refitted(batch: Runner) -> tuple[Any, Any]:
         found = batch.fit(fit._region, np.float64(fit.beta))
-        return deviance(batch, found.theta), found.status
+        return batch.by_likelihood(deviance, found.theta), found.status
 
-    observed = float(deviance(source, fit._theta))
+    observed = float(source.by_likelihood(deviance, fit._theta))
     drawn, status = over_resamples(refitted, source, fit._theta, replications, seed)
     drawn = drawn[0, succeeded(status[0])]
     report_failures(replications - len(drawn), replications)

@@ -38,7 +38,7 @@ class RecordChecks:
         self.allows_robust = why_not_robust(data) is None
 
     def measured(self, runner: Runner, beta: np.float64, theta: EitherArray) -> RecordMeasures:
-        found = runner.apply(record_measures, self.fit._region, beta, theta)
+        found = record_measures(runner, self.fit._region, beta, theta)
         return jax.tree.map(lambda each: np.asarray(each)[..., : len(self.data)], found)
 
     def judged(self, own: Any, judge: RecordMeasures, is_robust: bool) -> tuple[np.ndarray, ...]:

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from cyalt_jax import validation
 from cyalt_jax.errors import CyaltError
-from cyalt_jax.estimation.cell_checks import loglik_at
-from cyalt_jax.estimation.equations import cells_at, sensitivity, weighted_divergence
+from cyalt_jax.estimation.cell_checks import loglik
+from cyalt_jax.estimation.equations import sensitivity, weighted_divergence
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.estimation.sandwich import inverse_in
 from cyalt_jax.inference.arguments import fixed_beta, runner_for
@@ -22,7 +22,7 @@ from cyalt_jax.losses.choice import LossArgument
 from cyalt_jax.model.hypothesis import Region, region_of
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta, checked_values, named
-from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.schemes.scheme import Cells, Sample
 from cyalt_jax.status import succeeded
 
 if TYPE_CHECKING:
@@ -133,41 +133,35 @@ def _completed(values: Start, runner: Runner, beta: float) -> Start | None:
 
 
 def information_criterion(
-    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
-) -> Float[Array, ""]:
-    """2n·divergence / (1 + beta) + 2·tr(J⁻¹K) - 2·(the log-likelihood of a perfect fit).
+    region: Region, cells: Cells, sample: Sample, theta: Theta
+) -> tuple[Array, Array]:
+    """2n·divergence / (1 + beta) + 2·tr(J⁻¹K) - 2·(a perfect fit's log-likelihood); and tr(J⁻¹K).
 
     The trace is by how much a fit looks better on its own data than on new data. At beta = 0 it
     counts the parameters, and the last term, which no model changes, then makes the sum AIC.
     """
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
-    misfit = sample.units * weighted_divergence(cells, sample) / (1 + beta)
+    misfit = sample.units * weighted_divergence(cells, sample) / (1 + sample.beta)
     bread = inverse_in(region, theta, sensitivity(cells, sample))
     optimism = jnp.trace(bread @ sample.variability(cells))
-    return 2 * (misfit + optimism - sample.perfect_loglik())
+    return 2 * (misfit + optimism - sample.perfect_loglik()), optimism
 
 
 def criterion_of(fitted: Fit) -> float:
     if fitted.beta == 0 and fitted._loss.is_likelihood_at_zero:
         return fitted.aic  # The same number, but for rounding.
-    beta = np.float64(fitted.beta)
-    return float(fitted._runner.apply(information_criterion, fitted._region, beta, fitted._theta))
+    return float(_criterion_and_trace(fitted)[0])
 
 
 def criterion_scale(fitted: Fit) -> float:
     """What a gap of 1 in AIC is in this fit's criterion: the mean eigenvalue of J⁻¹K."""
     if not fitted.estimated or (fitted.beta == 0 and fitted._loss.is_likelihood_at_zero):
         return 1.0
-    trace = fitted._runner.apply(_optimism, fitted._region, np.float64(fitted.beta), fitted._theta)
-    return float(trace) / fitted.estimated
+    return float(_criterion_and_trace(fitted)[1]) / fitted.estimated
 
 
-def _optimism(problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta) -> Array:
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
-    bread = inverse_in(region, theta, sensitivity(cells, sample))
-    return jnp.trace(bread @ sample.variability(cells))
+def _criterion_and_trace(fitted: Fit) -> tuple[Array, Array]:
+    at = np.float64(fitted.beta), fitted._theta, fitted._theta
+    return fitted._runner.on_cells(information_criterion, (fitted._region,), *at)
 
 
 def aic_without(fitted: Fit, records: np.ndarray) -> float:
@@ -175,5 +169,4 @@ def aic_without(fitted: Fit, records: np.ndarray) -> float:
     rest = checks_of(fitted).set_aside(records, np.empty(0))
     if not succeeded(int((found := rest.fit(fitted._region, np.float64(0))).status)):
         return np.nan
-    loglik = rest.map(loglik_at, (rest.problem.likelihood,), rest.data, found.theta)
-    return 2 * fitted.estimated - 2 * float(loglik)
+    return 2 * fitted.estimated - 2 * float(rest.by_likelihood(loglik, found.theta))

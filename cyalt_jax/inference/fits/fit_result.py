@@ -12,7 +12,7 @@ from cyalt_jax import validation
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.layout import pooled
 from cyalt_jax.estimation.arranging import arranged, as_given
-from cyalt_jax.estimation.cell_checks import loglik_at
+from cyalt_jax.estimation.cell_checks import loglik
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.inference.diagnostics import diagnosis
 from cyalt_jax.inference.diagnostics.diagnosis import Diagnosis
@@ -110,8 +110,7 @@ class Fit(Predictions):
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimate, as in R's survreg. Only beta = 0 maximises it."""
-        runner = self._runner
-        return float(runner.map(loglik_at, (runner.problem.likelihood,), runner.data, self._theta))
+        return float(self._runner.by_likelihood(loglik, self._theta))
 
     @property
     def aic(self) -> float:

@@ -77,8 +77,8 @@ def _divergence_pvalue(runner: Runner, null: Null, beta: np.float64) -> float:
 
 def _misplaced_majority(runner: Runner, null: Null, beta: np.float64) -> float:
     """The share of units that the null misplaces, if that is over a half beyond noise; else 0."""
-    theta, shared = runner.fit(null.restricted, beta).theta, (runner.problem.likelihood,)
-    share, by_chance = map(float, runner.map(misplaced_share, shared, runner.data, theta))
+    theta = runner.fit(null.restricted, beta).theta
+    share, by_chance = map(float, runner.by_likelihood(misplaced_share, theta))
     return share if share > 0.5 + by_chance else 0.0
 
 

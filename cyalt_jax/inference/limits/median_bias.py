@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from cyalt_jax.estimation.equations import cells_at, sums_of
+from cyalt_jax.estimation.equations import sums_of
 from cyalt_jax.estimation.sandwich import sandwich
 from cyalt_jax.inference.limits.delta import delta_method
 from cyalt_jax.inference.limits.fitted_rows import FittedRows
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.values import Theta
-from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.runtime.trees import stacked
+from cyalt_jax.schemes.scheme import Cells, Sample
 
 PerRow = Float[np.ndarray, " row"]
 
@@ -48,15 +49,13 @@ class Influence(NamedTuple):
 
 
 def influence_at(rows: FittedRows) -> Influence:
-    shared = rows.problem, rows.region
-    return rows.map(_influence, shared, rows.data.astype(float), rows.beta, rows.theta)
+    """The rows share a beta."""
+    theta = rows.theta[0] if rows.single else rows.theta
+    found = rows.runner.on_cells(_influence, (rows.region,), rows.beta[0], theta, theta)
+    return stacked([found]) if rows.single else found
 
 
-def _influence(
-    problem: Problem, region: Region, data: DataSet, beta: Array, theta: Theta
-) -> Influence:
-    sample = problem.sample(data, beta)
-    cells = cells_at(theta, sample)
+def _influence(region: Region, cells: Cells, sample: Sample, theta: Theta) -> Influence:
     bread, cov = sandwich(region, theta, sums_of(cells, sample))
     scores, shares = sample.scores_of_units(cells)
     units: Any = sample.units * jnp.ravel(shares)

@@ -10,7 +10,7 @@ from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design
 from cyalt_jax.data.variables import levels_tested
 from cyalt_jax.errors import CyaltError, EstimationError
-from cyalt_jax.estimation.cell_checks import loglik_at
+from cyalt_jax.estimation.cell_checks import loglik
 from cyalt_jax.inference.arguments import runner_for
 from cyalt_jax.inference.limits import quantities
 from cyalt_jax.inference.limits.intervals import Interval, normal_quantile, with_slopes
@@ -72,8 +72,7 @@ def life_bound(
 
     def excess(theta: np.ndarray) -> float:
         """How far the chance of no failure falls short. An underflow can give NaN."""
-        loglik = runner.map(loglik_at, (runner.problem.likelihood,), runner.data, theta)
-        return 1 - confidence - float(np.nan_to_num(np.exp(loglik)))
+        return 1 - confidence - float(np.nan_to_num(np.exp(runner.by_likelihood(loglik, theta))))
 
     if (least := solve_for_scale(model, theta, scale, excess)) is None:
         raise EstimationError(

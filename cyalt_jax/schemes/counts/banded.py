@@ -20,7 +20,7 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.schemes.counts.padded import PaddedTable, placed, resized
 from cyalt_jax.schemes.counts.table import Counts, CountTable
-from cyalt_jax.schemes.scheme import Cells, DataSet, Sample
+from cyalt_jax.schemes.scheme import Cells, DataSet, Readings, Sample
 from cyalt_jax.solver.linalg import Matrix
 
 T = TypeVar("T")
@@ -80,8 +80,12 @@ class BandedCounts(Counts):
     layout: BandedTable
     bands: tuple[Sample, ...]
 
-    def cells(self, theta_of: Callable[[Array], Theta], x: Array) -> Cells:
-        return _all_joined([band.cells(theta_of, x) for band in self.bands])
+    def read_data(self, theta_of: Callable[[Array], Theta], x: Array) -> Any:
+        return [band.read_data(theta_of, x) for band in self.bands]
+
+    def cells_of(self, readings: Readings) -> Cells:
+        pairs = zip(self.bands, readings.at_data, strict=True)
+        return _all_joined([band.cells_of(Readings(own)) for band, own in pairs])
 
     def in_bands(self, function: Callable[[Cells, Sample], T], cells: Cells) -> list[T]:
         leaves, structure = jax.tree.flatten(cells)

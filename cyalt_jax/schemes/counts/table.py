@@ -20,7 +20,17 @@ from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.autodiff import reciprocal, value_and_slopes
 from cyalt_jax.runtime.memory import require_memory
 from cyalt_jax.schemes.counts.multinomial import multinomial
-from cyalt_jax.schemes.scheme import Cells, DataSet, Freedom, Kept, Sample, Scheme, filled, products
+from cyalt_jax.schemes.scheme import (
+    Cells,
+    DataSet,
+    Freedom,
+    Kept,
+    Readings,
+    Sample,
+    Scheme,
+    filled,
+    products,
+)
 from cyalt_jax.solver.linalg import Matrix
 
 TO_SHRINK = "Join neighbouring intervals, or groups under the same stress."
@@ -88,10 +98,13 @@ class Counts(Sample):
 
     layout: CountTable
 
-    def cells(self, theta_of: Callable[[Array], Theta], x: Array) -> Cells:
-        p, gradient = value_and_slopes(
+    def read_data(self, theta_of: Callable[[Array], Theta], x: Array) -> Any:
+        return value_and_slopes(
             lambda y: cell_probabilities(self.model, theta_of(y), self.layout), x
         )
+
+    def cells_of(self, readings: Readings) -> Cells:
+        p, gradient = readings.at_data
         # Tested this way round so that a NaN stays one.
         empty = p <= UNDERFLOW
         slopes = jnp.where(empty, 0.0, gradient * reciprocal(jnp.where(empty, 1.0, p)))
@@ -119,23 +132,22 @@ class Counts(Sample):
         counts = self.units * self.weights * self.proportions
         return jnp.sum(xlogy(counts, self.proportions) - xlogy(counts, retained))
 
-    def deviance(self, theta: Theta) -> Array:
-        divergences = self.cells(lambda same: same, theta).terms.divergence
-        return 2 * self.units * jnp.sum(self.weights * divergences)
+    def deviance(self, cells: Cells) -> Array:
+        return 2 * self.units * jnp.sum(self.weights * cells.terms.divergence)
 
-    def misplaced_share(self, theta: Theta) -> tuple[Array, Array]:
+    def misplaced_share(self, cells: Cells) -> tuple[Array, Array]:
         """Those that would have to change cell for the counts to match the model."""
-        layout, p = self.layout, self.cells(lambda same: same, theta).p
+        layout, p = self.layout, cells.p
         groups = layout.for_groups(lambda groups, _: groups)
-        cells = layout.inspected.sum() * max(layout.causes, 1) + groups
+        count = layout.inspected.sum() * max(layout.causes, 1) + groups
         share = jnp.sum(self.weights * jnp.abs(p - self.proportions)) / 2
-        return share, 0.4 * jnp.sqrt(cells / self.units)
+        return share, 0.4 * jnp.sqrt(count / self.units)
 
     def as_counts(self) -> Sample:
         return self
 
     def rules_out_lower_minima(
-        self, freedom: Freedom, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
+        self, freedom: Freedom, cells: Cells, inverse_sensitivity: Matrix
     ) -> Array:
         """Another minimum takes a poor fit, or an estimate that rests on a few cells."""
         directions = jnp.tensordot(inverse_sensitivity, cells.slopes, 1)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,8 +18,8 @@ from cyalt_jax.losses.density_power import LOG_UNDERFLOW
 from cyalt_jax.losses.loss import UNDERFLOW, Densities, PerParameterAndCell, Terms
 from cyalt_jax.model.hazard_rates import Reading, read_at
 from cyalt_jax.model.values import Named, Theta, named
-from cyalt_jax.runtime.autodiff import value_and_slopes
-from cyalt_jax.schemes.scheme import Cells, products
+from cyalt_jax.runtime.autodiff import chained, value_and_slopes
+from cyalt_jax.schemes.scheme import Cells, Readings, products
 from cyalt_jax.schemes.times.censoring import Censoring, PerEnd
 from cyalt_jax.schemes.times.nodes import nodes_between, panel_edges
 from cyalt_jax.schemes.times.records import NO_CAUSE, PerRecord
@@ -43,6 +44,7 @@ class TimeCells(NamedTuple):
     slopes: PerParameterAndCell
     terms: Terms
     peak: Array
+    hazards: Any
     outcomes: Outcomes
     densities: Densities
 
@@ -51,14 +53,22 @@ class TimeCells(NamedTuple):
 class LogTimeSample(RecordSample):
     censoring: Censoring
 
-    def cells(self, theta_of: Callable[[Array], Theta], x: Array) -> TimeCells:  # type: ignore[override]
-        def log_densities(y: Array) -> tuple[Array, Outcomes]:
-            p = named(self.model, theta_of(y))
-            outcomes = self._outcomes(p)
-            parts = self.log_densities(p), outcomes.failing.ravel(), outcomes.surviving.ravel()
-            return jnp.concatenate(parts)[None], outcomes
+    def read_nodes(self, theta_of: Callable[[Array], Theta], x: Array) -> Any:
+        outcomes, slopes = value_and_slopes(
+            lambda y: self._outcomes(named(self.model, theta_of(y))), x
+        )
+        return outcomes, (slopes.failing, slopes.surviving)
 
-        (logs, outcomes), (slopes, _) = value_and_slopes(log_densities, x)
+    def cells_of(self, readings: Readings) -> TimeCells:  # type: ignore[override]
+        (at_records, changes), (outcomes, at_nodes) = readings
+
+        def in_one_row(at: tuple[Any, ...]) -> Array:
+            records, failing, surviving = at
+            parts = self._log_densities(records), failing.ravel(), surviving.ravel()
+            return jnp.concatenate(parts)[None]
+
+        values = at_records.last, outcomes.failing, outcomes.surviving
+        logs, slopes = chained(in_one_row, values, (changes.last, *at_nodes))
         # Tested this way round so that a NaN stays one.
         vanishes = logs <= LOG_UNDERFLOW
         logs, slopes = jnp.where(vanishes, LOG_UNDERFLOW, logs), jnp.where(vanishes, 0.0, slopes)
@@ -75,11 +85,11 @@ class LogTimeSample(RecordSample):
 
         # A record shows no density of its own, which only adds a constant to the divergence.
         terms = self.loss.density_terms(densities, jnp.zeros(()), slopes)
-        return TimeCells(p, slopes, terms, self.peak_of(logs[0, : len(seen)]), outcomes, densities)
+        peak = self.peak_of(logs[0, : len(seen)])
+        return TimeCells(p, slopes, terms, peak, at_records.hazards, outcomes, densities)
 
-    def log_densities(self, p: Named) -> PerRecord:
+    def _log_densities(self, reading: Reading) -> PerRecord:
         """In log time for a failure. For a survivor, it is the log of the chance to survive."""
-        reading = self.read(p, self.records.lower)
         share = 1.0 if reading.shares is None else self.share_of_cause(reading.shares)
         return jnp.where(self.records.exact, _log_density(reading, share), -reading.hazard)
 
@@ -128,9 +138,10 @@ class LogTimeSample(RecordSample):
             ends, near = jnp.minimum(ends, last), jnp.log(until[0])
             edges, ends = panel_edges(model, p, profile, ends, near, layout.cycles)
             nodes, widths = nodes_between(edges)
-            times = jnp.exp(nodes.ravel())
+            times = jnp.exp(jnp.append(nodes, ends))
             tabulated = model._tabulated(p, profile, times)
-            reading = read_at(tabulated, p, profile, times, layout.causes > 0)
+            everywhere = read_at(tabulated, p, profile, times, layout.causes > 0)
+            reading = jax.tree.map(lambda values: values[: nodes.size], everywhere)
             failing = _log_density(reading, 1.0).reshape(nodes.shape)
             if reading.shares is not None:
                 # Each node is split by cause, and once more for the failures of unknown cause.
@@ -139,7 +150,7 @@ class LogTimeSample(RecordSample):
                 widths = jnp.hstack(
                     [widths * (1 - masked)] * layout.causes + [widths * masked] * layout.masks
                 )
-            surviving = -tabulated._hazards(p, profile, jnp.exp(ends))
+            surviving = -everywhere.hazard[nodes.size :]
             return Outcomes(failing, widths, surviving, 1.0 * (ends[:, None] > nodes.mean(1)))
 
         return along_profiles(in_group, layout, self.censoring.log_times, self.censoring.shares)

@@ -51,6 +51,10 @@ class Fields(NamedTuple):
         return self.upper == np.inf
 
     @property
+    def between(self) -> Bool[Array, " record"]:
+        return ~self.exact & ~self.survived
+
+    @property
     def last_seen(self) -> PerRecord:
         return jnp.where(self.survived, self.lower, self.upper)
 

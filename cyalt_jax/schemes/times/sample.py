@@ -1,7 +1,8 @@
 """What every loss needs of a data set of records."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +10,10 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.data.layout import along_profiles
 from cyalt_jax.losses.density_power import DPD
-from cyalt_jax.model.hazard_rates import Reading, read_at
-from cyalt_jax.model.model import on_probability_paper
+from cyalt_jax.model.hazard_rates import Reading, read_at, shares_between
 from cyalt_jax.model.running_integral import FEWEST_TIMES, Span, Table
 from cyalt_jax.model.values import Named, Theta, named
+from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.schemes.counts.table import CountTable
 from cyalt_jax.schemes.scheme import Cells, Freedom, Sample, products
 from cyalt_jax.schemes.times.censoring import survival_before
@@ -26,6 +27,25 @@ _MISFIT_LIMIT = 0.55
 _FAR_TAIL = 0.01
 
 
+class AtRecords(NamedTuple):
+    """The model where each record was last seen; the rest is None unless the layout needs it.
+
+    `lower` and `entry` are cumulative hazards, and `between` the causes' shares in an interval.
+    """
+
+    last: Reading
+    lower: PerRecord | None
+    entry: PerRecord | None
+    between: Float[Array, "record cause"] | None
+
+    @property
+    def hazards(self) -> tuple[PerRecord, PerRecord, PerRecord]:
+        """At entry, at the lower bound, and when last seen."""
+        last = self.last.hazard
+        entry = jnp.zeros_like(last) if self.entry is None else self.entry
+        return entry, last if self.lower is None else self.lower, last
+
+
 @dataclass(frozen=True)
 class RecordSample(Sample):
     """`proportions` holds each record's share of all units, and `weights` is 1."""
@@ -33,11 +53,23 @@ class RecordSample(Sample):
     layout: RecordLayout
     records: Fields
 
-    @property
-    def entry(self) -> PerRecord | None:
-        return self.records.entry if self.layout.has_entry else None
+    def read_data(self, theta_of: Callable[[Array], Theta], x: Array) -> Any:
+        return value_and_slopes(lambda y: self._at_records(named(self.model, theta_of(y))), x)
 
-    def read(self, p: Named, times: PerRecord) -> Reading:
+    def _at_records(self, p: Named) -> AtRecords:
+        records, layout, between = self.records, self.layout, None
+        if layout.has_intervals and layout.causes:
+            ends = jnp.stack([jnp.where(records.between, records.lower, 0.0), records.last_seen], 1)
+            between = along_profiles(
+                lambda profile, _, own: shares_between(self.model, p, profile, own),
+                layout.rows,
+                ends,
+            )
+        lower = self.hazard_at(p, records.lower) if layout.has_intervals else None
+        entry = self.hazard_at(p, records.entry) if layout.has_entry else None
+        return AtRecords(self._read(p, records.last_seen), lower, entry, between)
+
+    def _read(self, p: Named, times: PerRecord) -> Reading:
         """The model at a positive time for each record."""
 
         def one(profile: Profile, _: Array, time: Array, table: Table | None = None) -> Reading:
@@ -63,22 +95,18 @@ class RecordSample(Sample):
             *span,
         )
 
-    def hazard_at(self, p: Named, times: PerRecord | None) -> PerRecord:
-        """The cumulative hazard at times that may be 0. None stands for 0 throughout."""
-        if times is None:
-            return jnp.zeros_like(self.records.lower)
-        hazards = self.read(p, jnp.where(times > 0, times, self.records.last_seen)).hazard
+    def hazard_at(self, p: Named, times: PerRecord) -> PerRecord:
+        """The cumulative hazard at times that may be 0."""
+        hazards = self._read(p, jnp.where(times > 0, times, self.records.last_seen)).hazard
         return jnp.where(times > 0, hazards, 0.0)
 
-    def hazards_at_bounds(self, theta: Theta) -> Float[Array, "bound record"]:
+    def hazards_at_bounds(self, cells: Cells) -> Float[Array, "bound record"]:
         """Counted from entry. A survivor's upper bound has an infinite one."""
-        p, records = named(self.model, theta), self.records
-        lower, entered = (self.hazard_at(p, times) for times in (records.lower, self.entry))
-        upper = self.hazard_at(p, records.last_seen) if self.layout.has_intervals else lower
-        return jnp.stack([lower, jnp.where(records.survived, jnp.inf, upper)]) - entered
+        entered, lower, upper = cells.hazards
+        return jnp.stack([lower, jnp.where(self.records.survived, jnp.inf, upper)]) - entered
 
-    def misplaced_share(self, theta: Theta) -> tuple[Array, Array]:
-        lower, upper = self.hazards_at_bounds(theta)
+    def misplaced_share(self, cells: Cells) -> tuple[Array, Array]:
+        lower, upper = self.hazards_at_bounds(cells)
         is_far_out = (upper < _FAR_TAIL) | (lower > -jnp.log(_FAR_TAIL))
         return jnp.sum(self.proportions * is_far_out), jnp.zeros(())
 
@@ -99,19 +127,17 @@ class RecordSample(Sample):
         """What each record counts for, against the likelihood."""
         return jnp.ones_like(self.records.count)
 
-    def deviance(self, theta: Theta) -> Array:
-        p = named(self.model, theta)
-        entered, left = (self.hazard_at(p, t) for t in (self.entry, self.records.lower))
-        return binned_deviance(self.layout, self.records, entered, left)
+    def deviance(self, cells: Cells) -> Array:
+        return binned_deviance(self.layout, self.records, *cells.hazards[:2])
 
     def rules_out_lower_minima(
-        self, freedom: Freedom, theta: Theta, cells: Cells, inverse_sensitivity: Matrix
+        self, freedom: Freedom, cells: Cells, inverse_sensitivity: Matrix
     ) -> Array:
-        is_simple = on_probability_paper(self.model) is not None
+        is_simple = freedom.is_simple
         if not self.loss.compares_densities and (is_simple or self.layout.has_intervals):
             # Intervals have no deviance to go by.
             return jnp.asarray(is_simple)
-        misfit = self.deviance(theta) / jnp.sum(self.records.count * self.records.exact)
+        misfit = self.deviance(cells) / jnp.sum(self.records.count * self.records.exact)
         # For any other loss, no limit was measured.
         beta = self.beta if self.loss.is_density_power else jnp.maximum(self.beta, 0.6)
         is_small = misfit * (beta + (0.0 if is_simple else 0.3)) < _MISFIT_LIMIT

@@ -69,6 +69,7 @@ def thinned(layout: Kind, records: np.ndarray, size: int) -> tuple[Kind, np.ndar
 
 # The records of a thinned data set.
 _THINNED = 256
+_LITTLE_WORK = 2048
 # Records and their groups.
 _COMMON_SIZE = 200, 8
 # A density in log time this high has a spread of less than half a percent in life.
@@ -96,8 +97,8 @@ class RecordedTimes(RecordLayout):
             return LogTimeSample(*common, prepared or censoring_of(self, records))
         return LikelihoodSample(*common)
 
-    def prepares(self, loss: Loss) -> bool:
-        return loss.compares_densities and self.bins != AS_PLANNED
+    def has_nodes(self, loss: Loss) -> bool:
+        return loss.compares_densities
 
     def prepared(self, data: DataSet) -> Censoring:
         return censoring_of(self, fields_of(data))
@@ -123,7 +124,9 @@ class RecordedTimes(RecordLayout):
 
     def work(self, loss: Loss) -> int:
         nodes = NODES_PER_PANEL * (10 + 2 * self.bins + 2 * self.cycles)
-        return len(self.group) + self.groups * nodes * loss.compares_densities
+        both = len(self.group) + self.groups * nodes
+        # With buffers of one size, all losses share the program that reads the records.
+        return both if loss.compares_densities or both <= _LITTLE_WORK else len(self.group)
 
     @property
     def free_cells(self) -> int:
