@@ -1,7 +1,8 @@
-"""Starting values for a `Model` with one shape at most, from probability plots.
+"""Starting values for a `Model` with one peak, from probability plots.
 
 Log exposure is regressed on the logit of the failed share, which gives the link's parameters and
-the spread of log life. The shape is then looked up to match that spread.
+the spread of log life. A shape is then looked up to match that spread. Any other shapes have values
+that differ from start to start.
 """
 
 from typing import Any, NamedTuple, cast
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 from cyalt_jax.arrays import array_module
 from cyalt_jax.data.layout import Layout, PerInspection
 from cyalt_jax.estimation.starts.recipes import (
+    STARTS,
     by_row,
     flat,
     for_each_start,
@@ -32,8 +34,9 @@ from cyalt_jax.runtime.rows import over_rows
 from cyalt_jax.schemes.scheme import DataSet, Problem, Scheme
 from cyalt_jax.solver.geometry import Point
 from cyalt_jax.solver.linalg import Matrix, diagonal, solve_kkt
+from cyalt_jax.validation import is_traced
 
-_SHAPES = 64
+_SHAPES, _VARIANTS = 64, 8
 _REGRESSION_STEPS = 4
 _LOGISTIC_IQR = 2 * np.log(3)
 
@@ -41,36 +44,50 @@ _LOGISTIC_IQR = 2 * np.log(3)
 class _Spreads(NamedTuple):
     """The median and spread of log life that each candidate shape gives."""
 
-    median: Float[Array, " shape"]
-    spread: Float[Array, " shape"]
+    median: Float[Array, "#variant shape"]
+    spread: Float[Array, "#variant shape"]
 
 
 def plot_starts(problem: Problem, data: Any, lower: Point, upper: Point) -> tuple[Any, Any]:
     """Each data set's points in the solver's coordinates, with their metrics."""
     model, xp, rows = cast(Model, problem.model), array_module(data), len(data)
     linked, outline = len(model.link.parameters), outlines(problem, data)
-    grid = xp.clip(np.linspace(-7, 7, _SHAPES)[:, None] * np.ones(len(lower)), lower, upper)
+    grid, spreads = _candidates(model, lower, upper)
+    variant = np.resize(np.arange(len(grid)), rows * STARTS)
     recipe = recipes(len(lower), problem.scheme)
     kept = trimmed(outline.failed, recipe)
     logits = xp.log((kept + 0.01) / (1.01 - kept))
     weights = outline.weights * recipe.emphasis * (kept * (1 - kept) + 1e-3)
-    own = logits, weights, recipe.origin[None, :, :linked], recipe.widening[None]
-    shared = (
-        link_alone(model),
-        problem.scheme,
-        _spreads(model, grid),
-        lower[:linked],
-        upper[:linked],
-    )
-    x, shape = over_rows(
-        _regressed,
-        problem.likelihood.work,
-        shared,
-        for_each_start(data),
-        *(flat(each, rows) for each in own),
-    )
-    x = xp.hstack([x, grid[shape, linked:]])
+    own: Any = logits, weights, recipe.origin[None, :, :linked], recipe.widening[None]
+    shared = link_alone(model), problem.scheme, spreads, lower[:linked], upper[:linked]
+    own = for_each_start(data), variant, *(flat(each, rows) for each in own)
+    x, shape = over_rows(_regressed, problem.likelihood.work, shared, *own)
+    x = xp.hstack([x, grid[variant, shape, linked:]])
     return by_row((x, exposure_metrics(problem, for_each_start(data), x)))
+
+
+def _candidates(model: Model, lower: Point, upper: Point) -> tuple[Any, _Spreads]:
+    """Lines of points [variant, shape, parameter], along the shape that sets the spread."""
+    xp, size, linked = array_module(lower, upper), len(lower), len(model.link.parameters)
+
+    def along(axes: Any, origins: np.ndarray) -> tuple[Any, _Spreads]:
+        lines = np.linspace(-7, 7, _SHAPES)[:, None] * axes[:, None] + origins[:, None]
+        lines = xp.clip(lines, lower, upper)
+        found = [_spreads(model, line) for line in lines]
+        return lines, jax.tree.map(
+            lambda *each: (jnp if is_traced(each) else np).stack(each), *found
+        )
+
+    axes = np.eye(size)[min(linked, size - 1) :]
+    lines, spreads = along(axes, 0 * axes)
+    if len(axes) == 1:
+        return lines, spreads
+    # In the middle of its range, where every shape is usable.
+    middle = xp.log(xp.asarray(spreads.spread)[:, _SHAPES // 2 + np.arange(-5, 5)])
+    axis = xp.asarray(axes)[xp.ptp(middle, 1).argmax()]
+    others = np.random.default_rng(0).normal(size=(_VARIANTS // 2, size))
+    others *= np.linspace(0.4, 2, len(others))[:, None] / np.abs(others).clip(0.7)
+    return along(axis[None], np.vstack([0 * others[:1], others[1:], -others]) * (1 - axis))
 
 
 def exposure_metrics(problem: Problem, data: Any, x: Any) -> Any:
@@ -90,6 +107,7 @@ def _regressed(
     lower: Point,
     upper: Point,
     data: DataSet,
+    variant: Array,
     logits: PerInspection,
     weights: PerInspection,
     origin: Point,
@@ -97,6 +115,7 @@ def _regressed(
 ) -> tuple[Point, Array]:
     """The link's parameters, and the position of the shape among the candidates."""
     layout = scheme.as_table(data)
+    shapes = jax.tree.map(lambda each: each[variant if len(each) > 1 else 0], shapes)
     time_range = jnp.maximum(jnp.ptp(layout.log_times), 1e-3)
     # This keeps a step in a logarithmic coordinate from overflowing.
     longest = np.where([is_stretched(domain) for domain in model.parameters.values()], 8.0, np.inf)

@@ -13,7 +13,7 @@ from cyalt_jax.estimation.starts.recipes import STARTS
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.model import on_probability_paper
+from cyalt_jax.model.peaks import with_one_peak
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver.geometry import Point
 
@@ -37,7 +37,7 @@ class Start(NamedTuple):
 
 # The first that suits a model is used.
 _STARTS = (
-    Start(on_probability_paper, plot_starts, exposure_metrics),
+    Start(with_one_peak, plot_starts, exposure_metrics),
     Start(lambda model: True, curve_starts, curve_metrics),
 )
 

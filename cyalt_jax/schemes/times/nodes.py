@@ -3,7 +3,6 @@
 With nodes at fixed times, a narrow density could hide between them and seem to fit perfectly.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,17 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.arrays import Params
 from cyalt_jax.data.layout import Layout
 from cyalt_jax.errors import EstimationError
 from cyalt_jax.losses.loss import Loss
 from cyalt_jax.model.hazard_rates import read_at
 from cyalt_jax.model.life import bisect
 from cyalt_jax.model.lifetime import LifetimeModel, Times
-from cyalt_jax.model.model import Model, layout_under, on_probability_paper
-from cyalt_jax.model.parameters import unstretch
+from cyalt_jax.model.model import Model, layout_under
+from cyalt_jax.model.peaks import can_have_two_peaks, with_one_peak
 from cyalt_jax.model.values import Named
-from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.stress.profile_base import Profile
 from cyalt_jax.stress.quadrature import gauss_legendre
 from cyalt_jax.validation import is_traced
@@ -31,8 +28,6 @@ NODES_PER_PANEL = 5
 # The panels' edges, as logits of the share that has failed.
 _EDGES = np.array([-26, -15, -9, -5.3, -2.8, -1, 0.6, 2.2, 4.5, 9, 21])
 _HALVINGS, _STEPS, _CUT_PANELS = 8, 22, 8
-# A density is searched for a second peak at so many random shapes, and at these log exposures.
-_TRIAL_SHAPES, _TRIAL_EXPOSURES = 128, np.sinh(np.linspace(-4, 4, 401))
 # Beyond this log time from the data, a unit that still works is taken never to fail.
 _FOREVER = 60.0
 # The largest log exposure that is looked at.
@@ -109,14 +104,14 @@ def panel_edges(
 ) -> tuple[Float[Array, " edge"], Float[Array, " end"]]:
     """Edges in log time up to the last of `ends`; and the ends, none beyond the last failure."""
     p, last = jax.lax.stop_gradient(p), ends.max()
-    if (family := on_probability_paper(model)) and profile._is_steady():
+    if (family := with_one_peak(model)) and profile._is_steady():
         edges = _in_log_time(family, p, profile, _standard_edges(family, p), near)
     else:
         # Edges need not be exact, so one wide table serves the whole search for them.
         model = model._tabulated(p, profile, jnp.exp(near + _AROUND_THE_DATA))
         last = jnp.minimum(last, near + _FOREVER)
         at_last = model._hazards(p, profile, jnp.exp(last)[None])[0]
-        positions = np.arange(0, len(_EDGES) - 0.9, 1 if on_probability_paper(model) else 0.5)
+        positions = np.arange(0, len(_EDGES) - 0.9, 1 if with_one_peak(model) else 0.5)
         logits = np.interp(positions, np.arange(len(_EDGES)), _EDGES)
         wanted = -jnp.log1p(jnp.expm1(-at_last) / (1 + np.exp(-logits)))
         edges = (
@@ -138,7 +133,8 @@ def panel_edges(
             jnp.concatenate([edges, jnp.maximum(jnp.append(breaks, ends[:-1]), edges[0])])
         )
     edges = jnp.minimum(edges, last)
-    if isinstance(model, Model) and _can_have_two_peaks(jax.tree.structure(model)):
+    # Refining would make any other model three times as slow.
+    if can_have_two_peaks(model):
         edges = _refined(model, p, profile, edges)
     return edges, ends
 
@@ -183,31 +179,6 @@ def too_many_cycles(groups: Layout, if_traced: int = 0) -> str | None:
 def require_followable(groups: Layout, loss: Loss) -> None:
     if loss.compares_densities and (reason := too_many_cycles(groups)):
         raise EstimationError(f"This test allows only beta = 0, maximum likelihood. {reason}")
-
-
-@functools.lru_cache(256)
-def _can_have_two_peaks(identity: Any) -> bool:
-    """As a mixture can. Refining the panels would make any other model three times as slow."""
-    model = jax.tree.unflatten(identity, [])
-    domains = model.distribution.parameters
-    if len(domains) < 2:
-        return False
-    draws = np.random.default_rng(0).normal(0, 1.5, (len(domains), _TRIAL_SHAPES))
-    shapes = {
-        name: unstretch(d, x).clip(d.lower, d.upper)
-        for (name, d), x in zip(domains.items(), draws, strict=True)
-    }
-    p = Params(dict.fromkeys(model.parameters, np.ones(_TRIAL_SHAPES)) | shapes)
-    with jax.ensure_compile_time_eval():
-        failed = np.asarray(_trial_cdfs(model, p))
-    density = np.nan_to_num(np.diff(failed) / np.diff(_TRIAL_EXPOSURES))
-    before, after = (np.maximum.accumulate(density[:, ::way], 1)[:, ::way] for way in (1, -1))
-    return bool((np.minimum(before, after) > 1.1 * density + 1e-6).any())
-
-
-@compiled_quickly
-def _trial_cdfs(model: Model, p: Named) -> Array:
-    return jax.vmap(lambda own: model._tails_of(own, jnp.asarray(_TRIAL_EXPOSURES))[0])(p)
 
 
 def _refined(model: LifetimeModel, p: Named, profile: Profile, edges: Array) -> Array:
