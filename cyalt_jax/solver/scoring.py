@@ -100,7 +100,7 @@ def _judged(
     if tangent is not None and state.tangent is not None:
         accepted &= tangent.is_feasible
         change += state.multipliers @ (tangent.normals - state.tangent.normals)
-    length = _length(state.trial - params, old, box)
+    length = length_of(state.trial - params, old, box)
     secant = _secant_update(state.secant, (old.curvature + new.curvature) / 2, step, change)
     # Far from the minimum, or within rounding of it, a secant only misleads.
     secant = jnp.where(length > 1e-10, secant, state.secant)
@@ -132,7 +132,7 @@ def _proposed(params: Point, state: State, box: Box) -> State:
     )
     step, multipliers = step[:, 0], multipliers[:, 0]
     sizes, flatness = diagonal(box.metric), _weakest(pivots, free, best, box)
-    length = _length(step, best, box)
+    length = length_of(step, best, box)
 
     # A step out through a bound, or from an indefinite model, is redone on the next turn.
     matters = jnp.abs(step) * jnp.sqrt(sizes) > _ROUNDING
@@ -178,7 +178,7 @@ def _weakest(pivots: Point, free: Bool[Array, " parameter"], at: Quadratic, box:
     return jnp.where(free, pivots / yardstick, 1.0).min()
 
 
-def _length(step: Point, at: Quadratic, box: Box) -> Array:
+def length_of(step: Point, at: Quadratic, box: Box) -> Array:
     return jnp.sqrt(jnp.abs(step @ (box.metric + at.curvature / at.scale) @ step))
 
 

@@ -21,11 +21,12 @@ from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.values import Theta
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.rows import over_rows
+from cyalt_jax.runtime.trees import where_rows
 from cyalt_jax.schemes.scheme import Problem
 from cyalt_jax.solver import lbfgs
 from cyalt_jax.solver.geometry import Box, Point, project
 from cyalt_jax.solver.linalg import SINGULAR, Matrix
-from cyalt_jax.solver.minimising import Equations, minimised
+from cyalt_jax.solver.minimising import Equations, Known, minimised
 from cyalt_jax.status import Status, succeeded
 
 SOLVERS = ("scoring", *lbfgs.MINIMISERS)
@@ -67,8 +68,12 @@ def descend(
     metrics: Matrix,
     tolerance: Any,
     steps: Any,
+    earlier: Descent | None = None,
 ) -> Descent:
-    """Each row's local minimum. The constraint's target and the steps can differ between rows."""
+    """Each row's local minimum. The constraint's target and the steps can differ between rows.
+
+    A row that is about to reach the minimum of its `earlier` descent is given that one.
+    """
     model, xp = problem.model, array_module(starts, samples)
     box, equations = box_of(model, region, metrics), _equations(model, region, len(starts))
     if solver != SCORING:
@@ -80,7 +85,8 @@ def descend(
         )
         tolerance, steps = _LBFGS_TOLERANCE, xp.minimum(steps, _JUDGING_STEPS)
     read, own = partial(quadratics, problem), (samples,)
-    end = minimised(read, problem.work, own, starts, box, tolerance, steps, equations)
+    known = earlier and _known(model, earlier.estimate, samples.beta)
+    end = minimised(read, problem.work, own, starts, box, tolerance, steps, equations, known)
     x, converged = end.x, end.converged
     if solver != SCORING:
         converged &= xp.einsum("ri,rij,rj->r", x - starts, metrics, x - starts) <= tolerance**2
@@ -101,7 +107,13 @@ def descend(
     spike = problem.scheme.is_spike(problem.loss, end.at.peak, succeeded(status))
     status = xp.where(spike, int(Status.NO_FINITE_ESTIMATE), status).astype("int32")
     divergence = xp.where(spike, ON_A_SPIKE, end.at.loss * (1 + samples.beta))
-    return Descent(Estimate(theta, divergence, status), end.at.scale, end.inverse)
+    found = Descent(Estimate(theta, divergence, status), end.at.scale, end.inverse)
+    return where_rows(end.is_known, earlier, found) if earlier else found
+
+
+def _known(model: LifetimeModel, found: Estimate, beta: Any) -> Known:
+    loss = array_module(found).where(succeeded(found.status), found.divergence, np.nan)
+    return Known(to_point(model, found.theta), loss / (1 + beta))
 
 
 def descend_from(

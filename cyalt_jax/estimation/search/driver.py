@@ -26,14 +26,13 @@ from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.runtime.rows import until_done
-from cyalt_jax.runtime.trees import joined, where_rows, with_rows
+from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
 from cyalt_jax.schemes.scheme import DataSet, Problem
+from cyalt_jax.solver.minimising import SAME_LOSS
 from cyalt_jax.status import Status, succeeded
 
 # Most descents take a dozen steps. Only the lowest is followed to the end, however long it takes.
 _SCOUTING_STEPS, _SCOUTING_TOLERANCE = 24, 3e-4
-# Relative to the size of the loss, which scouting finds to within the square of its tolerance.
-SAME_LOSS = 1e-7
 # The most cells that the search takes on, if a thinned data set has misled it.
 _MOST_TO_SEARCH = 200_000
 # Each start has a copy of its data, and this many numbers are held at once.
@@ -59,14 +58,23 @@ class _Search(NamedTuple):
 
 
 def lowest_minima(
-    problem: Problem, solver: Solver, region: Region, data: np.ndarray, beta: Any, starts: Any
+    problem: Problem,
+    solver: Solver,
+    region: Region,
+    data: np.ndarray,
+    beta: Any,
+    starts: Any,
+    first: Descent | None = None,
 ) -> Estimate:
     """`searched`. Much data is thinned for the search, and all of it serves a last descent."""
     if problem.scheme.thinned(data[0]) is None:
         size = max(_MOST_COPIED // (STARTS * data[0].size), 1)
         parts = (slice(first, first + size) for first in range(0, len(data), size))
         return joined(
-            [searched(problem, solver, region, data[at], beta, starts[at]) for at in parts]
+            [
+                searched(problem, solver, region, *rows_of((data, beta, starts, first), at))
+                for at in parts
+            ]
         )
 
     def rough(row: Any, start: np.ndarray) -> Estimate:
@@ -87,12 +95,19 @@ def lowest_minima(
 
 @np.errstate(invalid="ignore", over="ignore")
 def searched(
-    problem: Problem, solver: Solver, region: Region, data: Any, beta: Any, start: Any
+    problem: Problem,
+    solver: Solver,
+    region: Region,
+    data: Any,
+    beta: Any,
+    start: Any,
+    first: Descent | None = None,
 ) -> Estimate:
     """Each row's lowest minimum over many starts, which its `start` joins unless it holds NaN.
 
     A narrow minimum can lie where no start leads. So further rounds of descents begin at random
-    steps from the starts and from their minima, for as long as they find a lower one.
+    steps from the starts and from their minima, for as long as they find a lower one. The
+    `first` descent, from the `start`, saves steps if it has been made already.
     """
     model, xp = problem.model, array_module(data, start)
     bounds = to_point(model, region.lower), to_point(model, region.upper)
@@ -103,8 +118,12 @@ def searched(
         is_best = np.arange(STARTS) == old_ranks.argmin(1)[:, None]
         steps = xp.where(is_last, FINAL_STEPS * is_best, _SCOUTING_STEPS)
         tolerance = xp.where(is_last, TOLERANCE, _SCOUTING_TOLERANCE) + 0 * steps
-        each = (
-            leaf.reshape(-1, *leaf.shape[2:]) for leaf in (old.points, metrics, tolerance, steps)
+        lowest = _picked(old.kept, old_ranks.argmin(1), STARTS)
+        status = xp.where(is_last, int(Status.NOT_CONVERGED), lowest.estimate.status)
+        earlier = lowest._replace(estimate=lowest.estimate._replace(status=status))
+        each = jax.tree.map(
+            lambda leaf: leaf.reshape(-1, *leaf.shape[2:]),
+            (old.points, metrics, tolerance, steps, earlier),
         )
         new = by_row(descend(problem, solver, region, for_each_start(samples), *each))
         new = where_rows(is_last[:, 0], _picked(new, old_ranks.argmin(1), STARTS), new)
@@ -130,9 +149,11 @@ def searched(
 
     points, metrics = starts_of(problem, region, data, start)
     zeros, turn = np.zeros(points.shape[:2]), np.zeros(len(points), int)
-    blank = Descent(Estimate(points, zeros, zeros.astype("int32")), zeros, metrics)
+    unfinished = np.full(zeros.shape, Status.NOT_CONVERGED, "int32")
+    kept = Descent(Estimate(points, zeros, unfinished), zeros, metrics)
+    kept = by_row(for_each_start(first)) if first else kept
     own = samples_of(problem, data, beta), points, metrics, axes_of(metrics[:, 0], region.free)
-    search = until_done(next_round, _Search(blank, points, turn > 0, turn, turn + 2), *own)
+    search = until_done(next_round, _Search(kept, points, turn > 0, turn, turn + 2), *own)
     # If a runaway beats every minimum, there is no estimate.
     best = _picked(search.kept.estimate, rank(search.kept).argmin(1))
     theta, divergence, status = (leaf[:, 0] for leaf in best)

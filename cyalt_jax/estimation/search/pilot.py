@@ -9,11 +9,11 @@ from jaxtyping import Bool, Float
 from scipy.special import bdtrc
 
 from cyalt_jax.errors import warn
-from cyalt_jax.estimation.search.driver import SAME_LOSS
 from cyalt_jax.estimation.search.rows import Rows
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.runtime.parallel import in_parallel
 from cyalt_jax.runtime.trees import joined, rows_of, with_rows
+from cyalt_jax.solver.minimising import SAME_LOSS
 from cyalt_jax.status import succeeded
 
 # A minimum that wins in a share r of the rows goes unseen with chance exp(-128·r), and so costs an

@@ -14,12 +14,13 @@ from cyalt_jax.estimation.search.descent import (
     descend_from,
     rank,
 )
-from cyalt_jax.estimation.search.driver import SAME_LOSS, lowest_minima
+from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.starts.atlas import CANDIDATES, atlas_of, candidates
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
 from cyalt_jax.schemes.scheme import Problem
+from cyalt_jax.solver.minimising import SAME_LOSS
 from cyalt_jax.status import Status, succeeded
 
 _SCOUTING_STEPS = np.int64(12)
@@ -46,7 +47,7 @@ class Rows(NamedTuple):
     def searched(self) -> Estimate:
         """What `fit` gives for each row, with the row's start."""
         problem, solver, region, samples, starts, first = self
-        found = lowest_minima(problem, solver, region, samples.data, samples.beta, starts)
+        found = lowest_minima(problem, solver, region, samples.data, samples.beta, starts, first)
         # The search tries the same start, but in a large data set only on a thinned one.
         is_no_higher = found.divergence <= first.estimate.divergence + SAME_LOSS * first.scale
         return where_rows(succeeded(first.estimate.status) & ~is_no_higher, first.estimate, found)
