@@ -25,6 +25,8 @@ Kernel = Callable[..., Any]
 # should stay in the cache. A size that is a power of two would make its rows collide there.
 _CPU_SHAPES = {48: (2112, 64), 640: (320, 32), 2048: (64, 8), 32_768: (32, 4), np.inf: (1, 1)}
 _WIDEST = 64
+# Beyond this, a turn of a finished row costs more than moving the others to a new buffer does.
+_QUICK_WORK = 160
 # A GPU computes a whole buffer at once. It has few sizes, as each is compiled apart.
 _GPU_SIZES = (1, 64, 1024, 16_384, 131_072)
 # What a row holds on the device for each unit of its work, in each of a few threads.
@@ -97,8 +99,8 @@ def in_buffers(calls: Callable[..., T], work: int, *own: Any, vectorised: Kernel
 def iterated(turn: Callable[..., State], work: int, state: State, *own: Any) -> State:
     """Repeat `turn(mapped, state, *own)` until no row of the state `is_running`.
 
-    `mapped` is as in `in_buffers`. A turn must keep the state of a finished row. Once half of a
-    buffer has finished, the other half waits for company.
+    `mapped` is as in `in_buffers`. A turn must keep the state of a finished row. Once a part of a
+    buffer has finished, the rest waits for company.
     """
     if is_traced((state, own)):
         return until_done(functools.partial(turn, _traced), state, *own)
@@ -106,17 +108,18 @@ def iterated(turn: Callable[..., State], work: int, state: State, *own: Any) -> 
     def in_buffer(state: State, own: Any, size: int) -> State:
         live = len(state.is_running)
         state, own = _packed(state, live, size), jax.device_put(_packed(own, live, size))
-        mapped, enough = _on_buffer(live, size), live // 2 * (live > lanes_for(work, live))
+        mapped, share = _on_buffer(live, size), 0.5 if work <= _QUICK_WORK else 0.8
+        enough = share * live * (live > lanes_for(work, live))
         while np.count_nonzero(np.asarray(state.is_running)[:live]) > enough:
             state = turn(mapped, state, *own)
         return _unpacked(state, live)
 
-    def halved(state: State, *own: Any) -> State:
+    def regrouped(state: State, *own: Any) -> State:
         size = buffer_size(work, count := len(state.is_running))
         parts = (slice(first, first + size) for first in range(0, count, size))
         return joined([in_buffer(*rows_of((state, own), part), size) for part in parts])
 
-    return until_done(halved, state, *own)
+    return until_done(regrouped, state, *own)
 
 
 def until_done(step: Callable[..., State], state: State, *own: Any) -> State:
