@@ -117,19 +117,21 @@ def draws_of_part(
     """Each row's chains with these `numbers`, after a warm-up that is half as long."""
     row = np.repeat(np.arange(len(seeds)), len(numbers))
     weighted, *each = rows_of((weighted, peaks, cov, seeds), row)
-    state = jax.device_get(_begun(_walls_of(bayesian), *each, np.tile(numbers, len(seeds))))
+    walls = _walls_of(bayesian)
+    state = jax.device_get(_begun(walls, *each, np.tile(numbers, len(seeds))))
     state = state._replace(power=_best_powers(bayesian, weighted, state))
     warm_up, visited, kept = max(draws // (2 * _WINDOW), _LEAST_WARM_UP), [], []
     for window in range(warm_up + math.ceil(draws / _WINDOW)):
         gain = 0.4 / (1 + window) if window < warm_up else 0.0
         with usual_streams():
-            state, *found = _advance(bayesian, weighted, state, np.int64(window), np.float64(gain))
+            chances = _chances(state.seed, state.number, np.int64(window))
+            state, z, *found = _advance(bayesian, weighted, state, chances, np.float64(gain))
         if window >= warm_up:
-            kept.append(found)
+            kept.append((z, _positions(walls, state, z), *found))
         # The last window of the warm-up tunes the step alone.
         elif window < warm_up - 1:
             state = jax.device_get(state)
-            visited.append(state.origin[:, None] + np.asarray(found[0]) @ state.factor.mT)
+            visited.append(state.origin[:, None] + np.asarray(z) @ state.factor.mT)
             state = _rescaled(state, np.hstack(visited[len(visited) // 3 :]), bayesian.region.free)
     *seen, logs = (np.hstack(parts)[:, :draws] for parts in zip(*kept, strict=True))
     seen.append(logs + np.linalg.slogdet(state.factor)[1][:, None])
@@ -191,17 +193,42 @@ def _rescaled(chain: Chain, visited: Float[np.ndarray, "chain draw parameter"], 
 def _position(limits: Walls, chain: Chain, z: Point) -> tuple[Point, Array]:
     """The point, and the log Jacobian of the fold."""
     lower, upper, free, shapes = limits
-    x, log_jacobian = chain.origin + chain.factor @ z, jnp.zeros(())
     walls = jnp.where(free, jnp.clip(jnp.stack([lower, upper]), -_NO_WALL, _NO_WALL), _OPEN)
-    for pick, softness, follow in zip(chain.order, chain.softness, chain.follow, strict=True):
+
+    def fold(carry: tuple[Point, Array], place: tuple[Array, ...]) -> tuple[Any, None]:
+        (x, log_jacobian), (pick, softness, follow) = carry, place
         beyond = (walls - x) @ pick * np.array([1, -1]) / softness
         below, above = jax.nn.softplus(beyond)
         x, log_jacobian = x + follow * softness * (below - above), log_jacobian - below - above
         log_jacobian += jnp.log(-jnp.expm1((walls[0] - walls[1]) @ pick / softness))
         gap = jnp.where(shapes & free, x - chain.peaks.x[0], 0.0) @ pick
         bend = chain.power * (jnp.expm1(chain.power * gap) - chain.power * gap)
-        x += (follow - pick) * bend
+        return (x + (follow - pick) * bend, log_jacobian), None
+
+    first = chain.origin + chain.factor @ z, jnp.zeros(())
+    x, log_jacobian = jax.lax.scan(fold, first, (chain.order, chain.softness, chain.follow))[0]
     return jnp.clip(x, lower, upper), log_jacobian
+
+
+@compiled
+def _positions(walls: Walls, chains: Chain, z: Float[Array, "chain draw parameter"]) -> Array:
+    def of_chain(chain: Chain, own: Array) -> Array:
+        return jax.vmap(lambda each: _position(walls, chain, each)[0])(own)
+
+    return jax.vmap(of_chain)(chains, z)
+
+
+@compiled
+def _chances(seeds: Array, numbers: Array, window: Array) -> tuple[Array, Array]:
+    """[turn, chain]: the factor on each step's length, and the key of the rest of the move."""
+
+    def at(turn: Array, seed: Array, number: Array) -> tuple[Array, Array]:
+        keys = jax.random.split(key_of(seed, np.uint32(STREAM), number, turn))
+        # Steps of varied length get through narrow places, and keep paths from closing.
+        return jax.random.uniform(keys[0], minval=0.4, maxval=1.4), jax.random.key_data(keys[1])
+
+    turns = window * _WINDOW + jnp.arange(-1, _WINDOW)
+    return jax.vmap(jax.vmap(at, (None, 0, 0)), (0, None, None))(turns, seeds, numbers)
 
 
 def _with_gradient(both: Any) -> Any:
@@ -218,9 +245,12 @@ def _with_gradient(both: Any) -> Any:
 
 @compiled
 def _advance(
-    bayesian: BayesianModel, weighted: WeightedData, chains: Chain, window: Array, gain: Array
+    bayesian: BayesianModel, weighted: WeightedData, chains: Chain, chances: Any, gain: Array
 ) -> tuple[Chain, *tuple[Array, ...]]:
-    """One window: the chains after it, and the fields of their `Draws`."""
+    """One window: the chains after it, and their `z`, divergences and log densities.
+
+    It holds the prior, so all that can be done without that is done by other programs.
+    """
     # The sampler takes a second to import, which no fit should wait for.
     from blackjax.mcmc import hmc
 
@@ -240,24 +270,21 @@ def _advance(
 
         return _with_gradient(both)
 
-    def transition(carry: tuple[Any, Array], turn: Array) -> tuple[Any, Any]:
-        moves = turn >= window * _WINDOW
+    def transition(carry: tuple[Any, Array], turn: tuple[Array, ...]) -> tuple[Any, Any]:
+        moves, *drawn = turn
 
-        def move(own: WeightedData, chain: Chain, state: Any, step: Array) -> tuple[Any, Any]:
-            keys = jax.random.split(key_of(chain.seed, np.uint32(STREAM), chain.number, turn))
+        def move(own: WeightedData, chain: Chain, state: Any, step: Array, *drawn: Array) -> Any:
+            length, key = step * drawn[0], jax.random.wrap_key_data(drawn[1], impl="threefry2x32")
             steps = jnp.minimum(jnp.ceil(_PATH / step), _MOST_STEPS).astype(int)
-            # Steps of varied length get through narrow places, and keep paths from closing.
-            length = step * jax.random.uniform(keys[0], minval=0.4, maxval=1.4)
             path = jnp.where(moves, length, 0.0), jnp.ones_like(chain.z), jnp.where(moves, steps, 1)
-            state, outcome = kernel(keys[1], state, log_density(own, chain), *path)
+            state, outcome = kernel(key, state, log_density(own, chain), *path)
             step *= jnp.exp(moves * gain * (outcome.acceptance_rate - _ACCEPTANCE))
-            x = _position(_walls_of(bayesian), chain, state.position)[0]
-            return (state, step), (state.position, x, outcome.is_divergent, state.logdensity)
+            return (state, step), (state.position, outcome.is_divergent, state.logdensity)
 
-        return vmap_lanes(move)(weighted, chains, *carry)
+        return vmap_lanes(move)(weighted, chains, *carry, *drawn)
 
     # A first turn stays in place and only reads the density, which so is compiled once.
     first = hmc.HMCState(chains.z, jnp.full_like(chains.step, -jnp.inf), jnp.zeros_like(chains.z))
-    turns = window * _WINDOW + jnp.arange(-1, _WINDOW)
+    turns = np.arange(-1, _WINDOW) >= 0, *chances
     (last, step), seen = jax.lax.scan(transition, (first, chains.step), turns)
     return chains._replace(z=last.position, step=step), *(each[1:].swapaxes(0, 1) for each in seen)

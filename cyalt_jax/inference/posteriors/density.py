@@ -191,21 +191,35 @@ def read_posteriors(
     found = mapped(minus_log_posterior, bayesian.problem.work, (bayesian.without_own,), weighted, x)
     if bayesian.prior.own is None:
         return found
-    shared = space_of(bayesian.model), bayesian.prior, bayesian.region.free, *bayesian.box
-    return mapped(_with_own_prior, bayesian.problem.work, shared, x, found)
+    prior, free, work = bayesian.prior, bayesian.region.free, bayesian.problem.work
+    own = mapped(read_own_prior, work, (space_of(bayesian.model), prior, free), x)
+    return mapped(_with_own_prior, work, (free, prior.defaulted, *bayesian.box), *own, found)
 
 
-def _with_own_prior(
-    space: Space, prior: Prior, free: Array, lower: Point, upper: Point, x: Point, at: Quadratic
-) -> Quadratic:
+def read_own_prior(space: Space, prior: Prior, free: Array, x: Point) -> tuple[Array, ...]:
+    """Its log, and the first two derivatives of that."""
+
     def with_slopes(y: Point) -> tuple[Array, Point]:
         return value_and_slopes(partial(log_own_prior, space, prior, free), y)
 
     (value, slopes), (_, bend) = value_and_slopes(with_slopes, x)
+    return value, slopes, bend
+
+
+def _with_own_prior(
+    free: Array,
+    defaulted: Array,
+    lower: Point,
+    upper: Point,
+    value: Array,
+    slopes: Point,
+    bend: Matrix,
+    at: Quadratic,
+) -> Quadratic:
     # Any upward bend is turned down, so that steps stay downhill.
     sizes, axes = jnp.linalg.eigh(jnp.nan_to_num(bend))
     # A prior with no bend, such as a uniform or an exponential, shows its spread in other ways.
-    is_straight = free & ~prior.defaulted & (diagonal(bend) == 0)
+    is_straight = free & ~defaulted & (diagonal(bend) == 0)
     spread = jnp.where(is_straight, slopes**2 + 12 / (upper - lower) ** 2, 0.0)
     return at._replace(
         loss=at.loss - value,

@@ -10,16 +10,18 @@ from jaxtyping import Array, Float
 
 from cyalt_jax.estimation.readings import checked_readings, samples_of
 from cyalt_jax.estimation.search.descent import FINAL_STEPS
+from cyalt_jax.estimation.starts.hazard_curves import curve_metrics
 from cyalt_jax.estimation.starts.recipes import STARTS, by_row, flat, for_each_start
 from cyalt_jax.estimation.starts.start import Metrics, Points, metrics_at, starts_of
 from cyalt_jax.inference.posteriors.density import (
     BayesianModel,
     WeightedData,
-    log_own_prior,
+    read_own_prior,
     read_posteriors,
     weighted_data,
 )
 from cyalt_jax.model.coordinates import space_of, to_point
+from cyalt_jax.model.model import on_probability_paper
 from cyalt_jax.runtime.rows import in_plain_vmap, over_rows
 from cyalt_jax.runtime.trees import rows_of
 from cyalt_jax.solver.geometry import Box
@@ -59,7 +61,9 @@ def modes_of_rows(
     best_start = points[np.arange(len(data)), np.nan_to_num(misfits, nan=np.inf).argmin(1)]
     centre = np.where(is_fitted[:, None], to_point(bayesian.model, estimates), best_start)
     centre = np.where(bayesian.region.free, centre, bayesian.box[0])
-    own = data, beta, centre, metrics_at(problem, data, centre), is_fitted
+    # Where several shapes can make up for each other, only the curves show what the data see.
+    metrics_of = metrics_at if on_probability_paper(problem.model) else curve_metrics
+    own = data, beta, centre, metrics_of(problem, data, centre), is_fitted
     weighted = over_rows(weighted_data, problem.work, (bayesian.without_own,), *own)
     modes = _modes(bayesian, weighted, is_fitted, points, metrics)
     lacking = np.flatnonzero(~weighted.has_estimate)
@@ -134,7 +138,8 @@ def _first_undefined(bayesian: BayesianModel, probes: np.ndarray) -> np.ndarray:
     if bayesian.prior.own is None:
         return np.full(probes[:, 0].shape, np.nan)
     shared = space_of(bayesian.model), bayesian.prior, bayesian.region.free
-    logs = over_rows(log_own_prior, 1, shared, probes.reshape(-1, probes.shape[2]))
+    x = probes.reshape(-1, probes.shape[2])
+    logs = over_rows(read_own_prior, bayesian.problem.work, shared, x)[0]
     undefined = np.isnan(logs).reshape(len(probes), -1) & np.isfinite(probes).all(2)
     first = probes[np.arange(len(probes)), undefined.argmax(1)]
     return np.where(undefined.any(1, keepdims=True), first, np.nan)
