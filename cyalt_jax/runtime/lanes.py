@@ -49,7 +49,12 @@ _WORK = dict.fromkeys(sorted(_ELEMENTWISE), 1) | {"select_n": 2, "erfc": _WORTH_
 _ALWAYS_STORED = frozenset(
     {"while", "scan", "concatenate", "dot_general", "pow", *_REDUCTIONS, *_STAND_INS}
 )
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
 # XLA vectorises a written-out sum far better than a reduction; long ones would compile slowly.
 _LONGEST_WRITTEN_OUT, _FOLDS = 12, 4
 
@@ -89,23 +94,43 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-def _run(program: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
-    jaxpr = program.jaxpr
+def _run(
+    program: Any, inputs: Sequence[_Value], lanes: int, done: dict[Any, Any] | None = None
+) -> list[_Value]:
+    """`done` has what is computed already, since XLA finds no repeats behind barriers."""
+    jaxpr, done = program.jaxpr, {} if done is None else done
     known = dict(zip(jaxpr.constvars, (_Value(c, False) for c in program.consts), strict=True))
     equations = _needed(jaxpr)
     readers = Counter(atom for each in equations for atom in each.invars if not _is_literal(atom))
 
     def write(names: Sequence[Any], values: Sequence[_Value]) -> None:
         for name, value in zip(names, values, strict=True):
-            known[name] = _for_rereading(value) if readers[name] > 1 else value
+            known[name] = _for_rereading(value, done) if readers[name] > 1 else value
 
     def read(atom: Any) -> _Value:
         return _Value(atom.val, False) if _is_literal(atom) else known[atom]
 
     write(jaxpr.invars, inputs)
     for equation in equations:
-        write(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], lanes))
+        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+        if name in _CALLS:
+            write(equation.outvars, _run(equation.params[_CALLS[name]], operands, lanes, done))
+            continue
+        key = name, *equation.params.values(), *(_identity(each, done) for each in operands)
+        key = object() if equation.effects else key
+        if key not in done:
+            # Holding on to the operands keeps their ids from being reused.
+            done[key] = operands, _apply(equation, operands, lanes, done)
+        write(equation.outvars, done[key][1])
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _identity(value: _Value, done: dict[Any, Any]) -> Any:
+    """A constant is known by its numbers, and a stored value as the one that it stores."""
+    if isinstance(value.array, jax.Array):
+        return done.get(id(value.array), id(value.array))
+    constant = np.asarray(value.array)
+    return constant.dtype, constant.shape, constant.tobytes()
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -122,18 +147,16 @@ def _is_literal(atom: object) -> bool:
     return hasattr(atom, "val")
 
 
-def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
+def _apply(equation: Any, inputs: list[_Value], lanes: int, done: dict[Any, Any]) -> list[_Value]:
     primitive, params = equation.primitive, equation.params
-    if primitive.name in _CALLS:
-        return _run(params[_CALLS[primitive.name]], inputs, lanes)
-    if primitive.name == "custom_vjp_call":
-        return _run(params["call_jaxpr"], inputs, lanes)
     batched, work = any(value.batched for value in inputs), 0
     if batched:
         # An operand is read several times if it is broadcast, and in a product.
         size = max((math.prod(each.aval.shape) for each in equation.outvars), default=0) * lanes
         is_product = primitive.name == "dot_general"
-        inputs = [_for_rereading(v) if is_product or np.size(v.array) < size else v for v in inputs]
+        inputs = [
+            _for_rereading(v, done) if is_product or np.size(v.array) < size else v for v in inputs
+        ]
         result = _apply_batched(equation, inputs, lanes)
         if primitive.name not in _ALWAYS_STORED:
             work = _WORK.get(primitive.name, 0) + sum(value.work for value in inputs)
@@ -142,8 +165,13 @@ def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
     return [_Value(a, batched, work) for a in (result if primitive.multiple_results else [result])]
 
 
-def _for_rereading(value: _Value) -> _Value:
-    return _Value(_stored(value.array), True) if value.work >= _WORTH_STORING else value
+def _for_rereading(value: _Value, done: dict[Any, Any]) -> _Value:
+    if value.work < _WORTH_STORING:
+        return value
+    if (key := ("stored", id(value.array))) not in done:
+        done[key] = value, (stored := _Value(_stored(value.array), True))
+        done[id(stored.array)] = id(value.array)
+    return done[key][1]
 
 
 def _stored(array: Any) -> Any:
