@@ -4,57 +4,83 @@ It is `quadrature.over_cycles` with a table, so that many times can share the wo
 the integral over cycle k, counted from 0.
 """
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
 
 from cyalt_jax.stress import quadrature
 from cyalt_jax.stress.profile_base import Profile, Rate
-from cyalt_jax.stress.quadrature import AROUND_AN_END, END_CORRECTION, SUMMED_CYCLES
+from cyalt_jax.stress.quadrature import SUMMED_CYCLES
 
-# Each row of the table holds a number of cycles, and the sum of G up to there. Beyond
-# `SUMMED_CYCLES`, that sum lacks the correction for its upper end.
+# Each row of the table holds a count k, and the sum of G over the cycles that end by k + 1/2.
+# Beyond `SUMMED_CYCLES` that sum is smooth in k, and is known at the nodes of some panels.
 Counts = Float[Array, " row"]
 Sums = Float[Array, "row cause"]
 ByCause = Float[Array, " cause"]
 
 _PANELS = 14
-ROWS = SUMMED_CYCLES + _PANELS
+# The usual and the least width of a panel in log k. A narrower one would blur the derivatives.
+_USUAL_WIDTH, _LEAST_WIDTH = 0.25, 0.05
+_LOW = SUMMED_CYCLES - 0.5
+
+
+def rows_for(profile: Profile) -> int:
+    return SUMMED_CYCLES + _PANELS * len(_panel(profile._nodes_per_panel)[0])
+
+
+@cache
+def _panel(gauss_nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Chebyshev points on [0, 1], and the matrices that integrate and differentiate on them."""
+    x = chebyshev.chebpts2(size := 2 * gauss_nodes)
+    series = np.linalg.inv(chebyshev.chebvander(x, size - 1))
+    both = chebyshev.chebint(series, lbnd=-1, scl=0.5), chebyshev.chebder(series, scl=2)
+    return (x + 1) / 2, chebyshev.chebval(x, both[0]).T, chebyshev.chebval(x, both[1]).T
 
 
 def tabulated(rate: Rate, profile: Profile, cycles: Array) -> tuple[Counts, Sums]:
     """For times up to so many `cycles`."""
-    first, low = np.arange(1, SUMMED_CYCLES), SUMMED_CYCLES - 0.5
-    edges = low * jnp.maximum(cycles / low, 1) ** (np.arange(_PANELS) / _PANELS)
-    between, widths = quadrature.in_log_scale(
-        profile._nodes_per_panel, edges[:-1, None], edges[1:, None]
-    )
-    positions = jnp.concatenate([first, low + AROUND_AN_END, between.ravel()])
+    points, integrating, differentiating = _panel(profile._nodes_per_panel)
+    first, span = np.arange(1, SUMMED_CYCLES), jnp.log(jnp.maximum(cycles / _LOW, 1))
+    panels = jnp.clip(jnp.ceil(span / _USUAL_WIDTH), 1, _PANELS)
+    width = jnp.maximum(span / panels, _LEAST_WIDTH)
+    counts = _LOW * jnp.exp(width * (np.arange(_PANELS)[:, None] + points))
     # A steep hazard can overflow in cycles that no time needs.
-    values = _over_cycles(rate, profile, jnp.where(positions <= cycles + 2, positions, 0.0))
-    each, at_low, in_panels = jnp.split(values, [len(first), len(first) + len(AROUND_AN_END)])
+    is_needed = (np.arange(_PANELS)[:, None] < panels) & (cycles > SUMMED_CYCLES)
+    positions = jnp.append(first * (first <= cycles), counts * is_needed)
+    each, values = jnp.split(_over_cycles(rate, profile, positions), [len(first)])
+    values, rates = values.reshape(*counts.shape, -1), (width * counts)[..., None]
 
+    def slopes(curve: Array) -> Array:
+        return differentiating @ curve / rates
+
+    # Euler and Maclaurin's formula, about the half-integers.
+    within = integrating @ (values * rates) - slopes(values - 7 / 240 * slopes(slopes(values))) / 24
     summed = jnp.cumsum(jnp.pad(each, ((1, 0), (0, 0))), 0)
-    correction = END_CORRECTION @ at_low
-    panels = jnp.sum(in_panels.reshape(*widths.shape, -1) * widths[..., None], 1)
-    integrated = summed[-1] - correction + jnp.cumsum(jnp.pad(panels, ((1, 0), (0, 0))), 0)
-    counts = jnp.append(np.arange(SUMMED_CYCLES) + 0.5, edges)
-    return counts, jnp.vstack([summed, integrated])
+    before = summed[-1] + jnp.cumsum(
+        jnp.pad((within[:, -1] - within[:, 0])[:-1], ((1, 0), (0, 0))), 0
+    )
+    later = (before[:, None] + (within - within[:, :1])).reshape(counts.size, -1)
+    return jnp.append(np.arange(SUMMED_CYCLES) + 0.5, counts), jnp.vstack([summed, later])
 
 
 def after_the_first(rate: Rate, profile: Profile, counts: Counts, sums: Sums, t: Array) -> ByCause:
     """The integral from the end of the first cycle to `t`, or 0 before then."""
-    period = jnp.asarray(profile.period)
+    period, size = jnp.asarray(profile.period), len(_panel(profile._nodes_per_panel)[0])
     whole = jnp.floor(t / period)
     is_far, high = whole > SUMMED_CYCLES, jnp.maximum(whole, 1) - 0.5
-    row = jnp.where(is_far, jnp.sum(counts <= high) - 1, high.astype(int))
-    between, widths = quadrature.in_log_scale(profile._nodes_per_panel, counts[row], high)
-    positions = jnp.where(is_far, jnp.append(between, high + AROUND_AN_END), 0.0)
-    far = jnp.append(widths, END_CORRECTION) @ _over_cycles(rate, profile, positions)
+    panel = jnp.maximum(jnp.sum(counts[SUMMED_CYCLES::size] <= high) - 1, 0)
+    rows = jnp.where(is_far, SUMMED_CYCLES + size * panel + np.arange(size), high.astype(int))
+    # The barycentric formula, which gives a near cycle's own row as that fills every place.
+    gaps = jnp.log(high / counts[rows])
+    signs = np.resize([1.0, -1.0], size) * np.pad(np.ones(size - 2), 1, constant_values=0.5)
+    weights = jnp.where(is_far, signs / jnp.where(gaps == 0, 1e-30, gaps), 1.0)
     rest = jnp.clip(t - whole * period, 0, period)
     last = _over_cycles(rate, profile, whole[None], rest)[0]
-    return sums[row] + jnp.where(is_far, far, 0.0) + jnp.where(whole > 0, last, 0.0)
+    return weights / weights.sum() @ sums[rows] + jnp.where(whole > 0, last, 0.0)
 
 
 def _over_cycles(

@@ -48,7 +48,7 @@ Kind = TypeVar("Kind", bound="LifetimeModel")
 
 # If a class defines several, the first is used: a closed form beats an integral.
 FORMS = ("cumulative_hazard", "cdf", "hazard")
-# Under a periodic stress each time takes hundreds of nodes, which must fit in memory.
+# With no table, each time under a periodic stress takes thousands of nodes, which fill the memory.
 _TIMES_AT_ONCE = 8
 
 
@@ -295,7 +295,8 @@ class LifetimeModel(Component):
 
     def _values(self, p: Named, profile: Profile, times: Times) -> Array:
         value = functools.partial(self._value, profile=profile, p=p)
-        if self._has_hazard_part and profile.period is not None and len(times) > _TIMES_AT_ONCE:
+        is_integrated = self._has_hazard_part and "_integral_table" not in vars(self)
+        if is_integrated and profile.period is not None and len(times) > _TIMES_AT_ONCE:
             # A shorter last piece would be compiled apart.
             pieces = jnp.pad(times, (0, -len(times) % _TIMES_AT_ONCE), "edge")
             values = jax.lax.map(jax.vmap(value), pieces.reshape(-1, _TIMES_AT_ONCE))

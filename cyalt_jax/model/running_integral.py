@@ -74,8 +74,9 @@ def integral_to(rate: Rate, profile: Profile, table: Table, t: Array) -> Array:
     if profile.period is None:
         integral = _from_panels(rate, profile, table, fixed)
     else:
-        _, counts, sums = (column[: cycle_sums.ROWS] for column in table)
-        in_first = Table(*(column[cycle_sums.ROWS :] for column in table))
+        rows = cycle_sums.rows_for(profile)
+        _, counts, sums = (column[:rows] for column in table)
+        in_first = Table(*(column[rows:] for column in table))
         integral = _from_panels(rate, profile, in_first, jnp.minimum(fixed, profile.period))
         later = cycle_sums.after_the_first(rate, profile, counts, sums, fixed)
         integral += later.reshape(integral.shape)

@@ -93,7 +93,7 @@ class _Repeating(_BuiltIn):
         xp = array_module(self, times)
         levels, shares = self._phases()
         phase = (times / (1.0 if self.period is None else self.period)) % 1
-        position = xp.searchsorted(xp.cumsum(xp.asarray(shares))[:-1], phase, side="right")
+        position = (xp.cumsum(xp.asarray(shares))[:-1] <= phase[..., None]).sum(-1)
         return _table(levels, xp)[position]
 
     def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
@@ -207,7 +207,7 @@ class Steps(_BuiltIn):
 
     def _closed_levels(self, times: EitherArray) -> EitherArray:
         xp = array_module(self, times)
-        return _table(self.levels, xp)[xp.searchsorted(xp.asarray(self.changes), times)]
+        return _table(self.levels, xp)[(xp.asarray(self.changes) < times[..., None]).sum(-1)]
 
     def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
         xp = array_module(self, times)
