@@ -38,7 +38,7 @@ class Checks(NamedTuple):
     variability: Matrix
     units: Array
     probability: Array
-    is_lowest: Any
+    is_lowest: Any = None
 
 
 def samples_of(problem: Problem, data: Any, beta: Any) -> Samples:
@@ -70,13 +70,17 @@ def read_loss(problem: Problem, readings: Readings, own: Samples) -> Quadratic:
     return quadratic_of(sample.cells_of(readings), sample)
 
 
-def read_checks(
-    problem: Problem, freedom: Freedom | None, readings: Readings, own: Samples, bread: Matrix
-) -> Checks:
+def read_checks(problem: Problem, readings: Readings, own: Samples) -> Checks:
     sample = problem.sample(*own)
     cells = sample.cells_of(readings)
-    is_lowest = freedom and sample.rules_out_lower_minima(freedom, cells, bread)
-    return Checks(sample.variability(cells), sample.units, cells.p.sum(), is_lowest)
+    return Checks(sample.variability(cells), sample.units, cells.p.sum())
+
+
+def _is_lowest(
+    problem: Problem, freedom: Freedom, readings: Readings, own: Samples, bread: Matrix
+) -> Array:
+    sample = problem.sample(*own)
+    return sample.rules_out_lower_minima(freedom, sample.cells_of(readings), bread)
 
 
 def quadratics(problem: Problem, mapped: Mapped, x: Point, samples: Samples) -> Quadratic:
@@ -96,7 +100,10 @@ def checked_readings(
 
     def calls(mapped: Mapped, x: Point, samples: Samples, bread: Any) -> tuple[Quadratic, Checks]:
         own = _readings(problem, mapped, x, samples), samples
-        checks = mapped(read_checks, work, (rest, freedom), *own, bread)
+        checks = mapped(read_checks, work, (rest,), *own)
+        if freedom is not None:
+            is_lowest = mapped(_is_lowest, work, (rest, freedom), *own, bread)
+            checks = checks._replace(is_lowest=is_lowest)
         return mapped(read_loss, work, (rest,), *own), checks
 
     return in_buffers(calls, work, x, samples, bread)

@@ -46,10 +46,8 @@ class Parts:
     def __call__(self, x: Vector) -> Local:
         points = x.reshape(len(self.surfaces), -1)
         each = [surface(point) for surface, point in zip(self.surfaces, points, strict=True)]
-        loss, gradient, sensitivity, variability = zip(*each, strict=True)
-        return Local(
-            sum(loss), np.hstack(gradient), block_diag(*sensitivity), block_diag(*variability)
-        )
+        loss, gradient, sensitivity = zip(*each, strict=True)
+        return Local(sum(loss), np.hstack(gradient), block_diag(*sensitivity))
 
     def directions(self, shared: Mask, own: Sequence[Mask]) -> Directions:
         """Those of the model with these `shared` parameters, and each part's `own`."""
@@ -72,7 +70,8 @@ class Parts:
         # The wide directions that are orthogonal to the narrow ones, in J.
         axes = np.linalg.svd(outer.T @ here.sensitivity @ inner)[0]
         added = outer @ axes[:, inner.shape[1] :]
-        weights = np.linalg.eigvalsh(added.T @ here.variability @ added)
+        variability = block_diag(*map(Surface.variability, self.surfaces, null))
+        weights = np.linalg.eigvalsh(added.T @ variability @ added)
         if self.surfaces[0].is_likelihood:
             weights = np.ones_like(weights)
         return Comparison(2 * max(float(here.loss - self(alternative.ravel()).loss), 0.0), weights)

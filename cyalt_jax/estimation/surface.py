@@ -6,15 +6,17 @@ restrictions. Compiling the solver for each would take far longer than these des
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.estimation.readings import checked_readings
+from cyalt_jax.estimation.readings import checked_readings, quadratics
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.runtime.rows import in_buffers
 from cyalt_jax.status import succeeded
 
 Vector = Float[np.ndarray, " coordinate"]
@@ -36,7 +38,7 @@ _WORST = 1e20
 
 
 class Local(NamedTuple):
-    """n times each of: the divergence over 1 + beta, U, J and K, in the solver's coordinates.
+    """n times each of: the divergence over 1 + beta, U and J, in the solver's coordinates.
 
     At beta = 0, `loss` is minus the log-likelihood, up to a constant.
     """
@@ -44,7 +46,6 @@ class Local(NamedTuple):
     loss: Any
     gradient: Any
     sensitivity: Any
-    variability: Any
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,19 @@ class Surface:
 
     def __call__(self, x: Vector) -> Local:
         problem, samples = self.runner.problem.at(self.beta), self.runner.samples(self.beta)
-        at, checks = checked_readings(problem, x[None], samples)
+        at = in_buffers(partial(quadratics, problem), problem.work, x[None], samples)
         with np.errstate(invalid="ignore", over="ignore"):
-            return Local(*(checks.units[0] * each[0] for each in (*at[:3], checks.variability)))
+            return Local(*(self._units * each[0] for each in at[:3]))
+
+    def variability(self, x: Vector) -> Square:
+        """n times K."""
+        problem, samples = self.runner.problem.at(self.beta), self.runner.samples(self.beta)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self._units * checked_readings(problem, x[None], samples)[1].variability[0]
+
+    @cached_property
+    def _units(self) -> Any:
+        return self.runner.scheme.units(self.runner.data)
 
     @property
     def is_likelihood(self) -> bool:

@@ -28,7 +28,8 @@ _ON_A_CPU = {
     # The older code generator compiles our kernels in half the time, and they run as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_parallel_codegen_split_count": 1,
+    # Each part is compiled by a thread of its own. Many parts take longer in all.
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 4),
 }
 _LOCK = threading.RLock()
 _MAPPINGS = MappingBudget()

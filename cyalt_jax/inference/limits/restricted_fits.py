@@ -139,9 +139,9 @@ class ByScipy:
             return None
         local, weight = self.local(x), 1.0
         if not self.surface.is_likelihood:
-            shift = self._steepest(x)
+            shift, variability = self._steepest(x), self.surface.variability(x)
             with np.errstate(invalid="ignore", divide="ignore"):
-                weight = (shift @ local.variability @ shift) / (shift @ local.sensitivity @ shift)
+                weight = (shift @ variability @ shift) / (shift @ local.sensitivity @ shift)
         if not 0 < weight < np.inf:
             return None
         return Trial(x, local.loss, np.sqrt(2 * max(local.loss - self.least, 0) / weight))

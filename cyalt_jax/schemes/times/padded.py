@@ -1,7 +1,6 @@
 """A few records padded to a common size, so that all such data sets share their compiled programs.
 
-The added records hold no units and belong to added groups, so they change no result. There is
-room for any censoring.
+The added records hold no units and belong to added groups, so they change no result.
 """
 
 from dataclasses import replace
@@ -11,7 +10,6 @@ import numpy as np
 
 from cyalt_jax.data.regrouping import of_groups
 from cyalt_jax.schemes.times.records import (
-    BINS,
     NO_CAUSE,
     Fields,
     RecordLayout,
@@ -33,4 +31,4 @@ def padded_records(
     early = np.full(size - len(records), np.where(lower > 0, lower, upper).min() / 2)
     columns: Any = early, np.inf, 0, NO_CAUSE, 0, early
     padded = np.vstack([records, records_of(Fields(*columns))])
-    return layout.of_records(copies, group, **layout.settings | {"bins": BINS}), padded
+    return layout.of_records(copies, group, **layout.settings), padded
