@@ -5,6 +5,7 @@ blocks of vector lanes as hold rows. Under a JAX transformation the same calls a
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
@@ -23,8 +24,8 @@ Kernel = Callable[..., Any]
 
 # On a CPU, for rows of up to so much work: the size of a buffer, and the lanes of a block. A block
 # should stay in the cache. A size that is a power of two would make its rows collide there.
-_CPU_SHAPES = {48: (2112, 64), 512: (320, 32), 2048: (64, 8), 32_768: (32, 4), np.inf: (1, 1)}
-_WIDEST = 64
+_CPU_SHAPES = {48: (4160, 64), 512: (320, 32), 2048: (64, 8), 32_768: (32, 4), np.inf: (1, 1)}
+_WIDEST = _ALIGNMENT = 64
 # Beyond this, a turn of a finished row costs more than moving the others to a new buffer does.
 _QUICK_WORK = 160
 # A GPU computes a whole buffer at once. It has few sizes, as each is compiled apart.
@@ -107,7 +108,8 @@ def iterated(turn: Callable[..., State], work: int, state: State, *own: Any) -> 
 
     def in_buffer(state: State, own: Any, size: int) -> State:
         live = len(state.is_running)
-        state, own = _packed(state, live, size), jax.device_put(_packed(own, live, size))
+        state, own = _packed((state, own), live, size)
+        own = own if backend() == "cpu" else jax.device_put(own)
         mapped, share = _on_buffer(live, size), 0.5 if work <= _QUICK_WORK else 0.8
         enough = share * live * (live > lanes_for(work, live))
         while np.count_nonzero(np.asarray(state.is_running)[:live]) > enough:
@@ -162,11 +164,17 @@ def _packed(tree: T, live: int, size: int) -> T:
     def packed(leaf: Any) -> np.ndarray:
         rows = np.atleast_1d(leaf)
         rows = rows.transpose(*range(1, rows.ndim), 0)
-        buffer = np.zeros((*rows.shape[:-1], size), rows.dtype)
+        buffer = _aligned((*rows.shape[:-1], size), rows.dtype)
         buffer[..., :live], buffer[..., live : live + _WIDEST] = rows, rows[..., -1:]
         return buffer
 
     return jax.tree.map(packed, tree)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that a program on the CPU can read where they lie."""
+    memory = np.zeros(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
 
 
 def _unpacked(tree: T, live: int) -> T:
