@@ -27,7 +27,7 @@ from cyalt_jax.estimation.readings import (
     sums_at,
 )
 from cyalt_jax.estimation.sandwich import BY_HESSIAN, covariance_of, read_hessian
-from cyalt_jax.estimation.search.descent import SCORING, Solver, descend_from
+from cyalt_jax.estimation.search.descent import SCORING, Descent, Solver, descend_from
 from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.search.pilot import FEWEST_ROWS, from_learnt, learnt_starts
 from cyalt_jax.estimation.search.rows import Rows
@@ -37,9 +37,10 @@ from cyalt_jax.losses.choice import loss_for
 from cyalt_jax.model.coordinates import to_point
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.model.lifetime import LifetimeModel
+from cyalt_jax.runtime.chunks import chunk_size
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
 from cyalt_jax.runtime.rows import over_rows, rows_last
-from cyalt_jax.runtime.trees import rows_of, with_rows
+from cyalt_jax.runtime.trees import joined, rows_of, with_rows
 from cyalt_jax.schemes.scheme import Problem, Scheme
 from cyalt_jax.status import Status, succeeded
 
@@ -179,12 +180,13 @@ class Batch(Runner):
     Each descends from its start. The usual `search` goes further for those that may have a lower
     minimum, "full" does for all, and "none" for none. The `pilot` gives the starts that were learnt
     for the whole run, in which these rows have the `numbers`. `audit` counts each row's audited
-    fits and misses.
+    fits and misses. If all of some `betas` will be fitted, a small batch descends at them at once.
     """
 
     search: str = "usual"
     pilot: Pilot | None = None
     numbers: Any = None
+    betas: tuple[float, ...] = ()
     audit: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
@@ -192,7 +194,7 @@ class Batch(Runner):
         self.start = np.broadcast_to(self.start, (len(self.data), len(self.model.parameters)))
 
     def with_data(self, data: EitherArray, start: EitherArray) -> Self:
-        return replace(self, data=data, start=start, pilot=None)
+        return replace(self, data=data, start=start, pilot=None, betas=())
 
     def map(self, kernel: Callable[..., T], shared: tuple[Any, ...], *own: object) -> T:
         return over_rows(kernel, self.problem.work, shared, *own)
@@ -216,14 +218,28 @@ class Batch(Runner):
 
     def _descended(self, region: Region, beta: Tuning) -> tuple[Rows, Sums, np.ndarray]:
         """The rows with their first descents, the sums there, and which need a further search."""
-        problem, samples = self.problem.at(beta), self.samples(beta)
-        first = descend_from(problem, self.solver, region, samples, self.start, _TOLERANCE, _STEPS)
-        theta, _, status = first.estimate
-        x = to_point(self.model, theta)
-        at, checks = checked_readings(problem, x, samples, region, first.bread)
-        rows = Rows(problem, self.solver, region, samples, self.start, first)
-        is_doubtful = ~(succeeded(status) & checks.is_lowest)
-        return rows, as_sums(problem, theta, samples, at, checks), is_doubtful
+        problem, samples, count = self.problem.at(beta), self.samples(beta), len(self.data)
+        alike = [each for each in self.betas if self.problem.at(each).loss == problem.loss]
+        is_small = count * len(alike) <= 2 * chunk_size(problem.work)
+
+        def descended(samples: Samples, starts: np.ndarray) -> tuple[Descent, Sums, np.ndarray]:
+            first = descend_from(problem, self.solver, region, samples, starts, _TOLERANCE, _STEPS)
+            theta, _, status = first.estimate
+            x = to_point(self.model, theta)
+            at, checks = checked_readings(problem, x, samples, region, first.bread)
+            is_doubtful = ~(succeeded(status) & checks.is_lowest)
+            return first, as_sums(problem, theta, samples, at, checks), is_doubtful
+
+        def at_all_betas() -> tuple[Descent, Sums, np.ndarray]:
+            copies, starts = joined([(samples._replace(beta=None), self.start)] * len(alike))
+            return descended(copies._replace(beta=np.repeat(alike, count)), starts)
+
+        if is_small and isinstance(beta, float) and beta in alike:
+            own = slice(at := count * alike.index(beta), at + count)
+            found = rows_of(self.once("descents", region, alike[0], at_all_betas), own)
+        else:
+            found = descended(samples, self.start)
+        return Rows(problem, self.solver, region, samples, self.start, found[0]), *found[1:]
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
         every_row, sums, is_doubtful = self._descended(region, beta)

@@ -174,7 +174,7 @@ def _packed(tree: T, live: int, size: int) -> T:
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Zeros that a program on the CPU can read where they lie."""
     memory = np.zeros(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % _ALIGNMENT)
 
 
 def _unpacked(tree: T, live: int) -> T:

@@ -41,6 +41,28 @@ def where_rows(chosen: Any, these: T, others: T) -> T:
     return jax.tree.map(lambda a, b: xp.where(xp.transpose(chosen), a.T, b.T).T, these, others)
 
 
+def bundled(tree: Any, *rows: int) -> Any:
+    """All the numbers of each row in one vector, as every array of a call has a cost of its own.
+
+    With `rows`, a scalar stands for every row.
+    """
+    leaves, xp = jax.tree.leaves(tree), array_module(tree)
+    whole = (leaf if np.ndim(leaf) else xp.broadcast_to(leaf, rows) for leaf in leaves)
+    return xp.concatenate([leaf.reshape(*rows, -1).T for leaf in whole], dtype=float).T
+
+
+def unbundled(vectors: Any, like: T) -> T:
+    """The reverse, given a tree with the shapes and types of one row."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves]).tolist()
+    parts = (
+        vectors[..., end - np.size(leaf) : end].reshape(vectors.shape[:-1] + np.shape(leaf))
+        for end, leaf in zip(ends, leaves, strict=True)
+    )
+    typed = (part.astype(leaf.dtype, copy=False) for part, leaf in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(structure, typed)
+
+
 class ByValue:
     """A tree that can be the key of a cache."""
 

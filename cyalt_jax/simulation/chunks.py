@@ -167,7 +167,8 @@ def run_chunk(plans: Sequence[Plan], chunk: Chunk, samples: np.ndarray | None = 
 
     def run(numbers: np.ndarray) -> Arrays:
         batch = plan.batch(setting, samples, chunk.start, numbers)
-        batch = replace(batch, pilot=plan.pilots[setting], numbers=numbers)
+        betas = tuple(beta for beta in plan.betas if isinstance(beta, float))
+        batch = replace(batch, pilot=plan.pilots[setting], numbers=numbers, betas=betas)
         return _run_batch(plan, setting, batch)
 
     parts = (run(each) for each in chunks(chunk.start, chunk.stop, plan.work(setting)))

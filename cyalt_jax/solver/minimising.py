@@ -1,5 +1,6 @@
 """Many local minimisations side by side: a loop that reads the losses and steps the solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from cyalt_jax.runtime.rows import Mapped, iterated, over_rows
+from cyalt_jax.runtime.trees import bundled, unbundled
 from cyalt_jax.solver.geometry import Box, Point, Quadratic, Tangent, project
 from cyalt_jax.solver.linalg import Matrix
 from cyalt_jax.solver.scoring import ScoringSolver, State, inverse_and_flatness, length_of
@@ -47,9 +49,18 @@ class Minimum(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    x: Point
-    state: State
+    """The solver's point and state are in the `bundle`, and what a turn reads of them beside it."""
+
+    bundle: Array
+    trial: Point
     is_running: Array
+
+
+class _Task(NamedTuple):
+    metric: Matrix
+    tolerance: Any
+    steps: Any
+    known: Known
 
 
 def minimised(
@@ -69,67 +80,67 @@ def minimised(
     """
     (lower, upper, metrics), (function, targets) = box, equations or (None, None)
     known = known or Known(np.broadcast_to(np.nan, starts.shape), np.float64(np.nan))
-    solver = ScoringSolver(tolerance, steps)
-    state = solver.init_state(starts, 0 if targets is None else targets.shape[-1])
+    solver, (rows, size) = ScoringSolver(tolerance, steps), starts.shape
+    constraints = 0 if targets is None else targets.shape[-1]
+    state = solver.init_state(starts, constraints)
+    tasks = bundled(_Task(metrics, tolerance, steps, known), rows)
 
-    def turn(mapped: Mapped, old: _Progress, metric: Matrix, target: Any, *rest: Any) -> _Progress:
-        (stops, own), x, tangent = rest, old.state.trial, None
+    def turn(mapped: Mapped, old: _Progress, task: Array, target: Any, *own: Any) -> _Progress:
+        tangent = None
         if function is not None:
-            where = x, old.state.iter_num, metric, target
-            tangent = mapped(_projected, work, (function, lower, upper), *where)
-        new = read(mapped, x if tangent is None else tangent.x, *own)
-        return mapped(_stepped, 1, (lower, upper), old, metric, *stops, new, tangent)
+            tangent = mapped(_projected, work, (function, lower, upper), old.bundle, task, target)
+        new = read(mapped, old.trial if tangent is None else tangent.x, *own)
+        return mapped(_stepped, 1, (lower, upper), old, task, new, tangent)
 
-    first = _Progress(starts, state, solver.is_running(state))
-    x, state, _ = iterated(turn, work, first, metrics, targets, (tolerance, steps, known), own)
-    last = state.best, state.tangent, state.trial, metrics, known
-    ending = over_rows(_ending, work, (lower, upper), *last)
+    first = _Progress(bundled((starts, state), rows), starts, solver.is_running(state))
+    last = iterated(turn, work, first, tasks, targets, *own).bundle
+    x, state = unbundled(last, _blanks(size, constraints)[0])
+    ending = over_rows(_ending, work, (lower, upper), last, tasks, targets)
     return Minimum(x, state.best, state.error <= tolerance, *ending, state.best_conditioning)
 
 
+@functools.cache
+def _blanks(size: int, constraints: int) -> tuple[tuple[Point, State], _Task]:
+    x: Any = np.zeros(size)
+    task = _Task(np.outer(x, x), x[0], np.int64(0), Known(x, x[0]))  # type: ignore[arg-type]
+    return (x, ScoringSolver(0, 0).init_state(x, constraints)), task
+
+
+def _opened(
+    lower: Point, upper: Point, bundle: Array, task: Array, constraints: Array | None
+) -> tuple[Point, State, _Task, Box]:
+    """`constraints` has an entry for each."""
+    blanks = _blanks(len(lower), 0 if constraints is None else len(constraints))
+    own = unbundled(task, blanks[1])
+    return *unbundled(bundle, blanks[0]), own, Box(lower, upper, own.metric)
+
+
 def _projected(
-    function: Partial,
-    lower: Point,
-    upper: Point,
-    x: Point,
-    turn: Array,
-    metric: Matrix,
-    target: Any,
+    function: Partial, lower: Point, upper: Point, bundle: Array, task: Array, target: Array
 ) -> Tangent:
-    held = ((x <= lower) | (x >= upper)) & (turn > 0)
-    return project(lambda y: function(y) - target, x, Box(lower, upper, metric), held)
+    _, state, _, box = _opened(lower, upper, bundle, task, target)
+    held = ((state.trial <= lower) | (state.trial >= upper)) & (state.iter_num > 0)
+    return project(lambda y: function(y) - target, state.trial, box, held)
 
 
 def _stepped(
-    lower: Point,
-    upper: Point,
-    old: _Progress,
-    metric: Matrix,
-    tolerance: Array,
-    steps: Array,
-    known: Known,
-    *reading: Any,
+    lower: Point, upper: Point, old: _Progress, task: Array, at: Quadratic, tangent: Tangent | None
 ) -> _Progress:
-    solver = ScoringSolver(tolerance, steps)
-    x, state = solver.update(old.x, old.state, box := Box(lower, upper, metric), *reading)
-    is_known = _leads_to(known, state.best, state.trial, box)
-    new = _Progress(x, state, solver.is_running(state) & ~is_known)
+    x, state, own, box = _opened(lower, upper, old.bundle, task, tangent and tangent.residual)
+    solver = ScoringSolver(own.tolerance, own.steps)
+    x, state = solver.update(x, state, box, at, tangent)
+    is_running = solver.is_running(state) & ~_leads_to(own.known, state, box)
+    new = _Progress(bundled((x, state)), state.trial, is_running)
     return jax.tree.map(lambda a, b: jnp.where(old.is_running, a, b), new, old)
 
 
-def _leads_to(known: Known, best: Quadratic, trial: Point, box: Box) -> Array:
-    is_higher = best.loss > known.loss - SAME_LOSS * best.scale
-    return is_higher & (length_of(trial - known.x, best, box) < _NEAR)
+def _leads_to(known: Known, state: State, box: Box) -> Array:
+    is_higher = state.best.loss > known.loss - SAME_LOSS * state.best.scale
+    return is_higher & (length_of(state.trial - known.x, state.best, box) < _NEAR)
 
 
 def _ending(
-    lower: Point,
-    upper: Point,
-    best: Quadratic,
-    tangent: Tangent | None,
-    trial: Point,
-    metric: Matrix,
-    known: Known,
+    lower: Point, upper: Point, bundle: Array, task: Array, target: Array | None
 ) -> tuple[Matrix, Array, Array]:
-    box = Box(lower, upper, metric)
-    return *inverse_and_flatness(best, tangent, box), _leads_to(known, best, trial, box)
+    _, state, own, box = _opened(lower, upper, bundle, task, target)
+    return *inverse_and_flatness(state.best, state.tangent, box), _leads_to(own.known, state, box)
