@@ -6,6 +6,7 @@ import os
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from support import PAPER, run_python
 
@@ -66,3 +67,35 @@ def test_an_edit_compiles_only_the_programs_that_hold_the_model(compilations):
     assert_allclose(analyse(2.0), 2 * before, rtol=1e-7)
     assert compilations.count("jit(read_model)") == 1
     assert set(compilations) <= {"jit(read_model)", "jit(_spreads)", "jit(cell_probabilities)"}
+
+
+@pytest.mark.slow
+def test_on_exact_times_all_betas_share_the_reading_of_an_edited_model(compilations):
+    plan = cy.Monitoring([0, 1], [15, 15], until=100)
+    truth = {"alpha0": 4.5, "alpha1": -1.5, "sigma": 0.5}
+    data = cy.draw_lifetimes(plan, truth, replications=1)[0]
+
+    def analyse(nudge):
+        class Edited(cy.Distribution):
+            parameters = {"sigma": cy.POSITIVE}
+
+            def cumulative_hazard(self, z, p):
+                return jnp.exp(jnp.minimum(nudge * z / p["sigma"], 100))
+
+        fits = [cy.fit(data, beta=beta, model=cy.Model(Edited())) for beta in (0, 0.4)]
+        return np.array([[fit.params["sigma"], fit.loglik] for fit in fits])
+
+    before = analyse(1.0)
+    compilations.clear()
+    assert_allclose(analyse(2.0), before * [2, 1], rtol=1e-6)
+    names = "_spreads", "read_hessian", "read_model", "read_nodes"
+    assert sorted(compilations) == [f"jit({name})" for name in names]
+
+
+def test_lanes_compute_a_repeated_operation_once():
+    def twice(x):
+        return jnp.tanh(2 * x) + jnp.tanh(2 * x) + jnp.tanh(3 * x)
+
+    x = np.arange(4.0)
+    assert str(jax.make_jaxpr(lanes.vmap_lanes(twice))(x)).count("tanh") == 2
+    assert_allclose(jax.jit(lanes.vmap_lanes(twice))(x), 2 * np.tanh(2 * x) + np.tanh(3 * x))

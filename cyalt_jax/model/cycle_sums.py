@@ -22,9 +22,13 @@ Counts = Float[Array, " row"]
 Sums = Float[Array, "row cause"]
 ByCause = Float[Array, " cause"]
 
-_PANELS = 14
-# The usual and the least width of a panel in log k. A narrower one would blur the derivatives.
-_USUAL_WIDTH, _LEAST_WIDTH = 0.25, 0.05
+# Most panels lie within this reach in log k of the usual time, where a steep hazard has its
+# failures. These are the panels' shares of the stretches below, within and above that.
+_REACH = 2.4
+_SHARES = 2.0 ** np.arange(4, -1, -1) / 31, np.full(12, 1 / 12), 2.0 ** np.arange(3) / 7
+_PANELS = sum(map(len, _SHARES))
+# In log k. A narrower panel would blur the derivatives.
+_LEAST_WIDTH = 0.05
 _LOW = SUMMED_CYCLES - 0.5
 
 
@@ -41,15 +45,17 @@ def _panel(gauss_nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return (x + 1) / 2, chebyshev.chebval(x, both[0]).T, chebyshev.chebval(x, both[1]).T
 
 
-def tabulated(rate: Rate, profile: Profile, cycles: Array) -> tuple[Counts, Sums]:
-    """For times up to so many `cycles`."""
+def tabulated(rate: Rate, profile: Profile, span: Float[Array, " 3"]) -> tuple[Counts, Sums]:
+    """`span` has the logs of the earliest, the usual and the latest time, counted in cycles."""
     points, integrating, differentiating = _panel(profile._nodes_per_panel)
-    first, span = np.arange(1, SUMMED_CYCLES), jnp.log(jnp.maximum(cycles / _LOW, 1))
-    panels = jnp.clip(jnp.ceil(span / _USUAL_WIDTH), 1, _PANELS)
-    width = jnp.maximum(span / panels, _LEAST_WIDTH)
-    counts = _LOW * jnp.exp(width * (np.arange(_PANELS)[:, None] + points))
+    first, cycles = np.arange(1, SUMMED_CYCLES), jnp.exp(span[2])
+    ends = jnp.clip(span[1] + np.array([-_REACH, _REACH, np.inf]), span[0] - 0.1, span[2])
+    lengths = jnp.diff(jnp.maximum(ends - np.log(_LOW), 0), prepend=0)
+    width = jnp.concatenate([lengths[at] * shares for at, shares in enumerate(_SHARES)])
+    width = jnp.maximum(width, _LEAST_WIDTH)[:, None]
+    counts = _LOW * jnp.exp(jnp.cumsum(width, 0) + width * (points - 1))
     # A steep hazard can overflow in cycles that no time needs.
-    is_needed = (np.arange(_PANELS)[:, None] < panels) & (cycles > SUMMED_CYCLES)
+    is_needed = (counts[:, :1] <= cycles) & (cycles > SUMMED_CYCLES)
     positions = jnp.append(first * (first <= cycles), counts * is_needed)
     each, values = jnp.split(_over_cycles(rate, profile, positions), [len(first)])
     values, rates = values.reshape(*counts.shape, -1), (width * counts)[..., None]
@@ -71,7 +77,7 @@ def after_the_first(rate: Rate, profile: Profile, counts: Counts, sums: Sums, t:
     """The integral from the end of the first cycle to `t`, or 0 before then."""
     period, size = jnp.asarray(profile.period), len(_panel(profile._nodes_per_panel)[0])
     whole = jnp.floor(t / period)
-    is_far, high = whole > SUMMED_CYCLES, jnp.maximum(whole, 1) - 0.5
+    is_far, high = whole > SUMMED_CYCLES, jnp.clip(whole - 0.5, 0.5, counts[-1])
     panel = jnp.maximum(jnp.sum(counts[SUMMED_CYCLES::size] <= high) - 1, 0)
     rows = jnp.where(is_far, SUMMED_CYCLES + size * panel + np.arange(size), high.astype(int))
     # The barycentric formula, which gives a near cycle's own row as that fills every place.
@@ -80,7 +86,10 @@ def after_the_first(rate: Rate, profile: Profile, counts: Counts, sums: Sums, t:
     weights = jnp.where(is_far, signs / jnp.where(gaps == 0, 1e-30, gaps), 1.0)
     rest = jnp.clip(t - whole * period, 0, period)
     last = _over_cycles(rate, profile, whole[None], rest)[0]
-    return weights / weights.sum() @ sums[rows] + jnp.where(whole > 0, last, 0.0)
+    # Far out in a tail a polynomial can dip, which no sum of hazards does.
+    before = weights / weights.sum() @ sums[rows]
+    before = jnp.where(before < sums[rows[0]], sums[rows[0]], before)
+    return before + jnp.where(whole > 0, last, 0.0)
 
 
 def _over_cycles(

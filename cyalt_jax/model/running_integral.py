@@ -63,7 +63,7 @@ def tabulated(rate: Rate, profile: Profile, span: Span) -> Table:
     # A panel that began at the very end of the cycle would be read under the next one's stress.
     end = jnp.log(period) - 1e-9
     in_first = _panels(rate, profile, Span(*(jnp.minimum(at, end) for at in span)))
-    counts, sums = cycle_sums.tabulated(rate, profile, jnp.exp(span.last) / period)
+    counts, sums = cycle_sums.tabulated(rate, profile, jnp.stack(span) - jnp.log(period))
     later = Table(0 * counts, counts, sums)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), later, in_first)
 

@@ -121,9 +121,11 @@ def _with_results(fitted: Analysis) -> Analysis:
     # That of lifetimes can differ from one beta to the next.
     columns += ["covariance"] if isinstance(fitted.data, cy.Lifetimes) else []
     tables = {**fitted.tables, **estimate_tables(fits, settings, notes)}
+    if settings.periods or settings.predicts:
+        fitted = replace(fitted, plausible=fits_by_name(fitted))
     if settings.periods:
-        tables["forecast"] = forecast_table(fits_by_name(fitted), settings, notes)
-    tables |= life_tables(fits_by_name(fitted), settings, notes) if settings.predicts else {}
+        tables["forecast"] = forecast_table(fitted.plausible, settings, notes)
+    tables |= life_tables(fitted.plausible, settings, notes) if settings.predicts else {}
     tables |= {} if settings.is_named else distributions_table(fitted)
     tables["fits"] = pd.DataFrame(
         {name: getattr(fit, name) for name in columns} | {"status": str(fit.status)} for fit in fits

@@ -21,7 +21,6 @@ from cyalt_jax.plots.records import draw_lifetimes
 from cyalt_jax.plots.residual_plot import draw_residuals
 from cyalt_jax.plots.robustness import draw_along_beta, fits_along_beta
 from cyalt_jax.plots.style import axes_or_new, literal
-from cyalt_jax.reports.choice import fits_by_name
 from cyalt_jax.reports.forecast import forecast_of
 from cyalt_jax.reports.settings import Analysis
 
@@ -35,7 +34,7 @@ class Captioned(NamedTuple):
 
 def forecast_figures(analysis: Analysis) -> Iterator[Captioned]:
     beta, periods = analysis.fits[-1].beta, np.linspace(0, max(analysis.settings.periods), 21)
-    fits = [fit for own in fits_by_name(analysis).values() for fit in own if fit.beta == beta]
+    fits = [fit for own in analysis.plausible.values() for fit in own if fit.beta == beta]
     each = [forecast_of(fit, analysis.settings, periods) for fit in fits]
     lower, upper = np.min([one.lower for one in each], 0), np.max([one.upper for one in each], 0)
     draw = partial(cy.plots.forecast, replace(each[0], lower=lower, upper=upper))

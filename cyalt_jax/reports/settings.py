@@ -102,7 +102,8 @@ class Analysis:
 
     `fit_options` are their other arguments. `allows_robust` says that beta may exceed 0.
     `warned` are those of the notes that were warnings. `is_chosen` says that the model's
-    distribution is the best of the `ranking`.
+    distribution is the best of the `ranking`. `plausible` are the fits that life and forecasts
+    allow for, by distribution.
     """
 
     source: str
@@ -118,6 +119,7 @@ class Analysis:
     warned: Sequence[str] = ()
     ranking: Ranking | None = None
     is_chosen: bool = False
+    plausible: Mapping[str, Sequence[cy.Fit]] = field(default_factory=dict)
 
     @property
     def model(self) -> cy.LifetimeModel:

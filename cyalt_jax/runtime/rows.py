@@ -24,7 +24,14 @@ Kernel = Callable[..., Any]
 
 # On a CPU, for rows of up to so much work: the size of a buffer, and the lanes of a block. A block
 # should stay in the cache. A size that is a power of two would make its rows collide there.
-_CPU_SHAPES = {48: (4160, 64), 512: (320, 32), 2048: (64, 8), 32_768: (32, 4), np.inf: (1, 1)}
+_CPU_SHAPES = {
+    48: (4160, 64),
+    512: (320, 32),
+    2048: (64, 8),
+    8192: (32, 4),
+    32_768: (4, 4),
+    np.inf: (1, 1),
+}
 _WIDEST = _ALIGNMENT = 64
 # Beyond this, a turn of a finished row costs more than moving the others to a new buffer does.
 _QUICK_WORK = 160

@@ -109,6 +109,11 @@ def test_a_fit_gives_it_at_the_estimates():
     assert found == pytest.approx(stats.lognorm(sigma, scale=scale).ppf(0.1))
 
 
+def test_a_fit_warns_of_a_stress_far_from_any_tested():
+    with pytest.warns(cy.CyaltWarning, match="in the data's unit"):
+        cy.fit(EVAPORATOR, beta=0.4).life(at=80)
+
+
 def test_stress_variables_go_by_name():
     model = cy.Model(cy.Weibull(), cy.Formula("log(volts) + vendor"))
     names = {"stress_names": ["vendor", "volts"], "categories": {"vendor": ["A", "B"]}}

@@ -78,6 +78,23 @@ def test_cells_under_few_and_many_cycles(shape):
     assert_allclose(np.cumsum(cells, 1)[:, :-1], -np.expm1(-hazards), rtol=1e-7)
 
 
+def test_a_hazard_that_grows_exponentially_under_few_and_many_cycles():
+    class Gompertz(cy.LifetimeModel):
+        parameters = {"ageing": cy.POSITIVE}
+
+        def hazard(self, t, stress, p):
+            return 1e-6 * jnp.exp(stress + p["ageing"] * t)
+
+    times, periods = np.array([5, 20, 40.5, 55, 60, 70]), np.array([4.3, 4.1, 0.7, 0.001])
+    design = cy.Design([cy.Cyclic(0, 1, 0.3, period=each) for each in periods], times, [1] * 4)
+    cells = Gompertz().cell_probabilities({"ageing": 0.2}, design)
+    for period, found in zip(periods, np.cumsum(cells, 1)[:, :-1], strict=True):
+        starts = np.arange(0, 70, period)
+        ends = [np.exp(0.2 * np.minimum.outer(times, starts + x * period)) for x in (0, 0.3)]
+        hazards = 5e-6 * (np.expm1(0.2 * times) + (np.e - 1) * (ends[1] - ends[0]).sum(1))
+        assert_allclose(found, -np.expm1(-hazards), rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_the_likelihood_of_exact_times_under_cycles():
     times, wave = np.linspace(0.3, 70, 20), cy.Cyclic(0, 1, 0.3, period=1.9)

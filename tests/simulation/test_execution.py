@@ -65,6 +65,16 @@ def test_threads_and_chunk_sizes(assert_same, options):
     assert_same(run(**options))
 
 
+def test_a_beta_has_the_same_estimates_whichever_others_are_in_the_study():
+    paper = cy.datasets.paper_study()
+
+    def estimates(betas):
+        study = cy.simulate(paper.design, paper.truth, betas=betas, replications=30, raw=True)
+        return study.raw.estimates.query("beta == 0.4").reset_index(drop=True)
+
+    assert_frame_equal(estimates([0, 0.4, 1]), estimates([0.4]), check_exact=True)
+
+
 def test_another_seed_gives_another_result():
     assert not np.array_equal(run(seed=1).estimates["mean"], run().estimates["mean"])
 

@@ -132,7 +132,10 @@ class Fit(Predictions):
             A `Life`.
         """
         model = require_unchanged(self.model)
-        return model.life(self.params, at=at, cause=cause, design=self.data.design)
+        life = model.life(self.params, at=at, cause=cause, design=self.data.design)
+        if not validation.is_traced(life):
+            self._use(at)
+        return life
 
     def diagnose(self, *, level: float = 0.05) -> Diagnosis:
         """Each cell's or record's residual, weight and influence, and which are outlying.
