@@ -235,6 +235,16 @@ class Ramp(_BuiltIn):
     def __init__(self, start: Level, rate: Level, *, until: float | None = None) -> None:
         start, rate = _stress_levels([start, rate], "The ramp's start and rate")
         vars(self).update(start=start, rate=rate, until=_optional_time(until, "until"))
+        if until is None and not validation.is_traced(rate) and np.any(np.less(rate, 0)):
+            vars(self)["_falls"] = True
+
+    def _jumps(self) -> Sequence[Any]:
+        """A stress that falls for ever does its harm early, where nodes over all time miss it."""
+        if "_falls" not in vars(self):
+            return ()
+        start, rate = abs(_table([self.start, self.rate], xp := array_module(self)))
+        time = 1 / xp.max(rate / xp.maximum(start, 1))
+        return [time * factor for factor in (1, 30, 1e3, 3e4)]
 
     @property
     def breaks(self) -> Sequence[float]:  # type: ignore[override]

@@ -53,6 +53,15 @@ def test_a_step_in_stress_follows_cumulative_exposure():
     assert life.cdf([0, 1, 1e300, np.inf])[2:].tolist() == [1, 1]
 
 
+@pytest.mark.parametrize("rate", [-0.05, -2e-5])
+def test_a_stress_that_falls_for_ever_leaves_some_units_alive(rate):
+    life = WEIBULL.life(TRUTH | {"alpha0": 1 - np.log(-rate)}, at=cy.Ramp(1, rate))
+    times = np.array([0.5, 5, 500, 1e5, 1e12, np.inf]) / -rate
+    assert_allclose(life.cdf(times), -np.expm1(-(np.expm1(rate * times) ** 2)), rtol=1e-9)
+    wanted = np.log1p(-np.sqrt(-np.log(0.4))) / rate
+    assert_allclose(life.ppf(np.array([0.6, 0.7])), [wanted, np.inf], rtol=1e-9)
+
+
 def test_a_cause_gives_its_life_alone_and_some_units_may_never_fail():
     risks = cy.CompetingRisks({"wear": WEIBULL, "flaw": cy.Model(cy.LimitedFailure(cy.Weibull()))})
     params = {f"{cause}_{name}": TRUTH[name] for cause in risks.causes for name in TRUTH}
@@ -147,7 +156,6 @@ def test_the_functions_that_a_model_does_not_define_follow_and_take_arrays():
         (lambda: WEIBULL.life(TRUTH, at=1, cause="wear"), "has no causes"),
         (lambda: WEIBULL.life(TRUTH | {"sigma": -1}, at=1), "outside the parameter space"),
         (lambda: WEIBULL.life(TRUTH, at=1).cdf([1, np.nan]), "the time"),
-        (lambda: WEIBULL.life(TRUTH, at=cy.Ramp(1, -0.05)).cdf(np.inf), "End a ramp"),
         (lambda: WEIBULL.life(TRUTH, at=1).ppf(10), "from 0 to 1"),
         (lambda: WEIBULL.life(TRUTH, at=1).rvs(2.5), "whole number"),
     ],
