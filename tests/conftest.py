@@ -9,6 +9,10 @@ import pytest
 
 # On arrays this small, further threads only spin, which makes SciPy's minimisers four times dearer.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# So do XLA's, unless each of pytest's workers keeps to its own share of the cores.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores, workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % workers :: workers] or cores)
 # No test may write to the real home. Workers and child processes share this cache, and inherit it.
 if "CYALT_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="cyalt-tests-")

@@ -28,8 +28,6 @@ _ON_A_CPU = {
     # The older code generator compiles our kernels in half the time, and they run as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    # Each part is compiled by a thread of its own. Many parts take longer in all.
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 4),
 }
 _LOCK = threading.RLock()
 _MAPPINGS = MappingBudget()
@@ -49,6 +47,11 @@ def built_once(build: Callable[..., R]) -> Callable[..., R]:
 def wants_plain_jax() -> bool:
     """Whether CYALT_PLAIN_JAX asks for `jax.vmap` and `jax.jit` alone, with nothing of our own."""
     return os.environ.get("CYALT_PLAIN_JAX", "").lower() not in ("", "0", "off", "no", "false")
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
 
 
 def usable_devices() -> list[jax.Device]:
@@ -85,7 +88,9 @@ def _at_level(function: Callable[..., R], level: int) -> Callable[..., R]:
     @built_once
     def jitted(platform: str | None) -> Callable[..., R]:
         use_disk_cache()
-        wanted = {_LEVEL: level} | _ON_A_CPU if platform == "cpu" else {}
+        # Each part is compiled by a thread of its own. Many parts take longer in all.
+        parts = {"xla_cpu_parallel_codegen_split_count": min(usable_cores(), 4)}
+        wanted = {_LEVEL: level} | _ON_A_CPU | parts if platform == "cpu" else {}
         options = {name: value for name, value in wanted.items() if _is_known(name, value)}
         return jax.jit(traced, compiler_options=options or None)
 

@@ -1,7 +1,6 @@
 """Work spread over the cores and devices of this machine. Compiled code releases the GIL."""
 
 import itertools
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 from cyalt_jax import validation
-from cyalt_jax.runtime.compiled import backend, usable_devices
+from cyalt_jax.runtime.compiled import backend, usable_cores, usable_devices
 from cyalt_jax.runtime.memory import how_many_fit, shortage_explained
 from cyalt_jax.runtime.stopping import abandoned, interruptible
 
@@ -50,8 +49,7 @@ def worker_count(workers: int | None) -> int:
         return validation.whole(workers, "workers", 1)
     if backend() != "cpu":
         return 2 * len(usable_devices())
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(2 * (cores or 1), len(usable_devices()))
+    return max(2 * usable_cores(), len(usable_devices()))
 
 
 @contextmanager
