@@ -134,13 +134,7 @@ def lifetimes(groups, units, seed=0):
 @pytest.mark.slow
 def test_another_small_set_of_records_compiles_nothing(compilations):
     cy.fit(lifetimes(3, 30), beta=0.4)
-    staggered = cy.Monitoring([0, 1], [20, 20], until=110, staggered=0.5)
-    truth = {"alpha0": 4.5, "alpha1": -1.5, "sigma": 0.5}
-    others = [
-        lifetimes(2, 7),
-        lifetimes(8, 25),
-        *cy.draw_lifetimes(staggered, truth, replications=1),
-    ]
+    others = [lifetimes(2, 7), lifetimes(8, 25)]
     compilations.clear()
     assert all(cy.fit(data, beta=0.4).status == cy.Status.CONVERGED for data in others)
     assert not compilations

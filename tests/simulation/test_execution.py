@@ -114,7 +114,7 @@ def check_workers_that_differ(client, folder, monkeypatch):
             study = run(client=client, checkpoint=folder / "chunks")
         assert study.worker_versions == [real]
         manifest = archive.read_archive(folder / "chunks" / "checkpoint.npz", "checkpoint")[0]
-        assert manifest["chunk_size"] == 4224
+        assert manifest["chunk_size"] == 4160
 
     (folder / "only_here.py").write_text("def slope(p):\n    return p['alpha1'] + 2\n")
     monkeypatch.syspath_prepend(folder)

@@ -133,8 +133,8 @@ def read_curves(
     pulls = weights * excess
     sums = jnp.sum(pulls * excess), jnp.sum(slopes * pulls, (1, 2, 3)), products(slopes, weights)
     # Far out in a tail a small step changes much, but nothing that could be observed.
-    telling = layout.inspected[..., None] / (1 + (curves / _TELLING) ** 4)
-    metric = products(slopes[:-1], jnp.nan_to_num(telling)) / jnp.maximum(telling.sum(), 1)
+    telling = jnp.nan_to_num(layout.inspected[..., None] / (1 + (curves / _TELLING) ** 4))
+    metric = products(slopes[:-1], telling) / jnp.maximum(telling.sum(), 1)
     return _Misfit(*sums, pulls[..., 0].sum()), metric + 0.1 * np.diag(_stretched(model))
 
 

@@ -62,7 +62,7 @@ def plot_starts(problem: Problem, data: Any, lower: Point, upper: Point) -> tupl
     shared = link_alone(model), problem.scheme, spreads, lower[:linked], upper[:linked]
     own = for_each_start(data), variant, *(flat(each, rows) for each in own)
     x, shape = over_rows(_regressed, problem.likelihood.work, shared, *own)
-    x = xp.hstack([x, grid[variant, shape, linked:]])
+    x = xp.hstack([x, xp.asarray(grid)[variant, shape, linked:]])
     return by_row((x, exposure_metrics(problem, for_each_start(data), x)))
 
 
