@@ -55,9 +55,25 @@ def freeze(function: Callable[..., Any], *examples: object) -> FrozenFunction:
     with jax.enable_x64(True):
         # JAX caches traces by function, so it gets a new one.
         traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-        results = jax.tree.structure(shapes)
+        traced, results = _without_idle_constants(traced), jax.tree.structure(shapes)
         program = str(results), *_with_rules(traced)
     return FrozenFunction(program, traced, results, (function, *examples))
+
+
+def _without_idle_constants(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """Whether JAX lists a constant that nothing reads depends on when Python frees it."""
+    used, names = _used_in(traced), traced.jaxpr.constvars
+    kept = [at for at, name in enumerate(names) if id(name) in used]
+    if len(kept) == len(names):
+        return traced
+    program = traced.jaxpr.replace(constvars=[names[at] for at in kept])
+    return ClosedJaxpr(program, [traced.consts[at] for at in kept])
+
+
+def _used_in(traced: ClosedJaxpr) -> set[int]:
+    program = traced.jaxpr
+    operands = (each for equation in program.eqns for each in equation.invars)
+    return set(map(id, [*program.outvars, *operands]))
 
 
 def with_numbers_apart(function: FrozenFunction) -> Partial:
@@ -103,9 +119,8 @@ def tracing_explained(what: str, usage: str, names: Collection[str] = ()) -> Ite
 
 def arguments_read(traced: ClosedJaxpr) -> list[bool]:
     """For each argument of a traced function, whether it is used."""
-    program = traced.jaxpr
-    used = [*program.outvars, *(each for equation in program.eqns for each in equation.invars)]
-    return [any(each is argument for each in used) for argument in program.invars]
+    used = _used_in(traced)
+    return [id(argument) in used for argument in traced.jaxpr.invars]
 
 
 def _portable(part: Any) -> bytes:

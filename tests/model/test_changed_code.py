@@ -8,6 +8,7 @@ import pytest
 from support import EVAPORATOR
 
 import cyalt_jax as cy
+from cyalt_jax.runtime.frozen import freeze
 
 ONE_LOOK = cy.Design([0], [1], [100])
 CYCLING = cy.Cyclic(0, 1, 0.5, period=0.5)
@@ -128,3 +129,18 @@ def test_a_model_can_close_over_a_tracer():
         return Fixed().cell_probabilities({"shape": 1.0}, ONE_LOOK)[0, 1]
 
     assert jax.grad(surviving)(2.0) == pytest.approx(-np.exp(-2))
+
+
+def test_code_is_the_same_however_long_an_unread_constant_lives():
+    alive = []
+
+    def frozen(keep):
+        def function(x):
+            keep(jnp.asarray(np.array([[True, False]])))
+            return x * np.array([2.0, 3.0])
+
+        return freeze(function, np.ones(2))
+
+    held, freed = frozen(alive.append), frozen(id)
+    assert held == freed and held.digest == freed.digest
+    assert held(np.ones(2)).tolist() == [2, 3]
