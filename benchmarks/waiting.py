@@ -136,6 +136,9 @@ def start_up() -> None:
         "cyalt analyze, the second time": (2, *analyze, str(examples / "evaporator.csv")),
         "cyalt analyze, a file of another size": (2.5, *other_size, "--link", "loglinear"),
         "cyalt analyze, that file with another link": (None, *other_size),
+    }
+    in_turn(runs, rounds=1)
+    runs = {
         "a script's fit, the first time": (4.5, *fit),
         "a script's fit, the second time": (2, *fit),
     }
