@@ -66,10 +66,9 @@ def tabulated(rate: Rate, profile: Profile, span: Float[Array, " 3"]) -> tuple[C
     # Euler and Maclaurin's formula, about the half-integers.
     within = integrating @ (values * rates) - slopes(values - 7 / 240 * slopes(slopes(values))) / 24
     summed = jnp.cumsum(jnp.pad(each, ((1, 0), (0, 0))), 0)
-    before = summed[-1] + jnp.cumsum(
-        jnp.pad((within[:, -1] - within[:, 0])[:-1], ((1, 0), (0, 0))), 0
-    )
-    later = (before[:, None] + (within - within[:, :1])).reshape(counts.size, -1)
+    within -= within[:, :1]
+    before = summed[-1] + jnp.cumsum(jnp.pad(within[:-1, -1], ((1, 0), (0, 0))), 0)
+    later = (before[:, None] + within).reshape(counts.size, -1)
     return jnp.append(np.arange(SUMMED_CYCLES) + 0.5, counts), jnp.vstack([summed, later])
 
 

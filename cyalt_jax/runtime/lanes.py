@@ -116,7 +116,7 @@ def _run(
         if name in _CALLS:
             write(equation.outvars, _run(equation.params[_CALLS[name]], operands, lanes, done))
             continue
-        key = name, *equation.params.values(), *(_identity(each, done) for each in operands)
+        key: Any = name, *equation.params.values(), *(_identity(each, done) for each in operands)
         key = object() if equation.effects else key
         if key not in done:
             # Holding on to the operands keeps their ids from being reused.

@@ -107,6 +107,10 @@ class Profile(Component):
         times, levels, weights = self._nodes(t)
         return jnp.tensordot(weights, jax.vmap(at)(times, levels), 1)
 
+    def _for_all_time(self) -> "Profile":
+        """The same stress as a use condition, which is read at times far beyond any test."""
+        return self
+
     def _is_stepwise(self) -> bool:
         """Whether the stress is known to be constant between its jumps."""
         return False

@@ -62,6 +62,14 @@ def test_a_stress_that_falls_for_ever_leaves_some_units_alive(rate):
     assert_allclose(life.ppf(np.array([0.6, 0.7])), [wanted, np.inf], rtol=1e-9)
 
 
+def test_a_fit_has_the_same_quantile_under_such_a_stress():
+    fit, use = cy.fit(EVAPORATOR, beta=0), cy.Ramp(1, -2e-5)
+    a0, a1, sigma = fit.params.values()
+    exposure = np.exp(sigma * stats.norm.ppf(0.9))
+    wanted = np.log1p(exposure * np.exp(a0 + a1) * a1 * 2e-5) / (a1 * 2e-5)
+    assert fit.quantile(0.9, at=use, method="transformed").value == pytest.approx(wanted, rel=1e-9)
+
+
 def test_a_cause_gives_its_life_alone_and_some_units_may_never_fail():
     risks = cy.CompetingRisks({"wear": WEIBULL, "flaw": cy.Model(cy.LimitedFailure(cy.Weibull()))})
     params = {f"{cause}_{name}": TRUTH[name] for cause in risks.causes for name in TRUTH}

@@ -270,7 +270,7 @@ def _advance(
 
         return _with_gradient(both)
 
-    def transition(carry: tuple[Any, Array], turn: tuple[Array, ...]) -> tuple[Any, Any]:
+    def transition(carry: tuple[Any, Array], turn: tuple[Any, ...]) -> tuple[Any, Any]:
         moves, *drawn = turn
 
         def move(own: WeightedData, chain: Chain, state: Any, step: Array, *drawn: Array) -> Any:
