@@ -69,13 +69,9 @@ def lowest_minima(
     """`searched`. Much data is thinned for the search, and all of it serves a last descent."""
     if problem.scheme.thinned(data[0]) is None:
         size = max(_MOST_COPIED // (STARTS * data[0].size), 1)
-        parts = (slice(first, first + size) for first in range(0, len(data), size))
-        return joined(
-            [
-                searched(problem, solver, region, *rows_of((data, beta, starts, first), at))
-                for at in parts
-            ]
-        )
+        parts = (slice(at, at + size) for at in range(0, len(data), size))
+        each = (rows_of((data, beta, starts, first), part) for part in parts)
+        return joined([searched(problem, solver, region, *own) for own in each])
 
     def rough(row: Any, start: np.ndarray) -> Estimate:
         scheme, few = problem.scheme.thinned(row) or (problem.scheme, row)

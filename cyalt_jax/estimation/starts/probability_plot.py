@@ -86,6 +86,7 @@ def _candidates(model: Model, lower: Point, upper: Point) -> tuple[Any, _Spreads
     middle = xp.log(xp.asarray(spreads.spread)[:, _SHAPES // 2 + np.arange(-5, 5)])
     axis = xp.asarray(axes)[xp.ptp(middle, 1).argmax()]
     others = np.random.default_rng(0).normal(size=(_VARIANTS // 2, size))
+    # The first variant leaves them at the origin, and the others go further and further from it.
     others *= np.linspace(0.4, 2, len(others))[:, None] / np.abs(others).clip(0.7)
     return along(axis[None], np.vstack([0 * others[:1], others[1:], -others]) * (1 - axis))
 
