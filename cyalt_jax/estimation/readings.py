@@ -2,7 +2,7 @@
 
 `read_model` gives probabilities or hazards with their slopes, and `read_nodes` the same for an
 integral over exact times. The loss, U, J and K need only those arrays. So an edit of the model
-compiles these two programs again, and no other.
+compiles these two programs again, and none of the others here.
 """
 
 from collections.abc import Callable
@@ -87,6 +87,11 @@ def quadratics(problem: Problem, mapped: Mapped, x: Point, samples: Samples) -> 
     """A step's reading."""
     readings = _readings(problem, mapped, x, samples)
     return mapped(read_loss, problem.work, (problem.without_model,), readings, samples)
+
+
+def quadratics_at(problem: Problem, x: Any, samples: Samples) -> Quadratic:
+    """The same outside a descent."""
+    return in_buffers(partial(quadratics, problem), problem.work, x, samples)
 
 
 def checked_readings(

@@ -220,26 +220,29 @@ class Batch(Runner):
         """The rows with their first descents, the sums there, and which need a further search."""
         problem, samples, count = self.problem.at(beta), self.samples(beta), len(self.data)
         alike = [each for each in self.betas if self.problem.at(each).loss == problem.loss]
-        is_small = count * len(alike) <= 2 * chunk_size(problem.work)
-
-        def descended(samples: Samples, starts: np.ndarray) -> tuple[Descent, Sums, np.ndarray]:
-            first = descend_from(problem, self.solver, region, samples, starts, _TOLERANCE, _STEPS)
-            theta, _, status = first.estimate
-            x = to_point(self.model, theta)
-            at, checks = checked_readings(problem, x, samples, region, first.bread)
-            is_doubtful = ~(succeeded(status) & checks.is_lowest)
-            return first, as_sums(problem, theta, samples, at, checks), is_doubtful
 
         def at_all_betas() -> tuple[Descent, Sums, np.ndarray]:
             copies, starts = joined([(samples._replace(beta=None), self.start)] * len(alike))
-            return descended(copies._replace(beta=np.repeat(alike, count)), starts)
+            copies = copies._replace(beta=np.repeat(alike, count))
+            return self._first_descents(problem, region, copies, starts)
 
-        if is_small and isinstance(beta, float) and beta in alike:
-            own = slice(at := count * alike.index(beta), at + count)
+        is_listed = isinstance(beta, float) and beta in alike
+        if is_listed and count * len(alike) <= 2 * chunk_size(problem.work):
+            own = slice(at := count * alike.index(float(beta)), at + count)
             found = rows_of(self.once("descents", region, alike[0], at_all_betas), own)
         else:
-            found = descended(samples, self.start)
+            found = self._first_descents(problem, region, samples, self.start)
         return Rows(problem, self.solver, region, samples, self.start, found[0]), *found[1:]
+
+    def _first_descents(
+        self, problem: Problem, region: Region, samples: Samples, starts: np.ndarray
+    ) -> tuple[Descent, Sums, np.ndarray]:
+        first = descend_from(problem, self.solver, region, samples, starts, _TOLERANCE, _STEPS)
+        theta, _, status = first.estimate
+        x = to_point(self.model, theta)
+        at, checks = checked_readings(problem, x, samples, region, first.bread)
+        is_doubtful = ~(succeeded(status) & checks.is_lowest)
+        return first, as_sums(problem, theta, samples, at, checks), is_doubtful
 
     def _fit(self, region: Region, beta: Tuning) -> Estimate:
         every_row, sums, is_doubtful = self._descended(region, beta)

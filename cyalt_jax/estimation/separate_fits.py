@@ -70,10 +70,10 @@ class Parts:
         # The wide directions that are orthogonal to the narrow ones, in J.
         axes = np.linalg.svd(outer.T @ here.sensitivity @ inner)[0]
         added = outer @ axes[:, inner.shape[1] :]
-        variability = block_diag(*map(Surface.variability, self.surfaces, null))
-        weights = np.linalg.eigvalsh(added.T @ variability @ added)
-        if self.surfaces[0].is_likelihood:
-            weights = np.ones_like(weights)
+        weights = np.ones(added.shape[1])
+        if not self.surfaces[0].is_likelihood:
+            variability = block_diag(*map(Surface.variability, self.surfaces, null))
+            weights = np.linalg.eigvalsh(added.T @ variability @ added)
         return Comparison(2 * max(float(here.loss - self(alternative.ravel()).loss), 0.0), weights)
 
 

@@ -6,17 +6,16 @@ restrictions. Compiling the solver for each would take far longer than these des
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from cyalt_jax.estimation.readings import checked_readings, quadratics
+from cyalt_jax.estimation.readings import checked_readings, quadratics_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.hypothesis import Region
-from cyalt_jax.runtime.rows import in_buffers
 from cyalt_jax.status import succeeded
 
 Vector = Float[np.ndarray, " coordinate"]
@@ -57,7 +56,7 @@ class Surface:
 
     def __call__(self, x: Vector) -> Local:
         problem, samples = self.runner.problem.at(self.beta), self.runner.samples(self.beta)
-        at = in_buffers(partial(quadratics, problem), problem.work, x[None], samples)
+        at = quadratics_at(problem, x[None], samples)
         with np.errstate(invalid="ignore", over="ignore"):
             return Local(*(self._units * each[0] for each in at[:3]))
 

@@ -88,7 +88,7 @@ class Units(NamedTuple):
 class Sample(ABC):
     """One data set, ready for a loss. `weights` are the shares of all `units` in rows of cells.
 
-    Only the two `read` methods call the model. All else serves any model with no more compiling.
+    Only the two `read` methods here call the model, so the others serve every model alike.
     """
 
     model: LifetimeModel

@@ -207,7 +207,7 @@ class Steps(_BuiltIn):
 
     def _closed_levels(self, times: EitherArray) -> EitherArray:
         xp = array_module(self, times)
-        return _table(self.levels, xp)[(xp.asarray(self.changes) < times[..., None]).sum(-1)]
+        return _table(self.levels, xp)[xp.searchsorted(xp.asarray(self.changes), times)]
 
     def _closed_mix(self, times: Float[Array, " time"]) -> Mix:
         xp = array_module(self, times)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cyalt_jax.estimation.readings import checked_readings, samples_of
+from cyalt_jax.estimation.readings import quadratics_at, samples_of
 from cyalt_jax.estimation.search.descent import FINAL_STEPS
 from cyalt_jax.estimation.starts.hazard_curves import curve_metrics
 from cyalt_jax.estimation.starts.recipes import STARTS, by_row, flat, for_each_start
@@ -57,7 +57,7 @@ def modes_of_rows(
     problem, is_fitted = bayesian.problem, ~np.isnan(estimates).any(1)
     points, metrics = starts_of(problem, bayesian.region, data, estimates)
     samples = for_each_start(samples_of(problem, data, beta))
-    misfits = by_row(checked_readings(problem, flat(points, len(data)), samples)[0].loss)
+    misfits = by_row(quadratics_at(problem, flat(points, len(data)), samples).loss)
     best_start = points[np.arange(len(data)), np.nan_to_num(misfits, nan=np.inf).argmin(1)]
     centre = np.where(is_fitted[:, None], to_point(bayesian.model, estimates), best_start)
     centre = np.where(bayesian.region.free, centre, bayesian.box[0])

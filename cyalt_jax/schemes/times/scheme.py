@@ -69,6 +69,7 @@ def thinned(layout: Kind, records: np.ndarray, size: int) -> tuple[Kind, np.ndar
 
 # The records of a thinned data set.
 _THINNED = 256
+# Up to this much work in a row, a larger estimate of it costs the likelihood little.
 _LITTLE_WORK = 2048
 # Records and their groups.
 _COMMON_SIZE = 200, 8
