@@ -11,6 +11,7 @@ from support import EVAPORATOR, EVAPORATOR_USE
 import cyalt_jax as cy
 
 WEIBULL, TRUTH = cy.Model(cy.Weibull()), {"alpha0": 4.0, "alpha1": -1.0, "sigma": 0.5}
+RISING = cy.Model(cy.Weibull(), cy.LogLinear(slopes=cy.REAL))
 SCALE = np.exp(3.5)
 TIMES = np.array([[-1, 0, 1e-3, 5], [30, 90, 400, np.inf]])
 SHARES = np.array([[0, 1e-30, 0.01, 0.3], [0.5, 0.9, 1 - 1e-9, 1]])
@@ -164,6 +165,7 @@ def test_the_functions_that_a_model_does_not_define_follow_and_take_arrays():
         (lambda: WEIBULL.life(TRUTH, at=1, cause="wear"), "has no causes"),
         (lambda: WEIBULL.life(TRUTH | {"sigma": -1}, at=1), "outside the parameter space"),
         (lambda: WEIBULL.life(TRUTH, at=1).cdf([1, np.nan]), "the time"),
+        (lambda: RISING.life(TRUTH | {"alpha1": 1}, at=cy.Ramp(1, 0.05)).cdf(np.inf), "End a ramp"),
         (lambda: WEIBULL.life(TRUTH, at=1).ppf(10), "from 0 to 1"),
         (lambda: WEIBULL.life(TRUTH, at=1).rvs(2.5), "whole number"),
     ],
