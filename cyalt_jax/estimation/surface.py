@@ -16,6 +16,7 @@ from cyalt_jax.estimation.readings import checked_readings, quadratics_at
 from cyalt_jax.estimation.runners import Runner
 from cyalt_jax.model.coordinates import to_point, to_theta
 from cyalt_jax.model.hypothesis import Region
+from cyalt_jax.solver.scoring import secant_update
 from cyalt_jax.status import succeeded
 
 Vector = Float[np.ndarray, " coordinate"]
@@ -26,12 +27,13 @@ Equations = Callable[[Vector], tuple[np.ndarray, np.ndarray]]
 
 _RESTARTS, _STEPS, _PROJECTIONS, _SCORING_STEPS = 8, 40, 12, 15
 # In standard errors.
-_ON_CONSTRAINT, _CORNER_GAP, _LONGEST_STEP = 1e-12, 0.01, 3
+_ON_CONSTRAINT, _CORNER_GAP, _NEAR, _LONGEST_STEP = 1e-12, 0.01, 0.15, 3
 # In radians. A smooth equation turns less than this within the gap.
 _LEAST_TURN = 0.03
 _SETTLED, _FEASIBLE = 1e-7, 1e-8
 _AT_REST = 1e-12
-_FLAT = 1e-10
+# Relative to J.
+_FLAT, _LEAST_CURVATURE = 1e-10, 0.05
 # Stands in for a value that is not finite, so that the line search steps back.
 _WORST = 1e20
 
@@ -108,11 +110,14 @@ def minimum(
     directions: Directions,
     equations: Equations | None = None,
     box: Sequence[Vector] | None = None,
+    known: Vector | None = None,
 ) -> Vector | None:
-    """The local minimum from `start` along `directions`, or None if no descent settles on one."""
+    """The local minimum from `start` along `directions`, or None if no descent settles on one.
+
+    A descent that comes close to the `known` minimum of a like problem goes on from there.
+    """
     x, here = start, surface(start)
-    is_free = not equations and box is None
-    if is_free and (found := _scored(surface, x, here, directions)) is not None:
+    if (found := _scored(surface, x, here, directions, equations, box, known)) is not None:
         return found
     for restart in range(_RESTARTS):
         if not is_finite(here):
@@ -135,20 +140,48 @@ def minimum(
 
 
 def _scored(
-    surface: Callable[[Vector], Local], x: Vector, here: Local, directions: Directions
+    surface: Callable[[Vector], Local],
+    x: Vector,
+    here: Local,
+    directions: Directions,
+    equations: Equations | None,
+    box: Sequence[Vector] | None,
+    known: Vector | None,
 ) -> Vector | None:
-    """Plain scoring, while every step is downhill. It usually spares the import of SciPy's."""
+    """Plain scoring, while every step is downhill and inside the box. It usually spares SciPy's."""
+    held = equations or (lambda at: (np.zeros(0), np.zeros((len(at), 0))))
+    (values, normals), secant = held(x), np.zeros((len(x), len(x)))
     for _ in range(_SCORING_STEPS):
-        if not is_finite(here):
+        if not (is_finite(here) and np.isfinite(values.sum() + normals.sum())):
             break
         basis = whitened(directions, here.sensitivity)
-        step = -here.gradient @ basis
-        if step @ step < _AT_REST:
-            return x
-        x = x + basis @ step
-        before, here = here, surface(x)
-        if not here.loss < before.loss + _SETTLED:
+        curvature, slopes = np.eye(basis.shape[1]) + basis.T @ secant @ basis, basis.T @ normals
+        if (np.linalg.eigvalsh(curvature) < _LEAST_CURVATURE).any():
             break
+        system = np.block([[curvature, slopes], [slopes.T, np.diag(0 * values)]])
+        solution = np.linalg.lstsq(system, -np.append(here.gradient @ basis, values))[0]
+        step, forces = np.split(solution, [len(curvature)])
+        if step @ step < _AT_REST and (np.abs(values) < _FEASIBLE).all():
+            return x
+        moved = x + (change := basis @ step)
+        if box is not None and (np.clip(moved, *box) != moved).any():
+            break
+        if known is not None and (moved - known) @ here.sensitivity @ (moved - known) < _NEAR**2:
+            return _scored(surface, known, surface(known), directions, equations, box, None)
+
+        # The Lagrangian is what must fall, and its gradient shows the curvature that J misses.
+        before, pull = here.loss + values @ forces, here.gradient + normals @ forces
+        x, sensitivity, here, (values, normals) = (
+            moved,
+            here.sensitivity,
+            surface(moved),
+            held(moved),
+        )
+        if not (is_finite(here) and here.loss + values @ forces < before + _SETTLED):
+            break
+        if _AT_REST < step @ step < 1:
+            rise = here.gradient + normals @ forces - pull
+            secant = secant_update(secant, (sensitivity + here.sensitivity) / 2, change, rise)
     return None
 
 

@@ -101,7 +101,7 @@ def _judged(
         accepted &= tangent.is_feasible
         change += state.multipliers @ (tangent.normals - state.tangent.normals)
     length = length_of(state.trial - params, old, box)
-    secant = _secant_update(state.secant, (old.curvature + new.curvature) / 2, step, change)
+    secant = secant_update(state.secant, (old.curvature + new.curvature) / 2, step, change)
     # Far from the minimum, or within rounding of it, a secant only misleads.
     secant = jnp.where(length > 1e-10, secant, state.secant)
     secant = jnp.where(accepted & (length < _SECANT_RANGE), secant, 0.0)
@@ -182,7 +182,7 @@ def length_of(step: Point, at: Quadratic, box: Box) -> Array:
     return jnp.sqrt(jnp.abs(step @ (box.metric + at.curvature / at.scale) @ step))
 
 
-def _secant_update(secant: Matrix, curvature: Matrix, step: Point, change: Point) -> Matrix:
+def secant_update(secant: Matrix, curvature: Matrix, step: Point, change: Point) -> Matrix:
     """The least change to `secant`, in J's metric, that explains the gradient's `change`."""
     expected = curvature @ step
     direction = expected / (expected @ step)

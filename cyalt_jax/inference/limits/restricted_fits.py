@@ -35,8 +35,10 @@ from cyalt_jax.status import succeeded
 T = TypeVar("T")
 
 _STEPS, _TOLERANCE, _REMEMBERED_POINTS = 40, 1e-6, 16
-_PARALLEL, _AT_EDGE = 1e-6, 0.01
-# A usual path takes about a hundred readings of the loss. It is given up after so many a parameter.
+_PARALLEL = 1e-6
+# In standard errors.
+_AT_EDGE = _ALIKE = 0.01
+# A usual path takes about thirty readings of the loss. It is given up after so many a parameter.
 _MOST_READINGS, _MOST_IN_A_BATCH = 2000, 700
 
 
@@ -104,11 +106,13 @@ class ByScipy:
         self.error, self.z = error, z
         self.readings = (_MOST_READINGS if rows.single else _MOST_IN_A_BATCH) * len(region.free)
         self.local = _remembering(self._reading)
+        self.variability = _remembering(self.surface.variability)
         self.held = _remembering(partial(_with_slopes, rows.problem.model, entry, region))
         self.least = self.local(self.surface.point(rows.theta[row])).loss
         self.box = [self.surface.point(end) for end in (region.lower, region.upper)]
         self.directions = np.eye(len(region.free))[:, region.free]
         self.last_rejected: list[Vector] = []
+        self.last_found: tuple[float, Vector | None] = np.nan, None
 
     def __call__(self, _: np.ndarray, starts: np.ndarray, values: PerRow) -> Trial:
         start = np.clip(self.surface.point(starts[0]), *self.box)
@@ -135,11 +139,14 @@ class ByScipy:
             values[0], slopes[:, 0] = (values[0] - value) / self.error, slopes[:, 0] / self.error
             return values, slopes
 
-        if (x := minimum(self.local, start, self.directions, equations, self.box)) is None:
+        last_value, known = self.last_found
+        known = known if abs(value - last_value) < _ALIKE * self.error else None
+        if (x := minimum(self.local, start, self.directions, equations, self.box, known)) is None:
             return None
+        self.last_found = value, x
         local, weight = self.local(x), 1.0
         if not self.surface.is_likelihood:
-            shift, variability = self._steepest(x), self.surface.variability(x)
+            shift, variability = self._steepest(x), self.variability(x)
             with np.errstate(invalid="ignore", divide="ignore"):
                 weight = (shift @ variability @ shift) / (shift @ local.sensitivity @ shift)
         if not 0 < weight < np.inf:
