@@ -115,7 +115,8 @@ def log_mean(model: Lives, theta: Theta, profile: Profile, shift: ArrayLike = 0.
 def _shifted_tails(
     model: Lives, theta: Theta, profile: Profile, log_times: Vector, shift: ArrayLike
 ) -> tuple[Vector, Vector]:
-    return model._shifted_tails(named(model, theta), profile, jnp.exp(log_times), shift)
+    p, times = named(model, theta), jnp.exp(log_times)
+    return model._shifted_tails(p, profile._for_all_time(), times, shift)
 
 
 def has_mean(log_times: Vector, surviving: Vector) -> Array:

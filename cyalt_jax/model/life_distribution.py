@@ -138,8 +138,9 @@ def _array(values: Any, what: str, lowest: float = -math.inf, highest: float = m
 
 def _hazards(life: Life, times: Vector) -> tuple[Vector, Vector]:
     """The cumulative hazard H, and dH / d log t."""
-    p, times = named(life.model, life.theta), life.profile._just_before(times)
-    return jax.jvp(lambda t: life.model._hazards(p, life.profile, t), (times,), (times,))
+    p, profile = named(life.model, life.theta), life.profile._for_all_time()
+    times = profile._just_before(times)
+    return jax.jvp(lambda t: life.model._hazards(p, profile, t), (times,), (times,))
 
 
 @compiled
@@ -152,8 +153,6 @@ def _curves(life: Life, t: Array) -> _Curves:
     total, rate = _hazards(*jax.lax.stop_gradient((life, times)))
     none_left = (total > _VAST) | ((asked == np.inf) & ~(rate < _FLAT))
     none_failed = (total == 0) & (rate == 0)
-    # An integral over all time can miss a stress that dies away.
-    is_lost = (asked == np.inf) & (total < total[-1] * (1 - _FLAT))
     total, rate = _hazards(life, jnp.where(none_left | none_failed, 1.0, times))
 
     # Near time 0, H is a power of time. Only if that power is 1 is the hazard neither 0 nor inf.
@@ -175,7 +174,7 @@ def _curves(life: Life, t: Array) -> _Curves:
         logsf,
         jnp.where(none_left, np.nan, density(jnp.exp(log_hazard), 0.0)),
     )
-    return _Curves(*(jnp.where(is_lost, np.nan, curve)[:-1].reshape(t.shape) for curve in curves))
+    return _Curves(*(curve[:-1].reshape(t.shape) for curve in curves))
 
 
 @compiled

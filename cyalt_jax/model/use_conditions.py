@@ -23,7 +23,7 @@ def condition_profile(at: Condition, design: Design, needed: Collection[int]) ->
     """A profile of all the design's variables. Those at the `needed` positions must be given."""
     names, given = _names(design), _by_position(at, design, needed)
     if given is None:
-        return as_profile(at, "The use condition")._for_all_time()  # type: ignore[arg-type]
+        return as_profile(at, "The use condition")  # type: ignore[arg-type]
     if missing := [names[position] for position in sorted(needed) if position not in given]:
         raise CyaltError(f"The use condition lacks {', '.join(missing)}. Give a level of each.")
     level, changing = np.asarray(design.layout.levels)[0, 0, 0].tolist(), {}
@@ -43,7 +43,7 @@ def condition_profile(at: Condition, design: Design, needed: Collection[int]) ->
             "Only one named variable can have a profile. To change several together, give one "
             f"profile whose levels hold {', '.join(names)}, in that order."
         )
-    return _widened(*changing.popitem(), level)._for_all_time() if changing else Constant(level)
+    return _widened(*changing.popitem(), level) if changing else Constant(level)
 
 
 def design_naming(conditions: Sequence[Condition | None]) -> Design:

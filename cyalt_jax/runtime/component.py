@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 # Attributes that follow from a component's settings and its code.
-_DERIVED = ("_identity", "_frozen_stress", "_falls")
+_DERIVED = ("_identity", "_frozen_stress")
 
 
 def value_key(value: object) -> Any:

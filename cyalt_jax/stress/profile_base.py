@@ -73,6 +73,7 @@ class Profile(Component):
     nodes: int = 64
     # Scales the nodes of integrals over time: up as a check on them, and down for starting values.
     _refinement: float = 1
+    _spans_all_time: bool = False
     # Attributes that JAX traces, so that other values reuse compiled code. Stresses come first.
     _stress_fields: ClassVar[tuple[str, ...]] = ()
     _timing_fields: ClassVar[tuple[str, ...]] = ()
@@ -108,8 +109,8 @@ class Profile(Component):
         return jnp.tensordot(weights, jax.vmap(at)(times, levels), 1)
 
     def _for_all_time(self) -> "Profile":
-        """The same stress as a use condition, which is read at times far beyond any test."""
-        return self
+        """The same stress, to be read at times that can lie far beyond those of any test."""
+        return changed(self, _spans_all_time=True)
 
     def _is_stepwise(self) -> bool:
         """Whether the stress is known to be constant between its jumps."""
@@ -128,8 +129,13 @@ class Profile(Component):
     def _nodes_per_panel(self) -> int:
         return int(max(8, self.nodes // 8) * self._refinement)
 
-    @property
-    def _rule_within_a_cycle(self) -> quadrature.UnitRule:
+    def _rule_from_a_change(self, lengths: Array) -> quadrature.UnitRule:
+        """For each piece after a change of stress, at whose start a hazard may be infinite."""
+        if self._spans_all_time:
+            return quadrature.over_all_scales(self._nodes_per_panel, lengths)
+        return quadrature.crowded_at_zero(self._nodes_per_panel)
+
+    def _rule_within_a_cycle(self, _: Array) -> quadrature.UnitRule:
         """For each piece of a cycle after the first, where time itself changes little."""
         nodes = (8 if self._is_stepwise() else self.nodes) * self._refinement
         return quadrature.gauss_legendre(int(max(nodes, 1)))
@@ -140,7 +146,7 @@ class Profile(Component):
 
     def _nodes(self, t: Array) -> tuple[Array, Array, Array]:
         """Times, levels and weights for integrating a function of both time and stress."""
-        rule = quadrature.crowded_at_zero(self._nodes_per_panel)
+        rule = self._rule_from_a_change
         if self._is_steady():
             (levels,), (shares,) = self._mix(t[None])
             times, weights = quadrature.over_pieces(rule, (), t)
@@ -152,7 +158,7 @@ class Profile(Component):
             return times, self._levels(times), weights
 
         def in_cycles(
-            cycles: Array, counts: Array, rule: quadrature.UnitRule, until: Array
+            cycles: Array, counts: Array, rule: quadrature.Rule, until: Array
         ) -> tuple[Array, Array, Array]:
             phases, weights = quadrature.over_pieces(rule, breaks, until)
             times = (cycles[:, None] * period + phases).ravel()
@@ -162,9 +168,10 @@ class Profile(Component):
         whole, one, period = jnp.floor(t / self.period), jnp.ones(1), jnp.asarray(self.period)
         smooth = self._rule_within_a_cycle
         rest = jnp.clip(t - whole * period, 0, period)
+        later = quadrature.over_cycles(self._nodes_per_panel, whole, self._spans_all_time)
         parts = (
             in_cycles(0 * one, one, rule, jnp.where(whole > 0, period, rest)),
-            in_cycles(*quadrature.over_cycles(4 * self._nodes_per_panel, whole), smooth, period),
+            in_cycles(*later, smooth, period),
             in_cycles(whole * one, one * (whole > 0), smooth, rest),
         )
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
@@ -197,6 +204,10 @@ class Profile(Component):
             xp.sort(xp.asarray([*self._jumps(), *self.breaks])), ends, xp
         )
         points, weights = quadrature.gauss_legendre(self.nodes)
+        if self._spans_all_time and self.period is None:
+            points, weights = quadrature.over_all_scales(
+                max(16, self.nodes // 4), lengths[..., None]
+            )
         times = (starts[..., None] + lengths[..., None] * points).reshape(len(ends), -1)
         return self._levels(times), (lengths[..., None] * weights).reshape(len(ends), -1)
 

@@ -16,7 +16,7 @@ from cyalt_jax.runtime.component import (
     overrides,
 )
 from cyalt_jax.stress import quadrature
-from cyalt_jax.stress.profile_base import Level, Mix, Profile, changed
+from cyalt_jax.stress.profile_base import Level, Mix, Profile
 
 Kind = TypeVar("Kind", bound="Profile")
 
@@ -235,18 +235,6 @@ class Ramp(_BuiltIn):
     def __init__(self, start: Level, rate: Level, *, until: float | None = None) -> None:
         start, rate = _stress_levels([start, rate], "The ramp's start and rate")
         vars(self).update(start=start, rate=rate, until=_optional_time(until, "until"))
-
-    def _for_all_time(self) -> Profile:
-        is_endless = self.until is None and not validation.is_traced(self.rate)
-        return changed(self, _falls=True) if is_endless and np.min(self.rate) < 0 else self
-
-    def _jumps(self) -> Sequence[Any]:
-        """A stress that falls for ever does its harm early, where nodes over all time miss it."""
-        if "_falls" not in vars(self):
-            return ()
-        start, rate = abs(_table([self.start, self.rate], xp := array_module(self)))
-        time = 1 / xp.max(rate / xp.maximum(start, 1))
-        return [time * factor for factor in (1, 30, 1e3, 3e4)]
 
     @property
     def breaks(self) -> Sequence[float]:  # type: ignore[override]

@@ -12,6 +12,7 @@ import cyalt_jax as cy
 
 WEIBULL, TRUTH = cy.Model(cy.Weibull()), {"alpha0": 4.0, "alpha1": -1.0, "sigma": 0.5}
 RISING = cy.Model(cy.Weibull(), cy.LogLinear(slopes=cy.REAL))
+POWER, POWERS = cy.Model(cy.Exponential(), cy.InversePower()), {"alpha0": 4, "exponent": 1.5}
 SCALE = np.exp(3.5)
 TIMES = np.array([[-1, 0, 1e-3, 5], [30, 90, 400, np.inf]])
 SHARES = np.array([[0, 1e-30, 0.01, 0.3], [0.5, 0.9, 1 - 1e-9, 1]])
@@ -61,6 +62,41 @@ def test_a_stress_that_falls_for_ever_leaves_some_units_alive(rate):
     assert_allclose(life.cdf(times), -np.expm1(-(np.expm1(rate * times) ** 2)), rtol=1e-9)
     wanted = np.log1p(-np.sqrt(-np.log(0.4))) / rate
     assert_allclose(life.ppf(np.array([0.6, 0.7])), [wanted, np.inf], rtol=1e-9)
+
+
+def test_a_rising_stress_that_lengthens_life_is_the_mirror_of_that():
+    life = RISING.life({"alpha0": np.log(20), "alpha1": 1, "sigma": 0.5}, at=cy.Ramp(0, 0.05))
+    assert_allclose(life.cdf(np.array([1e6, 1e40, np.inf])), -np.expm1(-1), rtol=1e-9)
+    wanted = -20 * np.log1p(-np.sqrt(-np.log(0.4)))
+    assert_allclose(life.ppf(np.array([0.6, 0.7])), [wanted, np.inf], rtol=1e-9)
+
+
+class BurnIn(cy.Profile):
+    def stress(self, t):
+        return jnp.log1p(1e3 * jnp.exp(-t / 2))
+
+
+def test_an_early_burst_of_stress_counts_however_long_the_life():
+    """The exposure is (t + 2000) / exp(alpha0), once the burst is over."""
+    life = WEIBULL.life(TRUTH | {"alpha0": 12.0}, at=BurnIn())
+    assert_allclose(life.ppf(0.5), np.exp(12) * np.sqrt(np.log(2)) - 2000, rtol=1e-9)
+    assert_allclose(life.logsf(1e5), -(((1e5 + 2000) / np.exp(12)) ** 2), rtol=1e-9)
+
+
+class Dying(cy.LifetimeModel):
+    parameters = {"time": cy.POSITIVE}
+
+    def hazard(self, t, stress, p):
+        return stress * jnp.exp(-t / p["time"]) / p["time"]
+
+
+@pytest.mark.parametrize("at", [1.0, cy.Steps([1, 1], [3]), cy.Cyclic(1, 1, 0.5, period=7)])
+def test_a_hazard_that_dies_away_leaves_some_units_alive(at):
+    for time in (50.0, 1e5):
+        life = Dying().life({"time": time}, at=at)
+        assert_allclose(life.logsf(np.array([1e8, 1e20, np.inf])), -1, rtol=1e-6)
+        wanted = -time * np.log1p(np.log(0.4))
+        assert_allclose(life.ppf(np.array([0.6, 0.7])), [wanted, np.inf], rtol=1e-5)
 
 
 def test_a_fit_has_the_same_quantile_under_such_a_stress():
@@ -165,7 +201,7 @@ def test_the_functions_that_a_model_does_not_define_follow_and_take_arrays():
         (lambda: WEIBULL.life(TRUTH, at=1, cause="wear"), "has no causes"),
         (lambda: WEIBULL.life(TRUTH | {"sigma": -1}, at=1), "outside the parameter space"),
         (lambda: WEIBULL.life(TRUTH, at=1).cdf([1, np.nan]), "the time"),
-        (lambda: RISING.life(TRUTH | {"alpha1": 1}, at=cy.Ramp(1, 0.05)).cdf(np.inf), "End a ramp"),
+        (lambda: POWER.life(POWERS, at=cy.Ramp(1, -0.05)).cdf(100), "End a ramp"),
         (lambda: WEIBULL.life(TRUTH, at=1).ppf(10), "from 0 to 1"),
         (lambda: WEIBULL.life(TRUTH, at=1).rvs(2.5), "whole number"),
     ],

@@ -51,7 +51,7 @@ class Fleet(NamedTuple):
         model, p = self.model, named(self.model, theta)
 
         def in_cohort(profile: Profile, _: Array, age: Array) -> Array:
-            times = age + jnp.append(0.0, self.periods)
+            profile, times = profile._for_all_time(), age + jnp.append(0.0, self.periods)
             hazards = model._hazards(p, profile, jnp.where(times > 0, times, 1.0))
             now, later = jnp.split(jnp.where(times > 0, hazards, 0.0), [1])
             chances = jnp.where(later < jnp.inf, -jnp.expm1(now - later), 1.0)
@@ -160,7 +160,7 @@ class NewUnit:
 
 
 def _tails(model: LifetimeModel, profile: Profile, times: Array, theta: Theta) -> Any:
-    return model._tails(named(model, theta), profile, times)
+    return model._tails(named(model, theta), profile._for_all_time(), times)
 
 
 def _predicted(estimate: Estimate, confidence: float, draws: np.ndarray, is_bootstrap: bool) -> Any:

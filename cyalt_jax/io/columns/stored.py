@@ -87,9 +87,7 @@ def profile_text(profile: Profile) -> str:
             f"A {kind} profile is defined by code, which a file cannot hold. Save "
             "data.to_frame() as CSV instead, and give the profile in stresses when you read it."
         )
-    settings = {
-        name: value for name, value in vars(profile).items() if value is not None and name[0] != "_"
-    }
+    settings = {name: value for name, value in vars(profile).items() if value is not None}
     return json.dumps({"kind": kind, **settings})
 
 
