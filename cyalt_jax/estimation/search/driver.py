@@ -65,13 +65,14 @@ def lowest_minima(
     beta: Any,
     starts: Any,
     first: Descent | None = None,
+    rounds: int = ROUNDS,
 ) -> Estimate:
     """`searched`. Much data is thinned for the search, and all of it serves a last descent."""
     if problem.scheme.thinned(data[0]) is None:
         size = max(_MOST_COPIED // (STARTS * data[0].size), 1)
         parts = (slice(at, at + size) for at in range(0, len(data), size))
         each = (rows_of((data, beta, starts, first), part) for part in parts)
-        return joined([searched(problem, solver, region, *own) for own in each])
+        return joined([searched(problem, solver, region, *own, rounds) for own in each])
 
     def rough(row: Any, start: np.ndarray) -> Estimate:
         scheme, few = problem.scheme.thinned(row) or (problem.scheme, row)
@@ -98,10 +99,11 @@ def searched(
     beta: Any,
     start: Any,
     first: Descent | None = None,
+    rounds: int = ROUNDS,
 ) -> Estimate:
     """Each row's lowest minimum over many starts, which its `start` joins unless it holds NaN.
 
-    A narrow minimum can lie where no start leads. So further rounds of descents begin at random
+    A narrow minimum can lie where no start leads. So further `rounds` of descents begin at random
     steps from the starts and from their minima, for as long as they find a lower one. The
     `first` descent, from the `start`, saves steps if it has been made already.
     """
@@ -137,7 +139,7 @@ def searched(
         rival = xp.where(old.rounds == 0, ranks.max(1), old_ranks.min(1))
         is_settled = rival - ranks.min(1) < SAME_LOSS * _picked(kept.scale, best)[:, 0]
         patience = xp.where(~is_settled & (old.patience > 0), 2, old.patience - 1)
-        patience = xp.minimum(patience, ROUNDS - 1 - old.rounds)
+        patience = xp.minimum(patience, rounds - 1 - old.rounds)
         minima = to_point(model, kept.estimate.theta)
         moved = scattered(starts, minima, _picked(minima, best), axes, old.rounds).clip(*bounds)
         points = where_rows(patience > 0, moved, minima)

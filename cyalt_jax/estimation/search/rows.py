@@ -16,6 +16,7 @@ from cyalt_jax.estimation.search.descent import (
 )
 from cyalt_jax.estimation.search.driver import lowest_minima
 from cyalt_jax.estimation.starts.atlas import CANDIDATES, atlas_of, candidates
+from cyalt_jax.estimation.starts.start import ROUNDS
 from cyalt_jax.estimation.testing.statistics import Estimate
 from cyalt_jax.model.hypothesis import Region
 from cyalt_jax.runtime.trees import joined, rows_of, where_rows, with_rows
@@ -44,10 +45,11 @@ class Rows(NamedTuple):
     def picked(self, rows: np.ndarray | slice) -> "Rows":
         return Rows(*self[:3], *rows_of(self[3:], rows))
 
-    def searched(self) -> Estimate:
+    def searched(self, rounds: int = ROUNDS) -> Estimate:
         """What `fit` gives for each row, with the row's start."""
         problem, solver, region, samples, starts, first = self
-        found = lowest_minima(problem, solver, region, samples.data, samples.beta, starts, first)
+        own = samples.data, samples.beta, starts, first
+        found = lowest_minima(problem, solver, region, *own, rounds)
         # The search tries the same start, but in a large data set only on a thinned one.
         is_no_higher = found.divergence <= first.estimate.divergence + SAME_LOSS * first.scale
         return where_rows(succeeded(first.estimate.status) & ~is_no_higher, first.estimate, found)
