@@ -124,7 +124,7 @@ def draws_of_part(
     for window in range(warm_up + math.ceil(draws / _WINDOW)):
         gain = 0.4 / (1 + window) if window < warm_up else 0.0
         with usual_streams():
-            chances = _chances(state.seed, state.number, np.int64(window))
+            chances = _chances(state.seed, state.number, state.z, np.int64(window))
             state, z, *found = _advance(bayesian, weighted, state, chances, np.float64(gain))
         if window >= warm_up:
             kept.append((z, _positions(walls, state, z), *found))
@@ -219,16 +219,25 @@ def _positions(walls: Walls, chains: Chain, z: Float[Array, "chain draw paramete
 
 
 @compiled
-def _chances(seeds: Array, numbers: Array, window: Array) -> tuple[Array, Array]:
-    """[turn, chain]: the factor on each step's length, and the key of the rest of the move."""
+def _chances(seeds: Array, numbers: Array, z: Array, window: Array) -> tuple[Array, ...]:
+    """[turn, chain]: the factor on each step's length, the momentum, and the chance to beat."""
 
-    def at(turn: Array, seed: Array, number: Array) -> tuple[Array, Array]:
-        keys = jax.random.split(key_of(seed, np.uint32(STREAM), number, turn))
+    def at(turn: Array, seed: Array, number: Array) -> tuple[Array, ...]:
+        for_length, key = jax.random.split(key_of(seed, np.uint32(STREAM), number, turn))
+        for_momentum, for_verdict = jax.random.split(key)
         # Steps of varied length get through narrow places, and keep paths from closing.
-        return jax.random.uniform(keys[0], minval=0.4, maxval=1.4), jax.random.key_data(keys[1])
+        length = jax.random.uniform(for_length, minval=0.4, maxval=1.4)
+        return length, jax.random.normal(for_momentum, z.shape[1:]), jax.random.uniform(for_verdict)
 
     turns = window * _WINDOW + jnp.arange(-1, _WINDOW)
     return jax.vmap(jax.vmap(at, (None, 0, 0)), (0, None, None))(turns, seeds, numbers)
+
+
+def _judged(uniform: Array, log_ratio: Array, old: Any, new: Any) -> tuple[Any, tuple[Any, ...]]:
+    """BlackJAX's Metropolis verdict, with a number that has been drawn already."""
+    chance = jnp.minimum(jnp.exp(log_ratio), 1)
+    kept = jax.tree.map(lambda a, b: jnp.where(uniform < chance, a, b), new, old)
+    return kept, (uniform < chance, chance, None)
 
 
 def _with_gradient(both: Any) -> Any:
@@ -252,9 +261,10 @@ def _advance(
     It holds the prior, so all that can be done without that is done by other programs.
     """
     # The sampler takes a second to import, which no fit should wait for.
-    from blackjax.mcmc import hmc
+    from blackjax.mcmc import hmc, integrators, metrics
 
-    kernel, free = hmc.build_kernel(), bayesian.region.free
+    free = bayesian.region.free
+    energy = metrics.default_metric(jnp.ones(len(free))).kinetic_energy
 
     def log_density(own: WeightedData, chain: Chain) -> Any:
         def placed(z: Point) -> tuple[Point, Array]:
@@ -274,17 +284,20 @@ def _advance(
         moves, *drawn = turn
 
         def move(own: WeightedData, chain: Chain, state: Any, step: Array, *drawn: Array) -> Any:
-            length, key = step * drawn[0], jax.random.wrap_key_data(drawn[1], impl="threefry2x32")
+            factor, momentum, uniform = drawn
             steps = jnp.minimum(jnp.ceil(_PATH / step), _MOST_STEPS).astype(int)
-            path = jnp.where(moves, length, 0.0), jnp.ones_like(chain.z), jnp.where(moves, steps, 1)
-            state, outcome = kernel(key, state, log_density(own, chain), *path)
+            path = jnp.where(moves, step * factor, 0.0), jnp.where(moves, steps, 1)
+            leapfrog = integrators.velocity_verlet(log_density(own, chain), energy)
+            propose = hmc.hmc_proposal(leapfrog, energy, *path, sample_proposal=_judged)
+            state, outcome, _ = propose(uniform, state._replace(momentum=momentum))
             step *= jnp.exp(moves * gain * (outcome.acceptance_rate - _ACCEPTANCE))
             return (state, step), (state.position, outcome.is_divergent, state.logdensity)
 
         return vmap_lanes(move)(weighted, chains, *carry, *drawn)
 
     # A first turn stays in place and only reads the density, which so is compiled once.
-    first = hmc.HMCState(chains.z, jnp.full_like(chains.step, -jnp.inf), jnp.zeros_like(chains.z))
+    zeros, unread = jnp.zeros_like(chains.z), jnp.full_like(chains.step, -jnp.inf)
+    first = integrators.IntegratorState(chains.z, zeros, unread, zeros)
     turns = np.arange(-1, _WINDOW) >= 0, *chances
     (last, step), seen = jax.lax.scan(transition, (first, chains.step), turns)
     return chains._replace(z=last.position, step=step), *(each[1:].swapaxes(0, 1) for each in seen)
