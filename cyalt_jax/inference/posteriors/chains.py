@@ -20,7 +20,7 @@ from cyalt_jax.inference.posteriors.density import (
 )
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled, compiled_quickly
-from cyalt_jax.runtime.lanes import vmap_lanes
+from cyalt_jax.runtime.lanes import in_lanes
 from cyalt_jax.runtime.rows import over_rows
 from cyalt_jax.runtime.trees import rows_of
 from cyalt_jax.schemes.sampling import key_of, usual_streams
@@ -125,13 +125,16 @@ def draws_of_part(
         gain = 0.4 / (1 + window) if window < warm_up else 0.0
         with usual_streams():
             chances = _chances(state.seed, state.number, state.z, np.int64(window))
-            state, z, *found = _advance(bayesian, weighted, state, chances, np.float64(gain))
+        own = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), (weighted, state))
+        moved = _advance(bayesian, walls, np.float64(gain), *own, chances)
+        step, *seen = (np.moveaxis(np.asarray(each), -1, 0) for each in moved)
+        z, *found = (each[:, 1:] for each in seen)
+        state = state._replace(z=z[:, -1], step=step)
         if window >= warm_up:
             kept.append((z, _positions(walls, state, z), *found))
         # The last window of the warm-up tunes the step alone.
         elif window < warm_up - 1:
-            state = jax.device_get(state)
-            visited.append(state.origin[:, None] + np.asarray(z) @ state.factor.mT)
+            visited.append(state.origin[:, None] + z @ state.factor.mT)
             state = _rescaled(state, np.hstack(visited[len(visited) // 3 :]), bayesian.region.free)
     *seen, logs = (np.hstack(parts)[:, :draws] for parts in zip(*kept, strict=True))
     seen.append(logs + np.linalg.slogdet(state.factor)[1][:, None])
@@ -220,7 +223,7 @@ def _positions(walls: Walls, chains: Chain, z: Float[Array, "chain draw paramete
 
 @compiled
 def _chances(seeds: Array, numbers: Array, z: Array, window: Array) -> tuple[Array, ...]:
-    """[turn, chain]: the factor on each step's length, the momentum, and the chance to beat."""
+    """[turn, ..., chain]: the factor on a step's length, the momentum, and the chance to beat."""
 
     def at(turn: Array, seed: Array, number: Array) -> tuple[Array, ...]:
         for_length, key = jax.random.split(key_of(seed, np.uint32(STREAM), number, turn))
@@ -230,7 +233,7 @@ def _chances(seeds: Array, numbers: Array, z: Array, window: Array) -> tuple[Arr
         return length, jax.random.normal(for_momentum, z.shape[1:]), jax.random.uniform(for_verdict)
 
     turns = window * _WINDOW + jnp.arange(-1, _WINDOW)
-    return jax.vmap(jax.vmap(at, (None, 0, 0)), (0, None, None))(turns, seeds, numbers)
+    return jax.vmap(jax.vmap(at, (None, 0, 0), -1), (0, None, None))(turns, seeds, numbers)
 
 
 def _judged(uniform: Array, log_ratio: Array, old: Any, new: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -253,12 +256,11 @@ def _with_gradient(both: Any) -> Any:
 
 
 @compiled
-def _advance(
-    bayesian: BayesianModel, weighted: WeightedData, chains: Chain, chances: Any, gain: Array
-) -> tuple[Chain, *tuple[Array, ...]]:
-    """One window: the chains after it, and their `z`, divergences and log densities.
+def _advance(bayesian: BayesianModel, walls: Walls, gain: Array, *own: Any) -> tuple[Array, ...]:
+    """One window: the steps after it, and each turn's `z`, divergence and log density.
 
-    It holds the prior, so all that can be done without that is done by other programs.
+    It holds the prior, so all that can be done without that is done elsewhere. For that reason,
+    each chain's `own` data, state and chances come with the chains on the last axis already.
     """
     # The sampler takes a second to import, which no fit should wait for.
     from blackjax.mcmc import hmc, integrators, metrics
@@ -268,7 +270,7 @@ def _advance(
 
     def log_density(own: WeightedData, chain: Chain) -> Any:
         def placed(z: Point) -> tuple[Point, Array]:
-            x, log_jacobian = _position(_walls_of(bayesian), chain, z)
+            x, log_jacobian = _position(walls, chain, z)
             return x, log_jacobian + chain.peaks.log_part(x)
 
         def both(z: Point) -> tuple[Array, Point]:
@@ -280,24 +282,22 @@ def _advance(
 
         return _with_gradient(both)
 
-    def transition(carry: tuple[Any, Array], turn: tuple[Any, ...]) -> tuple[Any, Any]:
-        moves, *drawn = turn
+    def window(weighted: WeightedData, chain: Chain, chances: Any) -> tuple[Array, ...]:
+        leapfrog = integrators.velocity_verlet(log_density(weighted, chain), energy)
 
-        def move(own: WeightedData, chain: Chain, state: Any, step: Array, *drawn: Array) -> Any:
-            factor, momentum, uniform = drawn
+        def transition(carry: tuple[Any, Array], turn: tuple[Any, ...]) -> tuple[Any, Any]:
+            (state, step), (moves, factor, momentum, uniform) = carry, turn
             steps = jnp.minimum(jnp.ceil(_PATH / step), _MOST_STEPS).astype(int)
             path = jnp.where(moves, step * factor, 0.0), jnp.where(moves, steps, 1)
-            leapfrog = integrators.velocity_verlet(log_density(own, chain), energy)
             propose = hmc.hmc_proposal(leapfrog, energy, *path, sample_proposal=_judged)
             state, outcome, _ = propose(uniform, state._replace(momentum=momentum))
             step *= jnp.exp(moves * gain * (outcome.acceptance_rate - _ACCEPTANCE))
             return (state, step), (state.position, outcome.is_divergent, state.logdensity)
 
-        return vmap_lanes(move)(weighted, chains, *carry, *drawn)
+        # A first turn stays in place and only reads the density, which so is compiled once.
+        zeros, turns = jnp.zeros_like(chain.z), (np.arange(-1, _WINDOW) >= 0, *chances)
+        first = integrators.IntegratorState(chain.z, zeros, jnp.full((), -np.inf, float), zeros)
+        (_, step), seen = jax.lax.scan(transition, (first, chain.step), turns)
+        return step, *seen
 
-    # A first turn stays in place and only reads the density, which so is compiled once.
-    zeros, unread = jnp.zeros_like(chains.z), jnp.full_like(chains.step, -jnp.inf)
-    first = integrators.IntegratorState(chains.z, zeros, unread, zeros)
-    turns = np.arange(-1, _WINDOW) >= 0, *chances
-    (last, step), seen = jax.lax.scan(transition, (first, chains.step), turns)
-    return chains._replace(z=last.position, step=step), *(each[1:].swapaxes(0, 1) for each in seen)
+    return in_lanes(window)(*own)

@@ -149,16 +149,14 @@ def log_stretching(model: Parametrised, x: Point, among: Array) -> Array:
     return jnp.sum(jnp.log(jnp.where(among, rates, 1.0)))
 
 
-def log_own_prior(model: Parametrised, prior: Prior, free: Array, x: Point) -> Array:
-    return prior.log_own(to_theta(model, x)) + log_stretching(model, x, free & ~prior.defaulted)
-
-
 def log_prior(bayesian: BayesianModel, weighted: WeightedData, x: Point) -> Array:
     gap = x - weighted.centre
     default = log_jeffreys(bayesian, weighted, x) - gap @ weighted.precision @ gap / 2
     if bayesian.prior.own is None:
         return default
-    return log_own_prior(bayesian.model, bayesian.prior, bayesian.region.free, x) + default
+    model, prior = bayesian.model, bayesian.prior
+    stretching = log_stretching(model, x, bayesian.region.free & ~prior.defaulted)
+    return prior.log_own(to_theta(model, x)) + stretching + default
 
 
 def _with_slopes(function: Callable[[Point], Array], x: Point) -> tuple[Array, Point]:
@@ -191,31 +189,34 @@ def read_posteriors(
     found = mapped(minus_log_posterior, bayesian.problem.work, (bayesian.without_own,), weighted, x)
     if bayesian.prior.own is None:
         return found
-    prior, free, work = bayesian.prior, bayesian.region.free, bayesian.problem.work
-    own = mapped(read_own_prior, work, (space_of(bayesian.model), prior, free), x)
-    return mapped(_with_own_prior, work, (free, prior.defaulted, *bayesian.box), *own, found)
+    space, prior, work = space_of(bayesian.model), bayesian.prior, bayesian.problem.work
+    own = mapped(read_own_prior, work, (space, prior), x)
+    shared = space, bayesian.region.free, prior.defaulted, *bayesian.box
+    return mapped(_with_own_prior, work, shared, x, own, found)
 
 
-def read_own_prior(space: Space, prior: Prior, free: Array, x: Point) -> tuple[Array, ...]:
-    """Its log, and the first two derivatives of that."""
+def read_own_prior(space: Space, prior: Prior, x: Point) -> tuple[Array, Point, Matrix]:
+    """The log of its density of theta."""
+    return _to_second_order(lambda y: prior.log_own(to_theta(space, y)), x)
 
-    def with_slopes(y: Point) -> tuple[Array, Point]:
-        return value_and_slopes(partial(log_own_prior, space, prior, free), y)
 
-    (value, slopes), (_, bend) = value_and_slopes(with_slopes, x)
+def _to_second_order(function: Callable[[Point], Array], x: Point) -> tuple[Array, Point, Matrix]:
+    (value, slopes), (_, bend) = value_and_slopes(partial(value_and_slopes, function), x)
     return value, slopes, bend
 
 
 def _with_own_prior(
+    space: Space,
     free: Array,
     defaulted: Array,
     lower: Point,
     upper: Point,
-    value: Array,
-    slopes: Point,
-    bend: Matrix,
+    x: Point,
+    own: tuple[Array, Point, Matrix],
     at: Quadratic,
 ) -> Quadratic:
+    stretching = _to_second_order(lambda y: log_stretching(space, y, free & ~defaulted), x)
+    value, slopes, bend = map(jnp.add, own, stretching)
     # Any upward bend is turned down, so that steps stay downhill.
     sizes, axes = jnp.linalg.eigh(jnp.nan_to_num(bend))
     # A prior with no bend, such as a uniform or an exponential, shows its spread in other ways.

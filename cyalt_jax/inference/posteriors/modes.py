@@ -137,7 +137,7 @@ def _is_repeated(x: Points, curvature: Metrics, log_mass: Array) -> Array:
 def _first_undefined(bayesian: BayesianModel, probes: np.ndarray) -> np.ndarray:
     if bayesian.prior.own is None:
         return np.full(probes[:, 0].shape, np.nan)
-    shared = space_of(bayesian.model), bayesian.prior, bayesian.region.free
+    shared = space_of(bayesian.model), bayesian.prior
     x = probes.reshape(-1, probes.shape[2])
     logs = over_rows(read_own_prior, bayesian.problem.work, shared, x)[0]
     undefined = np.isnan(logs).reshape(len(probes), -1) & np.isfinite(probes).all(2)
