@@ -49,6 +49,11 @@ def _each(function: Callable[[Domain, Any], Any], model: Parametrised, values: A
     return array_module(values).stack([function(d, values[..., i]) for i, d in domains], -1)
 
 
+def are_stretched(model: Parametrised) -> np.ndarray:
+    """Which coordinates are logs or logits."""
+    return np.array([is_stretched(domain) for domain in model.parameters.values()])
+
+
 def stretched_names(model: Parametrised) -> list[str]:
     """Each coordinate as a formula, such as "log(sigma)"."""
     domains = model.parameters.items()

@@ -28,10 +28,10 @@ from cyalt_jax.estimation.starts.recipes import (
     recipes,
     trimmed,
 )
-from cyalt_jax.model.coordinates import to_theta
+from cyalt_jax.model.coordinates import are_stretched, to_theta
 from cyalt_jax.model.incidence import hazard_of, normalised
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.parameters import is_stretched, stretch
+from cyalt_jax.model.parameters import stretch
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.component import overrides
@@ -82,7 +82,7 @@ def curve_starts(problem: Problem, data: Any, lower: Point, upper: Point) -> tup
     outline, recipe = outlines(problem, data), recipes(len(lower), problem.scheme)
     origins = flat(_origins(problem, outline, recipe, lower, upper), rows)
     own = for_each_start(data), *(flat(each, rows) for each in _target(outline, recipe))
-    longest = np.append(np.where(_stretched(model), 1.0, np.inf), np.inf)
+    longest = np.append(np.where(are_stretched(model), 1.0, np.inf), np.inf)
     limits = xp.append(lower, -np.inf), xp.append(upper, np.inf), longest
 
     def turn(mapped: Mapped, old: _Fitting, *own: Any) -> _Fitting:
@@ -135,7 +135,7 @@ def read_curves(
     # Far out in a tail a small step changes much, but nothing that could be observed.
     telling = jnp.nan_to_num(layout.inspected[..., None] / (1 + (curves / _TELLING) ** 4))
     metric = products(slopes[:-1], telling) / jnp.maximum(telling.sum(), 1)
-    return _Misfit(*sums, pulls[..., 0].sum()), metric + 0.1 * np.diag(_stretched(model))
+    return _Misfit(*sums, pulls[..., 0].sum()), metric + 0.1 * np.diag(are_stretched(model))
 
 
 def _improved(lower: Point, upper: Point, longest: Point, old: _Fitting, new: _Misfit) -> _Fitting:
@@ -176,7 +176,9 @@ def _origins(problem: Problem, outline: Outline, recipe: Recipe, lower: Point, u
     margin = xp.minimum(upper - lower, 2.0) / 2 * np.resize([1, 1e-3, 1, 0.1], (STARTS, 1))
     # A parameter on a log scale can be moved at random. A slope can meet a stress in the hundreds.
     spread = np.random.default_rng(0).normal(size=recipe.origin.shape)
-    origins = xp.where(_stretched(model), spread * (np.arange(STARTS) > 1)[:, None], recipe.origin)
+    origins = xp.where(
+        are_stretched(model), spread * (np.arange(STARTS) > 1)[:, None], recipe.origin
+    )
     origins = xp.clip(origins, lower + margin, upper - margin)[None]
     if not overrides(model, LifetimeModel, "start"):
         return origins
@@ -219,7 +221,3 @@ def _curves(model: LifetimeModel, x: Point, layout: Layout) -> Curves:
 def _delayed(layout: Layout, log_delay: Array) -> Layout:
     profiles = (each._replace(times=each.times * jnp.exp(-log_delay)) for each in layout.profiles)
     return replace(layout, log_times=layout.log_times - log_delay, profiles=tuple(profiles))
-
-
-def _stretched(model: LifetimeModel) -> np.ndarray:
-    return np.array([is_stretched(domain) for domain in model.parameters.values()])

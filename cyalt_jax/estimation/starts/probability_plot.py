@@ -23,10 +23,9 @@ from cyalt_jax.estimation.starts.recipes import (
     recipes,
     trimmed,
 )
-from cyalt_jax.model.coordinates import to_theta
+from cyalt_jax.model.coordinates import are_stretched, to_theta
 from cyalt_jax.model.life import log_exposure_quantile
 from cyalt_jax.model.model import Model, link_alone
-from cyalt_jax.model.parameters import is_stretched
 from cyalt_jax.model.values import named
 from cyalt_jax.runtime.autodiff import value_and_slopes
 from cyalt_jax.runtime.compiled import compiled_quickly
@@ -119,7 +118,7 @@ def _regressed(
     shapes = jax.tree.map(lambda each: each[variant if len(each) > 1 else 0], shapes)
     time_range = jnp.maximum(jnp.ptp(layout.log_times), 1e-3)
     # This keeps a step in a logarithmic coordinate from overflowing.
-    longest = np.where([is_stretched(domain) for domain in model.parameters.values()], 8.0, np.inf)
+    longest = np.where(are_stretched(model), 8.0, np.inf)
 
     def regress(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         """A Gauss-Newton step on z = median + spread·logit; the spread is free at first."""

@@ -15,9 +15,10 @@ from cyalt_jax.errors import CyaltError
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.targets import Target
 from cyalt_jax.inference.roles import roles_of
+from cyalt_jax.model.coordinates import are_stretched
 from cyalt_jax.model.hypothesis import Function, Region, trace_function
 from cyalt_jax.model.lifetime import LifetimeModel
-from cyalt_jax.model.parameters import is_stretched, unstretch
+from cyalt_jax.model.parameters import unstretch
 from cyalt_jax.model.values import Named, Theta
 from cyalt_jax.runtime.frozen import FrozenFunction, with_numbers_apart
 
@@ -62,7 +63,7 @@ def prior_for(
     if not region.free.any():
         raise CyaltError("Every parameter is known, so there is no posterior. Leave one free.")
     roles = roles_of(model, theta, region.free, design)
-    shapes = (roles == "shape") & [is_stretched(domain) for domain in model.parameters.values()]
+    shapes = (roles == "shape") & are_stretched(model)
     lower, upper = np.array([[-np.inf], [np.inf]]).repeat(len(names), 1)
     if callable(given) and not hasattr(given, "log_prob"):
         return Prior(_traced(model, given), np.zeros(len(names), bool), shapes, lower, upper)
