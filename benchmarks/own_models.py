@@ -22,6 +22,13 @@ class KhamisHiggins(cy.LifetimeModel):
         return p["shape"] * t ** (p["shape"] - 1) * jnp.exp(p["a0"] + p["a1"] * stress)
 
 
+class ExponentiatedWeibull(cy.Distribution):
+    parameters = {"sigma": cy.POSITIVE, "power": cy.POSITIVE}
+
+    def cdf(self, z, p):
+        return (-jnp.expm1(-jnp.exp(jnp.clip(z / p["sigma"], -300, 50)))) ** p["power"]
+
+
 class Lindley(cy.LifetimeModel):
     parameters = {"a0": cy.REAL, "a1": cy.REAL}
 

@@ -39,13 +39,6 @@ WEIBULL, SCALE = cy.Model(cy.Weibull()), {"alpha0": 4.5, "alpha1": -1.5}
 KHAMIS = {"a0": -10, "a1": 3, "shape": 2}
 
 
-class ExponentiatedWeibull(cy.Distribution):
-    parameters = {"sigma": cy.POSITIVE, "power": cy.POSITIVE}
-
-    def cdf(self, z, p):
-        return (-jnp.expm1(-jnp.exp(jnp.clip(z / p["sigma"], -300, 50)))) ** p["power"]
-
-
 class ClosedKhamisHiggins(cy.LifetimeModel):
     """`own_models.KhamisHiggins` under a constant stress or `Steps`, with no integral."""
 
@@ -116,7 +109,7 @@ LARGER = {
         25,
     ),
     "an exponentiated Weibull": (
-        Setting(cy.Model(ExponentiatedWeibull()), SCALE | {"sigma": 0.7, "power": 1.5}),
+        Setting(cy.Model(own_models.ExponentiatedWeibull()), SCALE | {"sigma": 0.7, "power": 1.5}),
         25,
     ),
     "a loss of one's own": (UNIT._replace(loss=own_models.paper_loss), 25),

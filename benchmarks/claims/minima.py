@@ -129,9 +129,11 @@ def learnt() -> None:
     spreads = {"alpha0": 4.5, "alpha1": -1.5, "sigma_alpha0": -0.5, "sigma_alpha1": -0.4}
     causes = cy.CompetingRisks({"wear": weibull, "shock": weibull})
     by_cause = dict(zip(causes.parameters, [*truth.values(), 5, -1, 1], strict=True))
+    exponentiated = cy.Model(own_models.ExponentiatedWeibull())
     cases = {
         "a varying sigma": (design, varying, spreads, "dpd"),
         "Burr": (design, cy.Model(cy.Burr()), truth | {"shape": 1.5}, "dpd"),
+        "an exponentiated Weibull": (design, exponentiated, truth | {"power": 1.5}, "dpd"),
         "a loss of one's own": (design, weibull, truth, own_models.paper_loss),
         "exact times": (watched, weibull, truth, "log-time"),
         "two causes": (design, causes, by_cause, "dpd"),

@@ -150,7 +150,8 @@ def _scored(
 ) -> Vector | None:
     """Plain scoring, while every step is downhill and inside the box. It usually spares SciPy's."""
     held = equations or (lambda at: (np.zeros(0), np.zeros((len(at), 0))))
-    (values, normals), secant = held(x), np.zeros((len(x), len(x)))
+    values, normals = held(x)
+    secant: Any = np.zeros((len(x), len(x)))
     for _ in range(_SCORING_STEPS):
         if not (is_finite(here) and np.isfinite(values.sum() + normals.sum())):
             break

@@ -16,6 +16,7 @@ import cyalt_jax as cy
 from cyalt_jax.estimation.search import rows
 from cyalt_jax.estimation.starts.atlas import POINTS, position_of_least
 from cyalt_jax.estimation.starts.regression import regression_for
+from cyalt_jax.estimation.starts.start import ROUNDS
 from cyalt_jax.inference.batches import fit_and_covariance
 
 
@@ -177,6 +178,23 @@ def test_learnt_starts_reach_the_minima_of_the_full_search(captured, monkeypatch
     full = cy.fit_many(case.design, counts[-100:], search="full", **options)
     assert usual.divergence[-100:] == pytest.approx(full.divergence, abs=1e-9)
     assert np.mean(full.params["sigma"] > 0.6) > 0.2
+
+
+@pytest.mark.parametrize(("units", "is_quick"), [(200, True), (40, False)])
+def test_a_pilot_stops_after_one_round_only_if_the_run_is_easy(monkeypatch, units, is_quick):
+    """In small samples a Burr often runs off, on ridges that only later rounds find."""
+    design, model = cy.Design([0, 1], [5, 10, 20, 40, 70, 110], [1, 1]), cy.Model(cy.Burr())
+    truth = {"alpha0": 4.0, "alpha1": -1.5, "sigma": 0.5, "shape": 1.0}
+    design = design.with_total(units)
+    counts = cy.draw_counts(design, truth, model=model, replications=300)
+    monkeypatch.setattr("cyalt_jax.estimation.runners.FEWEST_ROWS", 64)
+    rounds, search = [], rows.lowest_minima
+    monkeypatch.setattr(rows, "lowest_minima", lambda *a: rounds.append(a[-1]) or search(*a))
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        usual = cy.fit_many(design, counts, beta=0.5, model=model, start=truth, workers=1)
+        full = cy.fit_many(design, counts[-40:], beta=0.5, model=model, start=truth, search="full")
+    assert rounds[:2] == ([1, 1] if is_quick else [ROUNDS, ROUNDS])
+    assert usual.divergence[-40:] == pytest.approx(full.divergence, abs=1e-9, nan_ok=True)
 
 
 def test_starts_that_miss_are_reported_whatever_the_chunks(captured, monkeypatch):
