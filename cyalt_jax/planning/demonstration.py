@@ -30,7 +30,7 @@ from cyalt_jax.model.use_conditions import Condition, design_naming
 from cyalt_jax.model.values import checked_values
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.stress.profile_base import Profile
-from cyalt_jax.stress.profile_text import described
+from cyalt_jax.stress.profile_text import as_condition
 from cyalt_jax.summary import Summarised, Summary, counted, format_number
 
 if TYPE_CHECKING:
@@ -261,7 +261,7 @@ def demonstration(
         notes += require_milder(model, theta, Design([test], [duration], [1]), use, slopes)
 
     assert duration is not None
-    use_text, test_text = (f", under {described(p, naming)}" * is_stressed for p in (use, test))
+    use_text, test_text = (f", under {as_condition(p, naming)}" * is_stressed for p in (use, test))
     claim = reliability, time, confidence
     hidden = setting, conditions[1], (use_text, test_text)
     return Demonstration(units, duration, failures, *claim, model, known, tuple(notes), *hidden)

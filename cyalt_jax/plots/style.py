@@ -9,7 +9,7 @@ from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from cyalt_jax.data.design import Design
 from cyalt_jax.stress.profile_base import Profile
-from cyalt_jax.stress.profile_text import described
+from cyalt_jax.stress.profile_text import as_condition
 from cyalt_jax.stress.profiles import Constant, is_plain
 
 # Okabe and Ito's palette for colour-blind readers. Markers and dashes repeat the distinction.
@@ -74,10 +74,8 @@ def condition_label(design: Design, profile: Profile) -> str | None:
     if not is_plain(profile, Constant):
         return None
     levels = profile.level if isinstance(profile.level, tuple) else (profile.level,)
-    if design.stress_names is None:
-        return "stress " + ", ".join(f"{level:g}" for level in levels)
-    if design.categories:
-        return literal(described(profile, design), 60)
+    if design.stress_names is None or design.categories:
+        return literal(as_condition(profile, design), 60)
     pairs = zip(levels, design.stress_names, strict=True)
     return literal(", ".join(f"{level:g} {name}" for level, name in pairs))
 

@@ -35,6 +35,15 @@ def described(
     return ", ".join(parts)
 
 
+def as_condition(
+    profile: Profile, design: NamedVariables, shown: Collection[int] | None = None
+) -> str:
+    """The same for a sentence, in which a constant stress with no name reads "stress 55"."""
+    if design.stress_names is None and is_plain(profile, Constant):
+        return "stress " + ", ".join(f"{level:.7g}" for level in np.atleast_1d(profile.level))
+    return described(profile, design, shown)
+
+
 def variables_of(profile: Profile) -> int | None:
     """The number of stress variables in a built-in profile; None for any other."""
     if is_plain(profile, Constant):

@@ -28,7 +28,7 @@ from cyalt_jax.model.values import Theta, named
 from cyalt_jax.runtime.compiled import compiled_quickly
 from cyalt_jax.runtime.frozen import FrozenFunction
 from cyalt_jax.stress.profile_base import Profile
-from cyalt_jax.stress.profile_text import described
+from cyalt_jax.stress.profile_text import as_condition
 from cyalt_jax.stress.profiles import Constant
 
 _LARGEST_FACTOR = 1e10
@@ -62,8 +62,8 @@ def use_profile(
         require_rising(model, theta, profile, until)
     if _remoteness(model, theta, design, use, until) > np.log(_LARGEST_FACTOR):
         warn(
-            f"Life at {described(profile, design, read)} differs from any tested by a factor above "
-            f"{_LARGEST_FACTOR:g}. Check that this stress is in the data's unit."
+            f"Life at {as_condition(profile, design, read)} differs from any tested by a factor "
+            f"above {_LARGEST_FACTOR:g}. Check that this stress is in the data's unit."
         )
     return profile
 
@@ -134,7 +134,7 @@ def acceleration_factor(
     model: LifetimeModel, design: Design, use: Profile, test: Profile, probability: float
 ) -> Quantity:
     share = np.array([validation.probability(probability, "probability")])
-    used, tested = (described(at, design, _variables_read(model, design)) for at in (use, test))
+    used, tested = (as_condition(at, design, _variables_read(model, design)) for at in (use, test))
     label = f"Acceleration factor of {tested} over {used}"
     label += f", for {model}" if isinstance(model, OneCause) else ""
     above, below = (Partial(_log_quantile, model, at, share.repeat(ANGLES)) for at in (use, test))
@@ -179,7 +179,7 @@ def _variables_read(model: LifetimeModel, design: Design) -> set[int]:
 def labelled_at(name: str, model: LifetimeModel, design: Design, profile: Profile) -> str:
     name += f" from {model}" if isinstance(model, OneCause) else ""
     read = _variables_read(model, design)
-    return f"{name} at {described(profile, design, read)}" if model._uses_stress else name
+    return f"{name} at {as_condition(profile, design, read)}" if model._uses_stress else name
 
 
 def _log_quantile(
