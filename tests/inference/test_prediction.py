@@ -1,5 +1,7 @@
 """Prediction limits for a fleet's failures and for one new unit."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -28,6 +30,7 @@ def test_plug_in_limits_are_binomial_quantiles(fit, units):
     life, periods = life_at(fit, 0.3), np.array([0, 5e3, 2e4, 1e9])
     chances = 1 - life.sf(5e4 + periods) / life.sf(5e4)
     found = fit.predict_failures(periods, at=0.3, units=units, ages=5e4, method="plug-in")
+    assert found.label == f"Failures among {units:,} units at stress 0.3"
     assert_allclose(found.value, units * chances, rtol=1e-9)
     assert_array_equal(
         [found.lower, found.upper], stats.binom.ppf([[0.025], [0.975]], units, chances)
@@ -172,7 +175,8 @@ def test_a_cause_takes_its_share_of_the_failures(age):
     part = cy.Model(cy.Exponential(), cy.NoStress())
     model = cy.CompetingRisks({"wear": part, "shock": part})
     fit = cy.fit(cy.Lifetimes(times, times, causes=causes), beta=0, model=model)
-    found = fit.predict_failures(5, units=1000, ages=age, cause="wear", method="plug-in")
+    with pytest.warns(cy.CyaltWarning, match="the age of 10000") if age > 2 else nullcontext():
+        found = fit.predict_failures(5, units=1000, ages=age, cause="wear", method="plug-in")
     chance = 0.75 * -np.expm1(-5 * 12 / times.sum())
     assert found.value == pytest.approx(1000 * chance, rel=1e-6)
     assert_array_equal([found.lower, found.upper], stats.binom.ppf([0.025, 0.975], 1000, chance))

@@ -13,6 +13,7 @@ from cyalt_jax.inference.limits.forecasts import PREDICTING, PREDICTION
 from cyalt_jax.inference.limits.intervals import USUAL_METHOD, Interval, Limits, Quantity
 from cyalt_jax.inference.limits.own_method import GivenMethod
 from cyalt_jax.model.hypothesis import Function, Region
+from cyalt_jax.model.life_distribution import Life
 from cyalt_jax.model.lifetime import LifetimeModel
 from cyalt_jax.model.parameters import Domain
 from cyalt_jax.model.use_conditions import Condition
@@ -234,7 +235,9 @@ class Predictions(Summarised):
         else:
             fleet = self._use(at), period, units, ages, cause
             quantity = fleets.in_use(self.model, self._design, *fleet)
-            self._use(at, quantity.future.ages.max() + quantity.future.periods.max() or None)
+            oldest = quantity.future.ages.max()
+            use = self._use(at, oldest + quantity.future.periods.max() or None)
+            fleets.warn_if_outlived(Life(self.model, self._theta, use), oldest)
         return self._predicted(quantity, Limits(confidence, method, replications, seed, side))
 
     def predict_life(

@@ -10,11 +10,12 @@ from cyalt_jax.arrays import Numbers
 from cyalt_jax.data.design import Design, cell_table
 from cyalt_jax.data.lifetimes import Lifetimes
 from cyalt_jax.data.regrouping import of_groups
-from cyalt_jax.errors import CyaltError
+from cyalt_jax.errors import CyaltError, warn
 from cyalt_jax.inference.limits.forecasts import Fleet
 from cyalt_jax.inference.limits.intervals import Quantity
 from cyalt_jax.inference.limits.quantities import labelled_at
 from cyalt_jax.inference.observations import Observations
+from cyalt_jax.model.life_distribution import Life
 from cyalt_jax.model.lifetime import LifetimeModel, OneCause
 from cyalt_jax.model.parameters import POSITIVE
 from cyalt_jax.stress.profile_base import Profile
@@ -22,6 +23,7 @@ from cyalt_jax.stress.profile_base import Profile
 # Beyond so many ages in a group, neighbouring ones are joined at their mean.
 _MOST_AGES = 64
 _MOST_UNITS = 10**12
+_FEWEST_ALIVE = 1e-6
 
 
 def in_use(
@@ -46,6 +48,14 @@ def in_use(
     label = labelled_at(f"Failures among {counts.sum():,.0f} units", model, design, use)
     plan, groups = Design([use], [1.0], [1]), np.zeros(len(ages), int)
     return _failures(label, model, plan, (groups, ages, counts), period, cause)
+
+
+def warn_if_outlived(life: Life, age: float) -> None:
+    if age and life.sf(age) < _FEWEST_ALIVE:
+        warn(
+            f"By this fit, fewer than one unit in {1 / _FEWEST_ALIVE:,.0f} lives to the age of "
+            f"{age:g}. Check that `ages` are in the data's unit of time, and that `at` is right."
+        )
 
 
 def survivors(
