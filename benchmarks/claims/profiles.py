@@ -1,6 +1,7 @@
 """Profile limits invert the divergence test."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 from panel import PANEL, Case
@@ -14,10 +15,12 @@ def profile_inversion() -> None:
     """The test, with its full search, has the p-value 0.05 at each limit, with outliers too."""
     for name, case in PANEL.items():
         pvalues = []
-        for outliers in (None, case.outliers(0.1, "early"), case.outliers(0.2, "late")):
-            for counts in case.draw(10, seed=2, contamination=outliers):
+        kinds = None, case.outliers(0.1, "early"), case.outliers(0.2, "late")
+        # In the small samples, the restricted fit is often on a bound.
+        for (sized, samples), outliers in product([(case, 10), (case.with_total(30), 3)], kinds):
+            for counts in sized.draw(samples, seed=2, contamination=outliers):
                 for beta in (0.0, 0.4, 1.0):
-                    pvalues += _pvalues_at_limits(case, cy.Data(case.design, counts), beta)
+                    pvalues += _pvalues_at_limits(sized, cy.Data(sized.design, counts), beta)
         gaps = np.array(pvalues) - 0.05
         report(f"{name}: limits", len(gaps))
         report(f"{name}: share that are open", np.isnan(gaps).mean())

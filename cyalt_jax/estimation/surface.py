@@ -36,6 +36,8 @@ _AT_REST = 1e-12
 _FLAT, _LEAST_CURVATURE = 1e-10, 0.05
 # Stands in for a value that is not finite, so that the line search steps back.
 _WORST = 1e20
+# Products of larger numbers overflow.
+_VAST = 1e100
 
 
 class Local(NamedTuple):
@@ -139,6 +141,7 @@ def minimum(
     return None
 
 
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def _scored(
     surface: Callable[[Vector], Local],
     x: Vector,
@@ -148,42 +151,64 @@ def _scored(
     box: Sequence[Vector] | None,
     known: Vector | None,
 ) -> Vector | None:
-    """Plain scoring, while every step is downhill and inside the box. It usually spares SciPy's."""
+    """A few steps of scoring, which usually spare SciPy's descent.
+
+    It holds one coordinate on a wall of the box, if a step would lead out through that.
+    """
     held = equations or (lambda at: (np.zeros(0), np.zeros((len(at), 0))))
-    values, normals = held(x)
+    lower, upper = box or (-np.inf, np.inf)
+    (values, normals), radius = held(x), np.inf
     secant: Any = np.zeros((len(x), len(x)))
+    if not _is_usable(here, values, normals):
+        return None
     for _ in range(_SCORING_STEPS):
-        if not (is_finite(here) and np.isfinite(values.sum() + normals.sum())):
-            break
-        basis = whitened(directions, here.sensitivity)
-        curvature, slopes = np.eye(basis.shape[1]) + basis.T @ secant @ basis, basis.T @ normals
-        if (np.linalg.eigvalsh(curvature) < _LEAST_CURVATURE).any():
-            break
-        system = np.block([[curvature, slopes], [slopes.T, np.diag(0 * values)]])
-        solution = np.linalg.lstsq(system, -np.append(here.gradient @ basis, values))[0]
-        step, forces = np.split(solution, [len(curvature)])
-        if step @ step < _AT_REST and (np.abs(values) < _FEASIBLE).all():
+        change, forces = _scoring_step(here, secant, directions, values, normals)
+        if np.sum(presses := np.where(change > 0, x >= upper, x <= lower) & (change != 0)) == 1:
+            along = directions * ~presses[:, None]
+            change, forces = _scoring_step(here, secant, along, values, normals)
+        square = change @ (here.sensitivity + normals @ normals.T) @ change
+        if square < _AT_REST and (np.abs(values) < _FEASIBLE).all():
             return x
-        moved = x + (change := basis @ step)
-        if box is not None and (np.clip(moved, *box) != moved).any():
+        walls = np.where(change > 0, upper, lower)
+        shares = np.divide(walls - x, change, out=np.full(len(x), np.inf), where=change != 0)
+        if not (square > 0 and (share := min(shares.min(), 1, radius / square**0.5)) > 0):
             break
+        moved, length = np.where(shares <= share, walls, x + share * change), share * square**0.5
         if known is not None and (moved - known) @ here.sensitivity @ (moved - known) < _NEAR**2:
             return _scored(surface, known, surface(known), directions, equations, box, None)
 
         # The Lagrangian is what must fall, and its gradient shows the curvature that J misses.
-        before, pull = here.loss + values @ forces, here.gradient + normals @ forces
-        x, sensitivity, here, (values, normals) = (
-            moved,
-            here.sensitivity,
-            surface(moved),
-            held(moved),
-        )
-        if not (is_finite(here) and here.loss + values @ forces < before + _SETTLED):
+        there, (new_values, new_normals) = surface(moved), held(moved)
+        if not _is_usable(there, new_values, new_normals):
             break
-        if _AT_REST < step @ step < 1:
-            rise = here.gradient + normals @ forces - pull
-            secant = secant_update(secant, (sensitivity + here.sensitivity) / 2, change, rise)
+        if _AT_REST < length**2 < 1:
+            turn = there.gradient - here.gradient + (new_normals - normals) @ forces
+            curvature = (here.sensitivity + there.sensitivity) / 2
+            secant = secant_update(secant, curvature, moved - x, turn)
+        if there.loss - here.loss + (new_values - values) @ forces < _SETTLED:
+            x, here, values, normals, radius = moved, there, new_values, new_normals, 2 * radius
+        else:
+            radius = length / 2
     return None
+
+
+def _is_usable(local: Local, values: Any, normals: Any) -> bool:
+    return all(np.all(np.abs(part) < _VAST) for part in (*local, values, normals))
+
+
+def _scoring_step(
+    here: Local, secant: Square, directions: Directions, values: Any, normals: Any
+) -> tuple[Vector, Any]:
+    """The step onto the equations' tangents, and their multipliers."""
+    # The normals change no step, but keep a ridge in view that only the equations hold.
+    basis = whitened(directions, here.sensitivity + normals @ normals.T)
+    curvature, slopes = np.eye(basis.shape[1]) + basis.T @ secant @ basis, basis.T @ normals
+    if not (np.isfinite(curvature).all() and all(np.linalg.eigvalsh(curvature) > _LEAST_CURVATURE)):
+        curvature = np.eye(len(curvature))
+    system = np.block([[curvature, slopes], [slopes.T, np.diag(0 * values)]])
+    solution = np.linalg.lstsq(system, -np.append(here.gradient @ basis, values))[0]
+    step, forces = np.split(solution, [len(curvature)])
+    return basis @ step, forces - values
 
 
 def _on_corner(
@@ -273,7 +298,11 @@ def _descent(
         if not _ON_CONSTRAINT < np.abs(off := residuals(origin)).max() < _WORST:
             break
         step = np.linalg.lstsq(normals(origin), -off)[0]
-        origin = origin + step / max(np.linalg.norm(step) / _LONGEST_STEP, 1)
+        nearer = origin + step / max(np.linalg.norm(step) / _LONGEST_STEP, 1)
+        # Beyond a wall the loss is read on the wall, which would mislead the line search.
+        if (point(nearer) != start + basis @ nearer).any():
+            break
+        origin = nearer
     found = minimize(
         objective, origin, method="SLSQP", jac=True, constraints=constraints, options=options
     )

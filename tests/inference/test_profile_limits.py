@@ -2,10 +2,13 @@
 
 import dataclasses
 import pickle
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from claims.intervals import log_b10_of
+from panel import PANEL
 from scipy import optimize, special, stats
 from support import EVAPORATOR, PAPER, SPOILED, THETA, expected_counts
 
@@ -217,6 +220,21 @@ def test_a_robust_limit_on_a_corner_does_not_depend_on_the_side_it_is_reached_fr
     ]
     rises = np.diff(np.log(limits)) / np.diff(stats.norm.ppf(levels))
     np.testing.assert_allclose(rises, rises.mean(), rtol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "beta", "seed"), [("paper", 30, 1.0, 8), ("step stress", 200, 0.4, 16)]
+)
+def test_a_robust_limit_whose_fit_is_on_a_bound_inverts_the_test(name, units, beta, seed):
+    case = PANEL[name].with_total(units)
+    counts = case.draw(2, contamination=case.outliers(0.2, "late"), seed=seed)[1]
+    data, options = cy.Data(case.design, counts), {"beta": beta, "model": case.model}
+    lower = cy.fit(data, **options).interval(log_b10_of(case), method="profile").lower
+    null = cy.Hypothesis(log_b10_of(case), equals=lower)
+    with warnings.catch_warnings(action="ignore", category=cy.CyaltWarning):
+        assert cy.fit(data, restrict=null, **options).status == cy.Status.ON_BOUND
+        test = cy.divergence_test(data, null, bootstrap=None, **options)
+    assert test.pvalue == pytest.approx(0.05, abs=1e-5)
 
 
 def test_a_profile_that_levels_off_is_open():

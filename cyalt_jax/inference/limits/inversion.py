@@ -18,6 +18,8 @@ _HORIZON, _LOG_HORIZON = 300, np.log(1e20)
 # Beyond this, a side is open if the root has levelled off: if its rise against the log of the
 # distance is less than the share of the way to that horizon.
 _FAR = np.log(100)
+# Over a shorter stride in that log, the rise would be the fits' rounding.
+_LEAST_STRIDE = 1e-3
 
 
 class Trial(NamedTuple):
@@ -105,12 +107,13 @@ def _crossings(
 ) -> PerRow:
     """Where the test's root, which is `root` at `origin`, reaches z. NaN marks a lost path."""
     z, found, active = line.z[rows], np.full(len(rows), np.nan), np.arange(len(rows))
-    # The trial; the one before, and its excess over z; the bracket; the longest step; the failures.
-    state: Any = np.broadcast_arrays(origin + z, origin, root - z, origin, np.inf, z, 0)
+    # The trial; the one before, and its excess over z; the root's rise; the bracket; the longest
+    # step; the failures.
+    state: Any = np.broadcast_arrays(origin + z, origin, root - z, np.inf, origin, np.inf, z, 0)
     for _ in range(_MOST_TRIALS):
         if not len(active):
             break
-        trial, before, old_excess, inside, outside, reach, failures = state
+        trial, before, old_excess, rise, inside, outside, reach, failures = state
         at: np.ndarray = rows[active]
         z = line.z[at]
         value = line.value(at, trial)
@@ -123,7 +126,8 @@ def _crossings(
 
         with np.errstate(invalid="ignore", divide="ignore"):
             secant = trial - excess * (trial - before) / (excess - old_excess)
-            rise = (excess - old_excess) / np.log(trial / before)
+            stride = np.log(trial / before)
+            rise = np.where(np.abs(stride) > _LEAST_STRIDE, (excess - old_excess) / stride, rise)
         farthest = np.minimum(outside, inside + reach)
         is_safe = (inside <= secant) & (secant <= farthest) & np.isfinite(old_excess)
         following = np.where(is_safe, secant, np.minimum((inside + outside) / 2, farthest))
@@ -144,6 +148,6 @@ def _crossings(
         goes_on = ~np.any(verdicts, 0) & (failures <= fit.most_failures) & (reach > fit.accuracy)
         starts = np.where((excess < z / 2)[:, None], theta, starts)[goes_on]
         last = np.where(has_failed, [before, old_excess], [trial, excess])
-        state = np.array([following, *last, inside, outside, reach, failures])[:, goes_on]
+        state = np.array([following, *last, rise, inside, outside, reach, failures])[:, goes_on]
         active = active[goes_on]
     return found

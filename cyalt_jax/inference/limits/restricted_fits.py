@@ -168,7 +168,10 @@ class ByScipy:
         own, pull = (both - others @ np.linalg.lstsq(others, both)[0]).T
         # On a corner the entry has several gradients. The one that holds the fit there is the
         # loss's own, unless a bound helps to hold it.
-        is_inside = ((self.box[0] < x) & (x < self.box[1]))[self.directions.any(1)].all()
+        gaps = np.minimum(x - self.box[0], self.box[1] - x)
+        is_inside = (gaps > _TOLERANCE * np.linalg.norm(basis, axis=1))[
+            self.directions.any(1)
+        ].all()
         is_turned = (own @ pull) ** 2 < (1 - _PARALLEL) * (own @ own) * (pull @ pull)
         if is_inside and is_turned and pull @ pull > _PARALLEL:
             own = pull * np.sign(own @ pull)
