@@ -68,7 +68,8 @@ def fit_many(
         start: The values from which every row descends first. By default the fit to the mean
             counts or to the first lifetimes, or in a large batch a guess for each row.
         search: "usual" spares most rows the search of `fit`, and misses a lower minimum in a few of
-            a thousand hard ones. "full" gives it to every row, and takes hundreds of times as long.
+            a thousand hard ones, or a few of a hundred if the data hardly tell a family's shapes
+            apart. "full" gives it to every row, and takes hundreds of times as long.
         workers: The number of threads. By default all cores are used.
 
     Returns:
